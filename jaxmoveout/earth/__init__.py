@@ -1,0 +1,1 @@
+"""Interfaces, layers, models and ray paths."""

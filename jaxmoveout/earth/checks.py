@@ -1,0 +1,71 @@
+"""Why a model cannot be used, in words."""
+
+import re
+
+import jax
+import numpy as np
+
+from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
+from jaxmoveout.earth.model import Block, Layer, Model, named_interfaces, named_media
+from jaxmoveout.earth.routes import plan_route
+from jaxmoveout.media.checks import check_medium
+from jaxmoveout.media.symmetries import number
+from jaxmoveout.numerics.errors import InputError
+
+
+def check_model(model: Model) -> None:
+    """Raise `InputError`, naming the layer and the cause, unless the model is sound.
+
+    It needs concrete values. Under ``jit`` an unstable medium gives a status instead.
+    """
+    if not model.layers and not model.blocks:
+        raise InputError("the model has no layers")
+    for name in [*model.blocks, *model.interfaces]:
+        if re.fullmatch(r"layer\d+|surface", name) or not re.fullmatch(r"[\w -]+", name):
+            raise InputError(f"{name!r} cannot name a block or interface: it is taken or has signs")
+    interfaces = named_interfaces(model)
+    for name, interface in interfaces.items():
+        if interface is not None:
+            check_interface(interface, name)
+    for n, layer in enumerate(model.layers, 1):
+        check_layer(layer, f"layer{n}" + (f" ({layer.name})" if layer.name else ""))
+    for name, block in model.blocks.items():
+        check_layer(block, name)
+    named_media(model)
+    for path in model.paths:
+        plan_route(model, path.name, "P", ())
+
+
+def check_if_concrete(model: Model) -> None:
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        with jax.ensure_compile_time_eval():
+            check_model(model)
+
+
+def check_layer(layer: Layer | Block, name: str) -> None:
+    check_medium(layer.medium, name)
+    if not layer.aligned:
+        return
+    if any(getattr(layer.medium, a, None) is not None for a in ("tilt", "tilt_azimuth", "rotation")):
+        raise InputError(f"{name}: aligned sets the tilt, so leave out tilt and tilt_azimuth")
+    if isinstance(getattr(layer, "bottom", None), Polynomial | Spline):
+        raise InputError(
+            f"{name}: a homogeneous layer cannot be aligned with a curved bottom; "
+            "give tilt and tilt_azimuth, or split it into blocks"
+        )
+
+
+def check_interface(interface: Interface, name: str) -> None:
+    if not all(np.isfinite(np.asarray(leaf, float)).all() for leaf in jax.tree.leaves(interface)):
+        raise InputError(f"{name}: not a finite number")
+    if isinstance(interface, Plane):
+        if abs(dip := float(number(interface, "dip"))) >= 90:
+            raise InputError(f"{name}: dip = {dip:g} must be under 90°")
+        return
+    table = interface.polynomial if isinstance(interface, Polynomial) else interface.spline
+    if np.ndim(table) != 2 or not np.size(table):
+        raise InputError(f"{name}: the coefficients must be a list of rows of equal length")
+    if isinstance(interface, Spline) and any(
+        low >= high for low, high in (interface.x_range, interface.y_range)
+    ):
+        raise InputError(f"{name}: x_range and y_range must each run from low to high")

@@ -1,0 +1,118 @@
+"""Layers, blocks, paths and the model that holds them."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from jaxmoveout.earth.interfaces import Interface, Plane
+from jaxmoveout.media.symmetries import Isotropic, Medium, Number
+from jaxmoveout.numerics.errors import InputError, suggestion
+from jaxmoveout.numerics.pytree import pytree, static
+
+
+@pytree
+class Layer:
+    """A homogeneous medium down to ``bottom``.
+
+    If ``aligned``, the medium's x3 axis stays normal to the bottom, which must be a plane. A
+    starting model may leave ``bottom`` out, to have it built from the picks.
+    """
+
+    medium: Medium
+    bottom: Interface | None = None
+    aligned: bool = static(False)
+    name: str | None = static(None)
+
+
+@pytree
+class Block:
+    """A medium outside the stack of layers, which only paths cross.
+
+    ``aligned`` names the plane that its x3 axis stays normal to.
+    """
+
+    medium: Medium
+    aligned: str | None = static(None)
+
+
+@dataclass(frozen=True)
+class Path:
+    """An event's own way down: medium ``through[k]`` ends at ``interfaces[k]``; the last reflects.
+
+    ``modes`` may fix the mode of each leg, with "*" for the mode that the table gives.
+    """
+
+    name: str
+    through: Sequence[str]
+    interfaces: Sequence[str]
+    modes: Sequence[str] | None = None
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+@pytree
+class Model:
+    """Layers from the top down, with optional topography, blocks, interfaces and paths.
+
+    Layer n is called ``layerN`` or by its name, and its bottom ``layerN.bottom``. Interfaces take x
+    and y from ``origin`` (km), which keeps them well conditioned in map coordinates.
+    """
+
+    layers: Sequence[Layer]
+    surface: Interface | None = None
+    blocks: dict[str, Block] = field(default_factory=dict)
+    interfaces: dict[str, Interface] = field(default_factory=dict)
+    paths: Sequence[Path] = static(())
+    origin: Number = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "layers", tuple(self.layers))
+        object.__setattr__(self, "paths", tuple(self.paths))
+
+    def with_layer(self, index: int, **changes: object) -> "Model":
+        """A copy with fields of ``layers[index]``, or of its medium, replaced."""
+        layer = self.layers[index]
+        own = {f.name: changes.pop(f.name) for f in dataclasses.fields(layer) if f.name in changes}
+        layer = replace(layer, **own)  # type: ignore[arg-type]
+        layers = list(self.layers)
+        layers[index] = replace(layer, medium=replace(layer.medium, **changes))
+        return replace(self, layers=layers)
+
+
+def named_interfaces(model: Model) -> dict[str, Interface | None]:
+    """Every interface, in the order that rays index them."""
+    bottoms = {f"layer{n}.bottom": layer.bottom for n, layer in enumerate(model.layers, 1)}
+    extra = dict(sorted(model.interfaces.items()))
+    return {"surface": model.surface or Plane(0.0), **bottoms, **extra}
+
+
+def named_media(model: Model) -> dict[str, Medium]:
+    """Every medium, in the order that rays index them, with alignment applied."""
+    interfaces = named_interfaces(model)
+    media = {
+        f"layer{n}": _normal_to(layer.medium, layer.bottom if layer.aligned else None)
+        for n, layer in enumerate(model.layers, 1)
+    }
+    for name, block in sorted(model.blocks.items()):
+        plane = interfaces[resolve(model, block.aligned, interfaces)] if block.aligned else None
+        media[name] = _normal_to(block.medium, plane)
+    return media
+
+
+def resolve(model: Model, name: str, known: Sequence[str] | dict) -> str:
+    """The standard name for one that may start with a layer's own name."""
+    for n, layer in enumerate(model.layers, 1):
+        if layer.name and name not in known and f"{name}.".startswith(f"{layer.name}."):
+            name = f"layer{n}{name[len(layer.name) :]}"
+    if name not in known:
+        raise InputError(f"the model has no {name!r}; {suggestion(name, known)}")
+    return name
+
+
+def _normal_to(medium: Medium, plane: Interface | None) -> Medium:
+    if plane is None or isinstance(medium, Isotropic):
+        return medium
+    if not isinstance(plane, Plane):
+        raise InputError("a homogeneous medium cannot be aligned with a curved interface")
+    return replace(medium, tilt=plane.dip, tilt_azimuth=plane.azimuth)

@@ -1,0 +1,1 @@
+"""Parameters, misfits, solvers, feasibility and ensembles."""

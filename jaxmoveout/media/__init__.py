@@ -1,0 +1,1 @@
+"""Elastic media and the Christoffel equation."""

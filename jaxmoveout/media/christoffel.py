@@ -1,0 +1,186 @@
+"""One mode's sheet of the slowness surface: where a line meets it, and its shape there."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmoveout.media.determinant import Determinant
+from jaxmoveout.media.modes import S1, S2, SH, SV, P
+from jaxmoveout.media.stack import Media
+from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root
+from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.numerics.status import Status, first_failure, flag
+from jaxmoveout.numerics.tensors import (
+    Matrix,
+    Scalar,
+    Vector,
+    dot,
+    identity,
+    matmul,
+    matvec,
+    reciprocal,
+    safe_sqrt,
+    transpose,
+    vecmat,
+)
+
+# Sheets closer than this (relative, in Γ's eigenvalue) are singular: the curvature loses
+# 1e-16/gap² of its accuracy, and ray theory has failed long before.
+SINGULAR_GAP = 1e-4
+MAX_NEWTON_STEPS = 50
+
+
+class Wave(NamedTuple):
+    """A plane wave for each ray, in survey coordinates.
+
+    ``curvature`` is d(group)/d(slowness) along the sheet. It is defined only up to terms with the
+    group velocity as a factor, which every use projects away.
+    """
+
+    slowness: Array
+    group: Array
+    curvature: Array
+    status: Array
+
+
+def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave:
+    """Snell's law: the wave with the same slowness across ``normal`` whose energy flows along it.
+
+    ``normal`` is a unit vector. Where a concave sheet has two such waves, this is the outer one.
+    """
+    tangential = slowness - dot(slowness, normal)[None] * normal
+    if media.isotropic:
+        return _refract_isotropic(media, mode, tangential, normal)
+    line = matvec(media.axes, tangential), matvec(media.axes, normal)
+    frozen, frozen_line = jax.lax.stop_gradient((media, line))
+    distance, found = _search(frozen, mode, *frozen_line)
+    sheet, crossing = sheet_at(media, mode, frozen_line[0] + distance[None] * frozen_line[1])
+    distance = scalar_root(_off_sheet, distance, (sheet, *line))
+    group, curvature, singular = sheet_shape(sheet, line[0] + distance[None] * line[1])
+    status = first_failure(
+        flag(~media.physical, Status.UNPHYSICAL_MODEL),
+        flag(singular | crossing, Status.SHEAR_SINGULARITY),
+        flag(~found, Status.POST_CRITICAL),
+    )
+    curvature = matmul(transpose(media.axes), matmul(curvature, media.axes))
+    return Wave(tangential + distance[None] * normal, vecmat(group, media.axes), curvature, status)
+
+
+def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
+    """Group velocity, curvature and whether the sheet is singular, at a point p on it."""
+    gradient, hessian = sheet.derivatives(p)
+    radial = dot(p, gradient)  # twice the product of the gaps to the other two sheets
+    singular = jnp.abs(radial) < 2 * SINGULAR_GAP
+    scale = 1 / jnp.where(singular, 1, radial)
+    return gradient * scale[None], hessian * scale[None, None], singular
+
+
+def eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Scalar, Scalar]:
+    """The mode's eigenvalue of Γ(p), and its derivative along a vector, in the medium's axes."""
+    invariants, (d1, d2, d3) = jax.jvp(media.determinant.invariants, (p,), (along,))
+    largest, middle, smallest = media.determinant.eigenvalues(invariants)
+    takes_smallest = mode == S2 if media.sh is None else (mode == S2) & (media.sh[2] == 0)
+    value = jnp.where(mode == P, largest, jnp.where(takes_smallest, smallest, middle))
+    steepness = (3 * value - 2 * invariants[0]) * value + invariants[1]
+    slope = ((d1 * value - d2) * value + d3) * reciprocal(steepness)
+    # On a double root the derivative is 0/0. The radial one still leads a search to the sheet.
+    double = jnp.abs(steepness) < 1e-6 * value**2
+    slope = jnp.where(double, 2 * value * dot(p, along) * reciprocal(dot(p, p)), slope)
+    if media.sh is None:
+        return value, slope
+    sh = dot(media.sh, p * p)
+    is_sh = _takes_sh(media.sh, mode, sh > middle)
+    return jnp.where(is_sh, sh, value), jnp.where(is_sh, 2 * dot(media.sh, p * along), slope)
+
+
+def sheet_at(media: Media, mode: Array, p: Vector) -> tuple[Determinant, Array]:
+    """The factor of the determinant that holds the mode at p, and whether SV crosses SH there."""
+    whole = media.determinant
+    if media.sh is None:
+        return whole, jnp.zeros(mode.shape, bool)
+    is_sh, crossing = shear_choice(media, mode, p)
+    nothing = jax.tree.map(jnp.zeros_like, whole)
+    sh = Determinant(media.sh, nothing.quadratic, nothing.cubic, nothing.triple, nothing.tensor)
+    return choose(is_sh, sh, whole), crossing
+
+
+def shear_choice(media: Media, mode: Array, p: Vector) -> tuple[Array, Array]:
+    """Whether the mode is SH at p, and whether S1 or S2 changes between SV and SH there."""
+    whole, sh, p = jax.lax.stop_gradient((media.determinant, media.sh, p))
+    assert sh is not None
+    # On the axis SV touches SH, so compare them just beside p, on either side.
+    radial, axial, nudge = p[0] ** 2 + p[1] ** 2, p[2] ** 2, 1e-8 * dot(p, p)
+    squares = jnp.stack([radial + nudge, jnp.abs(radial - nudge)]), axial[None]
+
+    def in_plane(coefficients: Vector) -> Array:
+        return coefficients[0][None] * squares[0] + coefficients[2][None] * squares[1]
+
+    first = in_plane(whole.linear)
+    second = in_plane(whole.quadratic[0]) * squares[0] + in_plane(whole.quadratic[2]) * squares[1]
+    sv = (first - safe_sqrt(first**2 - 4 * second)) / 2
+    lead = (in_plane(sh) - sv) * reciprocal(sv)
+    rounding = 100 * jnp.finfo(p.dtype).eps
+    by_speed = ((mode == S1) | (mode == S2)) & (sh[2] > 0)
+    crossing = by_speed & (lead[0] * lead[1] < -(rounding**2))
+    return _takes_sh(sh, mode, lead[0] > rounding), crossing
+
+
+def _takes_sh(sh: Vector, mode: Array, sh_is_faster: Array) -> Array:
+    by_speed = (mode != P) & (mode != SV) & ((mode == S1) == sh_is_faster)
+    return (sh[2] > 0) & ((mode == SH) | by_speed)
+
+
+def _off_sheet(distance: Scalar, line: tuple[Determinant, Vector, Vector]) -> Scalar:
+    sheet, tangential, normal = line
+    return sheet.value(tangential + distance[None] * normal)
+
+
+def _speed(media: Media, mode: Array) -> Scalar:
+    return jnp.where(mode == P, media.speeds[0], media.speeds[1])
+
+
+def _search(media: Media, mode: Array, tangential: Vector, normal: Vector) -> tuple[Scalar, Array]:
+    """Newton's method on the root of the eigenvalue, which is convex where the sheet is.
+
+    From outside the sheet it descends to the outgoing wave. Meeting an incoming slope means that
+    the start was too far in, or, if it happens again from further out, that there is no wave.
+    """
+    reach = jnp.abs(reciprocal(_speed(media, mode)))
+    start = jnp.sqrt(jnp.maximum(reach**2 - dot(tangential, tangential), 0.25 * reach**2))
+
+    def searching(state: tuple) -> Array:
+        _, found, retries, _ = state
+        return ~found & (retries < 3)
+
+    def improve(state: tuple) -> tuple:
+        distance, found, retries, count = state
+        value, slope = eigenvalue(media, mode, tangential + distance[None] * normal, normal)
+        step = 2 * (safe_sqrt(value) - value) * reciprocal(slope)
+        outgoing = (slope > 0) & (jnp.abs(step) < 100 * reach)
+        step = jnp.where(outgoing, jnp.clip(step, -reach, reach), reach)
+        active = searching(state)
+        return (
+            jnp.where(active, distance + step, distance),
+            found | (active & (jnp.abs(step) < newton_tolerance() * reach)),
+            jnp.where(active & ~outgoing, retries + 1, retries),
+            count + 1,
+        )
+
+    distance, found, _, _ = jax.lax.while_loop(
+        lambda state: searching(state).any() & (state[3] < MAX_NEWTON_STEPS),
+        improve,
+        (start, jnp.zeros(start.shape, bool), jnp.zeros(start.shape, jnp.int32), 0),
+    )
+    return distance, found
+
+
+def _refract_isotropic(media: Media, mode: Array, tangential: Vector, normal: Vector) -> Wave:
+    square = _speed(media, mode) ** 2
+    remainder = reciprocal(square) - dot(tangential, tangential)
+    slowness = tangential + jnp.sqrt(jnp.where(remainder > 0, remainder, 1))[None] * normal
+    status = first_failure(
+        flag(~media.physical, Status.UNPHYSICAL_MODEL), flag(remainder <= 0, Status.POST_CRITICAL)
+    )
+    return Wave(slowness, square[None] * slowness, square[None, None] * identity(3), status)

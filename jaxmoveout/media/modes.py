@@ -1,0 +1,14 @@
+"""Wave modes."""
+
+from jaxmoveout.numerics.errors import InputError, suggestion
+
+MODES = ("P", "S1", "S2", "SV", "SH")
+P, S1, S2, SV, SH = range(len(MODES))
+
+
+def mode_code(mode: str, has_axis: bool = True, where: str = "the medium") -> int:
+    if mode not in MODES:
+        raise InputError(f"unknown mode {mode!r}; {suggestion(str(mode), MODES)}")
+    if mode in ("SV", "SH") and not has_axis:
+        raise InputError(f"{where} is neither isotropic nor TI, so it has no {mode}; use S1 or S2")
+    return MODES.index(mode)

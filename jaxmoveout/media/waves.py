@@ -1,0 +1,168 @@
+"""Plane waves in one medium: velocities, polarization and vertical slowness."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxmoveout.media.christoffel import eigenvalue, refract, shear_choice, sheet_at, sheet_shape
+from jaxmoveout.media.determinant import Determinant, christoffel_matrix
+from jaxmoveout.media.modes import P, mode_code
+from jaxmoveout.media.moduli import full_tensor, local_stiffness
+from jaxmoveout.media.stack import Media, stack_axes, stack_media
+from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
+from jaxmoveout.numerics.batching import in_blocks, rays_first
+from jaxmoveout.numerics.implicit import scalar_root
+from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.numerics.status import blank_failed
+from jaxmoveout.numerics.tensors import (
+    Scalar,
+    Vector,
+    cross,
+    dot,
+    floats,
+    identity,
+    matmul,
+    matvec,
+    reciprocal,
+    safe_sqrt,
+    transpose,
+    unit,
+    vecmat,
+)
+
+DIRECTIONS_PER_BLOCK = 1024
+
+
+class VerticalSlowness(NamedTuple):
+    """q (s/km), its gradient q,i (..., 2) and Hessian q,ij (..., 2, 2; km/s), and a `Status`."""
+
+    q: Array
+    gradient: Array
+    hessian: Array
+    status: Array
+
+
+def stiffness(medium: Medium) -> Float[Array, "6 6"]:
+    """The Voigt stiffness over density (km²/s²) in survey coordinates, orientation applied."""
+    axes = stack_axes([medium])[..., 0]
+    local = full_tensor(local_stiffness(medium))
+    turned = jnp.einsum("abcd,ai,bj,ck,dl->ijkl", local, axes, axes, axes, axes)
+    i, j = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
+    return turned[i[:, None], j[:, None], i[None], j[None]]
+
+
+def phase_velocity(medium: Medium, direction: ArrayLike, mode: str = "P") -> Array:
+    """Phase velocity (...) in km/s for wave normals (..., 3) of any length.
+
+    At a shear singularity of a medium below TI it is good to 1e-8 and has no derivative.
+    """
+    return _over_directions(_phase, medium, floats(direction), _code(medium, mode))
+
+
+def group_velocity(medium: Medium, direction: ArrayLike, mode: str = "P") -> Array:
+    """Group velocity vectors (..., 3) in km/s for wave normals (..., 3); NaN at singularities."""
+    return _over_directions(_group, medium, floats(direction), _code(medium, mode))
+
+
+def polarization(medium: Medium, direction: ArrayLike, mode: str = "P") -> Array:
+    """Unit displacement vectors (..., 3) for wave normals (..., 3); NaN at singularities.
+
+    P points along the wave normal; the sign of a shear wave's is arbitrary.
+    """
+    return _over_directions(_polarization, medium, floats(direction), _code(medium, mode))
+
+
+def vertical_slowness(
+    medium: Medium, p: ArrayLike, mode: str = "P", upgoing: bool = False
+) -> VerticalSlowness:
+    """q(p1, p2) and its derivatives for horizontal slownesses ``p`` (..., 2) in s/km.
+
+    The root is the one whose energy flows down (+z), or up if ``upgoing``. The derivatives come
+    from differentiating the Christoffel equation implicitly (Grechka, Tsvankin and Cohen, 1999).
+    """
+    return _vertical_slowness(medium, floats(p), _code(medium, mode), -1.0 if upgoing else 1.0)
+
+
+def _code(medium: Medium, mode: str) -> int:
+    return mode_code(mode, has_symmetry_axis(medium))
+
+
+@jax.jit
+def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> VerticalSlowness:
+    flat = p.reshape(-1, 2).T
+    zero = jnp.zeros_like(flat[:1])
+    media, mode = _spread(stack_media([medium]), code, flat.shape[1])
+    normal = jnp.concatenate([zero, zero, zero + sign])
+    wave = refract(media, mode, jnp.concatenate([flat, zero]), normal)
+    vertical = reciprocal(wave.group[2])
+    gradient = -wave.group[:2] * vertical[None]
+    along = jnp.concatenate([identity(2) + zero[None], gradient[:, None]], axis=1)
+    hessian = -matmul(along, matmul(wave.curvature, transpose(along))) * vertical[None, None]
+    values = (blank_failed(v, wave.status) for v in (wave.slowness[2], gradient, hessian))
+    return VerticalSlowness(*rays_first((*values, wave.status), p.shape[:-1]))
+
+
+@partial(jax.jit, static_argnums=(0, 3))
+def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: int) -> Array:
+    stacked = stack_media([medium])
+
+    def block(direction: Vector) -> Array:
+        media, mode = _spread(stacked, code, direction.shape[1])
+        values, failed = kernel(medium, media, mode, matvec(media.axes, unit(direction)))
+        return blank_failed(values, (failed | ~media.physical).astype(int))
+
+    values = in_blocks(block, direction.reshape(-1, 3).T, size=DIRECTIONS_PER_BLOCK)
+    return rays_first(values, direction.shape[:-1])
+
+
+def _spread(media: Media, code: int, count: int) -> tuple[Media, Array]:
+    spread = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), media)
+    return spread, jnp.full(count, code)
+
+
+def _characteristic(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
+    first, second, third = wave[0].invariants(wave[1])
+    return ((first - value) * value - second) * value + third
+
+
+def _on_sheet(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
+    frozen, frozen_normal = jax.lax.stop_gradient((media, normal))
+    square, _ = eigenvalue(frozen, mode, frozen_normal, frozen_normal)
+    sheet, crossing = sheet_at(media, mode, normal)
+    return safe_sqrt(scalar_root(_characteristic, square, (sheet, normal))), sheet, crossing
+
+
+def _phase(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Array]:
+    return _on_sheet(media, mode, normal)[0], jnp.zeros(mode.shape, bool)
+
+
+def _group(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Vector, Array]:
+    speed, sheet, crossing = _on_sheet(media, mode, normal)
+    group, _, singular = sheet_shape(sheet, normal * reciprocal(speed)[None])
+    return vecmat(group, media.axes), singular | crossing
+
+
+def _polarization(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Vector, Array]:
+    # Shear waves in TI are set by the plane of axis and normal, so only P needs an eigenvector.
+    solved = mode if media.sh is None else jnp.full_like(mode, P)
+    speed, sheet, _ = _on_sheet(media, solved, normal)
+    _, _, singular = sheet_shape(sheet, normal * reciprocal(speed)[None])
+    tensor = full_tensor(local_stiffness(medium))[..., None]
+    rows = christoffel_matrix(tensor, normal) - (speed**2)[None, None] * identity(3)
+    vector = cross(rows[0], rows[1])
+    for other in cross(rows[1], rows[2]), cross(rows[2], rows[0]):
+        vector = choose(dot(other, other) > dot(vector, vector), other, vector)
+    vector = unit(choose(singular, normal, choose(dot(vector, normal) < 0, -vector, vector)))
+    if media.sh is not None:
+        is_sh, singular = shear_choice(media, mode, normal)
+        on_axis = normal[0] ** 2 + normal[1] ** 2 < 1e-24
+        sh = unit(jnp.stack([-normal[1], jnp.where(on_axis, 1, normal[0]), 0 * normal[2]]))
+        vector = choose(mode == P, vector, choose(is_sh, sh, cross(sh, vector)))
+    return vecmat(vector, media.axes), singular

@@ -1,0 +1,1 @@
+"""NMO ellipses, nonhyperbolic and converted-wave moveout, layer stripping."""

@@ -1,0 +1,1 @@
+"""Array helpers, implicit differentiation, statuses and errors. No geophysics."""

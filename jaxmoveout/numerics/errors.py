@@ -1,0 +1,31 @@
+"""What the package raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+import jax
+
+
+class InputError(ValueError):
+    """A model, table, file or option cannot be used; the message says where and why."""
+
+
+class InputWarning(UserWarning):
+    """The input is usable, but the result may not be what was meant."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else a list."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word.lower(), [k.lower() for k in known], n=1)
+    if nearest:
+        return f"did you mean {next(k for k in known if k.lower() == nearest[0])!r}?"
+    return "choose from " + ", ".join(known[:16]) + (", ..." if len(known) > 16 else "")
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(float).itemsize < 8:
+        raise InputError(
+            "the solvers need float64: "
+            'call jax.config.update("jax_enable_x64", True) before building any model'
+        )

@@ -1,0 +1,40 @@
+"""Why a ray has no answer."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(IntEnum):
+    """The fate of one ray. Results hold these as an integer array, with NaN values unless OK."""
+
+    OK = 0
+    POST_CRITICAL = 1
+    CROSSED_INTERFACES = 2
+    SHEAR_SINGULARITY = 3
+    CAUSTIC = 4
+    NOT_CONVERGED = 5
+    UNPHYSICAL_MODEL = 6
+
+    @property
+    def label(self) -> str:
+        """The word in a table's ``status`` column."""
+        return self.name.lower().replace("_", "-")
+
+
+def flag(failed: ArrayLike, reason: Status) -> Array:
+    return jnp.where(failed, jnp.int32(reason), jnp.int32(Status.OK))
+
+
+def first_failure(*statuses: Array) -> Array:
+    result = statuses[-1]
+    for status in statuses[-2::-1]:
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+def blank_failed(values: Array, status: Array) -> Array:
+    """NaN where a ray (last axis) failed. No gradient flows back through those entries."""
+    return jnp.where(jnp.broadcast_to(status == 0, values.shape), values, jnp.nan)

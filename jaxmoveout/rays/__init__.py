@@ -1,0 +1,1 @@
+"""Snell's law, zero-offset rays and two-point rays."""

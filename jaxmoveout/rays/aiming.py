@@ -1,0 +1,116 @@
+"""Damped Newton iteration that aims rays at points on the surface, with no guess from the user."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.numerics.implicit import (
+    invert_jacobian,
+    newton_tolerance,
+    value_and_jacobian,
+    vector_root,
+)
+from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.numerics.status import Status, first_failure, flag
+from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
+
+MAX_SHOTS = 200
+SHOTS_PER_START = 50
+STARTS = 25
+SMALLEST_FRACTION = 1e-3
+
+Miss = Callable[[Vector, Any], tuple[Vector, Array]]
+
+
+class _Search(NamedTuple):
+    best: Array
+    miss: Array  # squared distance from the target; infinite until a ray exists
+    step: Array
+    fraction: Array
+    starts: Array
+    shots: Array  # since the last start
+    done: Array
+    jacobian: Array
+    reason: Array  # why the first trial failed, if no trial has given a ray
+
+
+def aim(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> tuple[Vector, Matrix, Array]:
+    """Solve ``miss(unknowns, arguments)[0] = 0``; give the unknowns, the Jacobian and a status.
+
+    ``miss`` also returns each ray's status. Where a trial has no ray or the search stalls, it
+    begins again from other points within ``spread`` of ``start``. The unknowns carry implicit
+    derivatives, so no iteration is differentiated.
+    """
+    found = _search(miss, *jax.lax.stop_gradient((arguments, start, spread)))
+    solved = found.done & (found.starts < STARTS)
+    status = jnp.where(solved, 0, first_failure(found.reason, flag(True, Status.NOT_CONVERGED)))
+    best = choose(solved, found.best, jax.lax.stop_gradient(start))
+    return vector_root(_Equation(miss), best, arguments), found.jacobian, status
+
+
+class _Equation(NamedTuple):
+    miss: Miss
+
+    def __call__(self, unknowns: Vector, arguments: Any) -> Vector:
+        return self.miss(unknowns, arguments)[0]
+
+
+def _scatter(size: int) -> np.ndarray:
+    """Spirals from zero out to one, for each pair of unknowns: (size, STARTS)."""
+    k = np.arange(STARTS)
+    turns = [np.sqrt(k / STARTS) * np.exp(1j * k * angle) for angle in (2.39996, 1.1)]
+    return np.array([f(turn) for turn in turns for f in (np.real, np.imag)])[:size]
+
+
+def _search(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> _Search:
+    scatter = jnp.asarray(_scatter(len(start)))
+    tolerance: Scalar = (newton_tolerance() * spread[0]) ** 2
+
+    def shot(trial: Vector) -> tuple[Vector, Matrix, Array]:
+        def with_status(unknowns: Vector) -> tuple[Vector, Vector]:
+            error, status = miss(unknowns, arguments)
+            return error, status.astype(error.dtype)[None]
+
+        (error, status), (jacobian, _) = value_and_jacobian(with_status, trial)
+        return error, jacobian, status[0].astype(jnp.int32)
+
+    def improve(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        old, count = carry
+        trial = old.best + old.fraction[None] * old.step
+        error, jacobian, status = shot(trial)
+        distance = dot(error, error)
+        better = (status == 0) & (distance < old.miss)
+        step = -matvec(invert_jacobian(jacobian)[0], error)
+        arrived = better & (distance < tolerance)
+        moved = old._replace(
+            best=choose(arrived, trial + step, trial),
+            miss=distance,
+            step=step,
+            fraction=jnp.minimum(1, 3 * old.fraction),
+            done=arrived,
+            jacobian=jacobian,
+            reason=jnp.zeros_like(status),
+        )
+        reason = jnp.where(count == 0, status, old.reason)
+        new = choose(better, moved, old._replace(fraction=old.fraction / 2, reason=reason))
+        new = new._replace(shots=old.shots + 1)
+        stalled = jnp.isinf(new.miss) | (new.fraction < SMALLEST_FRACTION)
+        stalled = (stalled | (new.shots > SHOTS_PER_START)) & ~arrived
+        again = first._replace(
+            best=start + spread * jnp.take(scatter, old.starts + 1, axis=1, mode="clip"),
+            starts=old.starts + 1,
+            done=old.starts + 1 >= STARTS,
+            reason=new.reason,
+        )
+        return choose(old.done, old, choose(stalled, again, new)), count + 1
+
+    zero, none = jnp.zeros_like(start[0]), jnp.zeros(start.shape[1], jnp.int32)
+    jacobian = jnp.zeros((len(start), *start.shape))
+    first = _Search(start, zero + jnp.inf, 0 * start, zero + 1, none, none, none > 0, jacobian, none)
+    return jax.lax.while_loop(
+        lambda carry: ~carry[0].done.all() & (carry[1] < MAX_SHOTS), improve, (first, jnp.int32(0))
+    )[0]
