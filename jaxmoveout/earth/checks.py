@@ -46,7 +46,9 @@ def check_layer(layer: Layer | Block, name: str) -> None:
     check_medium(layer.medium, name)
     if not layer.aligned:
         return
-    if any(getattr(layer.medium, a, None) is not None for a in ("tilt", "tilt_azimuth", "rotation")):
+    if any(
+        getattr(layer.medium, a, None) is not None for a in ("tilt", "tilt_azimuth", "rotation")
+    ):
         raise InputError(f"{name}: aligned sets the tilt, so leave out tilt and tilt_azimuth")
     if isinstance(getattr(layer, "bottom", None), Polynomial | Spline):
         raise InputError(

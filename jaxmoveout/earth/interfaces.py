@@ -114,13 +114,6 @@ def stack_interfaces(interfaces: Sequence[Interface]) -> Surfaces:
     return Surfaces(jnp.stack(padded, -1), grid, jnp.array(is_spline) if any(is_spline) else None)
 
 
-def plane_through(point: Array, normal: Array) -> Plane:
-    """The plane through a point (3,) with a normal (3,) of any length and sign."""
-    slope = -normal[:2] / normal[2]
-    dip, azimuth = to_polar(slope[0], slope[1])
-    return Plane(point[2] - slope @ point[:2], jnp.degrees(jnp.arctan(dip)), azimuth)
-
-
 def to_polar(east: Array, north: Array) -> tuple[Array, Array]:
     """Length and azimuth in degrees.
 
@@ -155,4 +148,6 @@ def _grid(interface: Interface) -> np.ndarray:
     if not isinstance(interface, Spline):
         return np.array([[0.0, 0.0], [1.0, 1.0]])
     first, last = np.array([interface.x_range, interface.y_range], float).T
-    return np.array([first, (last - first) / np.maximum(np.array(floats(interface.spline).shape) - 1, 1)])
+    return np.array(
+        [first, (last - first) / np.maximum(np.array(floats(interface.spline).shape) - 1, 1)]
+    )

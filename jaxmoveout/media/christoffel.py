@@ -68,6 +68,14 @@ def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave
     return Wave(tangential + distance[None] * normal, vecmat(group, media.axes), curvature, status)
 
 
+def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
+    """The phase velocity along a unit vector in the medium's axes, and `sheet_at` there."""
+    frozen, frozen_normal = jax.lax.stop_gradient((media, normal))
+    square, _ = _eigenvalue(frozen, mode, frozen_normal, frozen_normal)
+    sheet, crossing = sheet_at(media, mode, normal)
+    return safe_sqrt(scalar_root(_characteristic, square, (sheet, normal))), sheet, crossing
+
+
 def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
     """Group velocity, curvature and whether the sheet is singular, at a point p on it."""
     gradient, hessian = sheet.derivatives(p)
@@ -77,7 +85,7 @@ def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
     return gradient * scale[None], hessian * scale[None, None], singular
 
 
-def eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Scalar, Scalar]:
+def _eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Scalar, Scalar]:
     """The mode's eigenvalue of Γ(p), and its derivative along a vector, in the medium's axes."""
     invariants, (d1, d2, d3) = jax.jvp(media.determinant.invariants, (p,), (along,))
     largest, middle, smallest = media.determinant.eigenvalues(invariants)
@@ -137,6 +145,11 @@ def _off_sheet(distance: Scalar, line: tuple[Determinant, Vector, Vector]) -> Sc
     return sheet.value(tangential + distance[None] * normal)
 
 
+def _characteristic(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
+    first, second, third = wave[0].invariants(wave[1])
+    return ((first - value) * value - second) * value + third
+
+
 def _speed(media: Media, mode: Array) -> Scalar:
     return jnp.where(mode == P, media.speeds[0], media.speeds[1])
 
@@ -156,7 +169,7 @@ def _search(media: Media, mode: Array, tangential: Vector, normal: Vector) -> tu
 
     def improve(state: tuple) -> tuple:
         distance, found, retries, count = state
-        value, slope = eigenvalue(media, mode, tangential + distance[None] * normal, normal)
+        value, slope = _eigenvalue(media, mode, tangential + distance[None] * normal, normal)
         step = 2 * (safe_sqrt(value) - value) * reciprocal(slope)
         outgoing = (slope > 0) & (jnp.abs(step) < 100 * reach)
         step = jnp.where(outgoing, jnp.clip(step, -reach, reach), reach)

@@ -1,7 +1,6 @@
 """Plane waves in one medium: velocities, polarization and vertical slowness."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,14 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmoveout.media.christoffel import eigenvalue, refract, shear_choice, sheet_at, sheet_shape
-from jaxmoveout.media.determinant import Determinant, christoffel_matrix
+from jaxmoveout.media.christoffel import refract, shear_choice, sheet_shape, speed_along
+from jaxmoveout.media.determinant import christoffel_matrix
 from jaxmoveout.media.modes import P, mode_code
 from jaxmoveout.media.moduli import full_tensor, local_stiffness
 from jaxmoveout.media.stack import Media, stack_axes, stack_media
 from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
 from jaxmoveout.numerics.batching import in_blocks, rays_first
-from jaxmoveout.numerics.implicit import scalar_root
+from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import (
@@ -31,7 +30,6 @@ from jaxmoveout.numerics.tensors import (
     matmul,
     matvec,
     reciprocal,
-    safe_sqrt,
     transpose,
     unit,
     vecmat,
@@ -94,7 +92,7 @@ def _code(medium: Medium, mode: str) -> int:
     return mode_code(mode, has_symmetry_axis(medium))
 
 
-@jax.jit
+@compiled()
 def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> VerticalSlowness:
     flat = p.reshape(-1, 2).T
     zero = jnp.zeros_like(flat[:1])
@@ -109,7 +107,7 @@ def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> Vert
     return VerticalSlowness(*rays_first((*values, wave.status), p.shape[:-1]))
 
 
-@partial(jax.jit, static_argnums=(0, 3))
+@compiled("kernel", "code")
 def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: int) -> Array:
     stacked = stack_media([medium])
 
@@ -127,32 +125,22 @@ def _spread(media: Media, code: int, count: int) -> tuple[Media, Array]:
     return spread, jnp.full(count, code)
 
 
-def _characteristic(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
-    first, second, third = wave[0].invariants(wave[1])
-    return ((first - value) * value - second) * value + third
-
-
-def _on_sheet(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
-    frozen, frozen_normal = jax.lax.stop_gradient((media, normal))
-    square, _ = eigenvalue(frozen, mode, frozen_normal, frozen_normal)
-    sheet, crossing = sheet_at(media, mode, normal)
-    return safe_sqrt(scalar_root(_characteristic, square, (sheet, normal))), sheet, crossing
-
-
 def _phase(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Array]:
-    return _on_sheet(media, mode, normal)[0], jnp.zeros(mode.shape, bool)
+    return speed_along(media, mode, normal)[0], jnp.zeros(mode.shape, bool)
 
 
 def _group(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Vector, Array]:
-    speed, sheet, crossing = _on_sheet(media, mode, normal)
+    speed, sheet, crossing = speed_along(media, mode, normal)
     group, _, singular = sheet_shape(sheet, normal * reciprocal(speed)[None])
     return vecmat(group, media.axes), singular | crossing
 
 
-def _polarization(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Vector, Array]:
+def _polarization(
+    medium: Medium, media: Media, mode: Array, normal: Vector
+) -> tuple[Vector, Array]:
     # Shear waves in TI are set by the plane of axis and normal, so only P needs an eigenvector.
     solved = mode if media.sh is None else jnp.full_like(mode, P)
-    speed, sheet, _ = _on_sheet(media, solved, normal)
+    speed, sheet, _ = speed_along(media, solved, normal)
     _, _, singular = sheet_shape(sheet, normal * reciprocal(speed)[None])
     tensor = full_tensor(local_stiffness(medium))[..., None]
     rows = christoffel_matrix(tensor, normal) - (speed**2)[None, None] * identity(3)

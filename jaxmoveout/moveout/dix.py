@@ -40,7 +40,9 @@ def average_along(ray: Ray) -> tuple[Matrix, Array]:
         return spread, None
 
     legs = ray.times, ray.waves, part(ray.patches, slice(-1)), jumps
-    spread, _ = jax.lax.scan(cross_layer, jnp.zeros_like(ray.waves.curvature[0]), legs, reverse=True)
+    spread, _ = jax.lax.scan(
+        cross_layer, jnp.zeros_like(ray.waves.curvature[0]), legs, reverse=True
+    )
     spread = spread[:2, :2]
     focused = jnp.abs(det2(spread)) <= 1e-10 * (spread**2).sum((0, 1))
     ellipse = ray.times.sum(0)[None, None] * inverse2(spread)

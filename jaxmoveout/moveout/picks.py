@@ -1,11 +1,8 @@
 """Zero-offset times, slopes and NMO ellipses of a model."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,11 +10,14 @@ from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, stack_model
 from jaxmoveout.moveout.dix import average_along
-from jaxmoveout.numerics.batching import in_blocks, rays_first
+from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
+from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.status import blank_failed
-from jaxmoveout.numerics.tensors import Vector, floats
+from jaxmoveout.numerics.tensors import Vector, dot, matvec
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK, Ray
 from jaxmoveout.rays.zero_offset import normal_ray
+
+NO_VELOCITY = 1e6
 
 
 class Picks(NamedTuple):
@@ -52,24 +52,34 @@ def zero_offset(
     0.5
     """
     check_if_concrete(model)
-    x, y = floats(x), floats(y)
-    shape = np.broadcast_shapes(x.shape, y.shape, np.shape(reflector), np.shape(mode))
-    cmp = jnp.stack([jnp.broadcast_to(c, shape).ravel() for c in (x, y)])
+    cmp, shape = rays_last([x, y], [reflector, mode])
     return _zero_offset(model, plan_route(model, reflector, mode, shape), cmp, shape)
 
 
-def pick_columns(legs: Earth, mode: Array, cmp: Vector) -> tuple[Vector, Array]:
-    """(tau0, p1, p2, w11, w12, w22) of each ray, finite even where the status is not OK."""
-    ray = normal_ray(legs, mode, cmp)
+def pick_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict[str, Array], Array]:
+    """A picks table's columns for ``keys`` = (x, y, line azimuth), finite whatever the status."""
+    ray = normal_ray(legs, modes[0], keys[:2])
     w, status = average_along(ray)
-    return jnp.stack([ray.times.sum(0), *ray.slope, w[0, 0], w[0, 1], w[1, 1]]), status
+    line, (p1, p2) = heading(keys[2]), ray.slope
+    columns = dict(tau0=ray.times.sum(0), p1=p1, p2=p2, w11=w[0, 0], w12=w[0, 1], w22=w[1, 1])
+    columns.update(p_line=dot(line, ray.slope), vnmo=as_velocity(dot(line, matvec(w, line))))
+    return columns, status
+
+
+def heading(azimuth: Array) -> Vector:
+    return jnp.stack([jnp.cos(jnp.radians(azimuth)), jnp.sin(jnp.radians(azimuth))])
+
+
+def as_velocity(squared_slowness: Array) -> Array:
+    """Reverse moveout gives `NO_VELOCITY`, which is finite so that a solver can back away."""
+    return jnp.maximum(squared_slowness, NO_VELOCITY**-2) ** -0.5
 
 
 def survey_points(ray: Ray, origin: Vector) -> Array:
     return ray.points + jnp.concatenate([origin, jnp.zeros((1, 1))])[None]
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("shape")
 def _zero_offset(model: Model, route: Route, cmp: Vector, shape: tuple[int, ...]) -> Picks:
     earth, origin = stack_model(model), model_origin(model)
 

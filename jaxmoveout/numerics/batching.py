@@ -1,10 +1,11 @@
 """Shaping batches of rays so that they stay contiguous and in cache."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -52,6 +53,13 @@ def lanes_as_rays(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(unmerge, results), jax.tree.map(lambda _: True, results)
 
     return folded
+
+
+def rays_last(numbers: Sequence[Any], labels: Sequence[Any] = ()) -> tuple[Array, tuple[int, ...]]:
+    """Broadcast users' arguments together: the numbers as (count, rays), and the common shape."""
+    arrays = [jnp.asarray(number, dtype=float) for number in numbers]
+    shape = np.broadcast_shapes(*(np.shape(argument) for argument in (*arrays, *labels)))
+    return jnp.stack([jnp.broadcast_to(array, shape).ravel() for array in arrays]), shape
 
 
 def rays_first(tree: Any, shape: tuple[int, ...]) -> Any:

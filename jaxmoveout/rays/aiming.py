@@ -110,7 +110,9 @@ def _search(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> _Searc
 
     zero, none = jnp.zeros_like(start[0]), jnp.zeros(start.shape[1], jnp.int32)
     jacobian = jnp.zeros((len(start), *start.shape))
-    first = _Search(start, zero + jnp.inf, 0 * start, zero + 1, none, none, none > 0, jacobian, none)
+    first = _Search(
+        start, zero + jnp.inf, 0 * start, zero + 1, none, none, none > 0, jacobian, none
+    )
     return jax.lax.while_loop(
         lambda carry: ~carry[0].done.all() & (carry[1] < MAX_SHOTS), improve, (first, jnp.int32(0))
     )[0]

@@ -1,0 +1,75 @@
+"""Tables for a terminal and for Jupyter."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+from rich.text import Text
+
+
+class Sheet(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    title: str = ""
+    notes: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index, name in enumerate(self.header):
+            table.add_column(Text(name), justify="right" if index else "left")
+        for row in self.rows:
+            table.add_row(*(Text(cell(value)) for value in row))
+        console = rich.console.Console(
+            file=(text := io.StringIO()), width=240, force_jupyter=False, color_system=None
+        )
+        console.print(table)
+        lines = [self.title, *map(str.rstrip, text.getvalue().splitlines()), *self.notes]
+        return "\n".join(line for line in lines if line)
+
+    def html(self) -> str:
+        def row(values: Sequence[Any], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(cell(v))}</{tag}>" for v in values) + "</tr>"
+
+        body = row(self.header, "th") + "".join(row(values, "td") for values in self.rows)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<p><b>{escape(self.title)}</b></p><table>{body}</table>{notes}"
+
+
+class Printable:
+    def _sheet(self) -> Sheet:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return str(self._sheet())
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self._sheet().html()
+
+
+def cell(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    if np.ndim(value) or np.asarray(value).dtype.kind != "f":
+        return str(value)
+    return "" if np.isnan(value) else f"{float(value):.5g}"
+
+
+@contextmanager
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Any]:
+    """Yields a function that advances a bar on standard error by a count."""
+    columns = *rich.progress.Progress.get_default_columns(), rich.progress.MofNCompleteColumn()
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(
+        *columns, console=console, disable=not shown, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda count: bar.advance(task, count)
