@@ -1,0 +1,54 @@
+"""Differentiable seismic reflection moveout in anisotropic rock. Units are km, s and degrees."""
+
+from jaxmoveout._version import __version__
+from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline
+from jaxmoveout.earth.model import Block, Layer, Model, Path
+from jaxmoveout.inverse.constraints import Constraints
+from jaxmoveout.inverse.datasets import predict
+from jaxmoveout.inverse.ensemble import ensemble, summarize
+from jaxmoveout.inverse.feasibility import feasibility, sweep
+from jaxmoveout.inverse.inversion import Result, invert
+from jaxmoveout.inverse.marquardt import Outcome
+from jaxmoveout.inverse.problem import Problem
+from jaxmoveout.inverse.sensitivity import Feasibility
+from jaxmoveout.inverse.terms import Measurements
+from jaxmoveout.io.constraint_reader import read_constraints
+from jaxmoveout.io.ensembles import read_ensemble, write_ensemble
+from jaxmoveout.io.model_reader import read_model
+from jaxmoveout.io.model_writer import write_model
+from jaxmoveout.io.problems import read_problem
+from jaxmoveout.io.tables import read_table, write_table
+from jaxmoveout.media.moduli import thomsen_parameters, tsvankin_parameters
+from jaxmoveout.media.symmetries import TI, Anisotropic, Isotropic, Orthorhombic
+from jaxmoveout.media.waves import (
+    VerticalSlowness,
+    group_velocity,
+    phase_velocity,
+    polarization,
+    stiffness,
+    vertical_slowness,
+)
+from jaxmoveout.moveout.borehole import vertical_velocity
+from jaxmoveout.moveout.converted import ccp_bins, parametric_moveout, rtm_gather, rtm_velocity
+from jaxmoveout.moveout.cylinders import (
+    crooked_line_velocity,
+    cylinder_from_section,
+    cylinder_section,
+    nmo_cylinder,
+)
+from jaxmoveout.moveout.ellipses import (
+    effective_ellipses,
+    ellipse_axes,
+    ellipse_from_axes,
+    interval_ellipses,
+    layer_ellipse,
+    nmo_velocity,
+)
+from jaxmoveout.moveout.picks import Picks, zero_offset
+from jaxmoveout.moveout.rebuild import rebuild_interfaces
+from jaxmoveout.moveout.time_errors import linear_error, random_error, sine_error
+from jaxmoveout.moveout.times import Times, two_point
+from jaxmoveout.numerics.errors import InputError, InputWarning
+from jaxmoveout.numerics.status import Status
+from jaxmoveout.numerics.table import Table

@@ -1,7 +1,7 @@
 """Interfaces z(x, y), in km with z down."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -114,13 +114,13 @@ def stack_interfaces(interfaces: Sequence[Interface]) -> Surfaces:
     return Surfaces(jnp.stack(padded, -1), grid, jnp.array(is_spline) if any(is_spline) else None)
 
 
-def to_polar(east: Array, north: Array) -> tuple[Array, Array]:
+def to_polar(east: Array, north: Array, xp: Any = jnp) -> tuple[Array, Array]:
     """Length and azimuth in degrees.
 
     The origin is nudged aside, so that the way back to components has the right derivative there.
     """
-    east = jnp.where(east**2 + north**2 < 1e-30, east + 2e-15, east)
-    return jnp.sqrt(east**2 + north**2), jnp.degrees(jnp.arctan2(north, east))
+    east = xp.where(east**2 + north**2 < 1e-30, east + 2e-15, east)
+    return xp.sqrt(east**2 + north**2), xp.degrees(xp.arctan2(north, east))
 
 
 def _plane_coefficients(planes: Sequence[Interface]) -> Vector:

@@ -58,6 +58,15 @@ def _jvp_in_arguments(equation: Callable, root: Array, arguments: Any, tangents:
     return jax.jvp(lambda a: equation(root, a), (arguments,), (tangents,))[1]
 
 
+def _again(function: Callable, equation: Callable, primals: tuple) -> Array:
+    """Call a root function from its own rule.
+
+    Reverse mode through ``scan`` inlines custom rules, which would leave second derivatives wrong.
+    A checkpoint is opaque to that, and recomputing an identity costs nothing.
+    """
+    return jax.checkpoint(partial(function, equation), prevent_cse=False)(*primals)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def scalar_root(equation: Callable[[Array, Any], Array], root: Array, arguments: Any) -> Array:
     """``root``, with the derivatives that keep ``equation(root, arguments)`` zero."""
@@ -66,7 +75,7 @@ def scalar_root(equation: Callable[[Array, Any], Array], root: Array, arguments:
 
 @scalar_root.defjvp
 def _scalar_root_jvp(equation: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root, arguments = scalar_root(equation, *primals), primals[1]
+    root, arguments = _again(scalar_root, equation, primals), primals[1]
     _, slope = value_and_slope(lambda r: equation(r, arguments), root)
     return root, -reciprocal(slope) * _jvp_in_arguments(equation, root, arguments, tangents[1])
 
@@ -79,6 +88,6 @@ def vector_root(equation: Callable[[Array, Any], Array], root: Array, arguments:
 
 @vector_root.defjvp
 def _vector_root_jvp(equation: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root, arguments = vector_root(equation, *primals), primals[1]
+    root, arguments = _again(vector_root, equation, primals), primals[1]
     inverse, _ = invert_jacobian(value_and_jacobian(lambda r: equation(r, arguments), root)[1])
     return root, -matvec(inverse, _jvp_in_arguments(equation, root, arguments, tangents[1]))

@@ -1,0 +1,1 @@
+"""Synthetic gathers, semblance and picking."""

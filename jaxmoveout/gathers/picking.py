@@ -1,0 +1,1 @@
+picks_from_events=None

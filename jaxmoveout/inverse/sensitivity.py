@@ -1,0 +1,99 @@
+"""The result of a feasibility study, and its directions in words."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmoveout.inverse.naming import key
+from jaxmoveout.inverse.scales import DEPTHS
+from jaxmoveout.numerics.display import Printable, Sheet
+from jaxmoveout.numerics.pytree import pytree, static
+
+STRETCH = "vertical stretch"
+_STRETCH_NOTE = (
+    "All depths and vertical velocities grow together while each layer's NMO velocity and η stay. "
+    "One known velocity or depth, an isotropic layer or shear waves remove it."
+)
+
+
+@pytree
+class Feasibility(Printable):
+    """Arrays run over ``names``, the free parameters, in their own units.
+
+    Attributes:
+        values: Where the problem was linearized.
+        std: Linearized standard deviations; infinite for an unresolved parameter.
+        covariance: Meaningless in the rows and columns of unresolved parameters.
+        resolution: The resolution matrix of the scaled parameters.
+        frechet: The matrix (data, free) that was decomposed.
+        scale: What its columns were multiplied by.
+        singular_values: Largest first.
+        vectors: ``vectors[k]`` is the direction of ``singular_values[k]``, in scaled parameters.
+        rank: How many singular values of the scaled matrix exceed 1e-8 of the largest.
+        missing: How many data have no ray, and were left out.
+    """
+
+    values: Any
+    std: Any
+    covariance: Any
+    resolution: Any
+    frechet: Any
+    scale: Any
+    singular_values: Any
+    vectors: Any
+    rank: Any
+    missing: Any
+    names: tuple[str, ...] = static()
+
+    @property
+    def correlation(self) -> Any:
+        """NaN for unresolved parameters."""
+        std = jnp.where(jnp.isinf(self.std), jnp.nan, self.std)
+        return self.covariance / (std[..., :, None] * std[..., None, :])
+
+    @property
+    def unresolved(self) -> list[str]:
+        return [name for name, std in zip(self.names, np.asarray(self.std), strict=True) if np.isinf(std)]
+
+    def weakest(self, count: int = 3) -> list[str]:
+        """The weakest directions, each as its largest parts, and by name if it has one."""
+        vectors, stretch = np.asarray(self.vectors), self._stretch()
+        described = []
+        for vector in vectors[::-1][:count]:
+            order = np.argsort(-np.abs(vector))
+            parts = [i for i in order[:6] if abs(vector[i]) > 0.15 * abs(vector[order[0]])]
+            text = " ".join(f"{vector[i] * np.sign(vector[order[0]]):+.2f} {self.names[i]}" for i in parts)
+            described.append(f"{STRETCH}: {text}" if abs(vector @ stretch) > 0.95 else text)
+        return described
+
+    def _stretch(self) -> np.ndarray:
+        """The unit direction that P waves from the surface all but miss in VTI media."""
+        change = np.zeros(len(self.names))
+        for index, (name, value) in enumerate(zip(self.names, np.asarray(self.values), strict=True)):
+            if key(name) in ("vp0", *DEPTHS):
+                change[index] = value
+            elif key(name).rstrip("12") in ("epsilon", "delta"):
+                change[index] = -(1 + 2 * value)
+            elif key(name) == "dip":
+                change[index] = np.degrees(np.sin(np.radians(2 * value)) / 2)
+        change /= np.asarray(self.scale)
+        needs = {"vp0", "delta"} <= {key(name).rstrip("12") for name in self.names}
+        return change / np.linalg.norm(change) if needs else 0 * change
+
+    def _sheet(self) -> Sheet:
+        if np.ndim(self.rank):
+            return Sheet(["parameter"], [[name] for name in self.names], f"{len(self.rank)} studies")
+        std = ["unresolved" if np.isinf(one) else one for one in np.asarray(self.std)]
+        resolution = np.round(np.diag(self.resolution), 4)
+        rows = list(zip(self.names, np.asarray(self.values), std, resolution, strict=True))
+        singular = np.asarray(self.singular_values)
+        relative = singular / (singular[0] or 1)
+        weakest = self.weakest(min(max(3, len(self.names) - int(self.rank)), 8))
+        notes = ["Singular values over the largest: " + " ".join(f"{s:.4g}" for s in relative)]
+        notes += ["Weakest directions, in scaled parameters:"]
+        notes += [f"  {s:.2e}  {text}" for s, text in zip(relative[::-1], weakest, strict=False)]
+        notes += [_STRETCH_NOTE] * any(text.startswith(STRETCH) for text in weakest)
+        notes += [f"{self.missing} data have no ray, and were left out."] * bool(self.missing)
+        title = f"Feasibility: rank {self.rank} of {len(self.names)} free parameters"
+        return Sheet(["parameter", "value", "std", "resolution"], rows, title, notes)

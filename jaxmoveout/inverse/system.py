@@ -1,0 +1,111 @@
+"""A problem as arrays: from x to all predicted data, and their Jacobian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.routes import stack_model
+from jaxmoveout.inverse.parameters import Parameters
+from jaxmoveout.inverse.rebuilt import RebuiltTerm
+from jaxmoveout.inverse.terms import Measurements, RayTerm, earth_tables
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.pytree import pytree, static
+
+Term = RayTerm | RebuiltTerm | Measurements
+
+
+class Linear(NamedTuple):
+    values: Array
+    status: Array
+    jacobian: Array
+    admissible: Array
+
+
+@pytree
+class System:
+    """The data are the terms' one after another, then the numbers that have priors."""
+
+    parameters: Parameters
+    terms: tuple[Term, ...]
+    sizes: tuple[int, ...] = static()
+    priors: tuple[int, ...] = static()
+
+    @property
+    def rebuilds(self) -> bool:
+        return any(isinstance(term, RebuiltTerm) for term in self.terms)
+
+    def split(self, data: Any) -> list[Any]:
+        """One piece (..., size) for each term."""
+        ends = np.cumsum(self.sizes)
+        return [data[..., end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
+
+    def model(self, x: Array, observed: Array) -> Any:
+        model = self.parameters.model(x)
+        for term, own in zip(self.terms, self.split(observed), strict=True):
+            if isinstance(term, RebuiltTerm):
+                model = term.rebuild(model, own)
+        return model
+
+    def predict(self, x: Array, observed: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The data, with their statuses and whether the model is admissible."""
+        numbers = self.parameters.all_numbers(x)
+        model = self.model(x, observed)
+        parts = [t.predict(model, own) for t, own in zip(self.terms, self.split(observed), strict=True)]
+        parts.append((numbers[np.array(self.priors, int)], jnp.zeros(len(self.priors), jnp.int32)))
+        values, status = map(jnp.concatenate, zip(*parts, strict=True))
+        return values, (status, self._admissible(numbers))
+
+    def linearize(self, x: Array, observed: Array) -> Linear:
+        if self.rebuilds or not any(isinstance(term, RayTerm) for term in self.terms):
+            values, jacobian, (status, admissible) = _forward_mode(self.predict, x, observed)
+            return Linear(values, status, jacobian, admissible)
+
+        def tables(x: Array) -> tuple:
+            numbers = self.parameters.all_numbers(x)
+            earth = stack_model(self.parameters.layout.unflatten(numbers))
+            return (earth_tables(earth), numbers[np.array(self.priors, int)]), (earth, numbers)
+
+        def of_function(x: Array, term: Measurements) -> tuple[Array, Array]:
+            return term.predict(self.parameters.model(x), observed)
+
+        (_, priors), (tangents, prior_rows), (earth, numbers) = _forward_mode(tables, x)
+        parts = []
+        for term in self.terms:
+            if isinstance(term, RayTerm):
+                parts.append(term.linearize(earth, tangents))
+            else:
+                values, jacobian, status = _forward_mode(of_function, x, term)
+                parts.append((values, status, jacobian))
+        parts.append((priors, jnp.zeros(len(priors), jnp.int32), prior_rows))
+        admissible = earth.media.physical.all() & self.parameters.dips_are_valid(numbers)
+        return Linear(*map(jnp.concatenate, zip(*parts, strict=True)), admissible)  # type: ignore[call-arg]
+
+    def _admissible(self, numbers: Array) -> Array:
+        model = self.parameters.layout.unflatten(numbers)
+        if not isinstance(model, Model):
+            return jnp.array(True)
+        return stack_model(model).media.physical.all() & self.parameters.dips_are_valid(numbers)
+
+
+@compiled()
+def linearize_lanes(system: System, x: Array, observed: Array) -> Linear:
+    """`System.linearize` with a leading axis of lanes."""
+    return jax.vmap(system.linearize)(x, observed)
+
+
+def linearize_one(system: System, x: Any, observed: Any) -> Linear:
+    """Through the same compiled program as a solver with one lane."""
+    return jax.tree.map(lambda leaf: leaf[0], linearize_lanes(system, x[None], observed[None]))
+
+
+def _forward_mode(function: Any, x: Array, *arguments: Any) -> tuple[Any, Any, Any]:
+    """Value, Jacobian (x last) and auxiliary output."""
+
+    def push(tangent: Array) -> tuple:
+        return jax.jvp(lambda x: function(x, *arguments), (x,), (tangent,), has_aux=True)
+
+    return jax.vmap(push, out_axes=(None, -1, None))(jnp.eye(len(x)))

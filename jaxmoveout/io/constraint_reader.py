@@ -1,0 +1,74 @@
+"""What a model file says of inversions: ``free``, ``fixed``, ``prior``, ``bounds`` and ``tie``."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from jaxmoveout.earth.model import Model
+from jaxmoveout.inverse.constraints import Constraints, resolve_constraints
+from jaxmoveout.io.model_reader import INTERFACE_KEYS, MEDIUM_KEYS, parse_model
+from jaxmoveout.io.toml_text import Section, read_toml
+from jaxmoveout.numerics.files import PathLike
+
+_OWN_NAME = re.compile(rf"(?<![\w.])({'|'.join([*MEDIUM_KEYS, *INTERFACE_KEYS, 'bottom'])})\b")
+
+
+def read_constraints(path: PathLike) -> Constraints:
+    """Read which numbers of a model file are free, and their priors, bounds and ties."""
+    file = read_toml(path)
+    return parse_constraints(file, parse_model(file))
+
+
+def parse_constraints(file: Section, model: Model) -> Constraints:
+    parts = {f"layer{n}": section for n, section in enumerate(file.tables("layer"), 1)}
+    parts |= {str(s.text("name")): s for s in [*file.tables("block"), *file.tables("interface")]}
+    parts["surface"] = file.table("surface")
+    free, fixed, tables = [], [], dict[str, dict](prior={}, bounds={}, ties={})
+    for owner, section in parts.items():
+        own = _own_constraints(owner, section)
+        for key, value in own.items():
+            with section.blamed(key.rstrip("s") if key == "ties" else key), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                if value:
+                    resolve_constraints(model, Constraints(**{key: value}))
+        free += own["free"] if own["free"] is not None else [owner] * (owner != "surface")
+        fixed += own["fixed"]
+        for key, table in tables.items():
+            table |= own[key]
+    return Constraints(free, fixed, **tables)
+
+
+def _own_constraints(owner: str, section: Section) -> dict[str, Any]:
+    def names(key: str) -> list[str] | None:
+        given = section.texts(key)
+        return None if given is None else [f"{owner}.{name.lower()}" for name in given]
+
+    def prior(table: Section, key: str) -> Any:
+        if not isinstance(table.entries[key], dict):
+            return table.number(key)
+        given = table.table(key)
+        if set(given.entries) != {"mean", "std"}:
+            table.fail(key, "write a standard deviation, or { mean = ..., std = ... }")
+        return given.number("mean"), given.number("std")
+
+    def tie(table: Section, key: str) -> str:
+        return _OWN_NAME.sub(lambda found: f"{owner}.{found[0]}", str(table.text(key)))
+
+    def bounds(table: Section, key: str) -> tuple:
+        return tuple(table.array(key, (2,), finite=False).tolist())
+
+    readers = {"prior": ("prior", prior), "bounds": ("bounds", bounds), "ties": ("tie", tie)}
+    return {"free": names("free"), "fixed": names("fixed") or []} | {
+        field: {f"{owner}.{name}": read(table, key) for name, table, key in _leaves(section.table(own))}
+        for field, (own, read) in readers.items()
+    }
+
+
+def _leaves(table: Section) -> Iterator[tuple[str, Section, str]]:
+    """TOML reads ``bottom.depth = 0.1`` as a table within a table."""
+    for key, value in table.entries.items():
+        if key == "bottom" and isinstance(value, dict) and "std" not in value:
+            yield from ((f"bottom.{name}", *rest) for name, *rest in _leaves(table.table(key)))  # type: ignore[misc]
+        else:
+            yield key, table, key

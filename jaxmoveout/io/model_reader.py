@@ -1,0 +1,158 @@
+"""Models from TOML."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxmoveout.earth.checks import check_interface, check_layer, check_model
+from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
+from jaxmoveout.earth.model import Block, Layer, Model, Path
+from jaxmoveout.earth.routes import plan_route
+from jaxmoveout.io.toml_text import Section, read_toml
+from jaxmoveout.media.symmetries import TI, Anisotropic, Isotropic, Medium, Orthorhombic
+from jaxmoveout.numerics.errors import InputWarning
+from jaxmoveout.numerics.files import PathLike
+
+FORMAT_VERSION = 1
+MAX_PARTS = 200  # layers, blocks, interfaces or paths
+MAX_DEGREE = 12
+MAX_CONTROL_POINTS = 2500
+FASTEST, DEEPEST = 20.0, 100.0  # km/s and km: anything more is in another unit
+
+CONSTRAINT_KEYS = ("free", "fixed", "prior", "bounds", "tie")
+_KINDS: tuple[Any, ...] = (Isotropic, TI, Orthorhombic, Anisotropic)
+_FIELDS = {kind: [field.name for field in dataclasses.fields(kind)] for kind in _KINDS}
+MEDIUM_KEYS = tuple(dict.fromkeys(name for names in _FIELDS.values() for name in names))
+INTERFACE_KEYS = ("depth", "dip", "azimuth", "polynomial", "spline", "x_range", "y_range")
+_SHAPES = {"stiffness": (6, 6), "rotation": (3, 3)}
+
+
+def read_model(path: PathLike) -> Model:
+    """Read and check a model file. `read_constraints` reads what it says of inversions."""
+    return parse_model(read_toml(path))
+
+
+def parse_model(file: Section) -> Model:
+    file.allow(["layer", "block", "interface", "path", "surface", "origin", "format_version"])
+    if (file.number("format_version") or 0) > FORMAT_VERSION:
+        file.fail("format_version", "a later jaxmoveout wrote this file; upgrade to read it")
+    for key in ("layer", "block", "interface", "path"):
+        if len(file.tables(key)) > MAX_PARTS:
+            file.fail(key, f"more than the limit of {MAX_PARTS} [[{key}]] tables")
+    named = {key: _by_name(file.tables(key)) for key in ("block", "interface", "path")}
+    _by_name([one for one in file.tables("layer") if "name" in one.entries] + file.tables("block"))
+    model = Model(
+        layers=[_layer(section) for section in file.tables("layer")],
+        surface=_interface(file.table("surface"), CONSTRAINT_KEYS) if "surface" in file.entries else None,
+        blocks={name: _block(section, name) for name, section in named["block"].items()},
+        interfaces={n: _interface(s, ("name", *CONSTRAINT_KEYS)) for n, s in named["interface"].items()},
+        origin=file.array("origin", (2,)) if "origin" in file.entries else None,
+    )
+    with file.blamed():
+        check_model(model)
+    for name, section in named["path"].items():
+        model = dataclasses.replace(model, paths=(*model.paths, _path(section, name)))
+        with section.blamed():
+            plan_route(model, name, "P", ())
+    return model
+
+
+def _by_name(sections: list[Section]) -> dict[str, Section]:
+    named: dict[str, Section] = {}
+    for section in sections:
+        name = section.text("name")
+        if not name or name in named:
+            section.fail("name", f"the name {name!r} is used twice" if name else "it needs a name")
+        named[name] = section
+    return named
+
+
+def _layer(section: Section) -> Layer:
+    section.allow([*MEDIUM_KEYS, "name", "aligned", "bottom", *CONSTRAINT_KEYS])
+    aligned, name = section.entries.get("aligned", False), section.text("name")
+    if not isinstance(aligned, bool):
+        section.fail("aligned", "aligned must be true or false")
+    bottom = _interface(section.table("bottom")) if "bottom" in section.entries else None
+    layer = Layer(_medium(section), bottom, aligned, name)
+    with section.blamed():
+        check_layer(layer, section.label + (f" ({name})" if name else ""))
+    return layer
+
+
+def _block(section: Section, name: str) -> Block:
+    section.allow([*MEDIUM_KEYS, "name", "aligned", *CONSTRAINT_KEYS])
+    block = Block(_medium(section), section.text("aligned"))
+    with section.blamed():
+        check_layer(block, name)
+    return block
+
+
+def _path(section: Section, name: str) -> Path:
+    section.allow(["name", "through", "interfaces", "modes"])
+    through, interfaces, modes = (section.texts(key) for key in ("through", "interfaces", "modes"))
+    if not through or not interfaces:
+        section.fail("", "a path needs through = [media] and interfaces = [where each ends]")
+    return Path(name, tuple(through), tuple(interfaces), tuple(map(str.upper, modes or ())) or None)
+
+
+def _medium(section: Section) -> Medium:
+    written = [key for key in MEDIUM_KEYS if key in section.entries]
+    mentioned = [*map(str.lower, section.texts("free") or ()), *section.table("tie").entries]
+    keys = {*written, *(key for key in mentioned if key in MEDIUM_KEYS)}
+    if "x1_azimuth" in keys and keys & {"epsilon", "delta", "gamma"}:
+        message = f"{section.place('x1_azimuth')}: a TI medium has no x1 axis; x1_azimuth is not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        keys.remove("x1_azimuth")
+    kind = next((kind for kind in _KINDS if keys <= set(_FIELDS[kind])), None)
+    if kind is None:
+        nearest = max(_KINDS, key=lambda kind: len(keys & set(_FIELDS[kind])))
+        stray = min(keys - set(_FIELDS[nearest]))
+        section.fail(stray, f"{stray} does not go with the other keys, which are {nearest.__name__}'s")
+    for key in ("stiffness",) if kind is Anisotropic else ("vp0", "vs0"):
+        if key not in written:
+            section.fail("", f"{key} is missing" + "; P waves hardly feel it, so vp0/2 will do" * (key == "vs0"))
+    numbers = {
+        key: section.array(key, _SHAPES[key]) if key in _SHAPES else section.number(key)
+        for key in written
+        if key in keys
+    }
+    for key, limit, unit in (("vp0", FASTEST, "km/s"), ("vs0", FASTEST, "km/s"), ("stiffness", FASTEST**2, "km²/s²")):
+        if (size := np.max(numbers.get(key, 0))) > limit:  # type: ignore[arg-type]
+            section.fail(key, f"{key} = {size:g} looks like the wrong unit: it must be in {unit}")
+    for key in [key for key in numbers if key.startswith(("epsilon", "delta", "gamma"))]:
+        if numbers[key] >= 10:  # type: ignore[operator]
+            section.fail(key, f"{key} = {numbers[key]:g} looks like a percentage: 10 % is 0.1")
+    return kind(**numbers)
+
+
+def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
+    section.allow([*INTERFACE_KEYS, *also])
+    keys = set(section.entries) - set(also)
+    interface: Interface
+    if keys == {"polynomial"}:
+        interface = Polynomial(table := section.array("polynomial", (None, None)))
+        if max(table.shape) > MAX_DEGREE + 1:
+            section.fail("polynomial", f"its degree is over the limit of {MAX_DEGREE}; use a spline")
+    elif {"spline", "x_range"} <= keys <= {"spline", "x_range", "y_range"}:
+        table = section.array("spline", (None, None))
+        if table.size > MAX_CONTROL_POINTS or ("y_range" not in keys and table.shape[1] > 1):
+            section.fail("spline", f"it needs a y_range, and at most {MAX_CONTROL_POINTS} points")
+        ranges = {k: tuple(section.array(k, (2,)).tolist()) for k in keys - {"spline"}}
+        interface = Spline(table, **ranges)  # type: ignore[arg-type]
+    elif keys and keys <= {"depth", "dip", "azimuth"}:
+        interface = Plane(*(section.number(key) for key in ("depth", "dip", "azimuth")))
+        table = np.array([[0.0 if interface.dip else interface.depth or 0.0]])
+    else:
+        section.fail("", "give depth, dip and azimuth; or polynomial; or spline, x_range and y_range")
+    with section.blamed():
+        check_interface(interface, section.label)
+    # A dipping plane may truly be far down at x = y = 0, if the survey is in map coordinates.
+    depth = table[0, 0] if not isinstance(interface, Plane) else interface.depth or 0.0
+    if abs(table[0, 0]) > DEEPEST and table.size == 1:
+        section.fail("depth", f"depth = {depth:g} looks like the wrong unit: it must be in km")
+    if abs(depth) > DEEPEST:
+        message = f"{section.place()}: depth = {depth:g} looks like the wrong unit: it must be in km"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return interface

@@ -1,0 +1,121 @@
+"""Models to TOML."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.model import Model
+from jaxmoveout.inverse.constraints import Constraints, Resolved, resolve_constraints
+from jaxmoveout.inverse.inversion import Result
+from jaxmoveout.inverse.naming import by_name, flatten, key, owner
+from jaxmoveout.io.model_reader import FORMAT_VERSION
+from jaxmoveout.io.text import write_text
+from jaxmoveout.numerics.errors import InputWarning
+from jaxmoveout.numerics.files import PathLike
+
+
+def write_model(path: PathLike, model: Model | Result, constraints: Constraints | None = None) -> None:
+    """Write a model, or an inversion's result with its constraints and its errors as comments."""
+    write_text(path, model_text(model, constraints))
+
+
+def model_text(model: Model | Result, constraints: Constraints | None = None) -> str:
+    document, std = tomlkit.document(), {}
+    if isinstance(model, Result):
+        resolved, std = model.problem._resolved._replace(model=model.model), model.std
+        document.add(tomlkit.comment(model._sheet().title))
+        model = model.model
+    else:
+        resolved = resolve_constraints(model, constraints or Constraints())
+    assert isinstance(model, Model)
+    check_model(model)
+    full: Model = resolved.model
+    document["format_version"] = FORMAT_VERSION
+    if full.origin is not None:
+        document["origin"] = _plain(full.origin)
+
+    def part(name: str, entries: dict[str, Any]) -> Any:
+        table = tomlkit.table()
+        for field, value in (entries | _constraints(name, resolved, entries)).items():
+            table[field] = _item(value)
+            if comment := _errors(f"{name}.{field}", std):
+                table.value.item(field).comment(comment)
+        return table
+
+    parts: dict[str, list] = {"layer": [], "block": [], "interface": [], "path": []}
+    for n, (given, layer) in enumerate(zip(model.layers, full.layers, strict=True), 1):
+        bottom = given.bottom and _fields(layer.bottom)
+        entries = {"name": layer.name, **_fields(layer.medium), "aligned": layer.aligned, "bottom": bottom}
+        parts["layer"].append(part(f"layer{n}", _present(entries)))
+    for name, block in full.blocks.items():
+        entries = {"name": name, **_fields(block.medium), "aligned": block.aligned}
+        parts["block"].append(part(name, _present(entries)))
+    parts["interface"] = [part(n, {"name": n, **_fields(one)}) for n, one in full.interfaces.items()]
+    parts["path"] = [tomlkit.item(_fields(path)) for path in full.paths]
+    if full.surface is not None:
+        document["surface"] = part("surface", _fields(full.surface))
+    for name, tables in parts.items():
+        if tables:
+            document[name] = tomlkit.aot()
+            document[name].extend(tables)  # type: ignore[union-attr]
+    return tomlkit.dumps(document)
+
+
+def _fields(owner: Any) -> dict[str, Any]:
+    return _present({f.name: _plain(getattr(owner, f.name)) for f in dataclasses.fields(owner)})
+
+
+def _present(entries: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if value is not None and value is not False}
+
+
+def _plain(value: Any) -> Any:
+    array = np.asarray(value)
+    return (array.astype(float) if array.dtype.kind in "iuf" else array).tolist()
+
+
+def _item(value: Any) -> Any:
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update({name: _item(one) for name, one in value.items()})
+        return table
+    item = tomlkit.item(value)
+    return item.multiline(True) if np.ndim(value) == 2 and len(value) > 3 else item  # type: ignore[attr-defined]
+
+
+def _errors(name: str, std: dict[str, float]) -> str:
+    def text(value: float) -> str:
+        return "unresolved" if np.isinf(value) else f"± {value:.3g}"
+
+    inner = [f"{key(n)} {text(s)}" for n, s in std.items() if n == f"{name}.{key(n)}"]
+    return text(std[name]) if name in std else ", ".join(inner)
+
+
+def _constraints(name: str, resolved: Resolved, entries: dict[str, Any]) -> dict[str, Any]:
+    def own(table: Any) -> dict[str, Any]:
+        return {n.removeprefix(f"{name}."): value for n, value in table.items() if owner(n) == name}
+
+    layout, values = flatten(resolved.model)
+    numbers, free = own(by_name(layout.names, values)), list(own(dict.fromkeys(resolved.free)))
+    ties = {target: rule for target, rule in own(resolved.ties).items() if isinstance(rule, str)}
+    for target in own(resolved.ties).keys() - ties.keys():
+        message = f"the tie of {name}.{target} is a Python function, so it is written as fixed"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    fixed = [n for n in numbers if n not in free and n not in ties and key(n) != "rotation"]
+    free = [n for n in free if "bottom" in entries or not n.startswith("bottom.")]
+    tables = {
+        "fixed": fixed,
+        "prior": {
+            n: std if mean == numbers[n] else {"mean": mean, "std": std}
+            for n, (mean, std) in own(resolved.prior).items()
+        },
+        "bounds": {n: list(limits) for n, limits in own(resolved.bounds).items()},
+        "tie": ties,
+    }
+    if len(free) < len(fixed) or name == "surface":
+        return {"free": free} | {k: v for k, v in tables.items() if v and k != "fixed"}
+    return {field: value for field, value in tables.items() if value}

@@ -1,0 +1,85 @@
+"""Values in a table that cannot be what was meant, each reported with its line."""
+
+import warnings
+
+import numpy as np
+
+from jaxmoveout.io.columns import MODE_COLUMNS, QUANTITIES, TEXT_COLUMNS
+from jaxmoveout.media.modes import MODES
+from jaxmoveout.numerics.errors import InputError, InputWarning, suggestion
+from jaxmoveout.numerics.table import Table
+
+LONGEST_OFFSET = 100.0  # km
+WIDEST_SURVEY = 300.0  # km
+SMALLEST_ELLIPSE = 1e-4  # s²/km², which is 100 km/s
+
+
+def refuse(table: Table, wrong: np.ndarray, cause: str, column: str | None = None) -> None:
+    for row in np.flatnonzero(wrong)[:1]:
+        value = f"{column} = {table[column][row]:g} " if column else ""
+        raise InputError(f"{table.place(row)}: {value}{cause}")
+
+
+def check_sizes(table: Table) -> None:
+    for name, values in table.items():
+        if name.startswith("sigma_"):
+            refuse(table, values <= 0, "must be positive", name)
+        if not (quantity := QUANTITIES.get(name)):
+            continue
+        remedy = f"if it is not in {quantity.unit}, head the column like '{name} ({quantity.mistaken})'"
+        refuse(table, np.abs(values) > quantity.largest, f"is too large; {remedy}", name)
+        if quantity.smallest is not None:
+            refuse(table, values < 0, "must not be negative", name)
+            refuse(table, values < quantity.smallest, f"is too small for {quantity.unit}", name)
+    for name in ("tau0", "time"):
+        refuse(table, table.get(name, np.ones(1)) == 0, "must be positive; leave it empty", name)
+    if "w11" in table:
+        small = (np.abs(table["w11"]) < SMALLEST_ELLIPSE) & ~(np.abs(table.get("w22", 0)) > SMALLEST_ELLIPSE)
+        refuse(table, small, "is too small for s2/km2; head the column like 'w11 (s2/m2)'", "w11")
+    if all(name in table for name in ("sx", "sy", "rx", "ry")):
+        offset = np.hypot(table["rx"] - table["sx"], table["ry"] - table["sy"])
+        cause = f"the offset is over {LONGEST_OFFSET:g} km; if in metres, head the columns like 'sx (m)'"
+        refuse(table, offset > LONGEST_OFFSET, cause)
+    for name in ("x", "y", "well_x", "well_y"):
+        if name in table and np.ptp(np.nan_to_num(table[name])) > WIDEST_SURVEY:
+            message = f"{table.source}: {name} spans over {WIDEST_SURVEY:g} km; if in metres, head it '{name} (m)'"
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def check_keys(table: Table, keys: list[str]) -> None:
+    for name in keys:
+        blank = table[name] == "" if name in TEXT_COLUMNS else np.isnan(table[name])
+        refuse(table, blank, f"{name} is empty")
+        for row in np.flatnonzero(~np.isin(table[name], MODES))[:1] if name in MODE_COLUMNS else ():
+            mode = str(table[name][row])
+            raise InputError(f"{table.place(row)}: unknown mode {mode!r}; {suggestion(mode, MODES)}")
+
+
+def check_ellipses(table: Table) -> None:
+    """Moveout can truly be reversed, so a row that vouches for itself gets only a warning."""
+    w11, w12, w22 = (table.get(name, np.full(table.rows, np.nan)) for name in ("w11", "w12", "w22"))
+    wrong = (w11 <= 0) | (w22 <= 0) | (w11 * w22 <= w12**2)
+    cause = "W is no ellipse: w11, w22 and w11·w22 − w12² must be positive"
+    vouched = table.get("status", np.array("")) == "ok"
+    refuse(table, wrong & ~vouched, f"{cause} (if the moveout is really reversed, give it status ok)")
+    for row in np.flatnonzero(wrong)[:1]:
+        warnings.warn(f"{table.place(row)}: {cause}", InputWarning, stacklevel=2)
+
+
+def check_duplicates(table: Table, keys: list[str]) -> None:
+    """A copied row would count twice. The same keys with other values may be a second pick."""
+    values = [name for name in table if name not in keys and name != "status"]
+    if values and (pair := _first_repeat(table, keys + values)):
+        raise InputError(f"{table.place(pair[0])}: duplicate of line {pair[1]}; remove one")
+    if pair := _first_repeat(table, keys):
+        message = f"{table.place(pair[0])}: duplicate of the {', '.join(keys)} of line {pair[1]}"
+        warnings.warn(message + "; both rows are used", InputWarning, stacklevel=2)
+
+
+def _first_repeat(table: Table, names: list[str]) -> tuple[int, int] | None:
+    codes = np.stack([np.unique(table[name], return_inverse=True)[1] for name in names], 1)
+    _, first, group = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    original = first[group.ravel()]
+    for row in np.flatnonzero(original != np.arange(table.rows))[:1]:
+        return row, table.lines[original[row]]  # type: ignore[index]
+    return None

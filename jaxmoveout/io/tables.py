@@ -1,0 +1,159 @@
+"""Picks, times, events and borehole tables as CSV."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmoveout.inverse.kinds import ELLIPSE, KINDS, kind_of
+from jaxmoveout.io.columns import MODE_COLUMNS
+from jaxmoveout.io.delimited import parse_table
+from jaxmoveout.io.plausibility import (
+    check_duplicates,
+    check_ellipses,
+    check_keys,
+    check_sizes,
+    refuse,
+)
+from jaxmoveout.io.text import parse_number, read_text, write_text
+from jaxmoveout.io.velocity_functions import is_velocity_functions, parse_velocity_functions
+from jaxmoveout.numerics.errors import InputError, InputWarning
+from jaxmoveout.numerics.files import PathLike
+from jaxmoveout.numerics.table import Table
+
+_AXES = ("vfast", "vslow", "azimuth")
+_ALL_KEYS = {name for kind in KINDS for name in kind.keys}
+
+
+def read_table(
+    path: PathLike, *, keys_only: bool = False, from_north: bool = False, units: str | None = None
+) -> Table:
+    """Read picks, times, events, check shots, wells or stacking-velocity functions.
+
+    Values come back in km, s and degrees, with picks as ``tau0`` and W however they were written.
+
+    Args:
+        keys_only: Leave the value columns unread.
+        from_north: The file's azimuths run clockwise from north (+y), not from +x towards +y.
+        units: Those of a velocity-function file, which states none, such as ``"ms,ft/s"``.
+    """
+    text = read_text(path)
+    if not keys_only and is_velocity_functions(text):
+        return parse_velocity_functions(text, str(path), units)
+    table = _tidy_labels(parse_table(text, str(path), _ALL_KEYS if keys_only else None))
+    check_sizes(table)
+    if from_north:
+        table = Table(table, **{n: 90 - table[n] for n in table if re.fullmatch("(line_|eta_)?azimuth", n)})
+    table = _with_ellipse(table)
+    if is_events(table):
+        keys = [name for name in ("cdp", "x", "y", "t0") if name in table and not np.isnan(table[name]).all()]
+    else:
+        table = _with_defaults(_one_way(table))
+        keys = [name for name in kind_of(table).keys if name in table]
+    check_keys(table, [name for name in keys if name != "line_azimuth"])
+    check_ellipses(table)
+    check_duplicates(table, keys)
+    return table
+
+
+def write_table(path: PathLike, table: Mapping[str, Any]) -> None:
+    """Write CSV at full precision, with NaN as an empty cell."""
+    write_text(path, table_text(table))
+
+
+def table_text(table: Mapping[str, Any]) -> str:
+    table = Table(table)
+    columns = [
+        ["" if value != value else repr(value) for value in column.tolist()]
+        if column.dtype.kind in "fiu"
+        else [_inert(str(value)) for value in column.tolist()]
+        for column in table.values()
+    ]
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows([map(_inert, table), *zip(*columns, strict=True)])
+    return text.getvalue()
+
+
+def is_events(table: Mapping[str, Any]) -> bool:
+    """Whether rows are moveout fits at CMPs, not yet assigned to reflectors."""
+    return "t0" in table and "reflector" not in table and "mode" not in table
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return "'" + text if re.match(r"[-=+@#%!/'\t\r]", text) else text
+
+
+def _tidy_labels(table: Table) -> Table:
+    tidy = {name: np.char.upper(table[name]) for name in MODE_COLUMNS if name in table}
+    tidy = {name: np.where(np.isin(modes, ("PP", "QP")), "P", modes) for name, modes in tidy.items()}
+    if "status" in table:
+        tidy["status"] = np.char.lower(table["status"])
+    for name in {"reflector", "layer"} & set(table):
+        labels, which = np.unique(table[name], return_inverse=True)
+        numbers = [parse_number(label) for label in labels]
+        whole = [n is not None and n.is_integer() and abs(n) < 1e9 for n in numbers]
+        labels = [int(n) if w else text for text, n, w in zip(labels, numbers, whole, strict=True)]  # type: ignore[arg-type, assignment]
+        tidy[name] = np.array(labels)[which]
+    if "cdp" in table and (table["cdp"] == np.round(table["cdp"])).all():
+        tidy["cdp"] = table["cdp"].astype(int)
+    return Table(table, **tidy)
+
+
+def _with_defaults(table: Table) -> Table:
+    modes = ("down", "up") if "sx" in table else ("mode",) if "x" in table else ()
+    missing = dict.fromkeys([name for name in modes if name not in table], "P")
+    if missing and "reflector" in table:
+        message = f"{table.source} has no column {' or '.join(missing)}, so its waves are taken as P"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return Table(table, **missing)
+
+
+def _one_way(table: Table) -> Table:
+    if "t0" not in table:
+        return table
+    blank = np.full(table.rows, np.nan)
+    differs = np.abs(table.get("tau0", blank) * 2 - table["t0"]) > 1e-3
+    refuse(table, differs, "t0 is not twice tau0; keep one of the two columns")
+    halves = {
+        f"{prefix}tau0": np.where(np.isnan(own), table[f"{prefix}t0"] / 2, own)
+        for prefix in ("", "sigma_")
+        if f"{prefix}t0" in table
+        for own in [table.get(f"{prefix}tau0", blank)]
+    }
+    return Table(table.select(columns=[n for n in table if n not in ("t0", "sigma_t0")]), **halves)
+
+
+def _with_ellipse(table: Table) -> Table:
+    """W from ``vfast``, ``vslow`` and the fast ``azimuth``, where the table gives no W."""
+    if any(name in table for name in ELLIPSE):
+        return table
+    if "vfast" not in table and "vslow" not in table:
+        if "azimuth" in table and "vnmo" in table and "line_azimuth" not in table:
+            return Table(table, line_azimuth=table["azimuth"])
+        return table
+    if not all(name in table for name in _AXES):
+        raise InputError(f"{table.source}: an ellipse needs all of vfast, vslow and azimuth")
+    fast, slow, azimuth = (table[name] for name in _AXES)
+    azimuth = np.where(np.isnan(azimuth) & (fast == slow), 0, azimuth)
+    refuse(table, fast < slow, "vfast is less than vslow")
+    missing = np.isnan([fast, slow, azimuth])
+    refuse(table, missing.any(0) & ~missing.all(0), "an ellipse needs all of vfast, vslow and azimuth")
+    cos, sin = np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))
+    along, across = np.array([cos**2, sin * cos, sin**2]), np.array([sin**2, -sin * cos, cos**2])
+    columns = dict(zip(ELLIPSE, along / fast**2 + across / slow**2, strict=True))
+    if any(f"sigma_{name}" in table for name in _AXES):
+        table.require("sigma_vfast", "sigma_vslow")
+        turn = np.array([-2 * sin * cos, cos**2 - sin**2, 2 * sin * cos])
+        errors = [2 * table[f"sigma_{name}"] / table[name] ** 3 for name in _AXES[:2]]
+        # Even a circle, or an azimuth with no stated error, leaves the axes this uncertain.
+        least = np.hypot(*errors) / 2
+        twist = np.fmax(np.radians(table.get("sigma_azimuth", 0)) * (slow**-2 - fast**-2), least)
+        sigma = np.sqrt((along * errors[0]) ** 2 + (across * errors[1]) ** 2 + (turn * twist) ** 2)
+        columns |= {f"sigma_{name}": own for name, own in zip(ELLIPSE, sigma, strict=True)}
+    kept = [name for name in table if name.removeprefix("sigma_") not in _AXES]
+    return Table(table.select(columns=kept), **columns)

@@ -1,0 +1,70 @@
+"""Text files and numbers as people save and type them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jaxmoveout.numerics.errors import InputError
+from jaxmoveout.numerics.files import PathLike, replacing
+
+MAX_BYTES = 1_000_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+
+
+def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
+    """With every line ending as a newline, and no invisible characters."""
+    try:
+        with Path(path).open("rb") as file:
+            raw = b"" if Path(path).stat().st_size > limit else file.read(limit + 1)
+            if len(raw) > limit or Path(path).stat().st_size > limit:
+                raise InputError(f"{path} is larger than the limit of {limit:,} bytes")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a spreadsheet or an archive; save it as CSV text")
+    if raw.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed; unpack it first")
+    try:
+        text = _decode(raw)
+    except UnicodeError:
+        raise InputError(f"{path} is cut short or is not text") from None
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path} is not a text file")
+    text = re.sub("\r*\n|\r", "\n", text.rstrip("\0"))
+    if not text.isascii() or "\x1a" in text:
+        text = text.translate(str.maketrans(_LOOKALIKES))  # type: ignore[arg-type]
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    return text
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def parse_number(text: str) -> float | None:
+    """Takes a decimal comma, a typographic minus and Fortran's exponent. None if it is no number."""
+    text = text.replace(",", ".").replace("\u2212", "-").replace("\u2013", "-").lstrip("'")
+    return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if len(raw) > 3 and (half := raw[start:400:2]).count(0) > 0.8 * len(half):
+            return raw.decode(encoding)
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers and keys are ASCII in every legacy code page; only free text depends on this guess.
+        return raw.decode("cp1252", errors="replace")

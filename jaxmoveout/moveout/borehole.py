@@ -1,0 +1,55 @@
+"""What a vertical well measures: velocities along it, and the depths of interfaces."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmoveout.earth.routes import Earth
+from jaxmoveout.media.christoffel import Wave, refract
+from jaxmoveout.media.modes import P, mode_code
+from jaxmoveout.media.stack import Media, stack_media
+from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.pytree import part
+from jaxmoveout.numerics.status import blank_failed
+from jaxmoveout.numerics.tensors import Vector, reciprocal
+from jaxmoveout.rays.aiming import aim
+
+
+def vertical_velocity(medium: Medium, mode: str = "P") -> Array:
+    """The group velocity (km/s) of the ray that runs vertically, as a check shot measures it.
+
+    In a tilted medium it is neither vp0 nor vs0 (Liu and Tsvankin, 2019, equation 21). NaN at a
+    shear singularity.
+    """
+    return _vertical_velocity(medium, jnp.array([mode_code(mode, has_symmetry_axis(medium))]))
+
+
+def check_shot_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict, Array]:
+    velocity, status = _vertical_ray(part(legs.media, 0), modes[0][0])
+    return {"vertical_velocity": velocity}, status
+
+
+def well_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict, Array]:
+    return {"depth": part(legs.surfaces, -1).at(keys).depth}, jnp.zeros(keys.shape[1], jnp.int32)
+
+
+@compiled()
+def _vertical_velocity(medium: Medium, mode: Array) -> Array:
+    return blank_failed(*_vertical_ray(stack_media([medium]), mode))[0]
+
+
+def _vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
+    reach = 0.3 / jnp.where(mode == P, media.speeds[0], media.speeds[1])
+    spread = jnp.stack([reach, reach])
+    slope, _, status = aim(_lean, (media, mode), jnp.zeros_like(spread), spread)
+    return reciprocal(_downgoing(slope, media, mode).slowness[2]), status
+
+
+def _downgoing(slope: Vector, media: Media, mode: Array) -> Wave:
+    zero = jnp.zeros_like(slope[:1])
+    return refract(media, mode, jnp.concatenate([slope, zero]), jnp.concatenate([zero, zero, zero + 1]))
+
+
+def _lean(slope: Vector, arguments: tuple[Media, Array]) -> tuple[Vector, Array]:
+    wave = _downgoing(slope, *arguments)
+    return wave.group[:2] * reciprocal(wave.group[2])[None], wave.status
