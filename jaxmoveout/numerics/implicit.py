@@ -1,7 +1,7 @@
 """Derivatives of roots by the implicit function theorem.
 
 A root is found by any iteration on values cut off from autodiff, then passed through one of these
-functions to get its derivatives. Each rule calls its own function again, so they nest to any order.
+functions to get its derivatives. The rule is applied to its own result, so they nest to any order.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxmoveout.numerics.tensors import (
     Matrix,
@@ -22,6 +24,8 @@ from jaxmoveout.numerics.tensors import (
     matvec,
     reciprocal,
 )
+
+Equation = Callable[[Array, Any], Array]
 
 
 def newton_tolerance() -> float:
@@ -54,40 +58,61 @@ def invert_jacobian(m: Matrix) -> tuple[Matrix, Scalar]:
     return jnp.concatenate([top, bottom]), det2(m[:2, :2]) * det2(complement)
 
 
-def _jvp_in_arguments(equation: Callable, root: Array, arguments: Any, tangents: Any) -> Array:
-    return jax.jvp(lambda a: equation(root, a), (arguments,), (tangents,))[1]
-
-
-def _again(function: Callable, equation: Callable, primals: tuple) -> Array:
-    """Call a root function from its own rule.
-
-    Reverse mode through ``scan`` inlines custom rules, which would leave second derivatives wrong.
-    A checkpoint is opaque to that, and recomputing an identity costs nothing.
-    """
-    return jax.checkpoint(partial(function, equation), prevent_cse=False)(*primals)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def scalar_root(equation: Callable[[Array, Any], Array], root: Array, arguments: Any) -> Array:
+def scalar_root(equation: Equation, root: Array, arguments: Any) -> Array:
     """``root``, with the derivatives that keep ``equation(root, arguments)`` zero."""
-    return root
+
+    def solve(residual: Callable, root: Array, change: Array) -> Array:
+        return reciprocal(value_and_slope(residual, root)[1]) * change
+
+    return _with_derivatives(equation, solve, root, arguments)
 
 
-@scalar_root.defjvp
-def _scalar_root_jvp(equation: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root, arguments = _again(scalar_root, equation, primals), primals[1]
-    _, slope = value_and_slope(lambda r: equation(r, arguments), root)
-    return root, -reciprocal(slope) * _jvp_in_arguments(equation, root, arguments, tangents[1])
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def vector_root(equation: Callable[[Array, Any], Array], root: Array, arguments: Any) -> Array:
+def vector_root(equation: Equation, root: Array, arguments: Any) -> Array:
     """As `scalar_root`, for two or four unknowns to a ray."""
-    return root
+
+    def solve(residual: Callable, root: Array, change: Array) -> Array:
+        return matvec(invert_jacobian(value_and_jacobian(residual, root)[1])[0], change)
+
+    return _with_derivatives(equation, solve, root, arguments)
 
 
-@vector_root.defjvp
-def _vector_root_jvp(equation: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root, arguments = _again(vector_root, equation, primals), primals[1]
-    inverse, _ = invert_jacobian(value_and_jacobian(lambda r: equation(r, arguments), root)[1])
-    return root, -matvec(inverse, _jvp_in_arguments(equation, root, arguments, tangents[1]))
+def _with_derivatives(equation: Equation, solve: Callable, root: Array, arguments: Any) -> Array:
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def tangent(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
+        def residual(root: Array, moved: dict[int, Array]) -> Array:
+            return equation(root, structure.unflatten((dict(enumerate(leaves)) | moved).values()))
+
+        moving = {index: leaves[index] for index in changes}
+        _, change = jax.jvp(partial(residual, root), (moving,), (changes,))
+        return -solve(lambda root: residual(root, {}), root, change)
+
+    return _root.bind(root, *leaves, tangent=tangent)
+
+
+def _jvp(primals: tuple, tangents: tuple, *, tangent: Callable) -> tuple[Array, Any]:
+    root = _root.bind(*primals, tangent=tangent)
+    changes = {i: one for i, one in enumerate(tangents[1:]) if not isinstance(one, ad.Zero)}
+    return root, tangent(root, list(primals[1:]), changes) if changes else jnp.zeros_like(root)
+
+
+def _batch(operands: tuple, axes: tuple, *, tangent: Callable) -> tuple[Array, int]:
+    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
+    root = operands[0]
+    root = jnp.broadcast_to(root, (size, *root.shape)) if axes[0] is None else jnp.moveaxis(root, axes[0], 0)
+
+    def batched(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
+        along = 0, list(axes[1:]), {index: axes[1 + index] for index in changes}
+        return jax.vmap(tangent, along)(root, leaves, changes)
+
+    return _root.bind(root, *operands[1:], tangent=batched), 0
+
+
+# A primitive, since reverse mode through ``scan`` drops ``custom_jvp`` rules after their first use,
+# which leaves second derivatives wrong.
+_root = Primitive("implicit_root")
+_root.def_impl(lambda root, *_, tangent: root)
+_root.def_abstract_eval(lambda root, *_, tangent: root)
+mlir.register_lowering(_root, lambda context, root, *_, tangent: [root])
+ad.primitive_jvps[_root] = _jvp
+batching.primitive_batchers[_root] = _batch

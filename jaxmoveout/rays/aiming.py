@@ -49,14 +49,7 @@ def aim(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> tuple[Vect
     solved = found.done & (found.starts < STARTS)
     status = jnp.where(solved, 0, first_failure(found.reason, flag(True, Status.NOT_CONVERGED)))
     best = choose(solved, found.best, jax.lax.stop_gradient(start))
-    return vector_root(_Equation(miss), best, arguments), found.jacobian, status
-
-
-class _Equation(NamedTuple):
-    miss: Miss
-
-    def __call__(self, unknowns: Vector, arguments: Any) -> Vector:
-        return self.miss(unknowns, arguments)[0]
+    return vector_root(lambda *both: miss(*both)[0], best, arguments), found.jacobian, status
 
 
 def _scatter(size: int) -> np.ndarray:
