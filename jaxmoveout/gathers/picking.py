@@ -1,1 +1,1 @@
-picks_from_events=None
+picks_from_events = None

@@ -82,7 +82,9 @@ def resolve_constraints(model: Any, constraints: Constraints) -> Resolved:
         if any(standard_name(model, name).startswith(bottom) for name in constraints.fixed):
             raise InputError(f"{bottom} is left out, so it cannot be fixed; write it in the model")
         free |= select([bottom])
-    ordered = [n for n in known if n in free and n not in ties and key(n) not in ("rotation", "origin")]
+    ordered = [
+        n for n in known if n in free and n not in ties and key(n) not in ("rotation", "origin")
+    ]
 
     needed = [*ordered, *ties]
     lookup = Tied(by_name(known, flatten(with_zeros(model, absent))[1]), ties, model)

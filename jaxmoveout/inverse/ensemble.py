@@ -99,7 +99,9 @@ def ensemble(
 
 def failures(dataset: "xarray.Dataset") -> dict[str, int]:
     counts = np.bincount(dataset["status"].values, minlength=len(Outcome))
-    return {outcome.label: int(counts[outcome]) for outcome in Outcome if outcome and counts[outcome]}
+    return {
+        outcome.label: int(counts[outcome]) for outcome in Outcome if outcome and counts[outcome]
+    }
 
 
 def summarize(dataset: "xarray.Dataset") -> Sheet:
@@ -107,7 +109,9 @@ def summarize(dataset: "xarray.Dataset") -> Sheet:
     names = ("true", "mean", "std", "linear_std")
     columns = [["unresolved" if np.isinf(v) else v for v in dataset[name].values] for name in names]
     converged, total = int(dataset["converged"].values.sum()), dataset.sizes["realization"]
-    notes = [f"{n} failed ({why}), and are not in these figures." for why, n in failures(dataset).items()]
+    notes = [
+        f"{n} failed ({why}), and are not in these figures." for why, n in failures(dataset).items()
+    ]
     rows = list(zip(dataset["parameter"].values.tolist(), *columns, strict=True))
     return Sheet(["parameter", *names], rows, f"Ensemble: {converged} of {total} converged", notes)
 
@@ -139,7 +143,9 @@ def _plan(problem: Problem, seed: int, start: Any) -> tuple[Job, np.ndarray, np.
     if start is not None:
         system, unbuilt = _started_from(problem, start)
         x = system.parameters.coordinates(system.parameters.start_values)
-        stripper = stripper._replace(solver=stripper.solver._replace(system=system), unbuilt=unbuilt)
+        stripper = stripper._replace(
+            solver=stripper.solver._replace(system=system), unbuilt=unbuilt
+        )
     truth = problem._system.parameters
     job = Job(stripper, x, start is None, truth, clean, sigma, patterns, seed)
     return job, linear_std, np.asarray(linear.jacobian)
@@ -187,7 +193,10 @@ def _labelled(problem: Problem, job: Job, fits: Fits, linear_std: np.ndarray) ->
         warnings.simplefilter("ignore", RuntimeWarning)  # too few converged for a spread
         mean = fits.x.mean(0, where=converged[:, None])
         std = fits.x.std(0, ddof=1, where=converged[:, None])
-    meanings = {"flag_values": list(map(int, Outcome)), "flag_meanings": " ".join(o.label for o in Outcome)}
+    meanings = {
+        "flag_values": list(map(int, Outcome)),
+        "flag_meanings": " ".join(o.label for o in Outcome),
+    }
     variables: dict[str, Any] = {
         "value": (("realization", "parameter"), fits.x),
         "chi2": ("realization", fits.cost),
@@ -205,7 +214,9 @@ def _labelled(problem: Problem, job: Job, fits: Fits, linear_std: np.ndarray) ->
     }
     for n, one in enumerate(problem._datasets, 1):
         keys = one.table.select(columns=one.term.kind.keys if hasattr(one.term, "kind") else ())
-        variables |= {f"table{n}_{name}": (f"table{n}_row", column) for name, column in keys.items()}
+        variables |= {
+            f"table{n}_{name}": (f"table{n}_row", column) for name, column in keys.items()
+        }
     labels = {"parameter": list(truth.names), "number": list(truth.layout.names)}
     attributes = {"format_version": FORMAT_VERSION, "jaxmoveout": __version__, "seed": job.seed}
     return xarray.Dataset(

@@ -64,7 +64,10 @@ def _at(
     system: System, joint: System, goal: Goal, observed: Any, scaled: bool, numbers: Any
 ) -> Feasibility:
     parameters = replace(system.parameters, numbers=numbers)
-    system, x = replace(system, parameters=parameters), parameters.coordinates(parameters.start_values)
+    system, x = (
+        replace(system, parameters=parameters),
+        parameters.coordinates(parameters.start_values),
+    )
     if system.rebuilds:
         observed = linearize_one(replace(joint, parameters=parameters), x, observed).values
     linear = linearize_one(system, x, observed)
@@ -125,7 +128,9 @@ def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
     return left[:rows], singular, vectors
 
 
-def _through_rebuilding(system: System, x: Array, observed: Any, gain: Array, weight: Array) -> Array:
+def _through_rebuilding(
+    system: System, x: Array, observed: Any, gain: Array, weight: Array
+) -> Array:
     """Errors in τ0 and p reach the residuals through the interfaces, so they are correlated."""
 
     def residuals(data: Array) -> Array:

@@ -67,7 +67,9 @@ def guessed_bottoms(parameters: Parameters, guides: Guides, x: Any, observed: An
         for index, layer in enumerate(model.layers):
             weight = (guides.route.interface[-1] == index + 1).astype(float)
             model = model.with_layer(index, bottom=_fit(layer.bottom, foot, weight))
-        return parameters.coordinates(values_of(model, parameters.layout)[np.array(parameters.free)])
+        return parameters.coordinates(
+            values_of(model, parameters.layout)[np.array(parameters.free)]
+        )
 
     return jax.vmap(lane)(x, observed)
 

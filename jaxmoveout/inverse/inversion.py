@@ -112,7 +112,9 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
     found = jax.tree.map(np.asarray, analyze(system, goal, x, observed, linear)[0])
     linear = jax.tree.map(np.asarray, linear)
     residuals = (np.where(linear.status == 0, linear.values, np.nan) - observed) / problem.sigma
-    model = jax.tree.map(np.asarray, problem.model_at(x)) if system.rebuilds else parameters.model(x)
+    model = (
+        jax.tree.map(np.asarray, problem.model_at(x)) if system.rebuilds else parameters.model(x)
+    )
     result = Result(
         jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else float(leaf), model),
         x,
@@ -133,7 +135,9 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
 
 def _residual_tables(problem: Problem, residuals: np.ndarray, linear: Linear) -> list[Table]:
     labels, split, tables = np.array([one.label for one in Status]), problem._system.split, []
-    for one, own, status in zip(problem._datasets, split(residuals), split(linear.status), strict=True):
+    for one, own, status in zip(
+        problem._datasets, split(residuals), split(linear.status), strict=True
+    ):
         keys = one.table.select(columns=one.term.kind.keys if hasattr(one.term, "kind") else ())
         columns = dict(zip(one.columns, own.reshape(len(one.columns), -1), strict=True))
         tables.append(Table(keys, **columns, status=labels[status[: one.table.rows]]))
@@ -166,6 +170,8 @@ def _cautions(result: Result, cost: float) -> list[str]:
         cautions.append(f"{problem.names[index]} lies on a bound, so its error is one-sided.")
     if found.unresolved:
         cautions.append("Unresolved values depend on the start, and the data say nothing of them.")
-    if (found.std > 3 * np.abs(found.scale)).any() and (weakest := found.weakest(1)[0]).startswith(STRETCH):
+    if (found.std > 3 * np.abs(found.scale)).any() and (weakest := found.weakest(1)[0]).startswith(
+        STRETCH
+    ):
         cautions.append(f"The weakest direction is the {weakest}.")
     return cautions

@@ -90,7 +90,9 @@ def _plan(model: Model, kind: Kind, labels: list[np.ndarray]) -> tuple[Route, ..
     zero = np.zeros((1, len(what)), np.int32)
     if kind is WELLS:
         interfaces = list(named_interfaces(model))
-        names = [resolve(model, f"layer{n}.bottom" if n.isdecimal() else n, interfaces) for n in what]
+        names = [
+            resolve(model, f"layer{n}.bottom" if n.isdecimal() else n, interfaces) for n in what
+        ]
         return (Route(zero, np.array([zero[0], [interfaces.index(n) for n in names]]), zero),)  # type: ignore[arg-type]
     media = named_media(model)
     names = [resolve(model, f"layer{n}" if n.isdecimal() else n, media) for n in map(str, what)]

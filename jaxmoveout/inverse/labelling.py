@@ -34,7 +34,9 @@ def settle_labels(
         if _is_isotropic(reference, medium):
             preferred = _breaks_convention(parameters, values, medium)
         else:
-            preferred = _distance(reference, exchanged, medium) < _distance(reference, values, medium)
+            preferred = _distance(reference, exchanged, medium) < _distance(
+                reference, values, medium
+            )
         rows = np.flatnonzero(preferred | (try_both & (fits.cost > 1e-10)))
         other = solver.fit(parameters.coordinates(exchanged[rows]), observed[rows])
         cost = np.where(fits.outcome[rows] == Outcome.CONVERGED, fits.cost[rows], np.inf)
@@ -107,7 +109,10 @@ def _exchanged(parameters: Parameters, values: np.ndarray, medium: str) -> np.nd
 
 
 def _tilt(parameters: Parameters, values: np.ndarray, medium: str) -> list[np.ndarray]:
-    model, own = parameters.layout.unflatten(parameters.numbers), _reader(parameters, values, medium)
+    model, own = (
+        parameters.layout.unflatten(parameters.numbers),
+        _reader(parameters, values, medium),
+    )
     layers = {f"layer{n}": layer for n, layer in enumerate(model.layers, 1)}
     if medium in layers and layers[medium].aligned:
         return [own["bottom.dip"], own["bottom.azimuth"]]

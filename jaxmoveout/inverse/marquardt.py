@@ -131,7 +131,9 @@ def advance(goal: Goal, state: State, linear: Linear, observed: Array) -> State:
     step = next_trial - best.x
     expected_gain = -step @ (2 * best.gradient + (best.normal * step[None]).sum(1))
     outcome = _outcome(goal, best, least_gain, length, state.steps)
-    return State(best, next_trial, expected_gain, stiffness, least_gain, damping, state.steps + 1, outcome)
+    return State(
+        best, next_trial, expected_gain, stiffness, least_gain, damping, state.steps + 1, outcome
+    )
 
 
 def _damped_step(goal: Goal, point: Point, damping: Array) -> Array:

@@ -60,7 +60,9 @@ def parse_noise(noise: str | Mapping[str, float | str] | None) -> Noise:
             numbers = ()
         relative, most = level.endswith("%"), 3 if name == "sine" else 1
         if not 0 < len(numbers) <= most or not np.isfinite(numbers).all() or numbers[0] <= 0:
-            raise InputError(f"noise: {item!r} needs a positive size, as in {name}=0.002 or {name}=1%")
+            raise InputError(
+                f"noise: {item!r} needs a positive size, as in {name}=0.002 or {name}=1%"
+            )
         if name in CORRELATED and relative:
             raise InputError(f"noise: {item!r} needs an amplitude in seconds")
         if name in CORRELATED:

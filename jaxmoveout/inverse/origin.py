@@ -43,5 +43,7 @@ def moved_origin(model: Model, origin: np.ndarray) -> Model:
     for name in named_interfaces(model):
         if numbers.get(f"{name}.dip"):
             dip, azimuth = np.radians([numbers.get(f"{name}.{a}", 0) for a in ("dip", "azimuth")])
-            numbers[f"{name}.depth"] += np.tan(dip) * np.dot(origin, [np.cos(azimuth), np.sin(azimuth)])
+            numbers[f"{name}.depth"] += np.tan(dip) * np.dot(
+                origin, [np.cos(azimuth), np.sin(azimuth)]
+            )
     return replace(layout.unflatten(np.array(list(numbers.values()))), origin=origin)

@@ -71,7 +71,9 @@ class Parameters:
             return turn, scale
         (i, j), values = np.array(self.polar).T, self.values(x)
         cos, sin = jnp.cos(jnp.radians(values[j])), jnp.sin(jnp.radians(values[j]))
-        turn = turn.at[np.r_[i, i, j, j], np.r_[i, j, i, j]].set(jnp.concatenate([cos, -sin, sin, cos]))
+        turn = turn.at[np.r_[i, i, j, j], np.r_[i, j, i, j]].set(
+            jnp.concatenate([cos, -sin, sin, cos])
+        )
         return turn, scale.at[j].set(jnp.degrees(scale[j] / values[i]))
 
     def all_numbers(self, x: Any) -> Any:

@@ -102,7 +102,9 @@ class Problem:
         sigma = np.concatenate([*map(np.ravel, sigmas), stds])
         if objective == "rebuilt":
             rebuilt = [
-                rebuilt_term(self.model, one.term, one.observed, own) if _is_picks(one) else one.term  # type: ignore[arg-type]
+                rebuilt_term(self.model, one.term, one.observed, own)
+                if _is_picks(one)
+                else one.term  # type: ignore[arg-type]
                 for one, own in zip(datasets, sigmas, strict=True)
             ]
             self._system = replace(self._joint, terms=tuple(rebuilt))
@@ -196,7 +198,10 @@ class Problem:
         blank = np.zeros(sum(self._joint.sizes) + len(self._joint.priors))
         linear = linearize_one(self._joint, self._written(), blank)
         values, status = (self._joint.split(np.asarray(part)) for part in linear[:2])
-        return [one.with_predictions(*found) for one, *found in zip(datasets, values, status, strict=True)]
+        return [
+            one.with_predictions(*found)
+            for one, *found in zip(datasets, values, status, strict=True)
+        ]
 
 
 @compiled()

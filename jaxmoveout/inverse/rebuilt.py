@@ -56,7 +56,9 @@ class RebuiltTerm:
         return jnp.concatenate([self.positions, observed.reshape(-1, len(self.group))[:3]])
 
 
-def rebuilt_term(model: Model, rays: RayTerm, observed: np.ndarray, sigma: np.ndarray) -> RebuiltTerm:
+def rebuilt_term(
+    model: Model, rays: RayTerm, observed: np.ndarray, sigma: np.ndarray
+) -> RebuiltTerm:
     """``observed`` and ``sigma`` are (columns, rays)."""
     moveout = [i for i, name in enumerate(rays.columns) if name in (*ELLIPSE, "vnmo")]
     if rays.columns[:3] != ("tau0", "p1", "p2") or np.isnan(observed[:3]).any() or not moveout:

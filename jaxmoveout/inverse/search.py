@@ -24,11 +24,17 @@ def search(stripper: Stripper, start: np.ndarray, observed: np.ndarray, labels: 
         other = solver.fit(stripper.stripped(starts[rows], observed[rows]), observed[rows])
         lower = other.cost < fits.cost[rows] * (1 - 1e-6)
         rank, old_rank = _rank(other.outcome), _rank(fits.outcome[rows])
-        fits.update(rows, other, np.isinf(fits.cost[rows]) | (rank < old_rank) | ((rank == old_rank) & lower))
+        fits.update(
+            rows,
+            other,
+            np.isinf(fits.cost[rows]) | (rank < old_rank) | ((rank == old_rank) & lower),
+        )
     settle_labels(solver, fits, observed, labels, try_both=bool(rows.size))
     if stripper.unbuilt and solver.goal.loss == "squares":
         # With no start to trust, a misfit this large is more likely a false minimum than noise.
-        fits.outcome[(fits.outcome == Outcome.CONVERGED) & (fits.cost > 4 * likely)] = Outcome.POOR_FIT
+        fits.outcome[(fits.outcome == Outcome.CONVERGED) & (fits.cost > 4 * likely)] = (
+            Outcome.POOR_FIT
+        )
     return fits
 
 

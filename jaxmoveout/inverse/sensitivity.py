@@ -54,7 +54,11 @@ class Feasibility(Printable):
 
     @property
     def unresolved(self) -> list[str]:
-        return [name for name, std in zip(self.names, np.asarray(self.std), strict=True) if np.isinf(std)]
+        return [
+            name
+            for name, std in zip(self.names, np.asarray(self.std), strict=True)
+            if np.isinf(std)
+        ]
 
     def weakest(self, count: int = 3) -> list[str]:
         """The weakest directions, each as its largest parts, and by name if it has one."""
@@ -63,14 +67,18 @@ class Feasibility(Printable):
         for vector in vectors[::-1][:count]:
             order = np.argsort(-np.abs(vector))
             parts = [i for i in order[:6] if abs(vector[i]) > 0.15 * abs(vector[order[0]])]
-            text = " ".join(f"{vector[i] * np.sign(vector[order[0]]):+.2f} {self.names[i]}" for i in parts)
+            text = " ".join(
+                f"{vector[i] * np.sign(vector[order[0]]):+.2f} {self.names[i]}" for i in parts
+            )
             described.append(f"{STRETCH}: {text}" if abs(vector @ stretch) > 0.95 else text)
         return described
 
     def _stretch(self) -> np.ndarray:
         """The unit direction that P waves from the surface all but miss in VTI media."""
         change = np.zeros(len(self.names))
-        for index, (name, value) in enumerate(zip(self.names, np.asarray(self.values), strict=True)):
+        for index, (name, value) in enumerate(
+            zip(self.names, np.asarray(self.values), strict=True)
+        ):
             if key(name) in ("vp0", *DEPTHS):
                 change[index] = value
             elif key(name).rstrip("12") in ("epsilon", "delta"):
@@ -83,7 +91,9 @@ class Feasibility(Printable):
 
     def _sheet(self) -> Sheet:
         if np.ndim(self.rank):
-            return Sheet(["parameter"], [[name] for name in self.names], f"{len(self.rank)} studies")
+            return Sheet(
+                ["parameter"], [[name] for name in self.names], f"{len(self.rank)} studies"
+            )
         std = ["unresolved" if np.isinf(one) else one for one in np.asarray(self.std)]
         resolution = np.round(np.diag(self.resolution), 4)
         rows = list(zip(self.names, np.asarray(self.values), std, resolution, strict=True))

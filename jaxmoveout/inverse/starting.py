@@ -67,7 +67,9 @@ class Stripper(NamedTuple):
     def _layer_of(self) -> np.ndarray:
         """For each free parameter; zero for those of blocks and named interfaces."""
         numbers = {f"layer{n}": n for n in range(1, len(self.model.layers) + 1)}
-        return np.array([numbers.get(owner(name), 0) for name in self.solver.system.parameters.names])
+        return np.array(
+            [numbers.get(owner(name), 0) for name in self.solver.system.parameters.names]
+        )
 
     def _seeds(self, x: np.ndarray, layers: range) -> np.ndarray:
         """Variants of each x, one block of rows after another."""

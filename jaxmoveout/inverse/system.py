@@ -54,7 +54,9 @@ class System:
         """The data, with their statuses and whether the model is admissible."""
         numbers = self.parameters.all_numbers(x)
         model = self.model(x, observed)
-        parts = [t.predict(model, own) for t, own in zip(self.terms, self.split(observed), strict=True)]
+        parts = [
+            t.predict(model, own) for t, own in zip(self.terms, self.split(observed), strict=True)
+        ]
         parts.append((numbers[np.array(self.priors, int)], jnp.zeros(len(self.priors), jnp.int32)))
         values, status = map(jnp.concatenate, zip(*parts, strict=True))
         return values, (status, self._admissible(numbers))

@@ -33,7 +33,9 @@ class Tied(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         name = standard_name(self._model, name)
         if name not in self._numbers:
-            raise InputError(f"a tie names {name!r}, which is no parameter; {suggestion(name, self)}")
+            raise InputError(
+                f"a tie names {name!r}, which is no parameter; {suggestion(name, self)}"
+            )
         if name in self._pending:
             raise InputError(f"ties run in a circle: {' -> '.join([*self._pending, name])}")
         if name in self._rules:
@@ -84,7 +86,9 @@ def expand_ties(model: Any, ties: Mapping[str, Rule], names: Sequence[str]) -> d
         elif target in names:
             rules[target] = rule
         else:
-            raise InputError(f"cannot tie {target!r}, which is no parameter; {suggestion(target, names)}")
+            raise InputError(
+                f"cannot tie {target!r}, which is no parameter; {suggestion(target, names)}"
+            )
     return rules
 
 
@@ -102,5 +106,7 @@ def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
     if group == "shape":
         level, *own = own  # the depth, constant term or first control point stays the target's own
         if key(level) == "spline":
-            return {f"{target}.{n}": f"{source}.{n} + {target}.{level} - {source}.{level}" for n in own}
+            return {
+                f"{target}.{n}": f"{source}.{n} + {target}.{level} - {source}.{level}" for n in own
+            }
     return {f"{target}.{name}": f"{source}.{name}" for name in own}

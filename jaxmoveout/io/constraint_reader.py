@@ -28,7 +28,10 @@ def parse_constraints(file: Section, model: Model) -> Constraints:
     for owner, section in parts.items():
         own = _own_constraints(owner, section)
         for key, value in own.items():
-            with section.blamed(key.rstrip("s") if key == "ties" else key), warnings.catch_warnings():
+            with (
+                section.blamed(key.rstrip("s") if key == "ties" else key),
+                warnings.catch_warnings(),
+            ):
                 warnings.simplefilter("ignore")
                 if value:
                     resolve_constraints(model, Constraints(**{key: value}))
@@ -60,7 +63,9 @@ def _own_constraints(owner: str, section: Section) -> dict[str, Any]:
 
     readers = {"prior": ("prior", prior), "bounds": ("bounds", bounds), "ties": ("tie", tie)}
     return {"free": names("free"), "fixed": names("fixed") or []} | {
-        field: {f"{owner}.{name}": read(table, key) for name, table, key in _leaves(section.table(own))}
+        field: {
+            f"{owner}.{name}": read(table, key) for name, table, key in _leaves(section.table(own))
+        }
         for field, (own, read) in readers.items()
     }
 

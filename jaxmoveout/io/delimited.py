@@ -74,7 +74,9 @@ def _find_header(lines: list[str], source: str) -> tuple[int, str, list[str]]:
         if len(best) > 2 and best[2] < index and re.match(r'[\s"]*[-+]?\d', line):
             break
     if len(best) == 2:
-        raise InputError(f"{source} has no header that names its columns, such as x,y,reflector,mode")
+        raise InputError(
+            f"{source} has no header that names its columns, such as x,y,reflector,mode"
+        )
     return best[2:]
 
 
@@ -101,7 +103,7 @@ def _rows(
     needed = max(index + 1 for index, cell in enumerate(header) if cell)
     numbered = iter(enumerate(lines[first + 1 :], first + 2))
     for number, line in numbered:
-        if _is_comment(line) or not line.strip(" \t,;|-=+:\""):
+        if _is_comment(line) or not line.strip(' \t,;|-=+:"'):
             continue
         while _ends_inside_quotes(line, delimiter):
             if (following := next(numbered, None)) is None or following[0] > number + 100:
@@ -132,7 +134,9 @@ def _ends_inside_quotes(line: str, delimiter: str) -> bool:
 
 def _units_row(cells: list[str], headings: Headings) -> Headings | None:
     """The headings with the units of a row that holds nothing else."""
-    numeric = [(n, c) for (n, _), c in zip(headings, cells, strict=False) if n and n not in TEXT_COLUMNS]
+    numeric = [
+        (n, c) for (n, _), c in zip(headings, cells, strict=False) if n and n not in TEXT_COLUMNS
+    ]
     try:
         [unit_factor(name, cell) for name, cell in numeric]
     except InputError:

@@ -45,9 +45,13 @@ def parse_model(file: Section) -> Model:
     _by_name([one for one in file.tables("layer") if "name" in one.entries] + file.tables("block"))
     model = Model(
         layers=[_layer(section) for section in file.tables("layer")],
-        surface=_interface(file.table("surface"), CONSTRAINT_KEYS) if "surface" in file.entries else None,
+        surface=_interface(file.table("surface"), CONSTRAINT_KEYS)
+        if "surface" in file.entries
+        else None,
         blocks={name: _block(section, name) for name, section in named["block"].items()},
-        interfaces={n: _interface(s, ("name", *CONSTRAINT_KEYS)) for n, s in named["interface"].items()},
+        interfaces={
+            n: _interface(s, ("name", *CONSTRAINT_KEYS)) for n, s in named["interface"].items()
+        },
         origin=file.array("origin", (2,)) if "origin" in file.entries else None,
     )
     with file.blamed():
@@ -102,23 +106,34 @@ def _medium(section: Section) -> Medium:
     mentioned = [*map(str.lower, section.texts("free") or ()), *section.table("tie").entries]
     keys = {*written, *(key for key in mentioned if key in MEDIUM_KEYS)}
     if "x1_azimuth" in keys and keys & {"epsilon", "delta", "gamma"}:
-        message = f"{section.place('x1_azimuth')}: a TI medium has no x1 axis; x1_azimuth is not used"
+        message = (
+            f"{section.place('x1_azimuth')}: a TI medium has no x1 axis; x1_azimuth is not used"
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
         keys.remove("x1_azimuth")
     kind = next((kind for kind in _KINDS if keys <= set(_FIELDS[kind])), None)
     if kind is None:
         nearest = max(_KINDS, key=lambda kind: len(keys & set(_FIELDS[kind])))
         stray = min(keys - set(_FIELDS[nearest]))
-        section.fail(stray, f"{stray} does not go with the other keys, which are {nearest.__name__}'s")
+        section.fail(
+            stray, f"{stray} does not go with the other keys, which are {nearest.__name__}'s"
+        )
     for key in ("stiffness",) if kind is Anisotropic else ("vp0", "vs0"):
         if key not in written:
-            section.fail("", f"{key} is missing" + "; P waves hardly feel it, so vp0/2 will do" * (key == "vs0"))
+            section.fail(
+                "",
+                f"{key} is missing" + "; P waves hardly feel it, so vp0/2 will do" * (key == "vs0"),
+            )
     numbers = {
         key: section.array(key, _SHAPES[key]) if key in _SHAPES else section.number(key)
         for key in written
         if key in keys
     }
-    for key, limit, unit in (("vp0", FASTEST, "km/s"), ("vs0", FASTEST, "km/s"), ("stiffness", FASTEST**2, "km²/s²")):
+    for key, limit, unit in (
+        ("vp0", FASTEST, "km/s"),
+        ("vs0", FASTEST, "km/s"),
+        ("stiffness", FASTEST**2, "km²/s²"),
+    ):
         if (size := np.max(numbers.get(key, 0))) > limit:  # type: ignore[arg-type]
             section.fail(key, f"{key} = {size:g} looks like the wrong unit: it must be in {unit}")
     for key in [key for key in numbers if key.startswith(("epsilon", "delta", "gamma"))]:
@@ -134,7 +149,9 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
     if keys == {"polynomial"}:
         interface = Polynomial(table := section.array("polynomial", (None, None)))
         if max(table.shape) > MAX_DEGREE + 1:
-            section.fail("polynomial", f"its degree is over the limit of {MAX_DEGREE}; use a spline")
+            section.fail(
+                "polynomial", f"its degree is over the limit of {MAX_DEGREE}; use a spline"
+            )
     elif {"spline", "x_range"} <= keys <= {"spline", "x_range", "y_range"}:
         table = section.array("spline", (None, None))
         if table.size > MAX_CONTROL_POINTS or ("y_range" not in keys and table.shape[1] > 1):
@@ -145,7 +162,9 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
         interface = Plane(*(section.number(key) for key in ("depth", "dip", "azimuth")))
         table = np.array([[0.0 if interface.dip else interface.depth or 0.0]])
     else:
-        section.fail("", "give depth, dip and azimuth; or polynomial; or spline, x_range and y_range")
+        section.fail(
+            "", "give depth, dip and azimuth; or polynomial; or spline, x_range and y_range"
+        )
     with section.blamed():
         check_interface(interface, section.label)
     # A dipping plane may truly be far down at x = y = 0, if the survey is in map coordinates.
@@ -153,6 +172,8 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
     if abs(table[0, 0]) > DEEPEST and table.size == 1:
         section.fail("depth", f"depth = {depth:g} looks like the wrong unit: it must be in km")
     if abs(depth) > DEEPEST:
-        message = f"{section.place()}: depth = {depth:g} looks like the wrong unit: it must be in km"
+        message = (
+            f"{section.place()}: depth = {depth:g} looks like the wrong unit: it must be in km"
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
     return interface

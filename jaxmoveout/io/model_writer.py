@@ -18,7 +18,9 @@ from jaxmoveout.numerics.errors import InputWarning
 from jaxmoveout.numerics.files import PathLike
 
 
-def write_model(path: PathLike, model: Model | Result, constraints: Constraints | None = None) -> None:
+def write_model(
+    path: PathLike, model: Model | Result, constraints: Constraints | None = None
+) -> None:
     """Write a model, or an inversion's result with its constraints and its errors as comments."""
     write_text(path, model_text(model, constraints))
 
@@ -49,12 +51,19 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     parts: dict[str, list] = {"layer": [], "block": [], "interface": [], "path": []}
     for n, (given, layer) in enumerate(zip(model.layers, full.layers, strict=True), 1):
         bottom = given.bottom and _fields(layer.bottom)
-        entries = {"name": layer.name, **_fields(layer.medium), "aligned": layer.aligned, "bottom": bottom}
+        entries = {
+            "name": layer.name,
+            **_fields(layer.medium),
+            "aligned": layer.aligned,
+            "bottom": bottom,
+        }
         parts["layer"].append(part(f"layer{n}", _present(entries)))
     for name, block in full.blocks.items():
         entries = {"name": name, **_fields(block.medium), "aligned": block.aligned}
         parts["block"].append(part(name, _present(entries)))
-    parts["interface"] = [part(n, {"name": n, **_fields(one)}) for n, one in full.interfaces.items()]
+    parts["interface"] = [
+        part(n, {"name": n, **_fields(one)}) for n, one in full.interfaces.items()
+    ]
     parts["path"] = [tomlkit.item(_fields(path)) for path in full.paths]
     if full.surface is not None:
         document["surface"] = part("surface", _fields(full.surface))
@@ -70,7 +79,9 @@ def _fields(owner: Any) -> dict[str, Any]:
 
 
 def _present(entries: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in entries.items() if value is not None and value is not False}
+    return {
+        name: value for name, value in entries.items() if value is not None and value is not False
+    }
 
 
 def _plain(value: Any) -> Any:

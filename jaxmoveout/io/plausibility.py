@@ -26,7 +26,9 @@ def check_sizes(table: Table) -> None:
             refuse(table, values <= 0, "must be positive", name)
         if not (quantity := QUANTITIES.get(name)):
             continue
-        remedy = f"if it is not in {quantity.unit}, head the column like '{name} ({quantity.mistaken})'"
+        remedy = (
+            f"if it is not in {quantity.unit}, head the column like '{name} ({quantity.mistaken})'"
+        )
         refuse(table, np.abs(values) > quantity.largest, f"is too large; {remedy}", name)
         if quantity.smallest is not None:
             refuse(table, values < 0, "must not be negative", name)
@@ -34,7 +36,9 @@ def check_sizes(table: Table) -> None:
     for name in ("tau0", "time"):
         refuse(table, table.get(name, np.ones(1)) == 0, "must be positive; leave it empty", name)
     if "w11" in table:
-        small = (np.abs(table["w11"]) < SMALLEST_ELLIPSE) & ~(np.abs(table.get("w22", 0)) > SMALLEST_ELLIPSE)
+        small = (np.abs(table["w11"]) < SMALLEST_ELLIPSE) & ~(
+            np.abs(table.get("w22", 0)) > SMALLEST_ELLIPSE
+        )
         refuse(table, small, "is too small for s2/km2; head the column like 'w11 (s2/m2)'", "w11")
     if all(name in table for name in ("sx", "sy", "rx", "ry")):
         offset = np.hypot(table["rx"] - table["sx"], table["ry"] - table["sy"])
@@ -52,7 +56,9 @@ def check_keys(table: Table, keys: list[str]) -> None:
         refuse(table, blank, f"{name} is empty")
         for row in np.flatnonzero(~np.isin(table[name], MODES))[:1] if name in MODE_COLUMNS else ():
             mode = str(table[name][row])
-            raise InputError(f"{table.place(row)}: unknown mode {mode!r}; {suggestion(mode, MODES)}")
+            raise InputError(
+                f"{table.place(row)}: unknown mode {mode!r}; {suggestion(mode, MODES)}"
+            )
 
 
 def check_ellipses(table: Table) -> None:
@@ -61,7 +67,9 @@ def check_ellipses(table: Table) -> None:
     wrong = (w11 <= 0) | (w22 <= 0) | (w11 * w22 <= w12**2)
     cause = "W is no ellipse: w11, w22 and w11·w22 − w12² must be positive"
     vouched = table.get("status", np.array("")) == "ok"
-    refuse(table, wrong & ~vouched, f"{cause} (if the moveout is really reversed, give it status ok)")
+    refuse(
+        table, wrong & ~vouched, f"{cause} (if the moveout is really reversed, give it status ok)"
+    )
     for row in np.flatnonzero(wrong)[:1]:
         warnings.warn(f"{table.place(row)}: {cause}", InputWarning, stacklevel=2)
 

@@ -31,4 +31,6 @@ def read_problem(
     data = [read_table(path, keys_only=keys_only, from_north=from_north) for path in tables]
     data = [picks_from_events(table) if is_events(table) else table for table in data]
     constraints = parse_constraints(file, start)
-    return Problem(start, *data, constraints=constraints, noise=noise, objective=objective, loss=loss)
+    return Problem(
+        start, *data, constraints=constraints, noise=noise, objective=objective, loss=loss
+    )

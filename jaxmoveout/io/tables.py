@@ -47,10 +47,16 @@ def read_table(
     table = _tidy_labels(parse_table(text, str(path), _ALL_KEYS if keys_only else None))
     check_sizes(table)
     if from_north:
-        table = Table(table, **{n: 90 - table[n] for n in table if re.fullmatch("(line_|eta_)?azimuth", n)})
+        table = Table(
+            table, **{n: 90 - table[n] for n in table if re.fullmatch("(line_|eta_)?azimuth", n)}
+        )
     table = _with_ellipse(table)
     if is_events(table):
-        keys = [name for name in ("cdp", "x", "y", "t0") if name in table and not np.isnan(table[name]).all()]
+        keys = [
+            name
+            for name in ("cdp", "x", "y", "t0")
+            if name in table and not np.isnan(table[name]).all()
+        ]
     else:
         table = _with_defaults(_one_way(table))
         keys = [name for name in kind_of(table).keys if name in table]
@@ -90,7 +96,9 @@ def _inert(text: str) -> str:
 
 def _tidy_labels(table: Table) -> Table:
     tidy = {name: np.char.upper(table[name]) for name in MODE_COLUMNS if name in table}
-    tidy = {name: np.where(np.isin(modes, ("PP", "QP")), "P", modes) for name, modes in tidy.items()}
+    tidy = {
+        name: np.where(np.isin(modes, ("PP", "QP")), "P", modes) for name, modes in tidy.items()
+    }
     if "status" in table:
         tidy["status"] = np.char.lower(table["status"])
     for name in {"reflector", "layer"} & set(table):
@@ -108,7 +116,9 @@ def _with_defaults(table: Table) -> Table:
     modes = ("down", "up") if "sx" in table else ("mode",) if "x" in table else ()
     missing = dict.fromkeys([name for name in modes if name not in table], "P")
     if missing and "reflector" in table:
-        message = f"{table.source} has no column {' or '.join(missing)}, so its waves are taken as P"
+        message = (
+            f"{table.source} has no column {' or '.join(missing)}, so its waves are taken as P"
+        )
         warnings.warn(message, InputWarning, stacklevel=3)
     return Table(table, **missing)
 
@@ -142,7 +152,9 @@ def _with_ellipse(table: Table) -> Table:
     azimuth = np.where(np.isnan(azimuth) & (fast == slow), 0, azimuth)
     refuse(table, fast < slow, "vfast is less than vslow")
     missing = np.isnan([fast, slow, azimuth])
-    refuse(table, missing.any(0) & ~missing.all(0), "an ellipse needs all of vfast, vslow and azimuth")
+    refuse(
+        table, missing.any(0) & ~missing.all(0), "an ellipse needs all of vfast, vslow and azimuth"
+    )
     cos, sin = np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))
     along, across = np.array([cos**2, sin * cos, sin**2]), np.array([sin**2, -sin * cos, cos**2])
     columns = dict(zip(ELLIPSE, along / fast**2 + across / slow**2, strict=True))

@@ -30,7 +30,9 @@ _REPAIRS = (
 class Section:
     """One table of the file, with keys in lower case."""
 
-    def __init__(self, entries: Any, source: str, lines: list[tuple[int, str]], label: str = "") -> None:
+    def __init__(
+        self, entries: Any, source: str, lines: list[tuple[int, str]], label: str = ""
+    ) -> None:
         self.source, self.lines, self.label = source, lines, label
         if not isinstance(entries, dict):
             self.fail("", "expected a table such as { depth = 1.0 }")
@@ -72,12 +74,18 @@ class Section:
             value = parse_number(value.strip()) if isinstance(value, str) else value
             return float(value) if type(value) in (int, float) else np.nan
 
-        what = f"{' x '.join(str(n or 'n') for n in shape)} finite numbers" if shape else "a finite number"
+        what = (
+            f"{' x '.join(str(n or 'n') for n in shape)} finite numbers"
+            if shape
+            else "a finite number"
+        )
         try:
             array = np.array(convert(self.entries[key]))
         except (ValueError, OverflowError):
             self.fail(key, f"{key} must be {what}, in rows of equal length")
-        fits = array.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True))
+        fits = array.ndim == len(shape) and all(
+            n in (None, m) for n, m in zip(shape, array.shape, strict=True)
+        )
         if not (fits and array.size and (np.isfinite(array) if finite else ~np.isnan(array)).all()):
             self.fail(key, f"{key} must be {what}, not {str(self.entries[key])[:60]}")
         return array
@@ -91,7 +99,9 @@ class Section:
     def texts(self, key: str) -> list[str] | None:
         value = self.entries.get(key)
         values = [value] if isinstance(value, str) else value
-        if value is not None and not (isinstance(values, list) and all(isinstance(v, str) for v in values)):
+        if value is not None and not (
+            isinstance(values, list) and all(isinstance(v, str) for v in values)
+        ):
             self.fail(key, f"{key} must be a list of names in quotes")
         return values and [one.strip() for one in values]
 
@@ -104,7 +114,11 @@ class Section:
         """Those written ``[[key]]``."""
         entries = self.entries.get(key, [])
         entries = entries if isinstance(entries, list) else [entries]
-        starts = [i for i, (_, line) in enumerate(self.lines) if re.match(rf"(?i)\s*\[\[?\s*{key}\s*\]", line)]
+        starts = [
+            i
+            for i, (_, line) in enumerate(self.lines)
+            if re.match(rf"(?i)\s*\[\[?\s*{key}\s*\]", line)
+        ]
         spans = [self.lines[a:b] for a, b in zip(starts, [*starts[1:], None], strict=False)]
         spans = spans if len(spans) == len(entries) else [self.lines] * len(entries)
         return [

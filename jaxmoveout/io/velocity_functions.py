@@ -34,7 +34,10 @@ def parse_velocity_functions(text: str, source: str, units: str | None) -> Table
         raise InputError(f"{source} has no picks")
     line, cdp, time, velocity = picks.T
     time_unit, velocity_unit = _units(units, text, form, time, velocity, source)
-    time, velocity = time * unit_factor("t0", time_unit), velocity * unit_factor("vnmo", velocity_unit)
+    time, velocity = (
+        time * unit_factor("t0", time_unit),
+        velocity * unit_factor("vnmo", velocity_unit),
+    )
     table = Table(cdp=cdp.astype(int), t0=time, vnmo=velocity)
     table.source, table.lines = source, line.astype(int)
     check_sizes(table)
@@ -102,7 +105,9 @@ def _seismic_unix(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
         raise InputError(f"{source}: there are {counts}; each CDP needs one of each")
     for cdp, (number, times), (_, speeds) in zip(cdps, found["tnmo"], found["vnmo"], strict=True):
         if len(times) != len(speeds):
-            raise InputError(f"{source}, line {number}: {len(times)} times but {len(speeds)} velocities")
+            raise InputError(
+                f"{source}, line {number}: {len(times)} times but {len(speeds)} velocities"
+            )
         yield from ((number, cdp, *pair) for pair in zip(times, speeds, strict=True))
 
 
@@ -116,7 +121,9 @@ def _handvel(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
             values = _numbers(words, number, source)
             if len(values) % 2:
                 raise InputError(f"{source}, line {number}: a time has no velocity")
-            yield from ((number, cdp, *pair) for pair in zip(values[::2], values[1::2], strict=True))
+            yield from (
+                (number, cdp, *pair) for pair in zip(values[::2], values[1::2], strict=True)
+            )
 
 
 def _keyed(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:

@@ -47,7 +47,9 @@ def _vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
 
 def _downgoing(slope: Vector, media: Media, mode: Array) -> Wave:
     zero = jnp.zeros_like(slope[:1])
-    return refract(media, mode, jnp.concatenate([slope, zero]), jnp.concatenate([zero, zero, zero + 1]))
+    return refract(
+        media, mode, jnp.concatenate([slope, zero]), jnp.concatenate([zero, zero, zero + 1])
+    )
 
 
 def _lean(slope: Vector, arguments: tuple[Media, Array]) -> tuple[Vector, Array]:

@@ -99,7 +99,11 @@ def _jvp(primals: tuple, tangents: tuple, *, tangent: Callable) -> tuple[Array, 
 def _batch(operands: tuple, axes: tuple, *, tangent: Callable) -> tuple[Array, int]:
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     root = operands[0]
-    root = jnp.broadcast_to(root, (size, *root.shape)) if axes[0] is None else jnp.moveaxis(root, axes[0], 0)
+    root = (
+        jnp.broadcast_to(root, (size, *root.shape))
+        if axes[0] is None
+        else jnp.moveaxis(root, axes[0], 0)
+    )
 
     def batched(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
         along = 0, list(axes[1:]), {index: axes[1 + index] for index in changes}

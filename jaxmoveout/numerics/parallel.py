@@ -56,7 +56,9 @@ def _on_threads(task: Task, shared: Any, chunks: Iterator) -> Iterator[tuple[int
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_cluster(task: Task, shared: Any, chunks: Iterator, client: Any) -> Iterator[tuple[int, Any]]:
+def _on_cluster(
+    task: Task, shared: Any, chunks: Iterator, client: Any
+) -> Iterator[tuple[int, Any]]:
     from dask.distributed import as_completed
 
     # As a task, and not scattered, it can be made again if the worker that holds it dies.
@@ -66,7 +68,9 @@ def _on_cluster(task: Task, shared: Any, chunks: Iterator, client: Any) -> Itera
         while True:
             ahead = 2 * max(sum(client.nthreads().values()), 2) - running.count()
             for index, chunk in itertools.islice(chunks, max(ahead, 0)):
-                running.add(client.submit(_run_sealed, task, held, _Sealed(chunk), index, pure=False))
+                running.add(
+                    client.submit(_run_sealed, task, held, _Sealed(chunk), index, pure=False)
+                )
             if running.is_empty():
                 return
             yield next(running).result()
