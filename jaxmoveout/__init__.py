@@ -52,3 +52,17 @@ from jaxmoveout.moveout.times import Times, two_point
 from jaxmoveout.numerics.errors import InputError, InputWarning
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.numerics.table import Table
+from jaxmoveout.gathers.correction import nmo_correct, stack
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.picking import picks_from_events
+from jaxmoveout.gathers.scanning import scan
+from jaxmoveout.gathers.semblance import semblance
+from jaxmoveout.gathers.synthetic import synthetic_gather
+from jaxmoveout.inverse.stripping.tables import fit_moveout, strip
+from jaxmoveout.io.gather_reader import read_gathers
+from jaxmoveout.io.gather_writer import write_gathers
+from jaxmoveout.moveout.aligned_layer import layer_from_three_modes, layer_from_two_dips
+from jaxmoveout.moveout.effective import effective_moveout
+from jaxmoveout.moveout.nonhyperbolic import moveout_time
+from jaxmoveout.moveout.shared_legs import IntervalTimes, vils_times
+from jaxmoveout.moveout.shear_events import picks_from_times, pp_ps_to_ss

@@ -11,6 +11,7 @@ from jaxmoveout.media.modes import mode_code
 from jaxmoveout.media.symmetries import has_symmetry_axis
 from jaxmoveout.moveout.borehole import check_shot_columns, well_columns
 from jaxmoveout.moveout.picks import pick_columns
+from jaxmoveout.moveout.time_surface import SLOPES
 from jaxmoveout.moveout.times import time_columns
 from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.table import Table
@@ -33,7 +34,6 @@ class Kind(NamedTuple):
         return self.columns + self.line_columns
 
 
-SLOPES = ("dt_dsx", "dt_dsy", "dt_drx", "dt_dry")
 POINT = ("point_x", "point_y", "point_z")
 ELLIPSE = ("w11", "w12", "w22")
 

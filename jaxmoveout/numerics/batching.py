@@ -67,3 +67,14 @@ def rays_first(tree: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, -1, 0).reshape((*shape, *leaf.shape[:-1])), tree
     )
+
+
+def padded_count(count: int, least: int = 64) -> int:
+    """The next of a few sizes, so that tables of similar length share one compiled program."""
+    step = max(least, 2 ** (max(count, 1).bit_length() - 2))
+    return -(-max(count, 1) // step) * step
+
+
+def padded_rows(array: np.ndarray) -> np.ndarray:
+    """With rows repeated up to `padded_count`."""
+    return np.resize(array, (padded_count(len(array)), *array.shape[1:]))

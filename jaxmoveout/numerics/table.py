@@ -49,6 +49,21 @@ class Table(Printable, Mapping[str, np.ndarray]):
         table.source, table.lines = self.source, None if self.lines is None else self.lines[rows]
         return table
 
+    def groups(self, *names: str) -> Iterator[tuple[tuple, "Table"]]:
+        """The rows that share values in some columns, with those values, in sorted order."""
+        codes = np.zeros(self.rows, int)
+        for name in names:
+            own = np.unique(self[name], return_inverse=True)[1]
+            codes = np.unique(codes * self.rows + own, return_inverse=True)[1]
+        order = np.argsort(codes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if self.rows else ():
+            yield tuple(self[name][rows[0]].item() for name in names), self.select(rows)
+
+    def row(self, index: int) -> dict[str, Any]:
+        """One row's measured values."""
+        values = {name: column[index].item() for name, column in self.items()}
+        return {name: value for name, value in values.items() if value == value}
+
     def place(self, row: int) -> str:
         """Where a row came from, for messages."""
         if self.lines is None:
@@ -72,3 +87,9 @@ def concatenate(tables: list[Table]) -> Table:
     return Table(
         {n: np.concatenate([t.get(n, np.full(t.rows, np.nan)) for t in tables]) for n in names}
     )
+
+
+def from_rows(rows: list[dict[str, Any]]) -> Table:
+    """A value that a row lacks is empty there."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return Table({name: [row.get(name, np.nan) for row in rows] for name in names})

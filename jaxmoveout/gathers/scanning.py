@@ -1,0 +1,208 @@
+"""Velocity analysis: a coarse search for events, then each one's refinement."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.refining import FEWEST_TRACES, Event, Refiner
+from jaxmoveout.gathers.semblance import check_window, half_window, panel
+from jaxmoveout.gathers.traces import dominant_period, pack
+from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
+from jaxmoveout.moveout.nonhyperbolic import T0, Form, S, form_named, report
+from jaxmoveout.numerics.display import progress_bar
+from jaxmoveout.numerics.errors import InputError, InputWarning, require_float64
+from jaxmoveout.numerics.parallel import run_chunks
+from jaxmoveout.numerics.table import Table, from_rows
+
+TRIAL_VELOCITIES = 100
+MOST_CANDIDATES = 60
+FAINTEST = 1e-3  # of the strongest event's power
+_MEANINGS = {
+    "weak": "no coherent event is there",
+    "short-spread": "the offsets do not reach 1.2 times the depth, so η is not given",
+    "few-azimuths": "the mute leaves too few azimuths",
+    "few-traces": "the mute leaves too few traces",
+    "out-of-range": "the velocity lies outside the range scanned",
+}
+
+
+class Settings(NamedTuple):
+    form: Form
+    t0: tuple[float, ...] | None
+    follow: float
+    velocities: np.ndarray
+    window: float
+    period: float
+    stretch: float
+    least: float
+
+
+def scan(
+    gathers: Gather | Sequence[Gather],
+    moveout: str = "hyperbola",
+    t0: Sequence[float] | None = None,
+    *,
+    follow: float = 0.0,
+    vmin: float = 1.0,
+    vmax: float = 7.0,
+    window: float | None = None,
+    stretch: float | None = None,
+    min_semblance: float = 0.3,
+    progress: bool = True,
+    client: Any = None,
+) -> Table:
+    """An events table: each event's moveout, semblance and standard deviations at each CMP.
+
+    Args:
+        moveout: ``hyperbola``, ``ellipse``, ``eta`` or ``orthorhombic``.
+        t0: Two-way times (s) to pick at. By default events are found and centred on their wavelets.
+        follow: Move each given time to the strongest event within this many seconds.
+        vmin, vmax: The range of NMO velocities, km/s.
+        window: The semblance window, s. By default the first gather's dominant period.
+        stretch: Mute where time over t0 exceeds this: by default 1.5, or 2.2 with η.
+        min_semblance: The least for an event that is found unaided.
+        client: A ``dask.distributed`` client. By default all local cores or devices work.
+    """
+    require_float64()
+    gathers, form = [gathers] if isinstance(gathers, Gather) else gathers, form_named(moveout)
+    stretch = (2.2 if form.quartic else 1.5) if stretch is None else stretch
+    check_window(window, stretch)
+    if not 0.02 <= vmin < vmax <= 30:
+        raise InputError(f"velocities must be in km/s with vmin < vmax, not {vmin:g} and {vmax:g}")
+    if not len(gathers) or not 0 <= follow < 10:
+        raise InputError("a scan needs at least one gather, and follow in seconds")
+    first = next((gather for gather in gathers if gather.data.any()), gathers[0])
+    given = None if t0 is None else tuple(np.unique(np.asarray(t0, float)).tolist())
+    for time in [t for t in given or () if not max(first.delay, 1e-9) <= t <= first.times[-1]][:1]:
+        raise InputError(f"t0 = {time:g} s lies outside the record, {first.delay:g} to {first.times[-1]:g} s")
+    period, velocities = dominant_period(first), trial_velocities(vmin, vmax)
+    settings = Settings(form, given, follow, velocities, window or period, period, stretch, min_semblance)
+    found = {}
+    with progress_bar("CMPs", len(gathers), progress) as advance:
+        for index, rows in run_chunks(_scan_gather, settings, gathers, client):
+            found[index] = rows
+            advance(1)
+    return _table([found[index] for index in range(len(found))], form)
+
+
+def trial_velocities(vmin: float, vmax: float) -> np.ndarray:
+    """Evenly spaced in slowness, as far-offset times nearly are."""
+    return 1 / np.linspace(1 / vmin, 1 / vmax, TRIAL_VELOCITIES, dtype=np.float32)
+
+
+def _table(results: list[list[dict] | str], form: Form) -> Table:
+    faults = [one for one in results if isinstance(one, str)]
+    if len(faults) == len(results):
+        raise InputError(faults[0])
+    if faults:
+        warnings.warn(f"{len(faults)} CMP(s) are left out; {faults[0]}", InputWarning, stacklevel=3)
+    rows = [row for one in results if not isinstance(one, str) for row in one]
+    if not rows:
+        raise InputError("no coherent event was found; give times with t0, or widen the velocities")
+    for status, count in Counter(row["status"] for row in rows if row["status"] != "ok").items():
+        message = f"{count} of {len(rows)} events have status {status}: {_MEANINGS[status]}"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    names = ["cdp", "x", "y", "t0", "semblance", *form.columns[1:]]
+    names += [*(f"sigma_{name}" for name in form.columns), "max_offset", "line_azimuth", "status"]
+    return from_rows([dict.fromkeys(names, np.nan) | row for row in rows])
+
+
+def _scan_gather(settings: Settings, gather: Gather) -> list[dict] | str:
+    """The rows of a gather's events, or why it can have none."""
+    packed, form = pack(gather), settings.form
+    if not packed.live.any():
+        return f"CMP {gather.cdp}: every trace is dead"
+    fault = geometry_fault(packed.offset.T[packed.live], Form(False, False))
+    if not fault and form.azimuthal and gather.offset.ndim == 1:
+        fault = "the traces have no coordinates, so no azimuths for an ellipse; use hyperbola or eta"
+    if fault := fault or geometry_fault(packed.offset.T[packed.live], form):
+        return f"CMP {gather.cdp}: {fault}"
+    traces = jax.device_put(packed)
+    window, period, stretch = settings.window, settings.period, settings.stretch
+    refiner = Refiner(traces, packed.offset, packed.live, gather.times[-1], form, window, period, stretch)
+    # A hyperbola follows anisotropic events only over moderate offsets.
+    near = min(stretch, 1.35) if any(form) else stretch
+    coarse = jax.device_get(panel(traces, settings.velocities, near, half_window(window, gather.dt)))
+    strength = _significance(coarse.semblance, coarse.fold) * (coarse.fold >= FEWEST_TRACES)
+    best = strength.argmax(0), np.arange(strength.shape[1])
+    speed, strength = settings.velocities[best[0]].astype(float), strength[best]
+    weight = np.where(strength > 0, (coarse.semblance * coarse.power * coarse.fold)[best], 0)
+
+    def at(time: float, hold: bool) -> Event | None:
+        return refiner.refine(time, speed[np.abs(gather.times - time).argmin()], hold)
+
+    hold = settings.t0 is not None and not settings.follow
+    if settings.t0 is None:
+        peaks = _peaks(weight * (strength > (5 if any(form) else 9)), round(0.6 * period / gather.dt))
+        events = [at(gather.times[index], False) for index in peaks]
+        picks = [(one.theta[T0], one) for one in _distinct(filter(None, events), settings)]
+    else:
+        picks = [(t, at(_followed(t, gather, weight, settings.follow), hold)) for t in settings.t0]
+    place = dict(cdp=gather.cdp, x=gather.x, y=gather.y)
+    return [place | _row(refiner, settings, gather, time, event, hold) for time, event in picks]
+
+
+def _followed(time: float, gather: Gather, weight: np.ndarray, follow: float) -> float:
+    nearby = np.where(np.abs(gather.times - time) <= follow, weight, 0)
+    return gather.times[nearby.argmax()] if follow and nearby.any() else time
+
+
+def _significance(semblance: Any, fold: Any) -> Any:
+    """About −ln of the chance that noise, with three independent samples a window, gives this."""
+    return -1.5 * np.maximum(fold - 1, 0) * np.log1p(-np.minimum(semblance, 0.999))
+
+
+def _is_coherent(event: Event) -> bool:
+    return bool(_significance(event.semblance, event.used.sum()) > 12 + 2 * event.form.free.sum())
+
+
+def _peaks(weight: np.ndarray, apart: int) -> np.ndarray:
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(weight, apart), 2 * apart + 1)
+    peaks = np.flatnonzero((weight == windows.max(1)) & (weight > 0.1 * FAINTEST * weight.max()))
+    return peaks[np.argsort(-weight[peaks])[:MOST_CANDIDATES]]
+
+
+def _distinct(events: Iterator[Event], settings: Settings) -> list[Event]:
+    """Strongest first, drop each event that mostly borrows the wavelet of a stronger one."""
+    low, high = settings.velocities[[0, -1]]
+    sound = [
+        event
+        for event in events
+        if _is_coherent(event) and event.semblance >= settings.least
+        if low <= event.theta[S] ** -0.5 <= high
+    ]
+    kept: list[Event] = []
+    for event in sorted(sound, key=lambda event: -event.power * event.used.sum()):
+        shared = np.zeros(len(event.used), bool)
+        for other in kept:
+            # A much weaker event may be just the tail of a stronger one.
+            reach = (1.6 if event.power < 0.1 * other.power else 0.9) * settings.period
+            shared |= np.abs(event.times - other.times) < reach
+        own = event.gains[event.used & ~shared].sum() / event.used.sum()
+        if own > 0.5 and (not kept or event.power > FAINTEST * kept[0].power):
+            kept.append(event)
+    return sorted(kept, key=lambda event: event.theta[T0])
+
+
+def _row(
+    refiner: Refiner, settings: Settings, gather: Gather, time: float, event: Event | None, hold: bool
+) -> dict[str, Any]:
+    if event is None:
+        return dict(t0=time, status="few-traces")
+    offset, (low, high) = refiner.offset[:, event.used].T, settings.velocities[[0, -1]]
+    row: dict[str, Any] = report(event.form, event.theta, refiner.covariance(event, hold, gather.dt))
+    faults = {
+        "weak": not _is_coherent(event),
+        "out-of-range": not low <= row["vnmo"] <= high,
+        "few-azimuths": event.form.azimuthal != settings.form.azimuthal,
+        "short-spread": event.form != settings.form,
+        "ok": True,
+    }
+    row |= dict(semblance=event.semblance, max_offset=np.hypot(*offset.T).max())
+    row |= dict(line_azimuth=line_azimuth(offset) if gather.offset.ndim == 2 else np.nan)
+    return row | dict(status=next(name for name, found in faults.items() if found))

@@ -1,0 +1,79 @@
+"""Hyperbolic semblance at every time and velocity."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.traces import MARGIN, Traces, dominant_period, pack
+from jaxmoveout.numerics.errors import InputError
+
+QUIET = 1e-5  # of the gather's mean power: less than this has no semblance
+
+
+class Panel(NamedTuple):
+    """Each (velocities, samples)."""
+
+    semblance: Array
+    power: Array  # of the mean trace, over the window
+    fold: Array  # traces that the mute leaves
+
+
+def semblance(
+    gather: Gather, velocities: ArrayLike, *, window: float | None = None, stretch: float = 1.5
+) -> Array:
+    """Semblance (velocities, samples) along hyperbolas, for NMO velocities in km/s.
+
+    ``window`` is in s, and by default one dominant period. Samples that NMO correction would
+    stretch by more than the factor ``stretch`` are muted. After Neidell and Taner (1971).
+    """
+    check_window(window, stretch)
+    half = half_window(window or dominant_period(gather), gather.dt)
+    return panel(pack(gather), jnp.asarray(velocities, jnp.float32), stretch, half).semblance
+
+
+def check_window(window: float | None, stretch: float) -> None:
+    if not (window is None or 0 < window < 1):
+        raise InputError(f"the window must be in seconds, between 0 and 1, not {window:g}")
+    if not stretch > 1:
+        raise InputError(f"the stretch limit is a factor above 1, such as 1.5, not {stretch:g}")
+
+
+def half_window(window: float, dt: float) -> int:
+    """In samples, rounded to a few sizes, since each is compiled."""
+    return int(np.round(np.sqrt(2) ** np.round(2 * np.log2(max(window / dt / 2, 1)))))
+
+
+# Lookups run three times as fast with XLA's own settings as with those of `compiled`.
+@partial(jax.jit, static_argnames="half")
+def panel(traces: Traces, velocities: Array, stretch: float, half: int) -> Panel:
+    """Times are counted in samples here, in float32."""
+    single, (count, width) = jnp.float32, traces.data.shape
+    first = jnp.asarray(traces.delay / traces.dt, single)
+    t0 = (first + jnp.arange(traces.samples, dtype=single))[None]
+    limit = jnp.minimum(t0 * jnp.asarray(stretch, single), t0[:, -1:])
+    reach = jnp.where(traces.live, (traces.offset**2).sum(0) / traces.dt**2, 1e30).astype(single)
+    rows = width * jnp.arange(count, dtype=jnp.int32)[:, None]
+
+    def at_velocity(velocity: Array) -> tuple[Array, Array, Array]:
+        time = jnp.sqrt(t0 * t0 + (reach / velocity**2)[:, None])
+        position = jnp.where(time <= limit, time - first + MARGIN, 0)
+        index = position.astype(jnp.int32)
+        low, high = (traces.look_up(rows + index + step) for step in (0, 1))
+        value = low + (position - index.astype(single)) * (high - low)
+        return value.sum(0), (value * value).sum(0), (position > 0).astype(single).sum(0)
+
+    stack, energy, fold = jax.lax.map(at_velocity, velocities)
+    coherent, total = (_smoothed(a, half) for a in (stack * stack, fold * (energy + QUIET * fold)))
+    power = coherent / jnp.maximum(_smoothed(fold * fold, half), 1)
+    return Panel(coherent / jnp.maximum(total, QUIET), power, fold)
+
+
+def _smoothed(values: Array, half: int) -> Array:
+    padded, count = jnp.pad(values, [(0, 0), (half, half)]), values.shape[1]
+    return sum((padded[:, k : k + count] for k in range(1, 2 * half + 1)), padded[:, :count])

@@ -1,0 +1,1 @@
+"""Interval moveout parameters from effective ones (Wang and Tsvankin, 2009)."""

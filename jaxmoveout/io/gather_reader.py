@@ -1,0 +1,135 @@
+"""CMP gathers from SEG-Y, SU and NumPy files."""
+
+import warnings
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmoveout.gathers.binning import by_midpoint, supergathers
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.io.columns import unit_factor
+from jaxmoveout.io.segy_layout import open_traces
+from jaxmoveout.io.trace_headers import Headers, read_headers
+from jaxmoveout.numerics.errors import InputError, InputWarning
+from jaxmoveout.numerics.files import PathLike
+
+MOST_GATHER_SAMPLES = 100_000_000
+
+
+def read_gathers(
+    path: PathLike,
+    *,
+    headers: Mapping[str, int] | None = None,
+    units: str | None = None,
+    dt: float | None = None,
+    bin_size: float | None = None,
+    supergather: int = 1,
+) -> Sequence[Gather]:
+    """The gathers of a prestack SEG-Y, SU or ``.npz`` file. Each is read when it is asked for.
+
+    Args:
+        headers: Byte positions in place of the standard ones, such as ``{"cdp": 189}``; 0 ignores
+            a field. Names: cdp, offset, sx, sy, rx, ry, scalar, cdp_x, cdp_y, delay.
+        units: Of offsets and coordinates: ``m``, ``ft`` or ``km``. By default the file's, or m.
+        dt: The sample interval in s, in place of the file's.
+        bin_size: Sort by midpoint into squares this wide (km), and not by CDP number.
+        supergather: Combine this many neighbouring CMPs, each way.
+    """
+    if supergather < 1 or not (bin_size is None or bin_size > 0) or not (dt is None or 0 < dt < 0.1):
+        raise InputError("supergather must be at least 1, the bin size positive, and dt in seconds")
+    if Path(path).suffix.lower() == ".npz":
+        return [_from_arrays(Path(path), units, dt)]
+    file, layout = open_traces(Path(path))
+    found = read_headers(file, str(path), layout.is_su, headers or {}, units, dt)
+    return _GatherFile(file, str(path), found, _sort(found, bin_size, supergather, str(path)))
+
+
+class _GatherFile(Sequence[Gather]):
+    def __init__(self, file: Any, source: str, headers: Headers, numbers: np.ndarray) -> None:
+        self._file, self._source, self._headers, self._numbers = file, source, headers, numbers
+        order = np.argsort(numbers, kind="stable")
+        self._rows = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+        self._warned = False
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        rows, headers = self._rows[index], self._headers
+        if len(rows) * len(self._file.samples) > MOST_GATHER_SAMPLES:
+            raise InputError(f"{self._source}: one gather has {len(rows):,} traces; sort it with --bin or --header")
+        data = np.array([self._file.trace[int(k)] for k in headers.trace[rows]], np.float32)
+        if not self._warned and not np.isfinite(data).all():
+            self._warned, trace = True, headers.trace[rows[(~np.isfinite(data)).any(1).argmax()]] + 1
+            message = f"{self._source}: samples that are not finite, first in trace {trace}, are taken as zero"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        data, delay = _on_one_axis(np.where(np.isfinite(data), data, 0), headers.delay[rows], headers.dt)
+        x, y = np.round(headers.midpoint[rows].mean(0), 9) + 0.0
+        return Gather(data, headers.offset[rows], headers.dt, delay, int(self._numbers[rows[0]]), x, y)
+
+    def __repr__(self) -> str:
+        return f"{len(self)} gather(s) in {self._source}"
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+def _on_one_axis(data: np.ndarray, delays: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
+    if not np.ptp(delays):
+        return data, float(delays[0])
+    shifts, own = (delays - delays.min()) / dt, np.arange(data.shape[1])
+    axis = np.arange(data.shape[1] + min(int(np.ceil(shifts.max())), 65536))
+    moved = [np.interp(axis - shift, own, trace, 0, 0) for trace, shift in zip(data, shifts, strict=True)]
+    return np.array(moved), float(delays.min())
+
+
+def _sort(headers: Headers, bin_size: float | None, supergather: int, source: str) -> np.ndarray:
+    numbers, midpoint = headers.cdp, headers.midpoint
+    placed = np.isfinite(midpoint).all()
+    if bin_size and not placed:
+        raise InputError(f"{source} has no coordinates to bin by; say where they are with --header")
+    if placed and (bin_size or not np.ptp(numbers)):
+        binned = by_midpoint(midpoint, bin_size)
+        if bin_size or (binned.max() > 1 and np.median(np.bincount(binned)[1:]) >= 4):
+            numbers = binned
+    labels, which, fold = np.unique(numbers, return_inverse=True, return_counts=True)
+    places = np.stack([np.bincount(which, column) / fold for column in midpoint.T], 1)
+    scatter = np.hypot(*(midpoint - places[which]).T)
+    if not bin_size and (far := scatter > 0.1 + 0.05 * np.abs(headers.offset).max()).any():
+        message = (
+            f"{source}: the midpoints of CMP {numbers[far.argmax()]} lie up to {scatter[far].max():.3g} km "
+            "from their centre; unless the layers are flat, sort with --bin or --header cdp=BYTE"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if supergather == 1:
+        return numbers
+    groups = supergathers(places, supergather)
+    middle = {group: own[len(own) // 2] for group in np.unique(groups) for own in [labels[groups == group]]}
+    return np.array([middle[group] for group in groups])[which]
+
+
+def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:
+    try:
+        with np.load(path) as stored:
+            arrays = {name.lower(): stored[name] for name in stored}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', 'it is damaged, or is no .npz file')}") from None
+    offset = arrays.pop("offsets", arrays.pop("offset", None))
+    data = [array for array in arrays.values() if array.ndim == 2 and array.size > 1]
+    if offset is None or len(data) != 1:
+        raise InputError(f"{path} must hold one 2-D array of traces, offsets, and dt in seconds")
+    if not dt and "dt" not in arrays:
+        raise InputError(f"{path} has no dt; give the sample interval with --dt, in seconds")
+    if not units and 0 < np.abs(offset).max() < 20:
+        raise InputError(f"{path}: the offsets look too short for metres; say --units km or --units m")
+    traces = data[0] if len(data[0]) == len(offset) else data[0].T
+    dt, delay = dt or float(arrays["dt"].flat[0]), float(np.ravel(arrays.get("delay", 0))[0])
+    try:
+        return Gather(traces, offset * unit_factor("x", units or "m"), dt, delay)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,62 @@
+"""Gathers to SEG-Y."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import segyio
+
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.io.trace_headers import POSITIONS
+from jaxmoveout.numerics.errors import InputError
+from jaxmoveout.numerics.files import PathLike, replacing
+
+_IEEE, _METRES, _CDP_SORTED = 5, 1, 2
+_TEXT = {1: "CMP GATHERS WRITTEN BY JAXMOVEOUT", 2: "METRES; STANDARD HEADER POSITIONS"}
+
+
+def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
+    """Write big-endian SEG-Y with IEEE samples. Shorter traces are padded with zeros."""
+    gathers = [gathers] if isinstance(gathers, Gather) else gathers
+    sizes = np.array([(*one.data.shape, one.dt * 1e6, np.abs(_ends(one)).max()) for one in gathers])
+    if not len(sizes) or np.ptp(sizes[:, 2]) > 1e-6:
+        raise InputError("a SEG-Y file needs at least one gather, and one sample interval")
+    samples, interval = int(sizes[:, 1].max()), round(sizes[0, 2])
+    if abs(interval - sizes[0, 2]) > 1e-3 or max(interval, samples) > 32_767:
+        raise InputError("SEG-Y needs whole microseconds between samples, and at most 32,767 of each")
+    divisor = 10 ** int(np.clip(np.log10(2e9 / max(sizes[:, 3].max(), 1)), 0, 3))
+    spec = segyio.spec()
+    spec.format, spec.tracecount, spec.samples = _IEEE, int(sizes[:, 0].sum()), np.arange(samples)
+    field, index = segyio.TraceField, 0
+    with replacing(path) as temporary, segyio.create(temporary, spec) as file:
+        file.text[0] = segyio.tools.create_text_header(_TEXT)
+        file.bin.update(hdt=interval, dto=interval, mfeet=_METRES, tsort=_CDP_SORTED, rev=1, trflag=1)
+        for gather in gathers:
+            delay, time_scalar = _delay(gather)
+            shared = {
+                POSITIONS["cdp"]: gather.cdp, POSITIONS["scalar"]: -divisor, POSITIONS["delay"]: delay,
+                field.ScalarTraceHeader: time_scalar, field.TraceIdentificationCode: 1,
+                field.TRACE_SAMPLE_COUNT: samples, field.TRACE_SAMPLE_INTERVAL: interval,
+            }  # fmt: skip
+            distance = gather.offset if gather.offset.ndim == 1 else np.hypot(*gather.offset.T)
+            data = np.pad(gather.data, [(0, 0), (0, samples - gather.data.shape[1])])
+            names = [POSITIONS[name] for name in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y", "offset")]
+            numbers = np.round(np.c_[_ends(gather) * divisor, 1000 * distance]).astype(int).tolist()
+            for trace, own in zip(data, numbers, strict=True):
+                file.header[index] = shared | dict(zip(names, own, strict=True)) | {1: index + 1}
+                file.trace[index] = trace
+                index += 1
+
+
+def _ends(gather: Gather) -> np.ndarray:
+    """Source, receiver and midpoint (traces, 6) in metres; the ends are zero without azimuths."""
+    centre = np.nan_to_num([gather.x, gather.y]) + 0 * gather.vectors
+    ends = np.c_[centre - gather.vectors / 2, centre + gather.vectors / 2] * (gather.offset.ndim == 2)
+    return 1000 * np.c_[ends, centre]
+
+
+def _delay(gather: Gather) -> tuple[int, int]:
+    for divisor in 1, 10, 100, 1000:
+        units = gather.delay * 1000 * divisor
+        if abs(units - round(units)) < 1e-6 and abs(units) <= 32_767:
+            return round(units), -divisor if divisor > 1 else 0
+    raise InputError(f"SEG-Y cannot hold a delay of {gather.delay:g} s")
