@@ -1,9 +1,16 @@
 """Differentiable seismic reflection moveout in anisotropic rock. Units are km, s and degrees."""
 
+from jaxmoveout import plot
 from jaxmoveout._version import __version__
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline
+from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline, interface_depth
 from jaxmoveout.earth.model import Block, Layer, Model, Path
+from jaxmoveout.gathers.correction import nmo_correct, stack
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.picking import picks_from_events
+from jaxmoveout.gathers.scanning import scan
+from jaxmoveout.gathers.semblance import semblance
+from jaxmoveout.gathers.synthetic import synthetic_gather
 from jaxmoveout.inverse.constraints import Constraints
 from jaxmoveout.inverse.datasets import predict
 from jaxmoveout.inverse.ensemble import ensemble, summarize
@@ -12,9 +19,12 @@ from jaxmoveout.inverse.inversion import Result, invert
 from jaxmoveout.inverse.marquardt import Outcome
 from jaxmoveout.inverse.problem import Problem
 from jaxmoveout.inverse.sensitivity import Feasibility
+from jaxmoveout.inverse.stripping.tables import fit_moveout, strip
 from jaxmoveout.inverse.terms import Measurements
 from jaxmoveout.io.constraint_reader import read_constraints
 from jaxmoveout.io.ensembles import read_ensemble, write_ensemble
+from jaxmoveout.io.gather_reader import read_gathers
+from jaxmoveout.io.gather_writer import write_gathers
 from jaxmoveout.io.model_reader import read_model
 from jaxmoveout.io.model_writer import write_model
 from jaxmoveout.io.problems import read_problem
@@ -29,6 +39,7 @@ from jaxmoveout.media.waves import (
     stiffness,
     vertical_slowness,
 )
+from jaxmoveout.moveout.aligned_layer import layer_from_three_modes, layer_from_two_dips
 from jaxmoveout.moveout.borehole import vertical_velocity
 from jaxmoveout.moveout.converted import ccp_bins, parametric_moveout, rtm_gather, rtm_velocity
 from jaxmoveout.moveout.cylinders import (
@@ -37,6 +48,7 @@ from jaxmoveout.moveout.cylinders import (
     cylinder_section,
     nmo_cylinder,
 )
+from jaxmoveout.moveout.effective import effective_moveout
 from jaxmoveout.moveout.ellipses import (
     effective_ellipses,
     ellipse_axes,
@@ -45,24 +57,13 @@ from jaxmoveout.moveout.ellipses import (
     layer_ellipse,
     nmo_velocity,
 )
+from jaxmoveout.moveout.nonhyperbolic import moveout_time
 from jaxmoveout.moveout.picks import Picks, zero_offset
 from jaxmoveout.moveout.rebuild import rebuild_interfaces
+from jaxmoveout.moveout.shared_legs import IntervalTimes, vils_times
+from jaxmoveout.moveout.shear_events import picks_from_times, pp_ps_to_ss
 from jaxmoveout.moveout.time_errors import linear_error, random_error, sine_error
 from jaxmoveout.moveout.times import Times, two_point
 from jaxmoveout.numerics.errors import InputError, InputWarning
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.numerics.table import Table
-from jaxmoveout.gathers.correction import nmo_correct, stack
-from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.picking import picks_from_events
-from jaxmoveout.gathers.scanning import scan
-from jaxmoveout.gathers.semblance import semblance
-from jaxmoveout.gathers.synthetic import synthetic_gather
-from jaxmoveout.inverse.stripping.tables import fit_moveout, strip
-from jaxmoveout.io.gather_reader import read_gathers
-from jaxmoveout.io.gather_writer import write_gathers
-from jaxmoveout.moveout.aligned_layer import layer_from_three_modes, layer_from_two_dips
-from jaxmoveout.moveout.effective import effective_moveout
-from jaxmoveout.moveout.nonhyperbolic import moveout_time
-from jaxmoveout.moveout.shared_legs import IntervalTimes, vils_times
-from jaxmoveout.moveout.shear_events import picks_from_times, pp_ps_to_ss

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmoveout.media.symmetries import Number, number
+from jaxmoveout.numerics.batching import rays_last
+from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.implicit import value_and_slope
-from jaxmoveout.numerics.pytree import choose, pytree, static
+from jaxmoveout.numerics.pytree import choose, pytree, static, take
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, floats, matvec
 
 
@@ -112,6 +115,15 @@ def stack_interfaces(interfaces: Sequence[Interface]) -> Surfaces:
     is_spline = [isinstance(interface, Spline) for interface in interfaces]
     grid = floats(np.stack([_grid(interface) for interface in interfaces], -1))
     return Surfaces(jnp.stack(padded, -1), grid, jnp.array(is_spline) if any(is_spline) else None)
+
+
+@compiled()
+def interface_depth(interface: Interface, x: ArrayLike, y: ArrayLike) -> Array:
+    """z (km) at positions that broadcast together, measured from the model's origin."""
+    xy, shape = rays_last([x, y])
+    return (
+        take(stack_interfaces([interface]), jnp.zeros(xy.shape[1], int)).at(xy).depth.reshape(shape)
+    )
 
 
 def to_polar(east: Array, north: Array, xp: Any = jnp) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from jaxmoveout.earth.interfaces import Interface, Plane
 from jaxmoveout.media.symmetries import Isotropic, Medium, Number
+from jaxmoveout.numerics.display import Printable, Sheet, describe
 from jaxmoveout.numerics.errors import InputError, suggestion
 from jaxmoveout.numerics.pytree import pytree, static
 
@@ -52,7 +53,7 @@ class Path:
 
 
 @pytree
-class Model:
+class Model(Printable):
     """Layers from the top down, with optional topography, blocks, interfaces and paths.
 
     Layer n is called ``layerN`` or by its name, and its bottom ``layerN.bottom``. Interfaces take x
@@ -78,6 +79,29 @@ class Model:
         layers = list(self.layers)
         layers[index] = replace(layer, medium=replace(layer.medium, **changes))
         return replace(self, layers=layers)
+
+    def _sheet(self) -> Sheet:
+        rows = [("surface", describe(self.surface))] * (self.surface is not None)
+        for n, layer in enumerate(self.layers, 1):
+            name = f"layer{n}" + (f" ({layer.name})" if layer.name else "")
+            rows.append((name, describe(layer.medium) + ", aligned" * layer.aligned))
+            rows.append(("  bottom", describe(layer.bottom) if layer.bottom else "left out"))
+        for name, block in self.blocks.items():
+            rows.append(
+                (
+                    name,
+                    describe(block.medium)
+                    + f", aligned with {block.aligned}" * bool(block.aligned),
+                )
+            )
+        rows += [(name, describe(interface)) for name, interface in self.interfaces.items()]
+        for path in self.paths:
+            legs = zip(path.through, path.interfaces, strict=False)
+            rows.append(
+                (f"path {path.name}", ", ".join(f"{medium} to {end}" for medium, end in legs))
+            )
+        rows += [("origin", describe(self.origin))] * (self.origin is not None)
+        return Sheet(["part", "km, km/s and degrees"], rows, "Model", left=True)
 
 
 def named_interfaces(model: Model) -> dict[str, Interface | None]:

@@ -7,7 +7,9 @@ SAME_PLACE = 0.0016  # km: rounding to whole metres scatters a midpoint by less
 
 def by_midpoint(midpoint: np.ndarray, size: float | None) -> np.ndarray:
     """A number for each trace: its square bin, or without a size its cluster of equal midpoints."""
-    cells = np.round(midpoint / size) if size else np.stack([_clusters(one) for one in midpoint.T], 1)
+    cells = (
+        np.round(midpoint / size) if size else np.stack([_clusters(one) for one in midpoint.T], 1)
+    )
     return np.unique(cells[:, ::-1], axis=0, return_inverse=True)[1].ravel() + 1
 
 
@@ -25,7 +27,9 @@ def supergathers(places: np.ndarray, size: int) -> np.ndarray:
         return np.argsort(np.argsort(along * np.sign(along[-1] - along[0] or 1))) // size
     rows = np.unique(np.round((across - across.min()) * 4) / 4)
     gaps = np.diff(rows)[np.diff(rows) > 0.6]
-    cells = np.c_[(across - across.min()) / (np.median(gaps) if gaps.size else 1), along - along.min()]
+    cells = np.c_[
+        (across - across.min()) / (np.median(gaps) if gaps.size else 1), along - along.min()
+    ]
     return np.unique(np.round(cells) // size, axis=0, return_inverse=True)[1].ravel()
 
 

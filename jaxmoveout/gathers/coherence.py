@@ -56,7 +56,9 @@ def best_of(traces: Traces, candidates: Array, used: Array, window: float) -> Ar
 
 
 @compiled()
-def climb(traces: Traces, theta: Array, free: Array, used: Array, window: float, period: float) -> Array:
+def climb(
+    traces: Traces, theta: Array, free: Array, used: Array, window: float, period: float
+) -> Array:
     """Gradient ascent, scaled by the curvature that a wavelet of this period would give."""
     scale = natural_scales(theta) * free
 
@@ -91,7 +93,9 @@ def alignment(traces: Traces, theta: Array, used: Array, window: float, period: 
     sharpness = jnp.maximum(mean_slope @ mean_slope - noise, 0.1 * mean_slope @ mean_slope + 1e-30)
     shifts = (windows - gains[:, None] * mean[None]) @ mean_slope / sharpness
     wide = used @ traces.cubic(_along(traces, theta, period * PEAK_LAGS))
-    return Alignment(_semblance(windows, used), (mean**2).mean(), shifts, gains, period * _peak(wide))
+    return Alignment(
+        _semblance(windows, used), (mean**2).mean(), shifts, gains, period * _peak(wide)
+    )
 
 
 def _peak(trace: Array) -> Array:

@@ -42,7 +42,9 @@ def events_at(gather: Gather, events: Mapping[str, Any]) -> list[dict[str, Any]]
     table = Table(events)
     table.require("t0")
     if "cdp" in table:
-        table = table.select(table["cdp"] == table["cdp"][np.abs(table["cdp"] - gather.cdp).argmin()])
+        table = table.select(
+            table["cdp"] == table["cdp"][np.abs(table["cdp"] - gather.cdp).argmin()]
+        )
     rows = [table.row(index) for index in np.argsort(table["t0"])]
     rows = [row for row in rows if ("vnmo" in row or "w11" in row) and row.get("status") != "weak"]
     if not rows:

@@ -31,11 +31,15 @@ def picks_from_events(events: Mapping[str, Any], mode: str = "P") -> Table:
     kept = _placed(table.select(usable))
     kept = Table(kept, reflector=_linked(kept))
     if lost := table.rows - np.count_nonzero(kept["reflector"]):
-        message = f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
+        message = (
+            f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
     parts = [_picks(own, mode) for (number,), own in kept.groups("reflector") if number]
     picks = concatenate(parts)
-    picks = picks.select(columns=[n for n, c in picks.items() if c.dtype.kind != "f" or np.isfinite(c).any()])
+    picks = picks.select(
+        columns=[n for n, c in picks.items() if c.dtype.kind != "f" or np.isfinite(c).any()]
+    )
     picks.source = f"the picks from {table.source}"
     return picks
 
@@ -99,7 +103,9 @@ def _picks(events: Table, mode: str) -> Table:
         (slope,), (errors,) = _slopes(spread @ line, tau0, error)
         heading = np.where(np.isnan(heading), along, heading)
         share = np.cos(np.radians(heading - along))
-        columns |= dict(p_line=np.where(np.abs(share) > 0.99, slope * share, np.nan), sigma_p_line=errors)
+        columns |= dict(
+            p_line=np.where(np.abs(share) > 0.99, slope * share, np.nan), sigma_p_line=errors
+        )
     if "w11" in events:
         names = ["w11", "w12", "w22"]
     else:
@@ -116,10 +122,17 @@ def _slopes(positions: np.ndarray, tau0: np.ndarray, sigma: np.ndarray) -> np.nd
     for index, here in enumerate(positions):
         near = np.argsort(np.linalg.norm(positions - here, axis=1))[: NEIGHBOURS * dimensions // 2]
         shift = (positions[near] - here).T
-        terms = [np.ones(len(near)), *shift, *(a * b for i, a in enumerate(shift) for b in shift[i:])]
+        terms = [
+            np.ones(len(near)),
+            *shift,
+            *(a * b for i, a in enumerate(shift) for b in shift[i:]),
+        ]
         for size in len(terms), 1 + dimensions:
             design = np.stack(terms[:size], 1) / sigma[near, None]
-            if len(near) >= size and np.linalg.cond(design / (np.linalg.norm(design, axis=0) + 1e-300)) < 1e3:
+            if (
+                len(near) >= size
+                and np.linalg.cond(design / (np.linalg.norm(design, axis=0) + 1e-300)) < 1e3
+            ):
                 gain = np.linalg.pinv(design)[1 : 1 + dimensions]
                 error = SLOPE_DISCOUNT * np.sqrt(len(near) * (gain**2).sum(1))
                 found[:, :, index] = gain @ (tau0 / sigma)[near], error

@@ -51,11 +51,18 @@ class Refiner(NamedTuple):
         for apertures in [(), growing][: 1 + (any(self.form) and growing.size > 0)]:
             event = None
             for aperture in (*apertures, np.inf):
-                event = self._stage(event.theta if event else start, aperture, hold_t0, True) or event
+                event = (
+                    self._stage(event.theta if event else start, aperture, hold_t0, True) or event
+                )
             for _ in range(3):
                 event = event and self._stage(event.theta, np.inf, hold_t0, False)
             found += [event] if event else []
         return max(found, key=lambda event: event.semblance * event.used.sum(), default=None)
+
+    def rough(self, t0: float, velocity: float) -> Event | None:
+        """The nearest hyperbola."""
+        plain = self._replace(form=Form(False, False))
+        return plain._stage(np.r_[t0, velocity**-2.0, np.zeros(6)], np.inf, True, False)
 
     def covariance(self, event: Event, hold_t0: bool, dt: float) -> np.ndarray:
         """From the scatter of the traces' own times about the curve."""
@@ -82,10 +89,14 @@ class Refiner(NamedTuple):
             covariance += np.outer(slide, slide)
         return covariance
 
-    def _stage(self, theta: np.ndarray, aperture: float, hold_t0: bool, search: bool) -> Event | None:
+    def _stage(
+        self, theta: np.ndarray, aperture: float, hold_t0: bool, search: bool
+    ) -> Event | None:
         times, rows = jax.device_get(curve(theta, self.offset))
         distance = np.hypot(*self.offset)
-        used = self.live & (times <= min(self.stretch * theta[T0], self.end)) & (distance <= aperture)
+        used = (
+            self.live & (times <= min(self.stretch * theta[T0], self.end)) & (distance <= aperture)
+        )
         if used.sum() < FEWEST_TRACES or (form := self._measurable(theta, used)) is None:
             return None
         free, weight = form.free & (np.arange(8) != T0), used.astype(float)
@@ -101,13 +112,20 @@ class Refiner(NamedTuple):
         if not hold_t0 and moved[T0] > 0 and is_real(moved):
             theta = moved
         scores = float(found.semblance), float(found.power)
-        return Event(theta, form, used, times, *scores, found.gains, found.shifts, float(found.peak))
+        return Event(
+            theta, form, used, times, *scores, found.gains, found.shifts, float(found.peak)
+        )
 
     def _measurable(self, theta: np.ndarray, used: np.ndarray) -> Form | None:
         offset = self.offset[:, used].T
-        long = np.hypot(*offset.T).max() >= SHORTEST_SPREAD * rough_depth(theta)
-        forms = Form(self.form.azimuthal, self.form.quartic and long), Form(self.form.azimuthal, False)
-        return next((f for f in (*forms, Form(False, False)) if not geometry_fault(offset, f)), None)
+        long = float(np.hypot(*offset.T).max()) >= SHORTEST_SPREAD * rough_depth(theta)
+        forms = (
+            Form(self.form.azimuthal, self.form.quartic and long),
+            Form(self.form.azimuthal, False),
+        )
+        return next(
+            (f for f in (*forms, Form(False, False)) if not geometry_fault(offset, f)), None
+        )
 
     def _scatter(self, rows: np.ndarray, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Changes that move the curve by up to about a period, and no coefficient by very much."""

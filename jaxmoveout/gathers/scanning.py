@@ -52,7 +52,7 @@ def scan(
     vmax: float = 7.0,
     window: float | None = None,
     stretch: float | None = None,
-    min_semblance: float = 0.3,
+    min_semblance: float = 0.15,
     progress: bool = True,
     client: Any = None,
 ) -> Table:
@@ -79,9 +79,13 @@ def scan(
     first = next((gather for gather in gathers if gather.data.any()), gathers[0])
     given = None if t0 is None else tuple(np.unique(np.asarray(t0, float)).tolist())
     for time in [t for t in given or () if not max(first.delay, 1e-9) <= t <= first.times[-1]][:1]:
-        raise InputError(f"t0 = {time:g} s lies outside the record, {first.delay:g} to {first.times[-1]:g} s")
+        raise InputError(
+            f"t0 = {time:g} s lies outside the record, {first.delay:g} to {first.times[-1]:g} s"
+        )
     period, velocities = dominant_period(first), trial_velocities(vmin, vmax)
-    settings = Settings(form, given, follow, velocities, window or period, period, stretch, min_semblance)
+    settings = Settings(
+        form, given, follow, velocities, window or period, period, stretch, min_semblance
+    )
     found = {}
     with progress_bar("CMPs", len(gathers), progress) as advance:
         for index, rows in run_chunks(_scan_gather, settings, gathers, client):
@@ -117,32 +121,44 @@ def _scan_gather(settings: Settings, gather: Gather) -> list[dict] | str:
     packed, form = pack(gather), settings.form
     if not packed.live.any():
         return f"CMP {gather.cdp}: every trace is dead"
-    fault = geometry_fault(packed.offset.T[packed.live], Form(False, False))
-    if not fault and form.azimuthal and gather.offset.ndim == 1:
-        fault = "the traces have no coordinates, so no azimuths for an ellipse; use hyperbola or eta"
-    if fault := fault or geometry_fault(packed.offset.T[packed.live], form):
+    if fault := geometry_fault(packed.offset.T[packed.live], Form(False, False)):
+        return (
+            f"CMP {gather.cdp}: {fault}; if the offsets stand elsewhere, say --header offset=BYTE"
+        )
+    if form.azimuthal and gather.offset.ndim == 1:
+        return (
+            f"CMP {gather.cdp}: without coordinates there is only one azimuth; use hyperbola or eta"
+        )
+    if fault := geometry_fault(packed.offset.T[packed.live], form):
         return f"CMP {gather.cdp}: {fault}"
     traces = jax.device_put(packed)
     window, period, stretch = settings.window, settings.period, settings.stretch
-    refiner = Refiner(traces, packed.offset, packed.live, gather.times[-1], form, window, period, stretch)
+    refiner = Refiner(
+        traces, packed.offset, packed.live, gather.times[-1], form, window, period, stretch
+    )
     # A hyperbola follows anisotropic events only over moderate offsets.
     near = min(stretch, 1.35) if any(form) else stretch
-    coarse = jax.device_get(panel(traces, settings.velocities, near, half_window(window, gather.dt)))
+    coarse = jax.device_get(
+        panel(traces, settings.velocities, near, half_window(window, gather.dt))
+    )
     strength = _significance(coarse.semblance, coarse.fold) * (coarse.fold >= FEWEST_TRACES)
     best = strength.argmax(0), np.arange(strength.shape[1])
     speed, strength = settings.velocities[best[0]].astype(float), strength[best]
     weight = np.where(strength > 0, (coarse.semblance * coarse.power * coarse.fold)[best], 0)
 
-    def at(time: float, hold: bool) -> Event | None:
+    hold = settings.t0 is not None and not settings.follow
+
+    def at(time: float) -> Event | None:
         return refiner.refine(time, speed[np.abs(gather.times - time).argmin()], hold)
 
-    hold = settings.t0 is not None and not settings.follow
     if settings.t0 is None:
-        peaks = _peaks(weight * (strength > (5 if any(form) else 9)), round(0.6 * period / gather.dt))
-        events = [at(gather.times[index], False) for index in peaks]
-        picks = [(one.theta[T0], one) for one in _distinct(filter(None, events), settings)]
+        peaks = _peaks(
+            weight * (strength > (6 if any(form) else 10)), round(0.6 * period / gather.dt)
+        )
+        events = _find(refiner, settings, zip(gather.times[peaks], speed[peaks], strict=True))
+        picks: list = [(event.theta[T0], event) for event in events]
     else:
-        picks = [(t, at(_followed(t, gather, weight, settings.follow), hold)) for t in settings.t0]
+        picks = [(t, at(_followed(t, gather, weight, settings.follow))) for t in settings.t0]
     place = dict(cdp=gather.cdp, x=gather.x, y=gather.y)
     return [place | _row(refiner, settings, gather, time, event, hold) for time, event in picks]
 
@@ -153,8 +169,8 @@ def _followed(time: float, gather: Gather, weight: np.ndarray, follow: float) ->
 
 
 def _significance(semblance: Any, fold: Any) -> Any:
-    """About −ln of the chance that noise, with three independent samples a window, gives this."""
-    return -1.5 * np.maximum(fold - 1, 0) * np.log1p(-np.minimum(semblance, 0.999))
+    """About −ln of the chance that noise, with 2.4 independent samples a window, gives this."""
+    return -1.2 * np.maximum(fold - 1, 0) * np.log1p(-np.minimum(semblance, 0.999))
 
 
 def _is_coherent(event: Event) -> bool:
@@ -167,35 +183,52 @@ def _peaks(weight: np.ndarray, apart: int) -> np.ndarray:
     return peaks[np.argsort(-weight[peaks])[:MOST_CANDIDATES]]
 
 
-def _distinct(events: Iterator[Event], settings: Settings) -> list[Event]:
-    """Strongest first, drop each event that mostly borrows the wavelet of a stronger one."""
-    low, high = settings.velocities[[0, -1]]
-    sound = [
-        event
-        for event in events
-        if _is_coherent(event) and event.semblance >= settings.least
-        if low <= event.theta[S] ** -0.5 <= high
-    ]
+def _find(
+    refiner: Refiner, settings: Settings, candidates: Iterator[tuple[float, float]]
+) -> list[Event]:
+    """Candidates (t0, velocity) come strongest first, so later ones can be tested as echoes."""
+    (low, high), found = settings.velocities[[0, -1]], list[Event]()
+    for t0, velocity in candidates:
+        rough = refiner.rough(t0, velocity)
+        promising = rough and _significance(rough.semblance, rough.used.sum()) > 8
+        if rough and promising and _is_distinct(rough, found, settings.period):
+            event = refiner.refine(t0, velocity, hold_t0=False)
+            sound = event and _is_coherent(event) and event.semblance >= settings.least
+            found += [event] if event and sound and low <= event.theta[S] ** -0.5 <= high else []
     kept: list[Event] = []
-    for event in sorted(sound, key=lambda event: -event.power * event.used.sum()):
-        shared = np.zeros(len(event.used), bool)
-        for other in kept:
-            # A much weaker event may be just the tail of a stronger one.
-            reach = (1.6 if event.power < 0.1 * other.power else 0.9) * settings.period
-            shared |= np.abs(event.times - other.times) < reach
-        own = event.gains[event.used & ~shared].sum() / event.used.sum()
-        if own > 0.5 and (not kept or event.power > FAINTEST * kept[0].power):
+    for event in sorted(found, key=lambda event: -event.power * event.used.sum()):
+        if (
+            _is_distinct(event, kept, settings.period)
+            and event.power > FAINTEST * (kept or [event])[0].power
+        ):
             kept.append(event)
     return sorted(kept, key=lambda event: event.theta[T0])
 
 
+def _is_distinct(event: Event, others: list[Event], period: float) -> bool:
+    """Whether most of its amplitude lies away from the wavelets of the others."""
+    shared = np.zeros(len(event.used), bool)
+    for other in others:
+        # A much weaker event may be just the tail of a stronger one.
+        reach = (1.6 if event.power < 0.1 * other.power else 0.9) * period
+        shared |= np.abs(event.times - other.times) < reach
+    return bool(event.gains[event.used & ~shared].sum() > 0.5 * event.used.sum())
+
+
 def _row(
-    refiner: Refiner, settings: Settings, gather: Gather, time: float, event: Event | None, hold: bool
+    refiner: Refiner,
+    settings: Settings,
+    gather: Gather,
+    time: float,
+    event: Event | None,
+    hold: bool,
 ) -> dict[str, Any]:
     if event is None:
         return dict(t0=time, status="few-traces")
     offset, (low, high) = refiner.offset[:, event.used].T, settings.velocities[[0, -1]]
-    row: dict[str, Any] = report(event.form, event.theta, refiner.covariance(event, hold, gather.dt))
+    row: dict[str, Any] = report(
+        event.form, event.theta, refiner.covariance(event, hold, gather.dt)
+    )
     faults = {
         "weak": not _is_coherent(event),
         "out-of-range": not low <= row["vnmo"] <= high,

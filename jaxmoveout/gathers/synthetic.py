@@ -43,7 +43,9 @@ def synthetic_gather(
         noise: The rms of Gaussian noise in the wavelet's band. It depends on ``seed`` and ``cdp``.
     """
     if not (dt > 0 and 0 < frequency * dt <= 0.2 and noise >= 0 and seed >= 0):
-        raise InputError("dt must be positive, the frequency under 0.2/dt, and noise and seed not negative")
+        raise InputError(
+            "dt must be positive, the frequency under 0.2/dt, and noise and seed not negative"
+        )
     offset = np.asarray(offset, float)
     half = (offset if offset.ndim == 2 else np.c_[offset, 0 * offset]) / 2
     events = np.array(reflectors or range(1, len(model.layers) + 1))[:, None]

@@ -31,7 +31,9 @@ class Traces:
         return self.delay + self.dt * (self.samples - 1)
 
     def look_up(self, index: Array) -> Array:
-        return self.data.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return (
+            self.data.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
 
     def linear(self, times: Array) -> Array:
         """Amplitudes at times (traces, ...)."""
@@ -60,7 +62,9 @@ def pack(gather: Gather, scaled: bool = True) -> Traces:
         data /= np.abs(data).max()
         data /= np.sqrt(np.vdot(data, data) / (live.sum() * gather.data.shape[1]))
     offset = np.pad(gather.vectors.T, [(0, 0), spare])
-    return Traces(data, offset, np.pad(live, spare), np.float64(gather.delay), np.float64(gather.dt))
+    return Traces(
+        data, offset, np.pad(live, spare), np.float64(gather.delay), np.float64(gather.dt)
+    )
 
 
 def dominant_period(gather: Gather) -> float:

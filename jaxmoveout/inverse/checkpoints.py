@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxmoveout._version import __version__
 from jaxmoveout.inverse.lanes import Fits
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.files import PathLike, replacing
+from jaxmoveout.numerics.files import PathLike, make_folder, replacing
 
 
 class Checkpoints:
@@ -22,11 +21,8 @@ class Checkpoints:
         digest = hashlib.sha256((__version__ + re.sub(r" at 0x\w+", "", repr(structure))).encode())
         for leaf in map(np.asarray, leaves):
             digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
-        self.folder, self._job = Path(folder), digest.hexdigest()[:24]
-        try:
-            self.folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        self.folder, self.job = Path(folder), digest.hexdigest()[:24]
+        make_folder(folder)
 
     def load(self, chunk: range) -> Fits | None:
         """None if the chunk is not there, or is damaged."""
@@ -41,11 +37,7 @@ class Checkpoints:
             np.savez(file, **fits._asdict())
 
     def _path(self, chunk: range) -> Path:
-        return self.folder / f"{self._job}-{chunk.start}-{chunk.stop}.npz"
-
-    @property
-    def job(self) -> str:
-        return self._job
+        return self.folder / f"{self.job}-{chunk.start}-{chunk.stop}.npz"
 
 
 def discard(folder: PathLike, job: str) -> None:

@@ -40,7 +40,7 @@ def settle_labels(
         rows = np.flatnonzero(preferred | (try_both & (fits.cost > 1e-10)))
         other = solver.fit(parameters.coordinates(exchanged[rows]), observed[rows])
         cost = np.where(fits.outcome[rows] == Outcome.CONVERGED, fits.cost[rows], np.inf)
-        taken = np.where(preferred[rows], ~_decisive(cost, other.cost), _decisive(other.cost, cost))
+        taken = np.where(preferred[rows], ~decisive(cost, other.cost), decisive(other.cost, cost))
         fits.update(rows, other, taken & (other.outcome == Outcome.CONVERGED))
 
 
@@ -53,7 +53,8 @@ def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:
     return values - period * np.round((values - reference.start_values) / np.maximum(period, 1))
 
 
-def _decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
+def decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
+    """Whether one χ² is better than another by more than noise would make it."""
     return (lower < 0.01 * higher - 1e-12) | (lower < higher - 16)
 
 

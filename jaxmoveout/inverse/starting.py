@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.guides import Guides, guessed_bottoms
-from jaxmoveout.inverse.labelling import relabel_fast_shear
+from jaxmoveout.inverse.labelling import decisive, relabel_fast_shear
 from jaxmoveout.inverse.lanes import Solver
 from jaxmoveout.inverse.marquardt import Outcome
 from jaxmoveout.inverse.naming import by_name, is_stiffness_constant, key, owner
@@ -51,10 +51,23 @@ class Stripper(NamedTuple):
                 seeds = self._with_bottom(seeds, tiled, layer - 1)
             fits = self.solver._replace(goal=stage).fit(seeds, tiled)
             cost = np.where(fits.outcome == Outcome.MISSING_RAYS, np.inf, fits.cost)
-            best = np.nan_to_num(cost, nan=np.inf).reshape(-1, len(x)).argmin(0)
+            best = self._best(np.nan_to_num(cost, nan=np.inf), fits.x, free, len(x))
             x = fits.x[best * len(x) + np.arange(len(x))]
             x, done = relabel_fast_shear(system.parameters, x, f"layer{layer}"), layer
         return x
+
+    def _best(self, cost: np.ndarray, x: np.ndarray, free: np.ndarray, count: int) -> np.ndarray:
+        """Which seed wins for each fit: of those that the data cannot tell apart, the mildest.
+
+        With S1 and S2 exchanged, an extreme medium can fit noisy picks as well as the true one.
+        """
+        parameters = self.solver.system.parameters
+        is_ratio = [key(n).rstrip("123") in ("epsilon", "delta", "gamma") for n in parameters.names]
+        change = (parameters.values(x) - parameters.start_values)[:, free & is_ratio]
+        cost, size = cost.reshape(-1, count), (change**2).sum(1).reshape(-1, count)
+        rivals = ~decisive(cost.min(0), cost)
+        mild = size <= 3 * np.where(rivals, size, np.inf).min(0)
+        return np.where(rivals & mild, cost, np.inf).argmin(0)
 
     def _require_guides(self) -> None:
         for index in self.unbuilt:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmoveout.gathers.binning import by_midpoint, supergathers
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.io.columns import unit_factor
-from jaxmoveout.io.segy_layout import open_traces
+from jaxmoveout.io.segy_layout import Layout, open_traces, read_samples
 from jaxmoveout.io.trace_headers import Headers, read_headers
 from jaxmoveout.numerics.errors import InputError, InputWarning
 from jaxmoveout.numerics.files import PathLike
@@ -38,18 +38,27 @@ def read_gathers(
         bin_size: Sort by midpoint into squares this wide (km), and not by CDP number.
         supergather: Combine this many neighbouring CMPs, each way.
     """
-    if supergather < 1 or not (bin_size is None or bin_size > 0) or not (dt is None or 0 < dt < 0.1):
+    if (
+        supergather < 1
+        or not (bin_size is None or bin_size > 0)
+        or not (dt is None or 0 < dt < 0.1)
+    ):
         raise InputError("supergather must be at least 1, the bin size positive, and dt in seconds")
     if Path(path).suffix.lower() == ".npz":
         return [_from_arrays(Path(path), units, dt)]
     file, layout = open_traces(Path(path))
     found = read_headers(file, str(path), layout.is_su, headers or {}, units, dt)
-    return _GatherFile(file, str(path), found, _sort(found, bin_size, supergather, str(path)))
+    return _GatherFile(
+        file, Path(path), layout, found, _sort(found, bin_size, supergather, str(path))
+    )
 
 
 class _GatherFile(Sequence[Gather]):
-    def __init__(self, file: Any, source: str, headers: Headers, numbers: np.ndarray) -> None:
-        self._file, self._source, self._headers, self._numbers = file, source, headers, numbers
+    def __init__(
+        self, file: Any, path: Path, layout: Layout, headers: Headers, numbers: np.ndarray
+    ) -> None:
+        self._file, self._source, self._path, self._layout = file, str(path), path.resolve(), layout
+        self._headers, self._numbers = headers, numbers
         order = np.argsort(numbers, kind="stable")
         self._rows = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
         self._warned = False
@@ -62,15 +71,24 @@ class _GatherFile(Sequence[Gather]):
             return [self[k] for k in range(len(self))[index]]
         rows, headers = self._rows[index], self._headers
         if len(rows) * len(self._file.samples) > MOST_GATHER_SAMPLES:
-            raise InputError(f"{self._source}: one gather has {len(rows):,} traces; sort it with --bin or --header")
-        data = np.array([self._file.trace[int(k)] for k in headers.trace[rows]], np.float32)
+            raise InputError(
+                f"{self._source}: one gather has {len(rows):,} traces; sort it with --bin or --header"
+            )
+        data = read_samples(self._file, self._path, self._layout, headers.trace[rows])
         if not self._warned and not np.isfinite(data).all():
-            self._warned, trace = True, headers.trace[rows[(~np.isfinite(data)).any(1).argmax()]] + 1
+            self._warned, trace = (
+                True,
+                headers.trace[rows[(~np.isfinite(data)).any(1).argmax()]] + 1,
+            )
             message = f"{self._source}: samples that are not finite, first in trace {trace}, are taken as zero"
             warnings.warn(message, InputWarning, stacklevel=2)
-        data, delay = _on_one_axis(np.where(np.isfinite(data), data, 0), headers.delay[rows], headers.dt)
+        data, delay = _on_one_axis(
+            np.where(np.isfinite(data), data, 0), headers.delay[rows], headers.dt
+        )
         x, y = np.round(headers.midpoint[rows].mean(0), 9) + 0.0
-        return Gather(data, headers.offset[rows], headers.dt, delay, int(self._numbers[rows[0]]), x, y)
+        return Gather(
+            data, headers.offset[rows], headers.dt, delay, int(self._numbers[rows[0]]), x, y
+        )
 
     def __repr__(self) -> str:
         return f"{len(self)} gather(s) in {self._source}"
@@ -84,7 +102,9 @@ def _on_one_axis(data: np.ndarray, delays: np.ndarray, dt: float) -> tuple[np.nd
         return data, float(delays[0])
     shifts, own = (delays - delays.min()) / dt, np.arange(data.shape[1])
     axis = np.arange(data.shape[1] + min(int(np.ceil(shifts.max())), 65536))
-    moved = [np.interp(axis - shift, own, trace, 0, 0) for trace, shift in zip(data, shifts, strict=True)]
+    moved = [
+        np.interp(axis - shift, own, trace, 0, 0) for trace, shift in zip(data, shifts, strict=True)
+    ]
     return np.array(moved), float(delays.min())
 
 
@@ -109,7 +129,11 @@ def _sort(headers: Headers, bin_size: float | None, supergather: int, source: st
     if supergather == 1:
         return numbers
     groups = supergathers(places, supergather)
-    middle = {group: own[len(own) // 2] for group in np.unique(groups) for own in [labels[groups == group]]}
+    middle = {
+        group: own[len(own) // 2]
+        for group in np.unique(groups)
+        for own in [labels[groups == group]]
+    }
     return np.array([middle[group] for group in groups])[which]
 
 
@@ -118,7 +142,9 @@ def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:
         with np.load(path) as stored:
             arrays = {name.lower(): stored[name] for name in stored}
     except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', 'it is damaged, or is no .npz file')}") from None
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', 'it is damaged, or is no .npz file')}"
+        ) from None
     offset = arrays.pop("offsets", arrays.pop("offset", None))
     data = [array for array in arrays.values() if array.ndim == 2 and array.size > 1]
     if offset is None or len(data) != 1:
@@ -126,7 +152,9 @@ def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:
     if not dt and "dt" not in arrays:
         raise InputError(f"{path} has no dt; give the sample interval with --dt, in seconds")
     if not units and 0 < np.abs(offset).max() < 20:
-        raise InputError(f"{path}: the offsets look too short for metres; say --units km or --units m")
+        raise InputError(
+            f"{path}: the offsets look too short for metres; say --units km or --units m"
+        )
     traces = data[0] if len(data[0]) == len(offset) else data[0].T
     dt, delay = dt or float(arrays["dt"].flat[0]), float(np.ravel(arrays.get("delay", 0))[0])
     try:

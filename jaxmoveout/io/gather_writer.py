@@ -22,14 +22,18 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
         raise InputError("a SEG-Y file needs at least one gather, and one sample interval")
     samples, interval = int(sizes[:, 1].max()), round(sizes[0, 2])
     if abs(interval - sizes[0, 2]) > 1e-3 or max(interval, samples) > 32_767:
-        raise InputError("SEG-Y needs whole microseconds between samples, and at most 32,767 of each")
+        raise InputError(
+            "SEG-Y needs whole microseconds between samples, and at most 32,767 of each"
+        )
     divisor = 10 ** int(np.clip(np.log10(2e9 / max(sizes[:, 3].max(), 1)), 0, 3))
     spec = segyio.spec()
     spec.format, spec.tracecount, spec.samples = _IEEE, int(sizes[:, 0].sum()), np.arange(samples)
     field, index = segyio.TraceField, 0
     with replacing(path) as temporary, segyio.create(temporary, spec) as file:
         file.text[0] = segyio.tools.create_text_header(_TEXT)
-        file.bin.update(hdt=interval, dto=interval, mfeet=_METRES, tsort=_CDP_SORTED, rev=1, trflag=1)
+        file.bin.update(
+            hdt=interval, dto=interval, mfeet=_METRES, tsort=_CDP_SORTED, rev=1, trflag=1
+        )
         for gather in gathers:
             delay, time_scalar = _delay(gather)
             shared = {
@@ -39,7 +43,9 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
             }  # fmt: skip
             distance = gather.offset if gather.offset.ndim == 1 else np.hypot(*gather.offset.T)
             data = np.pad(gather.data, [(0, 0), (0, samples - gather.data.shape[1])])
-            names = [POSITIONS[name] for name in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y", "offset")]
+            names = [
+                POSITIONS[name] for name in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y", "offset")
+            ]
             numbers = np.round(np.c_[_ends(gather) * divisor, 1000 * distance]).astype(int).tolist()
             for trace, own in zip(data, numbers, strict=True):
                 file.header[index] = shared | dict(zip(names, own, strict=True)) | {1: index + 1}
@@ -50,7 +56,9 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
 def _ends(gather: Gather) -> np.ndarray:
     """Source, receiver and midpoint (traces, 6) in metres; the ends are zero without azimuths."""
     centre = np.nan_to_num([gather.x, gather.y]) + 0 * gather.vectors
-    ends = np.c_[centre - gather.vectors / 2, centre + gather.vectors / 2] * (gather.offset.ndim == 2)
+    ends = np.c_[centre - gather.vectors / 2, centre + gather.vectors / 2] * (
+        gather.offset.ndim == 2
+    )
     return 1000 * np.c_[ends, centre]
 
 

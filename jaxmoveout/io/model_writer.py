@@ -48,6 +48,7 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
                 table.value.item(field).comment(comment)
         return table
 
+    document.add(tomlkit.nl())
     parts: dict[str, list] = {"layer": [], "block": [], "interface": [], "path": []}
     for n, (given, layer) in enumerate(zip(model.layers, full.layers, strict=True), 1):
         bottom = given.bottom and _fields(layer.bottom)

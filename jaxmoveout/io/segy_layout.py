@@ -4,12 +4,14 @@ import struct
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import segyio
 
 from jaxmoveout.numerics.errors import InputError
 
 FILE_HEADER, TEXT_HEADER, TRACE_HEADER = 3600, 3200, 240
 SAMPLE_BYTES = {1: 4, 2: 4, 3: 2, 5: 4, 6: 8, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8, 16: 1}
+IBM = 1
 _ORDERS = {"big": ">", "little": "<"}
 
 
@@ -25,9 +27,13 @@ def open_traces(path: Path) -> tuple[Any, Layout]:
         with path.open("rb") as file:
             size = path.stat().st_size
             layouts = [one for endian in _ORDERS for one in _layouts(file, endian, size)]
-            whole = [one for one in layouts if size > one.first and (size - one.first) % one.trace == 0]
+            whole = [
+                one for one in layouts if size > one.first and (size - one.first) % one.trace == 0
+            ]
             whole.sort(key=lambda one: (one.is_su, -_plausibility(file, one, size)))
-            if not whole or (whole[0].is_su and any(not one.is_su for one in layouts) and size == whole[0].trace):
+            if not whole or (
+                whole[0].is_su and any(not one.is_su for one in layouts) and size == whole[0].trace
+            ):
                 raise InputError(_fault(path, file, layouts, size))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
@@ -36,6 +42,24 @@ def open_traces(path: Path) -> tuple[Any, Layout]:
         return opener(path, ignore_geometry=True, endian=whole[0].endian), whole[0]
     except (RuntimeError, OSError, ValueError, IndexError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
+
+
+def read_samples(file: Any, path: Path, layout: Layout, traces: np.ndarray) -> np.ndarray:
+    """(traces, samples)."""
+    if layout.is_su or int(file.format) != IBM:
+        return np.array([file.trace[int(index)] for index in traces], np.float32)
+    # segyio takes IBM floats to be normalized, and misreads those of recorders that are not.
+    words = np.empty((len(traces), len(file.samples)), f"{_ORDERS[layout.endian]}u4")
+    with path.open("rb") as raw:
+        for index, row in zip(traces.tolist(), words, strict=True):
+            raw.seek(layout.first + index * layout.trace + TRACE_HEADER)
+            raw.readinto(row)
+    fraction, exponent = (
+        (words & 0xFFFFFF).astype(np.float32),
+        (words >> 24 & 0x7F).astype(np.int32),
+    )
+    with np.errstate(over="ignore"):
+        return np.ldexp(np.where(words >> 31, -fraction, fraction), 4 * exponent - 280)
 
 
 def _word(file: Any, position: int, endian: str, kind: str = "H") -> int:
@@ -49,7 +73,9 @@ def _layouts(file: Any, endian: str, size: int) -> list[Layout]:
     if (code := _word(file, 3224, endian)) in SAMPLE_BYTES:
         first = FILE_HEADER + TEXT_HEADER * max(_word(file, 3504, endian, "h"), 0)
         samples = _word(file, 3220, endian) or _word(file, first + 114, endian)
-        found += [Layout(False, endian, first, TRACE_HEADER + SAMPLE_BYTES[code] * samples)] * bool(samples)
+        found += [Layout(False, endian, first, TRACE_HEADER + SAMPLE_BYTES[code] * samples)] * bool(
+            samples
+        )
     if samples := _word(file, 114, endian):
         trace = TRACE_HEADER + 4 * samples
         if size < trace + 116 or _word(file, trace + 114, endian) == samples:
@@ -70,7 +96,11 @@ def _plausibility(file: Any, layout: Layout, size: int) -> int:
 def _fault(path: Path, file: Any, layouts: list[Layout], size: int) -> str:
     if size == 0:
         return f"{path} is empty"
-    likely = [one for one in layouts if not one.is_su or size >= one.trace + 116 or path.suffix.lower() == ".su"]
+    likely = [
+        one
+        for one in layouts
+        if not one.is_su or size >= one.trace + 116 or path.suffix.lower() == ".su"
+    ]
     for layout in sorted(likely, key=lambda one: (one.is_su, one.trace))[:1]:
         count, rest = divmod(max(size - layout.first, 0), layout.trace)
         return (
@@ -80,4 +110,6 @@ def _fault(path: Path, file: Any, layouts: list[Layout], size: int) -> str:
     if size < FILE_HEADER:
         return f"{path} is truncated or is not SEG-Y or SU: it has only {size} bytes"
     codes = " or ".join(str(_word(file, 3224, endian)) for endian in _ORDERS)
-    return f"{path} is neither SU nor SEG-Y with a known sample format (bytes 3225-3226 hold {codes})"
+    return (
+        f"{path} is neither SU nor SEG-Y with a known sample format (bytes 3225-3226 hold {codes})"
+    )

@@ -36,10 +36,14 @@ def layer_coefficients(model: Model) -> Array:
         [tsvankin_numbers(layer.medium) for layer in model.layers]
     ).T
     phi = jnp.radians(floats([number(layer.medium, "x1_azimuth") for layer in model.layers]))
-    depth = floats([number(model.surface, "depth"), *(number(a.bottom, "depth") for a in model.layers)])
+    depth = floats(
+        [number(model.surface, "depth"), *(number(a.bottom, "depth") for a in model.layers)]
+    )
     across, along = 1 / (vp0**2 * (1 + 2 * delta1)), 1 / (vp0**2 * (1 + 2 * delta2))
     eta1, eta2 = (epsilon1 - delta1) / (1 + 2 * delta1), (epsilon2 - delta2) / (1 + 2 * delta2)
-    eta3 = (epsilon1 - epsilon2 - delta3 * (1 + 2 * epsilon2)) / (1 + 2 * epsilon2) / (1 + 2 * delta3)
+    eta3 = (
+        (epsilon1 - epsilon2 - delta3 * (1 + 2 * epsilon2)) / (1 + 2 * epsilon2) / (1 + 2 * delta3)
+    )
     half = (along - across) / 2
     ellipse = (along + across) / 2, half * jnp.cos(2 * phi), half * jnp.sin(2 * phi)
     etas = (eta1 + eta2) / 2, (eta2 - eta1) / 2, eta3, phi
@@ -65,11 +69,15 @@ def _effective(model: Model, interval: bool) -> dict[str, Array]:
 
 def _require_flat(layer: Layer, name: str) -> None:
     if not isinstance(layer.bottom, Plane) or isinstance(layer.medium, Anisotropic):
-        raise InputError(f"{name}: effective moveout needs a plane bottom and at most orthorhombic rock")
+        raise InputError(
+            f"{name}: effective moveout needs a plane bottom and at most orthorhombic rock"
+        )
     leans = [number(layer.bottom, "dip"), number(layer.medium, "tilt")]
     turned = isinstance(layer.medium, Orthorhombic) and layer.medium.rotation is not None
     if turned or any(not isinstance(one, jax.core.Tracer) and one != 0 for one in leans):
-        raise InputError(f"{name}: effective moveout needs no dip or tilt; fit two_point times instead")
+        raise InputError(
+            f"{name}: effective moveout needs no dip or tilt; fit two_point times instead"
+        )
 
 
 def _squared_slowness(theta: Array) -> Array:

@@ -52,7 +52,9 @@ def picks_from_times(times: Mapping[str, Any], x: ArrayLike, y: ArrayLike) -> Ta
             fit = fit_surface(_around(event, cmp, _reach(event) / 2), pure=True)
             keys = dict(x=cmp[0], y=cmp[1], reflector=event["reflector"][0], mode=down)
             if np.hypot(*(cmp - fit.surface.centre)) > 1.1 * fit.surface.radii[1]:
-                raise InputError(f"no {down} times of reflector {reflector} lie near {cmp.tolist()}")
+                raise InputError(
+                    f"no {down} times of reflector {reflector} lie near {cmp.tolist()}"
+                )
             rows.append(keys | _pick(fit, cmp.astype(float)))
     if not rows:
         raise InputError(f"{Table(times).source} has no pure-mode times")
@@ -72,7 +74,9 @@ def _midpoints(event: Table) -> np.ndarray:
 
 def _reach(event: Table) -> float:
     """The largest offset, or about the depth if that is more."""
-    return max(np.hypot(event["rx"] - event["sx"], event["ry"] - event["sy"]).max(), event["time"].min())
+    return max(
+        np.hypot(event["rx"] - event["sx"], event["ry"] - event["sy"]).max(), event["time"].min()
+    )
 
 
 def _around(event: Table, centre: np.ndarray, radius: float) -> Table:
@@ -98,7 +102,9 @@ def _shear_times(pure: Table, converted: Table) -> Table:
         rows = np.flatnonzero(good[: own.rows])
         positions = dict(zip(("sx", "sy", "rx", "ry"), found[:, rows], strict=True))
         mode = converted["up"][0]
-        parts.append(Table(positions, reflector=own["reflector"][0], down=mode, up=mode, time=time[rows]))
+        parts.append(
+            Table(positions, reflector=own["reflector"][0], down=mode, up=mode, time=time[rows])
+        )
     table = concatenate(parts)
     if table.rows < pure.rows / 4:
         message = f"only {table.rows} of {pure.rows} PP traces have PS partners within the data"

@@ -107,7 +107,10 @@ def fit_surface(table: Table, *, pure: bool, lateral: bool = True) -> SurfaceFit
     changes = [one[sloped, : len(directions)] for one in changes]
 
     def column(i: int, j: int) -> np.ndarray:
-        (a, b), (da, db) = (values[0][:, i], values[1][:, j]), (changes[0][..., i], changes[1][..., j])
+        (a, b), (da, db) = (
+            (values[0][:, i], values[1][:, j]),
+            (changes[0][..., i], changes[1][..., j]),
+        )
         return np.concatenate([a * b, (da * b[sloped, None] + a[sloped, None] * db).ravel()])
 
     observed = np.concatenate([table["time"], (slopes[sloped] @ directions.T).ravel()])
@@ -119,9 +122,12 @@ def fit_surface(table: Table, *, pure: bool, lateral: bool = True) -> SurfaceFit
     degree = _OFFSET_TERMS[pairs[0], 0] + _MIDPOINT_TERMS[pairs[1], 0]
     order = np.argsort(degree, kind="stable")[: 3 * MOST_TERMS]
     kept, q = _orthogonalized((column(*pair) for pair in pairs.T[order]), len(observed))
-    terms = pairs[:, order[kept]][:, : _cross_validated(q, observed, degree[order[kept]])]
+    terms = pairs[:, order[kept]]
     design = np.stack([column(*pair) for pair in terms.T], 1)
-    root = np.linalg.inv(q[: terms.shape[1]] @ design)
+    root = np.linalg.inv(np.triu(q @ design))
+    between = _between(surface, ends, terms) @ root
+    size = _cross_validated(q, observed, degree[order[kept]], np.cumsum((between**2).mean(0)))
+    terms, design, root = terms[:, :size], design[:, :size], root[:size, :size]
     weights = root @ (q[: len(root)] @ observed)
     rms = np.linalg.norm(design @ weights - observed) / np.sqrt(max(len(observed) - len(root), 1))
     spare = (0, MOST_TERMS - len(root))
@@ -143,7 +149,10 @@ def _frame(ends: np.ndarray, time: np.ndarray) -> tuple[TimeSurface, bool, bool]
     across = (ends.reshape(-1, 2) - centre) @ axes[1]
     start, growth = np.linalg.lstsq(np.stack([np.ones(len(time)), distance**2], 1), time**2)[0]
     length = np.clip(np.sqrt(abs(start) / max(growth, 1e-9)), 0.2 * reach, 5 * reach)
-    radii = [reach / np.hypot(reach, length), max(np.hypot(*(midpoint - centre).T).max(), 0.1 * length)]
+    radii = [
+        reach / np.hypot(reach, length),
+        max(np.hypot(*(midpoint - centre).T).max(), 0.1 * length),
+    ]
     linear = np.c_[np.ones(len(time)), offset]
     wander = midpoint - centre - linear @ np.linalg.lstsq(linear, midpoint - centre)[0]
     surface = TimeSurface(centre, axes, np.float64(length), np.array(radii), None, None)
@@ -179,12 +188,21 @@ def _orthogonalized(columns: Any, rows: int) -> tuple[list[int], np.ndarray]:
     return kept, q[: len(kept)]
 
 
-def _cross_validated(q: np.ndarray, observed: np.ndarray, degree: np.ndarray) -> int:
+def _between(surface: TimeSurface, ends: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The terms at points between the traces, where a regular grid lets high degrees swing."""
+    mixed = padded_rows(0.85 * ends + 0.15 * np.random.default_rng(0).permutation(ends))
+    offset, midpoint = map(np.asarray, _factors(surface, mixed, np.zeros((4, 4)))[0])
+    return offset[:, terms[0]] * midpoint[:, terms[1]]
+
+
+def _cross_validated(
+    q: np.ndarray, observed: np.ndarray, degree: np.ndarray, swing: np.ndarray
+) -> int:
     """How many terms to keep. Each counts double, since slopes amplify any overfit."""
     parts = q @ observed
     rest = ((observed - parts @ q) ** 2).sum() + np.r_[np.cumsum(parts[::-1] ** 2)[-2::-1], 0]
     counts, rows = np.arange(1, len(q) + 1), len(observed)
-    score = np.log(rest / rows + 1e-22) - 4 * np.log1p(-counts / (rows + 1))
+    score = np.log(rest / rows + 1e-22) + np.log1p(30 * swing) - 4 * np.log1p(-counts / (rows + 1))
     whole = np.r_[np.diff(degree) > 0, True] & (degree >= min(2, degree[-1]))
     return int(counts[whole][score[whole].argmin()])
 
@@ -192,7 +210,9 @@ def _cross_validated(q: np.ndarray, observed: np.ndarray, degree: np.ndarray) ->
 @compiled()
 def _factors(surface: TimeSurface, ends: Array, directions: Array) -> tuple:
     def along(point: Array) -> tuple:
-        return jax.vmap(lambda d: jax.jvp(surface.factors, (point,), (d,)), out_axes=(None, 0))(directions)
+        return jax.vmap(lambda d: jax.jvp(surface.factors, (point,), (d,)), out_axes=(None, 0))(
+            directions
+        )
 
     return jax.vmap(along)(ends)
 

@@ -1,11 +1,13 @@
 """Tables for a terminal and for Jupyter."""
 
+import dataclasses
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import rich.box
 import rich.console
@@ -19,15 +21,16 @@ class Sheet(NamedTuple):
     rows: Sequence[Sequence[Any]]
     title: str = ""
     notes: Sequence[str] = ()
+    left: bool = False
 
     def __str__(self) -> str:
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for index, name in enumerate(self.header):
-            table.add_column(Text(name), justify="right" if index else "left")
+            table.add_column(Text(name), justify="right" if index and not self.left else "left")
         for row in self.rows:
             table.add_row(*(Text(cell(value)) for value in row))
         console = rich.console.Console(
-            file=(text := io.StringIO()), width=240, force_jupyter=False, color_system=None
+            file=(text := io.StringIO()), width=1000, force_jupyter=False, color_system=None
         )
         console.print(table)
         lines = [self.title, *map(str.rstrip, text.getvalue().splitlines()), *self.notes]
@@ -61,6 +64,27 @@ def cell(value: Any) -> str:
     if np.ndim(value) or np.asarray(value).dtype.kind != "f":
         return str(value)
     return "" if np.isnan(value) else f"{float(value):.5g}"
+
+
+def describe(value: Any) -> str:
+    """A dataclass's numbers in one line, with large arrays by their shape."""
+    if dataclasses.is_dataclass(value):
+        written = {name: one for name, one in vars(value).items() if one is not None}
+        return (
+            type(value).__name__
+            + " "
+            + ", ".join(f"{n}={describe(one)}" for n, one in written.items())
+        )
+    if not all(
+        isinstance(leaf, int | float | np.number | np.ndarray | jax.Array)
+        and not isinstance(leaf, jax.core.Tracer)
+        for leaf in jax.tree.leaves(value)
+    ):
+        return str(value)
+    array = np.asarray(value, float)
+    if array.size > 9:
+        return f"[{' x '.join(map(str, array.shape))}]"
+    return f"[{', '.join(map(describe, array))}]" if array.ndim else f"{array:.7g}"
 
 
 @contextmanager

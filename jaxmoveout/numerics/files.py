@@ -40,3 +40,10 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {path}: there is no folder {Path(path).parent}")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"cannot write {path}: no permission for its folder")
+
+
+def make_folder(path: PathLike) -> None:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None

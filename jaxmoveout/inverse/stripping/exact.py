@@ -48,7 +48,9 @@ def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> l
         covariance *= _error_of_events(form, reflections) ** 2
     elif any(time_errors(one.times) is None for one in reflections):  # type: ignore[arg-type]
         covariance *= result.chi2 / max(result.freedom, 1)
-    return [Estimate(own * form.free, errors) for own, errors in zip(theta, covariance, strict=True)]
+    return [
+        Estimate(own * form.free, errors) for own, errors in zip(theta, covariance, strict=True)
+    ]
 
 
 def _times(form: Form, reflection: Reflection, number: int) -> Table:
@@ -74,10 +76,14 @@ def _error_of_events(form: Form, reflections: list[Reflection]) -> float:
 def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Model, Constraints]:
     layers, ties, depth, above = [], {}, 0.0, None
     for n, one in enumerate(reflections, 1):
-        theta = by_dix(Form(form.azimuthal, False), above, one).theta if above else one.effective.theta
+        theta = (
+            by_dix(Form(form.azimuthal, False), above, one).theta if above else one.effective.theta
+        )
         theta = one.effective.theta if np.isnan(theta).any() else theta
         medium = _elliptical(form, theta, vs_vp)
-        depth += medium.vp0 * (one.effective.theta[T0] - (above.effective.theta[T0] if above else 0)) / 2  # type: ignore[union-attr]
+        depth += (
+            medium.vp0 * (one.effective.theta[T0] - (above.effective.theta[T0] if above else 0)) / 2
+        )  # type: ignore[union-attr]
         layers.append(Layer(medium, Plane(depth)))
         ties[f"layer{n}.vs0"], above = f"{vs_vp!r} * layer{n}.vp0", one
         if form.azimuthal and not form.quartic:

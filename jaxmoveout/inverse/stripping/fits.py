@@ -48,7 +48,9 @@ def fit_times(
     theta, covariance, cost, outcome = min(fits, key=lambda fit: fit[2])
     if outcome != Outcome.CONVERGED:
         return Estimate.failed("not-converged")
-    return Estimate(theta, covariance * (cost / (len(time) - form.free.sum()) if sigma is None else 1))
+    return Estimate(
+        theta, covariance * (cost / (len(time) - form.free.sum()) if sigma is None else 1)
+    )
 
 
 def unit_covariance(theta: Array, free: Any, jacobian: Array) -> Array:
@@ -73,7 +75,9 @@ def _fit(start: Array, free: Array, offset: Array, time: Array, weight: Array) -
         linear = Linear(predict(x), traced, jax.jacfwd(predict)(x), is_real(x * scale))
         return advance(goal, state, linear, time)
 
-    state = jax.lax.while_loop(lambda s: s.outcome == RUNNING, step, begin(start / scale, len(time)))
+    state = jax.lax.while_loop(
+        lambda s: s.outcome == RUNNING, step, begin(start / scale, len(time))
+    )
     theta = state.best.x * scale
     jacobian = jax.jacfwd(times_at)(theta, offset) * weight[:, None]
     return theta, unit_covariance(theta, free, jacobian), state.best.cost, state.outcome

@@ -41,7 +41,9 @@ def by_vils_on_times(form: Form, top: Reflection, bottom: Reflection) -> Estimat
     assert top.times and bottom.times and bottom.nearby
     ends, slopes = trace_ends(bottom.times), trace_slopes(bottom.times)
     if np.isnan(slopes).any():
-        slopes = np.where(np.isnan(slopes), fit_surface(bottom.nearby, pure=True).slopes(ends), slopes)
+        slopes = np.where(
+            np.isnan(slopes), fit_surface(bottom.nearby, pure=True).slopes(ends), slopes
+        )
     overburden = fit_surface(top.times, pure=True, lateral=False)
     keys = padded_rows(np.c_[ends, slopes, bottom.times["time"]]).T
     stripped, partners = jax.device_get(strip_legs(overburden.surface, keys))
@@ -53,7 +55,9 @@ def by_vils_on_times(form: Form, top: Reflection, bottom: Reflection) -> Estimat
     if found.status == "ok":
         both, spread = (top.effective.theta, bottom.effective.theta), bottom.sampled(form)
         gain = np.nan_to_num(_vils_gains(found.theta, form.free, *both, spread)[0])
-        found = found._replace(covariance=found.covariance + gain @ top.effective.covariance @ gain.T)
+        found = found._replace(
+            covariance=found.covariance + gain @ top.effective.covariance @ gain.T
+        )
     return found
 
 

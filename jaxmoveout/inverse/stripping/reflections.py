@@ -60,7 +60,9 @@ def from_times(table: Table, form: Form) -> Iterator[Stack]:
     cells = np.round((midpoint - midpoint[0]) / (2 * SAME_MIDPOINT))
     _, cmp, fold = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
     is_sorted = np.median(fold) > 3 * len(np.unique(table["reflector"]))
-    table = Table(table, cdp=cmp.ravel() + 1 if is_sorted else 1, x=midpoint[:, 0], y=midpoint[:, 1])
+    table = Table(
+        table, cdp=cmp.ravel() + 1 if is_sorted else 1, x=midpoint[:, 0], y=midpoint[:, 1]
+    )
     gathers = [gather for _, gather in table.groups("cdp")]
     centres = np.array([[gather["x"].mean(), gather["y"].mean()] for gather in gathers])
     for cdp, (gather, centre) in enumerate(zip(gathers, centres, strict=True), 1):
@@ -110,7 +112,9 @@ def from_events(table: Table, form: Form) -> Iterator[Stack]:
     usable = np.isfinite([table[name] for name in names]).all(0)
     usable &= np.isin(table.get("status", "ok"), ("ok", "", *["short-spread"] * (not form.quartic)))
     if not usable.any():
-        raise InputError(f"{table.source} has no event with status ok and all of {', '.join(names)}")
+        raise InputError(
+            f"{table.source} has no event with status ok and all of {', '.join(names)}"
+        )
     for row in np.flatnonzero(~usable)[:1]:
         message = f"{(~usable).sum()} event(s) are incomplete or not ok, and are left out"
         warnings.warn(f"{table.place(row)}: {message}", InputWarning, stacklevel=2)

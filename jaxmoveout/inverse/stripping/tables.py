@@ -75,7 +75,10 @@ def strip(
     form = (form or Form(False, True)) if has_times else available_form(table, form)
     method = method or ("vils" if has_times or form.quartic else "dix")
     slopes = slopes or ("times" if has_times else "moveout")
-    for name, given, known in (("method", method, METHODS), ("slopes", slopes, ("times", "moveout"))):
+    for name, given, known in (
+        ("method", method, METHODS),
+        ("slopes", slopes, ("times", "moveout")),
+    ):
         if given not in known:
             raise InputError(f"unknown {name} {given!r}; {suggestion(given, known)}")
     if slopes == "times" and not has_times:
@@ -110,7 +113,11 @@ def _in_order(reflections: list[Reflection]) -> Iterator[Reflection]:
 def _alone(one: Reflection, sound: list[Reflection]) -> Estimate:
     """The first layer, or a pick at time zero, has nothing above it to strip."""
     is_first = one.effective.theta[T0] == 0 or (sound and one is sound[0])
-    return one.effective if is_first or one.effective.status != "ok" else Estimate.failed("no-thickness")
+    return (
+        one.effective
+        if is_first or one.effective.status != "ok"
+        else Estimate.failed("no-thickness")
+    )
 
 
 def _checked(rows: list[dict[str, Any]]) -> Table:

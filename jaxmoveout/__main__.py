@@ -1,0 +1,3 @@
+from jaxmoveout.cli.main import main
+
+main()

@@ -1,0 +1,98 @@
+"""Arguments and output that several commands share."""
+
+import json
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxmoveout import InputError, write_table
+from jaxmoveout.io.tables import table_text
+from jaxmoveout.io.text import parse_number
+from jaxmoveout.numerics.files import check_writable
+from jaxmoveout.plot.canvas import check_figure_path
+
+ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model.")]
+Output = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
+Plot = Annotated[Path | None, Option(help="Save a figure under this name.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+FromNorth = Annotated[
+    bool, Option("--from-north", help="Tables' azimuths run clockwise from north.")
+]
+Noise = Annotated[
+    str | None, Option(help="Standard deviations, such as tau0=1%,p=1%,w=2% or time=0.002.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Seed = Annotated[int, Option(help="The seed of the noise.")]
+
+
+def check_outputs(
+    inputs: list[Path | None], *outputs: Path | None, plot: Path | None = None
+) -> None:
+    """Before any long work. An output never replaces an input."""
+    if plot:
+        check_figure_path(plot)
+    for output in filter(None, outputs):
+        check_writable(output)
+        if output.exists() and any(one and one.exists() and output.samefile(one) for one in inputs):
+            raise InputError(f"{output} is also an input, and would be lost; choose another name")
+
+
+def emit_table(table: Mapping[str, Any], output: Path | None) -> None:
+    if output:
+        write_table(output, table)
+    else:
+        sys.stdout.write(table_text(table))
+
+
+def emit_json(content: dict[str, Any]) -> None:
+    """What is not finite, such as the error of an unresolved parameter, becomes null."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {name: plain(one) for name, one in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(one) for one in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain(content), indent=1))
+
+
+def by_parameter(names: Any, **columns: Any) -> dict[str, dict[str, Any]]:
+    return {
+        str(name): {key: own[k] for key, own in columns.items()} for k, name in enumerate(names)
+    }
+
+
+def numbers(text: str, option: str, separator: str = ",", count: int | None = None) -> list[float]:
+    values = [parse_number(word.strip()) for word in text.split(separator)]
+    if None in values or len(values) != (count or len(values)):
+        raise InputError(
+            f"{option} needs {count or 'some'} numbers with '{separator}' between, not {text!r}"
+        )
+    return values  # type: ignore[return-value]
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None for the local cores."""
+    if address is None:
+        yield None
+        return
+    try:
+        from dask.distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install jaxmoveout[dask]") from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+    with client:
+        if not client.nthreads():
+            print(f"waiting for workers to join {address}", file=sys.stderr)
+        yield client

@@ -1,0 +1,178 @@
+"""``invert``, ``feasibility`` and ``ensemble``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import jax
+import numpy as np
+from typer import Argument, Exit, Option
+
+import jaxmoveout as jm
+from jaxmoveout.cli.common import (
+    FromNorth,
+    Json,
+    ModelFile,
+    Noise,
+    Output,
+    Plot,
+    Scheduler,
+    Seed,
+    by_parameter,
+    check_outputs,
+    cluster,
+    emit_json,
+)
+from jaxmoveout.cli.forward import rays_of
+from jaxmoveout.inverse.checkpoints import discard
+from jaxmoveout.inverse.ensemble import failures
+from jaxmoveout.inverse.problem import MAX_STEPS
+from jaxmoveout.io.text import read_text
+
+At = Annotated[
+    list[Path], Option(metavar="TABLE.csv", help="Key columns of the data. May be repeated.")
+]
+Objective = Annotated[
+    Literal["joint", "rebuilt"],
+    Option(help="rebuilt: the papers' way, with interfaces from tau0 and p."),
+]
+Loss = Annotated[
+    Literal["squares", "huber", "cauchy"], Option(help="The last two discount bad picks.")
+]
+
+
+def invert(
+    start: Annotated[Path, Argument(metavar="START.toml", help="The starting model.")],
+    tables: Annotated[
+        list[Path], Argument(metavar="TABLE.csv...", help="Picks, times, events or wells.")
+    ],
+    output: Output = None,
+    json: Json = False,
+    noise: Noise = None,
+    objective: Objective = "joint",
+    loss: Loss = "squares",
+    max_steps: Annotated[
+        int, Option(min=1, max=100_000, help="The most steps in a fit.")
+    ] = MAX_STEPS,
+    plot: Plot = None,
+    from_north: FromNorth = False,
+) -> None:
+    """Fit a model to data, with error bars."""
+    check_outputs([start, *tables], output, plot=plot)
+    problem = jm.read_problem(
+        start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
+    )
+    result = jm.invert(problem, max_steps)
+    if output:
+        jm.write_model(output, result)
+    if json:
+        found = result.feasibility
+        emit_json(
+            dict(converged=result.converged, status=result.status.label, chi2=result.chi2)
+            | dict(freedom=result.freedom, unresolved=result.unresolved, cautions=result.cautions)
+            | dict(parameters=by_parameter(problem.names, value=found.values, std=found.std))
+        )
+    else:
+        print(result)
+    if plot:
+        rays = [one for table in result.residuals for one in rays_of(result.model, table)]
+        jm.plot.save(jm.plot.section(result.model, *rays), plot)
+    if not result.converged:
+        raise Exit(1)
+
+
+def feasibility(
+    file: ModelFile,
+    at: At,
+    json: Json = False,
+    noise: Noise = None,
+    objective: Objective = "joint",
+    scaled: Annotated[
+        bool, Option("--scaled/--unscaled", help="Unscaled: the SVD in km and s.")
+    ] = True,
+    plot: Plot = None,
+    from_north: FromNorth = False,
+) -> None:
+    """What such data can resolve: rank, singular values and linearized errors."""
+    check_outputs([file, *at], plot=plot)
+    problem = jm.read_problem(
+        file, *at, noise=noise, objective=objective, keys_only=True, from_north=from_north
+    )
+    found = jax.device_get(jm.feasibility(problem, scaled=scaled))
+    if json:
+        emit_json(
+            dict(free=len(found.names), rank=found.rank, singular_values=found.singular_values)
+            | dict(unresolved=found.unresolved, weakest=found.weakest())
+            | dict(parameters=by_parameter(found.names, value=found.values, std=found.std))
+        )
+    else:
+        print(found)
+    if plot:
+        jm.plot.save(jm.plot.singular_values(found), plot)
+
+
+def ensemble(
+    file: ModelFile,
+    at: At,
+    noise: Noise = None,
+    realizations: Annotated[
+        int, Option("--realizations", "-n", help="How many noisy copies to invert.")
+    ] = 1000,
+    seed: Seed = 0,
+    start: Annotated[
+        Path | None, Option(metavar="START.toml", help="Start each fit from this model.")
+    ] = None,
+    output: Output = None,
+    json: Json = False,
+    objective: Objective = "joint",
+    loss: Loss = "squares",
+    chunk: Annotated[int | None, Option(help="Realizations in a chunk.")] = None,
+    scheduler: Scheduler = None,
+    plot: Plot = None,
+    from_north: FromNorth = False,
+) -> None:
+    """Invert many noisy copies of a model's data. With -o, a killed run carries on."""
+    check_outputs([file, start, *at], output, plot=plot)
+    options: dict = dict(noise=noise, objective=objective, loss=loss, from_north=from_north)
+    problem = jm.read_problem(file, *at, keys_only=True, **options)
+    first, chunks = (
+        start and jm.read_model(start),
+        output and output.with_name(f"{output.name}.chunks"),
+    )
+    texts = {
+        f"{name}_toml": read_text(path)
+        for name, path in (("model", file), ("start", start))
+        if path
+    }
+    try:
+        with cluster(scheduler) as client:
+            found = jm.ensemble(
+                problem,
+                realizations,
+                seed,
+                start=first,
+                checkpoint=chunks,
+                client=client,
+                chunk=chunk,
+            )
+    except KeyboardInterrupt:
+        if chunks:
+            print(f"interrupted; the same command carries on from {chunks}", file=sys.stderr)
+        raise
+    if output and chunks:
+        jm.write_ensemble(output, found.assign_attrs(texts))
+        discard(chunks, found.attrs["job"])
+    names, converged = found["parameter"].values, int(found["converged"].values.sum())
+    if json:
+        columns = {name: found[name].values for name in ("true", "mean", "std", "linear_std")}
+        emit_json(
+            dict(realizations=realizations, converged=converged, failed=failures(found))
+            | dict(unresolved=names[np.isinf(columns["linear_std"])])
+            | dict(parameters=by_parameter(names, **columns))
+        )
+    else:
+        print(jm.summarize(found))
+    if plot:
+        jm.plot.save(jm.plot.spreads(found), plot)
+    if not converged:
+        raise Exit(1)

@@ -1,0 +1,78 @@
+"""The program: its set-up, its commands and how it ends."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from jaxmoveout import InputError, InputWarning, __version__
+from jaxmoveout.cli import demo, forward, inverse, reproduce, seismic
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    demo.demo, forward.model, forward.trace, inverse.invert, inverse.feasibility, inverse.ensemble,
+    seismic.synth, seismic.scan, seismic.picks, seismic.strip, seismic.ss, reproduce.reproduce,
+):  # fmt: skip
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxmoveout {__version__} (jax {jax.__version__}, Python {sys.version.split()[0]})")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Seismic reflection moveout in anisotropic rock. Units are km, s and degrees."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    jax.config.update("jax_enable_x64", True)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    for stream in sys.stdout, sys.stderr:
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    _keep_compiled_programs()
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxmoveout")
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _keep_compiled_programs() -> None:
+    """Cached programs are run as they are, so only a folder that others cannot write to is used."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmoveout"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except (OSError, RuntimeError):
+        return
+    if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,0 +1,210 @@
+"""``synth``, ``scan``, ``picks``, ``strip`` and ``ss``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from typer import Argument, Option
+
+import jaxmoveout as jm
+from jaxmoveout.cli.common import (
+    FromNorth,
+    ModelFile,
+    Output,
+    Plot,
+    Scheduler,
+    Seed,
+    check_outputs,
+    cluster,
+    emit_table,
+    numbers,
+)
+from jaxmoveout.io.tables import is_events
+from jaxmoveout.io.text import write_text
+from jaxmoveout.io.velocity_functions import seismic_unix_text
+
+Moveout = Literal["hyperbola", "ellipse", "eta", "orthorhombic"]
+MOST_SYNTHETIC_TRACES = 500_000
+_SERIES = "A list a,b,c or a range first:last:step"
+
+
+def synth(
+    file: ModelFile,
+    output: Annotated[Path, Option("--output", "-o", help="The SEG-Y file to write.")],
+    offsets: Annotated[str, Option(help=f"{_SERIES}, in km.")] = "0.05:2:0.05",
+    azimuths: Annotated[str, Option(help=f"{_SERIES}, in degrees.")] = "0",
+    x: Annotated[str, Option(help=f"CMPs lie on the grid of x and y. {_SERIES}, in km.")] = "0",
+    y: Annotated[str, Option(help=f"{_SERIES}, in km.")] = "0",
+    down: Annotated[str, Option(help="The mode on the way down.")] = "P",
+    up: Annotated[str, Option(help="The mode on the way up.")] = "P",
+    dt: Annotated[float, Option(help="The sample interval, s.")] = 0.002,
+    duration: Annotated[
+        float | None, Option(help="In s. By default long enough for every event.")
+    ] = None,
+    frequency: Annotated[float, Option(help="Of the Ricker wavelet, Hz.")] = 30.0,
+    noise: Annotated[float, Option(help="Its rms, where a wavelet is 1 high.")] = 0.0,
+    seed: Seed = 0,
+) -> None:
+    """Synthetic CMP gathers as SEG-Y."""
+    check_outputs([file], output)
+    earth, distance, angle = (
+        jm.read_model(file),
+        _series(offsets, "--offsets"),
+        np.radians(_series(azimuths, "--azimuths")),
+    )
+    east, north = _series(x, "--x"), _series(y, "--y")
+    if (
+        len(distance) * len(angle) * len(east) * len(north) > MOST_SYNTHETIC_TRACES
+        or np.abs(distance).max() >= 100
+    ):
+        raise jm.InputError(
+            f"the limits are {MOST_SYNTHETIC_TRACES:,} traces, and offsets under 100 km"
+        )
+    vectors = np.stack([np.outer(f(angle), distance).ravel() for f in (np.cos, np.sin)], 1)
+    options: dict = dict(
+        down=down.upper(), up=up.upper(), dt=dt, duration=duration, frequency=frequency
+    )
+    places = [(float(one), float(other)) for other in north for one in east]
+    gathers = [
+        jm.synthetic_gather(earth, vectors, *place, noise=noise, seed=seed, cdp=cdp, **options)
+        for cdp, place in enumerate(places, 1)
+    ]
+    jm.write_gathers(output, gathers)
+
+
+def scan(
+    file: Annotated[Path, Argument(metavar="GATHERS.sgy", help="Prestack SEG-Y, SU or .npz.")],
+    moveout: Annotated[Moveout, Option(help="The equation to scan for.")] = "hyperbola",
+    t0: Annotated[
+        str | None, Option("--t0", help="Pick at these two-way times (s), not unaided.")
+    ] = None,
+    output: Output = None,
+    follow: Annotated[
+        float, Option(help="Move each --t0 to the strongest event this near, s.")
+    ] = 0.0,
+    vmin: Annotated[float, Option(help="The lowest NMO velocity, km/s.")] = 1.0,
+    vmax: Annotated[float, Option(help="The highest NMO velocity, km/s.")] = 7.0,
+    window: Annotated[float | None, Option(help="In s. By default one dominant period.")] = None,
+    stretch: Annotated[
+        float | None, Option(help="Mute beyond this t/t0: 1.5, or 2.2 with eta.")
+    ] = None,
+    min_semblance: Annotated[float, Option(help="The least for an event found unaided.")] = 0.15,
+    supergather: Annotated[int, Option(help="Combine this many CMPs, each way.")] = 1,
+    bin_size: Annotated[
+        float | None, Option("--bin", help="Sort by midpoint into bins this wide, km.")
+    ] = None,
+    header: Annotated[
+        list[str] | None, Option(metavar="NAME=BYTE", help="Move a trace header, such as cdp=189.")
+    ] = None,
+    units: Annotated[Literal["m", "ft", "km"] | None, Option(help="Of the file's lengths.")] = None,
+    dt: Annotated[
+        float | None, Option(help="The sample interval (s), in place of the file's.")
+    ] = None,
+    su: Annotated[Path | None, Option(help="Also write tnmo= and vnmo= for Seismic Unix.")] = None,
+    stack: Annotated[Path | None, Option(help="Also write the NMO stack as SEG-Y.")] = None,
+    scheduler: Scheduler = None,
+    plot: Plot = None,
+) -> None:
+    """Semblance analysis: each event's moveout, with standard deviations."""
+    check_outputs([file], output, su, stack, plot=plot)
+    moved = dict(_header(item) for option in header or () for item in option.split(","))
+    gathers = jm.read_gathers(
+        file, headers=moved, units=units, dt=dt, bin_size=bin_size, supergather=supergather
+    )
+    options: dict = dict(follow=follow, vmin=vmin, vmax=vmax, window=window, stretch=stretch)
+    times = numbers(t0, "--t0") if t0 else None
+    with cluster(scheduler) as client:
+        try:
+            events = jm.scan(
+                gathers, moveout, times, min_semblance=min_semblance, client=client, **options
+            )
+        except jm.InputError as error:
+            raise jm.InputError(f"{file}: {error}") from None
+    emit_table(events, output)
+    mute = {"stretch": stretch} if stretch else {}
+    if su:
+        write_text(
+            su,
+            seismic_unix_text(events.select(~np.isin(events["status"], ("weak", "out-of-range")))),
+        )
+    if stack:
+        stacks = [
+            replace(one, data=jm.stack(jm.nmo_correct(one, events, **mute))[None], offset=[0.0])
+            for one in gathers
+        ]
+        jm.write_gathers(stack, stacks)
+    if plot:
+        jm.plot.save(jm.plot.gather(gathers[len(gathers) // 2], events, **mute), plot)
+
+
+def picks(
+    file: Annotated[
+        Path, Argument(metavar="EVENTS_OR_TIMES.csv", help="Events from scan, or pure-mode times.")
+    ],
+    output: Output = None,
+    mode: Annotated[str, Option(help="The wave that the events belong to.")] = "P",
+    x: Annotated[str, Option(help=f"For times: the grid of CMPs. {_SERIES}, in km.")] = "0",
+    y: Annotated[str, Option(help=f"{_SERIES}, in km.")] = "0",
+    from_north: FromNorth = False,
+) -> None:
+    """Picks for invert, with slopes from t0 across CMPs."""
+    check_outputs([file], output)
+    table = jm.read_table(file, from_north=from_north)
+    if is_events(table):
+        emit_table(jm.picks_from_events(table, mode.upper()), output)
+    else:
+        emit_table(
+            jm.picks_from_times(table, _series(x, "--x"), _series(y, "--y")[:, None]), output
+        )
+
+
+def strip(
+    file: Annotated[
+        Path, Argument(metavar="TIMES_OR_EVENTS.csv", help="Or stacking-velocity functions.")
+    ],
+    moveout: Annotated[
+        Moveout | None, Option(help="By default what the events hold, or eta.")
+    ] = None,
+    method: Annotated[
+        Literal["vils", "dix", "exact"] | None, Option(help="By default vils, or dix without eta.")
+    ] = None,
+    output: Output = None,
+    slopes: Annotated[
+        Literal["times", "moveout"] | None, Option(help="Where vils takes slopes from.")
+    ] = None,
+    vs_vp: Annotated[float, Option(help="The vs0/vp0 that exact assumes.")] = 0.5,
+    units: Annotated[str | None, Option(help="Of velocity functions, such as ms,ft/s.")] = None,
+    from_north: FromNorth = False,
+) -> None:
+    """Interval moveout parameters of each layer."""
+    check_outputs([file], output)
+    table = jm.read_table(file, units=units, from_north=from_north)
+    emit_table(jm.strip(table, moveout, method, slopes=slopes, vs_vp=vs_vp), output)
+
+
+def ss(
+    file: Annotated[
+        Path, Argument(metavar="TIMES.csv", help="PP and PS times of the same reflectors.")
+    ],
+    output: Output = None,
+) -> None:
+    """PP + PS = SS: shear-wave times with no model."""
+    check_outputs([file], output)
+    emit_table(jm.pp_ps_to_ss(jm.read_table(file)), output)
+
+
+def _series(text: str, option: str) -> np.ndarray:
+    if ":" not in text:
+        return np.array(numbers(text, option))
+    first, last, step = numbers(text, option, ":", 3)
+    if not (step > 0 and 0 <= (last - first) / step < MOST_SYNTHETIC_TRACES):
+        raise jm.InputError(f"{option} must run upwards, in steps that are positive and not tiny")
+    return np.round(first + step * np.arange(int((last - first) / step + 1e-9) + 1), 9)
+
+
+def _header(item: str) -> tuple[str, int]:
+    name, _, position = item.partition("=")
+    if not position.strip().isdecimal():
+        raise jm.InputError(f"--header needs NAME=BYTE, such as cdp=189, not {item!r}")
+    return name.strip().lower(), int(position)

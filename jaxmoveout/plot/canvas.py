@@ -1,0 +1,55 @@
+"""What all figures share. matplotlib is imported only when one is drawn."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxmoveout.inverse.naming import is_stiffness_constant, key
+from jaxmoveout.inverse.scales import ANGLES, DEPTHS
+from jaxmoveout.numerics.errors import InputError
+from jaxmoveout.numerics.files import PathLike, check_writable, replacing
+
+Figure = Any
+FORMATS = (".png", ".pdf", ".svg", ".jpg")
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, Any]:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)
+
+
+def one_panel(ax: Any, size: tuple[float, float]) -> tuple[Figure, Any]:
+    return (ax.figure, ax) if ax is not None else panels(1, 1, size)
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure as PNG, PDF, SVG or JPEG, and close it."""
+    from matplotlib import pyplot
+
+    check_figure_path(path)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=130)
+    pyplot.close(figure)
+
+
+def check_figure_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in FORMATS:
+        raise InputError(f"cannot write {path}: a figure's name must end in {', '.join(FORMATS)}")
+    check_writable(path)
+
+
+def literal(text: Any) -> str:
+    """Users' text, which matplotlib must not take for a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def unit_of(name: str) -> str:
+    if key(name) in ANGLES:
+        return "degrees"
+    if is_stiffness_constant(name):
+        return "km²/s²"
+    if key(name) == "polynomial" and not name.endswith("[0][0]"):
+        return "km to a power"
+    return "km/s" if key(name) in ("vp0", "vs0") else "km" if key(name) in DEPTHS else "no unit"

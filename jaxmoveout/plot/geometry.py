@@ -1,0 +1,89 @@
+"""Models and rays in depth."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmoveout.earth.interfaces import interface_depth
+from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.plot.canvas import Figure, literal, one_panel, panels
+
+MOST_RAYS = 300
+
+
+def section(model: Model, *rays: Any, azimuth: float = 0.0, ax: Any = None) -> Figure:
+    """A vertical section along ``azimuth``, with the rays of `Picks` or `Times` projected on it."""
+    figure, ax = one_panel(ax, (7, 4.8))
+    paths, (low, high) = _paths(rays), _extent(model, rays)
+    line = np.array([np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))])
+    centre, half = (low + high) / 2, np.abs((high - low) / 2) @ np.abs(line)
+    along = np.linspace(-half, half, 200)
+    depths, along = _depths(model, *(centre + along[:, None] * line).T), along + centre @ line
+    above = depths["surface"]
+    for n, layer in enumerate(model.layers, 1):
+        below = np.maximum(depths.get(f"layer{n}.bottom", above), above)
+        label = literal(layer.name or f"layer {n}")
+        ax.fill_between(along, above, below, color=f"C{n + 1}", alpha=0.2, lw=0, label=f" {label}")
+        ax.plot(along, below, color="0.25", lw=1)
+        above = below
+    ax.plot(along, depths["surface"], color="0.25", lw=1)
+    for name in model.interfaces:
+        ax.plot(along, depths[name], "--", lw=1, label=f" {literal(name)}")
+    for index, group in enumerate(paths):
+        ax.plot((group[..., :2] @ line).T, group[..., 2].T, color=_ray_colour(index), lw=0.8)
+    floor = max([above.max(), *(group[..., 2].max(initial=0) for group in paths), 0.1])
+    ax.set(xlim=along[[0, -1]], ylim=(1.05 * floor, depths["surface"].min() - 0.03 * floor))
+    ax.set(xlabel=f"distance along azimuth {azimuth:g}° (km)", ylabel="depth (km)")
+    if len(model.layers) + len(model.interfaces) <= 10:
+        ax.legend(loc="upper right", fontsize="small")
+    return figure
+
+
+def view3d(model: Model, *rays: Any) -> Figure:
+    """The interfaces in perspective, with the rays of `Picks` or `Times`."""
+    figure, ax = panels(1, 1, (7, 6), subplot_kw={"projection": "3d"})
+    x, y = np.meshgrid(*np.linspace(*_extent(model, rays), 24).T)
+    depths = _depths(model, x, y)
+    for index, z in enumerate(depths.values()):
+        below = np.where(z >= depths["surface"], z, np.nan)
+        ax.plot_surface(x, y, below, color=f"C{index + 1}" if index else "0.8", alpha=0.3, lw=0)
+    for index, group in enumerate(_paths(rays)):
+        for path in group:
+            ax.plot(*path.T, color=_ray_colour(index), lw=0.9)
+    ax.set(xlabel="x (km)", ylabel="y (km)", zlabel="depth (km)")
+    ax.invert_zaxis()
+    ax.locator_params(nbins=5)
+    ax.set_box_aspect(None, zoom=0.88)
+    ax.view_init(16, -60)
+    return figure
+
+
+def _ray_colour(index: int) -> str:
+    return ("C0", "C1", "k", "C9")[index % 4]
+
+
+def _paths(rays: tuple) -> list[np.ndarray]:
+    groups = [np.reshape(one.path, (-1, *one.path.shape[-2:])) for one in rays]
+    groups = [np.asarray(group)[np.isfinite(group).all((1, 2))] for group in groups]
+    return [group[:: len(group) // MOST_RAYS + 1] for group in groups]
+
+
+def _origin(model: Model) -> np.ndarray:
+    return np.zeros(2) if model.origin is None else np.asarray(model.origin)
+
+
+def _depths(model: Model, x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
+    east, north = _origin(model)
+    drawn = {name: one for name, one in named_interfaces(model).items() if one is not None}
+    return {
+        name: np.asarray(interface_depth(one, x - east, y - north)) for name, one in drawn.items()
+    }
+
+
+def _extent(model: Model, rays: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a map that holds the rays, with a margin."""
+    points = np.concatenate([np.zeros((0, 3)), *(group.reshape(-1, 3) for group in _paths(rays))])
+    if not len(points):
+        return _origin(model) - 2, _origin(model) + 2
+    margin = 0.3 * max(np.ptp(points[:, 2]), 0.1)
+    return points[:, :2].min(0) - margin, points[:, :2].max(0) + margin

@@ -1,0 +1,90 @@
+"""Singular values, ensemble spreads and trade-offs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmoveout.inverse.feasibility import RANK_TOLERANCE
+from jaxmoveout.inverse.sensitivity import Feasibility
+from jaxmoveout.numerics.errors import InputError, suggestion
+from jaxmoveout.plot.canvas import Figure, literal, panels, unit_of
+
+
+def singular_values(found: Feasibility) -> Figure:
+    """The spectrum, beside each singular vector's parts."""
+    count = len(found.names)
+    figure, (left, right) = panels(1, 2, (11, max(4, 1.2 + 0.17 * count)), width_ratios=(2, 3))
+    spectrum(found, left)
+    image = right.imshow(
+        np.asarray(found.vectors).T, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto",
+        extent=(0.5, count + 0.5, count - 0.5, -0.5),
+    )  # fmt: skip
+    right.set_yticks(range(count), map(literal, found.names), fontsize="small")
+    right.set(xlabel="singular vector (number)", ylabel="parameter")
+    right.locator_params(axis="x", integer=True)
+    figure.colorbar(image, ax=right, label="part of the vector (no unit)")
+    return figure
+
+
+def spectrum(found: Feasibility, ax: Any) -> None:
+    values = np.asarray(found.singular_values)
+    values, number = values / (values[0] or 1), np.arange(1, len(values) + 1)
+    ax.semilogy(number, np.where(values > RANK_TOLERANCE, values, np.nan), "o-", ms=4)
+    if (null := values <= RANK_TOLERANCE).any():
+        floor = values[~null].min(initial=1) / 30
+        ax.semilogy(number[null], np.full(null.sum(), floor), "vC3", label="zero")
+        ax.legend()
+    ax.set(xlabel="singular value (number)", ylabel="size over the largest (no unit)")
+    ax.locator_params(axis="x", integer=True)
+    ax.grid(alpha=0.3)
+
+
+def spreads(ensemble: Any) -> Figure:
+    """Each parameter's bias and spread beside its linearized error, in a panel for each unit."""
+    names = [str(name) for name in ensemble["parameter"].values]
+    units = np.array([unit_of(name) for name in names])
+    kinds, counts = np.unique(units, return_counts=True)
+    size = 7.5, 0.8 * len(kinds) + 0.22 * len(names) + 0.6
+    figure, axes = panels(len(kinds), 1, size, height_ratios=counts + 1, squeeze=False)
+    for ax, unit in zip(axes.flat, kinds, strict=True):
+        spread_bars(ensemble, unit, ax)
+    axes.flat[0].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def spread_bars(ensemble: Any, unit: str, ax: Any) -> None:
+    names = [str(name) for name in ensemble["parameter"].values if unit_of(str(name)) == unit]
+    own, rows = ensemble.sel(parameter=names), np.arange(len(names))
+    known = np.isfinite(own["linear_std"].values)
+    linear, bias = own["linear_std"].values[known], (own["mean"] - own["true"]).values[known]
+    ax.barh(rows[known], 2 * linear, left=-linear, color="0.82", label="linearized ±1σ")
+    ax.errorbar(
+        bias, rows[known], xerr=own["std"].values[known], fmt="o", ms=3, label="ensemble ±1σ"
+    )
+    for row in rows[~known]:
+        ax.text(0, row, "unresolved", ha="center", va="center", color="C3", fontsize="small")
+    ax.set_yticks(rows, map(literal, names), fontsize="small")
+    ax.set(xlabel=f"fitted less true ({unit})", ylim=(len(names) - 0.4, -0.6))
+
+
+def trade_offs(ensemble: Any, names: Sequence[str] | None = None) -> Figure:
+    """Converged realizations, pair by pair, with the truth as a cross. By default four parameters."""
+    known = [str(name) for name in ensemble["parameter"].values]
+    names = list(names or known[:4])
+    for name in [name for name in names if name not in known][:1]:
+        raise InputError(f"there is no parameter {name!r}; {suggestion(name, known)}")
+    if len(names) < 2:
+        raise InputError("a trade-off needs two parameters")
+    own, count = ensemble.sel(parameter=names), len(names) - 1
+    values, true = own["value"].values[own["converged"].values][:3000], own["true"].values
+    side = 2.5 * count + 1.6
+    figure, axes = panels(count, count, (side, side), squeeze=False, sharex="col", sharey="row")
+    for (row, column), ax in np.ndenumerate(axes):
+        ax.set_visible(column <= row)
+        ax.plot(values[:, column], values[:, row + 1], ".", ms=2.5, alpha=0.5)
+        ax.plot(true[column], true[row + 1], "+k", ms=14)
+        across, up = (f"{literal(names[k])} ({unit_of(names[k])})" for k in (column, row + 1))
+        ax.set(xlabel=across, ylabel=up)
+        ax.label_outer()
+    return figure

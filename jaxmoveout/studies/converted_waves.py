@@ -1,0 +1,119 @@
+"""Tsvankin and Grechka, "Two approaches to anisotropic velocity analysis of converted waves"."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxmoveout as jm
+from jaxmoveout.studies.report import Report, converged, statistic
+
+P_PICK = dict(x=0.0, y=0.0, reflector=1, mode="P")
+START = jm.Model([jm.Layer(jm.TI(2.3, 1.1, 0.0, 0.0))])
+
+
+def _layer(dip: float, gamma: float | None = None) -> jm.Model:
+    return jm.Model([jm.Layer(jm.TI(2.0, 1.0, 0.3, 0.1, gamma), jm.Plane(1.0, dip, 0.0))])
+
+
+def _table(source: Any, receiver: Any, **columns: Any) -> jm.Table:
+    (sx, sy), (rx, ry) = np.transpose(source), np.transpose(receiver)
+    return jm.Table(dict(sx=sx, sy=sy, rx=rx, ry=ry, reflector=1, down="P", up="SV") | columns)
+
+
+def cmp_and_ccp(realizations: int) -> Iterator[Report]:
+    """Tsvankin and Grechka: P picks with PS times over a 15° reflector, on CMP and CCP gathers."""
+    truth, rng = _layer(15.0), np.random.default_rng(0)
+    picks = jm.predict(truth, P_PICK)
+    slopes = np.stack(np.meshgrid(*[np.linspace(-0.24, 0.24, 15)] * 2), -1).reshape(-1, 2)
+    noise = "tau0=0.0005,p=0.0002,w=0.0002,time=1%"  # the paper adds none to the P picks
+
+    def fitted(start: jm.Model, planned: jm.Model, gather: Any) -> tuple[jm.Result, jm.Table]:
+        """The traces of a gather are chosen with one model, and recorded over the true one."""
+        layout = jm.parametric_moveout(planned, [0.0, 0.0], slopes, 1, gather=gather)
+        exact = jm.predict(truth, _table(layout.source, layout.receiver))["time"]
+        times = _table(
+            layout.source,
+            layout.receiver,
+            time=exact * rng.normal(1, 0.01, len(exact)),
+            sigma_time=0.01 * exact,
+        )
+        return jm.invert(jm.Problem(start, picks, times, noise=noise)), times
+
+    on_cmp, times = fitted(START, truth, "cmp")
+    on_ccp, _ = fitted(on_cmp.model, on_cmp.model, "ccp")
+    found = jm.ensemble(jm.Problem(truth, picks, times, noise=noise), realizations)
+    true, std = statistic(found, "true"), statistic(found, "std")
+    paper = {"layer1.vp0": 2.02, "layer1.vs0": 1.01, "layer1.epsilon": 0.29, "layer1.delta": 0.09}
+    rows = [
+        (n, true[n], paper.get(n), on_cmp.values[n], std[n], on_ccp.values[n], on_ccp.std[n])
+        for n in true
+    ]
+    header = ["parameter", "true", "paper", "CMP gather", "ensemble std", "CCP gather", "its std"]
+    notes = [
+        f"{len(slopes)} PS traces with 1 % noise, from an isotropic start; {converged(found)}."
+    ]
+    line = slopes[np.abs(slopes[:, 1]) < 1e-9]
+    rays = [
+        jm.parametric_moveout(truth, [0.0, 0.0], line, 1, gather=kind) for kind in ("cmp", "ccp")
+    ]  # type: ignore[arg-type]
+    figures = {
+        "converted-times": jm.plot.time_surface(times),
+        "converted-rays": jm.plot.section(truth, *rays),
+    }
+    yield Report("One noisy inversion, refined on a CCP gather", header, rows, notes, figures)
+
+
+def rtm(realizations: int) -> Iterator[Report]:
+    """Tsvankin and Grechka, Figure 4: RTM gathers over a 30° reflector, with γ from PSH."""
+    truth = _layer(30.0, gamma=0.15)
+    # Five offsets in the dip plane; then the rest of the PSV ellipse and the PSH one, at zero offset.
+    half = np.c_[[-0.25, -0.125, 0, 0.125, 0.25, 0, 0, 0, 0, 0], np.zeros(10)]
+    keys = _table(
+        -half,
+        half,
+        up=["SV"] * 7 + ["SH"] * 3,
+        line_azimuth=[0.0] * 5 + [45.0, 90.0, 0.0, 45.0, 90.0],
+    )
+    exact, pick, in_plane = jm.predict(truth, keys), jm.predict(truth, P_PICK), np.arange(10) < 5
+    measured = {
+        name: np.where(in_plane, exact[name], np.nan) for name in ("time", "dt_dsx", "dt_drx")
+    }
+    # 2 % in velocity is 4 % in W. The errors of numbers that are zero follow from their partners.
+    errors = dict(sigma_p2=0.01 * pick["p1"], sigma_w12=0.02 * (pick["w11"] + pick["w22"]))
+    data = jm.Table(pick, **errors), jm.Table(keys, **measured, vrtm=exact["vrtm"])
+    found = jm.ensemble(
+        jm.Problem(truth, *data, noise="tau0=1%,p=1%,w=4%,time=1%,slope=1%,vrtm=2%"), realizations
+    )
+    true, std, linear = (statistic(found, name) for name in ("true", "std", "linear_std"))
+    paper = {
+        "vp0": "2.0 %",
+        "vs0": "1.6 %",
+        "epsilon": "0.03",
+        "delta": "0.02",
+        "gamma": "like ε and δ",
+    }
+    paper |= {"bottom.depth": "2.1 %", "bottom.dip": "0.4"}
+
+    def shown(name: str, value: float) -> str:
+        return (
+            f"{100 * value / true[f'layer1.{name}']:.1f} %"
+            if "%" in paper[name]
+            else f"{value:.3f}"
+        )
+
+    rows = [
+        (n, true[f"layer1.{n}"], text, *(shown(n, s[f"layer1.{n}"]) for s in (std, linear)))
+        for n, text in paper.items()
+    ]
+    notes = [
+        f"{converged(found)}. The paper gives no model for this test, so the rock is that of its first."
+    ]
+    figures = {"converted-rtm": jm.plot.trade_offs(found)}
+    yield Report(
+        "Standard deviations",
+        ["parameter", "true", "paper", "ours", "linearized"],
+        rows,
+        notes,
+        figures,
+    )

@@ -1,0 +1,133 @@
+"""Grechka, Pech, Tsvankin and Han (2001): a bending TI sheet in a physical model.
+
+The paper states errors for R1 only, 4 ms and 30 m/s, so they are taken for every event.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxmoveout as jm
+from jaxmoveout.studies.report import Report
+
+TWO_WAY_TIMES = dict(R1=1.437, R2=1.05, R3=1.405, R5=1.378)
+VELOCITIES = dict(R1=2.742, R2=2.75, R3=2.87, R4=3.12, R5=3.25)
+R4_SLOPE = 0.182
+TIME_ERROR, VELOCITY_ERROR, SLOPE_ERROR = 0.004, 0.03, 0.003
+RAMP_TOP = 0.6  # km under the CMP; no pick depends on it
+TABLE_3 = {
+    "Viso (km/s)": (2.74, "2.742 ± 0.030"),
+    "V0 (km/s)": (2.925, "2.963 ± 0.157"),
+    "epsilon": (0.16, "0.16 ± 0.06"),
+    "delta": (0.08, "0.09 ± 0.06"),
+    "thickness (km)": (None, "0.594"),
+}
+
+
+def sheet(
+    viso: Any, v0: Any, epsilon: Any, delta: Any, dip: Any, thickness: Any, flat_top: Any, base: Any
+) -> jm.Model:
+    """The stack of layers is the ramp. The flat part of the sheet is a block that paths reach."""
+    plexiglass, phenolic = jm.Isotropic(viso, viso / 2), jm.TI(v0, v0 / 2, epsilon, delta)
+    ramp_base = RAMP_TOP + thickness / jnp.cos(jnp.radians(dip))
+    return jm.Model(
+        [
+            jm.Layer(plexiglass, jm.Plane(RAMP_TOP, dip), name="plexiglass"),
+            jm.Layer(phenolic, jm.Plane(ramp_base, dip), aligned=True, name="ramp"),
+            jm.Layer(plexiglass, jm.Plane(base), name="plexiglass below"),
+        ],
+        blocks={"flat": jm.Block(phenolic)},
+        interfaces={"flat_top": jm.Plane(flat_top)},
+        paths=[
+            jm.Path("R1", ["layer1"], ["layer3.bottom"]),
+            jm.Path("R2", ["layer1"], ["flat_top"]),
+            jm.Path("R3", ["layer1", "flat"], ["flat_top", "layer3.bottom"]),
+            jm.Path("R4", ["layer1"], ["layer1.bottom"]),
+            jm.Path(
+                "R5",
+                ["layer1", "layer2", "layer3"],
+                ["layer1.bottom", "layer2.bottom", "layer3.bottom"],
+            ),
+        ],
+    )
+
+
+def joint_fit() -> jm.Result:
+    """All ten measurements at once, from an isotropic sheet."""
+    picks = dict(
+        x=0.0, y=0.0, reflector=list(VELOCITIES), mode="P", line_azimuth=0.0,
+        tau0=[TWO_WAY_TIMES.get(event, np.nan) / 2 for event in VELOCITIES], sigma_tau0=TIME_ERROR / 2,
+        vnmo=list(VELOCITIES.values()), sigma_vnmo=VELOCITY_ERROR,
+        p_line=[R4_SLOPE if event == "R4" else np.nan for event in VELOCITIES], sigma_p_line=SLOPE_ERROR,
+    )  # fmt: skip
+    ties = {
+        "layer1.vs0": "layer1.vp0 / 2",
+        "layer2.vs0": "layer2.vp0 / 2",
+        "layer3.material": "layer1.material",
+        "flat.material": "layer2.material",
+        "layer2.bottom.shape": "layer1.bottom.shape",
+    }
+    constraints = jm.Constraints(fixed=["layer1.bottom.depth"], ties=ties)
+    return jm.invert(
+        jm.Problem(sheet(2.7, 2.9, 0.0, 0.0, 25.0, 0.5, 1.4, 1.9), picks, constraints=constraints)
+    )
+
+
+def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
+    """Equations 1-3 and 6, then R5 for ε and the thickness. Also the propagated errors."""
+
+    def stepwise(picks: Array, unknown: Array) -> tuple[Array, Array]:
+        t1, t2, t3, t5, viso, v2, v3, _, v5, slope = picks
+        base, flat_top = t1 * viso / 2, t2 * v2 / 2
+        v0 = 2 * (base - flat_top) / (t3 - t2)
+        delta = ((t3 * v3**2 - t2 * v2**2) / (t3 - t2) / v0**2 - 1) / 2
+        dip = jnp.degrees(jnp.arcsin(slope * viso))
+        r5 = jm.zero_offset(
+            sheet(viso, v0, unknown[0], delta, dip, unknown[1], flat_top, base), 0.0, 0.0, "R5"
+        )
+        misfit = jnp.stack([2 * r5.tau0 - t5, r5.w[0, 0] ** -0.5 - v5])
+        return misfit, jnp.stack([viso, v0, unknown[0], delta, unknown[1]])
+
+    linearized = jax.jit(lambda *both: (stepwise(*both), jax.jacfwd(stepwise, (0, 1))(*both)))
+    picks = np.array([*TWO_WAY_TIMES.values(), *VELOCITIES.values(), R4_SLOPE])
+    unknown = np.array([0.1, 0.5])
+    for _ in range(12):
+        (misfit, values), (misfit_by, values_by) = jax.device_get(linearized(picks, unknown))
+        unknown = unknown - np.linalg.solve(misfit_by[1], misfit)
+    gain = values_by[0] - values_by[1] @ np.linalg.solve(misfit_by[1], misfit_by[0])
+    return values, np.linalg.norm(
+        gain * ([TIME_ERROR] * 4 + [VELOCITY_ERROR] * 5 + [SLOPE_ERROR]), axis=1
+    )
+
+
+def table_3(realizations: int) -> Iterator[Report]:
+    """Grechka, Pech, Tsvankin and Han (2001), Table 3: by the paper's steps, and as one joint fit."""
+    result = joint_fit()
+
+    def thickness(model: jm.Model) -> Array:
+        bottom: Any = model.layers[1].bottom
+        return (bottom.depth - RAMP_TOP) * jnp.cos(jnp.radians(bottom.dip))
+
+    names = "layer1.vp0", "layer2.vp0", "layer2.epsilon", "layer2.delta"
+    joint = [
+        *((result.values[name], result.std[name]) for name in names),
+        result.derived(thickness),
+    ]
+    steps = zip(*_papers_steps(), strict=True)
+    rows = [
+        (name, *printed, *(f"{value:.3f} ± {std:.3f}" for value, std in ours))
+        for (name, printed), *ours in zip(TABLE_3.items(), steps, joint, strict=True)
+    ]
+    notes = [
+        f"The joint fit has χ² = {result.chi2:.2f} for {result.freedom} degrees of freedom.",
+        "Errors are propagated from 4 ms and 30 m/s on every pick, and 0.003 s/km on R4's slope.",
+    ]
+    rays = jm.zero_offset(result.model, [-2.2, -1.6, -1.4, 0.4, 0.0], 0.0, list(VELOCITIES))
+    figures = {"thrust-sheet-rays": jm.plot.section(result.model, rays)}
+    yield Report(
+        "Table 3", ["parameter", "actual", "paper", "its steps", "joint fit"], rows, notes, figures
+    )
