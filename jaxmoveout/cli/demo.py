@@ -61,11 +61,11 @@ def _figure(folder: Path, found: jm.Feasibility, result: jm.Result, ensemble: An
     figure, axes = panels(2, 2, (12, 8))
     picks, truth = jm.read_table(folder / "picks.csv"), jm.read_model(folder / "model.toml")
     rays = jm.zero_offset(truth, picks["x"], picks["y"], picks["reflector"], picks["mode"])
-    jm.plot.section(truth, rays, ax=axes[0, 0])
+    jm.plot.section(truth, rays, azimuth=35.0, ax=axes[0, 0])
     jm.plot.ellipses(picks, result.model, ax=axes[0, 1])
     spectrum(found, axes[1, 0])
     spread_bars(ensemble, "no unit", axes[1, 1])
-    axes[1, 1].legend(fontsize="small", loc="upper right")
+    axes[1, 1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     titles = (
         "Zero-offset rays",
         "Picked (dots) and fitted ellipses",

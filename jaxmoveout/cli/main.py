@@ -1,5 +1,6 @@
 """The program: its set-up, its commands and how it ends."""
 
+import gc
 import os
 import sys
 import warnings
@@ -11,6 +12,7 @@ import typer
 
 from jaxmoveout import InputError, InputWarning, __version__
 from jaxmoveout.cli import demo, forward, inverse, reproduce, seismic
+from jaxmoveout.numerics.compiling import keep_programs
 
 app = typer.Typer(
     add_completion=False,
@@ -45,6 +47,7 @@ def options(
 
 def main(arguments: list[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(100_000)  # imports and tracing make many objects that stay
     os.environ.setdefault("MPLBACKEND", "agg")
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
@@ -74,5 +77,4 @@ def _keep_compiled_programs() -> None:
     except (OSError, RuntimeError):
         return
     if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        keep_programs(folder)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmoveout.earth.interfaces import Surfaces, stack_interfaces
 from jaxmoveout.earth.model import Model, Path, named_interfaces, named_media, resolve
 from jaxmoveout.media.modes import mode_code
-from jaxmoveout.media.stack import Media, stack_media
+from jaxmoveout.media.stack import Media, Rocks, stack_rocks
 from jaxmoveout.media.symmetries import has_symmetry_axis
 from jaxmoveout.numerics.errors import InputError, suggestion
 from jaxmoveout.numerics.pytree import take
@@ -43,12 +43,17 @@ class Earth(NamedTuple):
 
 
 def stack_model(model: Model) -> Earth:
+    rocks, surfaces = stack_parts(model)
+    return Earth(rocks.derive(), surfaces)
+
+
+def stack_parts(model: Model) -> tuple[Rocks, Surfaces]:
     interfaces = []
     for name, interface in named_interfaces(model).items():
         if interface is None:
             raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
         interfaces.append(interface)
-    return Earth(stack_media(list(named_media(model).values())), stack_interfaces(interfaces))
+    return stack_rocks(list(named_media(model).values())), stack_interfaces(interfaces)
 
 
 def model_origin(model: Model) -> Vector:

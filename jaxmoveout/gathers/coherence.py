@@ -46,7 +46,7 @@ def curve(theta: Array, offset: Array) -> tuple[Array, Array]:
     return times_at(theta, offset), jax.jacfwd(times_at)(theta, offset)
 
 
-@jax.jit
+@compiled(tuned=False)
 def best_of(traces: Traces, candidates: Array, used: Array, window: float) -> Array:
     def score(theta: Array) -> Array:
         found = _semblance(traces.linear(_along(traces, theta, window * LAGS[::2])), used)

@@ -1,6 +1,5 @@
 """Hyperbolic semblance at every time and velocity."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.traces import MARGIN, Traces, dominant_period, pack
+from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.errors import InputError
 
 QUIET = 1e-5  # of the gather's mean power: less than this has no semblance
@@ -49,8 +49,7 @@ def half_window(window: float, dt: float) -> int:
     return int(np.round(np.sqrt(2) ** np.round(2 * np.log2(max(window / dt / 2, 1)))))
 
 
-# Lookups run three times as fast with XLA's own settings as with those of `compiled`.
-@partial(jax.jit, static_argnames="half")
+@compiled("half", tuned=False)  # lookups run three times as fast with XLA's own settings
 def panel(traces: Traces, velocities: Array, stretch: float, half: int) -> Panel:
     """Times are counted in samples here, in float32."""
     single, (count, width) = jnp.float32, traces.data.shape

@@ -18,7 +18,7 @@ from jaxmoveout.inverse.marquardt import Outcome
 from jaxmoveout.inverse.naming import by_name, flatten, left_out
 from jaxmoveout.inverse.origin import moved_origin
 from jaxmoveout.inverse.problem import Problem
-from jaxmoveout.inverse.realizations import Job, invert_chunk
+from jaxmoveout.inverse.realizations import Job, first_step, invert_chunk
 from jaxmoveout.inverse.system import System, linearize_one
 from jaxmoveout.numerics.display import Sheet, progress_bar
 from jaxmoveout.numerics.errors import InputError, InputWarning
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_REALIZATIONS = 100_000_000
 MAX_STORED_NUMBERS = 2_000_000_000
-RAYS_PER_STEP = 288  # lanes times rays: enough to vectorize, few enough to stay in cache
+RAYS_PER_STEP = 576  # lanes times rays: enough to vectorize, few enough to stay in cache
 MOST_LANES = 96
-FITS_PER_LANE = 16
+MOST_FITS_PER_LANE = 24
 
 
 def ensemble(
@@ -66,8 +66,7 @@ def ensemble(
     _check_sizes(realizations, seed, chunk, len(problem.names))
     problem._require_bottoms()
     job, linear_std, jacobian = _plan(problem, seed, start)
-    size = chunk or job.stripper.solver.lanes * (FITS_PER_LANE if start is None else 2)
-    chunks = [range(k, min(k + size, realizations)) for k in range(0, realizations, size)]
+    chunks = _chunks(realizations, job, chunk)
     # Functions have no lasting identity, so the Jacobian stands in for the user's own.
     store = Checkpoints(checkpoint, (job, jacobian)) if checkpoint is not None else None
     values = np.empty((realizations, len(problem.names)))
@@ -126,6 +125,20 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
         raise InputError("a chunk needs at least one realization")
 
 
+def _chunks(realizations: int, job: Job, size: int | None) -> list[range]:
+    """Lanes stand idle as a chunk ends, so chunks are as long as leaves work for several cores."""
+    if size is None:
+        lanes = job.stripper.solver.lanes
+        fits_per_lane = (
+            MOST_FITS_PER_LANE if job.first_step is not None else MOST_FITS_PER_LANE // 8
+        )
+        count = max(
+            -(-realizations // (lanes * fits_per_lane)), min(realizations // (2 * lanes), 4)
+        )
+        size = -(-realizations // (count + count % 2))
+    return [range(k, min(k + size, realizations)) for k in range(0, realizations, size)]
+
+
 def _plan(problem: Problem, seed: int, start: Any) -> tuple[Job, np.ndarray, np.ndarray]:
     system, goal, x = problem._system, problem._goal, problem._written()
     linear = linearize_one(problem._joint, x, problem._observed)
@@ -147,7 +160,16 @@ def _plan(problem: Problem, seed: int, start: Any) -> tuple[Job, np.ndarray, np.
             solver=stripper.solver._replace(system=system), unbuilt=unbuilt
         )
     truth = problem._system.parameters
-    job = Job(stripper, x, start is None, truth, clean, sigma, patterns, seed)
+    job = Job(
+        stripper,
+        x,
+        first_step(goal, linear) if start is None else None,
+        truth,
+        clean,
+        sigma,
+        patterns,
+        seed,
+    )
     return job, linear_std, np.asarray(linear.jacobian)
 
 

@@ -28,20 +28,30 @@ def settle_labels(
     They can, because the two are different models when δ3 is held or vs0 has a prior.
     """
     parameters = solver.system.parameters
-    for medium in _exchangeable(parameters):
-        values = parameters.values(fits.x)
-        exchanged = _exchanged(parameters, values, medium)
-        if _is_isotropic(reference, medium):
-            preferred = _breaks_convention(parameters, values, medium)
-        else:
-            preferred = _distance(reference, exchanged, medium) < _distance(
-                reference, values, medium
-            )
-        rows = np.flatnonzero(preferred | (try_both & (fits.cost > 1e-10)))
-        other = solver.fit(parameters.coordinates(exchanged[rows]), observed[rows])
+    media = _exchangeable(parameters)
+
+    def refit(values: np.ndarray, rows: np.ndarray, preferred: np.ndarray) -> None:
+        other = solver.fit(parameters.coordinates(values[rows]), observed[rows])
         cost = np.where(fits.outcome[rows] == Outcome.CONVERGED, fits.cost[rows], np.inf)
         taken = np.where(preferred[rows], ~decisive(cost, other.cost), decisive(other.cost, cost))
         fits.update(rows, other, taken & (other.outcome == Outcome.CONVERGED))
+
+    # One refit serves all media, unless each labelling of each is to be tried.
+    for group in [[medium] for medium in media] if try_both else [media]:
+        values, preferred = parameters.values(fits.x), np.zeros(len(fits.x), bool)
+        for medium in group:
+            exchanged = _exchanged(parameters, values, medium)
+            if _is_isotropic(reference, medium):
+                nearer = _breaks_convention(parameters, values, medium)
+            else:
+                nearer = _distance(reference, exchanged, medium) < _distance(
+                    reference, values, medium
+                )
+            values, preferred = (
+                np.where((nearer | try_both)[:, None], exchanged, values),
+                preferred | nearer,
+            )
+        refit(values, np.flatnonzero(preferred | (try_both & (fits.cost > 1e-10))), preferred)
 
 
 def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:

@@ -48,8 +48,8 @@ class Solver(NamedTuple):
             job[fresh] = taken + np.arange(fresh.sum())
             taken, busy = taken + fresh.sum(), busy | fresh
             trial = np.where(fresh[:, None], np.clip(starts[job], *self._bounds), trial)
-            linear = linearize_lanes(system, trial, observed[job])
-            state = _advance(goal, state, linear, observed[job], fresh, trial)
+            linear = linearize_lanes(system, trial, data := observed[job])
+            state = _advance(goal, state, linear, data, fresh, trial)
             outcome = np.asarray(state.outcome)
             done = busy & (outcome != RUNNING)
             for column, value in zip(fits, (*state.best[:2], outcome, state.steps), strict=True):

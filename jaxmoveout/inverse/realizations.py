@@ -6,17 +6,20 @@ import numpy as np
 
 from jaxmoveout.inverse.labelling import settle_labels, wrapped
 from jaxmoveout.inverse.lanes import Fits
+from jaxmoveout.inverse.marquardt import FIRST_DAMPING, Goal, Outcome
 from jaxmoveout.inverse.parameters import Parameters
 from jaxmoveout.inverse.search import search
 from jaxmoveout.inverse.starting import Stripper, can_strip
+from jaxmoveout.inverse.system import Linear
 
+LONGEST_SHARED_STEP = 3.0  # in natural scales
 DRAWS_PER_STREAM = 64  # part of the meaning of a seed: changing it changes every ensemble
 
 
 class Job(NamedTuple):
     stripper: Stripper
     start: np.ndarray
-    from_truth: bool
+    first_step: np.ndarray | None  # (free, data), if fits start from the true model
     truth: Parameters
     clean: np.ndarray
     sigma: np.ndarray
@@ -35,11 +38,29 @@ def draw(job: Job, chunk: range) -> np.ndarray:
     return job.clean + job.sigma * white + np.einsum("kp,pd->kd", weights, job.patterns)
 
 
+def first_step(goal: Goal, linear: Linear) -> np.ndarray:
+    """From noise to the first step away from the true model, where all fits share one Jacobian."""
+    weighted = np.nan_to_num(np.asarray(linear.jacobian)) * goal.weight[:, None]
+    normal = weighted.T @ weighted + FIRST_DAMPING * np.eye(weighted.shape[1])
+    return np.linalg.solve(normal, weighted.T) * goal.weight
+
+
+def _from_truth(job: Job, observed: np.ndarray) -> Fits:
+    """A long first step may go astray, so those fits, and any that fail, take it with checks."""
+    solver, step = job.stripper.solver, np.einsum("kd,fd->kf", observed - job.clean, job.first_step)  # type: ignore[arg-type]
+    short = np.abs(step).max(1) < LONGEST_SHARED_STEP
+    fits = solver.fit(job.start + step * short[:, None], observed)
+    fits.steps[short] += 1
+    rows = np.flatnonzero(short & (fits.outcome != Outcome.CONVERGED))
+    fits.update(rows, solver.fit(np.tile(job.start, (len(rows), 1)), observed[rows]), rows >= 0)
+    return fits
+
+
 def invert_chunk(job: Job, chunk: range) -> Fits:
     """The fits, with the parameters' own values in place of x."""
     solver, observed = job.stripper.solver, draw(job, chunk)
-    if job.from_truth:
-        fits = solver.fit(np.tile(job.start, (len(chunk), 1)), observed)
+    if job.first_step is not None:
+        fits = _from_truth(job, observed)
         if can_strip(job.stripper.model):
             settle_labels(solver, fits, observed, job.truth, try_both=False)
     else:

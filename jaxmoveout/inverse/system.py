@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import stack_model
+from jaxmoveout.earth.routes import stack_parts
 from jaxmoveout.inverse.parameters import Parameters
 from jaxmoveout.inverse.rebuilt import RebuiltTerm
-from jaxmoveout.inverse.terms import Measurements, RayTerm, earth_tables
+from jaxmoveout.inverse.terms import Measurements, RayTerm, entries
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.pytree import pytree, static
+from jaxmoveout.numerics.pytree import part, pytree, static
 
 Term = RayTerm | RebuiltTerm | Measurements
 
@@ -64,12 +64,12 @@ class System:
     def linearize(self, x: Array, observed: Array) -> Linear:
         if self.rebuilds or not any(isinstance(term, RayTerm) for term in self.terms):
             values, jacobian, (status, admissible) = _forward_mode(self.predict, x, observed)
-            return Linear(values, status, jacobian, admissible)
+            return Linear(values, status, jacobian.T, admissible)
 
         def tables(x: Array) -> tuple:
             numbers = self.parameters.all_numbers(x)
-            earth = stack_model(self.parameters.layout.unflatten(numbers))
-            return (earth_tables(earth), numbers[np.array(self.priors, int)]), (earth, numbers)
+            earth = stack_parts(self.parameters.layout.unflatten(numbers))
+            return (entries(earth), numbers[np.array(self.priors, int)]), (earth, numbers)
 
         def of_function(x: Array, term: Measurements) -> tuple[Array, Array]:
             return term.predict(self.parameters.model(x), observed)
@@ -83,14 +83,14 @@ class System:
                 values, jacobian, status = _forward_mode(of_function, x, term)
                 parts.append((values, status, jacobian))
         parts.append((priors, jnp.zeros(len(priors), jnp.int32), prior_rows))
-        admissible = earth.media.physical.all() & self.parameters.dips_are_valid(numbers)
-        return Linear(*map(jnp.concatenate, zip(*parts, strict=True)), admissible)  # type: ignore[call-arg]
+        values, status, jacobian = map(jnp.hstack, zip(*parts, strict=True))
+        return Linear(values, status, jacobian.T, self._admissible(numbers))
 
     def _admissible(self, numbers: Array) -> Array:
         model = self.parameters.layout.unflatten(numbers)
         if not isinstance(model, Model):
             return jnp.array(True)
-        return stack_model(model).media.physical.all() & self.parameters.dips_are_valid(numbers)
+        return stack_parts(model)[0].physical.all() & self.parameters.dips_are_valid(numbers)
 
 
 @compiled()
@@ -101,13 +101,18 @@ def linearize_lanes(system: System, x: Array, observed: Array) -> Linear:
 
 def linearize_one(system: System, x: Any, observed: Any) -> Linear:
     """Through the same compiled program as a solver with one lane."""
-    return jax.tree.map(lambda leaf: leaf[0], linearize_lanes(system, x[None], observed[None]))
+    return _only_lane(linearize_lanes(system, x[None], observed[None]))
+
+
+@compiled()
+def _only_lane(linear: Linear) -> Linear:
+    return part(linear, 0)
 
 
 def _forward_mode(function: Any, x: Array, *arguments: Any) -> tuple[Any, Any, Any]:
-    """Value, Jacobian (x last) and auxiliary output."""
+    """Value, Jacobian (x first) and auxiliary output."""
 
     def push(tangent: Array) -> tuple:
         return jax.jvp(lambda x: function(x, *arguments), (x,), (tangent,), has_aux=True)
 
-    return jax.vmap(push, out_axes=(None, -1, None))(jnp.eye(len(x)))
+    return jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(x)))

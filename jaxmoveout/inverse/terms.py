@@ -11,15 +11,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmoveout.earth.interfaces import Surfaces
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Earth, Route, stack_model
 from jaxmoveout.inverse.kinds import TIMES, Kind, plan_table
+from jaxmoveout.media.stack import Rocks
 from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays
 from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.pytree import pytree, static
+from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.status import Status, flag
 from jaxmoveout.numerics.table import Table
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK
+
+Parts = tuple[Rocks, Surfaces]
+Entries = tuple[Array, Array]
 
 
 @pytree
@@ -58,20 +63,21 @@ class RayTerm:
 
         return self._flat(*in_blocks(block, self.route, self.modes, self.keys, size=RAYS_PER_BLOCK))
 
-    def linearize(self, earth: Earth, tangents: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        """Values, statuses and Jacobian, given the Jacobians over x of `earth_tables`.
+    def linearize(self, parts: Parts, tangents: Entries) -> tuple[Array, Array, Array]:
+        """Values, statuses and Jacobian (x first), given the Jacobians over x of `entries`.
 
         A ray has few outputs, and each has its own copy of what it crosses. So one reverse pass for
         each column gives every ray's derivatives at once, however many parameters there are.
         """
-        trace = lanes_as_rays(partial(_sensitivities, self.kind, self.columns))
-        values, status, by_leg = trace(earth.along(self.route), self.modes, self.keys)
-        jacobian = jnp.zeros(())
-        for partials, index, tangent in zip(by_leg, self.route[:2], tangents, strict=True):
-            visits = index[..., None] == jnp.arange(tangent.shape[1])[None, None]
-            by_entry = jnp.einsum("clfr,lrm->crfm", partials, visits.astype(partials.dtype))
-            jacobian += by_entry.reshape(values.size, -1) @ tangent.reshape(-1, tangent.shape[-1])
-        return *self._flat(values, status), jacobian
+        counts = tuple(tangent.shape[-1] for tangent in tangents)
+        trace = lanes_as_rays(partial(_sensitivities, self.kind, self.columns, counts))
+        legs = take(parts[0], self.route.medium), take(parts[1], self.route.interface)
+        values, status, partials = trace(legs, self.route, self.modes, self.keys)
+        media, surfaces = (
+            tangent.reshape(len(tangent), -1) @ own.swapaxes(0, 1).reshape(-1, values.size)
+            for tangent, own in zip(tangents, partials, strict=True)
+        )
+        return *self._flat(values, status), media + surfaces
 
     def _flat(self, values: Array, status: Array) -> tuple[Array, Array]:
         return (values + self.shift).ravel(), jnp.tile(status, len(self.columns))
@@ -90,35 +96,19 @@ def ray_term(model: Model, kind: Kind, table: Table, columns: tuple[str, ...]) -
     return RayTerm(routes[0], modes, np.array(keys, float), np.array(shift), kind, columns)
 
 
-def earth_tables(earth: Earth) -> tuple[Array, Array]:
+def entries(parts: Parts) -> Entries:
     """What parameters can change, as (entries, media) and (entries, interfaces)."""
-    return _pack(_variable(earth), 0)
-
-
-def _variable(earth: Earth) -> tuple[list[Array], list[Array]]:
-    media = earth.media
-    if media.isotropic:
-        return [media.speeds], [earth.surfaces.coefficients]
-    leaves = jax.tree.leaves((media.axes, media.determinant, media.sh))
-    return leaves, [earth.surfaces.coefficients]
-
-
-def _with_variable(earth: Earth, leaves: list[Array], coefficients: list[Array]) -> Earth:
-    media = earth.media
-    if media.isotropic:
-        media = replace(media, speeds=leaves[0])
-    else:
-        parts = jax.tree.structure((media.axes, media.determinant, media.sh)).unflatten(leaves)
-        media = replace(media, axes=parts[0], determinant=parts[1], sh=parts[2])
-    return Earth(media, replace(earth.surfaces, coefficients=coefficients[0]))
-
-
-def _pack(variable: tuple[list[Array], list[Array]], leading: int) -> tuple[Array, Array]:
     media, surfaces = (
-        jnp.concatenate([a.reshape(*a.shape[:leading], -1, a.shape[-1]) for a in leaves], leading)
-        for leaves in variable
+        jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(own)])
+        for own in _variable(parts)
     )
     return media, surfaces
+
+
+def _variable(parts: Parts) -> tuple:
+    return {name: getattr(parts[0], name) for name in ("moduli", "angles", "voigt")}, parts[
+        1
+    ].coefficients
 
 
 def _values(kind: Kind, columns: tuple, legs: Earth, modes: tuple, keys: Array) -> tuple:
@@ -127,13 +117,42 @@ def _values(kind: Kind, columns: tuple, legs: Earth, modes: tuple, keys: Array) 
     return jnp.stack([values[name] for name in columns]), status
 
 
-def _sensitivities(kind: Kind, columns: tuple, legs: Earth, modes: tuple, keys: Array) -> tuple:
-    def block(legs: Earth, modes: tuple, keys: Array) -> tuple:
-        def values_for(*variable: list[Array]) -> tuple[Array, Array]:
-            return _values(kind, columns, _with_variable(legs, *variable), modes, keys)
+def _sensitivities(kind: Kind, columns: tuple, counts: tuple[int, ...], *rays: Any) -> tuple:
+    """The last results are (columns, entries of `entries`, rays)."""
+
+    def block(legs: Parts, route: Route, modes: tuple, keys: Array) -> tuple:
+        def values_for(rock: dict, coefficients: Array) -> tuple[Array, Array]:
+            media = jax.vmap(Rocks.derive)(replace(legs[0], **rock))
+            return _values(
+                kind,
+                columns,
+                Earth(media, replace(legs[1], coefficients=coefficients)),
+                modes,
+                keys,
+            )
 
         values, pull, status = jax.vjp(values_for, *_variable(legs), has_aux=True)
         basis = jnp.broadcast_to(jnp.eye(len(columns))[..., None], (len(columns), *values.shape))
-        return values, status, _pack(jax.vmap(pull)(basis), 2)
+        by_leg = jax.vmap(pull)(basis)
+        return values, status, tuple(map(_by_entry, by_leg, route, counts))
 
-    return in_blocks(block, legs, modes, keys, size=2 * RAYS_PER_BLOCK)
+    return in_blocks(block, *rays, size=2 * RAYS_PER_BLOCK)
+
+
+def _by_entry(by_leg: Any, index: Array, count: int) -> Array:
+    """Add derivatives (columns, legs, ..., rays) up by the medium or interface of each leg.
+
+    As a sum, XLA would fuse this with what comes before and after, which is several times slower.
+    """
+    leaves = jax.tree.leaves(by_leg)
+
+    def add(leg: Array, totals: list[Array]) -> list[Array]:
+        visits = index[leg][None] == jnp.arange(count)[:, None]
+        return [
+            total + jnp.where(jnp.broadcast_to(visits, total.shape), leaf[:, leg][..., None, :], 0)
+            for total, leaf in zip(totals, leaves, strict=True)
+        ]
+
+    zeros = [jnp.zeros((len(a), *a.shape[2:-1], count, a.shape[-1])) for a in leaves]
+    totals = jax.lax.fori_loop(0, len(index), add, zeros)
+    return jnp.hstack([total.reshape(len(total), -1, total.shape[-1]) for total in totals])

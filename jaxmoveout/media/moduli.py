@@ -1,8 +1,8 @@
 """Stiffness from Thomsen and Tsvankin parameters, and back."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,60 +10,68 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxmoveout.media.symmetries import TI, Anisotropic, Medium, Orthorhombic, tsvankin_numbers
-from jaxmoveout.numerics.tensors import Matrix, Vector, det2, det3, floats, identity, safe_sqrt
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.tensors import Matrix, det2, det3, floats, identity, safe_sqrt
 
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 
 class Moduli(NamedTuple):
-    """An orthorhombic stiffness, arranged as the Christoffel matrix Γ uses it.
+    """An orthorhombic stiffness, with k23 = c23 + c44, k13 = c13 + c55 and k12 = c12 + c66.
 
-    Γ_ii = Σ_j own_ij·p_j² and Γ_ij = coupling_ij·p_i·p_j. ``real`` (3, media) says whether δ1, δ2
-    and δ3 each belong to any stiffness at all.
+    The Christoffel matrix is Γ_ii = Σ_j own_ij·p_j² and Γ_ij = coupling_ij·p_i·p_j.
     """
 
-    own: Matrix
-    coupling: Matrix
-    real: Bool[Array, "3 media"]
+    c11: Array
+    c22: Array
+    c33: Array
+    c44: Array
+    c55: Array
+    c66: Array
+    k23: Array
+    k13: Array
+    k12: Array
+
+    @property
+    def own(self) -> Matrix:
+        c11, c22, c33, c44, c55, c66 = self[:6]
+        return jnp.array([[c11, c66, c55], [c66, c22, c44], [c55, c44, c33]])
+
+    @property
+    def coupling(self) -> Matrix:
+        k23, k13, k12, zero = *self[6:], jnp.zeros_like(self.c11)
+        return jnp.array([[zero, k12, k13], [k12, zero, k23], [k13, k23, zero]])
 
     @property
     def normal_block(self) -> Matrix:
         """The upper left 3 x 3 block of the Voigt matrix."""
         return self.coupling + self.own * (2 * identity(3) - 1)
 
-    @property
-    def physical(self) -> Bool[Array, " media"]:
-        block = self.normal_block
-        definite = (det2(block) > 0) & (det3(block) > 0) & (self.own > 0).all((0, 1))
-        return definite & self.real.all(0)
 
-
-def moduli(tsvankin: Vector) -> Moduli:
-    """Tsvankin (1997), equations 16-25, solved for the stiffness. The input is (9, media)."""
+def moduli(tsvankin: Iterable[Array]) -> tuple[Moduli, Bool[Array, " media"]]:
+    """Tsvankin (1997), equations 16-25, solved for the stiffness; and whether it can exist."""
     vp0, vs0, epsilon1, epsilon2, delta1, delta2, delta3, gamma1, gamma2 = tsvankin
     c33, c55 = vp0**2, vs0**2
     c11, c22 = c33 * (1 + 2 * epsilon2), c33 * (1 + 2 * epsilon1)
     c66 = c55 * (1 + 2 * gamma1)
     c44 = c66 / jnp.where(gamma2 > -0.5, 1 + 2 * gamma2, -1)
-    axial, shear = jnp.stack([c33, c33, c11]), jnp.stack([c44, c55, c66])
-    gap = axial - shear
-    square = gap * (gap + 2 * axial * jnp.stack([delta1, delta2, delta3]))
-    k23, k13, k12 = safe_sqrt(square)
-    zero = jnp.zeros_like(c33)
-    return Moduli(
-        own=jnp.array([[c11, c66, c55], [c66, c22, c44], [c55, c44, c33]]),
-        coupling=jnp.array([[zero, k12, k13], [k12, zero, k23], [k13, k23, zero]]),
-        real=(gap > 0) & (square >= 0),
-    )
+    real, couplings = (vp0 > 0) & (vs0 > 0), []
+    for axial, shear, delta in (c33, c44, delta1), (c33, c55, delta2), (c11, c66, delta3):
+        square = (axial - shear) * (axial - shear + 2 * axial * delta)
+        real &= (axial > shear) & (square >= 0)
+        couplings.append(safe_sqrt(square))
+    found = Moduli(c11, c22, c33, c44, c55, c66, *couplings)
+    block = found.normal_block
+    return found, real & (det2(block) > 0) & (det3(block) > 0) & (found.own > 0).all((0, 1))
 
 
-@jax.jit
+@compiled()
 def local_stiffness(medium: Medium) -> Float[Array, "6 6"]:
     """The Voigt stiffness in the medium's own axes."""
     if isinstance(medium, Anisotropic):
         upper = jnp.triu(floats(medium.stiffness))
         return upper + jnp.triu(upper, 1).T
-    found = moduli(floats(tsvankin_numbers(medium))[:, None])
+    found, _ = moduli(floats(tsvankin_numbers(medium))[:, None])
     shear = jnp.diag(found.own[[1, 0, 0], [2, 2, 1], 0])
     zeros = jnp.zeros((3, 3))
     return jnp.block([[found.normal_block[..., 0], zeros], [zeros, shear]])

@@ -1,25 +1,36 @@
 """Media of any symmetry side by side in arrays, so that one compiled kernel serves them all."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmoveout.media.determinant import Determinant, cubic_coefficients, quadratic_coefficients
-from jaxmoveout.media.moduli import full_tensor, is_positive_definite, local_stiffness, moduli
+from jaxmoveout.media.moduli import (
+    Moduli,
+    full_tensor,
+    is_positive_definite,
+    local_stiffness,
+    moduli,
+)
 from jaxmoveout.media.orientation import any_frame, frame, plane_normal
 from jaxmoveout.media.symmetries import (
+    TI,
     Anisotropic,
     Isotropic,
     Medium,
     Orthorhombic,
-    has_symmetry_axis,
     number,
     tsvankin_numbers,
 )
 from jaxmoveout.numerics.pytree import choose, pytree, static
-from jaxmoveout.numerics.tensors import Matrix, floats, safe_sqrt
+from jaxmoveout.numerics.tensors import Matrix, floats, safe_sqrt, transpose
+
+T = TypeVar("T")
+_KINDS = (Isotropic, TI, Orthorhombic, Anisotropic)
+_ANGLES = ("tilt", "tilt_azimuth", "x1_azimuth")
 
 
 @pytree
@@ -34,46 +45,80 @@ class Media:
     isotropic: bool = static(False)
 
 
-def stack_media(media: Sequence[Medium]) -> Media:
-    with_axis = np.array([has_symmetry_axis(medium) for medium in media])
-    general = np.array([isinstance(medium, Anisotropic) for medium in media])
-    orthorhombic = np.array([isinstance(medium, Orthorhombic) for medium in media])
+@pytree
+class Rocks:
+    """The few numbers of each medium, side by side. `derive` turns them into what rays need."""
 
-    numbers = floats([tsvankin_numbers(medium) for medium in media]).T
-    found = moduli(numbers)
-    own, coupling = found.own, found.coupling
-    speeds, physical = numbers[:2], found.physical & (numbers[:2] > 0).all(0)
-    sh = cubic = triple = tensor = None
-    if orthorhombic.any():
-        cubic, triple = _only(orthorhombic, cubic_coefficients(own, coupling))
-    if with_axis.any():
-        (sh,) = _only(with_axis, (jnp.stack([own[0, 1], own[0, 1], own[0, 2]]),))
-        own, coupling = choose(jnp.asarray(with_axis), _p_sv_part(own, coupling), (own, coupling))
-    linear, quadratic = _only(~general, quadratic_coefficients(own, coupling))
-    if general.any():
-        voigt = jnp.stack(
-            [local_stiffness(m) if isinstance(m, Anisotropic) else jnp.eye(6) for m in media], -1
+    moduli: Moduli
+    angles: tuple[Array, ...]  # `_ANGLES`
+    voigt: Array | None  # (6, 6)
+    rotation: Array | None  # (3, 3): zero where the angles count
+    physical: Array
+    kind: Array  # an index into `_KINDS`
+    present: tuple[type, ...] = static()
+
+    def derive(self) -> Media:
+        own, coupling = self.moduli.own, self.moduli.coupling
+        speeds = jnp.stack([self.moduli.c33, self.moduli.c55])
+        sh = cubic = triple = tensor = None
+        if Orthorhombic in self.present:
+            cubic, triple = self._only([Orthorhombic], cubic_coefficients(own, coupling))
+        if {Isotropic, TI} & set(self.present):
+            sh = self._only([Isotropic, TI], jnp.stack([own[0, 1], own[0, 1], own[0, 2]]))
+            own, coupling = self._where([Isotropic, TI], _p_sv_part(own, coupling), (own, coupling))
+        linear, quadratic = self._only(_KINDS[:3], quadratic_coefficients(own, coupling))
+        if self.voigt is not None:
+            tensor = self._only([Anisotropic], full_tensor(self.voigt))
+            speeds = self._where([Anisotropic], self.voigt[[2, 4], [2, 4]], speeds)
+        determinant = Determinant(linear, quadratic, cubic, triple, tensor)
+        return Media(
+            self.axes(),
+            determinant,
+            sh,
+            safe_sqrt(speeds),
+            self.physical,
+            self.present == (Isotropic,),
         )
-        (tensor,) = _only(general, (full_tensor(voigt),))
-        physical &= is_positive_definite(voigt)
-        speeds = choose(jnp.asarray(general), safe_sqrt(voigt[[2, 4], [2, 4]]), speeds)
-    determinant = Determinant(linear, quadratic, cubic, triple, tensor)
-    isotropic = all(isinstance(medium, Isotropic) for medium in media)
-    return Media(stack_axes(media), determinant, sh, speeds, physical, isotropic)
+
+    def axes(self) -> Matrix:
+        tilt, tilt_azimuth, x1_azimuth = self.angles
+        x3 = plane_normal(tilt, tilt_azimuth)
+        axes = self._where([Isotropic, TI], any_frame(x3), frame(x3, x1_azimuth))
+        if self.rotation is None:
+            return axes
+        return choose(self.rotation.any((0, 1)), transpose(self.rotation), axes)
+
+    def _where(self, kinds: Sequence[type], yes: T, no: T) -> T:
+        among = [kind in kinds for kind in self.present]
+        if all(among) or not any(among):
+            return yes if all(among) else no
+        return choose(jnp.array([kind in kinds for kind in _KINDS])[self.kind], yes, no)
+
+    def _only(self, kinds: Sequence[type], arrays: T) -> T:
+        return self._where(kinds, arrays, jax.tree.map(jnp.zeros_like, arrays))
 
 
-def stack_axes(media: Sequence[Medium]) -> Matrix:
-    angles = [[number(m, name) for m in media] for name in ("tilt", "tilt_azimuth", "x1_azimuth")]
-    tilt, tilt_azimuth, x1_azimuth = floats(angles)
-    x3 = plane_normal(tilt, tilt_azimuth)
-    with_axis = np.array([has_symmetry_axis(medium) for medium in media])
-    axes = any_frame(x3) if with_axis.all() else frame(x3, x1_azimuth)
-    if with_axis.any() and not with_axis.all():
-        axes = choose(jnp.asarray(with_axis), any_frame(x3), axes)
-    for index, medium in enumerate(media):
-        if (rotation := getattr(medium, "rotation", None)) is not None:
-            axes = axes.at[..., index].set(floats(rotation).T)
-    return axes
+def stack_rocks(media: Sequence[Medium]) -> Rocks:
+    numbers = [[*tsvankin_numbers(one), *(number(one, name) for name in _ANGLES)] for one in media]
+    kinds, voigt, rotation = [type(one) for one in media], None, None
+    if Anisotropic in kinds:
+        each = [local_stiffness(m) if isinstance(m, Anisotropic) else jnp.eye(6) for m in media]
+        voigt = jnp.stack(each, -1)
+    given = [getattr(one, "rotation", None) for one in media]
+    if any(one is not None for one in given):
+        rotation = jnp.stack(
+            [jnp.zeros((3, 3)) if one is None else floats(one) for one in given], -1
+        )
+    kind = jnp.array([_KINDS.index(one) for one in kinds], jnp.int32)
+    columns = tuple(floats(column) for column in zip(*numbers, strict=True))
+    found, physical = moduli(columns[:9])
+    physical = physical if voigt is None else physical & is_positive_definite(voigt)
+    present = tuple(one for one in _KINDS if one in kinds)
+    return Rocks(found, columns[9:], voigt, rotation, physical, kind, present)
+
+
+def stack_media(media: Sequence[Medium]) -> Media:
+    return stack_rocks(media).derive()
 
 
 def _p_sv_part(own: Matrix, coupling: Matrix) -> tuple[Matrix, Matrix]:
@@ -81,9 +126,3 @@ def _p_sv_part(own: Matrix, coupling: Matrix) -> tuple[Matrix, Matrix]:
     radial = jnp.stack([own[0, 0], own[0, 0], own[0, 2]])
     with_x3 = floats([[0, 0, 1], [0, 0, 1], [1, 1, 0]])[..., None]
     return jnp.stack([radial, jnp.zeros_like(radial), own[2]]), coupling * with_x3
-
-
-def _only(keep: np.ndarray, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-    if keep.all():
-        return arrays
-    return choose(jnp.asarray(keep), arrays, tuple(jnp.zeros_like(array) for array in arrays))

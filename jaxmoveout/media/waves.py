@@ -14,7 +14,7 @@ from jaxmoveout.media.christoffel import refract, shear_choice, sheet_shape, spe
 from jaxmoveout.media.determinant import christoffel_matrix
 from jaxmoveout.media.modes import P, mode_code
 from jaxmoveout.media.moduli import full_tensor, local_stiffness
-from jaxmoveout.media.stack import Media, stack_axes, stack_media
+from jaxmoveout.media.stack import Media, stack_media, stack_rocks
 from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
 from jaxmoveout.numerics.batching import in_blocks, rays_first
 from jaxmoveout.numerics.compiling import compiled
@@ -49,7 +49,7 @@ class VerticalSlowness(NamedTuple):
 
 def stiffness(medium: Medium) -> Float[Array, "6 6"]:
     """The Voigt stiffness over density (km²/s²) in survey coordinates, orientation applied."""
-    axes = stack_axes([medium])[..., 0]
+    axes = stack_rocks([medium]).axes()[..., 0]
     local = full_tensor(local_stiffness(medium))
     turned = jnp.einsum("abcd,ai,bj,ck,dl->ijkl", local, axes, axes, axes, axes)
     i, j = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])

@@ -1,19 +1,26 @@
 """``jit`` with the XLA settings that suit long chains of small array operations."""
 
+import inspect
 from collections.abc import Callable
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
 
+from jaxmoveout.numerics.programs import Programs
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On CPU, library fusions cost more to call than these small reductions take, and the MLIR emitters
-# double the compile time. Other backends ignore both settings.
+# double the compile time. Other backends ignore these settings.
 PREFERRED_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
 }
+
+_programs: Programs | None = None
 
 
 @cache
@@ -35,21 +42,38 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def compiled(*static_argnames: str) -> Callable[[F], F]:
+def keep_programs(folder: Path) -> None:
+    """From now on, keep compiled programs in a private folder for later processes."""
+    global _programs
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        _programs = Programs(folder)
+    else:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def compiled(*static_argnames: str, tuned: bool = True) -> Callable[[F], F]:
     """Like ``jit``. XLA takes options only for a whole program, so nested calls go without."""
 
     def decorate(function: F) -> F:
+        signature = inspect.signature(function)
         nested = jax.jit(function, static_argnames=static_argnames)
 
         @cache
         def outermost() -> Callable:
-            options = _known_options()
+            options = _known_options() if tuned else {}
             return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
-            chosen = nested if is_traced((arguments, keywords)) else outermost()
-            return chosen(*arguments, **keywords)
+            if is_traced((arguments, keywords)):
+                return nested(*arguments, **keywords)
+            if _programs is None:
+                return outermost()(*arguments, **keywords)
+            given = signature.bind(*arguments, **keywords).arguments
+            static = {name: given.pop(name) for name in static_argnames if name in given}
+            return _programs.call(
+                outermost(), f"{function.__module__}.{function.__name__}", given, static
+            )
 
         return cast(F, call)
 

@@ -89,9 +89,15 @@ def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> F
     """
     size = len(matrix)
 
-    def eliminate(k: Array, rows: Array) -> Array:
-        pivot_row = rows[k] / rows[k, k]
-        is_pivot = (jnp.arange(size) == k)[:, None]
-        return jnp.where(is_pivot, pivot_row[None], rows - rows[:, k][:, None] * pivot_row[None])
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The pivot's row and column are carried apart, so that the rest is updated in place.
+        rows, pivot_row, factors = state
+        rows = rows - factors[:, None] * pivot_row[None]
+        return rows, *pivot(jnp.minimum(k + 1, size - 1), rows)
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
+    def pivot(k: Array | int, rows: Array) -> tuple[Array, Array]:
+        return rows[k], jnp.where(jnp.arange(size) == k, 0, rows[:, k] / rows[k, k])
+
+    rows = jnp.hstack([matrix, right])
+    rows, _, _ = jax.lax.fori_loop(0, size, eliminate, (rows, *pivot(0, rows)))
+    return rows[:, size:] / jnp.diagonal(rows)[:, None]
