@@ -50,7 +50,7 @@ def demo(
         f"Feasibility: rank {found.rank} of {len(found.names)}. Weakest: {found.weakest(1)[0]}",
         result._sheet().title,
         jm.summarize(ensemble).title,
-        f"The figure is {folder / 'demo.png'}. Edit the files beside it and run the demo again, or try",
+        f"See {folder / 'demo.png'}. Edit the files beside it and run the demo again, or try",
         f"  jaxmoveout invert {folder / 'start.toml'} {folder / 'picks.csv'} --noise {NOISE}",
     ]
     title = "P, S1 and S2 picks over tilted orthorhombic layers (km, km/s, degrees)"

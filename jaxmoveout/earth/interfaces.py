@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.media.symmetries import Number, number
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.implicit import value_and_slope
 from jaxmoveout.numerics.pytree import choose, pytree, static, take
-from jaxmoveout.numerics.tensors import Scalar, Vector, dot, floats, matvec
+from jaxmoveout.numerics.tensors import ArrayLike, Scalar, Vector, dot, floats, matvec
 
 
 @pytree

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from jaxmoveout.earth.interfaces import Interface, Plane
 from jaxmoveout.media.symmetries import Isotropic, Medium, Number
@@ -71,13 +72,14 @@ class Model(Printable):
         object.__setattr__(self, "layers", tuple(self.layers))
         object.__setattr__(self, "paths", tuple(self.paths))
 
-    def with_layer(self, index: int, **changes: object) -> "Model":
+    def with_layer(self, index: int, **changes: Any) -> "Model":
         """A copy with fields of ``layers[index]``, or of its medium, replaced."""
         layer = self.layers[index]
         own = {f.name: changes.pop(f.name) for f in dataclasses.fields(layer) if f.name in changes}
-        layer = replace(layer, **own)  # type: ignore[arg-type]
+        layer = replace(layer, **own)
         layers = list(self.layers)
-        layers[index] = replace(layer, medium=replace(layer.medium, **changes))
+        medium: Any = layer.medium
+        layers[index] = replace(layer, medium=replace(medium, **changes))
         return replace(self, layers=layers)
 
     def _sheet(self) -> Sheet:

@@ -3,7 +3,7 @@
 The window runs parallel to the curve, so the wavelet is not stretched and the peak is not biased.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def _semblance(windows: Array, used: Array) -> Array:
     return (windows.sum(0) ** 2).sum() / jnp.maximum(fold * ((windows**2).sum() + floor), QUIET)
 
 
-def _along(traces: Traces, theta: Array, lags: Array) -> Array:
+def _along(traces: Traces, theta: Array, lags: Any) -> Array:
     return times_at(theta, traces.offset)[:, None] + lags[None]
 
 

@@ -105,7 +105,7 @@ class Refiner(NamedTuple):
             theta[PHI] = np.arctan2(theta[SS], theta[SC]) / 2
         if search and any(form):
             candidates = theta + self._scatter(rows[used], theta, free)
-            theta = best_of(self.traces, candidates, weight, self.window)
+            theta = np.array(best_of(self.traces, candidates, weight, self.window))
         theta = np.array(climb(self.traces, theta, free, weight, self.window, self.period))
         found = jax.device_get(alignment(self.traces, theta, weight, self.window, self.period))
         moved = theta + self._slide(rows[used], form.free, found.peak)

@@ -104,7 +104,7 @@ def resolve_constraints(model: Any, constraints: Constraints) -> Resolved:
 
 
 def _each(model: Any, given: Mapping, known: list[str], usable: list[str], what: str) -> dict:
-    each = {}
+    each: dict = {}
     for pattern, value in given.items():
         names = [name for name in matching(model, pattern, known) if name in usable]
         if not names:

@@ -22,10 +22,10 @@ from jaxmoveout.numerics.table import Table
 class Dataset(NamedTuple):
     """``observed`` is (columns, rows), NaN where not measured, or None if it is to be predicted."""
 
-    term: RayTerm | Measurements
+    term: Any  # a RayTerm or Measurements
     table: Table
     columns: tuple[str, ...]
-    observed: np.ndarray | None
+    observed: Any
 
     @property
     def size(self) -> int:

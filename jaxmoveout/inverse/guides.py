@@ -95,7 +95,7 @@ def _slot(dataset: Dataset, first: int, column: str, factor: Any) -> tuple[np.nd
 def _table(dataset: Dataset, slots: list[tuple], **columns: Any) -> Table:
     for name, (index, factor) in zip(_SLOTS, slots, strict=True):
         columns |= {name: index, f"{name}_factor": factor}
-    bottom = dataset.term.route.interface[-1]  # type: ignore[union-attr]
+    bottom = dataset.term.route.interface[-1]
     names = dataset.table["reflector"]
     reflector = (names.astype(int) if names.dtype.kind == "f" else names).astype(str)
     return Table(columns, reflector=reflector, bottom=bottom)
@@ -107,12 +107,14 @@ def _from_picks(dataset: Dataset, first: int) -> Table:
     slots = [_slot(dataset, first, "tau0", 1.0)]
     for column, share in (("p1", np.cos(line)), ("p2", np.sin(line))):
         own, along = _slot(dataset, first, column, 1.0), _slot(dataset, first, "p_line", share)
-        slots.append(tuple(np.where(own[1] > 0, a, b) for a, b in zip(own, along, strict=True)))
+        slots.append(
+            (np.where(own[1] > 0, own[0], along[0]), np.where(own[1] > 0, own[1], along[1]))
+        )
     return _table(dataset, slots, x=table["x"], y=table["y"], mode=table["mode"])
 
 
 def _from_times(dataset: Dataset, first: int) -> Table:
-    table, bottom = dataset.table, dataset.term.route.interface[-1]  # type: ignore[union-attr]
+    table, bottom = dataset.table, dataset.term.route.interface[-1]
     pure = table["down"] == table["up"]
     # A converted wave takes about three times the one-way P time.
     index, factor = _slot(dataset, first, "time", np.where(pure, 1 / 2, 1 / 3))

@@ -93,7 +93,8 @@ class Result(Printable):
             (name, value, "unresolved" if np.isinf(std) else std)
             for (name, value), std in zip(self.values.items(), self.std.values(), strict=True)
         ]
-        title = f"Inversion: {self.status.label}, χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
+        fit = f"χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
+        title = f"Inversion: {self.status.label}, {fit}"
         return Sheet(["parameter", "value", "std"], rows, title, self.cautions)
 
 
@@ -154,7 +155,7 @@ def _cautions(result: Result, cost: float) -> list[str]:
             "does not explain the data, and its errors are understated."
         )
     for table, one in zip(result.residuals, problem._datasets, strict=True):
-        measured = np.isfinite(one.observed).any(0)  # type: ignore[arg-type]
+        measured = np.isfinite(one.observed).any(0)
         for row in (lost := np.flatnonzero(measured & (table["status"] != "ok")))[:1]:
             cause = f"{table.place(row)}: {table['status'][row]}"
             cautions.append(f"{len(lost)} row(s) have no ray; the first is {cause}.")

@@ -1,4 +1,4 @@
-"""Many fits side by side. A lane that finishes takes the next fit, so none waits for the slowest."""
+"""Many fits side by side. A lane that finishes takes the next fit, so none waits for another."""
 
 from typing import Any, NamedTuple
 

@@ -89,7 +89,7 @@ def standard_name(model: Any, name: str) -> str:
     for n, layer in enumerate(model.layers if isinstance(model, Model) else (), 1):
         own = layer.name and not re.fullmatch(r"layer\d+", layer.name)
         if own and f"{name}.".startswith(f"{layer.name}."):
-            return f"layer{n}{name[len(layer.name) :]}"
+            return f"layer{n}{name.removeprefix(str(layer.name))}"
     return name
 
 

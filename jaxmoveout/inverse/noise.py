@@ -41,7 +41,7 @@ class Noise(NamedTuple):
             for rows in event == np.arange(event.max() + 1)[:, None]:
                 patterns.append(np.zeros(table.rows))
                 error = linear_error if name == "linear" else sine_error
-                patterns[-1][rows] = error(offset[rows], *numbers)  # type: ignore[operator]
+                patterns[-1][rows] = error(offset[rows], *numbers)
         return np.reshape(patterns, (-1, table.rows))
 
 
@@ -49,7 +49,8 @@ def parse_noise(noise: str | Mapping[str, float | str] | None) -> Noise:
     if not isinstance(noise, str):
         noise = ",".join(f"{name}={level}" for name, level in (noise or {}).items())
     columns = [column for kind in KINDS for column in kind.values]
-    levels, correlated = {}, {}
+    levels: dict[str, tuple[float, bool]] = {}
+    correlated = {}
     for item in filter(None, map(str.strip, re.split("[,;]", noise))):
         name, _, level = (word.strip() for word in item.lower().partition("="))
         if name not in (known := [*GROUPS, *columns, *CORRELATED]):

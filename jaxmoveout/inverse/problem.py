@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
@@ -30,6 +29,7 @@ from jaxmoveout.inverse.terms import Measurements, RayTerm
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.errors import InputError, require_float64, suggestion
 from jaxmoveout.numerics.table import Table
+from jaxmoveout.numerics.tensors import ArrayLike
 
 MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
@@ -98,13 +98,13 @@ class Problem:
         self._datasets = datasets = self._with_predictions(datasets)
         sigmas = [one.sigma(self._noise) for one in datasets]
         means, stds = np.reshape(list(resolved.prior.values()), (-1, 2)).T
-        observed = np.concatenate([*(np.ravel(one.observed) for one in datasets), means])  # type: ignore[arg-type]
+        observed = np.concatenate([*(np.ravel(one.observed) for one in datasets), means])
         sigma = np.concatenate([*map(np.ravel, sigmas), stds])
         if objective == "rebuilt":
             rebuilt = [
                 rebuilt_term(self.model, one.term, one.observed, own)
                 if _is_picks(one)
-                else one.term  # type: ignore[arg-type]
+                else one.term
                 for one, own in zip(datasets, sigmas, strict=True)
             ]
             self._system = replace(self._joint, terms=tuple(rebuilt))
@@ -220,7 +220,7 @@ def _media_only(free: list[str], datasets: list[Dataset]) -> list[str]:
     picks = [one.term for one in datasets if _is_picks(one)]
     if len(picks) != 1:
         raise InputError("the rebuilt objective needs exactly one table of picks")
-    rebuilt = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.interface[-1]))  # type: ignore[union-attr]
+    rebuilt = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.interface[-1]))
     return [name for name in free if not name.startswith(rebuilt)]
 
 

@@ -116,7 +116,7 @@ class Stripper(NamedTuple):
     def _guess(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
         lanes, parameters = self.solver.lanes, self.solver.system.parameters
         blocks = np.resize(np.arange(len(x)), (-(-len(x) // lanes), lanes))
-        guesses = [guessed_bottoms(parameters, self.guides, x[b], observed[b]) for b in blocks]  # type: ignore[arg-type]
+        guesses = [guessed_bottoms(parameters, self.guides, x[b], observed[b]) for b in blocks]
         return np.concatenate(guesses)[: len(x)]
 
 

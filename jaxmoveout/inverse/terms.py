@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.interfaces import Surfaces
 from jaxmoveout.earth.model import Model
@@ -21,6 +20,7 @@ from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.status import Status, flag
 from jaxmoveout.numerics.table import Table
+from jaxmoveout.numerics.tensors import ArrayLike
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK
 
 Parts = tuple[Rocks, Surfaces]

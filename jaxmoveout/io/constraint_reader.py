@@ -24,7 +24,7 @@ def parse_constraints(file: Section, model: Model) -> Constraints:
     parts = {f"layer{n}": section for n, section in enumerate(file.tables("layer"), 1)}
     parts |= {str(s.text("name")): s for s in [*file.tables("block"), *file.tables("interface")]}
     parts["surface"] = file.table("surface")
-    free, fixed, tables = [], [], dict[str, dict](prior={}, bounds={}, ties={})
+    free, fixed, tables = list[str](), list[str](), dict[str, dict](prior={}, bounds={}, ties={})
     for owner, section in parts.items():
         own = _own_constraints(owner, section)
         for key, value in own.items():

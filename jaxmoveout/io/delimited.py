@@ -90,7 +90,7 @@ def _check_headings(header: list[str], headings: Headings, place: str) -> None:
     for cell, name in zip(header, names, strict=True):
         if name and names.count(name) > 1:
             raise InputError(f"{place}: there are two columns for {name}")
-        near = difflib.get_close_matches(cell.strip().lower(), set(ours) - set(names), 1, 0.74)  # type: ignore[operator]
+        near = difflib.get_close_matches(cell.strip().lower(), set(ours) - set(names), 1, 0.74)
         if not name and near:
             message = f"{place}: the column {cell.strip()!r} is not used; did you mean {near[0]!r}?"
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -165,8 +165,8 @@ def _check_decimal_marks(cells: dict[str, list[str]], lines: np.ndarray, source:
         for line, cell in zip(lines, column, strict=True):
             if re.fullmatch(r"[-+]?[1-9]\d{0,2}[,.]\d{3}", cell):
                 raise InputError(
-                    f"{source}, line {line}: {name} = {cell} is ambiguous in a file with both points "
-                    "and commas; use one decimal mark and no thousands separators"
+                    f"{source}, line {line}: {name} = {cell} is ambiguous beside both "
+                    "points and commas; use one decimal mark and no thousands separators"
                 )
 
 
@@ -178,8 +178,8 @@ def _numbers(cells: list[str], name: str, lines: np.ndarray, source: str) -> np.
         value = parse_number(cell)
         if value is None or not np.isfinite(value):
             raise InputError(
-                f"{source}, line {lines[row]}: {name} = {cell[:40]!r} is not a finite number; write "
-                "it without units or thousands separators, or leave the cell empty if not measured"
+                f"{source}, line {lines[row]}: {name} = {cell[:40]!r} is not a finite number; "
+                "write no units or thousands separators, and leave it empty if not measured"
             )
         values[row] = value
     return values

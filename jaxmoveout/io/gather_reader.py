@@ -72,7 +72,7 @@ class _GatherFile(Sequence[Gather]):
         rows, headers = self._rows[index], self._headers
         if len(rows) * len(self._file.samples) > MOST_GATHER_SAMPLES:
             raise InputError(
-                f"{self._source}: one gather has {len(rows):,} traces; sort it with --bin or --header"
+                f"{self._source}: one gather has {len(rows):,} traces; try --bin or --header"
             )
         data = read_samples(self._file, self._path, self._layout, headers.trace[rows])
         if not self._warned and not np.isfinite(data).all():
@@ -80,7 +80,7 @@ class _GatherFile(Sequence[Gather]):
                 True,
                 headers.trace[rows[(~np.isfinite(data)).any(1).argmax()]] + 1,
             )
-            message = f"{self._source}: samples that are not finite, first in trace {trace}, are taken as zero"
+            message = f"{self._source}: NaN or infinite samples (trace {trace}) are taken as zero"
             warnings.warn(message, InputWarning, stacklevel=2)
         data, delay = _on_one_axis(
             np.where(np.isfinite(data), data, 0), headers.delay[rows], headers.dt
@@ -122,8 +122,8 @@ def _sort(headers: Headers, bin_size: float | None, supergather: int, source: st
     scatter = np.hypot(*(midpoint - places[which]).T)
     if not bin_size and (far := scatter > 0.1 + 0.05 * np.abs(headers.offset).max()).any():
         message = (
-            f"{source}: the midpoints of CMP {numbers[far.argmax()]} lie up to {scatter[far].max():.3g} km "
-            "from their centre; unless the layers are flat, sort with --bin or --header cdp=BYTE"
+            f"{source}: the midpoints of CMP {numbers[far.argmax()]} are "
+            f"{scatter[far].max():.3g} km off; over dips, sort with --bin or --header cdp=BYTE"
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     if supergather == 1:

@@ -37,7 +37,8 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
         for gather in gathers:
             delay, time_scalar = _delay(gather)
             shared = {
-                POSITIONS["cdp"]: gather.cdp, POSITIONS["scalar"]: -divisor, POSITIONS["delay"]: delay,
+                POSITIONS["cdp"]: gather.cdp, POSITIONS["scalar"]: -divisor,
+                POSITIONS["delay"]: delay,
                 field.ScalarTraceHeader: time_scalar, field.TraceIdentificationCode: 1,
                 field.TRACE_SAMPLE_COUNT: samples, field.TRACE_SAMPLE_INTERVAL: interval,
             }  # fmt: skip

@@ -157,7 +157,7 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
         if table.size > MAX_CONTROL_POINTS or ("y_range" not in keys and table.shape[1] > 1):
             section.fail("spline", f"it needs a y_range, and at most {MAX_CONTROL_POINTS} points")
         ranges = {k: tuple(section.array(k, (2,)).tolist()) for k in keys - {"spline"}}
-        interface = Spline(table, **ranges)  # type: ignore[arg-type]
+        interface = Spline(table, **ranges)
     elif keys and keys <= {"depth", "dip", "azimuth"}:
         interface = Plane(*(section.number(key) for key in ("depth", "dip", "azimuth")))
         table = np.array([[0.0 if interface.dip else interface.depth or 0.0]])

@@ -41,7 +41,7 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
         document["origin"] = _plain(full.origin)
 
     def part(name: str, entries: dict[str, Any]) -> Any:
-        table = tomlkit.table()
+        table: Any = tomlkit.table()
         for field, value in (entries | _constraints(name, resolved, entries)).items():
             table[field] = _item(value)
             if comment := _errors(f"{name}.{field}", std):
@@ -71,7 +71,7 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     for name, tables in parts.items():
         if tables:
             document[name] = tomlkit.aot()
-            document[name].extend(tables)  # type: ignore[union-attr]
+            document[name].extend(tables)
     return tomlkit.dumps(document)
 
 
@@ -96,7 +96,7 @@ def _item(value: Any) -> Any:
         table.update({name: _item(one) for name, one in value.items()})
         return table
     item = tomlkit.item(value)
-    return item.multiline(True) if np.ndim(value) == 2 and len(value) > 3 else item  # type: ignore[attr-defined]
+    return item.multiline(True) if np.ndim(value) == 2 and len(value) > 3 else item
 
 
 def _errors(name: str, std: dict[str, float]) -> str:

@@ -1,20 +1,21 @@
 """Values in a table that cannot be what was meant, each reported with its line."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
+from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.columns import MODE_COLUMNS, QUANTITIES, TEXT_COLUMNS
 from jaxmoveout.media.modes import MODES
 from jaxmoveout.numerics.errors import InputError, InputWarning, suggestion
 from jaxmoveout.numerics.table import Table
 
-LONGEST_OFFSET = 100.0  # km
 WIDEST_SURVEY = 300.0  # km
 SMALLEST_ELLIPSE = 1e-4  # s²/km², which is 100 km/s
 
 
-def refuse(table: Table, wrong: np.ndarray, cause: str, column: str | None = None) -> None:
+def refuse(table: Table, wrong: Any, cause: str, column: str | None = None) -> None:
     for row in np.flatnonzero(wrong)[:1]:
         value = f"{column} = {table[column][row]:g} " if column else ""
         raise InputError(f"{table.place(row)}: {value}{cause}")
@@ -42,12 +43,14 @@ def check_sizes(table: Table) -> None:
         refuse(table, small, "is too small for s2/km2; head the column like 'w11 (s2/m2)'", "w11")
     if all(name in table for name in ("sx", "sy", "rx", "ry")):
         offset = np.hypot(table["rx"] - table["sx"], table["ry"] - table["sy"])
-        cause = f"the offset is over {LONGEST_OFFSET:g} km; if in metres, head the columns like 'sx (m)'"
+        cause = (
+            f"the offset is over {LONGEST_OFFSET:g} km; for metres, write headings like 'sx (m)'"
+        )
         refuse(table, offset > LONGEST_OFFSET, cause)
     for name in ("x", "y", "well_x", "well_y"):
         if name in table and np.ptp(np.nan_to_num(table[name])) > WIDEST_SURVEY:
-            message = f"{table.source}: {name} spans over {WIDEST_SURVEY:g} km; if in metres, head it '{name} (m)'"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            message = f"{name} spans over {WIDEST_SURVEY:g} km; for metres, head it '{name} (m)'"
+            warnings.warn(f"{table.source}: {message}", InputWarning, stacklevel=2)
 
 
 def check_keys(table: Table, keys: list[str]) -> None:

@@ -53,7 +53,7 @@ def read_samples(file: Any, path: Path, layout: Layout, traces: np.ndarray) -> n
     with path.open("rb") as raw:
         for index, row in zip(traces.tolist(), words, strict=True):
             raw.seek(layout.first + index * layout.trace + TRACE_HEADER)
-            raw.readinto(row)
+            raw.readinto(row.data)
     fraction, exponent = (
         (words & 0xFFFFFF).astype(np.float32),
         (words >> 24 & 0x7F).astype(np.int32),

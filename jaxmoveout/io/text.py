@@ -39,7 +39,7 @@ def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
         raise InputError(f"{path} is not a text file")
     text = re.sub("\r*\n|\r", "\n", text.rstrip("\0"))
     if not text.isascii() or "\x1a" in text:
-        text = text.translate(str.maketrans(_LOOKALIKES))  # type: ignore[arg-type]
+        text = text.translate(str.maketrans(_LOOKALIKES))
     if not text.strip():
         raise InputError(f"{path} is empty")
     return text
@@ -51,7 +51,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def parse_number(text: str) -> float | None:
-    """Takes a decimal comma, a typographic minus and Fortran's exponent. None if it is no number."""
+    """Takes a decimal comma, a typographic minus and Fortran's exponent; None if no number."""
     text = text.replace(",", ".").replace("\u2212", "-").replace("\u2013", "-").lstrip("'")
     return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
@@ -66,5 +66,5 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        # Numbers and keys are ASCII in every legacy code page; only free text depends on this guess.
+        # Numbers and keys are ASCII in every legacy code page, so only free text needs this guess.
         return raw.decode("cp1252", errors="replace")

@@ -131,10 +131,10 @@ def read_toml(path: PathLike) -> Section:
     text = read_text(path, MAX_BYTES)
     try:
         try:
-            entries = tomllib.loads(re.sub(*_REPAIRS[-2], text))  # type: ignore[call-overload]
+            entries = tomllib.loads(re.sub(*_REPAIRS[-2], text))
         except tomllib.TOMLDecodeError:
             for pattern, replacement in _REPAIRS:
-                text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
+                text = re.sub(pattern, replacement, text)
             entries = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r" \(at line (\d+).*", str(error))

@@ -51,9 +51,7 @@ def read_headers(
     length = unit_factor("x", units or ("ft" if in_feet else "m"))
     scalar = field(positions["scalar"])
     for odd in scalar[~np.isin(np.abs(scalar), _POWERS)][:1]:
-        _warn(
-            f"{source}: the coordinate scalar {odd:g} is no power of ten; --header scalar=0 ignores it"
-        )
+        _warn(f"{source}: the coordinate scalar is {odd:g}; --header scalar=0 ignores it")
     scale = _factor(scalar) * length
     sx, sy, rx, ry, x, y = (
         field(positions[n]) * scale for n in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y")
@@ -61,7 +59,7 @@ def read_headers(
     ends, centre = np.c_[sx, sy, rx, ry], np.c_[x, y]
     if not units and np.isin(field(_COORDINATE_UNITS), (2, 3, 4)).any():
         _warn(
-            f"{source}: its coordinates are angles, so only the offsets are used; --units overrides this"
+            f"{source}: coordinates are angles, so only offsets are used, unless --units is given"
         )
         ends, centre = 0 * ends, 0 * centre
     offset, midpoint = _geometry(ends, field(positions["offset"]) * length, centre, source)
@@ -102,9 +100,7 @@ def _geometry(
     vectors, midpoint = ends[:, 2:] - ends[:, :2], (ends[:, 2:] + ends[:, :2]) / 2
     distance = np.hypot(*vectors.T)
     if np.abs(stated).max() >= LONGEST_OFFSET:
-        _warn(
-            f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used; see --header"
-        )
+        _warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
         stated = 0 * stated
     if not 0 < distance.max() < LONGEST_OFFSET:
         known = (
@@ -119,8 +115,8 @@ def _geometry(
     if stated.any() and differs.mean() > 0.1:
         row = differs.argmax()
         _warn(
-            f"{source}: coordinates and offsets disagree ({distance[row]:.4g} and {abs(stated[row]):.4g} "
-            "km), so the offsets give the distances; --header offset=0 uses the coordinates"
+            f"{source}: coordinates and offsets disagree ({distance[row]:.4g} and "
+            f"{abs(stated[row]):.4g} km), so the offsets count; --header offset=0 ignores them"
         )
         unit = np.where(distance[:, None] > 0, vectors, [1, 0])
         vectors = unit * (np.abs(stated) / np.hypot(*unit.T))[:, None]
@@ -139,7 +135,7 @@ def _interval(in_traces: np.ndarray, in_file: int, source: str) -> float:
         )
     if len(intervals) and in_file and intervals[0] != in_file:
         raise InputError(
-            f"{source}: the sample interval is {in_file} µs in the binary header and {intervals[0]:g} µs "
-            "in the traces; give the right one with --dt, in seconds"
+            f"{source}: the sample interval is {in_file} µs in the binary header and "
+            f"{intervals[0]:g} µs in the traces; give the right one with --dt, in seconds"
         )
     return float(in_file or intervals[0]) / 1e6

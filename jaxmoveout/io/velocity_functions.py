@@ -66,7 +66,7 @@ def _units(
         units = stated[1]
     given = {"/" in unit: unit.strip() for unit in (units or "").split(",") if unit.strip()}
     likely_time = "s" if form == "su" or time.max() < 40 else "ms"
-    # No sedimentary stacking velocity reaches 8 km/s, and no seawater or rock is as slow as 3000 ft/s.
+    # No stacking velocity reaches 8 km/s, and nearly every function in ft/s passes 8000.
     likely = "km/s" if velocity.max() < 20 else "ft/s" if velocity.max() > 8000 else "m/s"
     found = given.get(False, likely_time), given.get(True, likely)
     if len(given) < 2:

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxmoveout.media.symmetries import TI, Anisotropic, Medium, Orthorhombic, tsvankin_numbers
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.tensors import Matrix, det2, det3, floats, identity, safe_sqrt
+from jaxmoveout.numerics.tensors import ArrayLike, Matrix, det2, det3, floats, identity, safe_sqrt
 
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 

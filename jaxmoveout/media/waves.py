@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmoveout.media.christoffel import refract, shear_choice, sheet_shape, speed_along
@@ -21,6 +20,7 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import (
+    ArrayLike,
     Scalar,
     Vector,
     cross,

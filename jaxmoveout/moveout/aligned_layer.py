@@ -6,13 +6,12 @@ plane. Both functions are pure, and exact for exact data.
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.interfaces import Plane, to_polar
 from jaxmoveout.earth.model import Layer
 from jaxmoveout.media.symmetries import Orthorhombic
 from jaxmoveout.moveout.ellipses import nmo_velocity
-from jaxmoveout.numerics.tensors import floats
+from jaxmoveout.numerics.tensors import ArrayLike, floats
 
 
 def layer_from_three_modes(tau0: ArrayLike, p: ArrayLike, w: ArrayLike) -> Layer:

@@ -4,7 +4,6 @@ from typing import Literal
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
@@ -23,7 +22,7 @@ from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.implicit import value_and_jacobian
-from jaxmoveout.numerics.tensors import Vector, inverse2, matvec
+from jaxmoveout.numerics.tensors import ArrayLike, Vector, inverse2, matvec
 from jaxmoveout.rays.planes import directions_down, directions_up, walk_up
 
 

@@ -7,13 +7,12 @@ Equation numbers are those of Grechka, Pech and Tsvankin (2002). Each function t
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.media.orientation import any_frame, plane_normal
 from jaxmoveout.media.symmetries import Medium
 from jaxmoveout.media.waves import group_velocity, phase_velocity
 from jaxmoveout.moveout.ellipses import invert_ellipse
-from jaxmoveout.numerics.tensors import floats
+from jaxmoveout.numerics.tensors import ArrayLike, floats
 
 
 def nmo_cylinder(medium: Medium, direction: ArrayLike, mode: str = "P") -> Array:

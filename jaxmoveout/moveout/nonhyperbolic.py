@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.moveout.ellipses import ellipse_axes, symmetric
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.errors import InputError, suggestion
-from jaxmoveout.numerics.tensors import floats, reciprocal, safe_sqrt
+from jaxmoveout.numerics.tensors import ArrayLike, floats, reciprocal, safe_sqrt
 
 T0, S, SC, SS, ETA, ETA_SPLIT, ETA3, PHI = range(8)
 
@@ -67,7 +66,7 @@ def moveout_time(event: Mapping[str, Any], offset: ArrayLike, azimuth: ArrayLike
     return times_at(jnp.stack(theta), jnp.stack([length * jnp.cos(angle), length * jnp.sin(angle)]))
 
 
-def times_at(theta: Any, offset: Array) -> Array:
+def times_at(theta: Any, offset: Any) -> Array:
     """For coefficients (8, ...) and offset vectors (2, ...)."""
     x, y = offset
     square, cos2, sin2 = x * x + y * y, x * x - y * y, 2 * x * y

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
@@ -13,7 +12,7 @@ from jaxmoveout.moveout.dix import average_along
 from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.status import blank_failed
-from jaxmoveout.numerics.tensors import Vector, dot, matvec
+from jaxmoveout.numerics.tensors import ArrayLike, Vector, dot, matvec
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK, Ray
 from jaxmoveout.rays.zero_offset import normal_ray
 
@@ -87,6 +86,6 @@ def _zero_offset(model: Model, route: Route, cmp: Vector, shape: tuple[int, ...]
         ray = normal_ray(earth.along(route), route.mode, cmp - origin)
         w, status = average_along(ray)
         values = ray.times.sum(0), ray.slope, w, survey_points(ray, origin)
-        return Picks(*(blank_failed(value, status) for value in values), status)
+        return Picks._make([*(blank_failed(value, status) for value in values), status])
 
     return rays_first(in_blocks(block, route, cmp, size=RAYS_PER_BLOCK), shape)

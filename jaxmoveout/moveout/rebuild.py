@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Interface, Plane, Spline, stack_interfaces, to_polar
@@ -17,7 +16,14 @@ from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import take
-from jaxmoveout.numerics.tensors import Scalar, Vector, floats, reciprocal, solve_positive
+from jaxmoveout.numerics.tensors import (
+    ArrayLike,
+    Scalar,
+    Vector,
+    floats,
+    reciprocal,
+    solve_positive,
+)
 from jaxmoveout.rays.continuation import Foot, continue_down
 
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
 from jaxmoveout.moveout.time_surface import TimeSurface, fit_surface
 from jaxmoveout.moveout.times import components
@@ -19,7 +18,7 @@ from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.status import Status, blank_failed, first_failure, flag
 from jaxmoveout.numerics.table import Table
-from jaxmoveout.numerics.tensors import Scalar, Vector
+from jaxmoveout.numerics.tensors import ArrayLike, Scalar, Vector
 from jaxmoveout.rays.aiming import aim
 
 
@@ -55,7 +54,7 @@ def vils_times(
     found, top_ends = strip_legs(fit.surface, keys)
     covered = fit.covers(np.asarray(top_ends).T).reshape(2, -1).all(0)
     status = first_failure(found.status, flag(~covered, Status.NOT_CONVERGED))
-    return rays_first(IntervalTimes(*(blank_failed(v, status) for v in found[:3]), status), shape)  # type: ignore[call-arg]
+    return rays_first(_blanked(found[:3], status), shape)
 
 
 @compiled()
@@ -64,17 +63,20 @@ def strip_legs(top: Any, keys: Vector) -> tuple[IntervalTimes, Vector]:
     near, far, times, status = _partners(top, keys)
     middle = (near + far) / 2
     source, receiver = jnp.split(middle, 2, axis=1)
-    values = source, receiver, keys[8] - times / 2
-    found = IntervalTimes(*(blank_failed(value, status) for value in values), status)  # type: ignore[call-arg]
+    found = _blanked((source, receiver, keys[8] - times / 2), status)
     return found, jnp.concatenate([near, far])
 
 
 @compiled()
 def shear_legs(converted: TimeSurface, keys: Vector) -> tuple[Vector, Scalar, Vector]:
-    """From PP ``keys`` = (ends, slopes, time): the SS ends and time, and the two PS traces' ends."""
+    """From PP ``keys`` = (ends, slopes, time): the SS ends and time, and the PS traces' ends."""
     near, far, times, status = _partners(converted, keys)
     ends = jnp.concatenate(jnp.split(far, 2, axis=1))
     return ends, blank_failed(times - keys[8], status), jnp.concatenate([near, far])
+
+
+def _blanked(values: tuple, status: Array) -> IntervalTimes:
+    return IntervalTimes._make([*(blank_failed(value, status) for value in values), status])
 
 
 def _partners(event: Any, keys: Vector) -> tuple[Vector, Vector, Scalar, Array]:

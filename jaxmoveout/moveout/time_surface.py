@@ -106,7 +106,7 @@ def fit_surface(table: Table, *, pure: bool, lateral: bool = True) -> SurfaceFit
     )
     changes = [one[sloped, : len(directions)] for one in changes]
 
-    def column(i: int, j: int) -> np.ndarray:
+    def column(i: Any, j: Any) -> np.ndarray:
         (a, b), (da, db) = (
             (values[0][:, i], values[1][:, j]),
             (changes[0][..., i], changes[1][..., j]),
@@ -176,7 +176,7 @@ def _on_disc(point: Array, terms: np.ndarray) -> Array:
 
 def _orthogonalized(columns: Any, rows: int) -> tuple[list[int], np.ndarray]:
     """Gram-Schmidt that skips what the geometry cannot tell apart: indices, and Qᵀ."""
-    kept, q = [], np.empty((min(MOST_TERMS, max(2 * rows // 3, 3)), rows))
+    kept, q = list[int](), np.empty((min(MOST_TERMS, max(2 * rows // 3, 3)), rows))
     for index, column in enumerate(columns):
         for _ in range(2):
             column = column - (q[: len(kept)] @ column) @ q[: len(kept)]

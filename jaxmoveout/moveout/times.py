@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
@@ -15,7 +14,7 @@ from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.status import blank_failed, first_failure
-from jaxmoveout.numerics.tensors import Vector, floats
+from jaxmoveout.numerics.tensors import ArrayLike, Vector, floats
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK, Ray
 from jaxmoveout.rays.two_point import Modes, connect, shoot_both, time_hessian
 
@@ -92,7 +91,7 @@ def join_branches(down: Ray, up: Ray, status: Array, origin: Vector) -> Times:
     descent, ascent = survey_points(down, origin), survey_points(up, origin)
     path = jnp.concatenate([descent, ascent[-2::-1]])
     values = down.times.sum(0) + up.times.sum(0), down.slope, up.slope, descent[-1], path
-    return Times(*(blank_failed(value, status) for value in values), status)  # type: ignore[call-arg]
+    return Times._make([*(blank_failed(value, status) for value in values), status])
 
 
 def time_columns(

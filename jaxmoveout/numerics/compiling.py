@@ -4,13 +4,13 @@ import inspect
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 
 from jaxmoveout.numerics.programs import Programs
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 # On CPU, library fusions cost more to call than these small reductions take, and the MLIR emitters
 # double the compile time. Other backends ignore these settings.
@@ -51,10 +51,12 @@ def keep_programs(folder: Path) -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
-def compiled(*static_argnames: str, tuned: bool = True) -> Callable[[F], F]:
+def compiled(
+    *static_argnames: str, tuned: bool = True
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Like ``jit``. XLA takes options only for a whole program, so nested calls go without."""
 
-    def decorate(function: F) -> F:
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
         signature = inspect.signature(function)
         nested = jax.jit(function, static_argnames=static_argnames)
 
@@ -75,6 +77,6 @@ def compiled(*static_argnames: str, tuned: bool = True) -> Callable[[F], F]:
                 outermost(), f"{function.__module__}.{function.__name__}", given, static
             )
 
-        return cast(F, call)
+        return call
 
     return decorate

@@ -77,7 +77,8 @@ def vector_root(equation: Equation, root: Array, arguments: Any) -> Array:
 
 
 def _with_derivatives(equation: Equation, solve: Callable, root: Array, arguments: Any) -> Array:
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves = jax.tree.leaves(arguments)
+    structure: Any = jax.tree.structure(arguments)
 
     def tangent(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
         def residual(root: Array, moved: dict[int, Array]) -> Array:

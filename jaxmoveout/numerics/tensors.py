@@ -5,11 +5,15 @@ rays. Contractions are real reductions: written out term by term, XLA would fuse
 recompute shared work for each consumer.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+ArrayLike = jax.typing.ArrayLike | Sequence[Any]
 Scalar = Float[Array, "#rays"]
 Vector = Float[Array, "_ #rays"]
 Matrix = Float[Array, "_ _ #rays"]

@@ -10,7 +10,7 @@ _TOUCHING = 2e-3  # shear splitting, as a fraction of the velocity
 
 
 def velocity_surfaces(medium: Medium) -> Figure:
-    """Phase velocities over the lower hemisphere of wave normals, with shear singularities marked."""
+    """Phase velocities of downgoing wave normals, with shear singularities marked."""
     figure, axes = panels(1, 4, (15, 3.7), subplot_kw={"projection": "polar"})
     angle, azimuth = np.radians(np.meshgrid(np.linspace(0, 90, 181), np.linspace(0, 360, 721)))
     normals = np.stack(

@@ -13,7 +13,7 @@ from jaxmoveout.plot.canvas import Figure, panels
 
 
 def gather(traces: Gather, events: Mapping[str, Any], stretch: float = 2.2) -> Figure:
-    """The traces by offset with the events' curves; semblance; the corrected traces; their stack."""
+    """The traces with the events' curves; semblance; the corrected traces; their stack."""
     figure, axes = panels(1, 4, (13, 6), sharey=True, width_ratios=(4, 4, 4, 1.2))
     before, panel, after, stacked = axes
     rows, times = events_at(traces, events), traces.times

@@ -69,7 +69,7 @@ def spread_bars(ensemble: Any, unit: str, ax: Any) -> None:
 
 
 def trade_offs(ensemble: Any, names: Sequence[str] | None = None) -> Figure:
-    """Converged realizations, pair by pair, with the truth as a cross. By default four parameters."""
+    """Converged realizations, pair by pair, around the truth. By default four parameters."""
     known = [str(name) for name in ensemble["parameter"].values]
     names = list(names or known[:4])
     for name in [name for name in names if name not in known][:1]:

@@ -64,7 +64,8 @@ def _walk(legs: Earth, waves: Wave, xy: Vector, upwards: bool) -> Ray:
     start = jnp.concatenate([xy, patches.depth[-1:] if upwards else patches.depth[:1]])
     ahead = part(legs.surfaces, slice(-1) if upwards else slice(1, None))
     velocities = waves.group if upwards else -waves.group
-    _, (points, times) = jax.lax.scan(cross, start, (ahead, velocities), reverse=upwards)
+    crossings: tuple = jax.lax.scan(cross, start, (ahead, velocities), reverse=upwards)[1]
+    points, times = crossings
     points = jnp.concatenate([points, start[None]] if upwards else [start[None], points])
     rising = [(waves.group * side).sum(1) > 0 for side in (normals[:-1], normals[1:])]
     crossed = ((times < -newton_tolerance()) | ~rising[0] | ~rising[1]).any(0)

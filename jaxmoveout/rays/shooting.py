@@ -58,7 +58,8 @@ def shoot(legs: Earth, mode: Array, xy: Vector, slope: Vector) -> Ray:
     slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
     first = start, slowness, reflector.normal, jnp.zeros(xy.shape[1], jnp.int32)
     steps = legs.media, mode, part(legs.surfaces, slice(-1))
-    (*_, status), (points, patches, waves, times) = jax.lax.scan(climb, first, steps, reverse=True)
+    climbed: tuple = jax.lax.scan(climb, first, steps, reverse=True)
+    (*_, status), (points, patches, waves, times) = climbed
     points, patches = jax.tree.map(
         lambda upper, last: jnp.concatenate([upper, last[None]]),
         (points, patches),

@@ -56,7 +56,7 @@ def cmp_and_ccp(realizations: int) -> Iterator[Report]:
     line = slopes[np.abs(slopes[:, 1]) < 1e-9]
     rays = [
         jm.parametric_moveout(truth, [0.0, 0.0], line, 1, gather=kind) for kind in ("cmp", "ccp")
-    ]  # type: ignore[arg-type]
+    ]
     figures = {
         "converted-times": jm.plot.time_surface(times),
         "converted-rays": jm.plot.section(truth, *rays),
@@ -67,7 +67,7 @@ def cmp_and_ccp(realizations: int) -> Iterator[Report]:
 def rtm(realizations: int) -> Iterator[Report]:
     """Tsvankin and Grechka, Figure 4: RTM gathers over a 30° reflector, with γ from PSH."""
     truth = _layer(30.0, gamma=0.15)
-    # Five offsets in the dip plane; then the rest of the PSV ellipse and the PSH one, at zero offset.
+    # Five offsets in the dip plane; then, at zero offset, the PSV and PSH ellipses.
     half = np.c_[[-0.25, -0.125, 0, 0.125, 0.25, 0, 0, 0, 0, 0], np.zeros(10)]
     keys = _table(
         -half,
@@ -106,9 +106,7 @@ def rtm(realizations: int) -> Iterator[Report]:
         (n, true[f"layer1.{n}"], text, *(shown(n, s[f"layer1.{n}"]) for s in (std, linear)))
         for n, text in paper.items()
     ]
-    notes = [
-        f"{converged(found)}. The paper gives no model for this test, so the rock is that of its first."
-    ]
+    notes = [f"{converged(found)}. The paper gives no rock here, so it is that of its first test."]
     figures = {"converted-rtm": jm.plot.trade_offs(found)}
     yield Report(
         "Standard deviations",

@@ -33,7 +33,7 @@ MODEL_3 = [
 
 def build(layers: list[Any], first_dip: float = 0.0) -> jm.Model:
     """The paper gives no vs0, so it is vp0/2."""
-    built, depth = [], 0.0
+    built, depth = list[jm.Layer](), 0.0
     for thickness, t0, v1, v2, eta1, eta2, eta3, azimuth in layers:
         vp0, depth = 2 * thickness / t0, depth + thickness
         delta1, delta2 = ((v1 / vp0) ** 2 - 1) / 2, ((v2 / vp0) ** 2 - 1) / 2
@@ -56,7 +56,7 @@ def _spread(layers: list[Any], lines: int) -> np.ndarray:
 def _errors(
     layers: list[Any], lines: int, error: Any, dip: float = 0.0
 ) -> tuple[list[tuple], Any, jm.Table]:
-    """For each method, the largest error in velocity (%) and in η. Also the gather and its events."""
+    """Each method's largest error in velocity (%) and in η. Also the gather and its events."""
     offset, moveout = _spread(layers, lines), "eta" if lines == 1 else "orthorhombic"
     shifts = np.stack([np.zeros(len(offset)), error(offset)])
     gather = jm.synthetic_gather(
@@ -77,17 +77,17 @@ def _errors(
     return found, gather, events
 
 
-def _sine(amplitude: float, n: int, m: int = 0) -> tuple[str, Any]:
-    label = f"A = {amplitude:g} ms, n = {n}" + f", m = {m}" * bool(m)
+def _sine(amplitude: float, n: int, m: int = 0, note: str = "") -> tuple[str, Any]:
+    label = f"A = {amplitude:g} ms, n = {n}" + f", m = {m}" * bool(m) + note
     return label, lambda offset: jm.sine_error(offset, amplitude / 1000, n, m)
 
 
-def _thinner(thickness: float) -> list[Any]:
-    return [*MODEL_2[:2], (thickness, 0.39 * thickness / 0.5, *MODEL_2[2][2:])]
+def _thinner(thickness: float) -> dict[str, Any]:
+    return dict(layers=[*MODEL_2[:2], (thickness, 0.39 * thickness / 0.5, *MODEL_2[2][2:])])
 
 
 def all_models(realizations: int) -> Iterator[Report]:
-    """Wang and Tsvankin (2009), models 1-3, Tables 2, 4 and 5 and the dip test: VILS, Dix and exact."""
+    """Wang and Tsvankin (2009), models 1-3, Tables 2, 4 and 5 and the dip test."""
     none = "none", lambda offset: np.zeros(len(offset))
     linear = "linear, 6 ms", lambda offset: jm.linear_error(offset, 0.006)
     random = "random, 10 ms", lambda offset: jm.random_error(offset, 0.01)
@@ -108,10 +108,13 @@ def all_models(realizations: int) -> Iterator[Report]:
             (_sine(3, 3), "1.2 / 0.04", "4.4 / 0.09", {}),
             (_sine(3, 3, 2), "1.0 / 0.02", "2.3 / 0.08", {}),
             (_sine(10, 3), "2.4 / 0.09", "10 / 0.22", {}),
-            (("A = 3 ms, n = 3, 0.35 km thick", _sine(3, 3)[1]), "2.2 / 0.05", "7.5 / 0.13", dict(layers=_thinner(0.35))),
-            (("A = 3 ms, n = 3, 0.15 km thick", _sine(3, 3)[1]), "8.3 / 0.15", "20 / 0.38", dict(layers=_thinner(0.15))),
+            (_sine(3, 3, note=", 0.35 km thick"), "2.2 / 0.05", "7.5 / 0.13", _thinner(0.35)),
+            (_sine(3, 3, note=", 0.15 km thick"), "8.3 / 0.15", "20 / 0.38", _thinner(0.15)),
         ]),
-        "Model 3": (MODEL_3, 18, [(none, "alike", "alike", {}), (_sine(6, 3), "4 / 0.09", "13 / 0.25", {})]),
+        "Model 3": (MODEL_3, 18, [
+            (none, "alike", "alike", {}),
+            (_sine(6, 3), "4 / 0.09", "13 / 0.25", {}),
+        ]),
     }  # fmt: skip
     for number, (title, (layers, lines, tests)) in enumerate(experiments.items(), 1):
         runs = [
@@ -119,7 +122,12 @@ def all_models(realizations: int) -> Iterator[Report]:
             for (_, error), _, _, change in tests
         ]
         rows = [
-            (label, vils, dix, *(f"{speed:.1f} / {eta:.3f}" for speed, eta in run[0]))
+            (
+                label,
+                vils,
+                dix,
+                *(_shown(*miss) for miss in run[0]),
+            )
             for ((label, _), vils, dix, _), run in zip(tests, runs, strict=True)
         ]
         eta = np.array([run[0] for run in runs])[..., 1]
@@ -135,6 +143,27 @@ def all_models(realizations: int) -> Iterator[Report]:
         yield Report(
             f"{title}: errors in the target's velocity (%) / η", header, rows, notes, figures
         )
+    yield _from_times([test[0] for test in experiments["Model 1 and Table 2"][2][:-1]])
+
+
+def _from_times(errors: list[tuple[str, Any]]) -> Report:
+    """With no semblance between, VILS takes its slopes from the times, and exact has no bias."""
+    model, offset, rows = build(MODEL_1), _spread(MODEL_1, 1), []
+    keys = dict(sx=0.0, sy=0.0, rx=offset[:, 0], ry=0.0, reflector=[[2], [3]], down="P", up="P")
+    exact, (_, _, velocity, _, eta, *_) = (
+        jm.predict(model, keys)["time"].reshape(2, -1),
+        MODEL_1[-1],
+    )
+    for label, error in errors:
+        times = keys | dict(time=exact + np.stack([np.zeros(len(offset)), error(offset)]))
+        found = [jm.strip(times, "eta", method) for method in METHODS]  # type: ignore[arg-type]
+        misses = [(100 * abs(a["vnmo"][-1] / velocity - 1), abs(a["eta"][-1] - eta)) for a in found]
+        rows.append((label, *(_shown(*miss) for miss in misses)))
+    return Report("Model 1 from the times themselves", ["time error", *METHODS], rows)
+
+
+def _shown(velocity: float, eta: float) -> str:
+    return "no answer" if np.isnan(eta) else f"{velocity:.1f} / {eta:.3f}"
 
 
 def _bars(labels: list[str], eta: np.ndarray) -> Any:

@@ -60,9 +60,11 @@ def joint_fit() -> jm.Result:
     """All ten measurements at once, from an isotropic sheet."""
     picks = dict(
         x=0.0, y=0.0, reflector=list(VELOCITIES), mode="P", line_azimuth=0.0,
-        tau0=[TWO_WAY_TIMES.get(event, np.nan) / 2 for event in VELOCITIES], sigma_tau0=TIME_ERROR / 2,
+        tau0=[TWO_WAY_TIMES.get(event, np.nan) / 2 for event in VELOCITIES],
+        sigma_tau0=TIME_ERROR / 2,
         vnmo=list(VELOCITIES.values()), sigma_vnmo=VELOCITY_ERROR,
-        p_line=[R4_SLOPE if event == "R4" else np.nan for event in VELOCITIES], sigma_p_line=SLOPE_ERROR,
+        p_line=[R4_SLOPE if event == "R4" else np.nan for event in VELOCITIES],
+        sigma_p_line=SLOPE_ERROR,
     )  # fmt: skip
     ties = {
         "layer1.vs0": "layer1.vp0 / 2",
@@ -105,7 +107,7 @@ def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
 
 
 def table_3(realizations: int) -> Iterator[Report]:
-    """Grechka, Pech, Tsvankin and Han (2001), Table 3: by the paper's steps, and as one joint fit."""
+    """Grechka, Pech, Tsvankin and Han (2001), Table 3: by its steps, and as a joint fit."""
     result = joint_fit()
 
     def thickness(model: jm.Model) -> Array:

@@ -1,7 +1,6 @@
 """Liu and Tsvankin (2019): stacking-velocity tomography in tilted orthorhombic media."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +12,8 @@ NOISE, MORE_NOISE = "tau0=1%,p=1%,w=2%", "tau0=2%,p=2%,w=5%"
 CHECK_SHOTS = "vertical_velocity=0.58%"  # the spread of errors that are uniform within 1 %
 TABLE_1 = {
     "vp0": 0.03, "vs0": 0.02, "bottom.azimuth": 0.83, "bottom.dip": 2.19, "x1_azimuth": 1.85,
-    "epsilon2": 0.04, "delta2": 0.03, "gamma2": 0.01, "epsilon1": 0.04, "delta1": 0.03, "gamma1": 0.02,
+    "epsilon2": 0.04, "delta2": 0.03, "gamma2": 0.01, "epsilon1": 0.04, "delta1": 0.03,
+    "gamma1": 0.02,
 }  # fmt: skip
 
 
@@ -58,7 +58,7 @@ def single_layer(realizations: int) -> Iterator[Report]:
     ]
     notes = [
         f"{converged(found)}, from velocities 20 % too high and no interface.",
-        "The paper's header exchanges dip and azimuth. All 18 data are fitted here, each by its error.",
+        "The paper's header exchanges dip and azimuth. Here all 18 data are fitted.",
     ]
     figures = {
         "tor-single-spreads": jm.plot.spreads(found),
@@ -67,8 +67,8 @@ def single_layer(realizations: int) -> Iterator[Report]:
         ),
         "tor-single-ellipses": jm.plot.ellipses(jm.predict(SINGLE, picks)),
         "tor-single-velocities": jm.plot.velocity_surfaces(
-            replace(SINGLE.layers[0].medium, tilt=30.0, tilt_azimuth=20.0)
-        ),  # type: ignore[call-arg]
+            SINGLE.with_layer(0, tilt=30.0, tilt_azimuth=20.0).layers[0].medium
+        ),
     }
     yield Report(
         "Table 1: standard deviations",
@@ -94,7 +94,7 @@ def three_layers(realizations: int) -> Iterator[Report]:
     found = {figure: jm.ensemble(problem, realizations) for figure, problem in problems.items()}
     spreads, true = [statistic(one, "std") for one in found.values()], statistic(found[10], "true")
     notes = [
-        "The paper shows its model and errors only in figures, so the model is ours. Fits start from it.",
+        "The paper's model and errors are only in figures. The model is ours; fits start from it.",
         "Figure 7: picks alone. Paper: errors grow strongly with depth.",
         "Figure 8: with check shots. Paper: stable, and slightly worse with depth.",
         "Figure 9: the same with 2 % and 5 % noise. Paper: velocities and angles stay accurate.",

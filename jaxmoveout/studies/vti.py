@@ -118,8 +118,10 @@ def singular_values(realizations: int) -> Iterator[Report]:
         ("elliptical", "0", least[elliptical].max().round(9)),
         ("elsewhere: smallest", "above 0", least[~elliptical].min()),
     ]
+    eta1, eta2 = (0.2 * (1 - k) / (1 + 0.4 * k) for k in (k1, k2))
     figure = _contours(
-        *(0.2 * (1 - k) / (1 + 0.4 * k) for k in (k1, k2)),
+        eta1,
+        eta2,
         least,
         "η of layer 1 (no unit)",
         "η of layer 2 (no unit)",
@@ -139,7 +141,7 @@ def singular_values(realizations: int) -> Iterator[Report]:
         jm.Problem(CURVED_TWO, picks, constraints=HOLD_VS0, objective="rebuilt"), scaled=False
     )
     spectra = {
-        "Figure 8: a bent interface": ("0.02", _relative(np.vstack(matrices[[1, 3]]))),
+        "Figure 8: a bent interface": ("0.02", _relative(np.vstack([matrices[1], matrices[3]]))),
         "Figure 9: a fault plane": ("0.0014", _relative(np.vstack([flat, fault[1::2]]))),
         "Figure 12: curved interfaces": ("above 0", _relative(np.asarray(curved.frechet))),
     }
@@ -213,7 +215,7 @@ def _compared(title: str, paper: dict[str, float], found: Any, alone: Any = None
 def tables(realizations: int) -> Iterator[Report]:
     """Grechka, Pech and Tsvankin (2002), Tables 1-5: single noisy inversions beside our spreads."""
     media, ratios = [(1.0, 0.08, 0.04), (2.0, 0.2, 0.1), (3.0, 0.1, 0.05)], "vp0 epsilon delta"
-    grid = np.meshgrid(*[np.linspace(-0.3, 0.3, 3)] * 2)
+    x, y = np.meshgrid(*[np.linspace(-0.3, 0.3, 3)] * 2)
 
     def run(model: jm.Model, picks: jm.Table, count: int = realizations, **constraints: Any) -> Any:
         constraints["fixed"] = ["*.vs0", *constraints.get("fixed", ())]
@@ -233,7 +235,7 @@ def tables(realizations: int) -> Iterator[Report]:
     yield _compared(
         "Table 1: δ of layer 1 known",
         paper,
-        run(model, _picks(model, *grid, 0.005), fixed=["layer1.delta"]),
+        run(model, _picks(model, x, y, 0.005), fixed=["layer1.delta"]),
     )
 
     model = _model(

@@ -18,7 +18,7 @@ from jaxmoveout.inverse.problem import Problem
 from jaxmoveout.inverse.stripping.fits import Estimate
 from jaxmoveout.inverse.stripping.methods import by_dix
 from jaxmoveout.inverse.stripping.reflections import Reflection, offsets, time_errors
-from jaxmoveout.media.symmetries import TI, Isotropic, Medium, Orthorhombic
+from jaxmoveout.media.symmetries import TI, Isotropic, Orthorhombic
 from jaxmoveout.moveout.effective import layer_coefficients
 from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, Form, S, times_at
 from jaxmoveout.numerics.batching import padded_rows
@@ -56,7 +56,7 @@ def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> l
 def _times(form: Form, reflection: Reflection, number: int) -> Table:
     if reflection.times is None:
         x, y = spread = reflection.sampled(form)
-        time, sigma = np.asarray(times_at(reflection.effective.theta, spread)), None  # type: ignore[arg-type]
+        time, sigma = np.asarray(times_at(reflection.effective.theta, spread)), None
     else:
         x, y = offsets(reflection.times).T
         time, sigma = reflection.times["time"], time_errors(reflection.times)
@@ -83,7 +83,7 @@ def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Mod
         medium = _elliptical(form, theta, vs_vp)
         depth += (
             medium.vp0 * (one.effective.theta[T0] - (above.effective.theta[T0] if above else 0)) / 2
-        )  # type: ignore[union-attr]
+        )
         layers.append(Layer(medium, Plane(depth)))
         ties[f"layer{n}.vs0"], above = f"{vs_vp!r} * layer{n}.vp0", one
         if form.azimuthal and not form.quartic:
@@ -91,7 +91,7 @@ def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Mod
     return Model(layers), Constraints(ties=ties)
 
 
-def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Medium:
+def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Isotropic | TI | Orthorhombic:
     """A medium with the NMO ellipse of ``theta``, and with every η zero."""
     radius = np.hypot(theta[SC], theta[SS])
     vp0 = float(theta[S] + radius) ** -0.5

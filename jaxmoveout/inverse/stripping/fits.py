@@ -42,9 +42,9 @@ def fit_times(
     weight = padded_rows(1 / (np.full(len(time), TYPICAL_ERROR) if sigma is None else sigma))
     weight[len(time) :] = 0
     data = form.free, padded_rows(offset).T, padded_rows(time), weight
-    theta, fits = np.r_[np.sqrt(start), growth, np.zeros(6)], []
-    for theta[PHI] in np.arange(4 if form.free[PHI] else 1) * np.pi / 8:
-        fits.append(jax.device_get(_fit(theta.copy(), *data)))
+    turns = np.arange(4 if form.free[PHI] else 1) * np.pi / 8
+    starts = [np.r_[np.sqrt(start), growth, np.zeros(5), phi] for phi in turns]
+    fits = [jax.device_get(_fit(theta, *data)) for theta in starts]
     theta, covariance, cost, outcome = min(fits, key=lambda fit: fit[2])
     if outcome != Outcome.CONVERGED:
         return Estimate.failed("not-converged")

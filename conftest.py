@@ -1,0 +1,37 @@
+"""Settings shared by the tests and the docstrings' examples."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxmoveout
+
+os.environ["MPLBACKEND"] = "agg"
+# Workers and the commands that tests start inherit this, so each program is compiled once.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _examples_know_the_package(doctest_namespace):
+    doctest_namespace["jm"] = jaxmoveout
+
+
+@pytest.fixture
+def public_data():
+    """Other people's files, which are not kept in this repository."""
+    folder = Path(__file__).parent.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data are not at ../shared/data")
+    return folder

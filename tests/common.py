@@ -1,0 +1,83 @@
+"""Reference files, models and independent formulas that several test modules use."""
+
+import contextlib
+import io
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxmoveout as jm
+from jaxmoveout.cli.main import main
+
+REFERENCE = Path(__file__).parent / "reference"
+PAPERS_NOISE = "tau0=1%,p=1%,w=2%"
+THREE_MODES = ["P", "S1", "S2"]
+PICK_KEYS = ["x", "y", "reflector", "mode"]
+TIME_KEYS = ["sx", "sy", "rx", "ry", "reflector", "down", "up"]
+VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+
+
+def model(name):
+    return jm.read_model(REFERENCE / f"{name}.toml")
+
+
+def table(name):
+    return jm.read_table(REFERENCE / f"{name}.csv")
+
+
+def at_origin(layers, modes=THREE_MODES):
+    return dict(x=0.0, y=0.0, reflector=np.arange(1, layers + 1)[:, None], mode=modes)
+
+
+def aligned(vp0, vs0, ratios=(0.0,) * 6, x1_azimuth=0.0, bottom=None):
+    """``ratios`` are ε1, ε2, δ1, δ2, γ1 and γ2."""
+    medium = jm.Orthorhombic(vp0, vs0, *ratios[:4], None, *ratios[4:], x1_azimuth)
+    return jm.Layer(medium, bottom, aligned=True)
+
+
+def isotropic_start(truth, factor):
+    return jm.Model([aligned(factor * a.medium.vp0, factor * a.medium.vs0) for a in truth.layers])
+
+
+def christoffel(stiffness, normals):
+    """Velocities, polarizations and group velocities by NumPy's eigh, fastest mode first."""
+    tensor = np.asarray(stiffness)[VOIGT[:, :, None, None], VOIGT]
+    normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
+    values, vectors = np.linalg.eigh(np.einsum("ijkl,nj,nl->nik", tensor, normals, normals))
+    speeds, motion = np.sqrt(values.T[::-1]), vectors.transpose(2, 0, 1)[::-1]
+    group = np.einsum("ijkl,mnj,mnk,nl->mni", tensor, motion, motion, normals)
+    return speeds, motion, group / speeds[..., None]
+
+
+def central_differences(function, x, step=1e-6):
+    columns = [function(x + step * e) - function(x - step * e) for e in np.eye(len(x))]
+    return np.stack(columns, -1) / (2 * step)
+
+
+def assert_same_numbers(found, expected, tolerance):
+    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
+    for one, other in pairs:
+        np.testing.assert_allclose(one, other, atol=tolerance, rtol=0)
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+def command(*words):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            main([str(word) for word in words])
+        except SystemExit as end:
+            return Run(end.code or 0, out.getvalue(), err.getvalue())
+    raise AssertionError("the command did not exit")

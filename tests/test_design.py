@@ -1,0 +1,96 @@
+"""What the architecture promises."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from common import at_origin, model
+
+import jaxmoveout as jm
+from jaxmoveout.gathers.coherence import alignment, best_of, climb
+from jaxmoveout.gathers.semblance import panel
+from jaxmoveout.gathers.traces import pack
+
+PACKAGE = Path(jm.__file__).parent
+ORDER = dict(
+    numerics=0,
+    media=1,
+    earth=2,
+    rays=3,
+    moveout=4,
+    inverse=5,
+    gathers=6,
+    io=7,
+    plot=7,
+    studies=8,
+    cli=9,
+)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = [node.module] if isinstance(node, ast.ImportFrom) else []
+        names += [one.name for one in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1:2] for name in names if name.split(".")[0] == "jaxmoveout")
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+)
+def test_imports_point_one_way(folder):
+    """An empty list is the public API, which only studies and commands may use."""
+    below = [[name] for name, rank in ORDER.items() if rank < ORDER[folder] and folder != "studies"]
+    allowed = [[folder], ["_version"], *below, *[[]] * (folder in ("studies", "cli"))]
+    for path in (PACKAGE / folder).rglob("*.py"):
+        assert [one for one in imports(path) if one not in allowed] == [], path
+
+
+def test_every_public_name_is_documented():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    assert [
+        name for name in jm.__all__ if f"`{name}" not in manual or not getattr(jm, name).__doc__
+    ] == []
+
+
+def test_importing_changes_no_setting_and_kernels_have_their_annotated_shapes():
+    script = """
+import jax, jaxtyping
+with jaxtyping.install_import_hook(["jaxmoveout.numerics.tensors", "jaxmoveout.media"], "beartype.beartype"):
+    import jaxmoveout as jm
+assert not jax.config.jax_enable_x64
+model = jm.Model([jm.Layer(jm.Orthorhombic(2.0, 1.0, 0.1), jm.Plane(1.0))])
+assert jax.eval_shape(lambda m: jm.zero_offset(m, [0.0, 1.0], 0.0, 1), model).w.shape == (2, 2, 2)
+"""
+    subprocess.run([sys.executable, "-B", "-c", script], check=True)
+
+
+def lowered_for_cuda(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+    return text
+
+
+def test_the_engine_lowers_for_cuda():
+    earth = model("tor_single")
+    problem = jm.Problem(earth, jm.predict(earth, at_origin(1)))
+    assert "while" in lowered_for_cuda(lambda m: jm.zero_offset(m, 0.0, 0.0, 1).w, earth)
+    assert "while" in lowered_for_cuda(lambda m: jm.two_point(m, [0, 0], [1, 0], 1).time, earth)
+    assert "while" in lowered_for_cuda(jax.vmap(problem.solve), np.tile(problem.observed, (4, 1)))
+
+
+def test_the_scan_lowers_for_cuda():
+    def kernels(traces, theta):
+        used = traces.live * 1.0
+        theta = climb(
+            traces, best_of(traces, theta, used, 0.03), np.ones(8, bool), used, 0.03, 0.03
+        )
+        return panel(traces, np.ones(4, np.float32), 1.5, 4), alignment(
+            traces, theta, used, 0.03, 0.03
+        )
+
+    traces = pack(jm.Gather(np.ones((8, 100)), np.arange(8.0), 0.004))
+    assert "gather" in lowered_for_cuda(kernels, traces, np.ones((32, 8)))

@@ -1,0 +1,138 @@
+"""Nonhyperbolic moveout and layer stripping."""
+
+import numpy as np
+import pytest
+from common import TIME_KEYS
+from numpy.testing import assert_allclose
+
+import jaxmoveout as jm
+from jaxmoveout.inverse.noise import parse_noise
+from jaxmoveout.studies.layer_stripping import MODEL_1, MODEL_2, build
+
+AZIMUTHS = np.arange(0, 180, 15.0)[:, None]
+DISTANCES = np.linspace(0.05, 3, 30)
+AREA = np.stack([f(np.radians(AZIMUTHS)) * DISTANCES for f in (np.cos, np.sin)], -1).reshape(-1, 2)
+LINE = np.c_[np.linspace(0.05, 3, 60), np.zeros(60)]
+EVENT = dict(t0=1.2, w11=0.14, w12=0.02, w22=0.11, eta1=0.2, eta2=0.06, eta3=0.13, eta_azimuth=40.0)
+
+
+def cmp_gather(offset, reflector):
+    return dict(zip(TIME_KEYS, [*-offset.T / 2, *offset.T / 2, reflector, "P", "P"], strict=True))
+
+
+def equation_12(event, offset):
+    angle, x2 = np.arctan2(offset[:, 1], offset[:, 0]), (offset**2).sum(1)
+    cos, sin = np.cos(angle), np.sin(angle)
+    v2 = 1 / (event["w11"] * cos**2 + 2 * event["w12"] * cos * sin + event["w22"] * sin**2)
+    sin2 = np.sin(angle - np.radians(event["eta_azimuth"])) ** 2
+    eta = event["eta1"] * sin2 + event["eta2"] * (1 - sin2) - event["eta3"] * sin2 * (1 - sin2)
+    start = event["t0"] ** 2
+    return np.sqrt(start + x2 / v2 - 2 * eta * x2**2 / (v2 * (start * v2 + (1 + 2 * eta) * x2)))
+
+
+@pytest.fixture(scope="module")
+def model_1_times():
+    return jm.predict(build(MODEL_1), cmp_gather(LINE, [[1], [2], [3]])).select(
+        columns=[*TIME_KEYS, "time"]
+    )
+
+
+def test_the_orthorhombic_equation_and_its_fit():
+    times = equation_12(EVENT, AREA)
+    assert_allclose(np.ravel(jm.moveout_time(EVENT, DISTANCES, AZIMUTHS)), times)
+    found = jm.fit_moveout(cmp_gather(AREA, 1) | dict(time=times), "orthorhombic").row(0)
+    assert_allclose([found[name] for name in EVENT], list(EVENT.values()), atol=1e-6)
+
+
+def test_a_fit_says_what_the_geometry_cannot_give(model_1_times):
+    with pytest.raises(jm.InputError, match="one azimuth"):
+        jm.fit_moveout(model_1_times, "ellipse")
+    with pytest.warns(jm.InputWarning, match="too short"):
+        jm.fit_moveout(model_1_times.select(model_1_times["rx"] < 0.4), "eta")
+
+
+def test_effective_parameters_by_equations_8_and_9_and_back():
+    _, t0, v, _, eta, *_ = np.array(MODEL_1).T
+    square = np.cumsum(v**2 * t0) / np.cumsum(t0)
+    expected = (np.cumsum(v**4 * (1 + 8 * eta) * t0) / np.cumsum(t0) / square**2 - 1) / 8
+    found = jm.effective_moveout(build(MODEL_1))
+    assert_allclose([found["vnmo"] ** 2, found["eta"]], [square, expected], atol=1e-12)
+    stripped = jm.strip(found, "eta", "dix")
+    assert_allclose([stripped["t0"], stripped["vnmo"], stripped["eta"]], [t0, v, eta], atol=1e-12)
+
+
+def test_dix_gives_an_orthorhombic_target_back():
+    row = jm.strip(jm.effective_moveout(build(MODEL_2)), "orthorhombic", "dix").row(2)
+    assert_allclose(
+        [row[name] for name in ("vfast", "vslow", "azimuth", "eta_azimuth")], [3.18, 2.64, 120, 30]
+    )
+    assert_allclose([row["eta1"], row["eta2"], row["eta3"]], [0.2, 0.06, 0.13], atol=5e-3)
+
+
+@pytest.mark.parametrize("dip", [0.0, 10.0])
+@pytest.mark.parametrize("given_as", ["table", "function"])
+def test_vils_gives_exact_interval_times(dip, given_as):
+    """Isotropic layers, in which every time follows from a mirror image or from Snell's law."""
+    top, target = jm.Layer(jm.Isotropic(2.0, 1.0), jm.Plane(1.0)), jm.Isotropic(3.0, 1.5)
+    found = jm.two_point(
+        jm.Model([top, jm.Layer(target, jm.Plane(1.6, dip, 30.0))]), -AREA / 2, AREA / 2, 2
+    )
+
+    def overburden(offset):
+        return (1 + (offset**2).sum(-1) / 4) ** 0.5
+
+    known = (
+        overburden if given_as == "function" else cmp_gather(AREA, 1) | dict(time=overburden(AREA))
+    )
+    interval = jm.vils_times(
+        -AREA / 2, AREA / 2, found.time, found.source_slope, found.receiver_slope, known
+    )
+    source, receiver = (np.c_[ends, np.zeros(len(AREA))] for ends in interval[:2])
+    lean, azimuth = np.radians([dip, 30])
+    normal = np.array(
+        [-np.sin(lean) * np.cos(azimuth), -np.sin(lean) * np.sin(azimuth), np.cos(lean)]
+    )
+    image = source + 2 * (0.6 * normal[2] - source @ normal)[:, None] * normal
+    assert_allclose(
+        interval.time,
+        np.linalg.norm(image - receiver, axis=1) / 3,
+        atol=1e-8,
+        rtol=0,
+        equal_nan=False,
+    )
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("exact", 0.005), ("vils", 0.04), ("dix", 0.06)])
+def test_interval_eta_of_model_1(model_1_times, method, tolerance):
+    target = jm.strip(model_1_times, "eta", method).row(2)
+    assert target["eta"] == pytest.approx(0.2, abs=tolerance)
+    assert target["t0"] == pytest.approx(0.39, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["dix", "vils"])
+def test_stated_errors_match_the_scatter(model_1_times, method):
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(60):
+        noisy = jm.Table(
+            model_1_times, time=rng.normal(model_1_times["time"], 0.001), sigma_time=0.001
+        )
+        rows.append(jm.strip(noisy, "eta", method, slopes="moveout").row(2))
+    assert np.std([row["eta"] for row in rows]) == pytest.approx(rows[0]["sigma_eta"], rel=0.3)
+
+
+def test_a_velocity_that_drops_too_fast_has_a_status():
+    with pytest.warns(jm.InputWarning, match="no-real-velocity"):
+        found = jm.strip(dict(cdp=[1, 1, 2], t0=[1.0, 1.1, 0.0], vnmo=[3.0, 2.0, 1.5]))
+    assert found["status"].tolist() == ["ok", "no-real-velocity", "ok"]
+    assert_allclose(found["vnmo"], [3.0, np.nan, 1.5])
+
+
+def test_time_errors():
+    offset = np.array([[0.0, 0.0], [0.0, 0.5], [0.0, 3.0]])
+    assert_allclose(jm.linear_error(offset, 0.006), [0.006, 0.004, -0.006])
+    assert_allclose(jm.sine_error(offset, 0.003, 3, 1), [0, 0.003, 0], atol=1e-15)
+    assert 0.009 < np.abs(jm.random_error(AREA, 0.01)).max() <= 0.01
+    patterns = parse_noise("time=0.001,linear=0.006").time_patterns(
+        jm.Table(cmp_gather(offset, [[1], [2]]))
+    )
+    assert_allclose(patterns, np.kron(np.eye(2), [0.006, 0.004, -0.006]))
