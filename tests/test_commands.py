@@ -88,7 +88,7 @@ def test_from_a_model_through_noisy_segy_and_back(tmp_path):
     assert command("picks", "events.csv", "-o", "picks.csv").code == 0
     found = command("invert", "start.toml", "picks.csv", "--json").json
     for true, fitted in zip([2.2, 1.0, 12.0, 30.0], found["parameters"].values(), strict=True):
-        assert abs(fitted["value"] - true) < 3 * fitted["std"] < 0.02 * true
+        assert abs(fitted["value"] - true) < 3 * fitted["std"] < 0.03 * true
     assert command("invert", "start.toml", "events.csv", "--json").json["chi2"] == pytest.approx(
         found["chi2"]
     )

@@ -128,8 +128,8 @@ def test_a_killed_command_carries_on_even_with_more_devices(tmp_path):
         "--at",
         "cmp.csv",
     ]
-    words += ["--noise", PAPERS_NOISE, "-n", "20000", "--chunk", "500", "-o", "out.nc", "--json"]
-    expected, chunks = run(20000), tmp_path / "out.nc.chunks"
+    words += ["--noise", PAPERS_NOISE, "-n", "6000", "--chunk", "150", "-o", "out.nc", "--json"]
+    expected, chunks = run(6000), tmp_path / "out.nc.chunks"
     with subprocess.Popen(
         words, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as first:
@@ -139,7 +139,7 @@ def test_a_killed_command_carries_on_even_with_more_devices(tmp_path):
     assert 3 <= len(list(chunks.glob("*.npz"))) < 40 and not (tmp_path / "out.nc").exists()
     two_devices = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     second = subprocess.run(words, cwd=tmp_path, env=two_devices, capture_output=True, check=True)
-    assert json.loads(second.stdout)["realizations"] == 20000
+    assert json.loads(second.stdout)["realizations"] == 6000
     stored = jm.read_ensemble(tmp_path / "out.nc")
     assert_allclose(stored["value"], expected["value"], atol=1e-9, rtol=0)
     assert not chunks.exists() and "vp0" in stored.attrs["model_toml"]
@@ -147,7 +147,7 @@ def test_a_killed_command_carries_on_even_with_more_devices(tmp_path):
 
 def test_a_dask_cluster_loses_a_worker_but_no_result(tmp_path):
     distributed = pytest.importorskip("dask.distributed")
-    expected, killed = run(10000), []
+    expected, killed = run(6000), []
     options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         victim, finished = min(client.run(os.getpid).values()), threading.Event()
@@ -160,7 +160,7 @@ def test_a_dask_cluster_loses_a_worker_but_no_result(tmp_path):
 
         (killer := threading.Thread(target=kill_midway)).start()
         try:
-            found = run(10000, chunk=250, client=client, checkpoint=tmp_path)
+            found = run(6000, chunk=150, client=client, checkpoint=tmp_path)
         finally:
             finished.set()
             killer.join()

@@ -66,7 +66,7 @@ def test_curved_interfaces_leave_the_vertical_stretch_until_a_velocity_is_known(
         return jm.Problem(start, picks, constraints=replace(HOLD_VS0, prior={"layer1.vp0": sigma}))
 
     assert jm.feasibility(problem(1e9)).weakest(1)[0].startswith("vertical stretch")
-    assert jm.invert(problem(1e9)).std[depth] > 1
     known = jm.invert(problem(0.005))
-    assert known.std[depth] < 0.1
+    assert jm.invert(problem(1e9)).std[depth] > 1 > 10 * known.std["layer1.bottom.polynomial[0][0]"]
+    assert known.std[depth] < 0.05 * 2.2
     assert known.values[depth] == pytest.approx(2.2, abs=1e-4)

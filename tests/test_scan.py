@@ -97,7 +97,9 @@ def test_the_scan_says_what_the_geometry_cannot_give():
     with pytest.raises(jm.InputError, match="every offset is zero"):
         scan(gather(arrival, offset=0 * DISTANCES))
     with pytest.warns(jm.InputWarning, match="short-spread"):
-        assert np.isnan(scan(gather(arrival, offset=DISTANCES / 3), "eta", vmin=0.5)["eta"]).all()
+        assert np.isnan(
+            scan(gather(np.hypot(1, DISTANCES / 7.5), offset=DISTANCES / 3), "eta")["eta"]
+        ).all()
     with pytest.raises(jm.InputError, match="outside the record"):
         scan(gather(arrival), t0=[1000])
 

@@ -76,7 +76,6 @@ def scaled(factor):
         dict(b71=np.tile([-10, 1, 0], 4)) | scaled(np.tile([10, 1, 1], 4)),
         dict(b117=0),
         dict(binary={3217: 0}),
-        dict(binary={3221: 0}),
         dict(b37=0),
         dict(b37=-np.hypot(*OFFSET.T)),
         dict(order=np.arange(12).reshape(2, 6).T.ravel()),
@@ -134,6 +133,11 @@ def test_damaged_files_are_refused_with_the_cause(tmp_path, su):
     path.write_bytes(path.read_bytes()[:-77])
     with pytest.raises(jm.InputError, match="truncated.*11 whole"):
         jm.read_gathers(path)
+
+
+def test_a_binary_header_without_a_sample_count_is_refused(tmp_path):
+    with pytest.raises(jm.InputError, match="number of samples"):
+        jm.read_gathers(write(tmp_path / "a", binary={3221: 0}))
 
 
 def test_a_wrong_scalar_is_noticed(tmp_path):

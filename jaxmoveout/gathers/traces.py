@@ -68,12 +68,12 @@ def pack(gather: Gather, scaled: bool = True) -> Traces:
 
 
 def dominant_period(gather: Gather) -> float:
-    """In s: that of the peak of the smoothed power spectrum, without its lowest frequencies."""
-    data = gather.data[:: max(len(gather.data) // 24, 1)]
+    """In s: that of the middle of the band in which the smoothed spectrum stands highest."""
+    data = gather.data[:: max(len(gather.data) // 100, 1)]
     data = data / np.maximum(np.abs(data).max(1, keepdims=True), 1e-30)
-    power = (np.abs(np.fft.rfft(data - data.mean(1, keepdims=True))) ** 2).sum(0)[2:]
-    frequency = np.fft.rfftfreq(data.shape[1], gather.dt)[2:]
-    # Only what stands above the median counts, so that white noise does not shift the centre.
-    weight = np.maximum(power - np.median(power), 0) ** 2 if power.size else power
-    centre = (frequency @ weight) / weight.sum() if weight.any() else 0.1 / gather.dt
-    return float(np.clip(1 / centre, 4 * gather.dt, 0.25))
+    power = (np.abs(np.fft.rfft(data - data.mean(1, keepdims=True))) ** 2).sum(0)
+    width = min(int(4 * gather.dt * data.shape[1]), len(power) // 8) + 1  # about 4 Hz
+    power = np.convolve(power, np.ones(width), "same")
+    weight = np.maximum(power - (0.4 * power.max() + 0.6 * np.median(power)), 0)
+    frequency = np.fft.rfftfreq(data.shape[1], gather.dt) @ weight / (weight.sum() or 1)
+    return float(np.clip(1 / (frequency or 25), 4 * gather.dt, 0.25))

@@ -21,6 +21,9 @@ from jaxmoveout.numerics.parallel import run_chunks
 
 RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
 NULL_SHARE = 1e-6  # a parameter with more than this part in a null direction is unresolved
+HOPELESS = (
+    100.0  # natural scales: an error this large, such as 1000 % of a velocity, is no constraint
+)
 MODELS_PER_CHUNK = 32
 
 # Batched LAPACK calls can deadlock XLA's CPU thread pool, so ``vmap`` loops over this one.
@@ -69,9 +72,14 @@ def _at(
         parameters.coordinates(parameters.start_values),
     )
     if system.rebuilds:
-        observed = linearize_one(replace(joint, parameters=parameters), x, observed).values
+        observed = _predicted(replace(joint, parameters=parameters), x, observed)
     linear = linearize_one(system, x, observed)
     return analyze(system, replace(goal, loss="squares"), x, observed, linear, scaled)[0]
+
+
+@compiled()
+def _predicted(system: System, x: Array, observed: Array) -> Array:
+    return system.predict(x, observed)[0]
 
 
 def _sweep_chunk(shared: tuple, numbers: np.ndarray) -> Feasibility:
@@ -105,18 +113,22 @@ def analyze(
         gain = _through_rebuilding(system, x, observed, gain, weight)
     gain = gain * scale[:, None]
     covariance = gain @ gain.T
-    resolution = (vectors.T * kept[None]) @ vectors
+    hopeless = HOPELESS if parameters.is_earth else np.inf
+    constrained = kept & (singular > 1 / hopeless)
+    resolution = (vectors.T * constrained[None]) @ vectors
     std = jnp.sqrt(jnp.diag(covariance))
     null_share = jnp.sqrt((vectors**2 * ~kept[:, None]).sum(0))
     is_azimuth = np.array([key(name).endswith("azimuth") for name in parameters.names])
-    unresolved = (null_share > NULL_SHARE) | (is_azimuth & (std > 180))
+    unresolved = (null_share > NULL_SHARE) | (
+        std > jnp.where(is_azimuth, 180, hopeless * jnp.abs(scale))
+    )
     values = parameters.values(x)
     if not scaled:
         matrix = (plain / scale[None])[_unscaled_rows(system)]
         _, singular, vectors = _decompose(matrix)
     found = Feasibility(
         values, jnp.where(unresolved, jnp.inf, std), covariance, resolution, matrix,
-        scale if scaled else jnp.ones_like(scale), singular, vectors, kept.sum(),
+        scale if scaled else jnp.ones_like(scale), singular, vectors, constrained.sum(),
         ((goal.weight > 0) & ~used).sum(), parameters.names,
     )  # fmt: skip
     return found, gain

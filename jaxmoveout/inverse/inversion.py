@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoveout.inverse.feasibility import NULL_SHARE, analyze
+from jaxmoveout.inverse.feasibility import NULL_SHARE, RANK_TOLERANCE, analyze
 from jaxmoveout.inverse.labelling import wrapped
 from jaxmoveout.inverse.lanes import Solver
 from jaxmoveout.inverse.marquardt import Outcome
@@ -82,7 +82,8 @@ class Result(Printable):
         parameters, found = self.problem._system.parameters, self.feasibility
         value, gradient = jax.value_and_grad(lambda x: function(self.problem.model_at(x)))(self.x)
         gradient = np.asarray(gradient @ parameters.local_axes(self.x)[0])  # type: ignore[arg-type]
-        unseen = np.linalg.norm(found.vectors[found.rank :] @ gradient)
+        null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
+        unseen = np.linalg.norm(found.vectors[null] @ gradient)
         if unseen > NULL_SHARE * np.linalg.norm(gradient):
             return float(value), np.inf
         gradient = gradient / found.scale

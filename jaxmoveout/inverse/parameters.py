@@ -39,6 +39,13 @@ class Parameters:
         return tuple(self.layout.names[index] for index in self.free)
 
     @property
+    def is_earth(self) -> bool:
+        return (
+            self.layout.treedef.node_data() is not None
+            and self.layout.treedef.node_data()[0] is Model
+        )
+
+    @property
     def start_values(self) -> Any:
         return self.numbers[np.array(self.free, int)]
 

@@ -41,7 +41,8 @@ class RebuiltTerm:
         return rebuild_layers(model, self.rays.route, self._picks(observed), weight, self.layers)
 
     def predict(self, model: Model, observed: Array) -> tuple[Array, Array]:
-        model, picks, count = self.rebuild(model, observed), self._picks(observed), len(self.group)
+        """For a model that `rebuild` has made."""
+        picks, count = self._picks(observed), len(self.group)
         values, status = self.rays.predict(model)
         foot = reflection_points(model, self.rays.route, picks)
         across = dot(foot.slowness[:2], foot.point[:2] - self.rays.keys[:2])

@@ -30,7 +30,8 @@ class Feasibility(Printable):
         scale: What its columns were multiplied by.
         singular_values: Largest first.
         vectors: ``vectors[k]`` is the direction of ``singular_values[k]``, in scaled parameters.
-        rank: How many singular values of the scaled matrix exceed 1e-8 of the largest.
+        rank: How many directions the data constrain: their scaled singular values exceed 1e-8 of
+            the largest and, for a `Model`, 0.01.
         missing: How many data have no ray, and were left out.
     """
 

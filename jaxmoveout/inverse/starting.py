@@ -44,7 +44,9 @@ class Stripper(NamedTuple):
         for layer in np.unique(depth[(goal.weight > 0) & (depth > 0) & np.isfinite(depth)]):
             layer, free = int(layer), (layer_of > done) & (layer_of <= layer)
             weight = goal.weight * ((depth == layer) | (depth == 0))
-            stage = replace(goal, weight=weight, free=free, max_steps=np.int32(STAGE_STEPS))
+            stage = replace(
+                goal, weight=weight, free=free, max_steps=np.minimum(goal.max_steps, STAGE_STEPS)
+            )
             seeds = self._seeds(x, range(done + 1, layer + 1))
             tiled = np.tile(observed, (len(seeds) // len(x), 1))
             if self.guides and layer - 1 in self.guides.layers and not system.rebuilds:

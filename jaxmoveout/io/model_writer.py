@@ -11,7 +11,7 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.constraints import Constraints, Resolved, resolve_constraints
 from jaxmoveout.inverse.inversion import Result
-from jaxmoveout.inverse.naming import by_name, flatten, key, owner
+from jaxmoveout.inverse.naming import by_name, flatten, is_stiffness_constant, key, owner
 from jaxmoveout.io.model_reader import FORMAT_VERSION
 from jaxmoveout.io.text import write_text
 from jaxmoveout.numerics.errors import InputWarning
@@ -67,12 +67,13 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     ]
     parts["path"] = [tomlkit.item(_fields(path)) for path in full.paths]
     if full.surface is not None:
-        document["surface"] = part("surface", _fields(full.surface))
+        document["surface"] = part("surface", _fields(full.surface)).add(tomlkit.nl())
     for name, tables in parts.items():
         if tables:
+            tables[-1].add(tomlkit.nl())
             document[name] = tomlkit.aot()
             document[name].extend(tables)
-    return tomlkit.dumps(document)
+    return tomlkit.dumps(document).rstrip() + "\n"
 
 
 def _fields(owner: Any) -> dict[str, Any]:
@@ -119,6 +120,7 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, Any]) -> dict
         warnings.warn(message, InputWarning, stacklevel=2)
     fixed = [n for n in numbers if n not in free and n not in ties and key(n) != "rotation"]
     free = [n for n in free if "bottom" in entries or not n.startswith("bottom.")]
+    free, fixed = (_grouped(names, list(numbers)) for names in (free, fixed))
     tables = {
         "fixed": fixed,
         "prior": {
@@ -131,3 +133,15 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, Any]) -> dict
     if len(free) < len(fixed) or name == "surface":
         return {"free": free} | {k: v for k, v in tables.items() if v and k != "fixed"}
     return {field: value for field, value in tables.items() if value}
+
+
+def _grouped(names: list[str], among: list[str]) -> list[str]:
+    """With one word for a whole bottom or stiffness."""
+    groups = {
+        "bottom": [name for name in among if name.startswith("bottom.")],
+        "stiffness": [name for name in among if is_stiffness_constant(name)],
+    }
+    for word, members in groups.items():
+        if len(members) > 1 and set(members) <= set(names):
+            names = [*(name for name in names if name not in members), word]
+    return names

@@ -72,7 +72,7 @@ def _layouts(file: Any, endian: str, size: int) -> list[Layout]:
     found = []
     if (code := _word(file, 3224, endian)) in SAMPLE_BYTES:
         first = FILE_HEADER + TEXT_HEADER * max(_word(file, 3504, endian, "h"), 0)
-        samples = _word(file, 3220, endian) or _word(file, first + 114, endian)
+        samples = _word(file, 3220, endian)
         found += [Layout(False, endian, first, TRACE_HEADER + SAMPLE_BYTES[code] * samples)] * bool(
             samples
         )
@@ -107,6 +107,8 @@ def _fault(path: Path, file: Any, layouts: list[Layout], size: int) -> str:
             f"{path} is truncated, or its traces differ in length: after {count} whole trace(s) of "
             f"{layout.trace} bytes, {rest} bytes are left"
         )
+    if any(_word(file, 3224, endian) in SAMPLE_BYTES for endian in _ORDERS):
+        return f"{path}: its binary header gives no number of samples (bytes 3221-3222)"
     if size < FILE_HEADER:
         return f"{path} is truncated or is not SEG-Y or SU: it has only {size} bytes"
     codes = " or ".join(str(_word(file, 3224, endian)) for endian in _ORDERS)

@@ -77,6 +77,7 @@ def rebuild_layers(
     return model
 
 
+@compiled()
 def reflection_points(model: Model, route: Route, picks: Vector) -> Foot:
     """For ``picks`` = (x, y, tau0, p1, p2). Only the interfaces above each reflector matter."""
     aligned = jnp.array([layer.aligned for layer in model.layers] + [False] * len(model.blocks))

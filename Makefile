@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+
+.PHONY: demo test lint notebooks benchmarks
+
+demo: $(VENV)/has-core
+	$(VENV)/bin/jaxmoveout demo
+
+test: $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/has-lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+# The notebooks at reduced size, and the examples in the README and the manual.
+notebooks: $(VENV)/has-notebooks $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n 2 tests/run_examples.py
+
+benchmarks: $(VENV)/has-benchmarks
+	$(VENV)/bin/python benchmarks/run.py
+
+$(VENV)/has-core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install -q -e .
+	touch $@
+
+$(VENV)/has-%: $(VENV)/has-core
+	$(VENV)/bin/pip install -q -e '.[$*]'
+	touch $@

@@ -1,0 +1,50 @@
+"""The engine beside its peers, on the same cores: python benchmarks/run.py [PART ...]
+
+Each measurement runs in a new process, pinned to its cores, with no compilation cache.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from jaxmoveout.numerics.display import Sheet
+
+# The module that measures, its arguments, and how many cores it gets.
+PARTS = {
+    "ensemble": [("ensemble", [], 1)],
+    "cores": [("growth", ["baseline", 12288], cores) for cores in (1, 2)],
+    "velocities": [("velocities", [], 1)],
+    "rays": [("rays", [], 1)],
+    "semblance": [("semblance", [], 1)],
+    "realizations": [("growth", ["realizations", count], 2) for count in (10**4, 10**5, 10**6)],
+    "cmps": [("growth", ["cmps", count], 2) for count in (600, 6000)],
+    "layers": [("growth", ["layers", count], 2) for count in (3, 30)],
+    "file": [("growth", ["file", 2700], 2)],
+}
+HEADER = ["job", "code", "cores", "rate", "unit", "seconds", "compile (s)", "peak (MB)"]
+
+
+def measure(module, arguments, count):
+    cores = sorted(os.sched_getaffinity(0))[:count]
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name(f"{module}.py"), *map(str, arguments)],
+        env={name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name},
+        preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    rows = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("[")]
+    return [[*row[:2], len(cores), *row[2:]] for row in rows]
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    rows = []
+    for part in sys.argv[1:] or PARTS:
+        print(f"measuring {part}", file=sys.stderr)
+        rows += [row for job in PARTS[part] for row in measure(*job)]
+    print(Sheet(HEADER, rows))
