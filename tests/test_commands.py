@@ -140,14 +140,14 @@ def test_reproduce_lists_the_studies_and_runs_one(tmp_path):
 
 def test_stored_programs_are_private_and_give_the_same_answer(tmp_path):
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
-        "XDG_CACHE_HOME": str(tmp_path)
+        "XDG_CACHE_HOME": str(tmp_path / "cache")
     }
 
     def run():
         words = [sys.executable, "-m", "jaxmoveout", "model", SINGLE, "--at", "cmp.csv"]
         return subprocess.run(words, env=env, capture_output=True, check=True).stdout
 
-    first, folder = run(), tmp_path / "jaxmoveout"
+    first, folder = run(), tmp_path / "cache" / "jaxmoveout"
     damaged, *whole = sorted(folder.glob("*.program"), key=lambda path: path.stat().st_size)
     damaged.write_bytes(b"cut short")
     written = [path.stat().st_mtime_ns for path in whole]

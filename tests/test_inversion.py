@@ -133,7 +133,8 @@ def test_the_fit_stays_physical_and_says_that_it_failed():
         result = jm.invert(jm.Problem(SINGLE, jm.Table(picks, w11=picks["w11"] * [60, 1, 0.02])))
     jm.check_model(result.model)
     with pytest.warns(jm.InputWarning, match="ran out of steps"):
-        assert not jm.invert(jm.Problem(SINGLE, noisy_single()), max_steps=1).converged
+        far = SINGLE.with_layer(0, vp0=1.3, epsilon1=0.0, x1_azimuth=40.0)
+        assert not jm.invert(jm.Problem(far, noisy_single()), max_steps=1).converged
 
 
 def test_the_papers_objective_finds_the_same_model():

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.refining import FEWEST_TRACES, Event, Refiner
 from jaxmoveout.gathers.semblance import check_window, half_window, panel
-from jaxmoveout.gathers.traces import dominant_period, pack
+from jaxmoveout.gathers.traces import dominant_period, pack, without_hiss
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import T0, Form, S, form_named, report
 from jaxmoveout.numerics.display import progress_bar
@@ -82,7 +82,10 @@ def scan(
         raise InputError(
             f"t0 = {time:g} s lies outside the record, {first.delay:g} to {first.times[-1]:g} s"
         )
-    period, velocities = dominant_period(first), trial_velocities(vmin, vmax)
+    period, velocities = (
+        min(dominant_period(first), 1.5 * (window or np.inf)),
+        trial_velocities(vmin, vmax),
+    )
     settings = Settings(
         form, given, follow, velocities, window or period, period, stretch, min_semblance
     )
@@ -118,7 +121,7 @@ def _table(results: list[list[dict] | str], form: Form) -> Table:
 
 def _scan_gather(settings: Settings, gather: Gather) -> list[dict] | str:
     """The rows of a gather's events, or why it can have none."""
-    packed, form = pack(gather), settings.form
+    packed, form = pack(without_hiss(gather, settings.period)), settings.form
     if not packed.live.any():
         return f"CMP {gather.cdp}: every trace is dead"
     if fault := geometry_fault(packed.offset.T[packed.live], Form(False, False)):
