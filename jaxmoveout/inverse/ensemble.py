@@ -13,7 +13,7 @@ from jaxmoveout.inverse.checkpoints import Checkpoints
 from jaxmoveout.inverse.constraints import Constraints, resolve_constraints
 from jaxmoveout.inverse.feasibility import analyze
 from jaxmoveout.inverse.kinds import TIMES
-from jaxmoveout.inverse.lanes import Fits, Solver
+from jaxmoveout.inverse.lanes import FITS_PER_LANE, Fits, Solver
 from jaxmoveout.inverse.marquardt import Outcome
 from jaxmoveout.inverse.naming import by_name, flatten, left_out
 from jaxmoveout.inverse.origin import moved_origin
@@ -33,7 +33,6 @@ MAX_REALIZATIONS = 100_000_000
 MAX_STORED_NUMBERS = 2_000_000_000
 RAYS_PER_STEP = 576  # lanes times rays: enough to vectorize, few enough to stay in cache
 MOST_LANES = 96
-MOST_FITS_PER_LANE = 24
 
 
 def ensemble(
@@ -129,9 +128,7 @@ def _chunks(realizations: int, job: Job, size: int | None) -> list[range]:
     """Lanes stand idle as a chunk ends, so chunks are as long as leaves work for several cores."""
     if size is None:
         lanes = job.stripper.solver.lanes
-        fits_per_lane = (
-            MOST_FITS_PER_LANE if job.first_step is not None else MOST_FITS_PER_LANE // 8
-        )
+        fits_per_lane = FITS_PER_LANE if job.first_step is not None else FITS_PER_LANE // 8
         count = max(
             -(-realizations // (lanes * fits_per_lane)), min(realizations // (2 * lanes), 4)
         )

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +11,8 @@ from jaxmoveout.inverse.marquardt import RUNNING, Goal, State, advance, begin
 from jaxmoveout.inverse.system import Linear, System, linearize_lanes
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import choose
+
+FITS_PER_LANE = 24  # in one call
 
 
 class Fits(NamedTuple):
@@ -35,34 +38,29 @@ class Solver(NamedTuple):
 
     def fit(self, starts: np.ndarray, observed: np.ndarray) -> Fits:
         """From starts (fits, free) to the data (fits, data)."""
-        count = len(starts)
+        count, room = len(starts), self.lanes * FITS_PER_LANE
         fits = Fits(starts.copy(), np.full(count, np.inf), *np.zeros((2, count), np.int32))
-        if not count:
-            return fits
-        system, goal = jax.device_put((self.system, self.goal))
-        job, busy, taken = np.zeros(self.lanes, int), np.zeros(self.lanes, bool), 0
-        trial = starts[job]
-        state = _begin(trial, observed.shape[1])
-        while taken < count or busy.any():
-            fresh = ~busy & (np.cumsum(~busy) <= count - taken)
-            job[fresh] = taken + np.arange(fresh.sum())
-            taken, busy = taken + fresh.sum(), busy | fresh
-            trial = np.where(fresh[:, None], np.clip(starts[job], *self._bounds), trial)
-            linear = linearize_lanes(system, trial, data := observed[job])
-            state = _advance(goal, state, linear, data, fresh, trial)
-            outcome = np.asarray(state.outcome)
-            done = busy & (outcome != RUNNING)
-            for column, value in zip(fits, (*state.best[:2], outcome, state.steps), strict=True):
-                column[job[done]] = np.asarray(value)[done]
-            busy &= ~done
-            trial = np.where(busy[:, None], state.trial, trial)
-            if self.history is not None:
-                self.history.append(float(np.asarray(state.best.cost)[0]))
+        starts = np.clip(starts, self.goal.lower, self.goal.upper)
+        for first in range(0, count, room if self.lanes > 1 else 1):
+            if self.lanes > 1:
+                rows = np.arange(first, min(first + room, count))
+                padded = np.resize(rows, room)
+                found = _side_by_side(*self[:3], starts[padded], observed[padded], len(rows))
+            else:
+                rows, found = np.array([first]), self._alone(starts[first], observed[first])
+            for column, values in zip(fits, jax.device_get(found), strict=True):
+                column[rows] = values[: len(rows)]
         return fits
 
-    @property
-    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.goal.lower, self.goal.upper
+    def _alone(self, start: np.ndarray, observed: np.ndarray) -> tuple:
+        """Step by step from Python, so that it shares its compiled Jacobian with `feasibility`."""
+        system, goal, data = jax.device_put((self.system, self.goal, observed[None]))
+        state = _begin(start[None], len(observed))
+        while np.asarray(state.outcome)[0] == RUNNING:
+            state = _advance(goal, state, linearize_lanes(system, state.trial, data), data)
+            if self.history is not None:
+                self.history.append(float(np.asarray(state.best.cost)[0]))
+        return _results(state)
 
 
 def solve(system: System, goal: Goal, start: Array, observed: Array) -> State:
@@ -80,8 +78,33 @@ def _begin(x: Any, data: int) -> State:
 
 
 @compiled()
-def _advance(goal: Goal, state: State, linear: Linear, observed: Any, fresh: Any, x: Any) -> State:
-    def lane(state: State, linear: Linear, observed: Array, fresh: Array, x: Array) -> State:
-        return advance(goal, choose(fresh, begin(x, len(observed)), state), linear, observed)
+def _advance(goal: Goal, state: State, linear: Linear, observed: Array) -> State:
+    return jax.vmap(advance, (None, 0, 0, 0))(goal, state, linear, observed)
 
-    return jax.vmap(lane)(state, linear, observed, fresh, x)
+
+def _results(state: State) -> tuple:
+    return state.best.x, state.best.cost, state.outcome, state.steps
+
+
+@compiled("lanes")
+def _side_by_side(
+    system: System, goal: Goal, lanes: int, starts: Array, observed: Array, count: int
+) -> tuple:
+    """The first ``count`` fits. It is one program, so that threads never wait for Python."""
+    room, size = observed.shape
+
+    def step(carry: tuple) -> tuple:
+        state, job, taken, results = carry
+        data = observed.at[job].get(mode="clip")
+        state = _advance(goal, state, linearize_lanes(system, state.trial, data), data)
+        done = state.outcome != RUNNING
+        place = jnp.where(done, job, room)
+        results = jax.tree.map(
+            lambda a, b: a.at[place].set(b, mode="drop"), results, _results(state)
+        )
+        job = jnp.where(done, taken + jnp.cumsum(done) - 1, job)
+        fresh = _begin(starts.at[job].get(mode="clip"), size)
+        return jax.vmap(choose)(done, fresh, state), job, taken + done.sum(), results
+
+    first = _begin(starts[:lanes], size), jnp.arange(lanes), lanes, _results(_begin(starts, size))
+    return jax.lax.while_loop(lambda carry: carry[1].min() < count, step, first)[3]

@@ -112,7 +112,9 @@ def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: i
     stacked = stack_media([medium])
 
     def block(direction: Vector) -> Array:
-        media, mode = _spread(stacked, code, direction.shape[1])
+        media, mode = stacked, jnp.full(direction.shape[1], code)
+        if media.sh is not None:  # each direction then takes its own factor of the determinant
+            media, _ = _spread(stacked, code, len(mode))
         values, failed = kernel(medium, media, mode, matvec(media.axes, unit(direction)))
         return blank_failed(values, (failed | ~media.physical).astype(int))
 
