@@ -74,14 +74,23 @@ def test_from_a_model_through_noisy_segy_and_back(tmp_path):
         "[[layer]]\nvp0 = 2.2\nvs0 = 1.1\nbottom = { depth = 1.0, dip = 12.0, azimuth = 30.0 }\n"
     )
     (tmp_path / "start.toml").write_text('[[layer]]\nvp0 = 1.8\nvs0 = 1.0\nfixed = ["vs0"]\n')
-    geometry = "--offsets 0.1:1.6:0.1 --azimuths 0:150:30 --x -0.2,0,0.2 --y -0.2,0,0.2".split()
+    geometry = [
+        "--offsets",
+        "0.1:1.6:0.1",
+        "--azimuths",
+        "0:150:30",
+        "--x",
+        "-0.2,0,0.2",
+        "--y",
+        "-0.2,0,0.2",
+    ]
     assert (
         command(
             "synth", "true.toml", *geometry, "--noise", 0.4, "--duration", 1.798, "-o", "cmps.sgy"
         ).code
         == 0
     )
-    extras = "--su nmo.par --stack stack.sgy --plot scan.png".split()
+    extras = ["--su", "nmo.par", "--stack", "stack.sgy", "--plot", "scan.png"]
     assert (
         command("scan", "cmps.sgy", "--moveout", "ellipse", "-o", "events.csv", *extras).code == 0
     )

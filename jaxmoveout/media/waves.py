@@ -15,7 +15,7 @@ from jaxmoveout.media.modes import P, mode_code
 from jaxmoveout.media.moduli import full_tensor, local_stiffness
 from jaxmoveout.media.stack import Media, stack_media, stack_rocks
 from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
-from jaxmoveout.numerics.batching import in_blocks, rays_first
+from jaxmoveout.numerics.batching import rays_first
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import blank_failed
@@ -118,8 +118,17 @@ def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: i
         values, failed = kernel(medium, media, mode, matvec(media.axes, unit(direction)))
         return blank_failed(values, (failed | ~media.physical).astype(int))
 
-    values = in_blocks(block, direction.reshape(-1, 3).T, size=DIRECTIONS_PER_BLOCK)
-    return rays_first(values, direction.shape[:-1])
+    # Each block is transposed while it is in cache, which `in_blocks` would do beforehand.
+    flat = direction.reshape(-1, 3)
+    size = min(DIRECTIONS_PER_BLOCK, len(flat))
+
+    def fill(index: Array, values: Array) -> Array:
+        part = jax.lax.dynamic_slice_in_dim(flat, index * size, size)
+        return jax.lax.dynamic_update_slice_in_dim(values, block(part.T).T, index * size, 0)
+
+    values = jnp.empty(len(flat) if kernel is _phase else flat.shape)
+    values = jax.lax.fori_loop(0, -(-len(flat) // max(size, 1)), fill, values)
+    return values.reshape(direction.shape[:-1] + values.shape[1:])
 
 
 def _spread(media: Media, code: int, count: int) -> tuple[Media, Array]:
