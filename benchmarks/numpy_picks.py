@@ -38,7 +38,7 @@ def _layers(models):
 
 
 def _wave(tensor, p):
-    """For P, S1 and S2 at slownesses (models, 3, 3): Γ's eigenvalue, its half gradient and Hessian."""
+    """For P, S1 and S2 at p (models, 3, 3): Γ's eigenvalue, half its gradient and Hessian."""
     mode, own = np.arange(3), [2, 1, 0]
     half = np.einsum("bijkl,bml->bmijk", tensor, p)
     values, vectors = np.linalg.eigh(np.einsum("bmijk,bmj->bmik", half, p))

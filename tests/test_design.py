@@ -59,7 +59,8 @@ def test_every_public_name_is_documented():
 def test_importing_changes_no_setting_and_kernels_have_their_annotated_shapes():
     script = """
 import jax, jaxtyping
-with jaxtyping.install_import_hook(["jaxmoveout.numerics.tensors", "jaxmoveout.media"], "beartype.beartype"):
+checked = ["jaxmoveout.numerics.tensors", "jaxmoveout.media"]
+with jaxtyping.install_import_hook(checked, "beartype.beartype"):
     import jaxmoveout as jm
 assert not jax.config.jax_enable_x64
 model = jm.Model([jm.Layer(jm.Orthorhombic(2.0, 1.0, 0.1), jm.Plane(1.0))])

@@ -75,7 +75,8 @@ def test_a_resaved_model_reads_the_same(saved, form):
 
 
 def test_picks_as_the_industry_writes_them(saved):
-    text = "X (m),Y (m),Horizon,Mode,t0 (ms),vfast [ft/s],vslow [ft/s],Azimuth\n512000.01,6123000,1,p,1500,10000,5000,90\n"
+    text = "X (m),Y (m),Horizon,Mode,t0 (ms),vfast [ft/s],vslow [ft/s],Azimuth\n"
+    text += "512000.01,6123000,1,p,1500,10000,5000,90\n"
     row = jm.read_table(saved(text), from_north=True).row(0)
     assert (row["x"], row["y"], row["tau0"], row["mode"]) == (
         pytest.approx(512.00001, abs=1e-12),

@@ -146,6 +146,7 @@ def _frame(ends: np.ndarray, time: np.ndarray) -> tuple[TimeSurface, bool, bool]
     if not (reach := distance.max()) > 0:
         raise InputError("every offset is zero, so there is no moveout")
     axes = np.linalg.svd(offset, full_matrices=False)[2]
+    axes = axes * np.where(axes[0] @ [1, 1e-3] < 0, -1, 1)
     across = (ends.reshape(-1, 2) - centre) @ axes[1]
     start, growth = np.linalg.lstsq(np.stack([np.ones(len(time)), distance**2], 1), time**2)[0]
     length = np.clip(np.sqrt(abs(start) / max(growth, 1e-9)), 0.2 * reach, 5 * reach)

@@ -36,7 +36,9 @@ class Sheet(NamedTuple):
         lines = [self.title, *map(str.rstrip, text.getvalue().splitlines()), *self.notes]
         return "\n".join(line for line in lines if line)
 
-    def html(self) -> str:
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
         def row(values: Sequence[Any], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(cell(v))}</{tag}>" for v in values) + "</tr>"
 
@@ -55,7 +57,7 @@ class Printable:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return self._sheet().html()
+        return self._sheet()._repr_html_()
 
 
 def cell(value: Any) -> str:
