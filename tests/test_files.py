@@ -96,6 +96,7 @@ def test_picks_as_the_industry_writes_them(saved):
         ("0,0,2,S3,0.7,0.2,0.01,0.25", "unknown mode"),
         ("0,0,2,P,700,0.2,0.01,0.25", r"\(ms\)"),
         ("0,0,2,P,0,7,0,2,0,01,0,25", "decimal commas"),
+        ("#DIV/0!,0,2,P,0.7,0.2,0.01,0.25", "not a finite number"),
         (",0,2,P,0.7,0.2,0.01,0.25", "x is empty"),
     ],
 )

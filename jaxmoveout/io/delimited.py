@@ -19,6 +19,8 @@ DELIMITERS = (",", ";", "\t", "|", " ")
 COMMENTS = ("#", "%", "//", "!", '"#')
 NOT_MEASURED = ("", "-", "na", "n/a", "#n/a", "null", "none")
 
+_SPREADSHEET_ERROR = re.compile(r'[\s"]*#(N/A|[A-Z/0]+[!?])["\s,;|]')
+
 Headings = list[tuple[str | None, str]]
 
 
@@ -81,7 +83,7 @@ def _find_header(lines: list[str], source: str) -> tuple[int, str, list[str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENTS)
+    return line.lstrip().startswith(COMMENTS) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _check_headings(header: list[str], headings: Headings, place: str) -> None:

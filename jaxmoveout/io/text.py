@@ -67,4 +67,6 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         # Numbers and keys are ASCII in every legacy code page, so only free text needs this guess.
-        return raw.decode("cp1252", errors="replace")
+        # In Shift JIS a character may end in the byte of a backslash.
+        two_bytes = re.search(rb"[\x81-\x9f\xe0-\xfc]\\", raw)
+        return raw.decode("cp932" if two_bytes else "cp1252", errors="replace")

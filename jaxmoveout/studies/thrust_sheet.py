@@ -128,7 +128,7 @@ def table_3(realizations: int) -> Iterator[Report]:
         f"The joint fit has χ² = {result.chi2:.2f} for {result.freedom} degrees of freedom.",
         "Errors are propagated from 4 ms and 30 m/s on every pick, and 0.003 s/km on R4's slope.",
     ]
-    rays = jm.zero_offset(result.model, [-2.2, -1.6, -1.4, 0.4, 0.0], 0.0, list(VELOCITIES))
+    rays = jm.zero_offset(result.model, [-2.5, 2.6, 2.9, 0.9, 0.0], 0.0, list(VELOCITIES))
     figures = {"thrust-sheet-rays": jm.plot.section(result.model, rays)}
     yield Report(
         "Table 3", ["parameter", "actual", "paper", "its steps", "joint fit"], rows, notes, figures

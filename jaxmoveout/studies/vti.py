@@ -104,7 +104,7 @@ def singular_values(realizations: int) -> Iterator[Report]:
         "Figure 4: the fifth singular value",
         ["models", "paper", "ours"],
         rows,
-        (),
+        ["It also nears zero along a valley at azimuths of 70-120°; the paper reports none."],
         {"vti-figure-4": figure},
     )
 
