@@ -5,28 +5,28 @@ import tempfile
 from dataclasses import replace
 
 import numpy as np
-from timing import NOISE, baseline_problem, race, report, timed
+from timing import NOISE, race, report, timed
 
 import jaxmoveout as jm
 from jaxmoveout.studies.tor import SINGLE
 from jaxmoveout.studies.vti import CURVED_THREE
 
 
-def _ensemble(job, problem, count, rounds):
-    compiling, _ = timed(lambda: jm.ensemble(problem, 2, progress=False))
-    seconds = np.median(
-        [timed(lambda: jm.ensemble(problem, count, progress=False))[0] for _ in range(rounds)]
-    )
-    report(job, "jaxmoveout", count, "inversions", seconds, compiling)
-
-
-def baseline(count):
-    _ensemble("ensemble, 3 layers", baseline_problem(), count, 5)
-
-
 def realizations(count):
     problem = jm.Problem(SINGLE, dict(x=0, y=0, reflector=1, mode=["P", "S1", "S2"]), noise=NOISE)
-    _ensemble(f"{count:,} realizations, 1 layer", problem, count, 1 if count > 10**5 else 3)
+    compiling, _ = timed(lambda: jm.ensemble(problem, 2, progress=False))
+    runs = [
+        timed(lambda: jm.ensemble(problem, count, progress=False))[0]
+        for _ in range(1 if count > 10**5 else 3)
+    ]
+    report(
+        f"{count:,} realizations, 1 layer",
+        "jaxmoveout",
+        count,
+        "inversions",
+        np.median(runs),
+        compiling,
+    )
 
 
 def cmps(count):

@@ -14,7 +14,7 @@ from jaxmoveout.numerics.display import Sheet
 # The module that measures, its arguments, and how many cores it gets.
 PARTS = {
     "ensemble": [("ensemble", [], 1)],
-    "cores": [("growth", ["baseline", 12288], cores) for cores in (1, 2)],
+    "cores": [("cores", [], 2)],
     "velocities": [("velocities", [], 1)],
     "rays": [("rays", [], 1)],
     "semblance": [("semblance", [], 1)],

@@ -36,7 +36,8 @@ class Sheet(NamedTuple):
         lines = [self.title, *map(str.rstrip, text.getvalue().splitlines()), *self.notes]
         return "\n".join(line for line in lines if line)
 
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return str(self)
 
     def _repr_html_(self) -> str:
         def row(values: Sequence[Any], tag: str) -> str:
