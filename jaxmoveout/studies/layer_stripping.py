@@ -147,7 +147,7 @@ def all_models(realizations: int) -> Iterator[Report]:
 
 
 def _from_times(errors: list[tuple[str, Any]]) -> Report:
-    """With no semblance between, VILS takes its slopes from the times, and exact has no bias."""
+    """With no semblance between, VILS takes its slopes from the times."""
     model, offset, rows = build(MODEL_1), _spread(MODEL_1, 1), []
     keys = dict(sx=0.0, sy=0.0, rx=offset[:, 0], ry=0.0, reflector=[[2], [3]], down="P", up="P")
     exact, (_, _, velocity, _, eta, *_) = (
@@ -159,7 +159,8 @@ def _from_times(errors: list[tuple[str, Any]]) -> Report:
         found = [jm.strip(times, "eta", method) for method in METHODS]  # type: ignore[arg-type]
         misses = [(100 * abs(a["vnmo"][-1] / velocity - 1), abs(a["eta"][-1] - eta)) for a in found]
         rows.append((label, *(_shown(*miss) for miss in misses)))
-    return Report("Model 1 from the times themselves", ["time error", *METHODS], rows)
+    notes = ["With only these two events, exact takes the two upper layers for one."]
+    return Report("Model 1 from the times themselves", ["time error", *METHODS], rows, notes)
 
 
 def _shown(velocity: float, eta: float) -> str:
