@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from jaxmoveout.numerics.display import Sheet
+from jaxmoveout.base.display import Sheet
 
 # The module that measures, its arguments, and how many cores it gets.
 PARTS = {

@@ -2,6 +2,10 @@
 
 from jaxmoveout import plot
 from jaxmoveout._version import __version__ as __version__
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import predict
+from jaxmoveout.data.terms import Measurements
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline, interface_depth
 from jaxmoveout.earth.model import Block, Layer, Model, Path
@@ -11,16 +15,10 @@ from jaxmoveout.gathers.picking import picks_from_events
 from jaxmoveout.gathers.scanning import scan
 from jaxmoveout.gathers.semblance import semblance
 from jaxmoveout.gathers.synthetic import synthetic_gather
-from jaxmoveout.inverse.constraints import Constraints
-from jaxmoveout.inverse.datasets import predict
-from jaxmoveout.inverse.ensemble import ensemble, summarize
-from jaxmoveout.inverse.feasibility import feasibility, sweep
+from jaxmoveout.intervals.tables import fit_moveout, strip
 from jaxmoveout.inverse.inversion import Result, invert
-from jaxmoveout.inverse.marquardt import Outcome
 from jaxmoveout.inverse.problem import Problem
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.stripping.tables import fit_moveout, strip
-from jaxmoveout.inverse.terms import Measurements
 from jaxmoveout.io.constraint_reader import read_constraints
 from jaxmoveout.io.ensembles import read_ensemble, write_ensemble
 from jaxmoveout.io.gather_reader import read_gathers
@@ -60,13 +58,15 @@ from jaxmoveout.moveout.ellipses import (
 from jaxmoveout.moveout.nonhyperbolic import moveout_time
 from jaxmoveout.moveout.picks import Picks, zero_offset
 from jaxmoveout.moveout.rebuild import rebuild_interfaces
-from jaxmoveout.moveout.shared_legs import IntervalTimes, vils_times
-from jaxmoveout.moveout.shear_events import picks_from_times, pp_ps_to_ss
-from jaxmoveout.moveout.time_errors import linear_error, random_error, sine_error
 from jaxmoveout.moveout.times import Times, two_point
-from jaxmoveout.numerics.errors import InputError, InputWarning
 from jaxmoveout.numerics.status import Status
-from jaxmoveout.numerics.table import Table
+from jaxmoveout.parameters.constraints import Constraints
+from jaxmoveout.solver.marquardt import Outcome
+from jaxmoveout.traveltimes.shared_legs import IntervalTimes, vils_times
+from jaxmoveout.traveltimes.shear_events import picks_from_times, pp_ps_to_ss
+from jaxmoveout.traveltimes.time_errors import linear_error, random_error, sine_error
+from jaxmoveout.uncertainty.ensemble import ensemble, summarize
+from jaxmoveout.uncertainty.feasibility import feasibility, sweep
 
 __all__ = [
     "Anisotropic",

@@ -16,19 +16,9 @@ from jaxmoveout.gathers.semblance import panel
 from jaxmoveout.gathers.traces import pack
 
 PACKAGE = Path(jm.__file__).parent
-ORDER = dict(
-    numerics=0,
-    media=1,
-    earth=2,
-    rays=3,
-    moveout=4,
-    inverse=5,
-    gathers=6,
-    io=7,
-    plot=7,
-    studies=8,
-    cli=9,
-)
+FOLDERS = """base numerics media earth rays moveout traveltimes data parameters solver inverse
+uncertainty intervals gathers io plot studies cli"""
+ORDER = {folder: rank for rank, folder in enumerate(FOLDERS.split())}
 
 
 def imports(path):

@@ -6,7 +6,7 @@ from common import TIME_KEYS
 from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
-from jaxmoveout.inverse.noise import parse_noise
+from jaxmoveout.data.noise import parse_noise
 from jaxmoveout.studies.layer_stripping import MODEL_1, MODEL_2, build
 
 AZIMUTHS = np.arange(0, 180, 15.0)[:, None]

@@ -11,9 +11,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jaxmoveout import InputError, write_table
+from jaxmoveout.base.files import check_writable
 from jaxmoveout.io.tables import table_text
 from jaxmoveout.io.text import parse_number
-from jaxmoveout.numerics.files import check_writable
 from jaxmoveout.plot.canvas import check_figure_path
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model.")]

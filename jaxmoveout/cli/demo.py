@@ -8,9 +8,9 @@ import jax
 from typer import Option
 
 import jaxmoveout as jm
+from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.files import make_folder
 from jaxmoveout.io.text import write_text
-from jaxmoveout.numerics.display import Sheet
-from jaxmoveout.numerics.files import make_folder
 from jaxmoveout.plot.canvas import Figure, panels
 from jaxmoveout.plot.uncertainty import spectrum, spread_bars
 

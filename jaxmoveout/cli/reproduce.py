@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxmoveout as jm
-from jaxmoveout.numerics.display import Sheet
-from jaxmoveout.numerics.errors import suggestion
-from jaxmoveout.numerics.files import make_folder
+from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.errors import suggestion
+from jaxmoveout.base.files import make_folder
 from jaxmoveout.studies import STUDIES
 
 

@@ -5,12 +5,12 @@ import re
 import jax
 import numpy as np
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
 from jaxmoveout.earth.model import Block, Layer, Model, named_interfaces, named_media
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.media.checks import check_medium
 from jaxmoveout.media.symmetries import number
-from jaxmoveout.numerics.errors import InputError
 
 
 def check_model(model: Model) -> None:

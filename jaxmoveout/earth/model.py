@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from jaxmoveout.base.display import Printable, Sheet, describe
+from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.interfaces import Interface, Plane
 from jaxmoveout.media.symmetries import Isotropic, Medium, Number
-from jaxmoveout.numerics.display import Printable, Sheet, describe
-from jaxmoveout.numerics.errors import InputError, suggestion
 from jaxmoveout.numerics.pytree import pytree, static
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.interfaces import Surfaces, stack_interfaces
 from jaxmoveout.earth.model import Model, Path, named_interfaces, named_media, resolve
 from jaxmoveout.media.modes import mode_code
 from jaxmoveout.media.stack import Media, Rocks, stack_rocks
 from jaxmoveout.media.symmetries import has_symmetry_axis
-from jaxmoveout.numerics.errors import InputError, suggestion
 from jaxmoveout.numerics.pytree import take
 from jaxmoveout.numerics.tensors import Vector, floats
 

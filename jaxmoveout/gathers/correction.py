@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import check_window
 from jaxmoveout.gathers.traces import Traces, pack
 from jaxmoveout.moveout.nonhyperbolic import PHI, T0, coefficients, times_at
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.table import Table
 
 
 def nmo_correct(gather: Gather, events: Mapping[str, Any], stretch: float = 1.5) -> Gather:

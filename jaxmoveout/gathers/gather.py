@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoveout.numerics.errors import InputError
+from jaxmoveout.base.errors import InputError
 
 LONGEST_OFFSET = 100.0  # km
 LONGEST_INTERVAL = 0.1  # s

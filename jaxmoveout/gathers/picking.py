@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.moveout.coverage import line_azimuth
-from jaxmoveout.numerics.errors import InputError, InputWarning
-from jaxmoveout.numerics.table import Table, concatenate
 
 NEIGHBOURS = 12
 # The slopes come from times that are data themselves. With errors widened by this times the root of

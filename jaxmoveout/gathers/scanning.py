@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmoveout.base.display import progress_bar
+from jaxmoveout.base.errors import InputError, InputWarning, require_float64
+from jaxmoveout.base.table import Table, from_rows
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.refining import FEWEST_TRACES, Event, Refiner
 from jaxmoveout.gathers.semblance import check_window, half_window, panel
 from jaxmoveout.gathers.traces import dominant_period, pack, without_hiss
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import T0, Form, S, form_named, report
-from jaxmoveout.numerics.display import progress_bar
-from jaxmoveout.numerics.errors import InputError, InputWarning, require_float64
 from jaxmoveout.numerics.parallel import run_chunks
-from jaxmoveout.numerics.table import Table, from_rows
 
 TRIAL_VELOCITIES = 100
 MOST_CANDIDATES = 60

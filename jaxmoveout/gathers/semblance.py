@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.traces import MARGIN, Traces, dominant_period, pack
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.tensors import ArrayLike
 
 QUIET = 1e-5  # of the gather's mean power: less than this has no semblance

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Event
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.moveout.times import two_point
-from jaxmoveout.numerics.errors import InputError, InputWarning
 
 MOST_SAMPLES = 32_767  # as SEG-Y counts them
 

@@ -1,1 +1,1 @@
-"""Parameters, misfits, solvers, feasibility and ensembles."""
+"""Problems, their inversion and its result."""

@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmoveout.inverse.feasibility import NULL_SHARE, RANK_TOLERANCE, analyze
+from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.table import Table
 from jaxmoveout.inverse.labelling import wrapped
 from jaxmoveout.inverse.lanes import Solver
-from jaxmoveout.inverse.marquardt import Outcome
-from jaxmoveout.inverse.naming import by_name
 from jaxmoveout.inverse.problem import MAX_STEPS, Problem
-from jaxmoveout.inverse.search import likely_cost, search
 from jaxmoveout.inverse.sensitivity import STRETCH, Feasibility
+from jaxmoveout.inverse.start.search import likely_cost, search
+from jaxmoveout.inverse.svd import NULL_SHARE, RANK_TOLERANCE, analyze
 from jaxmoveout.inverse.system import Linear, linearize_one
-from jaxmoveout.numerics.display import Printable, Sheet
-from jaxmoveout.numerics.errors import InputWarning
 from jaxmoveout.numerics.status import Status
-from jaxmoveout.numerics.table import Table
+from jaxmoveout.parameters.naming import by_name
+from jaxmoveout.solver.marquardt import Outcome
 
 OUTLIER = 4.0  # standard deviations
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxmoveout.inverse.lanes import Fits, Solver
-from jaxmoveout.inverse.marquardt import Outcome
-from jaxmoveout.inverse.naming import by_name, key, owner
-from jaxmoveout.inverse.parameters import Parameters
 from jaxmoveout.media.symmetries import TSVANKIN_NAMES
+from jaxmoveout.parameters.naming import by_name, key, owner
+from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.solver.marquardt import Outcome
 
 _PAIRS = ("epsilon", "delta", "gamma")
 

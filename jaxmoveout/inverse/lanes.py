@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.inverse.marquardt import RUNNING, Goal, State, advance, begin
 from jaxmoveout.inverse.system import Linear, System, linearize_lanes
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.solver.marquardt import RUNNING, Goal, State, advance, begin
 
 FITS_PER_LANE = 24  # in one call
 

@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError, require_float64, suggestion
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import Dataset, dataset
+from jaxmoveout.data.kinds import PICKS, TIMES, kind_of
+from jaxmoveout.data.noise import parse_noise
+from jaxmoveout.data.terms import Measurements, RayTerm
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.constraints import Constraints, resolve_constraints
-from jaxmoveout.inverse.datasets import Dataset, dataset
-from jaxmoveout.inverse.guides import find_guides
-from jaxmoveout.inverse.kinds import PICKS, TIMES, kind_of
 from jaxmoveout.inverse.lanes import Solver, solve
-from jaxmoveout.inverse.marquardt import LOSSES, Goal
-from jaxmoveout.inverse.naming import by_name, flatten, key
-from jaxmoveout.inverse.noise import parse_noise
-from jaxmoveout.inverse.origin import near_survey
-from jaxmoveout.inverse.parameters import choose_parameters
 from jaxmoveout.inverse.rebuilt import rebuilt_term
-from jaxmoveout.inverse.starting import Stripper
+from jaxmoveout.inverse.start.guides import find_guides
+from jaxmoveout.inverse.start.starting import Stripper
 from jaxmoveout.inverse.system import System, linearize_one
-from jaxmoveout.inverse.terms import Measurements, RayTerm
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError, require_float64, suggestion
-from jaxmoveout.numerics.table import Table
 from jaxmoveout.numerics.tensors import ArrayLike
+from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
+from jaxmoveout.parameters.naming import by_name, flatten, key
+from jaxmoveout.parameters.origin import near_survey
+from jaxmoveout.parameters.vector import choose_parameters
+from jaxmoveout.solver.marquardt import LOSSES, Goal
 
 MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales

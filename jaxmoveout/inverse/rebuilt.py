@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.data.kinds import ELLIPSE
+from jaxmoveout.data.terms import RayTerm
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.kinds import ELLIPSE
-from jaxmoveout.inverse.terms import RayTerm
 from jaxmoveout.moveout.rebuild import picked_layers, rebuild_layers, reflection_points
-from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.pytree import pytree, static
 from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import dot, reciprocal

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmoveout.inverse.naming import key
-from jaxmoveout.inverse.scales import DEPTHS
-from jaxmoveout.numerics.display import Printable, Sheet
+from jaxmoveout.base.display import Printable, Sheet
 from jaxmoveout.numerics.pytree import pytree, static
+from jaxmoveout.parameters.naming import key
+from jaxmoveout.parameters.scales import DEPTHS
 
 STRETCH = "vertical stretch"
 _STRETCH_NOTE = (

@@ -1,28 +1,22 @@
 """A problem as arrays: from x to all predicted data, and their Jacobian."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.data.terms import Measurements, RayTerm, entries
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import stack_parts
-from jaxmoveout.inverse.parameters import Parameters
 from jaxmoveout.inverse.rebuilt import RebuiltTerm
-from jaxmoveout.inverse.terms import Measurements, RayTerm, entries
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import part, pytree, static
+from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.solver.marquardt import Linear
 
 Term = RayTerm | RebuiltTerm | Measurements
-
-
-class Linear(NamedTuple):
-    values: Array
-    status: Array
-    jacobian: Array
-    admissible: Array
 
 
 @pytree

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.numerics.errors import InputError
+from jaxmoveout.base.errors import InputError
 
 
 class Quantity(NamedTuple):

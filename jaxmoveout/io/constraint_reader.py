@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.constraints import Constraints, resolve_constraints
 from jaxmoveout.io.model_reader import INTERFACE_KEYS, MEDIUM_KEYS, parse_model
 from jaxmoveout.io.toml_text import Section, read_toml
-from jaxmoveout.numerics.files import PathLike
+from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 
 _OWN_NAME = re.compile(rf"(?<![\w.])({'|'.join([*MEDIUM_KEYS, *INTERFACE_KEYS, 'bottom'])})\b")
 

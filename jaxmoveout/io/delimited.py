@@ -8,10 +8,10 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import QUANTITIES, TEXT_COLUMNS, parse_heading, unit_factor
 from jaxmoveout.io.text import parse_number
-from jaxmoveout.numerics.errors import InputError, InputWarning
-from jaxmoveout.numerics.table import Table
 
 MAX_ROWS = 5_000_000
 HEADER_WITHIN = 500  # lines

@@ -4,9 +4,9 @@ import errno
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxmoveout.inverse.ensemble import FORMAT_VERSION
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.files import PathLike, replacing
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.files import PathLike, replacing
+from jaxmoveout.uncertainty.ensemble import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.files import PathLike
 from jaxmoveout.gathers.binning import by_midpoint, supergathers
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.segy_layout import Layout, open_traces, read_samples
 from jaxmoveout.io.trace_headers import Headers, read_headers
-from jaxmoveout.numerics.errors import InputError, InputWarning
-from jaxmoveout.numerics.files import PathLike
 
 MOST_GATHER_SAMPLES = 100_000_000
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import segyio
 
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.files import PathLike, replacing
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.io.trace_headers import POSITIONS
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.files import PathLike, replacing
 
 _IEEE, _METRES, _CDP_SORTED = 5, 1, 2
 _TEXT = {1: "CMP GATHERS WRITTEN BY JAXMOVEOUT", 2: "METRES; STANDARD HEADER POSITIONS"}

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_interface, check_layer, check_model
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.io.toml_text import Section, read_toml
 from jaxmoveout.media.symmetries import TI, Anisotropic, Isotropic, Medium, Orthorhombic
-from jaxmoveout.numerics.errors import InputWarning
-from jaxmoveout.numerics.files import PathLike
 
 FORMAT_VERSION = 1
 MAX_PARTS = 200  # layers, blocks, interfaces or paths

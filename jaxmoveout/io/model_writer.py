@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.constraints import Constraints, Resolved, resolve_constraints
 from jaxmoveout.inverse.inversion import Result
-from jaxmoveout.inverse.naming import by_name, flatten, is_stiffness_constant, key, owner
 from jaxmoveout.io.model_reader import FORMAT_VERSION
 from jaxmoveout.io.text import write_text
-from jaxmoveout.numerics.errors import InputWarning
-from jaxmoveout.numerics.files import PathLike
+from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
+from jaxmoveout.parameters.naming import by_name, flatten, is_stiffness_constant, key, owner
 
 
 def write_model(

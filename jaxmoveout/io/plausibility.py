@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError, InputWarning, suggestion
+from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.columns import MODE_COLUMNS, QUANTITIES, TEXT_COLUMNS
 from jaxmoveout.media.modes import MODES
-from jaxmoveout.numerics.errors import InputError, InputWarning, suggestion
-from jaxmoveout.numerics.table import Table
 
 WIDEST_SURVEY = 300.0  # km
 SMALLEST_ELLIPSE = 1e-4  # s²/km², which is 100 km/s

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Literal
 
+from jaxmoveout.base.files import PathLike
 from jaxmoveout.gathers.picking import picks_from_events
 from jaxmoveout.inverse.problem import Problem
 from jaxmoveout.io.constraint_reader import parse_constraints
 from jaxmoveout.io.model_reader import parse_model
 from jaxmoveout.io.tables import is_events, read_table
 from jaxmoveout.io.toml_text import read_toml
-from jaxmoveout.numerics.files import PathLike
 
 
 def read_problem(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import segyio
 
-from jaxmoveout.numerics.errors import InputError
+from jaxmoveout.base.errors import InputError
 
 FILE_HEADER, TEXT_HEADER, TRACE_HEADER = 3600, 3200, 240
 SAMPLE_BYTES = {1: 4, 2: 4, 3: 2, 5: 4, 6: 8, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8, 16: 1}

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoveout.inverse.kinds import ELLIPSE, KINDS, kind_of
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.files import PathLike
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.kinds import ELLIPSE, KINDS, kind_of
 from jaxmoveout.io.columns import MODE_COLUMNS
 from jaxmoveout.io.delimited import parse_table
 from jaxmoveout.io.plausibility import (
@@ -21,9 +24,6 @@ from jaxmoveout.io.plausibility import (
 )
 from jaxmoveout.io.text import parse_number, read_text, write_text
 from jaxmoveout.io.velocity_functions import is_velocity_functions, parse_velocity_functions
-from jaxmoveout.numerics.errors import InputError, InputWarning
-from jaxmoveout.numerics.files import PathLike
-from jaxmoveout.numerics.table import Table
 
 _AXES = ("vfast", "vslow", "azimuth")
 _ALL_KEYS = {name for kind in KINDS for name in kind.keys}

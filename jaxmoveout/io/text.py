@@ -4,8 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.files import PathLike, replacing
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.files import PathLike, replacing
 
 MAX_BYTES = 1_000_000_000
 _MARKS = (

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError, suggestion
+from jaxmoveout.base.files import PathLike
 from jaxmoveout.io.text import parse_number, read_text
-from jaxmoveout.numerics.errors import InputError, suggestion
-from jaxmoveout.numerics.files import PathLike
 
 MAX_BYTES = 5_000_000
 # Slips of hand or word processor that can mean one thing only. They are tried if parsing fails.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import segyio
 
+from jaxmoveout.base.errors import InputError, InputWarning, suggestion
 from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.columns import unit_factor
-from jaxmoveout.numerics.errors import InputError, InputWarning, suggestion
 
 POSITIONS = dict(
     cdp=21, offset=37, sx=73, sy=77, rx=81, ry=85, scalar=71, cdp_x=181, cdp_y=185, delay=109

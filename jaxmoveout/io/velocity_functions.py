@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.plausibility import check_sizes, refuse
 from jaxmoveout.io.text import parse_number
-from jaxmoveout.numerics.errors import InputError, InputWarning
-from jaxmoveout.numerics.table import Table
 
 Pick = tuple[int, float, float, float]  # line, CDP, time, velocity
 _FORMS = {

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.media.moduli import local_stiffness
 from jaxmoveout.media.symmetries import (
     TI,
@@ -13,7 +14,6 @@ from jaxmoveout.media.symmetries import (
     number,
     tsvankin_numbers,
 )
-from jaxmoveout.numerics.errors import InputError
 
 
 def check_medium(medium: Medium, name: str = "the medium") -> None:

@@ -1,6 +1,6 @@
 """Wave modes."""
 
-from jaxmoveout.numerics.errors import InputError, suggestion
+from jaxmoveout.base.errors import InputError, suggestion
 
 MODES = ("P", "S1", "S2", "SV", "SH")
 P, S1, S2, SV, SH = range(len(MODES))

@@ -1,1 +1,1 @@
-"""NMO ellipses, nonhyperbolic and converted-wave moveout, layer stripping."""
+"""NMO ellipses, Dix averaging, and nonhyperbolic and converted-wave moveout."""

@@ -5,6 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Events, Route, model_origin, stack_model
@@ -20,7 +21,6 @@ from jaxmoveout.moveout.times import (
 )
 from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.tensors import ArrayLike, Vector, inverse2, matvec
 from jaxmoveout.rays.planes import directions_down, directions_up, walk_up

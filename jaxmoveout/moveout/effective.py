@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Layer, Model
@@ -12,7 +13,6 @@ from jaxmoveout.media.symmetries import Anisotropic, Orthorhombic, number, tsvan
 from jaxmoveout.moveout.ellipses import effective_ellipses, entries, interval_ellipses
 from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, S, columns_of, ellipse_of, eta_along
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.tensors import floats, reciprocal
 
 _DOUBLED = np.linspace(0, 2 * np.pi, 16, endpoint=False)  # twice each azimuth that η is taken along

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.moveout.ellipses import ellipse_axes, symmetric
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError, suggestion
 from jaxmoveout.numerics.tensors import ArrayLike, floats, reciprocal, safe_sqrt
 
 T0, S, SC, SS, ETA, ETA_SPLIT, ETA3, PHI = range(8)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, stack_model
@@ -12,7 +13,6 @@ from jaxmoveout.moveout.picks import survey_points
 from jaxmoveout.moveout.resorting import velocity_on_line
 from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.errors import InputError
 from jaxmoveout.numerics.status import blank_failed, first_failure
 from jaxmoveout.numerics.tensors import ArrayLike, Vector, floats
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK, Ray

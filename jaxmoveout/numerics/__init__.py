@@ -1,1 +1,1 @@
-"""Array helpers, implicit differentiation, statuses and errors. No geophysics."""
+"""Small tensors, implicit roots, compiling and batches. No geophysics."""

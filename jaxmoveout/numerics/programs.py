@@ -21,8 +21,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.files import replacing
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.files import replacing
 
 MOST_PROGRAMS = 400
 

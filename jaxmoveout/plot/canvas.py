@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from jaxmoveout.inverse.naming import is_stiffness_constant, key
-from jaxmoveout.inverse.scales import ANGLES, DEPTHS
-from jaxmoveout.numerics.errors import InputError
-from jaxmoveout.numerics.files import PathLike, check_writable, replacing
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.files import PathLike, check_writable, replacing
+from jaxmoveout.parameters.naming import is_stiffness_constant, key
+from jaxmoveout.parameters.scales import ANGLES, DEPTHS
 
 Figure = Any
 FORMATS = (".png", ".pdf", ".svg", ".jpg")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import predict
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.datasets import predict
-from jaxmoveout.numerics.table import Table
 from jaxmoveout.plot.canvas import Figure, literal, one_panel, panels
 
 _AZIMUTHS = np.linspace(0, 2 * np.pi, 181)

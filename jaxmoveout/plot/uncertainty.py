@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoveout.inverse.feasibility import RANK_TOLERANCE
+from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.numerics.errors import InputError, suggestion
+from jaxmoveout.inverse.svd import RANK_TOLERANCE
 from jaxmoveout.plot.canvas import Figure, literal, panels, unit_of
 
 

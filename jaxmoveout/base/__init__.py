@@ -1,0 +1,1 @@
+"""Errors, tables, printing and atomic files."""

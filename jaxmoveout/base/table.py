@@ -1,0 +1,95 @@
+"""Named columns of equal length."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.errors import InputError, suggestion
+
+
+class Table(Printable, Mapping[str, np.ndarray]):
+    """Picks, times, events or any other table: a mapping from column names to NumPy arrays.
+
+    Columns broadcast against each other and are flattened. NaN means not measured.
+
+    >>> len(jm.Table(x=0.0, y=0.0, reflector=[[1], [2]], mode=["P", "SV"])["x"])
+    4
+    """
+
+    def __init__(self, columns: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+        given = {name: np.asarray(value) for name, value in {**(columns or {}), **more}.items()}
+        try:
+            arrays = np.broadcast_arrays(*given.values())
+        except ValueError:
+            shapes = {name: value.shape for name, value in given.items()}
+            raise InputError(f"the columns differ in length: {shapes}") from None
+        self._columns = {name: array.flatten() for name, array in zip(given, arrays, strict=True)}
+        self.source: str = getattr(columns, "source", "the table")
+        self.lines: np.ndarray | None = getattr(columns, "lines", None)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.values()), ()))
+
+    def select(self, rows: Any = slice(None), columns: Any = None) -> "Table":
+        """The given rows (a mask, indices or a slice) of the given columns, or of all."""
+        names = self if columns is None else [name for name in columns if name in self]
+        table = Table({name: self[name][rows] for name in names})
+        table.source, table.lines = self.source, None if self.lines is None else self.lines[rows]
+        return table
+
+    def groups(self, *names: str) -> Iterator[tuple[tuple, "Table"]]:
+        """The rows that share values in some columns, with those values, in sorted order."""
+        codes = np.zeros(self.rows, int)
+        for name in names:
+            own = np.unique(self[name], return_inverse=True)[1]
+            codes = np.unique(codes * self.rows + own, return_inverse=True)[1]
+        order = np.argsort(codes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if self.rows else ():
+            yield tuple(self[name][rows[0]].item() for name in names), self.select(rows)
+
+    def row(self, index: int) -> dict[str, Any]:
+        """One row's measured values."""
+        values = {name: column[index].item() for name, column in self.items()}
+        return {name: value for name, value in values.items() if value == value}
+
+    def place(self, row: int) -> str:
+        """Where a row came from, for messages."""
+        if self.lines is None:
+            return f"{self.source}, row {row + 1}"
+        return f"{self.source}, line {self.lines[row]}"
+
+    def require(self, *names: str) -> None:
+        for name in names:
+            if name not in self:
+                raise InputError(f"{self.source} has no column {name!r}; {suggestion(name, self)}")
+
+    def _sheet(self) -> Sheet:
+        shown = min(self.rows, 20)
+        rows = [[self[name][row] for name in self] for row in range(shown)]
+        return Sheet(list(self), rows, notes=[f"... {self.rows} rows"] * (shown < self.rows))
+
+
+def concatenate(tables: list[Table]) -> Table:
+    """One table under another. A column that some lack is empty there."""
+    names = dict.fromkeys(name for table in tables for name in table)
+    return Table(
+        {n: np.concatenate([t.get(n, np.full(t.rows, np.nan)) for t in tables]) for n in names}
+    )
+
+
+def from_rows(rows: list[dict[str, Any]]) -> Table:
+    """A value that a row lacks is empty there."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return Table({name: [row.get(name, np.nan) for row in rows] for name in names})

@@ -1,0 +1,1 @@
+"""The kinds of datum: their columns, units, default errors and predictions."""

@@ -1,0 +1,113 @@
+"""Interval moveout from flat layers fitted to the times by ray tracing.
+
+P-wave times barely depend on δ once the NMO velocity and η are fixed, so δ2 is held at zero.
+"""
+
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.table import Table, concatenate
+from jaxmoveout.earth.interfaces import Plane
+from jaxmoveout.earth.model import Layer, Model
+from jaxmoveout.intervals.fits import Estimate
+from jaxmoveout.intervals.methods import by_dix
+from jaxmoveout.intervals.reflections import Reflection, offsets, time_errors
+from jaxmoveout.inverse.inversion import invert
+from jaxmoveout.inverse.problem import Problem
+from jaxmoveout.media.symmetries import TI, Isotropic, Orthorhombic
+from jaxmoveout.moveout.effective import layer_coefficients
+from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, Form, S, times_at
+from jaxmoveout.numerics.batching import padded_rows
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.parameters.constraints import Constraints
+from jaxmoveout.parameters.vector import Parameters
+
+WEIGHT = 2e-3  # s, for times without errors of their own
+
+
+def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> list[Estimate]:
+    """One estimate for each reflection. They must follow each other in time."""
+    table = concatenate([_times(form, one, n) for n, one in enumerate(reflections, 1)])
+    padded = table.select(padded_rows(np.arange(table.rows)))
+    padded["time"][table.rows :] = np.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        model, constraints = _start(form, reflections, vs_vp)
+        result = invert(Problem(model, padded, constraints=constraints))
+    if not result.converged:
+        return [Estimate.failed("not-converged")] * len(reflections)
+    found = result.feasibility
+    theta, gain = jax.device_get(_coefficients(result.problem._system.parameters, result.x))
+    gain = gain / found.scale
+    covariance = gain @ found.covariance @ gain.swapaxes(1, 2)
+    if any(one.times is None for one in reflections):
+        covariance *= _error_of_events(form, reflections) ** 2
+    elif any(time_errors(one.times) is None for one in reflections):  # type: ignore[arg-type]
+        covariance *= result.chi2 / max(result.freedom, 1)
+    return [
+        Estimate(own * form.free, errors) for own, errors in zip(theta, covariance, strict=True)
+    ]
+
+
+def _times(form: Form, reflection: Reflection, number: int) -> Table:
+    if reflection.times is None:
+        x, y = spread = reflection.sampled(form)
+        time, sigma = np.asarray(times_at(reflection.effective.theta, spread)), None
+    else:
+        x, y = offsets(reflection.times).T
+        time, sigma = reflection.times["time"], time_errors(reflection.times)
+    keys = dict(sx=-x / 2, sy=-y / 2, rx=x / 2, ry=y / 2, reflector=number, down="P", up="P")
+    return Table(keys, time=time, sigma_time=WEIGHT if sigma is None else sigma)
+
+
+def _error_of_events(form: Form, reflections: list[Reflection]) -> float:
+    """The error of a sampled time, over `WEIGHT`, that matches the least certain event's."""
+    variances = []
+    for one in reflections:
+        jacobian = np.asarray(jax.jacfwd(times_at)(one.effective.theta, one.sampled(form)))
+        variances.append(np.trace(jacobian.T @ jacobian @ one.effective.covariance))
+    return float(np.sqrt(max(variances) / form.free.sum()) / WEIGHT)
+
+
+def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Model, Constraints]:
+    layers, ties, depth, above = [], {}, 0.0, None
+    for n, one in enumerate(reflections, 1):
+        theta = (
+            by_dix(Form(form.azimuthal, False), above, one).theta if above else one.effective.theta
+        )
+        theta = one.effective.theta if np.isnan(theta).any() else theta
+        medium = _elliptical(form, theta, vs_vp)
+        depth += (
+            medium.vp0 * (one.effective.theta[T0] - (above.effective.theta[T0] if above else 0)) / 2
+        )
+        layers.append(Layer(medium, Plane(depth)))
+        ties[f"layer{n}.vs0"], above = f"{vs_vp!r} * layer{n}.vp0", one
+        if form.azimuthal and not form.quartic:
+            ties |= {f"layer{n}.{name}": f"layer{n}.delta1" for name in ("epsilon1", "delta3")}
+    return Model(layers), Constraints(ties=ties)
+
+
+def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Isotropic | TI | Orthorhombic:
+    """A medium with the NMO ellipse of ``theta``, and with every η zero."""
+    radius = np.hypot(theta[SC], theta[SS])
+    vp0 = float(theta[S] + radius) ** -0.5
+    if not form.azimuthal:
+        return TI(vp0, vs_vp * vp0, epsilon=0.0) if form.quartic else Isotropic(vp0, vs_vp * vp0)
+    delta = min(float(radius / (theta[S] - radius)), 0.5)
+    slow = float(np.degrees(np.arctan2(theta[SS], theta[SC])) / 2)
+    epsilon2 = 0.0 if form.quartic else None
+    return Orthorhombic(vp0, vs_vp * vp0, delta, epsilon2, delta, delta3=delta, x1_azimuth=slow)
+
+
+@compiled()
+def _coefficients(parameters: Parameters, x: Array) -> tuple[Array, Array]:
+    """(layers, 8), and their Jacobian over the scaled parameters."""
+
+    def at(x: Array) -> Array:
+        return layer_coefficients(parameters.model(x))
+
+    return at(x), jax.jacfwd(at)(x)

@@ -1,0 +1,96 @@
+"""The paper's two ways from the reflections at a layer's top and bottom to its own moveout."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmoveout.intervals.fits import Estimate, fit_times, unit_covariance
+from jaxmoveout.intervals.reflections import Reflection, time_errors
+from jaxmoveout.moveout.effective import dix_interval
+from jaxmoveout.moveout.nonhyperbolic import Form, S, times_at
+from jaxmoveout.numerics.batching import padded_rows
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.traveltimes.shared_legs import strip_legs
+from jaxmoveout.traveltimes.time_surface import fit_surface, trace_ends, trace_slopes
+
+
+def by_dix(form: Form, top: Reflection, bottom: Reflection) -> Estimate:
+    theta, gains = jax.device_get(_dix(top.effective.theta, bottom.effective.theta))
+    if not theta[S] > np.hypot(*theta[S + 1 : S + 3]):
+        return Estimate.failed("no-real-velocity")
+    return Estimate(theta * form.free, _propagated(gains, top, bottom))
+
+
+def by_vils_on_moveout(form: Form, top: Reflection, bottom: Reflection) -> Estimate:
+    """Times and slopes come from the two fitted equations, as in the paper."""
+    both, spread = (top.effective.theta, bottom.effective.theta), bottom.sampled(form)
+    offset, time = jax.device_get(_interval_moveout(*both, spread))
+    good = np.isfinite(time) & (time > 0)
+    found = fit_times(form, offset.T[good], time[good])
+    if found.status != "ok":
+        return found
+    spread = np.where(good, spread, spread[:, good][:, :1])
+    gains = jax.device_get(_vils_gains(found.theta, form.free, *both, spread))
+    return found._replace(covariance=_propagated(gains, top, bottom))
+
+
+def by_vils_on_times(form: Form, top: Reflection, bottom: Reflection) -> Estimate:
+    """Slopes are the table's own, or else those of a smooth surface through its times."""
+    assert top.times and bottom.times and bottom.nearby
+    ends, slopes = trace_ends(bottom.times), trace_slopes(bottom.times)
+    if np.isnan(slopes).any():
+        slopes = np.where(
+            np.isnan(slopes), fit_surface(bottom.nearby, pure=True).slopes(ends), slopes
+        )
+    overburden = fit_surface(top.times, pure=True, lateral=False)
+    keys = padded_rows(np.c_[ends, slopes, bottom.times["time"]]).T
+    stripped, partners = jax.device_get(strip_legs(overburden.surface, keys))
+    good = np.isfinite(stripped.time) & overburden.covers(partners.T).reshape(2, -1).all(0)
+    rows, sigma = np.flatnonzero(good[: len(ends)]), time_errors(bottom.times)
+    offset = (stripped.receiver - stripped.source).T[rows]
+    found = fit_times(form, offset, stripped.time[rows], None if sigma is None else sigma[rows])
+    # The smoothed overburden's errors leave no scatter in the fit, so they are added apart.
+    if found.status == "ok":
+        both, spread = (top.effective.theta, bottom.effective.theta), bottom.sampled(form)
+        gain = np.nan_to_num(_vils_gains(found.theta, form.free, *both, spread)[0])
+        found = found._replace(
+            covariance=found.covariance + gain @ top.effective.covariance @ gain.T
+        )
+    return found
+
+
+def _propagated(gains: tuple, *reflections: Reflection) -> np.ndarray:
+    pairs = zip(map(np.nan_to_num, gains), reflections, strict=True)
+    return np.sum([gain @ one.effective.covariance @ gain.T for gain, one in pairs], axis=0)
+
+
+@compiled()
+def _dix(top: Array, bottom: Array) -> tuple[Array, tuple]:
+    return dix_interval(top, bottom), jax.jacfwd(dix_interval, (0, 1))(top, bottom)
+
+
+def _equation(theta: Array, ends: Array) -> Array:
+    return times_at(theta, ends[2:] - ends[:2])
+
+
+@compiled()
+def _interval_moveout(top: Array, bottom: Array, spread: Array) -> tuple[Array, Array]:
+    time, slope = jax.vmap(jax.value_and_grad(times_at, 1), (None, 1), (0, 1))(bottom, spread)
+    keys = jnp.concatenate([-spread / 2, spread / 2, -slope, slope, time[None]])
+    found, _ = strip_legs(Partial(_equation, top), keys)
+    return found.receiver - found.source, found.time
+
+
+@compiled()
+def _vils_gains(theta: Array, free: Array, top: Array, bottom: Array, spread: Array) -> tuple:
+    """How the fitted interval coefficients answer those of the top and of the bottom."""
+
+    def misfit(theta: Array, top: Array, bottom: Array) -> Array:
+        offset, time = _interval_moveout(top, bottom, spread)
+        return jnp.nan_to_num(time - times_at(theta, jnp.nan_to_num(offset)))
+
+    own, *others = jax.jacfwd(misfit, (0, 1, 2))(theta, top, bottom)
+    solve = -unit_covariance(theta, free, own) @ own.T
+    return tuple(solve @ other for other in others)

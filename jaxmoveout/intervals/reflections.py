@@ -1,0 +1,161 @@
+"""A times or events table as the reflections under each CMP, from the top down."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Table
+from jaxmoveout.intervals.fits import Estimate, fit_times, unit_covariance
+from jaxmoveout.moveout.coverage import SHORTEST_SPREAD, geometry_fault, rough_depth
+from jaxmoveout.moveout.nonhyperbolic import T0, Form, coefficients, times_at
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.traveltimes.time_surface import trace_ends
+
+_ETAS = ("eta1", "eta2", "eta3", "eta_azimuth")
+SAME_MIDPOINT = 1e-3  # km
+NEIGHBOURS = 9  # CMPs whose times give a dipping target's slopes
+
+
+class Reflection(NamedTuple):
+    label: Any
+    effective: Estimate
+    max_offset: float
+    times: Table | None = None  # at this CMP
+    nearby: Table | None = None  # at this one and its neighbours
+
+    def sampled(self, form: Form) -> np.ndarray:
+        """Offsets (2, traces) that stand for the spread."""
+        distance = np.linspace(0, self.max_offset, 17)[1:]
+        angle = np.arange(12 if form.azimuthal else 1)[:, None] * np.pi / 12
+        return np.stack([distance * np.cos(angle), distance * np.sin(angle)]).reshape(2, -1)
+
+
+Stack = tuple[dict[str, Any], list[Reflection]]
+
+
+def offsets(times: Table) -> np.ndarray:
+    ends = trace_ends(times)
+    return ends[:, 2:] - ends[:, :2]
+
+
+def time_errors(times: Table) -> np.ndarray | None:
+    sigma = times.get("sigma_time")
+    return sigma if sigma is not None and np.isfinite(sigma).all() else None
+
+
+def from_times(table: Table, form: Form) -> Iterator[Stack]:
+    """Traces that are not sorted into CMPs, such as a shot gather, count as one."""
+    table.require("sx", "sy", "rx", "ry", "reflector", "time")
+    is_p = np.logical_and.reduce([table[n] == "P" for n in ("down", "up") if n in table])
+    table = table.select(is_p & np.isfinite(table["time"]))
+    if not table.rows:
+        raise InputError(f"{table.source} has no P-wave times")
+    midpoint = trace_ends(table).reshape(-1, 2, 2).mean(1)
+    cells = np.round((midpoint - midpoint[0]) / (2 * SAME_MIDPOINT))
+    _, cmp, fold = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+    is_sorted = np.median(fold) > 3 * len(np.unique(table["reflector"]))
+    table = Table(
+        table, cdp=cmp.ravel() + 1 if is_sorted else 1, x=midpoint[:, 0], y=midpoint[:, 1]
+    )
+    gathers = [gather for _, gather in table.groups("cdp")]
+    centres = np.array([[gather["x"].mean(), gather["y"].mean()] for gather in gathers])
+    for cdp, (gather, centre) in enumerate(zip(gathers, centres, strict=True), 1):
+        nearest = np.argsort(np.hypot(*(centres - centre).T))[:NEIGHBOURS] + 1
+        nearby = dict(table.select(np.isin(table["cdp"], nearest)).groups("reflector"))
+        found = [_fitted(form, times, nearby[key]) for key, times in gather.groups("reflector")]
+        found.sort(key=lambda one: one.times["time"].min())  # type: ignore[index]
+        x, y = np.round(centre, 9) + 0.0
+        yield dict(cdp=cdp, x=x, y=y), found
+
+
+def _fitted(form: Form, times: Table, nearby: Table) -> Reflection:
+    offset, label = offsets(times), times["reflector"][0].item()
+    if fault := geometry_fault(offset, form):
+        raise InputError(f"{times.place(0)}: reflector {label}: {fault}")
+    found = fit_times(form, offset, times["time"], time_errors(times))
+    reach = float(np.hypot(*offset.T).max())
+    if form.quartic and reach < SHORTEST_SPREAD * rough_depth(found.theta):
+        message = f"{times.source}: the spread of reflector {label} is too short to give a sound η"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return Reflection(label, found, reach, times, nearby)
+
+
+def available_form(table: Table, form: Form | None) -> Form:
+    """What an events table holds of the form that was asked for."""
+
+    def has(*names: str) -> bool:
+        return all(name in table and np.isfinite(table[name]).any() for name in names)
+
+    held = Form(has("w11", "w12", "w22"), has("eta") or has(*_ETAS[:3]))
+    if form is None:
+        return Form(held.azimuthal, has(*_ETAS[:3]) if held.azimuthal else held.quartic)
+    if form.azimuthal and not (held.azimuthal and (has(*_ETAS[:3]) or not form.quartic)):
+        needed = "w11, w12, w22" + ", eta1, eta2, eta3" * form.quartic
+        raise InputError(f"{table.source} lacks {needed}; scan for them, or strip another moveout")
+    if form.quartic and not held.quartic:
+        message = f"{table.source} has no eta, so only the velocities are stripped"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return Form(form.azimuthal, form.quartic and held.quartic)
+
+
+def from_events(table: Table, form: Form) -> Iterator[Stack]:
+    table = _with_inputs(table, form)
+    names = ["t0", *(("w11", "w12", "w22") if form.azimuthal else ("vnmo",))]
+    names += (_ETAS if form.azimuthal else ("eta",)) * form.quartic
+    table.require(*names)
+    usable = np.isfinite([table[name] for name in names]).all(0)
+    usable &= np.isin(table.get("status", "ok"), ("ok", "", *["short-spread"] * (not form.quartic)))
+    if not usable.any():
+        raise InputError(
+            f"{table.source} has no event with status ok and all of {', '.join(names)}"
+        )
+    for row in np.flatnonzero(~usable)[:1]:
+        message = f"{(~usable).sum()} event(s) are incomplete or not ok, and are left out"
+        warnings.warn(f"{table.place(row)}: {message}", InputWarning, stacklevel=2)
+    places = [name for name in ("cdp", "x", "y") if name in table]
+    by = ["cdp"] if "cdp" in table else places
+    for _, events in table.select(usable).groups(*by):
+        events = events.select(np.argsort(events["t0"]))
+        found = [_picked(form, events.row(k), names, k + 1) for k in range(events.rows)]
+        yield {name: events[name][0].item() for name in places}, found
+
+
+def _with_inputs(table: Table, form: Form) -> Table:
+    """Fill in what follows from other columns."""
+    if "w11" in table and "w22" in table and "vnmo" not in table:
+        table = Table(table, vnmo=((table["w11"] + table["w22"]) / 2) ** -0.5)
+    if all(name in table for name in _ETAS[:3]) and "eta" not in table:
+        table = Table(table, eta=(table["eta1"] + table["eta2"]) / 2 - table["eta3"] / 8)
+    return table
+
+
+def _picked(form: Form, row: dict[str, Any], names: list[str], label: int) -> Reflection:
+    values = {name: np.float64(row[name]) for name in names}
+    sigmas = {name: np.float64(row.get(f"sigma_{name}", 0.0)) for name in names}
+    theta = np.array(coefficients(values))
+    reach = row.get("max_offset", rough_depth(theta) * (1 + form.quartic))
+    found = Reflection(row.get("reflector", label), Estimate(theta, np.zeros((8, 8))), reach)
+    if any(sigmas.values()) and theta[T0] > 0:
+        spread = found.sampled(form) if "max_offset" in row else None
+        covariance = np.asarray(_covariance(values, sigmas, form.free, spread))
+        found = found._replace(effective=Estimate(theta, covariance))
+    return found
+
+
+@compiled()
+def _covariance(values: dict, sigmas: dict, free: Array, spread: Array | None) -> Array:
+    """A table has no correlations, but those of a fit follow from its spread."""
+    theta = jnp.array(coefficients(values))
+    columns = jax.jacfwd(lambda own: jnp.array(coefficients(own)))(values)
+    sigma = jnp.sqrt(sum((columns[name] * sigmas[name]) ** 2 for name in values))
+    if spread is None:
+        return jnp.diag(sigma**2)
+    unit = unit_covariance(theta, free, jax.jacfwd(times_at)(theta, spread))
+    gain = sigma / jnp.sqrt(jnp.where(free, jnp.diag(unit), 1))
+    return unit * gain[:, None] * gain[None]

@@ -1,0 +1,129 @@
+"""Moveout fits and layer stripping, from table to table."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError, InputWarning, require_float64, suggestion
+from jaxmoveout.base.table import Table, from_rows
+from jaxmoveout.intervals.exact import by_ray_tracing
+from jaxmoveout.intervals.fits import Estimate
+from jaxmoveout.intervals.methods import by_dix, by_vils_on_moveout, by_vils_on_times
+from jaxmoveout.intervals.reflections import (
+    Reflection,
+    available_form,
+    from_events,
+    from_times,
+    offsets,
+)
+from jaxmoveout.moveout.coverage import line_azimuth
+from jaxmoveout.moveout.nonhyperbolic import T0, Form, form_named, report
+
+METHODS = ("vils", "dix", "exact")
+
+
+def fit_moveout(times: Mapping[str, Any], moveout: str = "eta") -> Table:
+    """An events table, from a least-squares fit of a moveout equation to each CMP's P-wave times.
+
+    ``moveout`` is ``hyperbola``, ``ellipse``, ``eta`` or ``orthorhombic``. Standard deviations
+    follow from ``sigma_time``, or without it from the misfit.
+    """
+    require_float64()
+    form = form_named(moveout)
+    rows = [
+        place
+        | report(form, *one.effective[:2])
+        | dict(max_offset=one.max_offset, line_azimuth=line_azimuth(offsets(one.times)))  # type: ignore[arg-type]
+        | dict(status=one.effective.status)
+        for place, reflections in from_times(Table(times), form)
+        for one in reflections
+    ]
+    return _checked(rows)
+
+
+def strip(
+    table: Mapping[str, Any],
+    moveout: str | None = None,
+    method: Literal["vils", "dix", "exact"] | None = None,
+    *,
+    slopes: Literal["times", "moveout"] | None = None,
+    vs_vp: float = 0.5,
+) -> Table:
+    """Interval P-wave moveout for each CMP and layer, from a times or an events table.
+
+    Args:
+        moveout: As for `fit_moveout`. By default what the events hold, or ``eta`` for times.
+        method: ``dix`` differentiates effective parameters, and ``vils`` strips the times
+            themselves (Wang and Tsvankin, 2009); ``exact`` fits flat layers by ray tracing. The
+            default is ``vils``, or ``dix`` for events without η.
+        slopes: Where ``vils`` takes its slopes from. The default is the times, if there are any.
+        vs_vp: The ratio vs0/vp0 that ``exact`` assumes.
+
+    Returns:
+        ``layer``; ``t0``, the two-way time within it; its moveout; and ``t0_bottom``.
+
+    >>> events = dict(t0=[1.0, 2.0], vnmo=[2.0, 2.5])
+    >>> jm.strip(events)["vnmo"].round(4)
+    array([2.    , 2.9155])
+    """
+    require_float64()
+    table, form = Table(table), form_named(moveout) if moveout else None
+    has_times = "sx" in table or "time" in table
+    form = (form or Form(False, True)) if has_times else available_form(table, form)
+    method = method or ("vils" if has_times or form.quartic else "dix")
+    slopes = slopes or ("times" if has_times else "moveout")
+    for name, given, known in (
+        ("method", method, METHODS),
+        ("slopes", slopes, ("times", "moveout")),
+    ):
+        if given not in known:
+            raise InputError(f"unknown {name} {given!r}; {suggestion(given, known)}")
+    if slopes == "times" and not has_times:
+        raise InputError(f"{table.source} holds events, so slopes cannot come from times")
+    if not 0 < vs_vp < 0.8:
+        raise InputError("vs0/vp0 must lie between 0 and 0.8")
+    pairwise = {"times": by_vils_on_times, "moveout": by_vils_on_moveout}[slopes]
+    pairwise = by_dix if method == "dix" else pairwise
+    rows = []
+    for place, reflections in (from_times if has_times else from_events)(table, form):
+        sound, found = list(_in_order(reflections)), {}
+        if method == "exact" and sound:
+            found = dict(zip(map(id, sound), by_ray_tracing(form, sound, vs_vp), strict=True))
+        else:
+            found = {id(b): pairwise(form, a, b) for a, b in zip(sound, sound[1:], strict=False)}
+        for one in reflections:
+            estimate = found.get(id(one), _alone(one, sound))
+            values = report(form, *estimate[:2]) | dict(t0_bottom=one.effective.theta[T0])
+            rows.append(place | dict(layer=one.label) | values | dict(status=estimate.status))
+    return _checked(rows)
+
+
+def _in_order(reflections: list[Reflection]) -> Iterator[Reflection]:
+    """Those that bound a layer of some thickness."""
+    latest = 0.0
+    for one in reflections:
+        if one.effective.theta[T0] > latest:
+            latest = one.effective.theta[T0]
+            yield one
+
+
+def _alone(one: Reflection, sound: list[Reflection]) -> Estimate:
+    """The first layer, or a pick at time zero, has nothing above it to strip."""
+    is_first = one.effective.theta[T0] == 0 or (sound and one is sound[0])
+    return (
+        one.effective
+        if is_first or one.effective.status != "ok"
+        else Estimate.failed("no-thickness")
+    )
+
+
+def _checked(rows: list[dict[str, Any]]) -> Table:
+    if failed := Counter(row["status"] for row in rows if row["status"] != "ok"):
+        warnings.warn(f"rows with no answer: {dict(failed)}", InputWarning, stacklevel=3)
+    table = from_rows(rows)
+    optional = [name for name in table if name.startswith("sigma_") or name == "line_azimuth"]
+    empty = [name for name in optional if np.isnan(table[name]).all()]
+    return table.select(columns=[name for name in table if name not in empty])

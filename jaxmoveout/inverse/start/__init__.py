@@ -1,0 +1,1 @@
+"""From a poor start to one from which the joint fit converges."""

@@ -1,0 +1,141 @@
+"""What an inversion may change, and what else is known."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.earth.model import Model
+from jaxmoveout.moveout.rebuild import with_all_bottoms
+from jaxmoveout.parameters.naming import (
+    by_name,
+    flatten,
+    key,
+    left_out,
+    matching,
+    owner,
+    standard_name,
+    with_zeros,
+)
+from jaxmoveout.parameters.ties import Rule, Tied, expand_ties
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Keys are parameters' names (``layer1.vp0``), prefixes (``layer2.bottom``) or ``*.vs0``.
+
+    Attributes:
+        free: The only free numbers. By default all that are written, except the surface's.
+        fixed: Numbers to hold.
+        prior: A standard deviation about the model's value, or ``(mean, std)``.
+        bounds: ``(lowest, highest)``.
+        ties: A number's formula, such as ``"0.5 * layer1.epsilon"``, or any JAX function of a
+            mapping from names to values. ``"a.material": "b.material"`` gives two media the same
+            rock, and ``"layer2.bottom.shape": "layer1.bottom.shape"`` keeps interfaces parallel.
+    """
+
+    free: Sequence[str] | None = None
+    fixed: Sequence[str] = ()
+    prior: Mapping[str, float | tuple[float, float]] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    ties: Mapping[str, Rule] = field(default_factory=dict)
+
+
+class Resolved(NamedTuple):
+    """Constraints number by number, and the model with every number that they need written in."""
+
+    model: Any
+    free: list[str]
+    prior: dict[str, tuple[float, float]]
+    bounds: dict[str, tuple[float, float]]
+    ties: dict[str, Rule]
+    unbuilt: list[int]  # indices of the layers whose bottoms have to come from the data
+
+
+def resolve_constraints(model: Any, constraints: Constraints) -> Resolved:
+    missing = []
+    if isinstance(model, Model):
+        missing = [f"layer{n}.bottom" for n, one in enumerate(model.layers, 1) if not one.bottom]
+        model = with_all_bottoms(model)
+    written, absent = list(flatten(model)[0].names), left_out(model)
+    known = list(flatten(with_zeros(model, absent))[0].names)
+    ties = expand_ties(model, constraints.ties, known)
+
+    def select(patterns: Sequence[str]) -> set[str]:
+        patterns = [patterns] if isinstance(patterns, str) else patterns
+        # Only its full name picks out a number that the model leaves out.
+        return {
+            name
+            for pattern in patterns
+            for name in matching(model, pattern, known)
+            if name in written or standard_name(model, pattern) == name
+        }
+
+    free = {name for name in written if owner(name) != "surface"}
+    if constraints.free is not None:
+        free = select(constraints.free)
+    free -= select(constraints.fixed)
+    for bottom in missing:
+        if any(standard_name(model, name).startswith(bottom) for name in constraints.fixed):
+            raise InputError(f"{bottom} is left out, so it cannot be fixed; write it in the model")
+        free |= select([bottom])
+    ordered = [
+        n for n in known if n in free and n not in ties and key(n) not in ("rotation", "origin")
+    ]
+
+    needed = [*ordered, *ties]
+    lookup = Tied(by_name(known, flatten(with_zeros(model, absent))[1]), ties, model)
+    model = with_zeros(model, needed)
+    layout, _ = flatten(model)
+    model = layout.unflatten(np.array([float(lookup[name]) for name in layout.names]))
+    prior = _each(model, constraints.prior, known, needed, "prior")
+    bounds = _each(model, constraints.bounds, known, ordered, "bounds")
+    return Resolved(
+        model,
+        ordered,
+        {name: _prior(name, given, float(lookup[name])) for name, given in prior.items()},
+        {name: _bounds(name, given, float(lookup[name])) for name, given in bounds.items()},
+        ties,
+        _unbuilt(model, ordered),
+    )
+
+
+def _each(model: Any, given: Mapping, known: list[str], usable: list[str], what: str) -> dict:
+    each: dict = {}
+    for pattern, value in given.items():
+        names = [name for name in matching(model, pattern, known) if name in usable]
+        if not names:
+            message = f"{pattern} is not free, so its {what} is not used"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        each |= dict.fromkeys(names, value)
+    return each
+
+
+def _prior(name: str, given: Any, value: float) -> tuple[float, float]:
+    mean, std = given if np.ndim(given) else (value, given)
+    if not (np.isfinite([mean, std]).all() and std > 0):
+        raise InputError(f"the prior of {name} needs a positive, finite standard deviation")
+    return float(mean), float(std)
+
+
+def _bounds(name: str, given: Any, value: float) -> tuple[float, float]:
+    if np.shape(given) != (2,) or not given[0] < given[1]:
+        raise InputError(f"the bounds of {name} must be a lowest and a highest value")
+    if not given[0] <= value <= given[1] and not (value == 0 and ".bottom." in name):
+        raise InputError(f"{name} = {value:g} lies outside its bounds {tuple(given)}")
+    return float(given[0]), float(given[1])
+
+
+def _unbuilt(model: Any, free: list[str]) -> list[int]:
+    """Layers whose bottoms have free numbers, all of them zero, and lie at depth zero."""
+    layout, values = flatten(model)
+    numbers = by_name(layout.names, values)
+    unbuilt = []
+    for index in range(len(model.layers) if isinstance(model, Model) else 0):
+        bottom = matching(model, f"layer{index + 1}.bottom", layout.names)
+        if bottom[0] in free and not any(numbers[name] for name in bottom if name in free):
+            unbuilt.append(index)
+    return unbuilt

@@ -1,0 +1,49 @@
+"""Moving a model's origin to a survey in map coordinates."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.earth.interfaces import Plane
+from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.parameters.constraints import Resolved
+from jaxmoveout.parameters.naming import by_name, flatten
+
+FAR = 50.0  # km
+
+
+def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
+    """Depths far from the data (2, rows) trade off against dips, which hides both."""
+    model: Model = resolved.model
+    centre = np.round((positions.min(1) + positions.max(1)) / 2, 3)
+    if model.origin is not None or np.hypot(*centre) < max(FAR, np.ptp(positions, axis=1).max()):
+        return resolved
+    held, movable = [*resolved.prior, *resolved.bounds, *resolved.ties], True
+    for name, interface in named_interfaces(model).items():
+        if not isinstance(interface, Plane):
+            movable &= not flatten(interface)[1].any() and not hasattr(interface, "spline")
+        elif interface.dip or f"{name}.dip" in resolved.free:
+            movable &= f"{name}.depth" in resolved.free and f"{name}.depth" not in held
+    place = f"origin = [{centre[0]:.3f}, {centre[1]:.3f}]"
+    if not movable:
+        message = f"the data lie far from x = y = 0; describe the interfaces from {place}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return resolved
+    message = f"the data lie far from x = y = 0, so depths are given at {place}"
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return resolved._replace(model=moved_origin(model, centre))
+
+
+def moved_origin(model: Model, origin: np.ndarray) -> Model:
+    """The same planes, described from another origin than zero."""
+    layout, values = flatten(model)
+    numbers = by_name(layout.names, values)
+    for name in named_interfaces(model):
+        if numbers.get(f"{name}.dip"):
+            dip, azimuth = np.radians([numbers.get(f"{name}.{a}", 0) for a in ("dip", "azimuth")])
+            numbers[f"{name}.depth"] += np.tan(dip) * np.dot(
+                origin, [np.cos(azimuth), np.sin(azimuth)]
+            )
+    return replace(layout.unflatten(np.array(list(numbers.values()))), origin=origin)

@@ -1,0 +1,112 @@
+"""Numbers of a model that follow from others."""
+
+import ast
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from jaxmoveout.base.errors import InputError, suggestion
+from jaxmoveout.parameters.naming import key, standard_name
+
+Rule = str | Callable[[Mapping[str, Any]], Any]
+
+_OPERATORS: dict[type, Callable] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_ORIENTATION = ("tilt", "tilt_azimuth", "x1_azimuth", "rotation")
+LONGEST_RULE = 300
+
+
+class Tied(Mapping[str, Any]):
+    """Every number by name, with ties worked out on demand and so in the right order."""
+
+    def __init__(self, numbers: Mapping[str, Any], rules: Mapping[str, Rule], model: Any) -> None:
+        self._numbers, self._rules, self._model = dict(numbers), dict(rules), model
+        self._pending: list[str] = []
+
+    def __getitem__(self, name: str) -> Any:
+        name = standard_name(self._model, name)
+        if name not in self._numbers:
+            raise InputError(
+                f"a tie names {name!r}, which is no parameter; {suggestion(name, self)}"
+            )
+        if name in self._pending:
+            raise InputError(f"ties run in a circle: {' -> '.join([*self._pending, name])}")
+        if name in self._rules:
+            self._pending.append(name)
+            rule = self._rules.pop(name)
+            self._numbers[name] = rule(self) if callable(rule) else self._evaluate(rule)
+            self._pending.pop()
+        return self._numbers[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._numbers)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def _evaluate(self, rule: str) -> Any:
+        if standard_name(self._model, rule) in self._numbers:
+            return self[rule]
+        try:
+            if len(rule) > LONGEST_RULE:
+                raise SyntaxError
+            return self._value(ast.parse(rule.strip(), mode="eval").body)
+        except (SyntaxError, ArithmeticError):
+            raise InputError(
+                f"cannot work out the tie {rule[:LONGEST_RULE]!r}; write a short formula of "
+                "parameters' names, numbers and + - * / **"
+            ) from None
+
+    def _value(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Constant) and type(node.value) in (int, float):
+            return float(node.value)  # type: ignore[arg-type]
+        if isinstance(node, ast.Name | ast.Attribute | ast.Subscript):
+            return self[ast.unparse(node)]
+        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            return _OPERATORS[type(node.op)](self._value(node.left), self._value(node.right))
+        if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+            return _OPERATORS[type(node.op)](self._value(node.operand))
+        raise SyntaxError
+
+
+def expand_ties(model: Any, ties: Mapping[str, Rule], names: Sequence[str]) -> dict[str, Rule]:
+    """One rule for each tied number, with the groups ``material`` and ``shape`` spelled out."""
+    rules: dict[str, Rule] = {}
+    for target, rule in ties.items():
+        target = standard_name(model, target)
+        if key(target) in ("material", "shape") and isinstance(rule, str):
+            rules |= _group(target, standard_name(model, rule), names)
+        elif target in names:
+            rules[target] = rule
+        else:
+            raise InputError(
+                f"cannot tie {target!r}, which is no parameter; {suggestion(target, names)}"
+            )
+    return rules
+
+
+def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
+    group = key(target)
+    target, source = (name.removesuffix(f".{group}") for name in (target, source))
+    own, other = (
+        [n.removeprefix(f"{of}.") for n in names if n.rpartition(".")[0] == of]
+        for of in (target, source)
+    )
+    if group == "material":
+        own, other = ([n for n in part if key(n) not in _ORIENTATION] for part in (own, other))
+    if not own or own != other:
+        raise InputError(f"{target} and {source} cannot share a {group}: they differ in kind")
+    if group == "shape":
+        level, *own = own  # the depth, constant term or first control point stays the target's own
+        if key(level) == "spline":
+            return {
+                f"{target}.{n}": f"{source}.{n} + {target}.{level} - {source}.{level}" for n in own
+            }
+    return {f"{target}.{name}": f"{source}.{name}" for name in own}

@@ -1,0 +1,1 @@
+"""Losses, Levenberg-Marquardt steps and stopping. No geophysics."""

@@ -1,0 +1,1 @@
+"""Methods that need no model: time surfaces, VILS and PP + PS = SS."""

@@ -1,0 +1,228 @@
+"""A smooth function through one event's traveltimes, with no moveout equation and no model.
+
+It is a hyperbola times a polynomial in the midpoint and a bounded measure of the offset.
+Cross-validation sets the degree: exact times are followed to 1e-9 s, and noise is smoothed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.table import Table
+from jaxmoveout.numerics.batching import padded_rows
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.pytree import pytree
+
+SLOPES = ("dt_dsx", "dt_dsy", "dt_drx", "dt_dry")
+OFFSET_DEGREE, MIDPOINT_DEGREE = 22, 6
+MOST_TERMS, MOST_EQUATIONS = 512, 6000
+INDEPENDENT = 1e-7  # a term's part that earlier ones cannot give, for it to be kept
+OFF_LINE = 1e-3  # of the largest offset, for traces to count as lying on one line
+
+
+def _disc_terms(degree: int) -> np.ndarray:
+    """Rows of (degree, harmonic, is sine), lowest first."""
+    terms = [(d, m, s) for d in range(degree + 1) for m in range(d % 2, d + 1, 2) for s in (0, 1)]
+    return np.array([term for term in terms if term[1] or not term[2]])
+
+
+_OFFSET_TERMS, _MIDPOINT_TERMS = _disc_terms(OFFSET_DEGREE), _disc_terms(MIDPOINT_DEGREE)
+
+
+@pytree
+class TimeSurface:
+    centre: Any
+    axes: Any  # rows: along and across the main direction of the offsets
+    length: Any  # V·t0, the offset at which moveout turns from a parabola to a line
+    radii: Any  # of the data's bounded offsets and midpoints
+    terms: Any  # (2, MOST_TERMS): the offset's and the midpoint's factor of each
+    weights: Any
+
+    def basis(self, ends: Array) -> Array:
+        """The terms at one (sx, sy, rx, ry)."""
+        offset, midpoint = self.factors(ends)
+        return offset[self.terms[0]] * midpoint[self.terms[1]]
+
+    def factors(self, ends: Array) -> tuple[Array, Array]:
+        offset = self.axes @ (ends[2:] - ends[:2]) / self.length
+        midpoint = self.axes @ ((ends[2:] + ends[:2]) / 2 - self.centre)
+        hyperbola = jnp.sqrt(1 + offset @ offset)
+        bounded = _on_disc(offset / hyperbola / self.radii[0], _OFFSET_TERMS)
+        return hyperbola * bounded, _on_disc(midpoint / self.radii[1], _MIDPOINT_TERMS)
+
+    def __call__(self, ends: Array) -> Array:
+        return self.basis(ends) @ self.weights
+
+
+class SurfaceFit(NamedTuple):
+    surface: TimeSurface
+    root: np.ndarray  # (MOST_TERMS, terms): times its transpose, the weights' covariance per s²
+    rms: float
+    leverage: float  # the largest among the data
+    on_line: bool
+
+    def covers(self, ends: np.ndarray) -> np.ndarray:
+        """Whether the data pin the surface at ``ends`` (n, 4) about as well as at their own."""
+        terms = np.asarray(_bases(self.surface, padded_rows(np.nan_to_num(ends))))[: len(ends)]
+        return np.isfinite(ends).all(1) & (((terms @ self.root) ** 2).sum(1) < 4 * self.leverage)
+
+    def slopes(self, ends: np.ndarray) -> np.ndarray:
+        return np.asarray(_slopes(self.surface, padded_rows(ends)))[: len(ends)]
+
+
+def trace_ends(table: Table) -> np.ndarray:
+    """(rows, 4)."""
+    return np.stack([table[name] for name in ("sx", "sy", "rx", "ry")], 1).astype(float)
+
+
+def trace_slopes(table: Table) -> np.ndarray:
+    """(rows, 4), NaN where not measured."""
+    return np.stack([table.get(name, np.full(table.rows, np.nan)) for name in SLOPES], 1)
+
+
+def fit_surface(table: Table, *, pure: bool, lateral: bool = True) -> SurfaceFit:
+    """Fit ``time``, and slopes where the table has them.
+
+    A ``pure`` mode is even in the offset. Unless ``lateral``, the midpoint is taken not to matter.
+    """
+    table = table.select(np.isfinite(table["time"]))
+    if table.rows < 4:
+        raise InputError(f"{table.source}: an event needs at least four times to have slopes")
+    count = min(table.rows, MOST_EQUATIONS // (3 if "dt_dsx" in table else 1))
+    table = table.select(np.sort(np.random.default_rng(0).permutation(table.rows)[:count]))
+    ends, slopes = trace_ends(table), trace_slopes(table)
+    surface, on_line, roams = _frame(ends, table["time"].astype(float))
+    # Slopes count along the offset and, if it matters, the midpoint; on a line, along it alone.
+    directions = np.kron([[-0.5, 0.5], [1, 1]][: 1 + lateral], surface.axes[: 2 - on_line])
+    directions = directions * 0.1 * surface.length
+    sloped = np.isfinite(slopes).all(1)
+    values, changes = (
+        [np.asarray(one)[:count] for one in pair]
+        for pair in _factors(surface, padded_rows(ends), np.resize(directions, (4, 4)))
+    )
+    changes = [one[sloped, : len(directions)] for one in changes]
+
+    def column(i: Any, j: Any) -> np.ndarray:
+        (a, b), (da, db) = (
+            (values[0][:, i], values[1][:, j]),
+            (changes[0][..., i], changes[1][..., j]),
+        )
+        return np.concatenate([a * b, (da * b[sloped, None] + a[sloped, None] * db).ravel()])
+
+    observed = np.concatenate([table["time"], (slopes[sloped] @ directions.T).ravel()])
+    offsets = np.flatnonzero(~(pure & (_OFFSET_TERMS[:, 0] % 2 == 1)))
+    midpoints = np.arange(len(_MIDPOINT_TERMS) if lateral and (roams or sloped.any()) else 1)
+    offsets = offsets[_orthogonalized((column(i, 0) for i in offsets), len(observed))[0]]
+    midpoints = midpoints[_orthogonalized((column(0, j) for j in midpoints), len(observed))[0]]
+    pairs = np.reshape(np.meshgrid(offsets, midpoints), (2, -1))
+    degree = _OFFSET_TERMS[pairs[0], 0] + _MIDPOINT_TERMS[pairs[1], 0]
+    order = np.argsort(degree, kind="stable")[: 3 * MOST_TERMS]
+    kept, q = _orthogonalized((column(*pair) for pair in pairs.T[order]), len(observed))
+    terms = pairs[:, order[kept]]
+    design = np.stack([column(*pair) for pair in terms.T], 1)
+    root = np.linalg.inv(np.triu(q @ design))
+    between = _between(surface, ends, terms) @ root
+    size = _cross_validated(q, observed, degree[order[kept]], np.cumsum((between**2).mean(0)))
+    terms, design, root = terms[:, :size], design[:, :size], root[:size, :size]
+    weights = root @ (q[: len(root)] @ observed)
+    rms = np.linalg.norm(design @ weights - observed) / np.sqrt(max(len(observed) - len(root), 1))
+    spare = (0, MOST_TERMS - len(root))
+    surface = TimeSurface(
+        surface.centre, surface.axes, surface.length, surface.radii,
+        np.pad(terms, [(0, 0), spare]), np.pad(weights, spare),
+    )  # fmt: skip
+    leverage = ((design[:count] @ root) ** 2).sum(1).max()
+    return SurfaceFit(surface, np.pad(root, [spare, (0, 0)]), float(rms), float(leverage), on_line)
+
+
+def _frame(ends: np.ndarray, time: np.ndarray) -> tuple[TimeSurface, bool, bool]:
+    """Also whether the traces lie on a line, and whether midpoints vary apart from offsets."""
+    offset, midpoint = ends[:, 2:] - ends[:, :2], (ends[:, 2:] + ends[:, :2]) / 2
+    distance, centre = np.hypot(*offset.T), midpoint.mean(0)
+    if not (reach := distance.max()) > 0:
+        raise InputError("every offset is zero, so there is no moveout")
+    axes = np.linalg.svd(offset, full_matrices=False)[2]
+    axes = axes * np.where(axes[0] @ [1, 1e-3] < 0, -1, 1)
+    across = (ends.reshape(-1, 2) - centre) @ axes[1]
+    start, growth = np.linalg.lstsq(np.stack([np.ones(len(time)), distance**2], 1), time**2)[0]
+    length = np.clip(np.sqrt(abs(start) / max(growth, 1e-9)), 0.2 * reach, 5 * reach)
+    radii = [
+        reach / np.hypot(reach, length),
+        max(np.hypot(*(midpoint - centre).T).max(), 0.1 * length),
+    ]
+    linear = np.c_[np.ones(len(time)), offset]
+    wander = midpoint - centre - linear @ np.linalg.lstsq(linear, midpoint - centre)[0]
+    surface = TimeSurface(centre, axes, np.float64(length), np.array(radii), None, None)
+    return surface, np.abs(across).max() < OFF_LINE * reach, np.abs(wander).max() > OFF_LINE * reach
+
+
+def _on_disc(point: Array, terms: np.ndarray) -> Array:
+    """Chebyshev polynomials of the squared radius, times the parts of (x + iy)ᵐ."""
+    (x, y), degree = point, int(terms[-1, 0])
+    radial = 2 * (x * x + y * y) - 1
+
+    def next_order(state: Array, _: None) -> tuple[Array, Array]:
+        real, imaginary, low, high = state
+        raised = real * x - imaginary * y, real * y + imaginary * x
+        return jnp.stack([*raised, high, 2 * radial * high - low]), state
+
+    first = jnp.stack([1.0, 0.0, 1.0, radial])
+    orders = jax.lax.scan(next_order, first, length=degree + 1)[1]
+    return orders[terms[:, 1], terms[:, 2]] * orders[(terms[:, 0] - terms[:, 1]) // 2, 2]
+
+
+def _orthogonalized(columns: Any, rows: int) -> tuple[list[int], np.ndarray]:
+    """Gram-Schmidt that skips what the geometry cannot tell apart: indices, and Qᵀ."""
+    kept, q = list[int](), np.empty((min(MOST_TERMS, max(2 * rows // 3, 3)), rows))
+    for index, column in enumerate(columns):
+        for _ in range(2):
+            column = column - (q[: len(kept)] @ column) @ q[: len(kept)]
+        if (size := np.linalg.norm(column)) > INDEPENDENT * np.sqrt(rows):
+            q[len(kept)] = column / size
+            kept.append(index)
+        if len(kept) == len(q):
+            break
+    return kept, q[: len(kept)]
+
+
+def _between(surface: TimeSurface, ends: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The terms at points between the traces, where a regular grid lets high degrees swing."""
+    mixed = padded_rows(0.85 * ends + 0.15 * np.random.default_rng(0).permutation(ends))
+    offset, midpoint = map(np.asarray, _factors(surface, mixed, np.zeros((4, 4)))[0])
+    return offset[:, terms[0]] * midpoint[:, terms[1]]
+
+
+def _cross_validated(
+    q: np.ndarray, observed: np.ndarray, degree: np.ndarray, swing: np.ndarray
+) -> int:
+    """How many terms to keep. Each counts double, since slopes amplify any overfit."""
+    parts = q @ observed
+    rest = ((observed - parts @ q) ** 2).sum() + np.r_[np.cumsum(parts[::-1] ** 2)[-2::-1], 0]
+    counts, rows = np.arange(1, len(q) + 1), len(observed)
+    score = np.log(rest / rows + 1e-22) + np.log1p(30 * swing) - 4 * np.log1p(-counts / (rows + 1))
+    whole = np.r_[np.diff(degree) > 0, True] & (degree >= min(2, degree[-1]))
+    return int(counts[whole][score[whole].argmin()])
+
+
+@compiled()
+def _factors(surface: TimeSurface, ends: Array, directions: Array) -> tuple:
+    def along(point: Array) -> tuple:
+        return jax.vmap(lambda d: jax.jvp(surface.factors, (point,), (d,)), out_axes=(None, 0))(
+            directions
+        )
+
+    return jax.vmap(along)(ends)
+
+
+@compiled()
+def _bases(surface: TimeSurface, ends: Array) -> Array:
+    return jax.vmap(surface.basis)(ends)
+
+
+@compiled()
+def _slopes(surface: TimeSurface, ends: Array) -> Array:
+    return jax.vmap(jax.jacfwd(surface))(ends)

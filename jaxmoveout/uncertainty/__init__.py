@@ -1,0 +1,1 @@
+"""Feasibility studies and noise ensembles."""

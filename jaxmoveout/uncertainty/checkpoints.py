@@ -1,0 +1,48 @@
+"""Finished chunks of an ensemble on disk, named for the job that they belong to."""
+
+import contextlib
+import hashlib
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmoveout._version import __version__
+from jaxmoveout.base.files import PathLike, make_folder, replacing
+from jaxmoveout.inverse.lanes import Fits
+
+
+class Checkpoints:
+    def __init__(self, folder: PathLike, job: Any) -> None:
+        leaves, structure = jax.tree.flatten(job)
+        digest = hashlib.sha256((__version__ + re.sub(r" at 0x\w+", "", repr(structure))).encode())
+        for leaf in map(np.asarray, leaves):
+            digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
+        self.folder, self.job = Path(folder), digest.hexdigest()[:24]
+        make_folder(folder)
+
+    def load(self, chunk: range) -> Fits | None:
+        """None if the chunk is not there, or is damaged."""
+        try:
+            with self._path(chunk).open("rb") as file, np.load(file) as stored:
+                return Fits(*(stored[name] for name in Fits._fields))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, chunk: range, fits: Fits) -> None:
+        with replacing(self._path(chunk)) as temporary, temporary.open("wb") as file:
+            np.savez(file, **fits._asdict())
+
+    def _path(self, chunk: range) -> Path:
+        return self.folder / f"{self.job}-{chunk.start}-{chunk.stop}.npz"
+
+
+def discard(folder: PathLike, job: str) -> None:
+    """Remove one job's chunks, and the folder if that empties it."""
+    for path in [*Path(folder).glob(f"{job}-*.npz"), *Path(folder).glob(f".{job}-*.tmp")]:
+        path.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        Path(folder).rmdir()
