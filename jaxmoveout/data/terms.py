@@ -15,15 +15,15 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.kinds import TIMES, Kind, plan_table
 from jaxmoveout.earth.interfaces import Surfaces
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Earth, Route, stack_model
-from jaxmoveout.media.stack import Rocks
+from jaxmoveout.earth.routes import Earth, Route, prepare_model
+from jaxmoveout.media.packing import PackedMedia
 from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays
 from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.status import Status, flag
 from jaxmoveout.numerics.tensors import ArrayLike
 from jaxmoveout.rays.shooting import RAYS_PER_BLOCK
 
-Parts = tuple[Rocks, Surfaces]
+Parts = tuple[PackedMedia, Surfaces]
 Entries = tuple[Array, Array]
 
 
@@ -56,7 +56,7 @@ class RayTerm:
     columns: tuple[str, ...] = static()
 
     def predict(self, model: Model, observed: Array | None = None) -> tuple[Array, Array]:
-        earth = stack_model(model)
+        earth = prepare_model(model)
 
         def block(route: Route, modes: tuple, keys: Array) -> tuple[Array, Array]:
             return _values(self.kind, self.columns, earth.along(route), modes, keys)
@@ -122,7 +122,7 @@ def _sensitivities(kind: Kind, columns: tuple, counts: tuple[int, ...], *rays: A
 
     def block(legs: Parts, route: Route, modes: tuple, keys: Array) -> tuple:
         def values_for(rock: dict, coefficients: Array) -> tuple[Array, Array]:
-            media = jax.vmap(Rocks.derive)(replace(legs[0], **rock))
+            media = jax.vmap(PackedMedia.derive)(replace(legs[0], **rock))
             return _values(
                 kind,
                 columns,

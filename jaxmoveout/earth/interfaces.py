@@ -105,7 +105,7 @@ class Surfaces:
         return choose(self.is_spline, jnp.concatenate([powers[:2], ramps]), powers)
 
 
-def stack_interfaces(interfaces: Sequence[Interface]) -> Surfaces:
+def prepare_interfaces(interfaces: Sequence[Interface]) -> Surfaces:
     if all(isinstance(interface, Plane) for interface in interfaces):
         return Surfaces(_plane_coefficients(interfaces), None, None)
     tables = [_coefficients(interface) for interface in interfaces]
@@ -121,7 +121,9 @@ def interface_depth(interface: Interface, x: ArrayLike, y: ArrayLike) -> Array:
     """z (km) at positions that broadcast together, measured from the model's origin."""
     xy, shape = rays_last([x, y])
     return (
-        take(stack_interfaces([interface]), jnp.zeros(xy.shape[1], int)).at(xy).depth.reshape(shape)
+        take(prepare_interfaces([interface]), jnp.zeros(xy.shape[1], int))
+        .at(xy)
+        .depth.reshape(shape)
     )
 
 

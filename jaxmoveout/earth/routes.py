@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError, suggestion
-from jaxmoveout.earth.interfaces import Surfaces, stack_interfaces
+from jaxmoveout.earth.interfaces import Surfaces, prepare_interfaces
 from jaxmoveout.earth.model import Model, Path, named_interfaces, named_media, resolve
 from jaxmoveout.media.modes import mode_code
-from jaxmoveout.media.stack import Media, Rocks, stack_rocks
+from jaxmoveout.media.packing import Media, PackedMedia, pack_media
 from jaxmoveout.media.symmetries import has_symmetry_axis
 from jaxmoveout.numerics.pytree import take
 from jaxmoveout.numerics.tensors import Vector, floats
@@ -42,18 +42,18 @@ class Earth(NamedTuple):
         return Earth(take(self.media, route.medium), take(self.surfaces, route.interface))
 
 
-def stack_model(model: Model) -> Earth:
-    rocks, surfaces = stack_parts(model)
+def prepare_model(model: Model) -> Earth:
+    rocks, surfaces = pack_model(model)
     return Earth(rocks.derive(), surfaces)
 
 
-def stack_parts(model: Model) -> tuple[Rocks, Surfaces]:
+def pack_model(model: Model) -> tuple[PackedMedia, Surfaces]:
     interfaces = []
     for name, interface in named_interfaces(model).items():
         if interface is None:
             raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
         interfaces.append(interface)
-    return stack_rocks(list(named_media(model).values())), stack_interfaces(interfaces)
+    return pack_media(list(named_media(model).values())), prepare_interfaces(interfaces)
 
 
 def model_origin(model: Model) -> Vector:

@@ -12,7 +12,7 @@ from jaxmoveout.moveout.nonhyperbolic import PHI, Form, is_real, natural_scales,
 from jaxmoveout.numerics.batching import padded_rows
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import solve_positive
-from jaxmoveout.solver.marquardt import RUNNING, Goal, Outcome, State, advance, begin
+from jaxmoveout.solver.marquardt import RUNNING, Objective, Outcome, State, advance, begin
 
 TYPICAL_ERROR = 1e-3  # s; it only scales the solver's tolerance
 
@@ -65,7 +65,7 @@ def unit_covariance(theta: Array, free: Any, jacobian: Array) -> Array:
 @compiled()
 def _fit(start: Array, free: Array, offset: Array, time: Array, weight: Array) -> tuple:
     scale, unbounded = natural_scales(start), jnp.full(8, jnp.inf)
-    goal = Goal(weight, weight > 0, free, -unbounded, unbounded, 4.0, 200)
+    objective = Objective(weight, weight > 0, free, -unbounded, unbounded, 4.0, 200)
 
     def predict(x: Array) -> Array:
         return times_at(x * scale, offset)
@@ -73,7 +73,7 @@ def _fit(start: Array, free: Array, offset: Array, time: Array, weight: Array) -
     def step(state: State) -> State:
         x, traced = state.trial, jnp.zeros(len(time), int)
         linear = Linear(predict(x), traced, jax.jacfwd(predict)(x), is_real(x * scale))
-        return advance(goal, state, linear, time)
+        return advance(objective, state, linear, time)
 
     state = jax.lax.while_loop(
         lambda s: s.outcome == RUNNING, step, begin(start / scale, len(time))

@@ -36,7 +36,7 @@ class Reflection(NamedTuple):
         return np.stack([distance * np.cos(angle), distance * np.sin(angle)]).reshape(2, -1)
 
 
-Stack = tuple[dict[str, Any], list[Reflection]]
+CmpReflections = tuple[dict[str, Any], list[Reflection]]
 
 
 def offsets(times: Table) -> np.ndarray:
@@ -49,7 +49,7 @@ def time_errors(times: Table) -> np.ndarray | None:
     return sigma if sigma is not None and np.isfinite(sigma).all() else None
 
 
-def from_times(table: Table, form: Form) -> Iterator[Stack]:
+def from_times(table: Table, form: Form) -> Iterator[CmpReflections]:
     """Traces that are not sorted into CMPs, such as a shot gather, count as one."""
     table.require("sx", "sy", "rx", "ry", "reflector", "time")
     is_p = np.logical_and.reduce([table[n] == "P" for n in ("down", "up") if n in table])
@@ -104,7 +104,7 @@ def available_form(table: Table, form: Form | None) -> Form:
     return Form(form.azimuthal, form.quartic and held.quartic)
 
 
-def from_events(table: Table, form: Form) -> Iterator[Stack]:
+def from_events(table: Table, form: Form) -> Iterator[CmpReflections]:
     table = _with_inputs(table, form)
     names = ["t0", *(("w11", "w12", "w22") if form.azimuthal else ("vnmo",))]
     names += (_ETAS if form.azimuthal else ("eta",)) * form.quartic

@@ -106,12 +106,15 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
     top down (Liu and Tsvankin, 2019). A fit that fails or is doubtful raises an `InputWarning`.
     """
     system, observed, history = problem._system, problem._observed, list[float]()
-    goal, parameters = replace(problem._goal, max_steps=np.int32(max_steps)), system.parameters
-    stripper = problem._stripper(Solver(system, goal, history=history))
-    fits = search(stripper, problem._written(), observed[None], parameters)
+    objective, parameters = (
+        replace(problem._objective, max_steps=np.int32(max_steps)),
+        system.parameters,
+    )
+    top_down = problem._top_down(Solver(system, objective, history=history))
+    fits = search(top_down, problem._written(), observed[None], parameters)
     x = parameters.coordinates(wrapped(parameters, parameters.values(fits.x)))[0]
     linear = linearize_one(system, x, observed)
-    found = jax.tree.map(np.asarray, analyze(system, goal, x, observed, linear)[0])
+    found = jax.tree.map(np.asarray, analyze(system, objective, x, observed, linear)[0])
     linear = jax.tree.map(np.asarray, linear)
     residuals = (np.where(linear.status == 0, linear.values, np.nan) - observed) / problem.sigma
     model = (
@@ -130,7 +133,7 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
         problem,
     )
     result.cautions.extend(_cautions(result, float(fits.cost[0])))
-    if not result.converged or fits.cost[0] > likely_cost(goal):
+    if not result.converged or fits.cost[0] > likely_cost(objective):
         warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
     return result
 
@@ -150,7 +153,7 @@ def _cautions(result: Result, cost: float) -> list[str]:
     problem, found, cautions = result.problem, result.feasibility, []
     if not result.converged:
         cautions.append(f"The fit did not converge: {result.status.advice}.")
-    elif cost > likely_cost(problem._goal):
+    elif cost > likely_cost(problem._objective):
         cautions.append(
             f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
             "does not explain the data, and its errors are understated."

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmoveout.inverse.system import Linear, System, linearize_lanes
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import choose
-from jaxmoveout.solver.marquardt import RUNNING, Goal, State, advance, begin
+from jaxmoveout.solver.marquardt import RUNNING, Objective, State, advance, begin
 
 FITS_PER_LANE = 24  # in one call
 
@@ -32,7 +32,7 @@ class Fits(NamedTuple):
 
 class Solver(NamedTuple):
     system: System
-    goal: Goal
+    objective: Objective
     lanes: int = 1
     history: list[float] | None = None  # with one lane, takes the cost after each step
 
@@ -40,7 +40,7 @@ class Solver(NamedTuple):
         """From starts (fits, free) to the data (fits, data)."""
         count, room = len(starts), self.lanes * FITS_PER_LANE
         fits = Fits(starts.copy(), np.full(count, np.inf), *np.zeros((2, count), np.int32))
-        starts = np.clip(starts, self.goal.lower, self.goal.upper)
+        starts = np.clip(starts, self.objective.lower, self.objective.upper)
         for first in range(0, count, room if self.lanes > 1 else 1):
             if self.lanes > 1:
                 rows = np.arange(first, min(first + room, count))
@@ -54,20 +54,20 @@ class Solver(NamedTuple):
 
     def _alone(self, start: np.ndarray, observed: np.ndarray) -> tuple:
         """Step by step from Python, so that it shares its compiled Jacobian with `feasibility`."""
-        system, goal, data = jax.device_put((self.system, self.goal, observed[None]))
+        system, objective, data = jax.device_put((self.system, self.objective, observed[None]))
         state = _begin(start[None], len(observed))
         while np.asarray(state.outcome)[0] == RUNNING:
-            state = _advance(goal, state, linearize_lanes(system, state.trial, data), data)
+            state = _advance(objective, state, linearize_lanes(system, state.trial, data), data)
             if self.history is not None:
                 self.history.append(float(np.asarray(state.best.cost)[0]))
         return _results(state)
 
 
-def solve(system: System, goal: Goal, start: Array, observed: Array) -> State:
+def solve(system: System, objective: Objective, start: Array, observed: Array) -> State:
     """The same iteration as one pure function."""
 
     def step(state: State) -> State:
-        return advance(goal, state, system.linearize(state.trial, observed), observed)
+        return advance(objective, state, system.linearize(state.trial, observed), observed)
 
     return jax.lax.while_loop(lambda s: s.outcome == RUNNING, step, begin(start, len(observed)))
 
@@ -78,8 +78,8 @@ def _begin(x: Any, data: int) -> State:
 
 
 @compiled()
-def _advance(goal: Goal, state: State, linear: Linear, observed: Array) -> State:
-    return jax.vmap(advance, (None, 0, 0, 0))(goal, state, linear, observed)
+def _advance(objective: Objective, state: State, linear: Linear, observed: Array) -> State:
+    return jax.vmap(advance, (None, 0, 0, 0))(objective, state, linear, observed)
 
 
 def _results(state: State) -> tuple:
@@ -88,7 +88,7 @@ def _results(state: State) -> tuple:
 
 @compiled("lanes")
 def _side_by_side(
-    system: System, goal: Goal, lanes: int, starts: Array, observed: Array, count: int
+    system: System, objective: Objective, lanes: int, starts: Array, observed: Array, count: int
 ) -> tuple:
     """The first ``count`` fits. It is one program, so that threads never wait for Python."""
     room, size = observed.shape
@@ -96,7 +96,7 @@ def _side_by_side(
     def step(carry: tuple) -> tuple:
         state, job, taken, results = carry
         data = observed.at[job].get(mode="clip")
-        state = _advance(goal, state, linearize_lanes(system, state.trial, data), data)
+        state = _advance(objective, state, linearize_lanes(system, state.trial, data), data)
         done = state.outcome != RUNNING
         place = jnp.where(done, job, room)
         results = jax.tree.map(

@@ -20,8 +20,8 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.lanes import Solver, solve
 from jaxmoveout.inverse.rebuilt import rebuilt_term
-from jaxmoveout.inverse.start.guides import find_guides
-from jaxmoveout.inverse.start.starting import Stripper
+from jaxmoveout.inverse.start.bottoms import find_bottom_picks
+from jaxmoveout.inverse.start.top_down import TopDown
 from jaxmoveout.inverse.system import System, linearize_one
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import ArrayLike
@@ -29,7 +29,7 @@ from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, key
 from jaxmoveout.parameters.origin import near_survey
 from jaxmoveout.parameters.vector import choose_parameters
-from jaxmoveout.solver.marquardt import LOSSES, Goal
+from jaxmoveout.solver.marquardt import LOSSES, Objective
 
 MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
@@ -109,7 +109,7 @@ class Problem:
             ]
             self._system = replace(self._joint, terms=tuple(rebuilt))
         self._observed = np.nan_to_num(observed)
-        self._goal = Goal(
+        self._objective = Objective(
             weight=np.where(np.isnan(observed), 0, 1 / np.where(np.isnan(observed), 1, sigma)),
             robust=np.arange(len(observed)) < sum(sizes),
             free=np.ones(len(resolved.free), bool),
@@ -128,17 +128,17 @@ class Problem:
     @property
     def observed(self) -> np.ndarray:
         """All data as one vector: table by table, column by column, then the priors' centres."""
-        return np.where(self._goal.weight > 0, self._observed, np.nan)
+        return np.where(self._objective.weight > 0, self._observed, np.nan)
 
     @property
     def sigma(self) -> np.ndarray:
         """The standard deviations of `observed`."""
-        return 1 / np.where(self._goal.weight > 0, self._goal.weight, np.nan)
+        return 1 / np.where(self._objective.weight > 0, self._objective.weight, np.nan)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest x."""
-        return self._goal.lower, self._goal.upper
+        return self._objective.lower, self._objective.upper
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -146,7 +146,9 @@ class Problem:
         x = self._written()[None]
         if self._unbuilt:
             with jax.ensure_compile_time_eval():
-                x = self._stripper(Solver(self._system, self._goal)).built(x, self._observed[None])
+                x = self._top_down(Solver(self._system, self._objective)).built(
+                    x, self._observed[None]
+                )
         return x[0]
 
     def model_at(self, x: ArrayLike) -> Any:
@@ -154,17 +156,17 @@ class Problem:
 
     def residuals(self, x: ArrayLike) -> Array:
         """(predicted − observed)/σ: zero where not measured, and 1e6 where there is no ray."""
-        return _residuals(self._system, self._goal, jnp.asarray(x), self._observed)
+        return _residuals(self._system, self._objective, jnp.asarray(x), self._observed)
 
     def jacobian(self, x: ArrayLike) -> Array:
         """That of `residuals`, (data, free). It is faster than ``jax.jacfwd``."""
         linear = linearize_one(self._system, jnp.asarray(x), self._observed)
-        used = (self._goal.weight > 0) & (linear.status == 0)
-        return jnp.where(used[:, None], linear.jacobian * self._goal.weight[:, None], 0)
+        used = (self._objective.weight > 0) & (linear.status == 0)
+        return jnp.where(used[:, None], linear.jacobian * self._objective.weight[:, None], 0)
 
     def loss(self, x: ArrayLike) -> Array:
         """χ², or its robust counterpart: the scalar for an optimizer to minimize."""
-        return self._goal.misfits(self.residuals(x))[0].sum()
+        return self._objective.misfits(self.residuals(x))[0].sum()
 
     def solve(self, observed: ArrayLike | None = None) -> tuple[Array, Array]:
         """Levenberg-Marquardt from `start`, for ``jit`` and ``vmap``: x, and an `Outcome` code.
@@ -172,19 +174,23 @@ class Problem:
         ``observed`` replaces the data. There is no layer stripping or relabelling, as in `invert`.
         """
         data = self._observed if observed is None else jnp.nan_to_num(jnp.asarray(observed))
-        state = solve(self._system, self._goal, jnp.asarray(self.start), jnp.asarray(data))
+        state = solve(self._system, self._objective, jnp.asarray(self.start), jnp.asarray(data))
         return state.best.x, state.outcome
 
     def __repr__(self) -> str:
-        return f"Problem({len(self.names)} free parameters, {(self._goal.weight > 0).sum()} data)"
+        return (
+            f"Problem({len(self.names)} free parameters, {(self._objective.weight > 0).sum()} data)"
+        )
 
     def _written(self) -> np.ndarray:
         return self._system.parameters.coordinates(self._system.parameters.start_values)
 
-    def _stripper(self, solver: Solver) -> Stripper:
+    def _top_down(self, solver: Solver) -> TopDown:
         model = self.model
-        guides = find_guides(model, self._datasets) if isinstance(model, Model) else None
-        return Stripper(solver, model, guides, () if self._system.rebuilds else self._unbuilt)
+        bottom_picks = (
+            find_bottom_picks(model, self._datasets) if isinstance(model, Model) else None
+        )
+        return TopDown(solver, model, bottom_picks, () if self._system.rebuilds else self._unbuilt)
 
     def _require_bottoms(self) -> None:
         if self._unbuilt:
@@ -205,11 +211,11 @@ class Problem:
 
 
 @compiled()
-def _residuals(system: System, goal: Goal, x: Array, observed: Any) -> Array:
+def _residuals(system: System, objective: Objective, x: Array, observed: Any) -> Array:
     values, (status, admissible) = system.predict(x, observed)
     traced = (status == 0) & admissible
-    residuals = (jnp.where(traced, values, observed) - observed) * goal.weight
-    return jnp.where(traced | (goal.weight == 0), residuals, LOST_RAY_RESIDUAL)
+    residuals = (jnp.where(traced, values, observed) - observed) * objective.weight
+    return jnp.where(traced | (objective.weight == 0), residuals, LOST_RAY_RESIDUAL)
 
 
 def _is_picks(one: Dataset) -> bool:

@@ -13,7 +13,7 @@ from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.system import Linear, System
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.parameters.naming import key
-from jaxmoveout.solver.marquardt import Goal
+from jaxmoveout.solver.marquardt import Objective
 
 RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
 NULL_SHARE = 1e-6  # a parameter with more than this part in a null direction is unresolved
@@ -27,13 +27,15 @@ _svd = jax.custom_batching.sequential_vmap(lambda m: tuple(jnp.linalg.svd(m, ful
 
 @compiled("scaled")
 def analyze(
-    system: System, goal: Goal, x: Any, observed: Any, linear: Linear, scaled: bool = True
+    system: System, objective: Objective, x: Any, observed: Any, linear: Linear, scaled: bool = True
 ) -> tuple[Feasibility, Array]:
     """Also how each parameter answers one standard deviation of each datum, (free, data)."""
     parameters = system.parameters
-    used = (goal.weight > 0) & (linear.status == 0)
-    _, reweight = goal.misfits(jnp.where(used, (linear.values - observed) * goal.weight, 0))
-    weight = jnp.where(used, goal.weight * jnp.sqrt(reweight), 0)
+    used = (objective.weight > 0) & (linear.status == 0)
+    _, reweight = objective.misfits(
+        jnp.where(used, (linear.values - observed) * objective.weight, 0)
+    )
+    weight = jnp.where(used, objective.weight * jnp.sqrt(reweight), 0)
     turn, scale = parameters.local_axes(x)
     plain = jnp.where(used[:, None], linear.jacobian, 0) @ turn
     matrix = plain * weight[:, None]
@@ -61,7 +63,7 @@ def analyze(
     found = Feasibility(
         values, jnp.where(unresolved, jnp.inf, std), covariance, resolution, matrix,
         scale if scaled else jnp.ones_like(scale), singular, vectors, constrained.sum(),
-        ((goal.weight > 0) & ~used).sum(), parameters.names,
+        ((objective.weight > 0) & ~used).sum(), parameters.names,
     )  # fmt: skip
     return found, gain
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmoveout.data.terms import Measurements, RayTerm, entries
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import stack_parts
+from jaxmoveout.earth.routes import pack_model
 from jaxmoveout.inverse.rebuilt import RebuiltTerm
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import part, pytree, static
@@ -62,7 +62,7 @@ class System:
 
         def tables(x: Array) -> tuple:
             numbers = self.parameters.all_numbers(x)
-            earth = stack_parts(self.parameters.layout.unflatten(numbers))
+            earth = pack_model(self.parameters.layout.unflatten(numbers))
             return (entries(earth), numbers[np.array(self.priors, int)]), (earth, numbers)
 
         def of_function(x: Array, term: Measurements) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ class System:
         model = self.parameters.layout.unflatten(numbers)
         if not isinstance(model, Model):
             return jnp.array(True)
-        return stack_parts(model)[0].physical.all() & self.parameters.dips_are_valid(numbers)
+        return pack_model(model)[0].physical.all() & self.parameters.dips_are_valid(numbers)
 
 
 @compiled()

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmoveout.media.determinant import Determinant
 from jaxmoveout.media.modes import S1, S2, SH, SV, P
-from jaxmoveout.media.stack import Media
+from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag

@@ -93,16 +93,16 @@ class Determinant:
         return largest, (total + spread) / 2, (total - spread) / 2
 
 
-def quadratic_coefficients(own: Matrix, coupling: Matrix) -> tuple[Vector, Matrix]:
-    linear = own.sum(0)
-    return linear, (outer(linear, linear) - matmul(transpose(own), own) - coupling**2) / 2
+def quadratic_coefficients(diagonal: Matrix, coupling: Matrix) -> tuple[Vector, Matrix]:
+    linear = diagonal.sum(0)
+    return linear, (outer(linear, linear) - matmul(transpose(diagonal), diagonal) - coupling**2) / 2
 
 
-def cubic_coefficients(own: Matrix, coupling: Matrix) -> tuple[Matrix, Scalar]:
-    eye, total = identity(3), own.sum(0)
-    cofactors = (own[0] * own[1] * own[2])[:, None] * reciprocal(own)
-    third_modulus = (total - (own * eye).sum(0))[:, None] - own
-    cubic = matmul(cofactors, own) * (1 - 2 * eye / 3) - coupling**2 * third_modulus
+def cubic_coefficients(diagonal: Matrix, coupling: Matrix) -> tuple[Matrix, Scalar]:
+    eye, total = identity(3), diagonal.sum(0)
+    cofactors = (diagonal[0] * diagonal[1] * diagonal[2])[:, None] * reciprocal(diagonal)
+    third_modulus = (total - (diagonal * eye).sum(0))[:, None] - diagonal
+    cubic = matmul(cofactors, diagonal) * (1 - 2 * eye / 3) - coupling**2 * third_modulus
     # At s = (1, 1, 1) all ten coefficients add up to det Γ.
     return cubic, det3(eye * total[None] + coupling) - cubic.sum((0, 1))
 

@@ -18,7 +18,7 @@ VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 class Moduli(NamedTuple):
     """An orthorhombic stiffness, with k23 = c23 + c44, k13 = c13 + c55 and k12 = c12 + c66.
 
-    The Christoffel matrix is Γ_ii = Σ_j own_ij·p_j² and Γ_ij = coupling_ij·p_i·p_j.
+    The Christoffel matrix is Γ_ii = Σ_j diagonal_ij·p_j² and Γ_ij = coupling_ij·p_i·p_j.
     """
 
     c11: Array
@@ -32,7 +32,7 @@ class Moduli(NamedTuple):
     k12: Array
 
     @property
-    def own(self) -> Matrix:
+    def diagonal(self) -> Matrix:
         c11, c22, c33, c44, c55, c66 = self[:6]
         return jnp.array([[c11, c66, c55], [c66, c22, c44], [c55, c44, c33]])
 
@@ -44,7 +44,7 @@ class Moduli(NamedTuple):
     @property
     def normal_block(self) -> Matrix:
         """The upper left 3 x 3 block of the Voigt matrix."""
-        return self.coupling + self.own * (2 * identity(3) - 1)
+        return self.coupling + self.diagonal * (2 * identity(3) - 1)
 
 
 def moduli(tsvankin: Iterable[Array]) -> tuple[Moduli, Bool[Array, " media"]]:
@@ -61,7 +61,7 @@ def moduli(tsvankin: Iterable[Array]) -> tuple[Moduli, Bool[Array, " media"]]:
         couplings.append(safe_sqrt(square))
     found = Moduli(c11, c22, c33, c44, c55, c66, *couplings)
     block = found.normal_block
-    return found, real & (det2(block) > 0) & (det3(block) > 0) & (found.own > 0).all((0, 1))
+    return found, real & (det2(block) > 0) & (det3(block) > 0) & (found.diagonal > 0).all((0, 1))
 
 
 @compiled()
@@ -71,7 +71,7 @@ def local_stiffness(medium: Medium) -> Float[Array, "6 6"]:
         upper = jnp.triu(floats(medium.stiffness))
         return upper + jnp.triu(upper, 1).T
     found, _ = moduli(floats(tsvankin_numbers(medium))[:, None])
-    shear = jnp.diag(found.own[[1, 0, 0], [2, 2, 1], 0])
+    shear = jnp.diag(found.diagonal[[1, 0, 0], [2, 2, 1], 0])
     zeros = jnp.zeros((3, 3))
     return jnp.block([[found.normal_block[..., 0], zeros], [zeros, shear]])
 

@@ -13,7 +13,7 @@ from jaxmoveout.media.christoffel import refract, shear_choice, sheet_shape, spe
 from jaxmoveout.media.determinant import christoffel_matrix
 from jaxmoveout.media.modes import P, mode_code
 from jaxmoveout.media.moduli import full_tensor, local_stiffness
-from jaxmoveout.media.stack import Media, stack_media, stack_rocks
+from jaxmoveout.media.packing import Media, pack_media, prepare_media
 from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
 from jaxmoveout.numerics.batching import rays_first
 from jaxmoveout.numerics.compiling import compiled
@@ -49,7 +49,7 @@ class VerticalSlowness(NamedTuple):
 
 def stiffness(medium: Medium) -> Float[Array, "6 6"]:
     """The Voigt stiffness over density (km²/s²) in survey coordinates, orientation applied."""
-    axes = stack_rocks([medium]).axes()[..., 0]
+    axes = pack_media([medium]).axes()[..., 0]
     local = full_tensor(local_stiffness(medium))
     turned = jnp.einsum("abcd,ai,bj,ck,dl->ijkl", local, axes, axes, axes, axes)
     i, j = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
@@ -96,7 +96,7 @@ def _code(medium: Medium, mode: str) -> int:
 def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> VerticalSlowness:
     flat = p.reshape(-1, 2).T
     zero = jnp.zeros_like(flat[:1])
-    media, mode = _spread(stack_media([medium]), code, flat.shape[1])
+    media, mode = _spread(prepare_media([medium]), code, flat.shape[1])
     normal = jnp.concatenate([zero, zero, zero + sign])
     wave = refract(media, mode, jnp.concatenate([flat, zero]), normal)
     vertical = reciprocal(wave.group[2])
@@ -109,7 +109,7 @@ def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> Vert
 
 @compiled("kernel", "code")
 def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: int) -> Array:
-    stacked = stack_media([medium])
+    stacked = prepare_media([medium])
 
     def block(direction: Vector) -> Array:
         media, mode = stacked, jnp.full(direction.shape[1], code)

@@ -6,7 +6,7 @@ from jax import Array
 from jaxmoveout.earth.routes import Earth
 from jaxmoveout.media.christoffel import Wave, refract
 from jaxmoveout.media.modes import P, mode_code
-from jaxmoveout.media.stack import Media, stack_media
+from jaxmoveout.media.packing import Media, prepare_media
 from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import part
@@ -35,7 +35,7 @@ def well_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict, 
 
 @compiled()
 def _vertical_velocity(medium: Medium, mode: Array) -> Array:
-    return blank_failed(*_vertical_ray(stack_media([medium]), mode))[0]
+    return blank_failed(*_vertical_ray(prepare_media([medium]), mode))[0]
 
 
 def _vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Events, Route, model_origin, stack_model
+from jaxmoveout.earth.routes import Events, Route, model_origin, prepare_model
 from jaxmoveout.moveout.picks import NO_VELOCITY
 from jaxmoveout.moveout.resorting import rtm_shift
 from jaxmoveout.moveout.times import (
@@ -107,7 +107,7 @@ def rtm_velocity(
 @compiled()
 def _rtm_velocity(model: Model, routes: tuple[Route, Route], keys: Vector) -> Array:
     keys = keys.at[:4].add(-jnp.tile(model_origin(model), (2, 1)))
-    legs, modes = stack_model(model).along(routes[0]), (routes[0].mode, routes[1].mode)
+    legs, modes = prepare_model(model).along(routes[0]), (routes[0].mode, routes[1].mode)
     columns, status = time_columns(legs, modes, keys, with_rtm=True)
     return jnp.where((status == 0) & (columns["vrtm"] < NO_VELOCITY / 2), columns["vrtm"], jnp.nan)
 
@@ -116,7 +116,7 @@ def _rtm_velocity(model: Model, routes: tuple[Route, Route], keys: Vector) -> Ar
 def _parametric(
     model: Model, routes: tuple[Route, Route], keys: Vector, gather: str, shape: tuple[int, ...]
 ) -> Times:
-    legs, origin = stack_model(model).along(routes[0]), model_origin(model)
+    legs, origin = prepare_model(model).along(routes[0]), model_origin(model)
     if legs.surfaces.curved:
         raise InputError("parametric moveout needs plane interfaces; use two_point")
     centre = keys[:2] - origin

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, stack_model
+from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, prepare_model
 from jaxmoveout.moveout.dix import average_along
 from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
@@ -80,7 +80,7 @@ def survey_points(ray: Ray, origin: Vector) -> Array:
 
 @compiled("shape")
 def _zero_offset(model: Model, route: Route, cmp: Vector, shape: tuple[int, ...]) -> Picks:
-    earth, origin = stack_model(model), model_origin(model)
+    earth, origin = prepare_model(model), model_origin(model)
 
     def block(route: Route, cmp: Vector) -> Picks:
         ray = normal_ray(earth.along(route), route.mode, cmp - origin)

@@ -9,9 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.interfaces import Interface, Plane, Spline, stack_interfaces, to_polar
+from jaxmoveout.earth.interfaces import Interface, Plane, Spline, prepare_interfaces, to_polar
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Events, Route, model_origin, plan_route, stack_model
+from jaxmoveout.earth.routes import Events, Route, model_origin, plan_route, prepare_model
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import compiled
@@ -83,7 +83,7 @@ def reflection_points(model: Model, route: Route, picks: Vector) -> Foot:
     aligned = jnp.array([layer.aligned for layer in model.layers] + [False] * len(model.blocks))
     along_axis = aligned[route.medium[-1]] & (route.medium[-1] + 1 == route.interface[-1])
     xy = picks[:2] - model_origin(model)
-    return continue_down(stack_model(model), route, xy, picks[3:], picks[2], along_axis)
+    return continue_down(prepare_model(model), route, xy, picks[3:], picks[2], along_axis)
 
 
 def fit_interface(kind: Interface | None, foot: Foot, weight: Scalar) -> Interface:
@@ -99,7 +99,7 @@ def fit_interface(kind: Interface | None, foot: Foot, weight: Scalar) -> Interfa
     start, unravel = ravel_pytree(jax.tree.map(floats, kind))
 
     def predicted(coefficients: Array) -> Array:
-        surfaces = stack_interfaces([unravel(coefficients)])
+        surfaces = prepare_interfaces([unravel(coefficients)])
         patch = take(surfaces, jnp.zeros(len(depth), int)).at(xy)
         return jnp.concatenate([patch.depth, *patch.slope])
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, stack_model
+from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, prepare_model
 from jaxmoveout.moveout.picks import survey_points
 from jaxmoveout.moveout.resorting import velocity_on_line
 from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
@@ -113,7 +113,7 @@ def time_columns(
 def _two_point(
     model: Model, routes: tuple[Route, Route], ends: Vector, shape: tuple[int, ...]
 ) -> Times:
-    earth, origin = stack_model(model), model_origin(model)
+    earth, origin = prepare_model(model), model_origin(model)
 
     def block(routes: tuple[Route, Route], ends: Vector) -> Times:
         legs, modes = earth.along(routes[0]), (routes[0].mode, routes[1].mode)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmoveout.earth.routes import Earth, Route
 from jaxmoveout.media.christoffel import refract, speed_along
-from jaxmoveout.media.stack import Media
+from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal, safe_sqrt, unit

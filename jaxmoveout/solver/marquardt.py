@@ -51,7 +51,7 @@ class Outcome(IntEnum):
 
 
 @pytree
-class Goal:
+class Objective:
     """What is minimized, apart from the data themselves."""
 
     weight: Any  # 1/σ for each datum, zero where it is not used
@@ -89,7 +89,7 @@ class State(NamedTuple):
     best: Point
     trial: Array
     expected_gain: Array
-    stiffness: Array  # curvature along the last step: adding it to the damping halves the step
+    step_curvature: Array  # curvature along the last step: adding it to the damping halves the step
     least_gain: Array  # the smallest bound on what is left to gain from the best point
     damping: Array
     steps: Array
@@ -102,13 +102,13 @@ def begin(x: Any, data: int) -> State:
     return State(best, x, zero, zero, zero, zero + FIRST_DAMPING, jnp.int32(0), jnp.int32(RUNNING))
 
 
-def advance(goal: Goal, state: State, linear: Linear, observed: Array) -> State:
+def advance(objective: Objective, state: State, linear: Linear, observed: Array) -> State:
     """Judge ``state.trial``, of which ``linear`` is the linearization, and choose the next."""
-    traced = (goal.weight > 0) & (linear.status == 0) & jnp.isfinite(linear.values)
-    residuals = jnp.where(traced, (linear.values - observed) * goal.weight, 0)
-    misfits, reweight = goal.misfits(residuals)
+    traced = (objective.weight > 0) & (linear.status == 0) & jnp.isfinite(linear.values)
+    residuals = jnp.where(traced, (linear.values - observed) * objective.weight, 0)
+    misfits, reweight = objective.misfits(residuals)
     root = jnp.sqrt(reweight)
-    jacobian = jnp.where(traced[:, None], linear.jacobian * (goal.weight * root)[:, None], 0)
+    jacobian = jnp.where(traced[:, None], linear.jacobian * (objective.weight * root)[:, None], 0)
     gradient = (jacobian * (residuals * root)[:, None]).sum(0)
     trial = Point(state.trial, misfits.sum(), gradient, jacobian.T @ jacobian, traced)
 
@@ -121,19 +121,19 @@ def advance(goal: Goal, state: State, linear: Linear, observed: Array) -> State:
 
     ratio = gain / jnp.maximum(state.expected_gain, 1e-300)
     eased = state.damping * jnp.where(first, 1, jnp.where(ratio > 0.75, 0.1, 0.5))
-    damping = jnp.where(first | (ratio > 0.25), eased, state.damping + state.stiffness / 4)
-    damping = jnp.where(accepted, damping, state.damping + state.stiffness)
+    damping = jnp.where(first | (ratio > 0.25), eased, state.damping + state.step_curvature / 4)
+    damping = jnp.where(accepted, damping, state.damping + state.step_curvature)
     floor = 1e-6 * jnp.minimum(best.cost, 1) + 1e-14 * jnp.diag(best.normal).max() + 1e-100
     damping = jnp.maximum(damping, floor)
 
-    step = _damped_step(goal, best, damping)
+    step = _damped_step(objective, best, damping)
     # This bounds the Gauss-Newton gain, short of what takes moves far beyond the natural scales.
     left = -(best.gradient @ step) * jnp.maximum(damping, 1)
     least_gain = jnp.where(accepted, left, jnp.minimum(left, state.least_gain))
     length = jnp.abs(step).max()
-    step = step * jnp.minimum(1, goal.longest_step / jnp.maximum(length, 1e-300))
-    stiffness = -(best.gradient @ step) / jnp.maximum(step @ step, 1e-300)
-    next_trial = jnp.clip(best.x + step, goal.lower, goal.upper)
+    step = step * jnp.minimum(1, objective.longest_step / jnp.maximum(length, 1e-300))
+    step_curvature = -(best.gradient @ step) / jnp.maximum(step @ step, 1e-300)
+    next_trial = jnp.clip(best.x + step, objective.lower, objective.upper)
     step = next_trial - best.x
     expected_gain = -step @ (2 * best.gradient + (best.normal * step[None]).sum(1))
     # Where the last step did as predicted, a tiny next one will too, and needs no check.
@@ -145,30 +145,41 @@ def advance(goal: Goal, state: State, linear: Linear, observed: Array) -> State:
         & (left < 1e-3)
     )
     unseen = jnp.where(sure, left * jnp.maximum((1 - ratio) ** 2, 0.01), least_gain)
-    outcome = _outcome(goal, best, unseen, length, state.steps)
+    outcome = _outcome(objective, best, unseen, length, state.steps)
     stepped = best._replace(x=next_trial, cost=jnp.maximum(best.cost - expected_gain, 0))
     best = choose(sure & (outcome == Outcome.CONVERGED), stepped, best)
     return State(
-        best, next_trial, expected_gain, stiffness, least_gain, damping, state.steps + 1, outcome
+        best,
+        next_trial,
+        expected_gain,
+        step_curvature,
+        least_gain,
+        damping,
+        state.steps + 1,
+        outcome,
     )
 
 
-def _damped_step(goal: Goal, point: Point, damping: Array) -> Array:
-    pushed_out = jnp.where(point.gradient > 0, point.x <= goal.lower, point.x >= goal.upper)
-    moves = goal.free & ~pushed_out
+def _damped_step(objective: Objective, point: Point, damping: Array) -> Array:
+    pushed_out = jnp.where(
+        point.gradient > 0, point.x <= objective.lower, point.x >= objective.upper
+    )
+    moves = objective.free & ~pushed_out
     matrix = jnp.where(moves[:, None] & moves[None], point.normal, 0)
     right = jnp.where(moves, -point.gradient, 0)
     return solve_positive(matrix + damping * jnp.eye(len(right)), right[:, None])[:, 0]
 
 
-def _outcome(goal: Goal, best: Point, left: Array, step_length: Array, steps: Array) -> Array:
+def _outcome(
+    objective: Objective, best: Point, left: Array, step_length: Array, steps: Array
+) -> Array:
     # A gain of 1e-6 in χ² is a thousandth of a standard deviation. Along a long, nearly flat valley
     # the bar drops step by step, at last to a tenth of one.
     patience = jnp.clip(10 ** (steps / 10 - 8), 1e-6, 1e-2)
     stalled = ~(step_length > 1e-11)
     tolerance = jnp.where(stalled, 1e-2, patience) * jnp.minimum(best.cost, 1)
     converged = left <= tolerance + 1e-11 * best.cost + 1e-14
-    outcome = jnp.where(steps >= goal.max_steps, Outcome.STEP_LIMIT, RUNNING)
+    outcome = jnp.where(steps >= objective.max_steps, Outcome.STEP_LIMIT, RUNNING)
     outcome = jnp.where(converged, Outcome.CONVERGED, jnp.where(stalled, Outcome.STALLED, outcome))
-    missing = (best.traced != (goal.weight > 0)).any() & (outcome != RUNNING)
+    missing = (best.traced != (objective.weight > 0)).any() & (outcome != RUNNING)
     return jnp.where(missing, Outcome.MISSING_RAYS, outcome).astype(jnp.int32)

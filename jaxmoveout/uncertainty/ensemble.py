@@ -127,7 +127,7 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
 def _chunks(realizations: int, job: Job, size: int | None) -> list[range]:
     """Lanes stand idle as a chunk ends, so chunks are as long as leaves work for several cores."""
     if size is None:
-        lanes = job.stripper.solver.lanes
+        lanes = job.top_down.solver.lanes
         fits_per_lane = FITS_PER_LANE if job.first_step is not None else FITS_PER_LANE // 8
         count = max(
             -(-realizations // (lanes * fits_per_lane)), min(realizations // (2 * lanes), 4)
@@ -137,30 +137,30 @@ def _chunks(realizations: int, job: Job, size: int | None) -> list[range]:
 
 
 def _plan(problem: Problem, seed: int, start: Any) -> tuple[Job, np.ndarray, np.ndarray]:
-    system, goal, x = problem._system, problem._goal, problem._written()
+    system, objective, x = problem._system, problem._objective, problem._written()
     linear = linearize_one(problem._joint, x, problem._observed)
-    if (lost := (np.asarray(linear.status) != 0) & (goal.weight > 0)).any():
+    if (lost := (np.asarray(linear.status) != 0) & (objective.weight > 0)).any():
         raise InputError(f"the model has no ray for {lost.sum()} of the data; leave out their rows")
-    clean, sigma = np.where(goal.weight > 0, linear.values, 0), np.nan_to_num(problem.sigma)
+    clean, sigma = np.where(objective.weight > 0, linear.values, 0), np.nan_to_num(problem.sigma)
     linear = linearize_one(system, x, clean) if system.rebuilds else linear
-    found, gain = analyze(system, goal, x, clean, linear)
+    found, gain = analyze(system, objective, x, clean, linear)
     patterns = _patterns(problem)
-    correlated = np.asarray(gain) @ (patterns * goal.weight).T
+    correlated = np.asarray(gain) @ (patterns * objective.weight).T
     linear_std = np.sqrt(np.asarray(found.std) ** 2 + (correlated**2).sum(1))
     rays = sum(one.table.rows for one in problem._datasets)
     lanes = int(np.clip(RAYS_PER_STEP // rays, 1, MOST_LANES))
-    stripper = problem._stripper(Solver(system, goal, lanes - lanes % 8 or lanes))
+    top_down = problem._top_down(Solver(system, objective, lanes - lanes % 8 or lanes))
     if start is not None:
         system, unbuilt = _started_from(problem, start)
         x = system.parameters.coordinates(system.parameters.start_values)
-        stripper = stripper._replace(
-            solver=stripper.solver._replace(system=system), unbuilt=unbuilt
+        top_down = top_down._replace(
+            solver=top_down.solver._replace(system=system), unbuilt=unbuilt
         )
     truth = problem._system.parameters
     job = Job(
-        stripper,
+        top_down,
         x,
-        first_step(goal, linear) if start is None else None,
+        first_step(objective, linear) if start is None else None,
         truth,
         clean,
         sigma,
@@ -223,7 +223,7 @@ def _labelled(problem: Problem, job: Job, fits: Fits, linear_std: np.ndarray) ->
         "converged": ("realization", converged),
         "steps": ("realization", fits.steps),
         "true": ("parameter", truth.start_values),
-        "start": ("parameter", job.stripper.solver.system.parameters.start_values),
+        "start": ("parameter", job.top_down.solver.system.parameters.start_values),
         "mean": ("parameter", mean),
         "std": ("parameter", np.where(np.isinf(linear_std), np.inf, std)),
         "linear_std": ("parameter", linear_std),
@@ -241,5 +241,5 @@ def _labelled(problem: Problem, job: Job, fits: Fits, linear_std: np.ndarray) ->
     return xarray.Dataset(
         variables,
         {"realization": np.arange(len(converged)), **labels},
-        attributes | {"noise": problem._noise.text, "loss": problem._goal.loss},
+        attributes | {"noise": problem._noise.text, "loss": problem._objective.loss},
     )

@@ -15,7 +15,7 @@ from jaxmoveout.inverse.system import System, linearize_one
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.parallel import run_chunks
 from jaxmoveout.parameters.naming import values_of
-from jaxmoveout.solver.marquardt import Goal
+from jaxmoveout.solver.marquardt import Objective
 
 MODELS_PER_CHUNK = 32
 
@@ -32,7 +32,9 @@ def feasibility(problem: Problem, model: Any = None, *, scaled: bool = True) -> 
     problem._require_bottoms()
     parameters = problem._system.parameters
     numbers = parameters.numbers if model is None else values_of(model, parameters.layout)
-    return _at(problem._system, problem._joint, problem._goal, problem._observed, scaled, numbers)
+    return _at(
+        problem._system, problem._joint, problem._objective, problem._observed, scaled, numbers
+    )
 
 
 def sweep(problem: Problem, models: Any, *, scaled: bool = True, client: Any = None) -> Feasibility:
@@ -46,7 +48,7 @@ def sweep(problem: Problem, models: Any, *, scaled: bool = True, client: Any = N
     numbers = np.array([values_of(model, layout, np) for model in models])
     size = min(MODELS_PER_CHUNK, len(numbers))
     chunks = np.resize(numbers, (-(-len(numbers) // size), size, numbers.shape[1]))
-    shared = problem._system, problem._joint, problem._goal, problem._observed, scaled
+    shared = problem._system, problem._joint, problem._objective, problem._observed, scaled
     problem._require_bottoms()
     results = dict(run_chunks(_sweep_chunk, shared, list(chunks), client))
     parts = [results[index] for index in range(len(chunks))]
@@ -54,7 +56,7 @@ def sweep(problem: Problem, models: Any, *, scaled: bool = True, client: Any = N
 
 
 def _at(
-    system: System, joint: System, goal: Goal, observed: Any, scaled: bool, numbers: Any
+    system: System, joint: System, objective: Objective, observed: Any, scaled: bool, numbers: Any
 ) -> Feasibility:
     parameters = replace(system.parameters, numbers=numbers)
     system, x = (
@@ -64,7 +66,7 @@ def _at(
     if system.rebuilds:
         observed = _predicted(replace(joint, parameters=parameters), x, observed)
     linear = linearize_one(system, x, observed)
-    return analyze(system, replace(goal, loss="squares"), x, observed, linear, scaled)[0]
+    return analyze(system, replace(objective, loss="squares"), x, observed, linear, scaled)[0]
 
 
 @compiled()
@@ -78,6 +80,6 @@ def _sweep_chunk(shared: tuple, numbers: np.ndarray) -> Feasibility:
 
 @compiled("scaled")
 def _over_models(
-    system: System, joint: System, goal: Goal, observed: Any, scaled: bool, numbers: Any
+    system: System, joint: System, objective: Objective, observed: Any, scaled: bool, numbers: Any
 ) -> Feasibility:
-    return jax.vmap(lambda own: _at(system, joint, goal, observed, scaled, own))(numbers)
+    return jax.vmap(lambda own: _at(system, joint, objective, observed, scaled, own))(numbers)

@@ -7,17 +7,17 @@ import numpy as np
 from jaxmoveout.inverse.labelling import settle_labels, wrapped
 from jaxmoveout.inverse.lanes import Fits
 from jaxmoveout.inverse.start.search import search
-from jaxmoveout.inverse.start.starting import Stripper, can_strip
+from jaxmoveout.inverse.start.top_down import TopDown, has_layers
 from jaxmoveout.inverse.system import Linear
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.solver.marquardt import FIRST_DAMPING, Goal, Outcome
+from jaxmoveout.solver.marquardt import FIRST_DAMPING, Objective, Outcome
 
 LONGEST_SHARED_STEP = 3.0  # in natural scales
 DRAWS_PER_STREAM = 64  # part of the meaning of a seed: changing it changes every ensemble
 
 
 class Job(NamedTuple):
-    stripper: Stripper
+    top_down: TopDown
     start: np.ndarray
     first_step: np.ndarray | None  # (free, data), if fits start from the true model
     truth: Parameters
@@ -38,16 +38,16 @@ def draw(job: Job, chunk: range) -> np.ndarray:
     return job.clean + job.sigma * white + np.einsum("kp,pd->kd", weights, job.patterns)
 
 
-def first_step(goal: Goal, linear: Linear) -> np.ndarray:
+def first_step(objective: Objective, linear: Linear) -> np.ndarray:
     """From noise to the first step away from the true model, where all fits share one Jacobian."""
-    weighted = np.nan_to_num(np.asarray(linear.jacobian)) * goal.weight[:, None]
+    weighted = np.nan_to_num(np.asarray(linear.jacobian)) * objective.weight[:, None]
     normal = weighted.T @ weighted + FIRST_DAMPING * np.eye(weighted.shape[1])
-    return np.linalg.solve(normal, weighted.T) * goal.weight
+    return np.linalg.solve(normal, weighted.T) * objective.weight
 
 
 def _from_truth(job: Job, observed: np.ndarray) -> Fits:
     """A long first step may go astray, so those fits, and any that fail, take it with checks."""
-    solver, step = job.stripper.solver, np.einsum("kd,fd->kf", observed - job.clean, job.first_step)  # type: ignore[arg-type]
+    solver, step = job.top_down.solver, np.einsum("kd,fd->kf", observed - job.clean, job.first_step)  # type: ignore[arg-type]
     short = np.abs(step).max(1) < LONGEST_SHARED_STEP
     fits = solver.fit(job.start + step * short[:, None], observed)
     fits.steps[short] += 1
@@ -58,11 +58,11 @@ def _from_truth(job: Job, observed: np.ndarray) -> Fits:
 
 def invert_chunk(job: Job, chunk: range) -> Fits:
     """The fits, with the parameters' own values in place of x."""
-    solver, observed = job.stripper.solver, draw(job, chunk)
+    solver, observed = job.top_down.solver, draw(job, chunk)
     if job.first_step is not None:
         fits = _from_truth(job, observed)
-        if can_strip(job.stripper.model):
+        if has_layers(job.top_down.model):
             settle_labels(solver, fits, observed, job.truth, try_both=False)
     else:
-        fits = search(job.stripper, job.start, observed, job.truth)
+        fits = search(job.top_down, job.start, observed, job.truth)
     return fits._replace(x=wrapped(job.truth, job.truth.values(fits.x)))

@@ -46,7 +46,7 @@ class Media:
 
 
 @pytree
-class Rocks:
+class PackedMedia:
     """The few numbers of each medium, side by side. `derive` turns them into what rays need."""
 
     moduli: Moduli
@@ -58,15 +58,19 @@ class Rocks:
     present: tuple[type, ...] = static()
 
     def derive(self) -> Media:
-        own, coupling = self.moduli.own, self.moduli.coupling
+        diagonal, coupling = self.moduli.diagonal, self.moduli.coupling
         speeds = jnp.stack([self.moduli.c33, self.moduli.c55])
         sh = cubic = triple = tensor = None
         if Orthorhombic in self.present:
-            cubic, triple = self._only([Orthorhombic], cubic_coefficients(own, coupling))
+            cubic, triple = self._only([Orthorhombic], cubic_coefficients(diagonal, coupling))
         if {Isotropic, TI} & set(self.present):
-            sh = self._only([Isotropic, TI], jnp.stack([own[0, 1], own[0, 1], own[0, 2]]))
-            own, coupling = self._where([Isotropic, TI], _p_sv_part(own, coupling), (own, coupling))
-        linear, quadratic = self._only(_KINDS[:3], quadratic_coefficients(own, coupling))
+            sh = self._only(
+                [Isotropic, TI], jnp.stack([diagonal[0, 1], diagonal[0, 1], diagonal[0, 2]])
+            )
+            diagonal, coupling = self._where(
+                [Isotropic, TI], _p_sv_part(diagonal, coupling), (diagonal, coupling)
+            )
+        linear, quadratic = self._only(_KINDS[:3], quadratic_coefficients(diagonal, coupling))
         if self.voigt is not None:
             tensor = self._only([Anisotropic], full_tensor(self.voigt))
             speeds = self._where([Anisotropic], self.voigt[[2, 4], [2, 4]], speeds)
@@ -98,7 +102,7 @@ class Rocks:
         return self._where(kinds, arrays, jax.tree.map(jnp.zeros_like, arrays))
 
 
-def stack_rocks(media: Sequence[Medium]) -> Rocks:
+def pack_media(media: Sequence[Medium]) -> PackedMedia:
     numbers = [[*tsvankin_numbers(one), *(number(one, name) for name in _ANGLES)] for one in media]
     kinds, voigt, rotation = [type(one) for one in media], None, None
     if Anisotropic in kinds:
@@ -114,15 +118,15 @@ def stack_rocks(media: Sequence[Medium]) -> Rocks:
     found, physical = moduli(columns[:9])
     physical = physical if voigt is None else physical & is_positive_definite(voigt)
     present = tuple(one for one in _KINDS if one in kinds)
-    return Rocks(found, columns[9:], voigt, rotation, physical, kind, present)
+    return PackedMedia(found, columns[9:], voigt, rotation, physical, kind, present)
 
 
-def stack_media(media: Sequence[Medium]) -> Media:
-    return stack_rocks(media).derive()
+def prepare_media(media: Sequence[Medium]) -> Media:
+    return pack_media(media).derive()
 
 
-def _p_sv_part(own: Matrix, coupling: Matrix) -> tuple[Matrix, Matrix]:
+def _p_sv_part(diagonal: Matrix, coupling: Matrix) -> tuple[Matrix, Matrix]:
     """Moduli of a TI medium with x1 and x2 merged into one radial direction, and no SH."""
-    radial = jnp.stack([own[0, 0], own[0, 0], own[0, 2]])
+    radial = jnp.stack([diagonal[0, 0], diagonal[0, 0], diagonal[0, 2]])
     with_x3 = floats([[0, 0, 1], [0, 0, 1], [1, 1, 0]])[..., None]
-    return jnp.stack([radial, jnp.zeros_like(radial), own[2]]), coupling * with_x3
+    return jnp.stack([radial, jnp.zeros_like(radial), diagonal[2]]), coupling * with_x3

@@ -21,7 +21,7 @@ from jaxmoveout.parameters.vector import Parameters
 _SLOTS = ("tau0", "p1", "p2")
 
 
-class Guides(NamedTuple):
+class BottomPicks(NamedTuple):
     """Zero-offset rays whose τ0, p1 and p2 are ``factor`` times the data at ``index`` (3, rays)."""
 
     route: Route
@@ -34,7 +34,7 @@ class Guides(NamedTuple):
         return [int(bottom) - 1 for bottom in np.unique(self.route.interface[-1])]
 
 
-def find_guides(model: Model, datasets: list[Dataset]) -> Guides | None:
+def find_bottom_picks(model: Model, datasets: list[Dataset]) -> BottomPicks | None:
     """Picks where a layer's bottom has them, or else its times at the shortest offsets."""
     firsts = np.cumsum([0] + [dataset.size for dataset in datasets])
     tables: list[Table] = []
@@ -48,7 +48,7 @@ def find_guides(model: Model, datasets: list[Dataset]) -> Guides | None:
     if not sum(table.rows for table in tables):
         return None
     rays = concatenate(tables)
-    return Guides(
+    return BottomPicks(
         plan_route(model, rays["reflector"], rays["mode"], (rays.rows,)),
         np.array([rays["x"], rays["y"]], float),
         np.array([rays[slot] for slot in _SLOTS]),
@@ -57,15 +57,19 @@ def find_guides(model: Model, datasets: list[Dataset]) -> Guides | None:
 
 
 @compiled()
-def guessed_bottoms(parameters: Parameters, guides: Guides, x: Any, observed: Any) -> Array:
+def guessed_bottoms(
+    parameters: Parameters, bottom_picks: BottomPicks, x: Any, observed: Any
+) -> Array:
     """x (lanes, free) with each bottom where the present layers above it put its picks, or NaN."""
 
     def lane(x: Array, observed: Array) -> Array:
         model = parameters.model(x)
-        picks = jnp.concatenate([guides.positions, observed[guides.index] * guides.factor])
-        foot = reflection_points(model, guides.route, picks)
+        picks = jnp.concatenate(
+            [bottom_picks.positions, observed[bottom_picks.index] * bottom_picks.factor]
+        )
+        foot = reflection_points(model, bottom_picks.route, picks)
         for index, layer in enumerate(model.layers):
-            weight = (guides.route.interface[-1] == index + 1).astype(float)
+            weight = (bottom_picks.route.interface[-1] == index + 1).astype(float)
             model = model.with_layer(index, bottom=_fit(layer.bottom, foot, weight))
         return parameters.coordinates(
             values_of(model, parameters.layout)[np.array(parameters.free)]

@@ -11,7 +11,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.labelling import decisive, relabel_fast_shear
 from jaxmoveout.inverse.lanes import Solver
-from jaxmoveout.inverse.start.guides import Guides, guessed_bottoms
+from jaxmoveout.inverse.start.bottoms import BottomPicks, guessed_bottoms
 from jaxmoveout.inverse.system import System
 from jaxmoveout.media.modes import S1, S2
 from jaxmoveout.parameters.naming import by_name, is_stiffness_constant, key, owner
@@ -22,36 +22,39 @@ SLOWDOWNS, SLOWDOWN = 6, 0.8
 STAGE_STEPS = 60
 
 
-class Stripper(NamedTuple):
+class TopDown(NamedTuple):
     solver: Solver
     model: Any
-    guides: Guides | None
+    bottom_picks: BottomPicks | None
     unbuilt: Sequence[int]
 
     def built(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """x (fits, free) with the missing bottoms guessed from the top down."""
-        self._require_guides()
+        self._require_bottom_picks()
         for index in self.unbuilt:
             x = self._with_bottom(x, observed, index)
         return x
 
-    def stripped(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def fitted(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Each layer fitted in turn to its own events, from several seeds, under those above."""
-        self._require_guides()
-        system, goal = self.solver.system, self.solver.goal
+        self._require_bottom_picks()
+        system, objective = self.solver.system, self.solver.objective
         depth, layer_of = _deepest_layer(system, len(self.model.layers)), self._layer_of()
         done = 0
-        for layer in np.unique(depth[(goal.weight > 0) & (depth > 0) & np.isfinite(depth)]):
+        for layer in np.unique(depth[(objective.weight > 0) & (depth > 0) & np.isfinite(depth)]):
             layer, free = int(layer), (layer_of > done) & (layer_of <= layer)
-            weight = goal.weight * ((depth == layer) | (depth == 0))
+            weight = objective.weight * ((depth == layer) | (depth == 0))
             stage = replace(
-                goal, weight=weight, free=free, max_steps=np.minimum(goal.max_steps, STAGE_STEPS)
+                objective,
+                weight=weight,
+                free=free,
+                max_steps=np.minimum(objective.max_steps, STAGE_STEPS),
             )
             seeds = self._seeds(x, range(done + 1, layer + 1))
             tiled = np.tile(observed, (len(seeds) // len(x), 1))
-            if self.guides and layer - 1 in self.guides.layers and not system.rebuilds:
+            if self.bottom_picks and layer - 1 in self.bottom_picks.layers and not system.rebuilds:
                 seeds = self._with_bottom(seeds, tiled, layer - 1)
-            fits = self.solver._replace(goal=stage).fit(seeds, tiled)
+            fits = self.solver._replace(objective=stage).fit(seeds, tiled)
             cost = np.where(fits.outcome == Outcome.MISSING_RAYS, np.inf, fits.cost)
             best = self._best(np.nan_to_num(cost, nan=np.inf), fits.x, free, len(x))
             x = fits.x[best * len(x) + np.arange(len(x))]
@@ -71,9 +74,9 @@ class Stripper(NamedTuple):
         mild = size <= 3 * np.where(rivals, size, np.inf).min(0)
         return np.where(rivals & mild, cost, np.inf).argmin(0)
 
-    def _require_guides(self) -> None:
+    def _require_bottom_picks(self) -> None:
         for index in self.unbuilt:
-            if not self.guides or index not in self.guides.layers:
+            if not self.bottom_picks or index not in self.bottom_picks.layers:
                 raise InputError(
                     f"layer{index + 1}.bottom is left out, and no time from reflector {index + 1} "
                     "is there to build it; write it in the model"
@@ -118,11 +121,13 @@ class Stripper(NamedTuple):
     def _guess(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
         lanes, parameters = self.solver.lanes, self.solver.system.parameters
         blocks = np.resize(np.arange(len(x)), (-(-len(x) // lanes), lanes))
-        guesses = [guessed_bottoms(parameters, self.guides, x[b], observed[b]) for b in blocks]
+        guesses = [
+            guessed_bottoms(parameters, self.bottom_picks, x[b], observed[b]) for b in blocks
+        ]
         return np.concatenate(guesses)[: len(x)]
 
 
-def can_strip(model: Any) -> bool:
+def has_layers(model: Any) -> bool:
     return isinstance(model, Model) and bool(model.layers)
 
 
