@@ -12,10 +12,9 @@ import jaxmoveout
 
 os.environ["MPLBACKEND"] = "agg"
 # Workers and the commands that tests start inherit this, so each program is compiled once.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+if "JAXMOVEOUT_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    os.environ["JAXMOVEOUT_CACHE"] = _cache.name
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

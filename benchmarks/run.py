@@ -13,6 +13,8 @@ from jaxmoveout.base.display import Sheet
 
 # The module that measures, its arguments, and how many cores it gets.
 PARTS = {
+    "edits": [("waiting", ["edits"], 2)],
+    "demo": [("waiting", ["demo"], 2)],
     "ensemble": [("ensemble", [], 1)],
     "cores": [("cores", [], 2)],
     "velocities": [("velocities", [], 1)],
@@ -23,14 +25,15 @@ PARTS = {
     "layers": [("growth", ["layers", count], 2) for count in (3, 30)],
     "file": [("growth", ["file", 2700], 2)],
 }
-HEADER = ["job", "code", "cores", "rate", "unit", "seconds", "compile (s)", "peak (MB)"]
+HEADER = ["job", "code", "cores", "result", "unit", "seconds", "compile (s)", "peak (MB)"]
 
 
 def measure(module, arguments, count):
     cores = sorted(os.sched_getaffinity(0))[:count]
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name(f"{module}.py"), *map(str, arguments)],
-        env={name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name},
+        env={name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+        | {"JAXMOVEOUT_CACHE": "off"},
         preexec_fn=lambda: os.sched_setaffinity(0, cores),
         stdout=subprocess.PIPE,
         text=True,

@@ -3,6 +3,7 @@
 import importlib
 import json
 import resource
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -42,6 +43,19 @@ def report(job, code, count, unit, seconds, compiling=None):
     compiling = round(compiling, 1) if ours and compiling is not None else None
     rate = float(f"{count / seconds:.3g}")
     print(json.dumps([job, code, rate, f"{unit}/s", float(f"{seconds:.3g}"), compiling, peak]))
+
+
+def report_wait(job, seconds, units):
+    code = "JAX" if job == "S" else "jaxmoveout"
+    print(json.dumps([job, code, round(units, 2), "S", float(f"{seconds:.3g}"), None, None]))
+
+
+def released(folder):
+    """The package as it was first released, unpacked in a folder; None without its git history."""
+    folder.mkdir()
+    command = f"git archive d3c1cc6 jaxmoveout | tar -x -C '{folder}'"
+    done = subprocess.run(["bash", "-o", "pipefail", "-c", command], cwd=BASELINE.parents[1])
+    return None if done.returncode else str(folder)
 
 
 def peer(name):

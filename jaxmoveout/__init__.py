@@ -4,11 +4,12 @@ from jaxmoveout import plot
 from jaxmoveout._version import __version__ as __version__
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.table import Table
-from jaxmoveout.data.datasets import predict
-from jaxmoveout.data.terms import Measurements
+from jaxmoveout.data.measurements import Measurements
+from jaxmoveout.data.rows import predict
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline, interface_depth
+from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline
 from jaxmoveout.earth.model import Block, Layer, Model, Path
+from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.gathers.correction import nmo_correct, stack
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.picking import picks_from_events
@@ -16,8 +17,9 @@ from jaxmoveout.gathers.scanning import scan
 from jaxmoveout.gathers.semblance import semblance
 from jaxmoveout.gathers.synthetic import synthetic_gather
 from jaxmoveout.intervals.tables import fit_moveout, strip
-from jaxmoveout.inverse.inversion import Result, invert
+from jaxmoveout.inverse.inversion import invert
 from jaxmoveout.inverse.problem import Problem
+from jaxmoveout.inverse.result import Result
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.io.constraint_reader import read_constraints
 from jaxmoveout.io.ensembles import read_ensemble, write_ensemble
@@ -27,8 +29,10 @@ from jaxmoveout.io.model_reader import read_model
 from jaxmoveout.io.model_writer import write_model
 from jaxmoveout.io.problems import read_problem
 from jaxmoveout.io.tables import read_table, write_table
-from jaxmoveout.media.moduli import thomsen_parameters, tsvankin_parameters
-from jaxmoveout.media.symmetries import TI, Anisotropic, Isotropic, Orthorhombic
+from jaxmoveout.media.anisotropic import Anisotropic
+from jaxmoveout.media.isotropic import Isotropic
+from jaxmoveout.media.orthorhombic import Orthorhombic, tsvankin_parameters
+from jaxmoveout.media.ti import TI, thomsen_parameters
 from jaxmoveout.media.waves import (
     VerticalSlowness,
     group_velocity,
@@ -61,12 +65,13 @@ from jaxmoveout.moveout.rebuild import rebuild_interfaces
 from jaxmoveout.moveout.times import Times, two_point
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.constraints import Constraints
-from jaxmoveout.solver.marquardt import Outcome
+from jaxmoveout.solver.stopping import Outcome
 from jaxmoveout.traveltimes.shared_legs import IntervalTimes, vils_times
 from jaxmoveout.traveltimes.shear_events import picks_from_times, pp_ps_to_ss
 from jaxmoveout.traveltimes.time_errors import linear_error, random_error, sine_error
-from jaxmoveout.uncertainty.ensemble import ensemble, summarize
+from jaxmoveout.uncertainty.ensemble import ensemble
 from jaxmoveout.uncertainty.feasibility import feasibility, sweep
+from jaxmoveout.uncertainty.statistics import summarize
 
 __all__ = [
     "Anisotropic",

@@ -148,7 +148,7 @@ def test_reproduce_lists_the_studies_and_runs_one(tmp_path):
 
 
 def test_stored_programs_are_private_and_give_the_same_answer(tmp_path):
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
+    env = {k: v for k, v in os.environ.items() if k != "JAXMOVEOUT_CACHE"} | {
         "XDG_CACHE_HOME": str(tmp_path / "cache")
     }
 

@@ -24,10 +24,10 @@ from jaxmoveout.cli.common import (
     emit_json,
 )
 from jaxmoveout.cli.forward import rays_of
-from jaxmoveout.inverse.problem import MAX_STEPS
+from jaxmoveout.inverse.setup import MAX_STEPS
 from jaxmoveout.io.text import read_text
 from jaxmoveout.uncertainty.checkpoints import discard
-from jaxmoveout.uncertainty.ensemble import failures
+from jaxmoveout.uncertainty.statistics import failures
 
 At = Annotated[
     list[Path], Option(metavar="TABLE.csv", help="Key columns of the data. May be repeated.")

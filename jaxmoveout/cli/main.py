@@ -4,7 +4,6 @@ import gc
 import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated, Any
 
 import jax
@@ -12,7 +11,6 @@ import typer
 
 from jaxmoveout import InputError, InputWarning, __version__
 from jaxmoveout.cli import demo, forward, inverse, reproduce, seismic
-from jaxmoveout.numerics.compiling import keep_programs
 
 app = typer.Typer(
     add_completion=False,
@@ -51,7 +49,6 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
     for stream in sys.stdout, sys.stderr:
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
-    _keep_compiled_programs()
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = _show_warning
@@ -64,17 +61,3 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
-
-
-def _keep_compiled_programs() -> None:
-    """Cached programs are run as they are, so only a folder that others cannot write to is used."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmoveout"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-    except (OSError, RuntimeError):
-        return
-    if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
-        keep_programs(folder)

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
+from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, table_of
 from jaxmoveout.earth.model import Block, Layer, Model, named_interfaces, named_media
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.media.checks import check_medium
-from jaxmoveout.media.symmetries import number
+from jaxmoveout.media.roles import number
+from jaxmoveout.numerics.arrays import is_traced
 
 
 def check_model(model: Model) -> None:
@@ -33,11 +34,11 @@ def check_model(model: Model) -> None:
         check_layer(block, name)
     named_media(model)
     for path in model.paths:
-        plan_route(model, path.name, "P", ())
+        plan_route(model, path.name, ["P"], ())
 
 
 def check_if_concrete(model: Model) -> None:
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+    if not is_traced(model):
         with jax.ensure_compile_time_eval():
             check_model(model)
 
@@ -64,7 +65,7 @@ def check_interface(interface: Interface, name: str) -> None:
         if abs(dip := float(number(interface, "dip"))) >= 90:
             raise InputError(f"{name}: dip = {dip:g} must be under 90°")
         return
-    table = interface.polynomial if isinstance(interface, Polynomial) else interface.spline
+    table = np.asarray(table_of(interface), float)
     if np.ndim(table) != 2 or not np.size(table):
         raise InputError(f"{name}: the coefficients must be a list of rows of equal length")
     if isinstance(interface, Spline) and any(

@@ -8,8 +8,12 @@ from typing import Any
 from jaxmoveout.base.display import Printable, Sheet, describe
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.interfaces import Interface, Plane
-from jaxmoveout.media.symmetries import Isotropic, Medium, Number
+from jaxmoveout.media.medium import Medium
+from jaxmoveout.media.roles import Role, optional
+from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.pytree import pytree, static
+
+ORIGIN = Role("km", None)
 
 
 @pytree
@@ -66,7 +70,7 @@ class Model(Printable):
     blocks: dict[str, Block] = field(default_factory=dict)
     interfaces: dict[str, Interface] = field(default_factory=dict)
     paths: Sequence[Path] = static(())
-    origin: Number = None
+    origin: ArrayLike | None = optional(ORIGIN, (2,))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "layers", tuple(self.layers))
@@ -75,11 +79,12 @@ class Model(Printable):
     def with_layer(self, index: int, **changes: Any) -> "Model":
         """A copy with fields of ``layers[index]``, or of its medium, replaced."""
         layer = self.layers[index]
-        own = {f.name: changes.pop(f.name) for f in dataclasses.fields(layer) if f.name in changes}
-        layer = replace(layer, **own)
+        of_layer = {
+            f.name: changes.pop(f.name) for f in dataclasses.fields(layer) if f.name in changes
+        }
+        layer = replace(layer, **of_layer)
         layers = list(self.layers)
-        medium: Any = layer.medium
-        layers[index] = replace(layer, medium=replace(medium, **changes))
+        layers[index] = replace(layer, medium=replace(layer.medium, **changes))
         return replace(self, layers=layers)
 
     def _sheet(self) -> Sheet:
@@ -137,7 +142,7 @@ def resolve(model: Model, name: str, known: Sequence[str] | dict) -> str:
 
 
 def _normal_to(medium: Medium, plane: Interface | None) -> Medium:
-    if plane is None or isinstance(medium, Isotropic):
+    if plane is None or not hasattr(medium, "tilt"):
         return medium
     if not isinstance(plane, Plane):
         raise InputError("a homogeneous medium cannot be aligned with a curved interface")

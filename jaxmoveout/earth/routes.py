@@ -3,62 +3,34 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import numpy.typing as npt
 
 from jaxmoveout.base.errors import InputError, suggestion
-from jaxmoveout.earth.interfaces import Surfaces, prepare_interfaces
 from jaxmoveout.earth.model import Model, Path, named_interfaces, named_media, resolve
 from jaxmoveout.media.modes import mode_code
-from jaxmoveout.media.packing import Media, PackedMedia, pack_media
-from jaxmoveout.media.symmetries import has_symmetry_axis
-from jaxmoveout.numerics.pytree import take
-from jaxmoveout.numerics.tensors import Vector, floats
+from jaxmoveout.media.registry import has_symmetry_axis
+from jaxmoveout.numerics.arrays import AnyArray
 
 Event = int | str
 Events = Event | Sequence[Event] | np.ndarray
 
 
 class Route(NamedTuple):
-    """Indices for each ray's legs from the top down, as (legs, rays).
+    """Indices for each ray's legs from the top down.
 
-    ``interface`` has one more row, starting at the surface. Short paths are padded with legs of
-    zero length on their reflector, which change nothing and so need no masks.
+    Short paths are padded with legs of zero length on their reflector, which change nothing and so
+    need no masks.
     """
 
-    medium: Array
-    interface: Array
-    mode: Array
+    medium: AnyArray  # (legs, rays)
+    interface: AnyArray  # (legs + 1, rays), starting at the surface
+    modes: AnyArray  # (branches, legs, rays)
+    legs: AnyArray  # (rays,): how many are not padding
 
-
-class Earth(NamedTuple):
-    """A model as arrays; or, after `along`, each ray's own copy with a leading axis of legs."""
-
-    media: Media
-    surfaces: Surfaces
-
-    def along(self, route: Route) -> "Earth":
-        return Earth(take(self.media, route.medium), take(self.surfaces, route.interface))
-
-
-def prepare_model(model: Model) -> Earth:
-    rocks, surfaces = pack_model(model)
-    return Earth(rocks.derive(), surfaces)
-
-
-def pack_model(model: Model) -> tuple[PackedMedia, Surfaces]:
-    interfaces = []
-    for name, interface in named_interfaces(model).items():
-        if interface is None:
-            raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
-        interfaces.append(interface)
-    return pack_media(list(named_media(model).values())), prepare_interfaces(interfaces)
-
-
-def model_origin(model: Model) -> Vector:
-    """(2, 1), to subtract from positions."""
-    return jnp.zeros((2, 1)) if model.origin is None else floats(model.origin)[:, None]
+    @property
+    def reflector(self) -> AnyArray:
+        return self.interface[-1]
 
 
 def event_path(model: Model, event: Event) -> Path:
@@ -77,22 +49,39 @@ def event_path(model: Model, event: Event) -> Path:
     return Path(str(event), through, [f"{name}.bottom" for name in through])
 
 
-def plan_route(model: Model, events: Events, modes: Events, shape: tuple[int, ...]) -> Route:
-    """The route of every ray of an array of the given shape, flattened."""
+def plan_route(
+    model: Model, events: Events, modes: Sequence[Events], shape: tuple[int, ...]
+) -> Route:
+    """The route of every ray of an array of the given shape, flattened.
+
+    ``modes`` has one entry for each branch: one for a zero-offset ray, and two for down and up.
+    """
     indices, labels = [], []
-    for values in (events, modes):
+    for values in (events, *modes):
         names, inverse = np.unique(np.asarray(values).astype(str), return_inverse=True)
-        indices.append(np.broadcast_to(inverse.reshape(np.shape(values)), shape).ravel())
+        indices.append(inverse.reshape(np.shape(values)))
         labels.append([str(name) for name in names])
-    pairs, which = np.unique(indices[0] * len(labels[1]) + indices[1], return_inverse=True)
-    plans = [
-        _plan(model, event_path(model, labels[0][event]), labels[1][mode])
-        for event, mode in zip(*np.divmod(pairs, len(labels[1])), strict=True)
-    ]
-    legs = max(len(plan) for plan in plans)
-    padded = np.array([plan + plan[-1:] * (legs - len(plan)) for plan in plans], np.int32)
-    medium, interface, mode = padded.T[..., which]
-    return Route(medium, np.concatenate([np.zeros_like(interface[:1]), interface]), mode)  # type: ignore[arg-type]
+    counts = tuple(map(len, labels))
+    codes = np.ravel_multi_index(tuple(indices), counts)
+    distinct, which = np.unique(codes, return_inverse=True)
+    plans = []
+    for event, *branches in zip(*np.unravel_index(distinct, counts), strict=True):
+        path = event_path(model, labels[0][event])
+        plans.append([_plan(model, path, labels[k][mode]) for k, mode in enumerate(branches, 1)])
+    if not plans or 0 in shape:
+        raise InputError("there are no rays to trace: the positions or events are empty")
+    legs = np.array([len(plan[0]) for plan in plans], np.int32)
+    padded = [[one + one[-1:] * (legs.max() - len(one)) for one in plan] for plan in plans]
+    which = np.broadcast_to(which.reshape(np.shape(codes)), shape).ravel()
+    medium, interface, mode = np.take(np.array(padded, np.int32).transpose(3, 1, 2, 0), which, -1)
+    surface = np.zeros_like(interface[0, :1])
+    return Route(medium[0], np.concatenate([surface, interface[0]]), mode, legs[which])
+
+
+def one_leg(medium: npt.ArrayLike, interface: npt.ArrayLike, mode: npt.ArrayLike) -> Route:
+    """For data that see a single medium or interface, given by their indices."""
+    media, ends, modes = np.array(np.broadcast_arrays(medium, interface, mode), np.int32)
+    return Route(media[None], np.stack([0 * ends, ends]), modes[None, None], np.ones_like(ends))
 
 
 def _plan(model: Model, path: Path, mode: str) -> list[tuple[int, int, int]]:
@@ -101,9 +90,9 @@ def _plan(model: Model, path: Path, mode: str) -> list[tuple[int, int, int]]:
     if not 0 < len(path.through) == len(path.interfaces) == len(modes):
         raise InputError(f"path {path.name!r} needs one interface (and mode) for each medium")
     legs = []
-    for medium, interface, own_mode in zip(path.through, path.interfaces, modes, strict=True):
+    for medium, interface, leg_mode in zip(path.through, path.interfaces, modes, strict=True):
         medium, interface = resolve(model, medium, media), resolve(model, interface, interfaces)
         has_axis = has_symmetry_axis(media[medium])
-        code = mode_code(mode if own_mode == "*" else own_mode, has_axis, medium)
+        code = mode_code(mode if leg_mode == "*" else leg_mode, has_axis, medium)
         legs.append((list(media).index(medium), interfaces.index(interface), code))
     return legs

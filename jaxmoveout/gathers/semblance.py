@@ -10,8 +10,8 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.traces import MARGIN, Traces, dominant_period, pack
+from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.tensors import ArrayLike
 
 QUIET = 1e-5  # of the gather's mean power: less than this has no semblance
 

@@ -17,11 +17,12 @@ from jaxmoveout.intervals.fits import Estimate
 from jaxmoveout.intervals.methods import by_dix
 from jaxmoveout.intervals.reflections import Reflection, offsets, time_errors
 from jaxmoveout.inverse.inversion import invert
-from jaxmoveout.inverse.problem import Problem
-from jaxmoveout.media.symmetries import TI, Isotropic, Orthorhombic
+from jaxmoveout.inverse.problem import Problem, setup_of
+from jaxmoveout.media.isotropic import Isotropic
+from jaxmoveout.media.orthorhombic import Orthorhombic
+from jaxmoveout.media.ti import TI
 from jaxmoveout.moveout.effective import layer_coefficients
 from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, Form, S, times_at
-from jaxmoveout.numerics.batching import padded_rows
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.parameters.vector import Parameters
@@ -32,16 +33,16 @@ WEIGHT = 2e-3  # s, for times without errors of their own
 def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> list[Estimate]:
     """One estimate for each reflection. They must follow each other in time."""
     table = concatenate([_times(form, one, n) for n, one in enumerate(reflections, 1)])
-    padded = table.select(padded_rows(np.arange(table.rows)))
-    padded["time"][table.rows :] = np.nan
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         model, constraints = _start(form, reflections, vs_vp)
-        result = invert(Problem(model, padded, constraints=constraints))
+        result = invert(Problem(model, table, constraints=constraints))
     if not result.converged:
         return [Estimate.failed("not-converged")] * len(reflections)
     found = result.feasibility
-    theta, gain = jax.device_get(_coefficients(result.problem._system.parameters, result.x))
+    theta, gain = jax.device_get(
+        _coefficients.for_job(long=False)(setup_of(result.problem).parameters, result.x)
+    )
     gain = gain / found.scale
     covariance = gain @ found.covariance @ gain.swapaxes(1, 2)
     if any(one.times is None for one in reflections):

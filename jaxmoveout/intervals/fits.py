@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.inverse.system import Linear
 from jaxmoveout.moveout.nonhyperbolic import PHI, Form, is_real, natural_scales, times_at
 from jaxmoveout.numerics.batching import padded_rows
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import solve_positive
-from jaxmoveout.solver.marquardt import RUNNING, Objective, Outcome, State, advance, begin
+from jaxmoveout.solver.iteration import solve
+from jaxmoveout.solver.objective import Linear, Objective
+from jaxmoveout.solver.stopping import Outcome
 
 TYPICAL_ERROR = 1e-3  # s; it only scales the solver's tolerance
 
@@ -70,14 +71,11 @@ def _fit(start: Array, free: Array, offset: Array, time: Array, weight: Array) -
     def predict(x: Array) -> Array:
         return times_at(x * scale, offset)
 
-    def step(state: State) -> State:
-        x, traced = state.trial, jnp.zeros(len(time), int)
-        linear = Linear(predict(x), traced, jax.jacfwd(predict)(x), is_real(x * scale))
-        return advance(objective, state, linear, time)
+    def linearize(x: Array) -> Linear:
+        status = jnp.zeros(len(time), int)
+        return Linear(predict(x), status, jax.jacfwd(predict)(x), is_real(x * scale))
 
-    state = jax.lax.while_loop(
-        lambda s: s.outcome == RUNNING, step, begin(start / scale, len(time))
-    )
+    state = solve(linearize, objective, start / scale, time)
     theta = state.best.x * scale
     jacobian = jax.jacfwd(times_at)(theta, offset) * weight[:, None]
     return theta, unit_covariance(theta, free, jacobian), state.best.cost, state.outcome

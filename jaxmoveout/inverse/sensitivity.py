@@ -1,14 +1,13 @@
 """The result of a feasibility study, and its directions in words."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.media.roles import AXIAL_P_VELOCITY, DELTA
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.pytree import pytree, static
-from jaxmoveout.parameters.naming import key
-from jaxmoveout.parameters.scales import DEPTHS
+from jaxmoveout.parameters.naming import role_of
 
 STRETCH = "vertical stretch"
 _STRETCH_NOTE = (
@@ -35,20 +34,20 @@ class Feasibility(Printable):
         missing: How many data have no ray, and were left out.
     """
 
-    values: Any
-    std: Any
-    covariance: Any
-    resolution: Any
-    frechet: Any
-    scale: Any
-    singular_values: Any
-    vectors: Any
-    rank: Any
-    missing: Any
+    values: AnyArray
+    std: AnyArray
+    covariance: AnyArray
+    resolution: AnyArray
+    frechet: AnyArray
+    scale: AnyArray
+    singular_values: AnyArray
+    vectors: AnyArray
+    rank: AnyArray
+    missing: AnyArray
     names: tuple[str, ...] = static()
 
     @property
-    def correlation(self) -> Any:
+    def correlation(self) -> AnyArray:
         """NaN for unresolved parameters."""
         std = jnp.where(jnp.isinf(self.std), jnp.nan, self.std)
         return self.covariance / (std[..., :, None] * std[..., None, :])
@@ -76,19 +75,11 @@ class Feasibility(Printable):
 
     def _stretch(self) -> np.ndarray:
         """The unit direction that P waves from the surface all but miss in VTI media."""
-        change = np.zeros(len(self.names))
-        for index, (name, value) in enumerate(
-            zip(self.names, np.asarray(self.values), strict=True)
-        ):
-            if key(name) in ("vp0", *DEPTHS):
-                change[index] = value
-            elif key(name).rstrip("12") in ("epsilon", "delta"):
-                change[index] = -(1 + 2 * value)
-            elif key(name) == "dip":
-                change[index] = np.degrees(np.sin(np.radians(2 * value)) / 2)
-        change /= np.asarray(self.scale)
-        needs = {"vp0", "delta"} <= {key(name).rstrip("12") for name in self.names}
-        return change / np.linalg.norm(change) if needs else 0 * change
+        rates = [role_of(name).stretch for name in self.names]
+        pairs = zip(rates, np.asarray(self.values), strict=True)
+        change = np.array([rate(value) if rate else 0.0 for rate, value in pairs]) / self.scale
+        needs = {AXIAL_P_VELOCITY, DELTA} <= {role_of(name) for name in self.names}
+        return np.asarray(change / np.linalg.norm(change) if needs else 0 * change)
 
     def _sheet(self) -> Sheet:
         if np.ndim(self.rank):

@@ -1,97 +1,105 @@
 """The SVD of the Fréchet matrix at one point, and linearized errors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmoveout.data.kinds import ELLIPSE
-from jaxmoveout.inverse.rebuilt import RebuiltTerm
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.system import Linear, System
-from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.parameters.naming import key
-from jaxmoveout.solver.marquardt import Objective
+from jaxmoveout.inverse.system import System
+from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace, replaced
+from jaxmoveout.numerics.compiling import host_or_traced
+from jaxmoveout.parameters.naming import role_of
+from jaxmoveout.solver.objective import Linear, Objective
 
 RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
 NULL_SHARE = 1e-6  # a parameter with more than this part in a null direction is unresolved
-HOPELESS = (
-    100.0  # natural scales: an error this large, such as 1000 % of a velocity, is no constraint
-)
+# In natural scales: an error this large, such as 1000 % of a velocity, is no constraint.
+HOPELESS = 100.0
 
 # Batched LAPACK calls can deadlock XLA's CPU thread pool, so ``vmap`` loops over this one.
 _svd = jax.custom_batching.sequential_vmap(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)))
 
 
-@compiled("scaled")
+@host_or_traced("scaled")
 def analyze(
-    system: System, objective: Objective, x: Any, observed: Any, linear: Linear, scaled: bool = True
-) -> tuple[Feasibility, Array]:
-    """Also how each parameter answers one standard deviation of each datum, (free, data)."""
-    parameters = system.parameters
+    system: System,
+    objective: Objective,
+    x: AnyArray,
+    observed: AnyArray,
+    linear: Linear,
+    scaled: bool = True,
+) -> tuple[Feasibility, AnyArray]:
+    """Also the gain G (free, data): how each parameter answers one σ of each datum.
+
+    With the weighted and scaled Jacobian U·S·Vᵀ, G = scale·V·S⁺·Uᵀ, and the covariance is G·Gᵀ.
+    """
+    xp, parameters = namespace(x), system.parameters
     used = (objective.weight > 0) & (linear.status == 0)
-    _, reweight = objective.misfits(
-        jnp.where(used, (linear.values - observed) * objective.weight, 0)
-    )
-    weight = jnp.where(used, objective.weight * jnp.sqrt(reweight), 0)
+    residuals = xp.where(used, (linear.values - observed) * objective.weight, 0)
+    weight = xp.where(used, objective.weight * xp.sqrt(objective.misfits(residuals)[1]), 0)
     turn, scale = parameters.local_axes(x)
-    plain = jnp.where(used[:, None], linear.jacobian, 0) @ turn
+    plain = xp.where(used[:, None], linear.jacobian, 0) @ turn
     matrix = plain * weight[:, None]
     left, singular, vectors = _decompose(matrix)
     kept = singular > RANK_TOLERANCE * singular[0]
-    inverse = jnp.where(kept, 1 / jnp.where(kept, singular, 1), 0)
+    inverse = xp.where(kept, 1 / xp.where(kept, singular, 1), 0)
     gain = (vectors.T * inverse[None]) @ left.T
-    if system.rebuilds:
+    if system.rebuilt:
         gain = _through_rebuilding(system, x, observed, gain, weight)
     gain = gain * scale[:, None]
     covariance = gain @ gain.T
-    hopeless = HOPELESS if parameters.is_earth else np.inf
+
+    hopeless = HOPELESS if parameters.layout.is_earth else np.inf
     constrained = kept & (singular > 1 / hopeless)
     resolution = (vectors.T * constrained[None]) @ vectors
-    std = jnp.sqrt(jnp.diag(covariance))
-    null_share = jnp.sqrt((vectors**2 * ~kept[:, None]).sum(0))
-    is_azimuth = np.array([key(name).endswith("azimuth") for name in parameters.names])
+    std = xp.sqrt(xp.diag(covariance))
+    null_share = xp.sqrt((vectors**2 * ~kept[:, None]).sum(0))
+    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
     unresolved = (null_share > NULL_SHARE) | (
-        std > jnp.where(is_azimuth, 180, hopeless * jnp.abs(scale))
+        std > xp.where(is_azimuth, 180, hopeless * abs(scale))
     )
-    values = parameters.values(x)
     if not scaled:
-        matrix = (plain / scale[None])[_unscaled_rows(system)]
+        rows = system.rebuilt.is_moveout(len(plain)) if system.rebuilt else slice(None)
+        matrix, scale = (plain / scale[None])[rows], xp.ones_like(scale)
         _, singular, vectors = _decompose(matrix)
     found = Feasibility(
-        values, jnp.where(unresolved, jnp.inf, std), covariance, resolution, matrix,
-        scale if scaled else jnp.ones_like(scale), singular, vectors, constrained.sum(),
-        ((objective.weight > 0) & ~used).sum(), parameters.names,
+        parameters.values(x), xp.where(unresolved, np.inf, std), covariance, resolution, matrix,
+        scale, singular, vectors, constrained.sum(), ((objective.weight > 0) & ~used).sum(),
+        parameters.names,
     )  # fmt: skip
     return found, gain
 
 
-def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
+def _decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     rows, columns = matrix.shape
-    left, singular, vectors = _svd(jnp.pad(matrix, [(0, max(columns - rows, 0)), (0, 0)]))
+    tall = namespace(matrix).pad(matrix, [(0, max(columns - rows, 0)), (0, 0)])
+    if is_traced(tall):
+        left, singular, vectors = _svd(tall)
+    elif np.isfinite(tall).all():
+        left, singular, vectors = np.linalg.svd(tall, full_matrices=False)
+    else:
+        left, singular, vectors = (np.full(n, np.nan) for n in (tall.shape, columns, [columns] * 2))
     return left[:rows], singular, vectors
 
 
 def _through_rebuilding(
-    system: System, x: Array, observed: Any, gain: Array, weight: Array
-) -> Array:
-    """Errors in τ0 and p reach the residuals through the interfaces, so they are correlated."""
+    system: System, x: AnyArray, observed: AnyArray, gain: AnyArray, weight: AnyArray
+) -> AnyArray:
+    """Errors in τ0 and p reach the residuals only through the interfaces, so they are correlated.
 
-    def residuals(data: Array) -> Array:
-        return jnp.where(weight > 0, (data - system.predict(x, data)[0]) * weight, 0)
-
-    _, pull = jax.vjp(residuals, observed)
-    sigma = jnp.where(weight > 0, 1 / jnp.where(weight > 0, weight, 1), 0)
-    return jax.vmap(pull)(gain)[0] * sigma[None]
-
-
-def _unscaled_rows(system: System) -> np.ndarray:
-    rows = [
-        np.repeat(np.isin(term.rays.columns, (*ELLIPSE, "vnmo")), len(term.group))
-        if isinstance(term, RebuiltTerm)
-        else np.ones(size, bool)
-        for term, size in zip(system.terms, system.sizes, strict=True)
-    ]
-    return np.flatnonzero(np.concatenate([*rows, np.ones(len(system.priors), bool)]))
+    This is gain·∂(weighted residuals)/∂(data over σ), by one reverse pass for each parameter.
+    """
+    xp, picks, numbers = namespace(x), system.rebuilt, system.parameters.all_numbers(x)
+    assert picks is not None
+    rebuilt, each = picks.rebuilt(numbers, observed)[0][None, : len(numbers)], np.eye(len(numbers))
+    parts = [term.linearize(rebuilt, each[None], system.long_job) for term in system.terms]
+    by_number = xp.concatenate([one.tangents[0] for one in parts])
+    zero_offset = picks.first + np.arange(3 * picks.rows)
+    traced = replaced(weight, (zero_offset,), np.zeros(1))[: len(by_number)]
+    by_number = xp.where(traced[:, None] > 0, by_number * traced[:, None], 0)
+    by_mismatch = (gain * weight[None])[:, zero_offset[: picks.rows]] * picks.depth_gain[None]
+    by_mismatch = xp.pad(by_mismatch, [(0, 0), (0, len(picks.rebuild.weight) - picks.rows)])
+    cotangents = xp.hstack([gain[:, : len(by_number)] @ by_number, by_mismatch])
+    sigma = xp.where(weight > 0, 1 / xp.where(weight > 0, weight, 1), 0)[zero_offset]
+    through = -picks.pulled_back(numbers, observed, cotangents) * sigma[None]
+    return replaced(gain * (weight > 0)[None], (..., zero_offset), through)

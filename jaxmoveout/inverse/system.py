@@ -1,22 +1,20 @@
 """A problem as arrays: from x to all predicted data, and their Jacobian."""
 
-from typing import Any
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmoveout.data.terms import Measurements, RayTerm, entries
-from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import pack_model
-from jaxmoveout.inverse.rebuilt import RebuiltTerm
-from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.pytree import part, pytree, static
+from jaxmoveout.inverse.rebuilt import RebuiltPicks
+from jaxmoveout.inverse.terms import RayTerm, Term
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
+from jaxmoveout.numerics.devices import LONG_JOB
+from jaxmoveout.numerics.forward_mode import Pushed
+from jaxmoveout.numerics.pytree import joined, part, pytree, static
+from jaxmoveout.parameters.slots import Slots
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.solver.marquardt import Linear
+from jaxmoveout.solver.objective import Linear
 
-Term = RayTerm | RebuiltTerm | Measurements
+STEPS_IN_A_FIT = 20  # about, with those of its search
 
 
 @pytree
@@ -25,88 +23,72 @@ class System:
 
     parameters: Parameters
     terms: tuple[Term, ...]
+    slots: Slots | None  # for a `Model`
+    limits: AnyArray  # on the size of each number
+    priors: AnyArray  # places among the numbers
+    rebuilt: RebuiltPicks | None
     sizes: tuple[int, ...] = static()
-    priors: tuple[int, ...] = static()
+    long_job: bool = static(False)
 
     @property
-    def rebuilds(self) -> bool:
-        return any(isinstance(term, RebuiltTerm) for term in self.terms)
+    def rays(self) -> int:
+        """In one prediction. A function of the user's counts one for each value."""
+        sizes = zip(self.terms, self.sizes, strict=True)
+        return sum(sum(term.paths) if isinstance(term, RayTerm) else size for term, size in sizes)
 
-    def split(self, data: Any) -> list[Any]:
+    def for_fits(self, count: int, steps: int = STEPS_IN_A_FIT) -> "System":
+        """With programs that suit this much work."""
+        return replace(self, long_job=self.rays * count * steps > LONG_JOB)
+
+    def split(self, data: AnyArray) -> list[AnyArray]:
         """One piece (..., size) for each term."""
         ends = np.cumsum(self.sizes)
         return [data[..., end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
 
-    def model(self, x: Array, observed: Array) -> Any:
-        model = self.parameters.model(x)
-        for term, own in zip(self.terms, self.split(observed), strict=True):
-            if isinstance(term, RebuiltTerm):
-                model = term.rebuild(model, own)
-        return model
-
-    def predict(self, x: Array, observed: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The data, with their statuses and whether the model is admissible."""
+    def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
         numbers = self.parameters.all_numbers(x)
-        model = self.model(x, observed)
-        parts = [
-            t.predict(model, own) for t, own in zip(self.terms, self.split(observed), strict=True)
-        ]
-        parts.append((numbers[np.array(self.priors, int)], jnp.zeros(len(self.priors), jnp.int32)))
-        values, status = map(jnp.concatenate, zip(*parts, strict=True))
-        return values, (status, self._admissible(numbers))
+        if self.rebuilt:
+            numbers = self.rebuilt.rebuilt(numbers, observed)[0]
+        return self.parameters.layout.unflatten(numbers)
 
-    def linearize(self, x: Array, observed: Array) -> Linear:
-        if self.rebuilds or not any(isinstance(term, RayTerm) for term in self.terms):
-            values, jacobian, (status, admissible) = _forward_mode(self.predict, x, observed)
-            return Linear(values, status, jacobian.T, admissible)
+    def predict(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The data, their statuses, and whether the model is admissible."""
+        written = numbers = self.parameters.all_numbers(x)
+        if self.rebuilt:
+            found, lost = self.rebuilt.rebuilt(written, observed)
+            numbers, mismatch = found[: len(written)], found[len(written) :]
+        parts = [term.predict(numbers, self.long_job) for term in self.terms]
+        values, status = joined(
+            [*parts, (written[self.priors], np.zeros(len(self.priors), np.int32))]
+        )
+        if self.rebuilt:
+            both = values[None], status[None], observed[None], (mismatch[None], lost[None])
+            values, status = part(self.rebuilt.with_depth_term(*both), 0)
+        return values, status, self._admissible(written[None])[0]
 
-        def tables(x: Array) -> tuple:
-            numbers = self.parameters.all_numbers(x)
-            earth = pack_model(self.parameters.layout.unflatten(numbers))
-            return (entries(earth), numbers[np.array(self.priors, int)]), (earth, numbers)
+    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
+        """For x (lanes, free) and the data (lanes, data)."""
+        numbers, tangents = self.parameters.linearize(x)
+        count, admissible = numbers.shape[1], self._admissible(numbers)
+        none = np.zeros((len(x), len(self.priors)), np.int32)
+        priors = Pushed(numbers[:, self.priors], none, tangents[:, self.priors])
+        if self.rebuilt:
+            found = self.rebuilt.linearize(numbers, tangents, observed, self.long_job)
+            numbers, tangents = found.values[:, :count], found.tangents[:, :count]
+        parts = [term.linearize(numbers, tangents, self.long_job) for term in self.terms]
+        values, status, jacobian = joined(parts + [priors] * bool(len(self.priors)), 1)
+        if self.rebuilt:
+            mismatch = found.values[:, count:], found.status
+            values, status = self.rebuilt.with_depth_term(values, status, observed, mismatch)
+            jacobian = self.rebuilt.with_depth_rows(jacobian, found.tangents[:, count:])
+        return Linear(values, status, jacobian, admissible)
 
-        def of_function(x: Array, term: Measurements) -> tuple[Array, Array]:
-            return term.predict(self.parameters.model(x), observed)
+    def linearize_one(self, x: AnyArray, observed: AnyArray) -> Linear:
+        with np.errstate(all="ignore"):
+            return part(self.linearize(x[None], observed[None]), 0)
 
-        (_, priors), (tangents, prior_rows), (earth, numbers) = _forward_mode(tables, x)
-        parts = []
-        for term in self.terms:
-            if isinstance(term, RayTerm):
-                parts.append(term.linearize(earth, tangents))
-            else:
-                values, jacobian, status = _forward_mode(of_function, x, term)
-                parts.append((values, status, jacobian))
-        parts.append((priors, jnp.zeros(len(priors), jnp.int32), prior_rows))
-        values, status, jacobian = map(jnp.hstack, zip(*parts, strict=True))
-        return Linear(values, status, jacobian.T, self._admissible(numbers))
-
-    def _admissible(self, numbers: Array) -> Array:
-        model = self.parameters.layout.unflatten(numbers)
-        if not isinstance(model, Model):
-            return jnp.array(True)
-        return pack_model(model)[0].physical.all() & self.parameters.dips_are_valid(numbers)
-
-
-@compiled()
-def linearize_lanes(system: System, x: Array, observed: Array) -> Linear:
-    """`System.linearize` with a leading axis of lanes."""
-    return jax.vmap(system.linearize)(x, observed)
-
-
-def linearize_one(system: System, x: Any, observed: Any) -> Linear:
-    """Through the same compiled program as a solver with one lane."""
-    return _only_lane(linearize_lanes(system, x[None], observed[None]))
-
-
-@compiled()
-def _only_lane(linear: Linear) -> Linear:
-    return part(linear, 0)
-
-
-def _forward_mode(function: Any, x: Array, *arguments: Any) -> tuple[Any, Any, Any]:
-    """Value, Jacobian (x first) and auxiliary output."""
-
-    def push(tangent: Array) -> tuple:
-        return jax.jvp(lambda x: function(x, *arguments), (x,), (tangent,), has_aux=True)
-
-    return jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(x)))
+    def _admissible(self, numbers: AnyArray) -> AnyArray:
+        if self.slots is None:
+            return namespace(numbers).ones(len(numbers), bool)
+        physical = self.slots.filled(numbers).media.is_physical().reshape(-1, len(numbers))
+        return physical.all(0) & (abs(numbers) < self.limits[None]).all(1)

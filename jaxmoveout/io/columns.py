@@ -1,46 +1,27 @@
 """The columns that tables may have: their spellings, units and plausible sizes."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
+from jaxmoveout.data.quantities import ANGLE, DEPTH, NUMBER, POSITION, TIME, VELOCITY
+from jaxmoveout.data.registry import KINDS
 
-
-class Quantity(NamedTuple):
-    unit: str
-    powers: tuple[int, int] | None  # of length and time
-    largest: float = np.inf
-    smallest: float | None = None  # where it has to be positive
-    mistaken: str = ""  # the unit that an implausible value is probably in
-
-
-POSITION = Quantity("km", (1, 0), 40_000, None, "m")
-DEPTH = Quantity("km", (1, 0), 100, None, "m")
-TIME = Quantity("s", (0, 1), 40, 0, "ms")
-VELOCITY = Quantity("km/s", (1, -1), 100, 0.02, "m/s")
-SLOWNESS = Quantity("s/km", (-1, 1), 20, None, "ms/km")
-SQUARED_SLOWNESS = Quantity("s2/km2", (-2, 2), 1e4, None, "s2/m2")
-ANGLE = Quantity("deg", None)
-NUMBER = Quantity("", (0, 0))
-
-QUANTITIES = {
-    name: quantity
-    for quantity, names in (
-        (POSITION, "x y sx sy rx ry point_x point_y well_x well_y"),
-        (DEPTH, "point_z depth max_offset"),
-        (TIME, "tau0 t0 time"),
-        (VELOCITY, "vnmo vfast vslow vrtm vertical_velocity"),
-        (SLOWNESS, "p1 p2 p_line dt_dsx dt_dsy dt_drx dt_dry"),
-        (SQUARED_SLOWNESS, "w11 w12 w22"),
-        (ANGLE, "azimuth line_azimuth eta_azimuth"),
-        (NUMBER, "cdp semblance eta eta1 eta2 eta3"),
-    )
-    for name in names.split()
-}
-MODE_COLUMNS = ("mode", "down", "up")
-TEXT_COLUMNS = ("reflector", "layer", *MODE_COLUMNS, "status")
+_OF_EVENTS = (
+    (DEPTH, "max_offset"),
+    (TIME, "t0"),
+    (VELOCITY, "vfast vslow"),
+    (ANGLE, "azimuth line_azimuth eta_azimuth"),
+    (NUMBER, "cdp semblance eta eta1 eta2 eta3"),
+)
+QUANTITIES = (
+    {name: POSITION for kind in KINDS for name in kind.positions}
+    | {column.name: column.quantity for kind in KINDS for column in kind.columns}
+    | {name: quantity for quantity, names in _OF_EVENTS for name in names.split()}
+)
+MODE_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.labels[1:]))
+TEXT_COLUMNS = (*dict.fromkeys(kind.labels[0] for kind in KINDS), *MODE_COLUMNS, "status")
 _ALIASES = {
     "twt": "t0", "cmp": "cdp", "cmpx": "x", "cmpy": "y", "cdpx": "x", "cdpy": "y",
     "fastazimuth": "azimuth", "horizon": "reflector", "τ0": "tau0", "η": "eta",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike, replacing
-from jaxmoveout.uncertainty.ensemble import FORMAT_VERSION
+from jaxmoveout.uncertainty.statistics import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,9 @@ from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.io.toml_text import Section, read_toml
-from jaxmoveout.media.symmetries import TI, Anisotropic, Isotropic, Medium, Orthorhombic
+from jaxmoveout.media.medium import Medium
+from jaxmoveout.media.registry import MEDIA
+from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON, roles, shapes
 
 FORMAT_VERSION = 1
 MAX_PARTS = 200  # layers, blocks, interfaces or paths
@@ -22,11 +23,11 @@ MAX_CONTROL_POINTS = 2500
 FASTEST, DEEPEST = 20.0, 100.0  # km/s and km: anything more is in another unit
 
 CONSTRAINT_KEYS = ("free", "fixed", "prior", "bounds", "tie")
-_KINDS: tuple[Any, ...] = (Isotropic, TI, Orthorhombic, Anisotropic)
-_FIELDS = {kind: [field.name for field in dataclasses.fields(kind)] for kind in _KINDS}
-MEDIUM_KEYS = tuple(dict.fromkeys(name for names in _FIELDS.values() for name in names))
+_FIELDS = {kind.cls: roles(kind.cls) for kind in MEDIA}
+_ROLES = {name: role for fields in _FIELDS.values() for name, role in fields.items()}
+_SHAPES = {name: shape for kind in MEDIA for name, shape in shapes(kind.cls).items() if shape}
+MEDIUM_KEYS = tuple(_ROLES)
 INTERFACE_KEYS = ("depth", "dip", "azimuth", "polynomial", "spline", "x_range", "y_range")
-_SHAPES = {"stiffness": (6, 6), "rotation": (3, 3)}
 
 
 def read_model(path: PathLike) -> Model:
@@ -59,7 +60,7 @@ def parse_model(file: Section) -> Model:
     for name, section in named["path"].items():
         model = dataclasses.replace(model, paths=(*model.paths, _path(section, name)))
         with section.blamed():
-            plan_route(model, name, "P", ())
+            plan_route(model, name, ["P"], ())
     return model
 
 
@@ -105,20 +106,21 @@ def _medium(section: Section) -> Medium:
     written = [key for key in MEDIUM_KEYS if key in section.entries]
     mentioned = [*map(str.lower, section.texts("free") or ()), *section.table("tie").entries]
     keys = {*written, *(key for key in mentioned if key in MEDIUM_KEYS)}
-    if "x1_azimuth" in keys and keys & {"epsilon", "delta", "gamma"}:
+    fits = any(keys <= set(fields) for fields in _FIELDS.values())
+    if not fits and "x1_azimuth" in keys and keys & {"epsilon", "delta", "gamma"}:
         message = (
             f"{section.place('x1_azimuth')}: a TI medium has no x1 axis; x1_azimuth is not used"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
         keys.remove("x1_azimuth")
-    kind = next((kind for kind in _KINDS if keys <= set(_FIELDS[kind])), None)
+    kind = next((kind for kind in _FIELDS if keys <= set(_FIELDS[kind])), None)
     if kind is None:
-        nearest = max(_KINDS, key=lambda kind: len(keys & set(_FIELDS[kind])))
+        nearest = max(_FIELDS, key=lambda kind: len(keys & set(_FIELDS[kind])))
         stray = min(keys - set(_FIELDS[nearest]))
         section.fail(
             stray, f"{stray} does not go with the other keys, which are {nearest.__name__}'s"
         )
-    for key in ("stiffness",) if kind is Anisotropic else ("vp0", "vs0"):
+    for key in [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]:
         if key not in written:
             section.fail(
                 "",
@@ -129,16 +131,13 @@ def _medium(section: Section) -> Medium:
         for key in written
         if key in keys
     }
-    for key, limit, unit in (
-        ("vp0", FASTEST, "km/s"),
-        ("vs0", FASTEST, "km/s"),
-        ("stiffness", FASTEST**2, "km²/s²"),
-    ):
-        if (size := np.max(numbers.get(key, 0))) > limit:  # type: ignore[arg-type]
-            section.fail(key, f"{key} = {size:g} looks like the wrong unit: it must be in {unit}")
-    for key in [key for key in numbers if key.startswith(("epsilon", "delta", "gamma"))]:
-        if numbers[key] >= 10:  # type: ignore[operator]
-            section.fail(key, f"{key} = {numbers[key]:g} looks like a percentage: 10 % is 0.1")
+    for key, value in numbers.items():
+        role, size = _ROLES[key], np.max(np.asarray(value))
+        if role.speed_power and size > FASTEST**role.speed_power:
+            cause = f"{key} = {size:g} looks like the wrong unit: it must be in {role.unit}"
+            section.fail(key, cause)
+        if role in (ANISOTROPY, EPSILON, DELTA) and size >= 10:
+            section.fail(key, f"{key} = {size:g} looks like a percentage: 10 % is 0.1")
     return kind(**numbers)
 
 

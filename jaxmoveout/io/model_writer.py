@@ -11,11 +11,13 @@ from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.inversion import Result
+from jaxmoveout.inverse.problem import setup_of
+from jaxmoveout.inverse.result import Result
 from jaxmoveout.io.model_reader import FORMAT_VERSION
 from jaxmoveout.io.text import write_text
+from jaxmoveout.media.roles import STIFFNESS
 from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
-from jaxmoveout.parameters.naming import by_name, flatten, is_stiffness_constant, key, owner
+from jaxmoveout.parameters.naming import by_name, flatten, key, owner, role_of
 
 
 def write_model(
@@ -28,7 +30,7 @@ def write_model(
 def model_text(model: Model | Result, constraints: Constraints | None = None) -> str:
     document, std = tomlkit.document(), {}
     if isinstance(model, Result):
-        resolved, std = model.problem._resolved._replace(model=model.model), model.std
+        resolved, std = setup_of(model.problem).resolved._replace(model=model.model), model.std
         document.add(tomlkit.comment(model._sheet().title))
         model = model.model
     else:
@@ -118,7 +120,7 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, Any]) -> dict
     for target in own(resolved.ties).keys() - ties.keys():
         message = f"the tie of {name}.{target} is a Python function, so it is written as fixed"
         warnings.warn(message, InputWarning, stacklevel=2)
-    fixed = [n for n in numbers if n not in free and n not in ties and key(n) != "rotation"]
+    fixed = [n for n in numbers if n not in free and n not in ties and role_of(n).scale]
     free = [n for n in free if "bottom" in entries or not n.startswith("bottom.")]
     free, fixed = (_grouped(names, list(numbers)) for names in (free, fixed))
     tables = {
@@ -139,7 +141,7 @@ def _grouped(names: list[str], among: list[str]) -> list[str]:
     """With one word for a whole bottom or stiffness."""
     groups = {
         "bottom": [name for name in among if name.startswith("bottom.")],
-        "stiffness": [name for name in among if is_stiffness_constant(name)],
+        "stiffness": [name for name in among if role_of(name) is STIFFNESS],
     }
     for word, members in groups.items():
         if len(members) > 1 and set(members) <= set(names):

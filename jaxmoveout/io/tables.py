@@ -12,7 +12,8 @@ import numpy as np
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
-from jaxmoveout.data.kinds import ELLIPSE, KINDS, kind_of
+from jaxmoveout.data.picks import ELLIPSE
+from jaxmoveout.data.registry import KINDS, kind_of
 from jaxmoveout.io.columns import MODE_COLUMNS
 from jaxmoveout.io.delimited import parse_table
 from jaxmoveout.io.plausibility import (

@@ -1,5 +1,6 @@
 """One mode's sheet of the slowness surface: where a line meets it, and its shape there."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxmoveout.media.determinant import Determinant
 from jaxmoveout.media.modes import S1, S2, SH, SV, P
 from jaxmoveout.media.packing import Media
+from jaxmoveout.numerics.batching import searched
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
@@ -45,17 +47,26 @@ class Wave(NamedTuple):
     status: Array
 
 
+def no_wave(slowness: Vector) -> Wave:
+    """For a leg that only pads a ray."""
+    rays = slowness.shape[1]
+    return Wave(slowness, jnp.zeros((3, rays)), jnp.zeros((3, 3, rays)), jnp.zeros(rays, jnp.int32))
+
+
 def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave:
     """Snell's law: the wave with the same slowness across ``normal`` whose energy flows along it.
 
-    ``normal`` is a unit vector. Where a concave sheet has two such waves, this is the outer one.
+        p = p_t + d·n,    F(p) = det(Γ(p) − I) = 0,    g = ∇F/(p·∇F),    g·n > 0
+
+    p_t is the part of ``slowness`` (3, rays; s/km) along the interface, n its unit ``normal`` and g
+    the group velocity. Where a concave sheet has two such waves, this is the outer one.
     """
     tangential = slowness - dot(slowness, normal)[None] * normal
     if media.isotropic:
         return _refract_isotropic(media, mode, tangential, normal)
     line = matvec(media.axes, tangential), matvec(media.axes, normal)
     frozen, frozen_line = jax.lax.stop_gradient((media, line))
-    distance, found = _search(frozen, mode, *frozen_line)
+    distance, found = searched(_search(frozen, mode, *frozen_line))
     sheet, crossing = sheet_at(media, mode, frozen_line[0] + distance[None] * frozen_line[1])
     distance = scalar_root(_off_sheet, distance, (sheet, *line))
     group, curvature, singular = sheet_shape(sheet, line[0] + distance[None] * line[1])
@@ -77,7 +88,10 @@ def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Dete
 
 
 def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
-    """Group velocity, curvature and whether the sheet is singular, at a point p on it."""
+    """Group velocity, curvature and whether the sheet is singular, at a point p on it.
+
+    For the sheet F(p) = 0 they are ∇F/(p·∇F) in km/s, and ∇∇F/(p·∇F) in km²/s².
+    """
     gradient, hessian = sheet.derivatives(p)
     radial = dot(p, gradient)  # twice the product of the gaps to the other two sheets
     singular = jnp.abs(radial) < 2 * SINGULAR_GAP
@@ -109,15 +123,14 @@ def sheet_at(media: Media, mode: Array, p: Vector) -> tuple[Determinant, Array]:
     if media.sh is None:
         return whole, jnp.zeros(mode.shape, bool)
     is_sh, crossing = shear_choice(media, mode, p)
-    nothing = jax.tree.map(jnp.zeros_like, whole)
-    sh = Determinant(media.sh, nothing.quadratic, nothing.cubic, nothing.triple, nothing.tensor)
+    sh = replace(jax.tree.map(jnp.zeros_like, whole), linear=media.sh)
     return choose(is_sh, sh, whole), crossing
 
 
 def shear_choice(media: Media, mode: Array, p: Vector) -> tuple[Array, Array]:
     """Whether the mode is SH at p, and whether S1 or S2 changes between SV and SH there."""
     whole, sh, p = jax.lax.stop_gradient((media.determinant, media.sh, p))
-    assert sh is not None
+    assert sh is not None and whole.linear is not None and whole.quadratic is not None
     # On the axis SV touches SH, so compare them just beside p, on either side.
     radial, axial, nudge = p[0] ** 2 + p[1] ** 2, p[2] ** 2, 1e-8 * dot(p, p)
     squares = jnp.stack([radial + nudge, jnp.abs(radial - nudge)]), axial[None]

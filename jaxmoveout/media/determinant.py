@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmoveout.media.moduli import Moduli
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.pytree import pytree
 from jaxmoveout.numerics.tensors import (
@@ -20,6 +22,7 @@ from jaxmoveout.numerics.tensors import (
     dot,
     identity,
     matmul,
+    matrix,
     matvec,
     outer,
     reciprocal,
@@ -33,26 +36,32 @@ Invariants = tuple[Scalar, Scalar, Scalar]
 
 @pytree
 class Determinant:
-    """With s = p² in the medium's axes, Γ's invariants are
+    """With s = p² in the medium's axes, and Σs the sum of its components, Γ's invariants are
 
-    I1 = linear·s,  I2 = s·quadratic·s,  I3 = s²·cubic·s + triple·s1·s2·s3,
+        I1 = linear·s,    I2 = s·quadratic·s,    I3 = s²·cubic·s + triple·(Σs)³,
 
-    plus those of ``tensor`` for a medium without mirror planes. What no medium of a model needs is
-    None, and is left out of the compiled program.
+    plus those of ``tensor`` for a medium without mirror planes, and det(Γ − I) = I1 − I2 + I3 − 1.
+    What no medium of a model needs is None, and is left out of the compiled program.
     """
 
-    linear: Array
-    quadratic: Array
-    cubic: Array | None
-    triple: Array | None
-    tensor: Array | None
+    linear: AnyArray | None = None
+    quadratic: AnyArray | None = None
+    cubic: AnyArray | None = None
+    triple: AnyArray | None = None
+    tensor: AnyArray | None = None
+
+    def __add__(self, other: "Determinant") -> "Determinant":
+        """For two that are each zero where the other holds."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Determinant(*(a if b is None else b if a is None else a + b for a, b in pairs))
 
     def invariants(self, p: Vector) -> Invariants:
         s = p * p
-        first, second = dot(self.linear, s), dot(s, matvec(self.quadratic, s))
-        third = jnp.zeros_like(first)
+        first = second = third = jnp.zeros(p.shape[1:])
+        if self.linear is not None and self.quadratic is not None:
+            first, second = dot(self.linear, s), dot(s, matvec(self.quadratic, s))
         if self.cubic is not None and self.triple is not None:
-            third = dot(s * s, matvec(self.cubic, s)) + self.triple * s[0] * s[1] * s[2]
+            third = dot(s * s, matvec(self.cubic, s)) + self.triple * s.sum(0) ** 3
         if self.tensor is None:
             return first, second, third
         extra = _tensor_invariants(self.tensor, p)
@@ -63,17 +72,20 @@ class Determinant:
         return first - second + third - 1
 
     def derivatives(self, p: Vector) -> tuple[Vector, Matrix]:
-        """The gradient and Hessian of `value` over p."""
+        """The gradient and Hessian of `value` over p, from those over s:
+
+        ∂F/∂p_i = 2·p_i·F_i,    ∂²F/∂p_i∂p_j = 4·p_i·p_j·F_ij + 2·δ_ij·F_i
+        """
+        if self.linear is None or self.quadratic is None:
+            assert self.tensor is not None
+            return _tensor_derivatives(self.tensor, p)
         s, eye = p * p, identity(3)
         over_s2 = secant = -2 * self.quadratic
         if self.cubic is not None and self.triple is not None:
             mixed = self.cubic * s[:, None]
-            third_square = (1 - eye) * (s.sum(0)[None, None] - s[:, None] - s[None])
-            curved = (
-                2 * (mixed + transpose(mixed) + eye * matvec(self.cubic, s)[None])
-                + self.triple[None, None] * third_square
-            )
-            over_s2, secant = over_s2 + curved, secant + curved / 2
+            curved = mixed + transpose(mixed) + eye * matvec(self.cubic, s)[None]
+            curved = curved + (3 * self.triple * s.sum(0))[None, None]
+            over_s2, secant = over_s2 + 2 * curved, secant + curved
         over_s = self.linear + matvec(secant, s)
         gradient, hessian = 2 * p * over_s, 4 * outer(p, p) * over_s2 + 2 * eye * over_s[None]
         if self.tensor is None:
@@ -93,31 +105,51 @@ class Determinant:
         return largest, (total + spread) / 2, (total - spread) / 2
 
 
-def quadratic_coefficients(diagonal: Matrix, coupling: Matrix) -> tuple[Vector, Matrix]:
+def mirrored_determinant(moduli: Moduli) -> Determinant:
+    """The invariants of Γ_ii = Σ_j diagonal_ij·s_j and Γ_ij² = coupling_ij²·s_i·s_j, expanded."""
+    c11, c22, c33, c44, c55, c66, k23, k13, k12 = moduli
+    zero, eye = jnp.zeros_like(c11), identity(3)
+    diagonal = matrix([c11, c66, c55], [c66, c22, c44], [c55, c44, c33])
+    coupling = matrix([zero, k12, k13], [k12, zero, k23], [k13, k23, zero])
+    # Of column i of the diagonal: the product without row m, and the entry in neither row i nor j.
+    cofactors = matrix(
+        [c66 * c55, c11 * c55, c11 * c66],
+        [c22 * c44, c66 * c44, c66 * c22],
+        [c44 * c33, c55 * c33, c55 * c44],
+    )
+    third = matrix([zero, c55, c66], [c44, zero, c66], [c44, c55, zero])
     linear = diagonal.sum(0)
-    return linear, (outer(linear, linear) - matmul(transpose(diagonal), diagonal) - coupling**2) / 2
+    quadratic = (outer(linear, linear) - matmul(diagonal, diagonal) - coupling**2) / 2
+    cubic = matmul(cofactors, diagonal) * (1 - 2 * eye / 3) - coupling**2 * third
+    # At s = (1, 1, 1) all coefficients add up to det Γ, which leaves that of s1·s2·s3.
+    g11, g22, g33 = c11 + c66 + c55, c66 + c22 + c44, c55 + c44 + c33
+    whole = g11 * (g22 * g33 - k23**2) + k13 * (2 * k23 * k12 - g22 * k13) - g33 * k12**2
+    triple = (whole - cubic.sum((0, 1))) / 6
+    return Determinant(linear, quadratic, cubic - triple[None, None] * (3 - 2 * eye), triple)
 
 
-def cubic_coefficients(diagonal: Matrix, coupling: Matrix) -> tuple[Matrix, Scalar]:
-    eye, total = identity(3), diagonal.sum(0)
-    cofactors = (diagonal[0] * diagonal[1] * diagonal[2])[:, None] * reciprocal(diagonal)
-    third_modulus = (total - (diagonal * eye).sum(0))[:, None] - diagonal
-    cubic = matmul(cofactors, diagonal) * (1 - 2 * eye / 3) - coupling**2 * third_modulus
-    # At s = (1, 1, 1) all ten coefficients add up to det Γ.
-    return cubic, det3(eye * total[None] + coupling) - cubic.sum((0, 1))
+def p_sv_determinant(moduli: Moduli) -> Determinant:
+    """With r = s1 + s2 in a TI medium:
+
+    I1 = (c11 + c55)·r + (c33 + c55)·s3,    I2 = (c11·r + c55·s3)·(c55·r + c33·s3) − k13²·r·s3
+    """
+    c11, c33, c55 = moduli.c11, moduli.c33, moduli.c55
+    radial, axial, mixed = c11 * c55, c33 * c55, (c11 * c33 + c55**2 - moduli.k13**2) / 2
+    quadratic = matrix([radial, radial, mixed], [radial, radial, mixed], [mixed, mixed, axial])
+    return Determinant(jnp.stack([c11 + c55, c11 + c55, c33 + c55]), quadratic)
 
 
-def christoffel_matrix(tensor: Array, p: Vector) -> Matrix:
+def christoffel_matrix(tensor: AnyArray, p: Vector) -> Matrix:
     return ((tensor * p[None, None, None]).sum(3) * p[None, :, None]).sum(1)
 
 
-def _tensor_invariants(tensor: Array, p: Vector) -> Invariants:
+def _tensor_invariants(tensor: AnyArray, p: Vector) -> Invariants:
     gamma = christoffel_matrix(tensor, p)
     first = trace(gamma)
     return first, (first**2 - (gamma**2).sum((0, 1))) / 2, det3(gamma)
 
 
-def _tensor_derivatives(tensor: Array, p: Vector) -> tuple[Vector, Matrix]:
+def _tensor_derivatives(tensor: AnyArray, p: Vector) -> tuple[Vector, Matrix]:
     def total(p: Vector) -> Array:
         return det3(christoffel_matrix(tensor, p) - identity(3)).sum()
 

@@ -2,25 +2,32 @@
 
 import jax.numpy as jnp
 
-from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, cross, dot, reciprocal, safe_sqrt
+from jaxmoveout.numerics.tensors import Matrix, Scalar, matrix, reciprocal, safe_sqrt
+
+Components = tuple[Scalar, Scalar, Scalar]
 
 
-def plane_normal(dip: Scalar, azimuth: Scalar) -> Vector:
-    """The downward unit normal of a plane; angles in degrees."""
+def plane_normal(dip: Scalar, azimuth: Scalar) -> Components:
+    """The downward unit normal (−sin dip·cos azimuth, −sin dip·sin azimuth, cos dip); degrees."""
     dip, azimuth = jnp.radians(dip), jnp.radians(azimuth)
     lean = -jnp.sin(dip)
-    return jnp.stack([lean * jnp.cos(azimuth), lean * jnp.sin(azimuth), jnp.cos(dip)])
+    return lean * jnp.cos(azimuth), lean * jnp.sin(azimuth), jnp.cos(dip)
 
 
-def frame(x3: Vector, x1_azimuth: Scalar) -> Matrix:
-    east, north = jnp.cos(jnp.radians(x1_azimuth)), jnp.sin(jnp.radians(x1_azimuth))
-    x1 = jnp.stack([east * x3[2], north * x3[2], -east * x3[0] - north * x3[1]])
-    x1 = x1 * reciprocal(safe_sqrt(dot(x1, x1)))[None]
-    return jnp.stack([x1, cross(x3, x1), x3])
-
-
-def any_frame(x3: Vector) -> Matrix:
-    """A frame for a medium with a symmetry axis, smooth at every tilt short of 180°."""
+def frame(x3: Components, x1_azimuth: Scalar) -> Matrix:
+    """x1 is the unit vector across x3 whose horizontal projection has the azimuth (degrees)."""
     x, y, z = x3
-    x1 = jnp.stack([1 - x * x * reciprocal(1 + z), -x * y * reciprocal(1 + z), -x])
-    return jnp.stack([x1, cross(x3, x1), x3])
+    east, north = jnp.cos(jnp.radians(x1_azimuth)), jnp.sin(jnp.radians(x1_azimuth))
+    rise = east * x + north * y
+    norm = reciprocal(safe_sqrt(z * z + rise * rise))
+    level = z * norm
+    a, b, c = east * level, north * level, -rise * norm
+    return matrix([a, b, c], [y * c - z * b, z * a - x * c, x * b - y * a], [x, y, z])
+
+
+def any_frame(x3: Components) -> Matrix:
+    """The shortest turn from the vertical to x3, which is smooth at every tilt short of 180°."""
+    x, y, z = x3
+    gain = reciprocal(1 + z)
+    mixed = -x * y * gain
+    return matrix([1 - x * x * gain, mixed, -x], [mixed, 1 - y * y * gain, -y], [x, y, z])

@@ -1,41 +1,36 @@
-"""Media of any symmetry side by side in arrays, so that one compiled kernel serves them all."""
+"""Media of any kind side by side in one array, so that one compiled kernel serves them all.
 
-from collections.abc import Sequence
+Packing only copies numbers. All arithmetic comes after it, within the kernels, so every field of
+every medium gets its derivative from autodiff with no list of them anywhere.
+"""
+
+from collections.abc import Callable, Sequence
+from math import prod
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmoveout.media.determinant import Determinant, cubic_coefficients, quadratic_coefficients
-from jaxmoveout.media.moduli import (
-    Moduli,
-    full_tensor,
-    is_positive_definite,
-    local_stiffness,
-    moduli,
-)
+from jaxmoveout.media.determinant import Determinant, mirrored_determinant, p_sv_determinant
+from jaxmoveout.media.medium import Medium, MediumKind, Symmetry, Tsvankin
+from jaxmoveout.media.moduli import Moduli, full_tensor, is_positive_definite, moduli
 from jaxmoveout.media.orientation import any_frame, frame, plane_normal
-from jaxmoveout.media.symmetries import (
-    TI,
-    Anisotropic,
-    Isotropic,
-    Medium,
-    Orthorhombic,
-    number,
-    tsvankin_numbers,
-)
+from jaxmoveout.media.registry import MEDIA, kind_of
+from jaxmoveout.media.roles import roles, shapes
+from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import choose, pytree, static
-from jaxmoveout.numerics.tensors import Matrix, floats, safe_sqrt, transpose
+from jaxmoveout.numerics.tensors import Matrix, safe_sqrt, transpose
 
 T = TypeVar("T")
-_KINDS = (Isotropic, TI, Orthorhombic, Anisotropic)
-_ANGLES = ("tilt", "tilt_azimuth", "x1_azimuth")
+Shapes = dict[str, tuple[int, ...]]
+_ANGLES: Shapes = {"tilt": (), "tilt_azimuth": (), "x1_azimuth": ()}
 
 
 @pytree
 class Media:
-    """Every leaf has the media, or the rays that cross them, along its last axis."""
+    """What rays need. Every leaf has the media, or the rays in them, along its last axis."""
 
     axes: Array  # (3, 3): rows are the medium's axes in survey coordinates
     determinant: Determinant  # in those axes; the P-SV factor alone where there is an SH sheet
@@ -44,89 +39,161 @@ class Media:
     physical: Array
     isotropic: bool = static(False)
 
+    def prepare(self) -> "Media":
+        return self
+
 
 @pytree
 class PackedMedia:
-    """The few numbers of each medium, side by side. `derive` turns them into what rays need."""
+    """``numbers`` (slots, media) holds the orientation, then the fields of each of ``kinds``.
 
-    moduli: Moduli
-    angles: tuple[Array, ...]  # `_ANGLES`
-    voigt: Array | None  # (6, 6)
-    rotation: Array | None  # (3, 3): zero where the angles count
-    physical: Array
-    kind: Array  # an index into `_KINDS`
-    present: tuple[type, ...] = static()
+    Where a medium is of another kind, those slots repeat one that is of it, and are masked out.
+    """
 
-    def derive(self) -> Media:
-        diagonal, coupling = self.moduli.diagonal, self.moduli.coupling
-        speeds = jnp.stack([self.moduli.c33, self.moduli.c55])
-        sh = cubic = triple = tensor = None
-        if Orthorhombic in self.present:
-            cubic, triple = self._only([Orthorhombic], cubic_coefficients(diagonal, coupling))
-        if {Isotropic, TI} & set(self.present):
-            sh = self._only(
-                [Isotropic, TI], jnp.stack([diagonal[0, 1], diagonal[0, 1], diagonal[0, 2]])
-            )
-            diagonal, coupling = self._where(
-                [Isotropic, TI], _p_sv_part(diagonal, coupling), (diagonal, coupling)
-            )
-        linear, quadratic = self._only(_KINDS[:3], quadratic_coefficients(diagonal, coupling))
-        if self.voigt is not None:
-            tensor = self._only([Anisotropic], full_tensor(self.voigt))
-            speeds = self._where([Anisotropic], self.voigt[[2, 4], [2, 4]], speeds)
-        determinant = Determinant(linear, quadratic, cubic, triple, tensor)
+    numbers: AnyArray
+    kind: AnyArray  # an index into ``kinds``
+    kinds: tuple[MediumKind, ...] = static()
+    rotated: bool = static()  # whether any medium has a rotation matrix; it is zero in the others
+
+    def prepare(self) -> Media:
+        orientation, (found, voigt, physical) = self._fields()[0], self._stiffness()
+        symmetries = {kind.symmetry for kind in self.kinds}
+        determinant, sh, speeds = Determinant(), None, None
+        if found is not None:
+            speeds = jnp.stack([found.c33, found.c55])
+        if found is not None and Symmetry.MIRRORED in symmetries:
+            determinant = self._only(_is_mirrored, mirrored_determinant(found))
+        if found is not None and min(symmetries) <= Symmetry.AXIAL:
+            determinant += self._only(_has_axis, p_sv_determinant(found))
+            sh = self._only(_has_axis, jnp.stack([found.c66, found.c66, found.c55]))
+        if voigt is not None:
+            determinant += self._only(_is_general, Determinant(tensor=full_tensor(voigt)))
+            speeds = self._where(_is_general, jnp.stack([voigt[2, 2], voigt[4, 4]]), speeds)
+        assert speeds is not None
+        isotropic = symmetries == {Symmetry.ISOTROPIC}
         return Media(
-            self.axes(),
-            determinant,
-            sh,
-            safe_sqrt(speeds),
-            self.physical,
-            self.present == (Isotropic,),
+            self._axes(orientation), determinant, sh, safe_sqrt(speeds), physical, isotropic
         )
 
+    def is_physical(self) -> AnyArray:
+        return self._stiffness()[2]
+
     def axes(self) -> Matrix:
-        tilt, tilt_azimuth, x1_azimuth = self.angles
-        x3 = plane_normal(tilt, tilt_azimuth)
-        axes = self._where([Isotropic, TI], any_frame(x3), frame(x3, x1_azimuth))
-        if self.rotation is None:
+        return self._axes(self._fields()[0])
+
+    def _fields(self) -> list[dict[str, AnyArray]]:
+        """The orientation's, then each kind's."""
+        xp, groups = namespace(self), _slots(self.kinds, self.rotated)
+        rows = iter(jnp.unstack(self.numbers) if xp is jnp else self.numbers)
+
+        def field(shape: tuple[int, ...]) -> AnyArray:
+            if not shape:
+                return next(rows)
+            return xp.stack([next(rows) for _ in range(prod(shape))]).reshape(*shape, -1)
+
+        return [{name: field(shape) for name, shape in group.items()} for group in groups]
+
+    def _stiffness(self) -> tuple[Moduli | None, AnyArray | None, AnyArray]:
+        """Of the media with mirror planes, of those without, and whether each is physical."""
+        xp, parameters, voigt = namespace(self), None, None
+        for index, (kind, fields) in enumerate(zip(self.kinds, self._fields()[1:], strict=True)):
+            described = kind.elasticity(**fields)
+            if isinstance(described, Tsvankin):
+                parameters = self._for_kind(
+                    index, Tsvankin(*xp.broadcast_arrays(*described)), parameters
+                )
+            else:
+                voigt = self._for_kind(index, described, voigt)
+        found, physical = (None, None) if parameters is None else moduli(parameters)
+        if voigt is not None:
+            physical = self._where(_is_general, is_positive_definite(voigt), physical)
+        assert physical is not None
+        return found, voigt, physical
+
+    def _axes(self, orientation: dict[str, AnyArray]) -> Matrix:
+        x3 = plane_normal(orientation["tilt"], orientation["tilt_azimuth"])
+        axial = [_has_axis(kind) for kind in self.kinds]
+        turned = None if all(axial) else frame(x3, orientation["x1_azimuth"])
+        axes = self._where(_has_axis, any_frame(x3), turned) if any(axial) else turned
+        assert axes is not None
+        if not self.rotated:
             return axes
-        return choose(self.rotation.any((0, 1)), transpose(self.rotation), axes)
+        rotation = orientation["rotation"]
+        return choose(rotation.any((0, 1)), transpose(rotation), axes)
 
-    def _where(self, kinds: Sequence[type], yes: T, no: T) -> T:
-        among = [kind in kinds for kind in self.present]
-        if all(among) or not any(among):
-            return yes if all(among) else no
-        return choose(jnp.array([kind in kinds for kind in _KINDS])[self.kind], yes, no)
+    def _for_kind(self, index: int, yes: T, no: T | None) -> T:
+        return yes if no is None else choose(self.kind == index, yes, no)
 
-    def _only(self, kinds: Sequence[type], arrays: T) -> T:
-        return self._where(kinds, arrays, jax.tree.map(jnp.zeros_like, arrays))
+    def _where(self, test: Callable[[MediumKind], bool], yes: T, no: T | None) -> T:
+        among = np.array([test(kind) for kind in self.kinds])
+        if no is None or among.all():
+            return yes
+        return choose(namespace(self).asarray(among)[self.kind], yes, no)
+
+    def _only(self, test: Callable[[MediumKind], bool], arrays: T) -> T:
+        return self._where(test, arrays, jax.tree.map(jnp.zeros_like, arrays))
 
 
 def pack_media(media: Sequence[Medium]) -> PackedMedia:
-    numbers = [[*tsvankin_numbers(one), *(number(one, name) for name in _ANGLES)] for one in media]
-    kinds, voigt, rotation = [type(one) for one in media], None, None
-    if Anisotropic in kinds:
-        each = [local_stiffness(m) if isinstance(m, Anisotropic) else jnp.eye(6) for m in media]
-        voigt = jnp.stack(each, -1)
-    given = [getattr(one, "rotation", None) for one in media]
-    if any(one is not None for one in given):
-        rotation = jnp.stack(
-            [jnp.zeros((3, 3)) if one is None else floats(one) for one in given], -1
-        )
-    kind = jnp.array([_KINDS.index(one) for one in kinds], jnp.int32)
-    columns = tuple(floats(column) for column in zip(*numbers, strict=True))
-    found, physical = moduli(columns[:9])
-    physical = physical if voigt is None else physical & is_positive_definite(voigt)
-    present = tuple(one for one in _KINDS if one in kinds)
-    return PackedMedia(found, columns[9:], voigt, rotation, physical, kind, present)
+    found = [kind_of(medium) for medium in media]
+    kinds = tuple(kind for kind in MEDIA if kind in found)
+    rotated = any(getattr(medium, "rotation", None) is not None for medium in media)
+    orientation, *groups = _slots(kinds, rotated)
+    rows = [_rows(media, orientation)]
+    for kind, group in zip(kinds, groups, strict=True):
+        stand_in = media[found.index(kind)]
+        rows.append(_rows([m if isinstance(m, kind.cls) else stand_in for m in media], group))
+    index = np.array([kinds.index(kind) for kind in found], np.int32)
+    return PackedMedia(namespace(rows).concatenate(rows), index, kinds, rotated)
 
 
 def prepare_media(media: Sequence[Medium]) -> Media:
-    return pack_media(media).derive()
+    return pack_media(media).prepare()
 
 
-def _p_sv_part(diagonal: Matrix, coupling: Matrix) -> tuple[Matrix, Matrix]:
-    """Moduli of a TI medium with x1 and x2 merged into one radial direction, and no SH."""
-    radial = jnp.stack([diagonal[0, 0], diagonal[0, 0], diagonal[0, 2]])
-    with_x3 = floats([[0, 0, 1], [0, 0, 1], [1, 1, 0]])[..., None]
-    return jnp.stack([radial, jnp.zeros_like(radial), diagonal[2]]), coupling * with_x3
+def elasticity(medium: Medium) -> Tsvankin | AnyArray:
+    """One medium's parameters, or its Voigt stiffness if it has no mirror planes."""
+    kind = kind_of(medium)
+    fields = {
+        name: _rows([medium], {name: shape}).reshape(*shape, 1)
+        for name, shape in _material(kind).items()
+    }
+    return jax.tree.map(lambda one: one[..., 0] if np.ndim(one) else one, kind.elasticity(**fields))
+
+
+def local_stiffness(medium: Medium) -> AnyArray:
+    """The Voigt stiffness (6, 6) in the medium's own axes."""
+    described = elasticity(medium)
+    return moduli(described)[0].voigt if isinstance(described, Tsvankin) else described
+
+
+def _material(kind: MediumKind) -> Shapes:
+    return {
+        name: shape for name, shape in shapes(kind.cls).items() if not roles(kind.cls)[name].orients
+    }
+
+
+def _slots(kinds: tuple[MediumKind, ...], rotated: bool) -> list[Shapes]:
+    return [_ANGLES | ({"rotation": (3, 3)} if rotated else {}), *map(_material, kinds)]
+
+
+def _rows(media: Sequence[Medium], fields: Shapes) -> AnyArray:
+    """(slots, media)."""
+    xp, rows = namespace(media), []
+    for name, shape in fields.items():
+        values = [getattr(medium, name, None) for medium in media]
+        values = [np.zeros(shape) if value is None else value for value in values]
+        rows.append(xp.asarray(values, dtype=float).reshape(len(media), -1).T)
+    return xp.concatenate(rows)
+
+
+def _has_axis(kind: MediumKind) -> bool:
+    return kind.symmetry <= Symmetry.AXIAL
+
+
+def _is_mirrored(kind: MediumKind) -> bool:
+    return kind.symmetry == Symmetry.MIRRORED
+
+
+def _is_general(kind: MediumKind) -> bool:
+    return kind.symmetry == Symmetry.NONE

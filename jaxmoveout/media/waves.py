@@ -11,16 +11,18 @@ from jaxtyping import Float
 
 from jaxmoveout.media.christoffel import refract, shear_choice, sheet_shape, speed_along
 from jaxmoveout.media.determinant import christoffel_matrix
+from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.modes import P, mode_code
-from jaxmoveout.media.moduli import full_tensor, local_stiffness
-from jaxmoveout.media.packing import Media, pack_media, prepare_media
-from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
+from jaxmoveout.media.moduli import full_tensor
+from jaxmoveout.media.packing import Media, local_stiffness, pack_media, prepare_media
+from jaxmoveout.media.registry import has_symmetry_axis
+from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.batching import rays_first
 from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.devices import rays_per_block
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import (
-    ArrayLike,
     Scalar,
     Vector,
     cross,
@@ -35,7 +37,7 @@ from jaxmoveout.numerics.tensors import (
     vecmat,
 )
 
-DIRECTIONS_PER_BLOCK = 1024
+DIRECTIONS_PER_RAY = 5  # that fit in the memory which one ray takes
 
 
 class VerticalSlowness(NamedTuple):
@@ -82,8 +84,11 @@ def vertical_slowness(
 ) -> VerticalSlowness:
     """q(p1, p2) and its derivatives for horizontal slownesses ``p`` (..., 2) in s/km.
 
-    The root is the one whose energy flows down (+z), or up if ``upgoing``. The derivatives come
-    from differentiating the Christoffel equation implicitly (Grechka, Tsvankin and Cohen, 1999).
+        q,i = −g_i/g_3,    q,ij = −t_i·(∂g/∂p)·t_j/g_3,    t_i = e_i + q,i·e_3
+
+    with g the group velocity. The root is the one whose energy flows down (+z), or up if
+    ``upgoing``. The derivatives come from differentiating the Christoffel equation implicitly
+    (Grechka, Tsvankin and Cohen, 1999).
     """
     return _vertical_slowness(medium, floats(p), _code(medium, mode), -1.0 if upgoing else 1.0)
 
@@ -120,7 +125,7 @@ def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: i
 
     # Each block is transposed while it is in cache, which `in_blocks` would do beforehand.
     flat = direction.reshape(-1, 3)
-    size = min(DIRECTIONS_PER_BLOCK, len(flat))
+    size = min(DIRECTIONS_PER_RAY * rays_per_block(), len(flat))
 
     def fill(index: Array, values: Array) -> Array:
         part = jax.lax.dynamic_slice_in_dim(flat, index * size, size)

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxmoveout.earth.interfaces import Plane, to_polar
 from jaxmoveout.earth.model import Layer
-from jaxmoveout.media.symmetries import Orthorhombic
+from jaxmoveout.media.orthorhombic import Orthorhombic
 from jaxmoveout.moveout.ellipses import nmo_velocity
-from jaxmoveout.numerics.tensors import ArrayLike, floats
+from jaxmoveout.numerics.arrays import ArrayLike
+from jaxmoveout.numerics.tensors import floats
 
 
 def layer_from_three_modes(tau0: ArrayLike, p: ArrayLike, w: ArrayLike) -> Layer:

@@ -1,15 +1,15 @@
-"""What a vertical well measures: velocities along it, and the depths of interfaces."""
+"""The velocity along a vertical well."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmoveout.earth.routes import Earth
 from jaxmoveout.media.christoffel import Wave, refract
+from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.modes import P, mode_code
 from jaxmoveout.media.packing import Media, prepare_media
-from jaxmoveout.media.symmetries import Medium, has_symmetry_axis
+from jaxmoveout.media.registry import has_symmetry_axis
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import Vector, reciprocal
 from jaxmoveout.rays.aiming import aim
@@ -21,24 +21,17 @@ def vertical_velocity(medium: Medium, mode: str = "P") -> Array:
     In a tilted medium it is neither vp0 nor vs0 (Liu and Tsvankin, 2019, equation 21). NaN at a
     shear singularity.
     """
-    return _vertical_velocity(medium, jnp.array([mode_code(mode, has_symmetry_axis(medium))]))
-
-
-def check_shot_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict, Array]:
-    velocity, status = _vertical_ray(part(legs.media, 0), modes[0][0])
-    return {"vertical_velocity": velocity}, status
-
-
-def well_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict, Array]:
-    return {"depth": part(legs.surfaces, -1).at(keys).depth}, jnp.zeros(keys.shape[1], jnp.int32)
+    code = np.array([mode_code(mode, has_symmetry_axis(medium))])
+    return _vertical_velocity.for_job(long=False)(medium, code)
 
 
 @compiled()
 def _vertical_velocity(medium: Medium, mode: Array) -> Array:
-    return blank_failed(*_vertical_ray(prepare_media([medium]), mode))[0]
+    return blank_failed(*vertical_ray(prepare_media([medium]), mode))[0]
 
 
-def _vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
+def vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
+    """The velocity 1/p3 (km/s) of the wave whose group velocity is vertical, and its status."""
     reach = 0.3 / jnp.where(mode == P, media.speeds[0], media.speeds[1])
     spread = jnp.stack([reach, reach])
     slope, _, status = aim(_lean, (media, mode), jnp.zeros_like(spread), spread)

@@ -1,5 +1,6 @@
 """Converted-wave gathers: parametric moveout, CCP bins and RTM gathers (Tsvankin and Grechka)."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import jax.numpy as jnp
@@ -8,21 +9,25 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Events, Route, model_origin, prepare_model
+from jaxmoveout.earth.packing import Legs, model_origin, pack_model
+from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.moveout.picks import NO_VELOCITY
 from jaxmoveout.moveout.resorting import rtm_shift
 from jaxmoveout.moveout.times import (
+    Reflection,
     Times,
     components,
+    from_origin,
     join_branches,
-    plan_routes,
-    time_columns,
+    trace_times,
     two_point,
 )
+from jaxmoveout.numerics.arrays import ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_first, rays_last
-from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.implicit import value_and_jacobian
-from jaxmoveout.numerics.tensors import ArrayLike, Vector, inverse2, matvec
+from jaxmoveout.numerics.tensors import Vector, inverse2, matvec
+from jaxmoveout.rays.blocks import trace_rays
 from jaxmoveout.rays.planes import directions_down, directions_up, walk_up
 
 
@@ -45,7 +50,7 @@ def parametric_moveout(
         raise InputError(f"gather must be 'cmp' or 'ccp', not {gather!r}")
     check_if_concrete(model)
     keys, shape = rays_last(components(centre, source_slope), [reflector, down, up])
-    return _parametric(model, plan_routes(model, reflector, down, up, shape), keys, gather, shape)
+    return _parametric(model, plan_route(model, reflector, [down, up], shape), keys, gather, shape)
 
 
 def ccp_bins(
@@ -81,8 +86,9 @@ def rtm_gather(
     """
     vectors = components(source, receiver, source_slope, receiver_slope)
     keys, shape = rays_last([*vectors, azimuth, added_offset])
-    shift = rtm_shift(keys[4:8], keys[8])
-    ends = jnp.where((shift != 0).any(0, keepdims=True), keys[:4] + keys[9:] * shift, jnp.nan)
+    chosen, at_source, at_receiver, line, added = jnp.split(keys, [4, 6, 8, 9])
+    shift = rtm_shift(at_source, at_receiver, line[0])
+    ends = jnp.where((shift != 0).any(0, keepdims=True), chosen + added * shift, jnp.nan)
     return rays_first((ends[:2], ends[2:]), shape)
 
 
@@ -101,35 +107,65 @@ def rtm_velocity(
     """
     check_if_concrete(model)
     keys, shape = rays_last([*components(source, receiver), azimuth], [reflector, down, up])
-    return _rtm_velocity(model, plan_routes(model, reflector, down, up, shape), keys).reshape(shape)
+    return _rtm_velocity(model, plan_route(model, reflector, [down, up], shape), keys, shape)
 
 
-@compiled()
-def _rtm_velocity(model: Model, routes: tuple[Route, Route], keys: Vector) -> Array:
-    keys = keys.at[:4].add(-jnp.tile(model_origin(model), (2, 1)))
-    legs, modes = prepare_model(model).along(routes[0]), (routes[0].mode, routes[1].mode)
-    columns, status = time_columns(legs, modes, keys, with_rtm=True)
-    return jnp.where((status == 0) & (columns["vrtm"] < NO_VELOCITY / 2), columns["vrtm"], jnp.nan)
+@host_or_traced("shape")
+def _rtm_velocity(model: Model, route: Route, keys: Vector, shape: tuple[int, ...]) -> Array:
+    xp, (ends, azimuth) = namespace(model, keys), (keys[:4], keys[4:])
+    keys = xp.concatenate([from_origin(ends, model_origin(model)), azimuth])
+    velocity, status = trace_rays(_rtm_kernel, pack_model(model), route, keys)
+    return rays_first(
+        xp.where((status == 0) & (velocity < NO_VELOCITY / 2), velocity, xp.nan), shape
+    )
 
 
-@compiled("gather", "shape")
+def _rtm_kernel(legs: Legs, modes: Array, keys: Vector) -> tuple[Array, Array]:
+    *ends, azimuth = keys
+    found = trace_times(legs, modes, jnp.stack(ends), azimuth)
+    assert found.vrtm is not None
+    return found.vrtm, found.status
+
+
+@host_or_traced("gather", "shape")
 def _parametric(
-    model: Model, routes: tuple[Route, Route], keys: Vector, gather: str, shape: tuple[int, ...]
+    model: Model, route: Route, keys: Vector, gather: str, shape: tuple[int, ...]
 ) -> Times:
-    legs, origin = prepare_model(model).along(routes[0]), model_origin(model)
-    if legs.surfaces.curved:
+    packed, origin = pack_model(model), model_origin(model)
+    if packed.interfaces.shape:
         raise InputError("parametric moveout needs plane interfaces; use two_point")
-    centre = keys[:2] - origin
-    incident = directions_down(legs, routes[0].mode, keys[2:])
-    reflected = directions_up(legs, routes[1].mode, -incident.slowness[-1])
-    point = centre
-    if gather == "cmp":
-        # Equation 3: the midpoint is a linear function of the conversion point.
-        def midpoint(xy: Vector) -> Vector:
-            ends = [walk_up(legs, waves, xy).points[0, :2] for waves in (incident, reflected)]
-            return (ends[0] + ends[1]) / 2
+    centre, source_slope = keys[:2] - origin, keys[2:]
+    keys = namespace(centre).concatenate([centre, source_slope])
+    found = trace_rays(_cmp_kernel if gather == "cmp" else _ccp_kernel, packed, route, keys)
+    return found.as_times(route, origin, shape)
 
-        reached, gain = value_and_jacobian(midpoint, centre)
-        point = centre - matvec(inverse2(gain), reached - centre)
-    down, up = walk_up(legs, incident, point), walk_up(legs, reflected, point)
-    return rays_first(join_branches(down, up, down.status, origin), shape)
+
+def _ccp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:
+    point, source_slope = jnp.split(keys, 2)
+    return _converting_at(legs, modes, source_slope)(point)
+
+
+def _cmp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:
+    """Equation 3: the midpoint is a linear function of the conversion point."""
+    centre, source_slope = jnp.split(keys, 2)
+    converting_at = _converting_at(legs, modes, source_slope)
+
+    def midpoint(point: Vector) -> Vector:
+        found = converting_at(point)
+        return (found.descent[0, :2] + found.ascent[0, :2]) / 2
+
+    reached, gain = value_and_jacobian(midpoint, centre)
+    return converting_at(centre - matvec(inverse2(gain), reached - centre))
+
+
+def _converting_at(
+    legs: Legs, modes: Array, source_slope: Vector
+) -> Callable[[Vector], Reflection]:
+    incident = directions_down(legs, modes[0], source_slope)
+    reflected = directions_up(legs, modes[1], -incident.bottom)
+
+    def reflection(point: Vector) -> Reflection:
+        down, up = walk_up(legs, incident, point), walk_up(legs, reflected, point)
+        return join_branches(down, up, down.status)
+
+    return reflection

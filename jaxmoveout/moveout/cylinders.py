@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.orientation import any_frame, plane_normal
-from jaxmoveout.media.symmetries import Medium
 from jaxmoveout.media.waves import group_velocity, phase_velocity
 from jaxmoveout.moveout.ellipses import invert_ellipse
-from jaxmoveout.numerics.tensors import ArrayLike, floats
+from jaxmoveout.numerics.arrays import ArrayLike
+from jaxmoveout.numerics.tensors import floats
 
 
 def nmo_cylinder(medium: Medium, direction: ArrayLike, mode: str = "P") -> Array:
@@ -70,4 +71,5 @@ def _dipping_basis(dip: ArrayLike, azimuth: ArrayLike) -> Array:
 def _plane_basis(normal: Array) -> Array:
     """Two orthonormal columns across a vector."""
     downward = jnp.where(normal[2] < 0, -normal, normal) / jnp.linalg.norm(normal)
-    return any_frame(downward[:, None])[:2, :, 0].T
+    x, y, z = downward[:, None]
+    return any_frame((x, y, z))[:2, :, 0].T

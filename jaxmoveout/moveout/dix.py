@@ -5,11 +5,10 @@ N = dx/dp of the wave from a point source at the reflection point. N is τ times
 NMO-velocity cylinder's cross-section, so averaging across a layer is a plain sum.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.numerics.pytree import part
+from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import (
     Matrix,
@@ -27,22 +26,27 @@ from jaxmoveout.numerics.tensors import (
 from jaxmoveout.rays.shooting import Ray
 
 
-def average_along(ray: Ray) -> tuple[Matrix, Array]:
-    """The NMO ellipse W (2, 2, rays) at the top of zero-offset rays, and their status."""
+def average_along(ray: Ray, used: Array | None) -> tuple[Matrix, Array]:
+    """The NMO ellipse W (2, 2, rays; s²/km²) at the top of zero-offset rays, and their status.
+
+    From N = 0 at the reflector, each leg of time τ adds its part, and `_project` and `_bend` carry
+    N through its roof:
+
+        N ← N + τ·∂g/∂p,    W = τ0·N⁻¹ at the surface
+    """
     vertical = ray.waves.slowness[:, 2]
     jumps = vertical - jnp.concatenate([jnp.zeros_like(vertical[:1]), vertical[:-1]])
 
-    def cross_layer(spread: Matrix, leg: tuple) -> tuple[Matrix, None]:
-        time, wave, roof, jump = leg
-        spread = _project(spread + time[None, None] * wave.curvature, wave.group, roof.normal)
+    def add_leg(spread: Matrix, leg: tuple) -> tuple[Matrix, None]:
+        time, group, curvature, roof, jump = leg
+        spread = _project(spread + time[None, None] * curvature, group, roof.normal)
         if roof.curvature is not None:
             spread = _bend(spread, jump[None, None] * roof.curvature)
         return spread, None
 
-    legs = ray.times, ray.waves, part(ray.patches, slice(-1)), jumps
-    spread, _ = jax.lax.scan(
-        cross_layer, jnp.zeros_like(ray.waves.curvature[0]), legs, reverse=True
-    )
+    legs = ray.times, ray.waves.group, ray.waves.curvature, ray.roofs, jumps
+    first: Matrix = jnp.zeros(ray.waves.curvature.shape[1:])
+    spread, _ = scan_legs(add_leg, lambda *_: None, first, legs, used, upwards=True)
     spread = spread[:2, :2]
     focused = jnp.abs(det2(spread)) <= 1e-10 * (spread**2).sum((0, 1))
     ellipse = ray.times.sum(0)[None, None] * inverse2(spread)
@@ -58,6 +62,6 @@ def _project(spread: Matrix, group: Vector, normal: Vector) -> Matrix:
 
 
 def _bend(spread: Matrix, focusing: Matrix) -> Matrix:
-    """A curved interface adds its Hessian times the jump in vertical slowness to N's inverse."""
+    """N⁻¹ ← N⁻¹ + Δp3·∇∇z: a curved interface's Hessian, times the jump in vertical slowness."""
     gain = matmul(focusing, inverse2(identity(2) + matmul(spread[:2, :2], focusing)))
     return spread - matmul(spread[:, :2], matmul(gain, spread[:2]))

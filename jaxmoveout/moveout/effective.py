@@ -9,7 +9,10 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Layer, Model
-from jaxmoveout.media.symmetries import Anisotropic, Orthorhombic, number, tsvankin_numbers
+from jaxmoveout.media.medium import Symmetry
+from jaxmoveout.media.packing import elasticity
+from jaxmoveout.media.registry import kind_of
+from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.ellipses import effective_ellipses, entries, interval_ellipses
 from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, S, columns_of, ellipse_of, eta_along
 from jaxmoveout.numerics.compiling import compiled
@@ -33,7 +36,7 @@ def effective_moveout(model: Model, interval: bool = False) -> dict[str, Array]:
 def layer_coefficients(model: Model) -> Array:
     """(layers, 8)."""
     vp0, _, epsilon1, epsilon2, delta1, delta2, delta3, _, _ = floats(
-        [tsvankin_numbers(layer.medium) for layer in model.layers]
+        [elasticity(layer.medium) for layer in model.layers]
     ).T
     phi = jnp.radians(floats([number(layer.medium, "x1_azimuth") for layer in model.layers]))
     depth = floats(
@@ -68,12 +71,12 @@ def _effective(model: Model, interval: bool) -> dict[str, Array]:
 
 
 def _require_flat(layer: Layer, name: str) -> None:
-    if not isinstance(layer.bottom, Plane) or isinstance(layer.medium, Anisotropic):
+    if not isinstance(layer.bottom, Plane) or kind_of(layer.medium).symmetry == Symmetry.NONE:
         raise InputError(
             f"{name}: effective moveout needs a plane bottom and at most orthorhombic rock"
         )
     leans = [number(layer.bottom, "dip"), number(layer.medium, "tilt")]
-    turned = isinstance(layer.medium, Orthorhombic) and layer.medium.rotation is not None
+    turned = getattr(layer.medium, "rotation", None) is not None
     if turned or any(not isinstance(one, jax.core.Tracer) and one != 0 for one in leans):
         raise InputError(
             f"{name}: effective moveout needs no dip or tilt; fit two_point times instead"

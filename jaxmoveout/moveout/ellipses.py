@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.media.symmetries import Medium
+from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.waves import vertical_slowness
+from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.batching import rays_first, rays_last
-from jaxmoveout.numerics.tensors import ArrayLike, floats, safe_sqrt
+from jaxmoveout.numerics.tensors import floats, safe_sqrt
 
 
 def entries(w: ArrayLike) -> list[Array]:

@@ -15,8 +15,9 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.moveout.ellipses import ellipse_axes, symmetric
+from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.tensors import ArrayLike, floats, reciprocal, safe_sqrt
+from jaxmoveout.numerics.tensors import floats, reciprocal, safe_sqrt
 
 T0, S, SC, SS, ETA, ETA_SPLIT, ETA3, PHI = range(8)
 

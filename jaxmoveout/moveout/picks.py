@@ -3,17 +3,20 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, prepare_model
+from jaxmoveout.earth.packing import Legs, model_origin, pack_model
+from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.moveout.dix import average_along
-from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
-from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
+from jaxmoveout.numerics.batching import rays_first, rays_last
+from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed
-from jaxmoveout.numerics.tensors import ArrayLike, Vector, dot, matvec
-from jaxmoveout.rays.shooting import RAYS_PER_BLOCK, Ray
+from jaxmoveout.numerics.tensors import Vector
+from jaxmoveout.rays.blocks import trace_rays
 from jaxmoveout.rays.zero_offset import normal_ray
 
 NO_VELOCITY = 1e6
@@ -52,40 +55,34 @@ def zero_offset(
     """
     check_if_concrete(model)
     cmp, shape = rays_last([x, y], [reflector, mode])
-    return _zero_offset(model, plan_route(model, reflector, mode, shape), cmp, shape)
+    return _zero_offset(model, plan_route(model, reflector, [mode], shape), cmp, shape)
 
 
-def pick_columns(legs: Earth, modes: tuple[Array], keys: Vector) -> tuple[dict[str, Array], Array]:
-    """A picks table's columns for ``keys`` = (x, y, line azimuth), finite whatever the status."""
-    ray = normal_ray(legs, modes[0], keys[:2])
-    w, status = average_along(ray)
-    line, (p1, p2) = heading(keys[2]), ray.slope
-    columns = dict(tau0=ray.times.sum(0), p1=p1, p2=p2, w11=w[0, 0], w12=w[0, 1], w22=w[1, 1])
-    columns.update(p_line=dot(line, ray.slope), vnmo=as_velocity(dot(line, matvec(w, line))))
-    return columns, status
+def trace_picks(legs: Legs, modes: Array, cmp: Vector) -> Picks:
+    """The kernel: with the rays last, and finite whatever their status."""
+    ray = normal_ray(legs, modes[0], cmp)
+    w, status = average_along(ray, legs.used)
+    return Picks(ray.times.sum(0), ray.slope, jnp.asarray(w), ray.points, status)
 
 
-def heading(azimuth: Array) -> Vector:
+def heading(azimuth: AnyArray) -> Vector:
     return jnp.stack([jnp.cos(jnp.radians(azimuth)), jnp.sin(jnp.radians(azimuth))])
 
 
-def as_velocity(squared_slowness: Array) -> Array:
+def as_velocity(squared_slowness: AnyArray) -> Array:
     """Reverse moveout gives `NO_VELOCITY`, which is finite so that a solver can back away."""
     return jnp.maximum(squared_slowness, NO_VELOCITY**-2) ** -0.5
 
 
-def survey_points(ray: Ray, origin: Vector) -> Array:
-    return ray.points + jnp.concatenate([origin, jnp.zeros((1, 1))])[None]
+def survey_points(points: AnyArray, route: Route, origin: Vector) -> Array:
+    """A ray's points (legs + 1, 3, rays) in survey coordinates, with no padding."""
+    shift = namespace(origin).concatenate([origin, np.zeros((1, 1))])
+    return points[: len(route.interface)] + shift[None]
 
 
-@compiled("shape")
+@host_or_traced("shape")
 def _zero_offset(model: Model, route: Route, cmp: Vector, shape: tuple[int, ...]) -> Picks:
-    earth, origin = prepare_model(model), model_origin(model)
-
-    def block(route: Route, cmp: Vector) -> Picks:
-        ray = normal_ray(earth.along(route), route.mode, cmp - origin)
-        w, status = average_along(ray)
-        values = ray.times.sum(0), ray.slope, w, survey_points(ray, origin)
-        return Picks._make([*(blank_failed(value, status) for value in values), status])
-
-    return rays_first(in_blocks(block, route, cmp, size=RAYS_PER_BLOCK), shape)
+    origin = model_origin(model)
+    found = trace_rays(trace_picks, pack_model(model), route, cmp - origin)
+    *values, status = found._replace(path=survey_points(found.path, route, origin))
+    return rays_first(Picks._make([*(blank_failed(one, status) for one in values), status]), shape)

@@ -9,21 +9,19 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.interfaces import Interface, Plane, Spline, prepare_interfaces, to_polar
+from jaxmoveout.earth.interfaces import Interface, Plane, Spline, to_polar
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Events, Route, model_origin, plan_route, prepare_model
+from jaxmoveout.earth.packing import model_origin, pack_model
+from jaxmoveout.earth.routes import Events, Route, plan_route
+from jaxmoveout.earth.surfaces import pack_interfaces, patches_of
 from jaxmoveout.moveout.times import components
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.pytree import take
-from jaxmoveout.numerics.tensors import (
-    ArrayLike,
-    Scalar,
-    Vector,
-    floats,
-    reciprocal,
-    solve_positive,
-)
+from jaxmoveout.numerics.devices import LONG_JOB
+from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.numerics.tensors import Scalar, Vector, floats, reciprocal, solve_positive
+from jaxmoveout.rays.blocks import trace_rays
 from jaxmoveout.rays.continuation import Foot, continue_down
 
 
@@ -46,10 +44,9 @@ def rebuild_interfaces(
     check_if_concrete(model)
     picks, shape = rays_last([x, y, tau0, *components(p)], [reflector, mode])
     model = with_all_bottoms(model)
-    route = plan_route(model, reflector, mode, shape)
-    return rebuild_layers(
-        model, route, picks, jnp.ones(picks.shape[1]), picked_layers(model, route)
-    )
+    route, count = plan_route(model, reflector, [mode], shape), picks.shape[1]
+    rebuild = rebuild_layers.for_job(long=count > LONG_JOB)
+    return rebuild(model, route, picks, np.ones(count), picked_layers(model, route))[0]
 
 
 def with_all_bottoms(model: Model) -> Model:
@@ -60,47 +57,57 @@ def with_all_bottoms(model: Model) -> Model:
 
 def picked_layers(model: Model, route: Route) -> tuple[int, ...]:
     """Indices of the layers whose bottoms reflect the rays."""
-    bottoms = np.unique(np.asarray(route.interface)[-1])
+    bottoms = np.unique(np.asarray(route.reflector))
     return tuple(int(bottom) - 1 for bottom in bottoms if bottom <= len(model.layers))
 
 
 @compiled("layers")
 def rebuild_layers(
     model: Model, route: Route, picks: Vector, weight: Scalar, layers: tuple[int, ...]
-) -> Model:
+) -> tuple[Model, Foot | None]:
+    """For ``picks`` = (x, y, tau0, p1, p2). Also each ray's reflection point."""
+    feet = None
     for index in layers:
-        foot = reflection_points(model, route, picks)
-        used = weight * (route.interface[-1] == index + 1)
-        model = model.with_layer(
-            index, bottom=fit_interface(model.layers[index].bottom, foot, used)
-        )
-    return model
+        keys = foot_keys(model, route, picks)
+        foot = trace_rays(continue_down, pack_model(model), route, keys)
+        reflects = route.reflector == index + 1
+        bottom = fit_interface(model.layers[index].bottom, foot, weight * reflects)
+        model = model.with_layer(index, bottom=bottom)
+        feet = foot if feet is None else choose(reflects, foot, feet)
+    return model, feet
 
 
-@compiled()
-def reflection_points(model: Model, route: Route, picks: Vector) -> Foot:
-    """For ``picks`` = (x, y, tau0, p1, p2). Only the interfaces above each reflector matter."""
-    aligned = jnp.array([layer.aligned for layer in model.layers] + [False] * len(model.blocks))
-    along_axis = aligned[route.medium[-1]] & (route.medium[-1] + 1 == route.interface[-1])
-    xy = picks[:2] - model_origin(model)
-    return continue_down(prepare_model(model), route, xy, picks[3:], picks[2], along_axis)
+def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
+    """What `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
+    xp, medium = namespace(model, route, picks), route.medium[-1]
+    aligned = xp.array([layer.aligned for layer in model.layers] + [False] * len(model.blocks))
+    along_axis = aligned[medium] & (medium + 1 == route.reflector)
+    xy, time_and_slopes = picks[:2] - model_origin(model), picks[2:]
+    return xp.concatenate([xy, time_and_slopes, route.legs[None], along_axis[None]])
 
 
 def fit_interface(kind: Interface | None, foot: Foot, weight: Scalar) -> Interface:
     """The interface of a given kind and size that best fits the points and their normals."""
-    weight = jnp.where(foot.status == 0, weight, 0)
+    xp = namespace(foot, weight)
+    weight = xp.where(foot.status == 0, weight, 0)
     weight = weight / weight.sum()
     xy, depth = foot.point[:2], foot.point[2]
     slope = -foot.slowness[:2] * reciprocal(foot.slowness[2])[None]
-    if kind is None or isinstance(kind, Plane):
-        gradient = slope @ weight
-        steepness, azimuth = to_polar(*gradient)
-        return Plane((depth - gradient @ xy) @ weight, jnp.degrees(jnp.arctan(steepness)), azimuth)
+    if kind is not None and not isinstance(kind, Plane):
+        return _fit_curve.for_job(long=len(depth) > LONG_JOB)(kind, xy, depth, slope, weight)
+    gradient = slope @ weight
+    steepness, azimuth = to_polar(*gradient)
+    return Plane((depth - gradient @ xy) @ weight, xp.degrees(xp.arctan(steepness)), azimuth)
+
+
+@compiled()
+def _fit_curve(
+    kind: Interface, xy: Vector, depth: Scalar, slope: Vector, weight: AnyArray
+) -> Interface:
     start, unravel = ravel_pytree(jax.tree.map(floats, kind))
 
     def predicted(coefficients: Array) -> Array:
-        surfaces = prepare_interfaces([unravel(coefficients)])
-        patch = take(surfaces, jnp.zeros(len(depth), int)).at(xy)
+        patch = patches_of(pack_interfaces([unravel(coefficients)]), xy)
         return jnp.concatenate([patch.depth, *patch.slope])
 
     # Coefficients that no ray constrains stay near a level surface at the mean depth.

@@ -7,18 +7,18 @@ from jaxmoveout.moveout.picks import as_velocity, heading
 from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
 
 
-def rtm_shift(slopes: Vector, azimuth: Scalar) -> Vector:
+def rtm_shift(source_slope: Vector, receiver_slope: Vector, azimuth: Scalar) -> Vector:
     """How (sx, sy, rx, ry) move for each km of added offset, so that the time is stationary.
 
     This is the paper's equation 5, from Δs·∂t/∂s + Δr·∂t/∂r = 0. It is zero where the two slopes
     along the line cancel, since no change of offset then keeps the time.
     """
-    line, total = heading(azimuth), slopes[:2] + slopes[2:]
-    source, receiver = dot(line, slopes[:2]), dot(line, slopes[2:])
+    line, total = heading(azimuth), source_slope + receiver_slope
+    source, receiver = dot(line, source_slope), dot(line, receiver_slope)
     # Along strike both slopes vanish: take the limit of nearby azimuths, or else a CMP gather.
     level = jnp.abs(source) + jnp.abs(receiver) < 1e-9
     dipping = dot(total, total) > 1e-18
-    limit = dot(slopes[:2], total) / jnp.where(dipping, dot(total, total), 1)
+    limit = dot(source_slope, total) / jnp.where(dipping, dot(total, total), 1)
     cancel = jnp.abs(source + receiver) < 1e-9
     share = source / jnp.where(cancel, 1, source + receiver)
     share = jnp.where(level, jnp.where(dipping, limit, 0.5), share)
@@ -26,7 +26,9 @@ def rtm_shift(slopes: Vector, azimuth: Scalar) -> Vector:
     return jnp.where((cancel & ~level)[None], 0, shift)
 
 
-def velocity_on_line(time: Scalar, slopes: Vector, hessian: Matrix, azimuth: Scalar) -> Array:
+def velocity_on_line(
+    time: Scalar, source_slope: Vector, receiver_slope: Vector, hessian: Matrix, azimuth: Scalar
+) -> Array:
     """V of t² = time² + X²/V², X being the offset added along an RTM gather."""
-    shift = rtm_shift(slopes, azimuth)
+    shift = rtm_shift(source_slope, receiver_slope, azimuth)
     return as_velocity(time * dot(shift, matvec(hessian, shift)))

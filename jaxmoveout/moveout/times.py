@@ -2,20 +2,22 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
-from jaxmoveout.earth.routes import Earth, Events, Route, model_origin, plan_route, prepare_model
+from jaxmoveout.earth.packing import Legs, model_origin, pack_model
+from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.moveout.picks import survey_points
 from jaxmoveout.moveout.resorting import velocity_on_line
-from jaxmoveout.numerics.batching import in_blocks, rays_first, rays_last
-from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, namespace
+from jaxmoveout.numerics.batching import rays_first, rays_last
+from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed, first_failure
-from jaxmoveout.numerics.tensors import ArrayLike, Vector, floats
-from jaxmoveout.rays.shooting import RAYS_PER_BLOCK, Ray
+from jaxmoveout.numerics.tensors import Scalar, Vector
+from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.shooting import Ray
 from jaxmoveout.rays.two_point import Modes, connect, shoot_both, time_hessian
 
 
@@ -69,55 +71,66 @@ def two_point(
     """
     check_if_concrete(model)
     ends, shape = rays_last(components(source, receiver), [reflector, down, up])
-    return _two_point(model, plan_routes(model, reflector, down, up, shape), ends, shape)
+    return _two_point(model, plan_route(model, reflector, [down, up], shape), ends, shape)
 
 
-def components(*vectors: ArrayLike) -> list[Array]:
+def components(*vectors: ArrayLike) -> list[AnyArray]:
     """x and y of each of some arrays (..., 2)."""
-    arrays = [floats(vector) for vector in vectors]
+    arrays = [as_floats(vector) for vector in vectors]
     if any(array.shape[-1:] != (2,) for array in arrays):
         raise InputError("positions and slopes need a last axis of length 2, for x and y")
     return [array[..., axis] for array in arrays for axis in (0, 1)]
 
 
-def plan_routes(
-    model: Model, reflector: Events, down: Events, up: Events, shape: tuple[int, ...]
-) -> tuple[Route, Route]:
-    return plan_route(model, reflector, down, shape), plan_route(model, reflector, up, shape)
+class Reflection(NamedTuple):
+    """Two-point rays with the rays last, finite whatever their status."""
+
+    time: Array
+    source_slope: Array
+    receiver_slope: Array
+    descent: Array  # (legs + 1, 3, rays): each branch's points from the surface down
+    ascent: Array
+    status: Array
+    vrtm: Array | None = None
+
+    def as_times(self, route: Route, origin: Vector, shape: tuple[int, ...]) -> Times:
+        descent, ascent = (survey_points(one, route, origin) for one in (self.descent, self.ascent))
+        path = namespace(descent).concatenate([descent, ascent[-2::-1]])
+        values = self.time, self.source_slope, self.receiver_slope, descent[-1], path
+        blanked = [blank_failed(one, self.status) for one in values]
+        return rays_first(Times._make([*blanked, self.status]), shape)
 
 
-def join_branches(down: Ray, up: Ray, status: Array, origin: Vector) -> Times:
-    status = first_failure(status, down.status, up.status)
-    descent, ascent = survey_points(down, origin), survey_points(up, origin)
-    path = jnp.concatenate([descent, ascent[-2::-1]])
-    values = down.times.sum(0) + up.times.sum(0), down.slope, up.slope, descent[-1], path
-    return Times._make([*(blank_failed(value, status) for value in values), status])
+def join_branches(down: Ray, up: Ray, status: Array) -> Reflection:
+    time, status = (
+        down.times.sum(0) + up.times.sum(0),
+        first_failure(status, down.status, up.status),
+    )
+    return Reflection(time, down.slope, up.slope, down.points, up.points, status)
 
 
-def time_columns(
-    legs: Earth, modes: Modes, keys: Vector, with_rtm: bool
-) -> tuple[dict[str, Array], Array]:
-    """A times table's columns for ``keys`` = (sx, sy, rx, ry, line azimuth), always finite."""
-    unknowns, status = connect(legs, modes, keys[:4])
-    down, up = shoot_both(legs, modes, unknowns)
-    time, slopes = down.times.sum(0) + up.times.sum(0), jnp.concatenate([down.slope, up.slope])
-    names = "time", "dt_dsx", "dt_dsy", "dt_drx", "dt_dry", "point_x", "point_y", "point_z"
-    columns = dict(zip(names, [time, *slopes, *down.points[-1]], strict=True))
-    if with_rtm:
-        hessian = time_hessian(legs, modes, unknowns)
-        columns["vrtm"] = velocity_on_line(time, slopes, hessian, keys[4])
-    return columns, first_failure(status, down.status, up.status)
+def trace_times(
+    legs: Legs, modes: Modes, ends: Vector, azimuth: Scalar | None = None
+) -> Reflection:
+    """The kernel, for ``ends`` = (sx, sy, rx, ry). An azimuth adds the RTM velocity along it."""
+    legs = legs.prepared()
+    unknowns, status = connect(legs, modes, ends)
+    found = join_branches(*shoot_both(legs, modes, unknowns), status)
+    if azimuth is None:
+        return found
+    slopes, hessian = (
+        (found.source_slope, found.receiver_slope),
+        time_hessian(legs, modes, unknowns),
+    )
+    return found._replace(vrtm=velocity_on_line(found.time, *slopes, hessian, azimuth))
 
 
-@compiled("shape")
-def _two_point(
-    model: Model, routes: tuple[Route, Route], ends: Vector, shape: tuple[int, ...]
-) -> Times:
-    earth, origin = prepare_model(model), model_origin(model)
+def from_origin(ends: Vector, origin: Vector) -> Vector:
+    return ends - namespace(origin).tile(origin, (2, 1))
 
-    def block(routes: tuple[Route, Route], ends: Vector) -> Times:
-        legs, modes = earth.along(routes[0]), (routes[0].mode, routes[1].mode)
-        unknowns, status = connect(legs, modes, ends - jnp.tile(origin, (2, 1)))
-        return join_branches(*shoot_both(legs, modes, unknowns), status, origin)
 
-    return rays_first(in_blocks(block, routes, ends, size=RAYS_PER_BLOCK), shape)
+@host_or_traced("shape")
+def _two_point(model: Model, route: Route, ends: Vector, shape: tuple[int, ...]) -> Times:
+    origin = model_origin(model)
+    found = trace_rays(trace_times, pack_model(model), route, from_origin(ends, origin))
+    return found.as_times(route, origin, shape)

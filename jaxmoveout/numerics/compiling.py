@@ -1,82 +1,136 @@
-"""``jit`` with the XLA settings that suit long chains of small array operations."""
+"""``jit`` with a choice of effort, and with programs that outlast the process."""
 
 import inspect
-from collections.abc import Callable
-from functools import cache, wraps
-from pathlib import Path
-from typing import Any, TypeVar
+import threading
+from collections.abc import Callable, Hashable
+from functools import cache, partial, update_wrapper, wraps
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax.stages import Compiled, Lowered
 
-from jaxmoveout.numerics.programs import Programs
+from jaxmoveout.numerics.arrays import PyTree, is_traced
+from jaxmoveout.numerics.devices import current_device
+from jaxmoveout.numerics.fusion import add_barriers
+from jaxmoveout.numerics.store import fetch
 
+P = ParamSpec("P")
 R = TypeVar("R")
+Options = dict[str, str | bool | int]
 
 # On CPU, library fusions cost more to call than these small reductions take, and the MLIR emitters
-# double the compile time. Other backends ignore these settings.
-PREFERRED_OPTIONS = {
+# double the compile time.
+TUNED: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # it would remove barriers before fusion
 }
-
-_programs: Programs | None = None
-
-
-@cache
-def _known_options() -> dict[str, Any]:
-    """Those that this version of XLA accepts."""
-    known = {}
-    for name, value in PREFERRED_OPTIONS.items():
-        try:
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-        except (jax.errors.JaxRuntimeError, ValueError):
-            continue
-        known[name] = value
-    return known
+QUICK: Options = TUNED | {"xla_backend_optimization_level": 0}
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether the values, or anything computed from them here, belong to a JAX transformation."""
-    leaves = [*jax.tree.leaves(tree), jax.lax.neg(0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+class Program(Generic[P, R]):
+    """A function that is compiled once for each shape of its arguments.
+
+    Within a JAX transformation it is a plain ``jit``, since XLA takes options only for a whole
+    program.
+    """
+
+    def __init__(self, function: Callable[P, R], static: tuple[str, ...], options: Options) -> None:
+        update_wrapper(self, function)
+        self._function, self._static, self._options = function, static, options
+        self._signature = inspect.signature(function)
+        self._jitted = jax.jit(function, static_argnames=static)
+        self._loaded: dict[Hashable, Compiled] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> R:
+        return self.for_job(long=True)(*arguments, **keywords)
+
+    def for_job(self, long: bool) -> Callable[P, R]:
+        """For a short job, compiling takes a quarter of the time and running about ten times."""
+        return partial(self._run, self._options if long else QUICK)
+
+    def fixed(self, long: bool, *arguments: P.args, **keywords: P.kwargs) -> Callable[..., R]:
+        """The program for arguments of these shapes. It takes all but the static ones, by name."""
+        program, _ = self._find(self._options if long else QUICK, arguments, keywords)
+        return program
+
+    def _run(self, options: Options, /, *arguments: PyTree, **keywords: PyTree) -> R:
+        program, given = self._find(options, arguments, keywords)
+        return program(**given)
+
+    def _find(
+        self, options: Options, arguments: tuple, keywords: dict
+    ) -> tuple[Callable[..., R], dict[str, PyTree]]:
+        given = self._signature.bind(*arguments, **keywords).arguments
+        static = {name: given.pop(name) for name in self._static if name in given}
+        leaves, structure = jax.tree.flatten(given)
+        device = current_device()
+        if is_traced(leaves) or _needs_jit(leaves, device):
+            return partial(self._jitted, **static), given
+        options = options if device.platform == "cpu" else {}
+        shapes = tuple(map(jax.typeof, leaves))
+        key = structure, shapes, tuple(static.items()), tuple(options.items()), _settings(device)
+        if key not in self._loaded:
+            with self._lock:
+                if key not in self._loaded:
+                    lower = partial(self._jitted.lower, **given, **static)
+                    build = partial(_compile, options=options)
+                    self._loaded[key] = fetch((self._function, key), device, lower, build)
+        return self._loaded[key], given
 
 
-def keep_programs(folder: Path) -> None:
-    """From now on, keep compiled programs in a private folder for later processes."""
-    global _programs
-    if jax.default_backend() == "cpu" and jax.device_count() == 1:
-        _programs = Programs(folder)
-    else:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+def compiled(*static: str, tuned: bool = True) -> Callable[[Callable[P, R]], Program[P, R]]:
+    """``static`` names the arguments that are part of the program."""
+    return lambda function: Program(function, static, TUNED if tuned else {})
 
 
-def compiled(
-    *static_argnames: str, tuned: bool = True
-) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Like ``jit``. XLA takes options only for a whole program, so nested calls go without."""
+def host_or_traced(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """For code that takes either kind of array: run as it is on values, and jitted on tracers."""
 
-    def decorate(function: Callable[..., R]) -> Callable[..., R]:
-        signature = inspect.signature(function)
-        nested = jax.jit(function, static_argnames=static_argnames)
-
-        @cache
-        def outermost() -> Callable:
-            options = _known_options() if tuned else {}
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        jitted = jax.jit(function, static_argnames=static)
 
         @wraps(function)
-        def call(*arguments: Any, **keywords: Any) -> Any:
+        def call(*arguments: P.args, **keywords: P.kwargs) -> R:
             if is_traced((arguments, keywords)):
-                return nested(*arguments, **keywords)
-            if _programs is None:
-                return outermost()(*arguments, **keywords)
-            given = signature.bind(*arguments, **keywords).arguments
-            static = {name: given.pop(name) for name in static_argnames if name in given}
-            return _programs.call(
-                outermost(), f"{function.__module__}.{function.__name__}", given, static
-            )
+                return jitted(*arguments, **keywords)
+            with np.errstate(all="ignore"):  # as in JAX, a wild trial gives NaN and no warning
+                return function(*arguments, **keywords)
 
         return call
 
     return decorate
+
+
+def _needs_jit(leaves: list[PyTree], device: jax.Device) -> bool:
+    """Whether the user is debugging, or has placed an argument on other devices."""
+    if jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+        return True
+    return any(isinstance(leaf, jax.Array) and leaf.devices() != {device} for leaf in leaves)
+
+
+def _settings(device: jax.Device) -> tuple[object, ...]:
+    names = "jax_enable_x64", "jax_default_matmul_precision"
+    return device.platform, device.id, *(getattr(jax.config, name) for name in names)
+
+
+def _compile(lowered: Lowered, options: Options) -> Compiled:
+    if "xla_disable_hlo_passes" in options:
+        add_barriers(lowered.compiler_ir("stablehlo"))
+    try:
+        return lowered.compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return lowered.compile({name: v for name, v in options.items() if _is_known(name, v)})
+
+
+@cache
+def _is_known(option: str, value: str | bool | int) -> bool:
+    """XLA's options come and go with its versions."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

@@ -6,7 +6,6 @@ functions to get its derivatives. The rule is applied to its own result, so they
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.tensors import (
     Matrix,
     Scalar,
@@ -25,7 +25,7 @@ from jaxmoveout.numerics.tensors import (
     reciprocal,
 )
 
-Equation = Callable[[Array, Any], Array]
+Equation = Callable[[Array, PyTree], Array]
 
 
 def newton_tolerance() -> float:
@@ -33,12 +33,12 @@ def newton_tolerance() -> float:
     return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps) ** 0.55
 
 
-def value_and_slope(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+def value_and_slope(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, PyTree]:
     """A function that acts on each ray alone, and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def value_and_jacobian(function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any]:
+def value_and_jacobian(function: Callable[[Vector], PyTree], x: Vector) -> tuple[PyTree, PyTree]:
     """A function of each ray's vector, and its Jacobian with the input axis before the rays."""
     basis = jnp.broadcast_to(jnp.eye(len(x))[:, :, None], (len(x), *x.shape))
     return jax.vmap(lambda dx: jax.jvp(function, (x,), (dx,)), out_axes=(None, -2))(basis)
@@ -58,7 +58,7 @@ def invert_jacobian(m: Matrix) -> tuple[Matrix, Scalar]:
     return jnp.concatenate([top, bottom]), det2(m[:2, :2]) * det2(complement)
 
 
-def scalar_root(equation: Equation, root: Array, arguments: Any) -> Array:
+def scalar_root(equation: Equation, root: Array, arguments: PyTree) -> Array:
     """``root``, with the derivatives that keep ``equation(root, arguments)`` zero."""
 
     def solve(residual: Callable, root: Array, change: Array) -> Array:
@@ -67,7 +67,7 @@ def scalar_root(equation: Equation, root: Array, arguments: Any) -> Array:
     return _with_derivatives(equation, solve, root, arguments)
 
 
-def vector_root(equation: Equation, root: Array, arguments: Any) -> Array:
+def vector_root(equation: Equation, root: Array, arguments: PyTree) -> Array:
     """As `scalar_root`, for two or four unknowns to a ray."""
 
     def solve(residual: Callable, root: Array, change: Array) -> Array:
@@ -76,9 +76,9 @@ def vector_root(equation: Equation, root: Array, arguments: Any) -> Array:
     return _with_derivatives(equation, solve, root, arguments)
 
 
-def _with_derivatives(equation: Equation, solve: Callable, root: Array, arguments: Any) -> Array:
+def _with_derivatives(equation: Equation, solve: Callable, root: Array, arguments: PyTree) -> Array:
     leaves = jax.tree.leaves(arguments)
-    structure: Any = jax.tree.structure(arguments)
+    structure: PyTree = jax.tree.structure(arguments)
 
     def tangent(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
         def residual(root: Array, moved: dict[int, Array]) -> Array:
@@ -91,7 +91,7 @@ def _with_derivatives(equation: Equation, solve: Callable, root: Array, argument
     return _root.bind(root, *leaves, tangent=tangent)
 
 
-def _jvp(primals: tuple, tangents: tuple, *, tangent: Callable) -> tuple[Array, Any]:
+def _jvp(primals: tuple, tangents: tuple, *, tangent: Callable) -> tuple[Array, PyTree]:
     root = _root.bind(*primals, tangent=tangent)
     changes = {i: one for i, one in enumerate(tangents[1:]) if not isinstance(one, ad.Zero)}
     return root, tangent(root, list(primals[1:]), changes) if changes else jnp.zeros_like(root)

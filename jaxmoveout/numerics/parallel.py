@@ -1,27 +1,30 @@
 """Independent chunks of work on all local cores or devices, or on a Dask cluster."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import jax
 
-Task = Callable[[Any, Any], Any]
+from jaxmoveout.numerics.devices import local_workers
 
+if TYPE_CHECKING:
+    from distributed import Client as DaskClient
 
-def local_workers() -> int:
-    """One for each accelerator, or for each core that this process may use."""
-    if jax.default_backend() != "cpu":
-        return jax.local_device_count()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())
+    Client: TypeAlias = DaskClient
+else:
+    Client = object  # Dask is optional, and slow to import
+
+S = TypeVar("S")
+C = TypeVar("C")
+R = TypeVar("R")
+Task = Callable[[S, C], R]
 
 
 def run_chunks(
-    task: Task, shared: Any, chunks: Iterable[Any], client: Any = None
-) -> Iterator[tuple[int, Any]]:
+    task: Task[S, C, R], shared: S, chunks: Iterable[C], client: Client | None = None
+) -> Iterator[tuple[int, R]]:
     """Yield (index, ``task(shared, chunk)``) as each finishes.
 
     Chunks are drawn only a little ahead of the workers, so memory does not grow with their number.
@@ -31,7 +34,7 @@ def run_chunks(
     return _on_threads(task, shared, enumerate(chunks))
 
 
-def _run(task: Task, shared: Any, chunk: Any, index: int) -> tuple[int, Any]:
+def _run(task: Task[S, C, R], shared: S, chunk: C, index: int) -> tuple[int, R]:
     # A new thread or a worker does not inherit the caller's precision.
     devices = jax.local_devices()
     device = devices[index % len(devices)] if len(devices) > 1 else None
@@ -39,7 +42,7 @@ def _run(task: Task, shared: Any, chunk: Any, index: int) -> tuple[int, Any]:
         return index, task(shared, chunk)
 
 
-def _on_threads(task: Task, shared: Any, chunks: Iterator) -> Iterator[tuple[int, Any]]:
+def _on_threads(task: Task[S, C, R], shared: S, chunks: Iterator) -> Iterator[tuple[int, R]]:
     """Compiled programs release the interpreter's lock, so threads share one compilation."""
     workers = local_workers()
     pool = ThreadPoolExecutor(workers)
@@ -57,8 +60,8 @@ def _on_threads(task: Task, shared: Any, chunks: Iterator) -> Iterator[tuple[int
 
 
 def _on_cluster(
-    task: Task, shared: Any, chunks: Iterator, client: Any
-) -> Iterator[tuple[int, Any]]:
+    task: Task[S, C, R], shared: S, chunks: Iterator, client: Client
+) -> Iterator[tuple[int, R]]:
     from dask.distributed import as_completed
 
     # As a task, and not scattered, it can be made again if the worker that holds it dies.
@@ -78,15 +81,15 @@ def _on_cluster(
         running.clear()
 
 
-class _Sealed:
+class _Sealed(Generic[C]):
     """Keeps Dask from looking into tuples and dataclasses, which it would rebuild."""
 
-    def __init__(self, content: Any) -> None:
+    def __init__(self, content: C) -> None:
         self.content = content
 
-    def open(self) -> Any:
+    def open(self) -> C:
         return self.content
 
 
-def _run_sealed(task: Task, shared: Any, chunk: _Sealed, index: int) -> tuple[int, Any]:
+def _run_sealed(task: Task[S, C, R], shared: S, chunk: _Sealed[C], index: int) -> tuple[int, R]:
     return _run(task, shared, chunk.open(), index)

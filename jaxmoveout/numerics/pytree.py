@@ -1,11 +1,13 @@
 """Frozen dataclasses that JAX can look into."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from jaxmoveout.numerics.arrays import AnyArray, namespace
 
 T = TypeVar("T")
 
@@ -21,23 +23,35 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=plain)(cls))
 
 
-def take(tree: T, index: Array) -> T:
+def take(tree: T, index: AnyArray) -> T:
     """Index every leaf's last axis. An index (legs, rays) gives leaves (legs, ..., rays)."""
+    xp = namespace(tree, index)
 
-    def gather(leaf: Array) -> Array:
-        taken = jnp.take(leaf, index, axis=-1, mode="clip")
-        return taken if index.ndim == 1 else jnp.moveaxis(taken, -2, 0)
+    def gather(leaf: AnyArray) -> AnyArray:
+        taken, outer = xp.take(leaf, index, axis=-1, mode="clip"), range(index.ndim - 1)
+        return xp.moveaxis(taken, [leaf.ndim - 1 + axis for axis in outer], list(outer))
 
     return jax.tree.map(gather, tree)
 
 
-def part(tree: T, index: int | slice) -> T:
+def part(tree: T, index: int | slice | np.ndarray) -> T:
     """Index every leaf's first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
+def choose(condition: AnyArray, yes: T, no: T) -> T:
     """``where`` over two trees, with the condition along every leaf's last axes."""
+    xp = namespace(condition, yes, no)
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(condition, jnp.shape(a)), a, b), yes, no
+        lambda a, b: xp.where(xp.broadcast_to(condition, xp.shape(a)), a, b), yes, no
+    )
+
+
+def joined(trees: Sequence[T], axis: int = 0) -> T:
+    """Concatenate every leaf."""
+    xp = namespace(trees)
+    return (
+        trees[0]
+        if len(trees) == 1
+        else jax.tree.map(lambda *all: xp.concatenate(all, axis), *trees)
     )

@@ -3,8 +3,11 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxmoveout.numerics.arrays import AnyArray, namespace
 
 
 class Status(IntEnum):
@@ -24,17 +27,23 @@ class Status(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+def status_labels(status: AnyArray) -> np.ndarray:
+    return np.array([member.label for member in Status])[status]
+
+
 def flag(failed: ArrayLike, reason: Status) -> Array:
     return jnp.where(failed, jnp.int32(reason), jnp.int32(Status.OK))
 
 
-def first_failure(*statuses: Array) -> Array:
-    result = statuses[-1]
+def first_failure(*statuses: AnyArray) -> Array:
+    xp = namespace(statuses)
+    result = xp.asarray(statuses[-1])
     for status in statuses[-2::-1]:
-        result = jnp.where(status != 0, status, result)
+        result = xp.where(status != 0, status, result)
     return result
 
 
-def blank_failed(values: Array, status: Array) -> Array:
+def blank_failed(values: AnyArray, status: AnyArray) -> Array:
     """NaN where a ray (last axis) failed. No gradient flows back through those entries."""
-    return jnp.where(jnp.broadcast_to(status == 0, values.shape), values, jnp.nan)
+    xp = namespace(values, status)
+    return xp.where(xp.broadcast_to(status == 0, values.shape), values, xp.nan)

@@ -2,25 +2,39 @@
 
 A vector is (3, rays) and a matrix (3, 3, rays), so that every operation runs along contiguous
 rays. Contractions are real reductions: written out term by term, XLA would fuse them and
-recompute shared work for each consumer.
+recompute shared work for each consumer. Kernels take a vector apart whole and do not index it: the
+reverse of an index pads with zeros, which XLA does not vectorize.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-ArrayLike = jax.typing.ArrayLike | Sequence[Any]
-Scalar = Float[Array, "#rays"]
-Vector = Float[Array, "_ #rays"]
-Matrix = Float[Array, "_ _ #rays"]
+from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace
+
+Scalar: TypeAlias = Float[AnyArray, "#rays"]
+Vector: TypeAlias = Float[AnyArray, "_ #rays"]
+Matrix: TypeAlias = Float[AnyArray, "_ _ #rays"]
 
 
 def floats(value: object) -> Array:
     return jnp.asarray(value, dtype=float)
+
+
+def matrix(*rows: Sequence[AnyArray]) -> AnyArray:
+    """(rows, columns, ...) from its entries."""
+    entries = [entry for row in rows for entry in row]
+    return namespace(entries).stack(entries).reshape(len(rows), len(rows[0]), *entries[0].shape)
+
+
+def entries(m: Matrix) -> tuple[Scalar, ...]:
+    """Row by row."""
+    return jnp.unstack(m.reshape(-1, m.shape[-1]))
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -56,7 +70,7 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
 
 
 def identity(size: int) -> Matrix:
-    return jnp.eye(size)[:, :, None]
+    return np.eye(size)[:, :, None]
 
 
 def trace(m: Matrix) -> Scalar:
@@ -64,7 +78,8 @@ def trace(m: Matrix) -> Scalar:
 
 
 def det2(m: Matrix) -> Scalar:
-    return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+    a, b, c, d = entries(m)
+    return a * d - b * c
 
 
 def det3(m: Matrix) -> Scalar:
@@ -72,21 +87,24 @@ def det3(m: Matrix) -> Scalar:
 
 
 def inverse2(m: Matrix) -> Matrix:
-    adjugate = (m[0, 0] + m[1, 1])[None, None] * identity(2) - m
+    adjugate = trace(m)[None, None] * identity(2) - m
     return adjugate * reciprocal(det2(m))[None, None]
 
 
-def reciprocal(x: Array) -> Array:
+def reciprocal(x: AnyArray) -> Array:
     """1/x, but 1 at zero: a failed ray must stay finite, or its NaN reaches shared gradients."""
-    return 1 / jnp.where(jnp.abs(x) > 1e-30, x, 1)
+    return 1 / namespace(x).where(abs(x) > 1e-30, x, 1)
 
 
-def safe_sqrt(x: Array) -> Array:
+def safe_sqrt(x: AnyArray) -> Array:
     """The square root, but zero with a zero derivative where x is not positive."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    xp, positive = namespace(x), x > 0
+    return xp.where(positive, xp.sqrt(xp.where(positive, x, 1)), 0)
 
 
-def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def solve_positive(
+    matrix: Float[AnyArray, "n n"], right: Float[AnyArray, "n k"]
+) -> Float[Array, "n k"]:
     """Solve a positive-definite system by Gauss-Jordan elimination.
 
     LAPACK is avoided because its batched form can deadlock XLA's CPU thread pool.
@@ -105,3 +123,21 @@ def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> F
     rows = jnp.hstack([matrix, right])
     rows, _, _ = jax.lax.fori_loop(0, size, eliminate, (rows, *pivot(0, rows)))
     return rows[:, size:] / jnp.diagonal(rows)[:, None]
+
+
+def solve_each(matrices: AnyArray, ridge: AnyArray, right: AnyArray) -> AnyArray:
+    """x of (matrix + ridge·I)·x = right, for positive-definite systems along the first axis."""
+    if is_traced((matrices, ridge, right)):
+        matrices = matrices + ridge[:, None, None] * np.eye(right.shape[1])[None]
+        return jax.vmap(solve_positive)(matrices, right[..., None])[..., 0]
+    matrices = np.array(matrices)
+    np.einsum("kii->ki", matrices)[:] += ridge[:, None]
+    try:
+        return np.linalg.solve(matrices, right[..., None])[..., 0]
+    except np.linalg.LinAlgError:  # one singular system must not stop the others
+        if len(right) == 1:
+            return np.full_like(right, np.nan)
+        alone = [
+            solve_each(m[None], np.zeros(1), r[None]) for m, r in zip(matrices, right, strict=True)
+        ]
+        return np.concatenate(alone)

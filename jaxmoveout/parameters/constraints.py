@@ -3,20 +3,21 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.earth.model import Model
 from jaxmoveout.moveout.rebuild import with_all_bottoms
+from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.naming import (
     by_name,
     flatten,
-    key,
     left_out,
     matching,
     owner,
+    role_of,
     standard_name,
     with_zeros,
 )
@@ -47,7 +48,7 @@ class Constraints:
 class Resolved(NamedTuple):
     """Constraints number by number, and the model with every number that they need written in."""
 
-    model: Any
+    model: PyTree
     free: list[str]
     prior: dict[str, tuple[float, float]]
     bounds: dict[str, tuple[float, float]]
@@ -55,7 +56,7 @@ class Resolved(NamedTuple):
     unbuilt: list[int]  # indices of the layers whose bottoms have to come from the data
 
 
-def resolve_constraints(model: Any, constraints: Constraints) -> Resolved:
+def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
     missing = []
     if isinstance(model, Model):
         missing = [f"layer{n}.bottom" for n, one in enumerate(model.layers, 1) if not one.bottom]
@@ -82,9 +83,7 @@ def resolve_constraints(model: Any, constraints: Constraints) -> Resolved:
         if any(standard_name(model, name).startswith(bottom) for name in constraints.fixed):
             raise InputError(f"{bottom} is left out, so it cannot be fixed; write it in the model")
         free |= select([bottom])
-    ordered = [
-        n for n in known if n in free and n not in ties and key(n) not in ("rotation", "origin")
-    ]
+    ordered = [n for n in known if n in free and n not in ties and role_of(n).scale]
 
     needed = [*ordered, *ties]
     lookup = Tied(by_name(known, flatten(with_zeros(model, absent))[1]), ties, model)
@@ -103,7 +102,7 @@ def resolve_constraints(model: Any, constraints: Constraints) -> Resolved:
     )
 
 
-def _each(model: Any, given: Mapping, known: list[str], usable: list[str], what: str) -> dict:
+def _each(model: PyTree, given: Mapping, known: list[str], usable: list[str], what: str) -> dict:
     each: dict = {}
     for pattern, value in given.items():
         names = [name for name in matching(model, pattern, known) if name in usable]
@@ -114,14 +113,14 @@ def _each(model: Any, given: Mapping, known: list[str], usable: list[str], what:
     return each
 
 
-def _prior(name: str, given: Any, value: float) -> tuple[float, float]:
-    mean, std = given if np.ndim(given) else (value, given)
+def _prior(name: str, given: float | tuple[float, float], value: float) -> tuple[float, float]:
+    mean, std = np.asarray(given) if np.ndim(given) else (value, given)
     if not (np.isfinite([mean, std]).all() and std > 0):
         raise InputError(f"the prior of {name} needs a positive, finite standard deviation")
     return float(mean), float(std)
 
 
-def _bounds(name: str, given: Any, value: float) -> tuple[float, float]:
+def _bounds(name: str, given: tuple[float, float], value: float) -> tuple[float, float]:
     if np.shape(given) != (2,) or not given[0] < given[1]:
         raise InputError(f"the bounds of {name} must be a lowest and a highest value")
     if not given[0] <= value <= given[1] and not (value == 0 and ".bottom." in name):
@@ -129,7 +128,7 @@ def _bounds(name: str, given: Any, value: float) -> tuple[float, float]:
     return float(given[0]), float(given[1])
 
 
-def _unbuilt(model: Any, free: list[str]) -> list[int]:
+def _unbuilt(model: PyTree, free: list[str]) -> list[int]:
     """Layers whose bottoms have free numbers, all of them zero, and lie at depth zero."""
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)

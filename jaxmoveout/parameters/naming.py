@@ -2,74 +2,100 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from math import prod
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmoveout.base.errors import InputError, suggestion
+from jaxmoveout.earth.interfaces import INTERFACES
 from jaxmoveout.earth.model import Model
+from jaxmoveout.media.registry import MEDIA
+from jaxmoveout.media.roles import STIFFNESS, Role, roles
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, as_floats, namespace
 
 _UPPER = np.triu_indices(6)
-_NOT_NUMBERS = ("rotation", "origin", "surface", "bottom")
+_CONSTANTS = [f"c{i + 1}{j + 1}" for i, j in zip(*_UPPER, strict=True)]
+_CLASSES = (Model, *INTERFACES, *(kind.cls for kind in MEDIA))
+_ROLES = {name: role for cls in _CLASSES for name, role in roles(cls).items()}
+_ROLES |= dict.fromkeys(_CONSTANTS, STIFFNESS)
+_PLAIN = Role("no unit", lambda *_: 0.1)
+
+
+class Field(NamedTuple):
+    first: int  # its place among the numbers
+    shape: tuple[int, ...]
+    is_stiffness: bool  # only its upper triangle counts
 
 
 class Layout(NamedTuple):
     """How to turn a flat vector back into a model, or into any other pytree."""
 
-    treedef: Any
+    treedef: jax.tree_util.PyTreeDef
     names: tuple[str, ...]
-    leaves: tuple[tuple[int, tuple[int, ...], bool] | None, ...]  # first index, shape, is stiffness
+    fields: tuple[Field | None, ...]
+    is_earth: bool
 
-    def unflatten(self, values: Any) -> Any:
-        def leaf(first: int, shape: tuple[int, ...], is_stiffness: bool) -> Any:
+    def unflatten(self, values: AnyArray) -> PyTree:
+        def leaf(first: int, shape: tuple[int, ...], is_stiffness: bool) -> AnyArray:
             if not is_stiffness:
-                return values[first : first + int(np.prod(shape))].reshape(shape)[()]
+                return values[first : first + prod(shape)].reshape(shape)[()]
             index = np.zeros((6, 6), int)
             index[_UPPER] = index.T[_UPPER] = first + np.arange(21)
             return values[index]
 
-        return self.treedef.unflatten([spec and leaf(*spec) for spec in self.leaves])
+        return self.treedef.unflatten([field and leaf(*field) for field in self.fields])
+
+    def flatten(self, leaves: Sequence[PyTree]) -> AnyArray:
+        """From one leaf for each field. A leaf that is None counts as zero."""
+        xp, parts = namespace(leaves), []
+        for leaf, field in zip(leaves, self.fields, strict=True):
+            if field is not None:
+                array = xp.zeros(field.shape) if leaf is None else xp.asarray(leaf, dtype=float)
+                parts.append(array[_UPPER] if field.is_stiffness else array.ravel())
+        return xp.concatenate(parts)
 
 
-def flatten(model: Any) -> tuple[Layout, np.ndarray]:
-    leaves, treedef = _named_leaves(model)
+def flatten(model: PyTree) -> tuple[Layout, np.ndarray]:
+    (leaves, treedef), is_earth = named_fields(model), isinstance(model, Model)
     names: list[str] = []
-    specs = []
+    fields = []
     for name, leaf in leaves.items():
-        is_stiffness = isinstance(model, Model) and name.endswith(".stiffness")
-        specs.append(None if leaf is None else (len(names), np.shape(leaf), is_stiffness))
+        is_stiffness = is_earth and role_of(name) is STIFFNESS
+        fields.append(None if leaf is None else Field(len(names), np.shape(leaf), is_stiffness))
         if is_stiffness:
-            names += [f"{owner(name)}.c{i + 1}{j + 1}" for i, j in zip(*_UPPER, strict=True)]
+            names += [sibling(name, constant) for constant in _CONSTANTS]
         elif leaf is not None:
             names += [name + "".join(f"[{i}]" for i in at) for at in np.ndindex(np.shape(leaf))]
-    layout = Layout(treedef, tuple(names), tuple(specs))
-    return layout, values_of(model, layout, np)
+    layout = Layout(treedef, tuple(names), tuple(fields), is_earth)
+    return layout, np.asarray(layout.flatten(list(leaves.values())))
 
 
-def values_of(model: Any, layout: Layout, xp: Any = jnp) -> Any:
+def values_of(model: PyTree, layout: Layout) -> AnyArray:
     """The numbers of a model with the given layout. One that it leaves out is zero."""
-    leaves, _ = _named_leaves(model)
-    if len(leaves) != len(layout.leaves):
+    leaves, _ = named_fields(model)
+    if len(leaves) != len(layout.fields):
         raise InputError("the two models differ in their layers, symmetries or interfaces")
-    parts = []
-    for leaf, spec in zip(leaves.values(), layout.leaves, strict=True):
-        if spec is not None:
-            array = xp.zeros(spec[1]) if leaf is None else xp.asarray(leaf, dtype=float)
-            parts.append(array[_UPPER] if spec[2] else array.ravel())
-    return xp.concatenate(parts)
+    return layout.flatten(list(leaves.values()))
 
 
-def left_out(model: Any) -> list[str]:
-    leaves, _ = _named_leaves(model)
-    return [name for name, leaf in leaves.items() if leaf is None and key(name) not in _NOT_NUMBERS]
+def role_of(name: str) -> Role:
+    """As the number's field declares it."""
+    return _ROLES.get(key(name), _PLAIN)
 
 
-def with_zeros(model: Any, names: Iterable[str]) -> Any:
+def left_out(model: PyTree) -> list[str]:
+    """Numbers that are not written, but could be freed."""
+    missing = [name for name, leaf in named_fields(model)[0].items() if leaf is None]
+    return [
+        name for name in missing if key(name) not in ("surface", "bottom") and role_of(name).scale
+    ]
+
+
+def with_zeros(model: PyTree, names: Iterable[str]) -> PyTree:
     """The model with these numbers written as zero where it leaves them out."""
-    leaves, treedef = _named_leaves(model)
+    leaves, treedef = named_fields(model)
     wanted = set(names) & set(left_out(model))
     return treedef.unflatten([0.0 if name in wanted else leaf for name, leaf in leaves.items()])
 
@@ -84,16 +110,16 @@ def key(name: str) -> str:
     return name.rpartition(".")[2].partition("[")[0]
 
 
-def standard_name(model: Any, name: str) -> str:
+def standard_name(model: PyTree, name: str) -> str:
     """With ``layerN`` in place of a layer's own name."""
     for n, layer in enumerate(model.layers if isinstance(model, Model) else (), 1):
-        own = layer.name and not re.fullmatch(r"layer\d+", layer.name)
-        if own and f"{name}.".startswith(f"{layer.name}."):
+        named = layer.name and not re.fullmatch(r"layer\d+", layer.name)
+        if named and f"{name}.".startswith(f"{layer.name}."):
             return f"layer{n}{name.removeprefix(str(layer.name))}"
     return name
 
 
-def matching(model: Any, pattern: str, names: Sequence[str]) -> list[str]:
+def matching(model: PyTree, pattern: str, names: Sequence[str]) -> list[str]:
     """The names that equal a pattern or lie under it. ``*`` stands for any text."""
     text = re.escape(standard_name(model, pattern)).replace(r"\*", ".*")
     text = re.sub(r"stiffness$", r"(stiffness|c\\d\\d)", text)
@@ -103,35 +129,31 @@ def matching(model: Any, pattern: str, names: Sequence[str]) -> list[str]:
     return found
 
 
-def is_stiffness_constant(name: str) -> bool:
-    return bool(re.fullmatch(r"c[1-6][1-6]", key(name)))
+def sibling(name: str, field: str) -> str:
+    """The name of another field of the same medium or interface."""
+    return f"{name.rpartition('.')[0]}.{field}"
 
 
-def by_name(names: Sequence[str], values: Array | np.ndarray) -> dict[str, float]:
+def by_name(names: Sequence[str], values: AnyArray) -> dict[str, float]:
     return dict(zip(names, np.asarray(values).tolist(), strict=True))
 
 
-def _named_leaves(model: Any) -> tuple[dict[str, Any], Any]:
-    def is_leaf(node: Any) -> bool:
+def named_fields(model: PyTree) -> tuple[dict[str, PyTree], jax.tree_util.PyTreeDef]:
+    def is_leaf(node: PyTree) -> bool:
         return node is None or (isinstance(node, list | tuple) and _only_numbers(node))
 
     pairs, treedef = jax.tree.flatten_with_path(model, is_leaf=is_leaf)
     names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in pairs]
     if isinstance(model, Model):
         names = [_short(name) for name in names]
-    leaves = [_as_array(leaf) if isinstance(leaf, list | tuple) else leaf for _, leaf in pairs]
+    leaves = [as_floats(leaf) if isinstance(leaf, list | tuple) else leaf for _, leaf in pairs]
     return dict(zip(names, leaves, strict=True)), treedef
 
 
-def _only_numbers(node: Any) -> bool:
+def _only_numbers(node: PyTree) -> bool:
     if isinstance(node, list | tuple):
         return bool(node) and not hasattr(node, "_fields") and all(map(_only_numbers, node))
     return isinstance(node, int | float) or getattr(node, "ndim", None) == 0
-
-
-def _as_array(nested: Any) -> Any:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(nested))
-    return (jnp if traced else np).asarray(nested, dtype=float)
 
 
 def _short(name: str) -> str:

@@ -3,12 +3,13 @@
 import ast
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 from jaxmoveout.base.errors import InputError, suggestion
-from jaxmoveout.parameters.naming import key, standard_name
+from jaxmoveout.media.roles import Number
+from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.parameters.naming import key, role_of, standard_name
 
-Rule = str | Callable[[Mapping[str, Any]], Any]
+Rule = str | Callable[[Mapping[str, Number]], Number]
 
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
@@ -19,18 +20,19 @@ _OPERATORS: dict[type, Callable] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_ORIENTATION = ("tilt", "tilt_azimuth", "x1_azimuth", "rotation")
 LONGEST_RULE = 300
 
 
-class Tied(Mapping[str, Any]):
+class Tied(Mapping[str, Number]):
     """Every number by name, with ties worked out on demand and so in the right order."""
 
-    def __init__(self, numbers: Mapping[str, Any], rules: Mapping[str, Rule], model: Any) -> None:
+    def __init__(
+        self, numbers: Mapping[str, Number], rules: Mapping[str, Rule], model: PyTree
+    ) -> None:
         self._numbers, self._rules, self._model = dict(numbers), dict(rules), model
         self._pending: list[str] = []
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Number:
         name = standard_name(self._model, name)
         if name not in self._numbers:
             raise InputError(
@@ -51,7 +53,7 @@ class Tied(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._numbers)
 
-    def _evaluate(self, rule: str) -> Any:
+    def _evaluate(self, rule: str) -> Number:
         if standard_name(self._model, rule) in self._numbers:
             return self[rule]
         try:
@@ -64,7 +66,7 @@ class Tied(Mapping[str, Any]):
                 "parameters' names, numbers and + - * / **"
             ) from None
 
-    def _value(self, node: ast.expr) -> Any:
+    def _value(self, node: ast.expr) -> Number:
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             return float(node.value)  # type: ignore[arg-type]
         if isinstance(node, ast.Name | ast.Attribute | ast.Subscript):
@@ -76,7 +78,7 @@ class Tied(Mapping[str, Any]):
         raise SyntaxError
 
 
-def expand_ties(model: Any, ties: Mapping[str, Rule], names: Sequence[str]) -> dict[str, Rule]:
+def expand_ties(model: PyTree, ties: Mapping[str, Rule], names: Sequence[str]) -> dict[str, Rule]:
     """One rule for each tied number, with the groups ``material`` and ``shape`` spelled out."""
     rules: dict[str, Rule] = {}
     for target, rule in ties.items():
@@ -95,18 +97,20 @@ def expand_ties(model: Any, ties: Mapping[str, Rule], names: Sequence[str]) -> d
 def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
     group = key(target)
     target, source = (name.removesuffix(f".{group}") for name in (target, source))
-    own, other = (
+    tied, other = (
         [n.removeprefix(f"{of}.") for n in names if n.rpartition(".")[0] == of]
         for of in (target, source)
     )
     if group == "material":
-        own, other = ([n for n in part if key(n) not in _ORIENTATION] for part in (own, other))
-    if not own or own != other:
+        tied, other = ([n for n in part if not role_of(n).orients] for part in (tied, other))
+    if not tied or tied != other:
         raise InputError(f"{target} and {source} cannot share a {group}: they differ in kind")
     if group == "shape":
-        level, *own = own  # the depth, constant term or first control point stays the target's own
+        level, *tied = (
+            tied  # the depth, constant term or first control point stays the target's own
+        )
         if key(level) == "spline":
             return {
-                f"{target}.{n}": f"{source}.{n} + {target}.{level} - {source}.{level}" for n in own
+                f"{target}.{n}": f"{source}.{n} + {target}.{level} - {source}.{level}" for n in tied
             }
-    return {f"{target}.{name}": f"{source}.{name}" for name in own}
+    return {f"{target}.{name}": f"{source}.{name}" for name in tied}

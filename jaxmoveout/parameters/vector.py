@@ -4,138 +4,149 @@ x holds the free numbers, each over its natural scale. Where a dip and its azimu
 holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero dip.
 """
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.interfaces import to_polar
 from jaxmoveout.earth.model import Model
+from jaxmoveout.media.roles import Reach
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, replaced
+from jaxmoveout.numerics.forward_mode import push_forward
 from jaxmoveout.numerics.pytree import pytree, static
 from jaxmoveout.parameters.constraints import Resolved
-from jaxmoveout.parameters.naming import Layout, by_name, flatten, key, left_out
-from jaxmoveout.parameters.scales import model_depth, natural_scale
+from jaxmoveout.parameters.naming import Layout, flatten, left_out, role_of, sibling
+from jaxmoveout.parameters.scales import natural_scales
 from jaxmoveout.parameters.ties import Rule, Tied
 
-_AZIMUTH_OF = {"dip": "azimuth", "tilt": "tilt_azimuth"}
-STEEPEST_DIP = 89.9
+
+@pytree
+class Ties:
+    """From a model's numbers to the same with the tied ones worked out."""
+
+    layout: Layout = static()
+    rules: tuple[tuple[str, Rule], ...] = static()
+    absent: tuple[str, ...] = static()  # left out of the model, but a tie may read them
+
+    def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
+        xp, names = namespace(numbers), self.layout.names
+        named = dict.fromkeys(self.absent, 0.0) | dict(zip(names, numbers, strict=True))
+        lookup = Tied(named, dict(self.rules), self.layout.unflatten(np.zeros(len(names))))
+        return xp.stack([xp.asarray(lookup[name], dtype=float) for name in names]), xp.zeros(())
 
 
 @pytree
 class Parameters:
-    numbers: Any  # all of the model's, free or not
-    scale: Any
-    lower: Any  # bounds on x
-    upper: Any
+    numbers: AnyArray  # all of the model's, free or not; a sweep has a row for each model
+    scale: AnyArray
+    lower: AnyArray  # bounds on x
+    upper: AnyArray
+    ties: Ties | None
     layout: Layout = static()
     free: tuple[int, ...] = static()
     polar: tuple[tuple[int, int], ...] = static()  # places in x of each dip and its azimuth
-    ties: tuple[tuple[str, Rule], ...] = static()
-    absent: tuple[str, ...] = static()  # left out of the model, but a tie may read them
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.layout.names[index] for index in self.free)
 
     @property
-    def is_earth(self) -> bool:
-        return (
-            self.layout.treedef.node_data() is not None
-            and self.layout.treedef.node_data()[0] is Model
-        )
+    def start_values(self) -> AnyArray:
+        return self.numbers[..., np.array(self.free, int)]
 
     @property
-    def start_values(self) -> Any:
-        return self.numbers[np.array(self.free, int)]
+    def start(self) -> AnyArray:
+        """The model as it is written, as x."""
+        return self.coordinates(self.start_values)
 
-    def values(self, x: Any) -> Any:
+    def values(self, x: AnyArray) -> AnyArray:
         """The free numbers (..., free) in their own units, with azimuths nearest the model's."""
-        xp = _namespace(x, self.numbers)
+        xp = namespace(x, self)
         values = x * xp.broadcast_to(self.scale, x.shape)
         if not self.polar:
             return values
         dips, azimuths = np.array(self.polar).T
         near = xp.broadcast_to(self.start_values, x.shape)
         sign = xp.where(near[..., dips] < 0, -1.0, 1.0)
-        dip, azimuth = to_polar(sign * values[..., dips], sign * values[..., azimuths], xp)
+        dip, azimuth = to_polar(sign * values[..., dips], sign * values[..., azimuths])
         azimuth = azimuth - 360 * xp.round((azimuth - near[..., azimuths]) / 360)
         return self._with_pairs(values, sign * dip, azimuth)
 
-    def coordinates(self, values: Any) -> Any:
+    def coordinates(self, values: AnyArray) -> AnyArray:
         """The inverse of `values`."""
-        xp = _namespace(values, self.numbers)
+        xp = namespace(values, self)
         if self.polar:
             dips, azimuths = np.array(self.polar).T
             dip, azimuth = values[..., dips], xp.radians(values[..., azimuths])
             values = self._with_pairs(values, dip * xp.cos(azimuth), dip * xp.sin(azimuth))
         return values / xp.broadcast_to(self.scale, values.shape)
 
-    def local_axes(self, x: Array) -> tuple[Array, Array]:
+    def local_axes(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A rotation of x onto axes that each change one named number, and the change per unit."""
-        turn, scale = jnp.eye(len(x)), jnp.asarray(self.scale)
-        if not self.polar:
-            return turn, scale
-        (i, j), values = np.array(self.polar).T, self.values(x)
-        cos, sin = jnp.cos(jnp.radians(values[j])), jnp.sin(jnp.radians(values[j]))
-        turn = turn.at[np.r_[i, i, j, j], np.r_[i, j, i, j]].set(
-            jnp.concatenate([cos, -sin, sin, cos])
-        )
-        return turn, scale.at[j].set(jnp.degrees(scale[j] / values[i]))
+        rows, columns, turn, scale = self._local_axes(self.values(x))
+        return replaced(np.zeros((len(x), len(x))), (columns, rows), turn), scale
 
-    def all_numbers(self, x: Any) -> Any:
-        xp, index = _namespace(x, self.numbers), np.arange(len(self.layout.names))
-        index[list(self.free)] = len(index) + np.arange(len(self.free))
-        numbers = xp.concatenate([self.numbers, self.values(x)])[index]
-        if not self.ties:
-            return numbers
-        named = dict.fromkeys(self.absent, 0.0) | dict(zip(self.layout.names, numbers, strict=True))
-        lookup = Tied(named, dict(self.ties), self.layout.unflatten(np.zeros(len(index))))
-        return xp.stack([xp.asarray(lookup[name], dtype=float) for name in self.layout.names])
+    def all_numbers(self, x: AnyArray) -> AnyArray:
+        numbers = self._untied(self.values(x))
+        return self.ties(numbers)[0] if self.ties else numbers
 
-    def model(self, x: Any) -> Any:
+    def model(self, x: AnyArray) -> PyTree:
         return self.layout.unflatten(self.all_numbers(x))
 
-    def dips_are_valid(self, numbers: Array) -> Array:
-        dips = np.array([i for i, name in enumerate(self.layout.names) if key(name) == "dip"], int)
-        return (jnp.abs(numbers[dips]) < STEEPEST_DIP).all()
+    def linearize(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """For x (lanes, free): all numbers, and their Jacobian (lanes, numbers, free)."""
+        values = self.values(x)
+        numbers, (rows, columns, turn, scale) = self._untied(values), self._local_axes(values)
+        places = ..., np.array(self.free)[rows], columns
+        zeros = namespace(numbers).zeros((*numbers.shape, len(self.free)))
+        tangents = replaced(zeros, places, turn * scale[..., rows])
+        if self.ties:
+            numbers, _, tangents = push_forward(self.ties, numbers, tangents, long_job=False)
+        return numbers, tangents
 
-    def _with_pairs(self, values: Any, first: Any, second: Any) -> Any:
-        index = np.arange(len(self.free))
-        index[np.array(self.polar).T.ravel()] = len(index) + np.arange(2 * len(self.polar))
-        return _namespace(values, first).concatenate([values, first, second], -1)[..., index]
+    def _untied(self, values: AnyArray) -> AnyArray:
+        shape = (*values.shape[:-1], self.numbers.shape[-1])
+        held = namespace(self).broadcast_to(self.numbers, shape)
+        return replaced(held, (..., np.array(self.free)), values)
+
+    def _local_axes(self, values: AnyArray) -> tuple[np.ndarray, np.ndarray, AnyArray, AnyArray]:
+        """d(values[row])/dx[column] is turn·scale[row], for the entries that are not zero."""
+        xp, (i, j) = namespace(values), np.array(self.polar, int).reshape(-1, 2).T
+        plain = np.setdiff1d(np.arange(len(self.free)), np.r_[i, j])
+        cos, sin = xp.cos(xp.radians(values[..., j])), xp.sin(xp.radians(values[..., j]))
+        turn = xp.concatenate([xp.ones_like(values[..., plain]), cos, sin, -sin, cos], -1)
+        scale = xp.broadcast_to(self.scale, values.shape)
+        scale = replaced(scale, (..., j), xp.degrees(scale[..., j] / values[..., i]))
+        return np.r_[plain, i, i, j, j], np.r_[plain, i, j, i, j], turn, scale
+
+    def _with_pairs(self, values: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
+        both = namespace(first, second).concatenate([first, second], -1)
+        return replaced(values, (..., np.array(self.polar).T.ravel()), both)
 
 
-def choose_parameters(resolved: Resolved, depth: float, width: float) -> Parameters:
-    """``depth`` and ``width`` (km) are the data's rough reach, for the scales of interfaces."""
+def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:
+    """``reach`` is that of the data, for the scales of interfaces."""
     model, free = resolved.model, resolved.free
     layout, numbers = flatten(model)
-    named = by_name(layout.names, numbers)
-    depth = max(depth, model_depth(named)) or 1.0
-    scale = np.array([natural_scale(model, name, named, depth, width) for name in free])
+    index = {name: place for place, name in enumerate(layout.names)}
+    scale = natural_scales(model, reach)[[index[name] for name in free]]
     bounds = np.array([resolved.bounds.get(name, (-np.inf, np.inf)) for name in free])
     # A prior, bound or formula on either angle needs the angle itself as a coordinate.
-    formulas = " ".join(r for r in resolved.ties.values() if isinstance(r, str) and r not in named)
+    formulas = " ".join(r for r in resolved.ties.values() if isinstance(r, str) and r not in index)
     plain = [n for n in free if n not in (*resolved.prior, *resolved.bounds) and n not in formulas]
     pairs = [
-        (name, name.removesuffix(key(name)) + _AZIMUTH_OF[key(name)])
+        (name, sibling(name, azimuth))
         for name in (plain if isinstance(model, Model) else ())
-        if key(name) in _AZIMUTH_OF
+        if (azimuth := role_of(name).azimuth)
     ]
     lower, upper = bounds.reshape(-1, 2).T / scale
+    rules = tuple(resolved.ties.items())
     return Parameters(
         numbers,
         scale,
         lower,
         upper,
+        Ties(layout, rules, tuple(left_out(model))) if rules else None,
         layout,
-        tuple(layout.names.index(name) for name in free),
+        tuple(index[name] for name in free),
         tuple((free.index(dip), free.index(azimuth)) for dip, azimuth in pairs if azimuth in plain),
-        tuple(resolved.ties.items()),
-        tuple(left_out(model)) if resolved.ties else (),
     )
-
-
-def _namespace(*arrays: Any) -> Any:
-    """NumPy for NumPy's arrays: on the host, JAX would compile each small operation."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike, check_writable, replacing
-from jaxmoveout.parameters.naming import is_stiffness_constant, key
-from jaxmoveout.parameters.scales import ANGLES, DEPTHS
+from jaxmoveout.earth.interfaces import COEFFICIENTS, DEPTH
+from jaxmoveout.parameters.naming import role_of
 
 Figure = Any
 FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -46,10 +46,5 @@ def literal(text: Any) -> str:
 
 
 def unit_of(name: str) -> str:
-    if key(name) in ANGLES:
-        return "degrees"
-    if is_stiffness_constant(name):
-        return "km²/s²"
-    if key(name) == "polynomial" and not name.endswith("[0][0]"):
-        return "km to a power"
-    return "km/s" if key(name) in ("vp0", "vs0") else "km" if key(name) in DEPTHS else "no unit"
+    role = role_of(name)
+    return (DEPTH if role is COEFFICIENTS and name.endswith("[0][0]") else role).unit

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmoveout.earth.interfaces import interface_depth
 from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.plot.canvas import Figure, literal, one_panel, panels
 
 MOST_RAYS = 300

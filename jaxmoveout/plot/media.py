@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmoveout.media.symmetries import Medium
+from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.waves import phase_velocity
 from jaxmoveout.plot.canvas import Figure, panels
 

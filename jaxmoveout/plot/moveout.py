@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmoveout.base.table import Table
-from jaxmoveout.data.datasets import predict
+from jaxmoveout.data.rows import predict
 from jaxmoveout.earth.model import Model
 from jaxmoveout.plot.canvas import Figure, literal, one_panel, panels
 

@@ -1,13 +1,14 @@
 """Damped Newton iteration that aims rays at points on the surface, with no guess from the user."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.implicit import (
     invert_jacobian,
     newton_tolerance,
@@ -23,7 +24,7 @@ SHOTS_PER_START = 50
 STARTS = 25
 SMALLEST_FRACTION = 1e-3
 
-Miss = Callable[[Vector, Any], tuple[Vector, Array]]
+Miss = Callable[[Vector, PyTree], tuple[Vector, Array]]
 
 
 class _Search(NamedTuple):
@@ -31,21 +32,24 @@ class _Search(NamedTuple):
     miss: Array  # squared distance from the target; infinite until a ray exists
     step: Array
     fraction: Array
-    starts: Array
+    starts: Array  # −1 while at the guess
     shots: Array  # since the last start
     done: Array
     jacobian: Array
     reason: Array  # why the first trial failed, if no trial has given a ray
 
 
-def aim(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> tuple[Vector, Matrix, Array]:
+def aim(
+    miss: Miss, arguments: PyTree, start: Vector, spread: Vector, guess: Vector | None = None
+) -> tuple[Vector, Matrix, Array]:
     """Solve ``miss(unknowns, arguments)[0] = 0``; give the unknowns, the Jacobian and a status.
 
     ``miss`` also returns each ray's status. Where a trial has no ray or the search stalls, it
-    begins again from other points within ``spread`` of ``start``. The unknowns carry implicit
-    derivatives, so no iteration is differentiated.
+    begins again from other points within ``spread`` of ``start``. A ``guess`` that differs from
+    the start is tried before it. The unknowns carry implicit derivatives, so no iteration is
+    differentiated.
     """
-    found = _search(miss, *jax.lax.stop_gradient((arguments, start, spread)))
+    found = _search(miss, *jax.lax.stop_gradient((arguments, start, spread, guess)))
     solved = found.done & (found.starts < STARTS)
     status = jnp.where(solved, 0, first_failure(found.reason, flag(True, Status.NOT_CONVERGED)))
     best = choose(solved, found.best, jax.lax.stop_gradient(start))
@@ -59,7 +63,9 @@ def _scatter(size: int) -> np.ndarray:
     return np.array([f(turn) for turn in turns for f in (np.real, np.imag)])[:size]
 
 
-def _search(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> _Search:
+def _search(
+    miss: Miss, arguments: PyTree, start: Vector, spread: Vector, guess: Vector | None
+) -> _Search:
     scatter = jnp.asarray(_scatter(len(start)))
     tolerance: Scalar = (newton_tolerance() * spread[0]) ** 2
 
@@ -88,7 +94,7 @@ def _search(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> _Searc
             jacobian=jacobian,
             reason=jnp.zeros_like(status),
         )
-        reason = jnp.where(count == 0, status, old.reason)
+        reason = jnp.where((old.starts == 0) & (old.shots == 0), status, old.reason)
         new = choose(better, moved, old._replace(fraction=old.fraction / 2, reason=reason))
         new = new._replace(shots=old.shots + 1)
         stalled = jnp.isinf(new.miss) | (new.fraction < SMALLEST_FRACTION)
@@ -106,6 +112,10 @@ def _search(miss: Miss, arguments: Any, start: Vector, spread: Vector) -> _Searc
     first = _Search(
         start, zero + jnp.inf, 0 * start, zero + 1, none, none, none > 0, jacobian, none
     )
+    opening, most = first, MAX_SHOTS
+    if guess is not None:
+        opening = first._replace(best=guess, starts=none - (guess != start).any(0))
+        most += SHOTS_PER_START
     return jax.lax.while_loop(
-        lambda carry: ~carry[0].done.all() & (carry[1] < MAX_SHOTS), improve, (first, jnp.int32(0))
+        lambda carry: ~carry[0].done.all() & (carry[1] < most), improve, (opening, jnp.int32(0))
     )[0]

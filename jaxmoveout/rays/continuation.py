@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.earth.routes import Earth, Route
+from jaxmoveout.earth.packing import Legs
 from jaxmoveout.media.christoffel import refract, speed_along
 from jaxmoveout.media.packing import Media
+from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
-from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal, safe_sqrt, unit
-from jaxmoveout.rays.shooting import time_to_reach
+from jaxmoveout.numerics.tensors import Vector, dot, reciprocal, safe_sqrt
+from jaxmoveout.rays.leg import cross_layer
 
 
 class Foot(NamedTuple):
@@ -23,39 +23,37 @@ class Foot(NamedTuple):
     status: Array
 
 
-def continue_down(
-    earth: Earth, route: Route, xy: Vector, slope: Vector, time: Scalar, along_axis: Array
-) -> Foot:
-    """Follow rays for a one-way ``time`` into their last leg, whose floor is never looked at.
+def continue_down(legs: Legs, modes: Array, keys: Vector) -> Foot:
+    """Follow rays for a one-way time into their last leg, whose floor is never looked at.
 
-    Where ``along_axis``, the last medium is taken to turn its x3 axis along the slowness, as an
-    aligned layer does for a zero-offset ray. The point is then on the reflector's plane.
+    The keys are x, y, the time, its two slopes, the number of legs, and whether the last medium
+    turns its x3 axis along the slowness, as an aligned layer does for a zero-offset ray. The point
+    is then on the reflector's plane.
     """
-    legs = earth.along(route)
-    surface = part(legs.surfaces, 0).at(xy)
+    x, y, time, p1, p2, count, along_axis = keys
+    surface = part(legs.surfaces, 0).at(jnp.stack([x, y]))
 
-    def descend(above: tuple, leg: tuple) -> tuple:
-        (point, slowness, normal, remaining, status, ended), (media, mode, floor, last) = above, leg
-        wave = refract(media, mode, slowness, unit(normal))
-        axial = _axial_wave(media, mode, slowness, unit(normal))
+    def descend(above: tuple, layer: tuple) -> tuple:
+        (point, slowness, normal, remaining, status), (media, mode, floor, number) = above, layer
+        media = media.prepare()
+        wave, last = refract(media, mode, slowness, normal), number == count
         slowness, group, failure = choose(
-            last & along_axis, axial, (wave.slowness, wave.group, wave.status)
+            last & (along_axis > 0),
+            _axial_wave(media, mode, slowness, normal),
+            (wave.slowness, wave.group, wave.status),
         )
-        to_floor, met = time_to_reach(floor, point, -group)
-        spent = jnp.where(last, remaining, to_floor)
-        point = point - spent[None] * group
-        crossed = flag((spent < 0) | ~(met | last), Status.CROSSED_INTERFACES)
-        failure = first_failure(failure, crossed)
-        below = point, slowness, floor.at(point[:2]).normal, remaining - spent
-        state = choose(ended | (failure != 0), above[:4], below)
-        return (*state, jnp.where(ended, status, failure), ended | last | (failure != 0)), None
+        leg = cross_layer(point, -group, floor, jnp.where(last, remaining, jnp.nan))
+        failure = first_failure(failure, flag((leg.time < 0) | ~leg.met, Status.CROSSED_INTERFACES))
+        status = jnp.where(number > count, status, first_failure(status, failure))
+        below = leg.end, slowness, leg.patch.unit_normal, remaining - leg.time
+        return (*choose((number > count) | (status != 0), above[:4], below), status), None
 
-    none = jnp.zeros(time.shape, jnp.int32)
-    top = jnp.concatenate([xy, surface.depth[None]])
-    first = top, jnp.concatenate([slope, 0 * slope[:1]]), surface.normal, time, none, none > 0
-    is_last = route.interface[1:] == route.interface[-1:]
-    steps = legs.media, route.mode, part(legs.surfaces, slice(1, None)), is_last
-    (point, slowness, _, _, status, _), _ = jax.lax.scan(descend, first, steps)
+    top, slowness = jnp.stack([x, y, surface.depth]), jnp.stack([p1, p2, 0 * p1])
+    first = top, slowness, surface.unit_normal, time, jnp.zeros(time.shape, jnp.int32)
+    numbers = 1 + jnp.arange(len(modes[0]))
+    layers = legs.media, modes[0], part(legs.surfaces, slice(1, None)), numbers
+    last, _ = scan_legs(descend, lambda *_: None, first, layers, legs.used, upwards=False)
+    point, slowness, _, _, status = last
     return Foot(point, slowness, status)
 
 

@@ -1,73 +1,90 @@
 """Rays through plane interfaces, where directions follow from Snell's law before any position."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.earth.interfaces import Patch
-from jaxmoveout.earth.routes import Earth
-from jaxmoveout.media.christoffel import Wave, refract
+from jaxmoveout.earth.packing import Legs
+from jaxmoveout.earth.surfaces import Planes
+from jaxmoveout.media.christoffel import Wave, no_wave, refract
+from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.implicit import newton_tolerance
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
-from jaxmoveout.numerics.tensors import Vector, unit
-from jaxmoveout.rays.shooting import Ray, time_to_reach
+from jaxmoveout.numerics.tensors import Vector, dot
+from jaxmoveout.rays.leg import cross_layer
+from jaxmoveout.rays.shooting import Ray, surface_slope
+
+_ROOFS, _FLOORS = slice(-1), slice(1, None)
 
 
-def directions_up(legs: Earth, mode: Array, slowness: Vector) -> Wave:
-    """Each leg's upgoing wave, given the slowness along the reflector."""
-    return _chain(legs, mode, slowness, _normals(legs)[1:], upwards=True)
+class Directions(NamedTuple):
+    """Each leg's upgoing wave, and the slowness in the top and the bottom leg."""
+
+    waves: Wave
+    top: Vector
+    bottom: Vector
+    status: Array
 
 
-def directions_down(legs: Earth, mode: Array, slope: Vector) -> Wave:
-    """Each leg's upgoing wave, given the gradient of time along the surface."""
+def directions_up(legs: Legs, mode: Array, slowness: Vector) -> Directions:
+    """Given the slowness along the reflector."""
+    (top, status), waves = _refracted(legs, mode, slowness, upwards=True)
+    return Directions(waves, top, waves.slowness[-1], status)
+
+
+def directions_down(legs: Legs, mode: Array, slope: Vector) -> Directions:
+    """Given the gradient of time along the surface."""
     slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
-    return _chain(legs, mode, slowness, _normals(legs)[:-1], upwards=False)
+    (bottom, status), waves = _refracted(legs, mode, slowness, upwards=False)
+    return Directions(waves, waves.slowness[0], bottom, status)
 
 
-def walk_down(legs: Earth, waves: Wave, xy: Vector) -> Ray:
+def walk_down(legs: Legs, directions: Directions, xy: Vector) -> Ray:
     """The ray with these directions that reaches the surface at ``xy``."""
-    return _walk(legs, waves, xy, upwards=False)
+    return _walk(legs, directions, xy, upwards=False)
 
 
-def walk_up(legs: Earth, waves: Wave, xy: Vector) -> Ray:
+def walk_up(legs: Legs, directions: Directions, xy: Vector) -> Ray:
     """The ray with these directions that leaves the reflector at ``xy``."""
-    return _walk(legs, waves, xy, upwards=True)
+    return _walk(legs, directions, xy, upwards=True)
 
 
-def _normals(legs: Earth) -> Array:
-    slopes = legs.surfaces.coefficients[:, 1:]
-    return jnp.concatenate([slopes, -jnp.ones_like(slopes[:, :1])], axis=1)
-
-
-def _chain(legs: Earth, mode: Array, slowness: Vector, normals: Array, upwards: bool) -> Wave:
-    def cross(before: tuple, leg: tuple) -> tuple:
-        (slowness, status), (media, mode, normal) = before, leg
-        wave = refract(media, mode, slowness, unit(normal))
+def _refracted(legs: Legs, mode: Array, slowness: Vector, upwards: bool) -> tuple[tuple, Wave]:
+    def enter(before: tuple, layer: tuple) -> tuple[tuple, Wave]:
+        (slowness, status), (media, mode, normal) = before, layer
+        wave = refract(media.prepare(), mode, slowness, normal)
         status = first_failure(status, wave.status)
-        return (choose(status == 0, wave.slowness, slowness), status), wave._replace(status=status)
+        return (choose(status == 0, wave.slowness, slowness), status), wave
 
+    assert isinstance(legs.surfaces, Planes)
     first = slowness, jnp.zeros(slowness.shape[1], jnp.int32)
-    return jax.lax.scan(cross, first, (legs.media, mode, normals), reverse=upwards)[1]
+    layers = legs.media, mode, legs.surfaces.unit_normal[_FLOORS if upwards else _ROOFS]
+    return scan_legs(enter, lambda before, _: no_wave(before[0]), first, layers, legs.used, upwards)
 
 
-def _walk(legs: Earth, waves: Wave, xy: Vector, upwards: bool) -> Ray:
-    patches: Patch = jax.vmap(lambda surface: surface.at(xy))(legs.surfaces)
-    status, normals = waves.status.max(0), _normals(legs)
+def _walk(legs: Legs, directions: Directions, xy: Vector, upwards: bool) -> Ray:
+    waves, status = directions.waves, directions.status
+    roofs = jax.vmap(lambda plane: plane.at(xy))(part(legs.surfaces, _ROOFS))
+    start = jnp.concatenate([xy, part(legs.surfaces, -1 if upwards else 0).at(xy).depth[None]])
 
-    def cross(point: Vector, leg: tuple) -> tuple:
-        surface, velocity = leg
-        time, _ = time_to_reach(surface, point, velocity)
-        end = point + time[None] * velocity
-        return choose(status == 0, end, point), (end, time)
+    def cross(before: tuple, layer: tuple) -> tuple:
+        (point, crossed), (behind, ahead, group) = before, layer
+        leg = cross_layer(point, group if upwards else -group, ahead)
+        rising = (dot(group, behind.normal) > 0) & (dot(group, ahead.normal) > 0)
+        crossed |= (leg.time < -newton_tolerance()) | ~rising
+        return (choose(status == 0, leg.end, point), crossed), (leg.end, leg.time)
 
-    start = jnp.concatenate([xy, patches.depth[-1:] if upwards else patches.depth[:1]])
-    ahead = part(legs.surfaces, slice(-1) if upwards else slice(1, None))
-    velocities = waves.group if upwards else -waves.group
-    crossings: tuple = jax.lax.scan(cross, start, (ahead, velocities), reverse=upwards)[1]
-    points, times = crossings
+    def idle(before: tuple, _: tuple) -> tuple:
+        return before[0], jnp.zeros(xy.shape[1])
+
+    behind, ahead = (_FLOORS, _ROOFS) if upwards else (_ROOFS, _FLOORS)
+    layers = part(legs.surfaces, behind), part(legs.surfaces, ahead), waves.group
+    first = start, jnp.zeros(xy.shape[1], bool)
+    (_, crossed), (points, times) = scan_legs(cross, idle, first, layers, legs.used, upwards)
     points = jnp.concatenate([points, start[None]] if upwards else [start[None], points])
-    rising = [(waves.group * side).sum(1) > 0 for side in (normals[:-1], normals[1:])]
-    crossed = ((times < -newton_tolerance()) | ~rising[0] | ~rising[1]).any(0)
+    slope = surface_slope(directions.top, part(legs.surfaces, 0).at(xy))
     status = first_failure(status, flag(crossed, Status.CROSSED_INTERFACES))
-    return Ray(points, patches, waves, times, status)
+    return Ray(points, roofs, waves, times, slope, status)

@@ -8,39 +8,53 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.earth.routes import Earth
+from jaxmoveout.earth.packing import Legs
 from jaxmoveout.media.modes import P
 from jaxmoveout.numerics.implicit import invert_jacobian, value_and_jacobian
+from jaxmoveout.numerics.pytree import choose, joined
 from jaxmoveout.numerics.status import Status, first_failure, flag
-from jaxmoveout.numerics.tensors import Matrix, Vector, det2, inverse2, matmul, trace
+from jaxmoveout.numerics.tensors import (
+    Matrix,
+    Vector,
+    det2,
+    dot,
+    inverse2,
+    matmul,
+    reciprocal,
+    trace,
+)
 from jaxmoveout.rays.aiming import aim
 from jaxmoveout.rays.shooting import Ray, shoot
 from jaxmoveout.rays.zero_offset import depth_below, is_folded
 
-Modes = tuple[Array, Array]  # down and up, each (legs, rays)
+Modes = Array  # (2, legs, rays): down and up
+
+GUESS_STEPS = 5
 
 
-def shoot_both(legs: Earth, modes: Modes, unknowns: Vector) -> tuple[Ray, Ray]:
+def shoot_both(legs: Legs, modes: Modes, unknowns: Vector) -> tuple[Ray, Ray]:
     """The source's and the receiver's branch, both as upgoing rays."""
     xy, slope, count = unknowns[:2], unknowns[2:], unknowns.shape[1]
-    twice = jax.tree.map(
-        lambda *pair: jnp.concatenate(pair, axis=-1),
-        (legs, modes[0], xy, -slope),
-        (legs, modes[1], xy, slope),
-    )
-    ray = shoot(*twice)
+    crossed = legs.media, legs.surfaces
+    branches = [(crossed, modes[0], xy, -slope), (crossed, modes[1], xy, slope)]
+    twice, mode, xy, slope = joined(branches, -1)
+    ray = shoot(Legs(*twice, legs.used), mode, xy, slope)
     return jax.tree.map(lambda a: a[..., :count], ray), jax.tree.map(lambda a: a[..., count:], ray)
 
 
-def connect(legs: Earth, modes: Modes, ends: Vector) -> tuple[Vector, Array]:
-    """The unknowns of the rays between ``ends`` = (sx, sy, rx, ry), and their status."""
+def connect(legs: Legs, modes: Modes, ends: Vector) -> tuple[Vector, Array]:
+    """The unknowns of the rays between ``ends`` = (sx, sy, rx, ry), and their status.
+
+    The legs must be `Legs.prepared`.
+    """
     target = _midpoint_and_half_offset(ends[:2], ends[2:])
     depth = depth_below(legs, target[:2])
-    speeds = legs.media.speeds[-1]
+    speeds = legs.media.prepare().speeds[-1]
     reach = 1 / jnp.where((modes[0][-1] == P) | (modes[1][-1] == P), speeds[0], speeds[1])
     start = jnp.concatenate([target[:2], jnp.zeros_like(target[:2])])
     spread = jnp.stack([depth, depth, reach, reach])
-    unknowns, jacobian, status = aim(_miss, (legs, modes, target), start, spread)
+    guess = None if legs.surfaces.curved else _through_flat_layers(legs, modes, target, start)
+    unknowns, jacobian, status = aim(_miss, (legs, modes, target), start, spread, guess)
     # How the offset grows with the slope while the midpoint stays put.
     shift = matmul(inverse2(jacobian[:2, :2]), jacobian[:2, 2:])
     opening = jacobian[2:, 2:] - matmul(jacobian[2:, :2], shift)
@@ -48,7 +62,7 @@ def connect(legs: Earth, modes: Modes, ends: Vector) -> tuple[Vector, Array]:
     return unknowns, first_failure(status, flag(folded, Status.CAUSTIC))
 
 
-def time_hessian(legs: Earth, modes: Modes, unknowns: Vector) -> Matrix:
+def time_hessian(legs: Legs, modes: Modes, unknowns: Vector) -> Matrix:
     """Second derivatives (4, 4, rays) of the traveltime over (sx, sy, rx, ry)."""
 
     def ends_and_slopes(unknowns: Vector) -> tuple[Vector, Vector]:
@@ -61,11 +75,45 @@ def time_hessian(legs: Earth, modes: Modes, unknowns: Vector) -> Matrix:
     return jnp.concatenate([both[:, :2] - both[:, 2:], both[:, :2] + both[:, 2:]], axis=1) / 2
 
 
+def _through_flat_layers(legs: Legs, modes: Modes, target: Vector, start: Vector) -> Vector:
+    """The unknowns if the layers were flat and isotropic, as they are under the midpoint.
+
+    With λ = v/v_max, and q the tangent of the ray's angle in the fastest leg, the offset is
+
+        X(q) = Σ h·λ·q/√(1 + (1 − λ²)·q²)
+
+    over the legs of thickness h. It is concave, so Newton's method climbs to q from zero. A shear
+    wave in anisotropic rock may have several rays, and keeps ``start`` to stay on the first branch.
+    """
+    legs, target = jax.lax.stop_gradient((legs, target))
+    media, midpoint, half = legs.media.prepare(), target[:2], target[2:]
+    depths = jax.vmap(lambda surface: surface.at(midpoint).depth)(legs.surfaces)
+    thickness = jnp.maximum(jnp.diff(depths, axis=0), 0)[None]
+    speed = jnp.where(modes == P, media.speeds[None, :, 0], media.speeds[None, :, 1])
+    fastest, offset = speed.max((0, 1)), 2 * jnp.sqrt(dot(half, half))
+    ratio = speed * reciprocal(fastest)[None, None]
+
+    def offset_over_q(q: Array) -> tuple[Array, Array]:
+        flattening = jax.lax.rsqrt(1 + (1 - ratio**2) * (q**2)[None, None])
+        return thickness * ratio * flattening, flattening
+
+    def improve(_: Array, q: Array) -> Array:
+        each, flattening = offset_over_q(q)
+        return q + (offset - q * each.sum((0, 1))) * reciprocal((each * flattening**2).sum((0, 1)))
+
+    q = jax.lax.fori_loop(0, GUESS_STEPS, improve, jnp.zeros_like(offset))
+    down, up = q[None] * offset_over_q(q)[0].sum(1)
+    heading = 2 * half * reciprocal(offset)[None]
+    slowness = q * jax.lax.rsqrt(1 + q**2) * reciprocal(fastest)
+    guess = jnp.concatenate([midpoint + heading * (down - up)[None] / 2, heading * slowness[None]])
+    return choose((modes == P).all((0, 1)) | media.isotropic, guess, start)
+
+
 def _midpoint_and_half_offset(source: Vector, receiver: Vector) -> Vector:
     return jnp.concatenate([receiver + source, receiver - source]) / 2
 
 
-def _miss(unknowns: Vector, arguments: tuple[Earth, Modes, Vector]) -> tuple[Vector, Array]:
+def _miss(unknowns: Vector, arguments: tuple[Legs, Modes, Vector]) -> tuple[Vector, Array]:
     legs, modes, target = arguments
     down, up = shoot_both(legs, modes, unknowns)
     reached = _midpoint_and_half_offset(down.points[0, :2], up.points[0, :2])

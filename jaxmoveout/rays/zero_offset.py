@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.earth.routes import Earth
+from jaxmoveout.earth.packing import Legs
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Vector, det2, trace
@@ -15,13 +15,13 @@ from jaxmoveout.rays.shooting import Ray, shoot
 CAUSTIC_AREA = 1e-4
 
 
-def normal_ray(legs: Earth, mode: Array, cmp: Vector) -> Ray:
+def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> Ray:
     if legs.surfaces.curved:
-        return _through_curves(legs, mode, cmp)
+        return _through_curves(legs.prepared(), mode, cmp)
     return walk_down(legs, directions_up(legs, mode, jnp.zeros((3, cmp.shape[1]))), cmp)
 
 
-def depth_below(legs: Earth, xy: Vector) -> Array:
+def depth_below(legs: Legs, xy: Vector) -> Array:
     """The reflector's depth under the surface, as a length to scale searches by."""
     depth = part(legs.surfaces, -1).at(xy).depth - part(legs.surfaces, 0).at(xy).depth
     return jnp.maximum(jnp.abs(depth), 1e-3)
@@ -32,13 +32,13 @@ def is_folded(spreading: Matrix) -> Array:
     return (det2(spreading) < CAUSTIC_AREA) | (trace(spreading) < 0)
 
 
-def _miss(foot: Vector, arguments: tuple[Earth, Array, Vector]) -> tuple[Vector, Array]:
+def _miss(foot: Vector, arguments: tuple[Legs, Array, Vector]) -> tuple[Vector, Array]:
     legs, mode, cmp = arguments
     ray = shoot(legs, mode, foot, jnp.zeros_like(foot))
     return ray.points[0, :2] - cmp, ray.status
 
 
-def _through_curves(legs: Earth, mode: Array, cmp: Vector) -> Ray:
+def _through_curves(legs: Legs, mode: Array, cmp: Vector) -> Ray:
     spread = jnp.broadcast_to(depth_below(legs, cmp), cmp.shape)
     foot, spreading, status = aim(_miss, (legs, mode, cmp), cmp, spread)
     ray = shoot(legs, mode, foot, jnp.zeros_like(foot))

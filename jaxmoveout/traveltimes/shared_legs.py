@@ -14,10 +14,11 @@ from jax.tree_util import Partial
 
 from jaxmoveout.base.table import Table
 from jaxmoveout.moveout.times import components
+from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.status import Status, blank_failed, first_failure, flag
-from jaxmoveout.numerics.tensors import ArrayLike, Scalar, Vector
+from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.aiming import aim
 from jaxmoveout.traveltimes.time_surface import TimeSurface, fit_surface
 

@@ -5,18 +5,18 @@ import hashlib
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmoveout._version import __version__
 from jaxmoveout.base.files import PathLike, make_folder, replacing
-from jaxmoveout.inverse.lanes import Fits
+from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.solver.iteration import Fits
 
 
 class Checkpoints:
-    def __init__(self, folder: PathLike, job: Any) -> None:
+    def __init__(self, folder: PathLike, job: PyTree) -> None:
         leaves, structure = jax.tree.flatten(job)
         digest = hashlib.sha256((__version__ + re.sub(r" at 0x\w+", "", repr(structure))).encode())
         for leaf in map(np.asarray, leaves):

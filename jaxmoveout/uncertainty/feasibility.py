@@ -1,26 +1,28 @@
 """What the data can resolve: the SVD of the Fréchet matrix, and linearized errors."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.inverse.problem import Problem
+from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.sensitivity import Feasibility
+from jaxmoveout.inverse.setup import require_bottoms
 from jaxmoveout.inverse.svd import analyze
-from jaxmoveout.inverse.system import System, linearize_one
-from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.parallel import run_chunks
+from jaxmoveout.inverse.system import System
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, as_jax
+from jaxmoveout.numerics.compiling import host_or_traced
+from jaxmoveout.numerics.parallel import Client, run_chunks
+from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.naming import values_of
-from jaxmoveout.solver.marquardt import Objective
+from jaxmoveout.solver.objective import Objective
 
 MODELS_PER_CHUNK = 32
 
 
-def feasibility(problem: Problem, model: Any = None, *, scaled: bool = True) -> Feasibility:
+def feasibility(problem: Problem, model: PyTree = None, *, scaled: bool = True) -> Feasibility:
     """Linearize a problem at its own model, or at another of the same form. It vmaps over those.
 
     Rows of the Fréchet matrix are divided by the data's standard deviations, and columns are
@@ -29,57 +31,53 @@ def feasibility(problem: Problem, model: Any = None, *, scaled: bool = True) -> 
     and with the rebuilt objective that is ∂W/∂media of Grechka, Pech and Tsvankin (2002),
     equation 19. The errors are the same either way.
     """
-    problem._require_bottoms()
-    parameters = problem._system.parameters
+    setup = setup_of(problem)
+    require_bottoms(setup.resolved)
+    parameters, system = setup.parameters, setup.system.for_fits(1, steps=1)
     numbers = parameters.numbers if model is None else values_of(model, parameters.layout)
-    return _at(
-        problem._system, problem._joint, problem._objective, problem._observed, scaled, numbers
-    )
+    (found,) = _at(system, setup.objective, setup.observed, scaled, numbers[None])
+    return as_jax(found)
 
 
-def sweep(problem: Problem, models: Any, *, scaled: bool = True, client: Any = None) -> Feasibility:
+def sweep(
+    problem: Problem, models: Sequence[PyTree], *, scaled: bool = True, client: Client | None = None
+) -> Feasibility:
     """`feasibility` for each of a list of models, in chunks on all cores or on a Dask ``client``.
 
     Every array of the result has a leading axis of models.
     """
     if not len(models):
         raise InputError("a sweep needs at least one model")
-    layout = problem._system.parameters.layout
-    numbers = np.array([values_of(model, layout, np) for model in models])
-    size = min(MODELS_PER_CHUNK, len(numbers))
-    chunks = np.resize(numbers, (-(-len(numbers) // size), size, numbers.shape[1]))
-    shared = problem._system, problem._joint, problem._objective, problem._observed, scaled
-    problem._require_bottoms()
-    results = dict(run_chunks(_sweep_chunk, shared, list(chunks), client))
-    parts = [results[index] for index in range(len(chunks))]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(numbers)], *parts)
+    setup = setup_of(problem)
+    require_bottoms(setup.resolved)
+    numbers = np.array([values_of(model, setup.parameters.layout) for model in models])
+    chunks = np.split(numbers, range(MODELS_PER_CHUNK, len(numbers), MODELS_PER_CHUNK))
+    shared = setup.system.for_fits(len(models), steps=1), setup.objective, setup.observed, scaled
+    results = dict(run_chunks(_sweep_chunk, shared, chunks, client))
+    found = [one for index in range(len(chunks)) for one in results[index]]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
+def _sweep_chunk(
+    shared: tuple[System, Objective, np.ndarray, bool], numbers: np.ndarray
+) -> list[Feasibility]:
+    return _at(*shared, numbers)
+
+
+@host_or_traced("scaled")
 def _at(
-    system: System, joint: System, objective: Objective, observed: Any, scaled: bool, numbers: Any
-) -> Feasibility:
-    parameters = replace(system.parameters, numbers=numbers)
-    system, x = (
-        replace(system, parameters=parameters),
-        parameters.coordinates(parameters.start_values),
-    )
-    if system.rebuilds:
-        observed = _predicted(replace(joint, parameters=parameters), x, observed)
-    linear = linearize_one(system, x, observed)
-    return analyze(system, replace(objective, loss="squares"), x, observed, linear, scaled)[0]
+    system: System, objective: Objective, observed: AnyArray, scaled: bool, numbers: AnyArray
+) -> list[Feasibility]:
+    """For the numbers of several models, (models, numbers)."""
 
+    def at(numbers: AnyArray) -> System:
+        return replace(system, parameters=replace(system.parameters, numbers=numbers))
 
-@compiled()
-def _predicted(system: System, x: Array, observed: Array) -> Array:
-    return system.predict(x, observed)[0]
-
-
-def _sweep_chunk(shared: tuple, numbers: np.ndarray) -> Feasibility:
-    return jax.tree.map(np.asarray, _over_models(*shared, numbers))
-
-
-@compiled("scaled")
-def _over_models(
-    system: System, joint: System, objective: Objective, observed: Any, scaled: bool, numbers: Any
-) -> Feasibility:
-    return jax.vmap(lambda own: _at(system, joint, objective, observed, scaled, own))(numbers)
+    x, observed = at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
+    if system.rebuilt:  # the interfaces must come from each model's own times and slopes
+        observed = replace(at(numbers), rebuilt=None).linearize(x, observed).values
+    linear, squares = at(numbers).linearize(x, observed), replace(objective, loss="squares")
+    return [
+        analyze(at(numbers[k]), squares, x[k], observed[k], part(linear, k), scaled)[0]
+        for k in range(len(numbers))
+    ]

@@ -1,16 +1,17 @@
 """Drawing noise for some realizations, and inverting them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.inverse.labelling import settle_labels, wrapped
-from jaxmoveout.inverse.lanes import Fits
-from jaxmoveout.inverse.start.search import search
-from jaxmoveout.inverse.start.top_down import TopDown, has_layers
-from jaxmoveout.inverse.system import Linear
+from jaxmoveout.inverse.start.search import search, settle_labels
+from jaxmoveout.inverse.start.top_down import TopDown
+from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.solver.marquardt import FIRST_DAMPING, Objective, Outcome
+from jaxmoveout.solver.iteration import Fits
+from jaxmoveout.solver.marquardt import FIRST_DAMPING
+from jaxmoveout.solver.objective import Linear, Objective
+from jaxmoveout.solver.stopping import Outcome
 
 LONGEST_SHARED_STEP = 3.0  # in natural scales
 DRAWS_PER_STREAM = 64  # part of the meaning of a seed: changing it changes every ensemble
@@ -24,7 +25,7 @@ class Job(NamedTuple):
     clean: np.ndarray
     sigma: np.ndarray
     patterns: np.ndarray  # (patterns, data): correlated errors, each scaled by one normal number
-    seed: Any
+    seed: int
 
 
 def draw(job: Job, chunk: range) -> np.ndarray:
@@ -47,22 +48,22 @@ def first_step(objective: Objective, linear: Linear) -> np.ndarray:
 
 def _from_truth(job: Job, observed: np.ndarray) -> Fits:
     """A long first step may go astray, so those fits, and any that fail, take it with checks."""
-    solver, step = job.top_down.solver, np.einsum("kd,fd->kf", observed - job.clean, job.first_step)  # type: ignore[arg-type]
+    fitter, step = job.top_down.fitter, np.einsum("kd,fd->kf", observed - job.clean, job.first_step)  # type: ignore[arg-type]
     short = np.abs(step).max(1) < LONGEST_SHARED_STEP
-    fits = solver.fit(job.start + step * short[:, None], observed)
+    fits = fitter.fit(job.start + step * short[:, None], observed)
     fits.steps[short] += 1
     rows = np.flatnonzero(short & (fits.outcome != Outcome.CONVERGED))
-    fits.update(rows, solver.fit(np.tile(job.start, (len(rows), 1)), observed[rows]), rows >= 0)
+    fits.update(rows, fitter.fit(np.tile(job.start, (len(rows), 1)), observed[rows]), rows >= 0)
     return fits
 
 
 def invert_chunk(job: Job, chunk: range) -> Fits:
-    """The fits, with the parameters' own values in place of x."""
-    solver, observed = job.top_down.solver, draw(job, chunk)
+    """The fits, with the parameters' values in place of x."""
+    fitter, observed = job.top_down.fitter, draw(job, chunk)
     if job.first_step is not None:
         fits = _from_truth(job, observed)
-        if has_layers(job.top_down.model):
-            settle_labels(solver, fits, observed, job.truth, try_both=False)
+        if job.top_down.layers:
+            settle_labels(fitter, fits, observed, job.truth, try_both=False)
     else:
         fits = search(job.top_down, job.start, observed, job.truth)
-    return fits._replace(x=wrapped(job.truth, job.truth.values(fits.x)))
+    return fits._replace(x=wrapped(job.truth, np.asarray(job.truth.values(fits.x))))

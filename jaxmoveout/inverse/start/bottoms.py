@@ -1,132 +1,109 @@
 """First guesses at layers' bottoms, from whatever times and slopes the data hold."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.data.datasets import Dataset
-from jaxmoveout.data.kinds import PICKS, TIMES
-from jaxmoveout.data.terms import RayTerm
+from jaxmoveout.data.picks import ZERO_OFFSET
+from jaxmoveout.data.registry import KINDS
+from jaxmoveout.data.rows import Rows, as_text
+from jaxmoveout.earth.interfaces import Interface, Plane, table_of
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Route, plan_route
-from jaxmoveout.moveout.rebuild import fit_interface, reflection_points
-from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.parameters.naming import values_of
-from jaxmoveout.parameters.vector import Parameters
-
-_SLOTS = ("tau0", "p1", "p2")
+from jaxmoveout.inverse.system import System
+from jaxmoveout.media.roles import number
+from jaxmoveout.moveout.rebuild import fit_interface, foot_keys
+from jaxmoveout.numerics.batching import padded_count
+from jaxmoveout.numerics.pytree import take
+from jaxmoveout.parameters.slots import for_lanes
+from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.continuation import continue_down
 
 
 class BottomPicks(NamedTuple):
     """Zero-offset rays whose τ0, p1 and p2 are ``factor`` times the data at ``index`` (3, rays)."""
 
     route: Route
-    positions: Any
-    index: Any
-    factor: Any
+    positions: np.ndarray
+    index: np.ndarray
+    factor: np.ndarray
 
     @property
     def layers(self) -> list[int]:
-        return [int(bottom) - 1 for bottom in np.unique(self.route.interface[-1])]
+        return [int(bottom) - 1 for bottom in np.unique(self.route.reflector)]
+
+    def guess(self, system: System, x: np.ndarray, observed: np.ndarray, layer: int) -> np.ndarray:
+        """x (lanes, free) with one bottom where the layers down to it put its picks, or NaN."""
+        parameters, lanes = system.parameters, len(x)
+        model, prefix = parameters.layout.unflatten(parameters.numbers), f"layer{layer + 1}.bottom."
+        picks = take(self, np.flatnonzero(self.route.reflector == layer + 1))
+        route, count = for_lanes(picks.route, lanes), len(picks.route.legs)
+        measured = np.moveaxis(observed[:, picks.index] * picks.factor, 0, -1).reshape(3, -1)
+        measured = np.concatenate([picks.positions.repeat(lanes, -1), measured])
+        keys = foot_keys(model, take(picks.route, np.arange(count).repeat(lanes)), measured)
+        assert system.slots is not None
+        packed = system.slots.filled(parameters.linearize(x)[0])
+        feet = trace_rays(continue_down, packed, route, keys, system.long_job)
+
+        values, rays = np.array(parameters.values(x)), np.arange(padded_count(count))
+        places = {name: k for k, name in enumerate(parameters.names) if name.startswith(prefix)}
+        for lane in range(lanes):
+            foot, bottom = take(feet, rays % count * lanes + lane), model.layers[layer].bottom
+            fitted = _numbers(bottom, fit_interface(bottom, foot, 1.0 * (rays < count)))
+            values[lane, list(places.values())] = [fitted[n.removeprefix(prefix)] for n in places]
+        return np.asarray(parameters.coordinates(values))
 
 
 def find_bottom_picks(model: Model, datasets: list[Dataset]) -> BottomPicks | None:
-    """Picks where a layer's bottom has them, or else its times at the shortest offsets."""
-    firsts = np.cumsum([0] + [dataset.size for dataset in datasets])
+    """Each bottom's come from the first kind of table that has any."""
+    firsts = np.cumsum([0] + [dataset.observed.size for dataset in datasets])
     tables: list[Table] = []
-    for kind, guides_of in ((PICKS, _from_picks), (TIMES, _from_times)):
+    for kind in KINDS:
         covered = [bottom for table in tables for bottom in np.unique(table["bottom"])]
         for dataset, first in zip(datasets, firsts, strict=False):
-            if isinstance(dataset.term, RayTerm) and dataset.term.kind == kind:
-                table = guides_of(dataset, first)
+            if dataset.kind is kind and kind.rough_picks:
+                table = _as_table(dataset, first)
                 wanted = (table["bottom"] <= len(model.layers)) & ~np.isin(table["bottom"], covered)
                 tables.append(table.select(wanted & (table["tau0_factor"] > 0)))
     if not sum(table.rows for table in tables):
         return None
     rays = concatenate(tables)
     return BottomPicks(
-        plan_route(model, rays["reflector"], rays["mode"], (rays.rows,)),
+        plan_route(model, rays["reflector"], [rays["mode"]], (rays.rows,)),
         np.array([rays["x"], rays["y"]], float),
-        np.array([rays[slot] for slot in _SLOTS]),
-        np.array([rays[f"{slot}_factor"] for slot in _SLOTS], float),
+        np.array([rays[name] for name in ZERO_OFFSET]),
+        np.array([rays[f"{name}_factor"] for name in ZERO_OFFSET], float),
     )
 
 
-@compiled()
-def guessed_bottoms(
-    parameters: Parameters, bottom_picks: BottomPicks, x: Any, observed: Any
-) -> Array:
-    """x (lanes, free) with each bottom where the present layers above it put its picks, or NaN."""
-
-    def lane(x: Array, observed: Array) -> Array:
-        model = parameters.model(x)
-        picks = jnp.concatenate(
-            [bottom_picks.positions, observed[bottom_picks.index] * bottom_picks.factor]
-        )
-        foot = reflection_points(model, bottom_picks.route, picks)
-        for index, layer in enumerate(model.layers):
-            weight = (bottom_picks.route.interface[-1] == index + 1).astype(float)
-            model = model.with_layer(index, bottom=_fit(layer.bottom, foot, weight))
-        return parameters.coordinates(
-            values_of(model, parameters.layout)[np.array(parameters.free)]
-        )
-
-    return jax.vmap(lane)(x, observed)
-
-
-def _fit(bottom: Any, foot: Any, weight: Array) -> Any:
-    fitted = fit_interface(bottom, foot, weight)
-    if not hasattr(bottom, "dip"):
-        return fitted
+def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
+    if not isinstance(fitted, Plane):
+        field, table = type(fitted).__name__.lower(), np.asarray(table_of(fitted))
+        return {f"{field}[{i}][{j}]": value for (i, j), value in np.ndenumerate(table)}
+    depth, dip, azimuth = (float(number(fitted, name)) for name in ("depth", "dip", "azimuth"))
     # Should the azimuth be held, the dip to start from is the one along it.
-    held = 0.0 if bottom.azimuth is None else bottom.azimuth
-    sign = jnp.where(jnp.cos(jnp.radians(fitted.azimuth - held)) < 0, -1, 1)  # type: ignore[union-attr]
-    return type(bottom)(fitted.depth, sign * fitted.dip, fitted.azimuth + 90 * (1 - sign))  # type: ignore[union-attr]
+    if np.cos(np.radians(azimuth - number(written, "azimuth"))) < 0:
+        dip, azimuth = -dip, azimuth + 180
+    return dict(depth=depth, dip=dip, azimuth=azimuth)
 
 
-def _slot(dataset: Dataset, first: int, column: str, factor: Any) -> tuple[np.ndarray, np.ndarray]:
-    rows = dataset.table.rows
-    if column not in dataset.columns or dataset.observed is None:
-        return np.zeros(rows, int), np.zeros(rows)
-    place = dataset.columns.index(column)
-    return first + place * rows + np.arange(rows), np.isfinite(dataset.observed[place]) * factor
-
-
-def _table(dataset: Dataset, slots: list[tuple], **columns: Any) -> Table:
-    for name, (index, factor) in zip(_SLOTS, slots, strict=True):
+def _as_table(dataset: Dataset, first: int) -> Table:
+    """With the place among the data, and the factor, of each row's τ0, p1 and p2."""
+    rows, count, values = dataset.source, dataset.table.rows, dataset.values
+    assert isinstance(rows, Rows) and rows.kind.rough_picks
+    bottom = np.asarray(rows.route.reflector)
+    rough = rows.kind.rough_picks(dataset.table, values, bottom)
+    columns = dict(x=rough.x, y=rough.y, mode=rough.mode, bottom=bottom)
+    for name, terms in zip(ZERO_OFFSET, rough.terms, strict=True):
+        index, factor = np.zeros(count, int), np.zeros(count)
+        for column in reversed([column for column in terms if column in values]):
+            measured = np.isfinite(values[column])
+            place = first + dataset.columns.index(column) * count + np.arange(count)
+            index, factor = (
+                np.where(measured, place, index),
+                np.where(measured, terms[column], factor),
+            )
         columns |= {name: index, f"{name}_factor": factor}
-    bottom = dataset.term.route.interface[-1]
-    names = dataset.table["reflector"]
-    reflector = (names.astype(int) if names.dtype.kind == "f" else names).astype(str)
-    return Table(columns, reflector=reflector, bottom=bottom)
-
-
-def _from_picks(dataset: Dataset, first: int) -> Table:
-    table = dataset.table
-    line = np.radians(np.nan_to_num(table.get("line_azimuth", np.zeros(table.rows))))
-    slots = [_slot(dataset, first, "tau0", 1.0)]
-    for column, share in (("p1", np.cos(line)), ("p2", np.sin(line))):
-        own, along = _slot(dataset, first, column, 1.0), _slot(dataset, first, "p_line", share)
-        slots.append(
-            (np.where(own[1] > 0, own[0], along[0]), np.where(own[1] > 0, own[1], along[1]))
-        )
-    return _table(dataset, slots, x=table["x"], y=table["y"], mode=table["mode"])
-
-
-def _from_times(dataset: Dataset, first: int) -> Table:
-    table, bottom = dataset.table, dataset.term.route.interface[-1]
-    pure = table["down"] == table["up"]
-    # A converted wave takes about three times the one-way P time.
-    index, factor = _slot(dataset, first, "time", np.where(pure, 1 / 2, 1 / 3))
-    offset = np.hypot(table["rx"] - table["sx"], table["ry"] - table["sy"])
-    for rows in bottom == np.unique(bottom)[:, None]:
-        if (measured := rows & (factor > 0)).any():
-            factor[rows & (offset > np.quantile(offset[measured], 0.1))] = 0
-    level = np.zeros(table.rows, int), np.zeros(table.rows)
-    x, y = (table["sx"] + table["rx"]) / 2, (table["sy"] + table["ry"]) / 2
-    mode = np.where(pure, table["down"], "P")
-    return _table(dataset, [(index, factor), level, level], x=x, y=y, mode=mode)
+    return Table(columns, reflector=as_text(dataset.table[rows.kind.labels[0]]))

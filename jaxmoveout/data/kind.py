@@ -1,0 +1,135 @@
+"""What a kind of datum must provide."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.quantities import Quantity
+from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.packing import Legs
+from jaxmoveout.earth.routes import Route, plan_route
+from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.tensors import Vector
+
+Values = Mapping[str, np.ndarray]  # a table's measured columns
+# From the legs, the modes, the keys and the names that are wanted, to columns and a status.
+Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, AnyArray], Array]]
+TYPICAL_SLOWNESS = 0.3  # s/km, for slopes picked without a velocity
+
+
+class Column(NamedTuple):
+    """A value that a model predicts.
+
+    Attributes:
+        error: Its default standard deviation: a fraction of ``scale``, or a function of the row.
+            It must not depend on the direction of the survey's axes.
+        scale: The size of the whole that it is part of. By default its own size.
+        groups: Names that stand for it and its like in a statement of noise.
+        along_line: It is measured along the table's ``line_azimuth``.
+        axis: 0 or 1, if it is a position that the kernel measures from the model's origin.
+        one_way: What turns it into a one-way time, if it tells how deep the data see.
+    """
+
+    name: str
+    quantity: Quantity
+    error: float | Callable[[Values], np.ndarray] = 0.01
+    scale: Callable[[Values], np.ndarray] | None = None
+    groups: tuple[str, ...] = ()
+    along_line: bool = False
+    axis: int | None = None
+    one_way: float = 0.0
+
+    def size(self, values: Values) -> np.ndarray:
+        if self.scale:
+            return self.scale(values)
+        return np.where((size := norm(values, (self.name,))) > 0, size, 1.0)
+
+    def default_sigma(self, values: Values) -> np.ndarray:
+        return self.error(values) if callable(self.error) else self.error * self.size(values)
+
+
+class RoughPicks(NamedTuple):
+    """Zero-offset picks that a table's rows stand for, from which to guess a missing bottom.
+
+    ``terms`` gives τ0, p1 and p2, each as factors (rows,) on columns. In a row, the first measured
+    column counts. A row with no τ0 is left out.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    mode: np.ndarray
+    terms: tuple[Mapping[str, float | np.ndarray], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """A kind of table.
+
+    Attributes:
+        positions: Key columns in pairs of x and y. The kernel gets them from the model's origin,
+            followed by ``line_azimuth`` if any column lies along a line.
+        labels: Key columns of text: what reflects or is measured, then the modes.
+        plan: From the model and the labels to the rays' route.
+        predict: The kernel. Its derivatives come from autodiff.
+        column_sets: Sets of columns to compile for, smallest first. By default all are one set.
+        planned: What a table of keys alone stands for. By default all that need no line.
+        noise_example: If given, a statement of noise must name one of the columns.
+        correlated: From a table and correlated errors by name, to their patterns (patterns, rows)
+            in the first column.
+    """
+
+    name: str
+    positions: tuple[str, ...]
+    labels: tuple[str, ...]
+    columns: tuple[Column, ...]
+    plan: Callable[[Model, list[np.ndarray]], Route]
+    predict: Prediction
+    column_sets: tuple[tuple[str, ...], ...] = ()
+    planned: tuple[str, ...] = ()
+    noise_example: str | None = None
+    rough_picks: Callable[[Table, Values, np.ndarray], RoughPicks] | None = None
+    correlated: Callable[[Table, Mapping[str, tuple[float, ...]]], np.ndarray] | None = None
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        has_line = any(column.along_line for column in self.columns)
+        return (*self.positions, *self.labels, *["line_azimuth"] * has_line)
+
+    def names(self, with_line: bool = True) -> tuple[str, ...]:
+        return tuple(one.name for one in self.columns if with_line or not one.along_line)
+
+    def column(self, name: str) -> Column:
+        return self.columns[self.names().index(name)]
+
+    def kernel(self, wanted: tuple[str, ...]) -> "ColumnKernel":
+        sets = (*self.column_sets, self.names())
+        return ColumnKernel(self.predict, next(one for one in sets if set(wanted) <= set(one)))
+
+
+@dataclass(frozen=True)
+class ColumnKernel:
+    """A ray kernel that gives some columns (columns, rays) and a status."""
+
+    predict: Prediction
+    names: tuple[str, ...]
+
+    def __call__(self, legs: Legs, modes: Array, keys: Vector) -> tuple[Vector, Array]:
+        columns, status = self.predict(legs, modes, keys, self.names)
+        return jnp.stack([columns[name] for name in self.names]), status
+
+
+def norm(values: Values, names: tuple[str, ...]) -> np.ndarray:
+    """The length of the vector of those of the columns that are measured."""
+    zero = np.zeros(len(next(iter(values.values()))))
+    return np.sqrt(sum((np.nan_to_num(values[n]) ** 2 for n in names if n in values), zero))
+
+
+def plan_reflections(model: Model, labels: list[np.ndarray]) -> Route:
+    """For labels that are a reflector, then a mode for each branch."""
+    reflector, *modes = labels
+    return plan_route(model, reflector, modes, reflector.shape)

@@ -1,0 +1,80 @@
+"""Picks: zero-offset times, their slopes and NMO ellipses at CMPs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.kind import (
+    TYPICAL_SLOWNESS,
+    Column,
+    Kind,
+    RoughPicks,
+    Values,
+    norm,
+    plan_reflections,
+)
+from jaxmoveout.data.quantities import SLOWNESS, SQUARED_SLOWNESS, TIME, VELOCITY
+from jaxmoveout.earth.packing import Legs
+from jaxmoveout.moveout.picks import as_velocity, heading, trace_picks
+from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.tensors import Vector, dot, entries, matvec
+
+ELLIPSE = ("w11", "w12", "w22")
+MOVEOUT = (*ELLIPSE, "vnmo")
+ZERO_OFFSET = ("tau0", "p1", "p2")
+
+
+def _predict(
+    legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
+) -> tuple[dict[str, AnyArray], Array]:
+    x, y, line_azimuth = keys
+    found, line = trace_picks(legs, modes, jnp.stack([x, y])), heading(line_azimuth)
+    (p1, p2), (w11, w12, _, w22) = jnp.unstack(found.p), entries(found.w)
+    along = dict(p_line=dot(line, found.p), vnmo=as_velocity(dot(line, matvec(found.w, line))))
+    return dict(tau0=found.tau0, p1=p1, p2=p2, w11=w11, w12=w12, w22=w22) | along, found.status
+
+
+def _ellipse_size(values: Values) -> np.ndarray:
+    """The rms of W's eigenvalues; or else 1/vnmo², or a typical value."""
+    measured = sum(np.isfinite(values[name]) for name in ("w11", "w22") if name in values)
+    size = norm(values, ("w11", "w12", "w12", "w22")) / np.sqrt(np.maximum(measured, 1))
+    speed = norm(values, ("vnmo",))
+    other = np.where(speed > 0, 1 / np.maximum(speed, 1e-9), TYPICAL_SLOWNESS) ** 2
+    return np.where(size > 0, size, other)
+
+
+def _slowness(values: Values) -> np.ndarray:
+    return np.sqrt(_ellipse_size(values))
+
+
+def _slope_error(values: Values) -> np.ndarray:
+    return 0.01 * np.maximum(norm(values, ("p1", "p2", "p_line")), 0.1 * _slowness(values))
+
+
+def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
+    line = np.radians(np.nan_to_num(table.get("line_azimuth", np.zeros(table.rows))))
+    p1, p2 = dict(p1=1.0, p_line=np.cos(line)), dict(p2=1.0, p_line=np.sin(line))
+    return RoughPicks(table["x"], table["y"], table["mode"], (dict(tau0=1.0), p1, p2))
+
+
+PICKS = Kind(
+    "picks",
+    positions=("x", "y"),
+    labels=("reflector", "mode"),
+    columns=(
+        Column("tau0", TIME, one_way=1.0),
+        Column("p1", SLOWNESS, _slope_error, _slowness, ("p",)),
+        Column("p2", SLOWNESS, _slope_error, _slowness, ("p",)),
+        Column("w11", SQUARED_SLOWNESS, 0.02, _ellipse_size, ("w",)),
+        Column("w12", SQUARED_SLOWNESS, 0.02 / np.sqrt(2), _ellipse_size, ("w",)),
+        Column("w22", SQUARED_SLOWNESS, 0.02, _ellipse_size, ("w",)),
+        Column("p_line", SLOWNESS, _slope_error, _slowness, along_line=True),
+        Column("vnmo", VELOCITY, along_line=True),
+    ),
+    plan=plan_reflections,
+    predict=_predict,
+    column_sets=((*ZERO_OFFSET, *ELLIPSE),),
+    noise_example="tau0=1%,p=1%,w=2%",
+    rough_picks=_rough_picks,
+)

@@ -1,0 +1,20 @@
+"""The kinds of table that a model predicts."""
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.table import Table
+from jaxmoveout.data import check_shots, picks, times, wells
+from jaxmoveout.data.kind import Kind
+
+KINDS: list[Kind] = [picks.PICKS, times.TIMES, check_shots.CHECK_SHOTS, wells.WELLS]
+
+
+def kind_of(table: Table) -> Kind:
+    """The last kind whose key columns a table has, or else the one that it has most of."""
+    kind = max(KINDS, key=lambda kind: sum(name in table for name in kind.keys) / len(kind.keys))
+    for candidate in KINDS:
+        if all(name in table for name in (*candidate.positions, *candidate.labels)):
+            kind = candidate if candidate.positions or "reflector" not in table else kind
+    table.require(*kind.positions, *kind.labels)
+    if not table.rows:
+        raise InputError(f"{table.source} has no rows")
+    return kind

@@ -1,0 +1,99 @@
+"""Times: reflections between sources and receivers, with their slopes and reflection points."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.kind import (
+    TYPICAL_SLOWNESS,
+    Column,
+    Kind,
+    RoughPicks,
+    Values,
+    norm,
+    plan_reflections,
+)
+from jaxmoveout.data.quantities import DEPTH, POSITION, SLOWNESS, TIME, VELOCITY
+from jaxmoveout.earth.packing import Legs
+from jaxmoveout.moveout.times import trace_times
+from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.tensors import Vector
+from jaxmoveout.traveltimes.time_errors import linear_error, sine_error
+from jaxmoveout.traveltimes.time_surface import SLOPES
+
+POINT = ("point_x", "point_y", "point_z")
+TIME_ERROR = 0.002  # s
+
+
+def _predict(
+    legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
+) -> tuple[dict[str, AnyArray], Array]:
+    *ends, line_azimuth = keys
+    found = trace_times(legs, modes, jnp.stack(ends), line_azimuth if "vrtm" in wanted else None)
+    values = found.time, *found.source_slope, *found.receiver_slope, *found.descent[-1]
+    columns: dict[str, AnyArray] = dict(zip(("time", *SLOPES, *POINT), values, strict=True))
+    return columns | ({} if found.vrtm is None else {"vrtm": found.vrtm}), found.status
+
+
+def _time_error(values: Values) -> np.ndarray:
+    return np.full(len(values["time"]), TIME_ERROR)
+
+
+def _slope_size(values: Values) -> np.ndarray:
+    return np.maximum(norm(values, SLOPES) / np.sqrt(2), 0.1 * TYPICAL_SLOWNESS)
+
+
+def _depth(values: Values) -> np.ndarray:
+    return np.where((depth := norm(values, ("point_z",))) > 0, depth, 1.0)
+
+
+def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
+    """The shortest offsets of each reflector, with no slope."""
+    pure = table["down"] == table["up"]
+    # A converted wave takes about three times the one-way P time.
+    share = np.where(pure, 1 / 2, 1 / 3) * np.isfinite(values.get("time", np.nan))
+    offset = np.hypot(table["rx"] - table["sx"], table["ry"] - table["sy"])
+    for rows in reflector == np.unique(reflector)[:, None]:
+        if (measured := rows & (share > 0)).any():
+            share[rows & (offset > np.quantile(offset[measured], 0.1))] = 0
+    x, y = (table["sx"] + table["rx"]) / 2, (table["sy"] + table["ry"]) / 2
+    return RoughPicks(x, y, np.where(pure, table["down"], "P"), (dict(time=share), {}, {}))
+
+
+def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.ndarray:
+    """The errors of Wang and Tsvankin (2009) in s, each over one event."""
+    offset = np.stack([table["rx"] - table["sx"], table["ry"] - table["sy"]], -1)
+    labels = np.stack([table[name].astype(str) for name in TIMES.labels], 1)
+    event = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+    patterns = []
+    for name, numbers in errors.items():
+        for rows in event == np.arange(event.max() + 1)[:, None]:
+            patterns.append(np.zeros(table.rows))
+            error = linear_error if name == "linear" else sine_error
+            patterns[-1][rows] = error(offset[rows], *numbers)
+    return np.reshape(patterns, (-1, table.rows))
+
+
+TIMES: Kind = Kind(
+    "times",
+    positions=("sx", "sy", "rx", "ry"),
+    labels=("reflector", "down", "up"),
+    columns=(
+        Column("time", TIME, _time_error, one_way=0.5),
+        *(Column(name, SLOWNESS, scale=_slope_size, groups=("slope", "dt")) for name in SLOPES),
+        Column("point_x", POSITION, scale=_depth, groups=("point",), axis=0),
+        Column("point_y", POSITION, scale=_depth, groups=("point",), axis=1),
+        Column("point_z", DEPTH, groups=("point",)),
+        Column("vrtm", VELOCITY, 0.02, along_line=True),
+    ),
+    plan=plan_reflections,
+    predict=_predict,
+    column_sets=(("time",), ("time", *SLOPES, *POINT), ("time", "vrtm")),
+    planned=("time",),
+    noise_example="time=0.002",
+    rough_picks=_rough_picks,
+    correlated=_correlated,
+)

@@ -1,0 +1,90 @@
+"""A fitted model, with its errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.table import Table
+from jaxmoveout.inverse.problem import Problem, setup_of
+from jaxmoveout.inverse.sensitivity import Feasibility
+from jaxmoveout.inverse.svd import NULL_SHARE, RANK_TOLERANCE
+from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.parameters.naming import by_name
+from jaxmoveout.solver.stopping import Outcome
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Printable):
+    """A fitted model.
+
+    Attributes:
+        model: The model, with any missing bottoms built.
+        x: The same as the problem's vector.
+        status: An `Outcome`.
+        chi2: The sum of squared residuals over their standard deviations, priors included.
+        freedom: The number of data less the rank.
+        residuals: For each table, its keys and (predicted − observed)/σ in each column.
+        history: The cost after each step, through all stages of the search.
+        feasibility: The SVD at the fitted model.
+        cautions: What to know before trusting the errors.
+    """
+
+    model: PyTree
+    x: np.ndarray
+    status: Outcome
+    chi2: float
+    freedom: int
+    residuals: list[Table]
+    history: np.ndarray
+    feasibility: Feasibility
+    cautions: list[str]
+    problem: Problem
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Outcome.CONVERGED
+
+    @property
+    def values(self) -> dict[str, float]:
+        return by_name(self.problem.names, self.feasibility.values)
+
+    @property
+    def std(self) -> dict[str, float]:
+        """Linearized standard deviations; infinite for unresolved parameters."""
+        return by_name(self.problem.names, self.feasibility.std)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Over ``problem.names``. An unresolved parameter has an infinite variance and NaN else."""
+        std = self.feasibility.std
+        covariance = np.where(np.isinf(std[:, None] + std), np.nan, self.feasibility.covariance)
+        np.fill_diagonal(covariance, std**2)
+        return covariance
+
+    @property
+    def unresolved(self) -> list[str]:
+        return self.feasibility.unresolved
+
+    def derived(self, function: Callable[[PyTree], jax.Array]) -> tuple[float, float]:
+        """A scalar JAX function of the model, and its propagated standard deviation."""
+        parameters, found = setup_of(self.problem).parameters, self.feasibility
+        value, gradient = jax.value_and_grad(lambda x: function(self.problem.model_at(x)))(self.x)
+        gradient = np.asarray(gradient @ parameters.local_axes(self.x)[0])
+        null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
+        unseen = np.linalg.norm(found.vectors[null] @ gradient)
+        if unseen > NULL_SHARE * np.linalg.norm(gradient):
+            return float(value), np.inf
+        gradient = gradient / found.scale
+        return float(value), float(np.sqrt(gradient @ found.covariance @ gradient))
+
+    def _sheet(self) -> Sheet:
+        rows = [
+            (name, value, "unresolved" if np.isinf(std) else std)
+            for (name, value), std in zip(self.values.items(), self.std.values(), strict=True)
+        ]
+        fit = f"χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
+        title = f"Inversion: {self.status.label}, {fit}"
+        return Sheet(["parameter", "value", "std"], rows, title, self.cautions)

@@ -1,0 +1,156 @@
+"""From a user's model, data and constraints to the arrays that fits and studies work on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import Data, Dataset, dataset
+from jaxmoveout.data.measurements import Measurements
+from jaxmoveout.data.noise import Noise
+from jaxmoveout.data.picks import PICKS
+from jaxmoveout.data.registry import kind_of
+from jaxmoveout.data.rows import Rows
+from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.packing import model_origin
+from jaxmoveout.inverse.rebuilt import rebuilt_picks
+from jaxmoveout.inverse.system import System
+from jaxmoveout.inverse.terms import Term, term_of
+from jaxmoveout.media.roles import VELOCITY, Reach
+from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
+from jaxmoveout.parameters.naming import by_name, flatten, left_out, role_of, with_zeros
+from jaxmoveout.parameters.origin import near_survey
+from jaxmoveout.parameters.slots import slots_of
+from jaxmoveout.parameters.vector import Parameters, choose_parameters
+from jaxmoveout.solver.objective import Objective
+
+MAX_STEPS = 200
+LONGEST_STEP = 4.0  # in natural scales
+
+
+class Setup(NamedTuple):
+    resolved: Resolved
+    datasets: list[Dataset]
+    noise: Noise
+    system: System
+    objective: Objective
+    observed: np.ndarray  # zero where not measured
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.system.parameters
+
+    @property
+    def sigma(self) -> np.ndarray:
+        return 1 / np.where(self.objective.weight > 0, self.objective.weight, np.nan)
+
+
+def set_up(
+    model: PyTree,
+    data: Sequence[Data],
+    constraints: Constraints,
+    noise: Noise,
+    rebuilds: bool,
+    loss: str,
+) -> Setup:
+    if is_earth := isinstance(model, Model):
+        check_model(model)
+    resolved, positions = resolve_constraints(model, constraints), _positions(data)
+    if is_earth:
+        check_model(resolved.model)
+        resolved = near_survey(resolved, positions) if positions.size else resolved
+    datasets = [dataset(resolved.model, one, noise) for one in data]
+    fitted = _without_picked_bottoms(resolved, datasets) if rebuilds else resolved
+    if not fitted.free:
+        raise InputError("no parameter is free")
+
+    parameters = choose_parameters(fitted, _reach(resolved.model, datasets, positions))
+    layout = parameters.layout
+    terms = tuple(term_of(one, layout) for one in datasets)
+    datasets = [
+        _predicted(one, term, resolved, parameters) if one.planned else one
+        for one, term in zip(datasets, terms, strict=True)
+    ]
+    sigmas, sizes = [one.sigma(noise) for one in datasets], [one.observed.size for one in datasets]
+    rebuilt = None
+    if rebuilds:
+        index = [one.kind for one in datasets].index(PICKS)
+        first = sum(sizes[:index])
+        rebuilt = rebuilt_picks(resolved.model, layout, datasets[index], sigmas[index], first)
+    system = System(
+        parameters,
+        terms,
+        slots_of(layout) if is_earth else None,
+        np.array([role_of(name).limit for name in layout.names]),
+        np.array([layout.names.index(name) for name in resolved.prior], int),
+        rebuilt,
+        tuple(sizes),
+    )
+
+    means, stds = np.reshape(list(resolved.prior.values()), (-1, 2)).T
+    observed = np.concatenate([*(one.observed.ravel() for one in datasets), means])
+    sigma = np.concatenate([*map(np.ravel, sigmas), stds])
+    objective = Objective(
+        weight=np.where(np.isnan(observed), 0, 1 / np.where(np.isnan(observed), 1, sigma)),
+        robust=np.arange(len(observed)) < sum(sizes),
+        free=np.ones(len(fitted.free), bool),
+        lower=parameters.lower,
+        upper=parameters.upper,
+        longest_step=LONGEST_STEP if is_earth else np.inf,
+        max_steps=MAX_STEPS,
+        loss=loss,
+    )
+    return Setup(resolved, datasets, noise, system.for_fits(1), objective, np.nan_to_num(observed))
+
+
+def require_bottoms(resolved: Resolved) -> None:
+    if resolved.unbuilt:
+        name = f"layer{resolved.unbuilt[0] + 1}.bottom"
+        raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
+
+
+def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:
+    require_bottoms(resolved)
+    if isinstance(planned.source, Rows):
+        return planned.with_predictions(*planned.source.predicted(resolved.model, planned.columns))
+    values, status = map(np.asarray, term.predict(parameters.numbers, long_job=True))
+    return planned.with_predictions(values[None], status)
+
+
+def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Resolved:
+    """They are no longer free, and get every number that rebuilding gives them."""
+    picks = [one.source for one in datasets if one.kind is PICKS]
+    if len(picks) != 1 or not isinstance(picks[0], Rows):
+        raise InputError("the rebuilt objective needs exactly one table of picks")
+    bottoms = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.reflector))
+    angles = [name for name in left_out(resolved.model) if name.startswith(bottoms)]
+    free = [name for name in resolved.free if not name.startswith(bottoms)]
+    return resolved._replace(model=with_zeros(resolved.model, angles), free=free)
+
+
+def _positions(data: Sequence[Data]) -> np.ndarray:
+    tables = [Table(one) for one in data if not isinstance(one, Measurements)]
+    pairs = [[table[n] for n in kind_of(table).positions[:2]] for table in tables]
+    positions = np.hstack([np.zeros((2, 0)), *(np.array(pair, float) for pair in pairs if pair)])
+    return positions[:, np.isfinite(positions).all(0)]
+
+
+def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Reach:
+    """The depth is that of the longest time at the slowest shear velocity."""
+    if not isinstance(model, Model):
+        return Reach(0.0, 0.0)
+    layout, values = flatten(model)
+    numbers = by_name(layout.names, values)
+    speeds = [value for name, value in numbers.items() if role_of(name) is VELOCITY]
+    times = [
+        np.nanmax(column) * one.kind.column(name).one_way
+        for one in datasets
+        if one.kind and not one.planned
+        for name, column in one.values.items()
+    ]
+    width = np.abs(positions - model_origin(model)).max(initial=0)
+    return Reach(float(max(times, default=0) * min(speeds, default=1.0)), float(width))

@@ -1,0 +1,98 @@
+"""Orthorhombic rock."""
+
+from collections.abc import Collection, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.media.medium import SHEAR_SPLIT, Changes, Medium, MediumKind, Symmetry, Tsvankin
+from jaxmoveout.media.moduli import moduli
+from jaxmoveout.media.roles import (
+    ANISOTROPY,
+    AXIAL_P_VELOCITY,
+    AXIS_AZIMUTH,
+    DELTA,
+    EPSILON,
+    ROTATION,
+    TILT,
+    VELOCITY,
+    Number,
+    optional,
+    required,
+)
+from jaxmoveout.numerics.arrays import ArrayLike
+from jaxmoveout.numerics.pytree import pytree
+from jaxmoveout.numerics.tensors import floats
+
+
+@pytree
+class Orthorhombic(Medium):
+    """An orthorhombic medium in the notation of Tsvankin (1997); km/s and degrees.
+
+    ``vs0`` belongs to the wave along x3 that is polarized along x1. The x3 axis is set as for
+    `TI`, and ``x1_azimuth`` is the azimuth of x1's horizontal projection. In place of the three
+    angles, ``rotation`` (3, 3) may hold the medium's axes as its columns.
+    """
+
+    vp0: Number = required(AXIAL_P_VELOCITY)
+    vs0: Number = required(VELOCITY)
+    epsilon1: Number | None = optional(EPSILON)
+    epsilon2: Number | None = optional(EPSILON)
+    delta1: Number | None = optional(DELTA)
+    delta2: Number | None = optional(DELTA)
+    delta3: Number | None = optional(ANISOTROPY)
+    gamma1: Number | None = optional(ANISOTROPY)
+    gamma2: Number | None = optional(ANISOTROPY)
+    x1_azimuth: Number | None = optional(AXIS_AZIMUTH)
+    tilt: Number | None = optional(TILT)
+    tilt_azimuth: Number | None = optional(AXIS_AZIMUTH)
+    rotation: ArrayLike | None = optional(ROTATION, (3, 3))
+
+
+def tsvankin_parameters(stiffness: ArrayLike) -> Orthorhombic:
+    """The parameters of Tsvankin (1997) for a (6, 6) stiffness in km²/s², in its own axes.
+
+    Only the nine orthorhombic constants are read.
+    """
+    c = floats(stiffness)
+
+    def delta(axial: Array, shear: Array, mixed: Array) -> Array:
+        return ((mixed + shear) ** 2 - (axial - shear) ** 2) / (2 * axial * (axial - shear))
+
+    return Orthorhombic(
+        vp0=jnp.sqrt(c[2, 2]),
+        vs0=jnp.sqrt(c[4, 4]),
+        epsilon1=(c[1, 1] / c[2, 2] - 1) / 2,
+        epsilon2=(c[0, 0] / c[2, 2] - 1) / 2,
+        delta1=delta(c[2, 2], c[3, 3], c[1, 2]),
+        delta2=delta(c[2, 2], c[4, 4], c[0, 2]),
+        delta3=delta(c[0, 0], c[5, 5], c[0, 1]),
+        gamma1=(c[5, 5] / c[4, 4] - 1) / 2,
+        gamma2=(c[5, 5] / c[3, 3] - 1) / 2,
+    )
+
+
+def exchanged_axes(old: Tsvankin) -> Tsvankin:
+    """The same rock with x1 and x2 exchanged: vs0² becomes c44, and δ3 is taken from c22."""
+    c = moduli(old)[0]
+    delta3 = (c.k12**2 - (c.c22 - c.c66) ** 2) / (2 * c.c22 * (c.c22 - c.c66))
+    return Tsvankin(
+        old.vp0, np.sqrt(c.c44), old.epsilon2, old.epsilon1, old.delta2, old.delta1, delta3,
+        old.gamma2, old.gamma1,
+    )  # fmt: skip
+
+
+def x2_azimuth(x1_azimuth: np.ndarray, tilt: np.ndarray, tilt_azimuth: np.ndarray) -> np.ndarray:
+    """That of the horizontal projection of x2, in degrees."""
+    turn = np.radians(x1_azimuth - tilt_azimuth)
+    down_dip = -np.sin(turn) * np.cos(np.radians(tilt)) ** 2
+    return tilt_azimuth + np.degrees(np.arctan2(np.cos(turn), down_dip))
+
+
+def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
+    tied = numbers.get("gamma1", 0) == numbers.get("gamma2", 0)
+    return [{"gamma1": step, "gamma2": -step} for step in (SHEAR_SPLIT, -SHEAR_SPLIT) if tied]
+
+
+KIND = MediumKind(Orthorhombic, Symmetry.MIRRORED, Tsvankin, _split_shear)

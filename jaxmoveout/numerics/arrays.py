@@ -1,0 +1,51 @@
+"""One code for two kinds of array: NumPy's on the host, and JAX's within a transformation.
+
+The small work around the ray kernels changes shape with every edit of a problem. NumPy runs it
+with no compiling, and the same lines trace under ``jit``.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+AnyArray: TypeAlias = Array | np.ndarray
+ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"]
+PyTree: TypeAlias = Any  # any nest of containers and arrays; Python has no type for it
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any of the values belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """``jax.numpy`` if any value is traced, or else NumPy."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(tree: PyTree) -> PyTree:
+    """With NumPy's arrays for JAX's, unless they are traced."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """What pure functions return to users."""
+    return tree if is_traced(tree) else jax.device_put(tree)
+
+
+def as_floats(value: object) -> AnyArray:
+    return namespace(value).asarray(value, dtype=float)
+
+
+def replaced(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
+    """A copy with ``array[index] = values``."""
+    if is_traced((array, values, [one for one in index if isinstance(one, Array)])):
+        return jnp.asarray(array).at[index].set(values)
+    copy = np.array(array)
+    copy[index] = values
+    return copy

@@ -1,0 +1,40 @@
+"""How much work to give a device at once."""
+
+import os
+
+import jax
+
+# A short job is done before an optimized program would be compiled. Unoptimized, a ray with its
+# derivatives takes about 0.1 ms, and optimizing takes about 4 s.
+LONG_JOB = 12_000  # rays
+
+
+def on_accelerator() -> bool:
+    return current_device().platform != "cpu"
+
+
+def current_device() -> jax.Device:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def rays_per_block(long_job: bool = True) -> int:
+    """A CPU's block stays in cache, and an accelerator's fills it."""
+    if on_accelerator():
+        return 32_768 if long_job else 1024
+    return 192 if long_job else 16
+
+
+def rays_per_step() -> int:
+    """How many rays the fits that step side by side should have between them."""
+    return rays_per_block() * (1 if on_accelerator() else 9)
+
+
+def local_workers() -> int:
+    """One for each accelerator, or for each core that this process may use."""
+    if on_accelerator():
+        return jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())

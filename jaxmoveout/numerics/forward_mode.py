@@ -1,0 +1,61 @@
+"""Derivatives of any function along given directions, with one program for any number of them."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, on_host
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.pytree import joined, part
+
+DIRECTIONS = 8  # in one call
+MANY_LANES = 32
+
+
+class Function(Protocol):
+    """A pytree that maps one lane's inputs and extras to values and a status."""
+
+    def __call__(self, inputs: Array, extra: PyTree, /) -> tuple[Array, Array]: ...
+
+
+class Pushed(NamedTuple):
+    values: AnyArray  # (lanes, values)
+    status: AnyArray
+    tangents: AnyArray  # (lanes, values, directions)
+
+
+def push_forward(
+    function: Function,
+    inputs: AnyArray,
+    tangents: AnyArray,
+    extra: PyTree = None,
+    long_job: bool = True,
+) -> Pushed:
+    """For inputs (lanes, n) and their tangents (lanes, n, directions)."""
+    if is_traced((function, inputs, tangents, extra)):
+        return _pushed(function, inputs, tangents, extra)
+    lanes, _, directions = tangents.shape
+    size, program = MANY_LANES if lanes > MANY_LANES // 4 else 1, _pushed.for_job(long_job)
+    tangents = np.pad(tangents, [(0, 0), (0, 0), (0, -directions % DIRECTIONS)])
+    blocks = []
+    for first in range(0, lanes, size):
+        rows = np.minimum(np.arange(first, first + size), lanes - 1)
+        point, extras = inputs[rows], part(extra, rows)
+        groups = np.split(tangents[rows], tangents.shape[2] // DIRECTIONS, axis=2)
+        found = on_host([program(function, point, group, extras) for group in groups])
+        together = np.concatenate([one.tangents for one in found], axis=2)[..., :directions]
+        blocks.append(found[0]._replace(tangents=together))
+    return part(joined(blocks), slice(lanes))
+
+
+@compiled()
+def _pushed(function: Function, inputs: AnyArray, tangents: AnyArray, extra: PyTree) -> Pushed:
+    def along(point: Array, tangent: Array, extra: PyTree) -> Pushed:
+        values, changes, status = jax.jvp(lambda x: function(x, extra), (point,), (tangent,), True)
+        return Pushed(values, status, changes)
+
+    return jax.vmap(jax.vmap(along, (None, 1, None), Pushed(None, None, 1)))(
+        inputs, tangents, extra
+    )  # type: ignore[arg-type]

@@ -1,0 +1,152 @@
+"""Compiled programs on disk, found without tracing.
+
+JAX's own cache must trace a function to look it up, which takes as long as a quick compilation,
+and it is a setting of the whole process. This store knows a program by the names of the functions
+in it and by the package's source, so it never keeps one that holds a user's code.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+
+import jax
+import jaxlib.version
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.files import replacing
+
+MOST_PROGRAMS = 400
+CPU_INFO = Path("/proc/cpuinfo")
+# Of x86, ARM, POWER and RISC-V. The other lines, such as the clock rate, do not change the code.
+_CPU_FIELDS = (
+    "vendor_id", "cpu family", "model", "model name", "flags",
+    "CPU implementer", "CPU part", "Features", "cpu", "isa",
+)  # fmt: skip
+
+
+class ForeignCode(Exception):
+    """A program holds something that its name alone does not identify."""
+
+
+def fetch(
+    key: object,
+    device: jax.Device,
+    lower: Callable[[], Lowered],
+    build: Callable[[Lowered], Compiled],
+) -> Compiled:
+    """The stored program, or else a new one, which is stored if it can be."""
+    path = _path(key, device)
+    if path:
+        with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
+            return _load(path, device)
+    lowered = lower()
+    program = build(lowered)
+    # Only lowering loads LAPACK, so a stored program that calls it would crash.
+    if path and "@lapack" not in lowered.as_text():
+        with contextlib.suppress(
+            InputError, OSError, ValueError, RuntimeError, pickle.PicklingError
+        ):
+            _keep(path, pickle.dumps(serialize_executable.serialize(program)))
+    return program
+
+
+def folder() -> Path | None:
+    """Stored programs are run as they are, so only a folder that others cannot write to is used."""
+    chosen = os.environ.get("JAXMOVEOUT_CACHE")
+    # The two caches do not mix: a program that JAX's has loaded cannot be saved again.
+    if chosen == "off" or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return None
+    try:
+        caches = os.environ.get("XDG_CACHE_HOME")
+        path = Path(chosen or Path(caches or Path.home() / ".cache") / "jaxmoveout").expanduser()
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    private = not hasattr(os, "getuid") or (
+        found.st_uid == os.getuid() and not found.st_mode & 0o022
+    )
+    return path if private else None
+
+
+def machine(device: jax.Device) -> tuple[object, ...]:
+    """All that decides, besides the program, which instructions the compiler writes."""
+    versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
+    hardware = platform.machine(), _processor(), device.device_kind, device.client.platform_version
+    return *versions, *hardware, os.environ.get("XLA_FLAGS")
+
+
+def _processor() -> list[str]:
+    """Where the system does not describe it, the host's name keeps machines apart."""
+    try:
+        with CPU_INFO.open() as file:
+            lines = file.read(16_384).partition("\n\n")[0].splitlines()
+    except OSError:
+        lines = []
+    described = [line for line in lines if line.partition(":")[0].strip() in _CPU_FIELDS]
+    return described or [platform.node(), platform.processor()]
+
+
+@cache
+def source_digest() -> str:
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _path(key: object, device: jax.Device) -> Path | None:
+    try:
+        text = repr((_spelled_out(key), source_digest(), machine(device)))
+    except (ForeignCode, OSError):
+        return None
+    place = folder()
+    return place and place / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
+
+
+def _spelled_out(key: object) -> object:
+    """The key in words that mean the same in every process."""
+    if key is None or isinstance(key, str | int | float | enum.Enum | jax.core.ShapedArray):
+        return repr(key)
+    if isinstance(key, jax.tree_util.PyTreeDef):
+        return [_spelled_out(key.node_data()), *map(_spelled_out, key.children())]
+    if isinstance(key, tuple | list):
+        return [_spelled_out(part) for part in key]
+    if isinstance(key, type | FunctionType):
+        ours = key.__module__.partition(".")[0] in ("jaxmoveout", "builtins")
+        if ours and "<" not in key.__qualname__:
+            return f"{key.__module__}.{key.__qualname__}"
+    elif dataclasses.is_dataclass(key):
+        fields = [getattr(key, field.name) for field in dataclasses.fields(key)]
+        return _spelled_out([type(key), *fields])
+    raise ForeignCode
+
+
+def _load(path: Path, device: jax.Device) -> Compiled:
+    stored = path.read_bytes()
+    if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+        raise ValueError("the file is damaged")
+    parts = pickle.loads(stored[32:])
+    return serialize_executable.deserialize_and_load(
+        *parts, backend=device.client, execution_devices=[device]
+    )
+
+
+def _keep(path: Path, content: bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(hashlib.sha256(content).digest() + content)
+    by_age = sorted(path.parent.glob("*.program"), key=lambda one: one.stat().st_mtime)
+    for old in by_age[:-MOST_PROGRAMS]:
+        old.unlink(missing_ok=True)

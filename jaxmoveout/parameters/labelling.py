@@ -1,0 +1,103 @@
+"""The two labellings of an orthorhombic medium, with x1 and x2 exchanged.
+
+Values are the free numbers of several fits, (fits, free).
+"""
+
+import numpy as np
+
+from jaxmoveout.earth.model import Model, named_media
+from jaxmoveout.media.medium import Symmetry, Tsvankin
+from jaxmoveout.media.orthorhombic import Orthorhombic, exchanged_axes, x2_azimuth
+from jaxmoveout.media.registry import kind_of
+from jaxmoveout.parameters.naming import by_name, key, owner
+from jaxmoveout.parameters.vector import Parameters
+
+_PAIRS = ("epsilon", "delta", "gamma")
+
+
+def exchangeable(parameters: Parameters) -> list[str]:
+    """Orthorhombic media that can turn, and in which each pair is free or held together."""
+    free, model = parameters.names, _model(parameters)
+    return [
+        name
+        for name, medium in (named_media(model) if model else {}).items()
+        if isinstance(medium, Orthorhombic) and f"{name}.x1_azimuth" in free
+        if all((f"{name}.{p}1" in free) == (f"{name}.{p}2" in free) for p in _PAIRS)
+    ]
+
+
+def exchanged(parameters: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
+    """The values with one medium in its other labelling."""
+    old, model = _numbers(parameters, values, medium), _model(parameters)
+    layers = {f"layer{n}": layer for n, layer in enumerate(model.layers if model else (), 1)}
+    aligned = medium in layers and layers[medium].aligned
+    tilt, azimuth = ("bottom.dip", "bottom.azimuth") if aligned else ("tilt", "tilt_azimuth")
+    with np.errstate(all="ignore"):
+        new = exchanged_axes(Tsvankin(*(old[name] for name in Tsvankin._fields)))._asdict()
+    new["x1_azimuth"] = x2_azimuth(old["x1_azimuth"], old[tilt], old[azimuth])
+    new = {f"{medium}.{name}": column for name, column in new.items()}
+    columns = zip(parameters.names, values.T, strict=True)
+    return np.stack([new.get(name, column) for name, column in columns], 1)
+
+
+def other_is_nearer(
+    reference: Parameters, values: np.ndarray, other: np.ndarray, medium: str
+) -> np.ndarray:
+    """Whether the exchanged labelling is nearer the reference's; if that is isotropic, whether it
+    is the one with γ1 ≥ γ2.
+    """
+    if _is_isotropic(reference, medium):
+        numbers = _numbers(reference, values, medium)
+        return numbers["gamma1"] < numbers["gamma2"]
+    return _distance(reference, other, medium) < _distance(reference, values, medium)
+
+
+def relabel_fast_shear(parameters: Parameters, x: np.ndarray, medium: str) -> np.ndarray:
+    """x with γ1 ≥ γ2 in one medium, if the model has it isotropic."""
+    if medium not in exchangeable(parameters) or not _is_isotropic(parameters, medium):
+        return x
+    values = np.asarray(parameters.values(x))
+    other = exchanged(parameters, values, medium)
+    nearer = other_is_nearer(parameters, values, other, medium)
+    return np.where(nearer[:, None], parameters.coordinates(other), x)
+
+
+def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:
+    """Each ``x1_azimuth`` moved by whole periods to lie nearest the reference's."""
+    model, period = _model(reference), np.zeros(len(reference.names))
+    media = named_media(model) if model else {}
+    unbounded = np.isinf(reference.lower) | np.isinf(reference.upper)
+    for index, name in enumerate(reference.names):
+        if key(name) == "x1_azimuth" and owner(name) in media and unbounded[index]:
+            period[index] = 360 if kind_of(media[owner(name)]).symmetry == Symmetry.NONE else 180
+    return values - period * np.round((values - reference.start_values) / np.maximum(period, 1))
+
+
+def _model(parameters: Parameters) -> Model | None:
+    layout = parameters.layout
+    return layout.unflatten(parameters.numbers) if layout.is_earth else None
+
+
+def _numbers(parameters: Parameters, values: np.ndarray, medium: str) -> dict[str, np.ndarray]:
+    held = by_name(parameters.layout.names, parameters.numbers)
+    numbers = held | dict(zip(parameters.names, values.T, strict=True))
+    names = (
+        *Tsvankin._fields,
+        "x1_azimuth",
+        "tilt",
+        "tilt_azimuth",
+        "bottom.dip",
+        "bottom.azimuth",
+    )
+    return {n: numbers.get(f"{medium}.{n}", 0.0) + np.zeros(len(values)) for n in names}
+
+
+def _is_isotropic(parameters: Parameters, medium: str) -> bool:
+    numbers = _numbers(parameters, np.asarray(parameters.start_values)[None], medium)
+    return not any(numbers[name].any() for name in Tsvankin._fields[2:])
+
+
+def _distance(reference: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
+    in_medium = np.array([owner(name) == medium for name in reference.names])
+    change = (wrapped(reference, values) - reference.start_values) / reference.scale
+    return np.asarray(change[:, in_medium] ** 2).sum(1)

@@ -1,0 +1,52 @@
+"""Which of a model's numbers each slot of its packed form holds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmoveout.earth.packing import PackedModel, pack_model
+from jaxmoveout.earth.routes import Route
+from jaxmoveout.numerics.arrays import AnyArray, namespace
+from jaxmoveout.numerics.pytree import pytree, take
+from jaxmoveout.parameters.naming import Layout
+from jaxmoveout.rays.blocks import slots_along
+
+
+@pytree
+class Slots:
+    """Packing only copies, so packing each number's place in its stead says where all of them go.
+
+    Places count from 1, and 0 is a slot that stays zero.
+    """
+
+    places: PackedModel
+
+    def filled(self, numbers: AnyArray) -> PackedModel:
+        """The models of numbers (lanes, numbers), packed as one. See `for_lanes`."""
+        xp, lanes = namespace(self, numbers), len(numbers)
+        table = xp.concatenate([xp.zeros((1, lanes)), numbers.T])
+        media, interfaces = (
+            replace(
+                take(packed, np.arange(packed.numbers.shape[1]).repeat(lanes)),
+                numbers=table[packed.numbers].reshape(len(packed.numbers), -1),
+            )
+            for packed in (self.places.media, self.places.interfaces)
+        )
+        return PackedModel(media, interfaces)  # type: ignore[arg-type]
+
+    def along(self, route: Route) -> AnyArray:
+        """The place of the number in each slot of each ray, (rays, slots)."""
+        return slots_along(self.places.along(route)).T
+
+
+def slots_of(layout: Layout) -> Slots:
+    media, interfaces = pack_model(layout.unflatten(1.0 + np.arange(len(layout.names))))
+    media = replace(media, numbers=media.numbers.astype(int))
+    return Slots(PackedModel(media, replace(interfaces, numbers=interfaces.numbers.astype(int))))
+
+
+def for_lanes(route: Route, lanes: int) -> Route:
+    """Each ray once for each lane, side by side, through that lane's part of `Slots.filled`."""
+    medium, interface, modes, legs = (indices.repeat(lanes, -1) for indices in route)
+    lane = (np.arange(len(legs)) % lanes)[None]
+    return Route(medium * lanes + lane, interface * lanes + lane, modes, legs)

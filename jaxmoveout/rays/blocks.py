@@ -1,0 +1,158 @@
+"""Running a ray kernel on any rays of any model, with one compiled program.
+
+A program depends only on the kernel, the kinds of medium and interface, a padded number of legs
+and the size of a block. The host copies each ray's numbers into blocks and calls it on each. Within
+a JAX transformation the same kernel is traced whole instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.earth.packing import Legs, PackedModel
+from jaxmoveout.earth.routes import Route
+from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
+from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
+from jaxmoveout.numerics.compiling import Program, compiled
+from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_block
+from jaxmoveout.numerics.pytree import joined, take
+from jaxmoveout.numerics.tensors import Vector
+
+R = TypeVar("R")
+# From the legs, the modes (branches, legs, rays) and the keys (keys, rays) to arrays with the rays
+# last. It must be hashable, and finite whatever becomes of a ray.
+Kernel = Callable[[Legs, Array, Vector], R]
+
+FEWEST_LEGS = 4
+BLOCKS_PER_COPY = 16
+
+
+class Derivatives(NamedTuple):
+    values: AnyArray  # (rays, columns)
+    status: AnyArray
+    by_slot: AnyArray  # (rays, columns, slots), in the order of `slots_along`
+
+
+def trace_rays(
+    kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector, long_job: bool | None = None
+) -> R:
+    """The kernel's results. Any axis of legs in them may be padded."""
+    count = keys.shape[1]
+    if is_traced((model, route, keys)) or (on_accelerator() and count > rays_per_block()):
+        return on_host(_all_rays(kernel, model, route, keys))
+    long_job = count > LONG_JOB / 4 if long_job is None else long_job
+    blocks = _run(_block, kernel, model, padded(route), keys, long_job)
+    return jax.tree.map(lambda leaf: leaf[..., :count], joined(blocks, -1))
+
+
+def differentiate_rays(
+    kernel: Kernel[tuple[Vector, Array]],
+    model: PackedModel,
+    route: Route,
+    keys: Vector,
+    long_job: bool,
+) -> Derivatives:
+    """A kernel's columns and status, and each ray's derivatives over the numbers that it crosses.
+
+    On the host, ``route`` must be `padded`.
+    """
+    if is_traced((model, route, keys)):
+        blocks = partial(in_blocks, partial(_reverse_mode, kernel, None), size=rays_per_block())
+        found = lanes_as_rays(blocks)(model.along(route), route.modes, keys)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+    found = joined(_run(_block_derivatives, kernel, model, route, keys, long_job))
+    return jax.tree.map(lambda leaf: leaf[: keys.shape[1]], found)
+
+
+def padded(route: Route) -> Route:
+    """With its last leg repeated up to a size that compiled programs come in."""
+    legs = np.minimum(
+        np.arange(padded_count(len(route.medium), FEWEST_LEGS)), len(route.medium) - 1
+    )
+    interface = route.interface[np.r_[0, legs + 1]]
+    return Route(route.medium[legs], interface, route.modes[:, legs], route.legs)
+
+
+def slots_along(copies: PackedModel) -> AnyArray:
+    """The numbers of `PackedModel.along` as (..., slots, rays)."""
+    both = copies.media.numbers, copies.interfaces.numbers
+    return joined([one.reshape(*one.shape[:-3], -1, one.shape[-1]) for one in both], -2)
+
+
+def _run(
+    program: Program[..., R],
+    kernel: Kernel,
+    model: PackedModel,
+    route: Route,
+    keys: Vector,
+    long_job: bool,
+) -> list[R]:
+    """One result for each block. Threads take turns in Python, so the loop does little."""
+    count, size, results = keys.shape[1], rays_per_block(long_job), list[R]()
+    for first in range(0, count, size * BLOCKS_PER_COPY):
+        blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
+        rays = np.minimum(first + np.arange(blocks * size), count - 1).reshape(blocks, size)
+        medium, interface, modes, legs, ends = take((*route, keys), rays)
+        copies = model.along(Route(medium, interface, modes, legs))
+        inputs = dict(used=legs.max(1), copies=copies, modes=modes, keys=ends)
+        leaves, structure = jax.tree.flatten(inputs)
+        each = [structure.unflatten(block) for block in zip(*leaves, strict=True)]
+        call = program.fixed(long_job, kernel, **each[0])
+        results += on_host([call(**block) for block in each])
+    return results
+
+
+@compiled("kernel")
+def _all_rays(kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector) -> R:
+    def block(route: Route, keys: Vector) -> R:
+        return kernel(model.legs(route), jnp.asarray(route.modes), keys)
+
+    return in_blocks(block, route, keys, size=rays_per_block())
+
+
+@compiled("kernel")
+def _block(kernel: Kernel[R], used: Array, copies: PackedModel, modes: Array, keys: Vector) -> R:
+    return kernel(copies.as_legs(used), modes, keys)
+
+
+@compiled("kernel")
+def _block_derivatives(
+    kernel: Kernel[tuple[Vector, Array]],
+    used: Array,
+    copies: PackedModel,
+    modes: Array,
+    keys: Vector,
+) -> Derivatives:
+    found = _reverse_mode(kernel, used, copies, modes, keys)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+
+
+def _reverse_mode(
+    kernel: Kernel[tuple[Vector, Array]],
+    used: Array | None,
+    copies: PackedModel,
+    modes: Array,
+    keys: Vector,
+) -> Derivatives:
+    """With the rays last. A ray has few columns, and its own copy of what it crosses. So one
+    reverse pass for each column gives every ray's derivatives, however many parameters there are.
+    """
+
+    def with_numbers(media: AnyArray, interfaces: AnyArray) -> PackedModel:
+        return PackedModel(
+            replace(copies.media, numbers=media), replace(copies.interfaces, numbers=interfaces)
+        )
+
+    def columns(*numbers: AnyArray) -> tuple[Vector, Array]:
+        return kernel(with_numbers(*numbers).as_legs(used), modes, keys)
+
+    numbers = copies.media.numbers, copies.interfaces.numbers
+    values, pull, status = jax.vjp(columns, *numbers, has_aux=True)
+    basis = jnp.broadcast_to(jnp.eye(len(values))[..., None], (len(values), *values.shape))
+    return Derivatives(values, status, slots_along(with_numbers(*jax.vmap(pull)(basis))))

@@ -1,0 +1,77 @@
+"""An ensemble as a labelled dataset, and its summary."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxmoveout._version import __version__
+from jaxmoveout.base.display import Sheet
+from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.solver.iteration import Fits
+from jaxmoveout.solver.stopping import Outcome
+from jaxmoveout.uncertainty.realizations import Job
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+
+
+def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xarray.Dataset":
+    import xarray
+
+    converged, truth = fits.outcome == Outcome.CONVERGED, job.truth
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # too few converged for a spread
+        mean = fits.x.mean(0, where=converged[:, None])
+        std = fits.x.std(0, ddof=1, where=converged[:, None])
+    meanings = {
+        "flag_values": list(map(int, Outcome)),
+        "flag_meanings": " ".join(o.label for o in Outcome),
+    }
+    variables: dict[str, tuple] = {
+        "value": (("realization", "parameter"), fits.x),
+        "chi2": ("realization", fits.cost),
+        "status": ("realization", fits.outcome, meanings),
+        "converged": ("realization", converged),
+        "steps": ("realization", fits.steps),
+        "true": ("parameter", truth.start_values),
+        "start": ("parameter", job.top_down.fitter.system.parameters.start_values),
+        "mean": ("parameter", mean),
+        "std": ("parameter", np.where(np.isinf(linear_std), np.inf, std)),
+        "linear_std": ("parameter", linear_std),
+        "model": ("number", truth.numbers),
+        "data": ("datum", np.where(job.sigma > 0, job.clean, np.nan)),
+        "sigma": ("datum", setup.sigma),
+    }
+    for n, one in enumerate(setup.datasets, 1):
+        variables |= {
+            f"table{n}_{name}": (f"table{n}_row", column) for name, column in one.keys.items()
+        }
+    labels = {"parameter": list(truth.names), "number": list(truth.layout.names)}
+    attributes = {"format_version": FORMAT_VERSION, "jaxmoveout": __version__, "seed": job.seed}
+    return xarray.Dataset(
+        variables,
+        {"realization": np.arange(len(converged)), **labels},
+        attributes | {"noise": setup.noise.text, "loss": setup.objective.loss},
+    )
+
+
+def failures(dataset: "xarray.Dataset") -> dict[str, int]:
+    counts = np.bincount(dataset["status"].values, minlength=len(Outcome))
+    return {
+        outcome.label: int(counts[outcome]) for outcome in Outcome if outcome and counts[outcome]
+    }
+
+
+def summarize(dataset: "xarray.Dataset") -> Sheet:
+    """An ensemble's table of true values and spreads, for printing."""
+    names = ("true", "mean", "std", "linear_std")
+    columns = [["unresolved" if np.isinf(v) else v for v in dataset[name].values] for name in names]
+    converged, total = int(dataset["converged"].values.sum()), dataset.sizes["realization"]
+    notes = [
+        f"{n} failed ({why}), and are not in these figures." for why, n in failures(dataset).items()
+    ]
+    rows = list(zip(dataset["parameter"].values.tolist(), *columns, strict=True))
+    return Sheet(["parameter", *names], rows, f"Ensemble: {converged} of {total} converged", notes)
