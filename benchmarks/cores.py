@@ -29,8 +29,9 @@ def start(count):
 
 
 if sys.argv[1:]:
+    problem = baseline_problem()
     for _ in sys.stdin:
-        found = jm.ensemble(baseline_problem(), COUNT, progress=False)
+        found = jm.ensemble(problem, COUNT, progress=False)
         print(float(found["chi2"].mean()), flush=True)
 else:
     results = race({"one core": start(1), "two cores": start(2)}, rounds=7)

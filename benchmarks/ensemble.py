@@ -26,7 +26,8 @@ truth = np.array([[*(one[key] for key in MEDIUM), *one["bottom"].values()] for o
 prior = np.array([[one["prior"].get(key, 0.0) for key in KEYS] for one in layers])
 weight = np.divide(1, prior, out=np.zeros_like(prior), where=prior > 0)
 clean = picks(truth[None])[0]
-sigma = baseline_problem().sigma[:54].reshape(6, 9).T.flatten()  # C goes pick by pick
+problem = baseline_problem()
+sigma = problem.sigma[:54].reshape(6, 9).T.flatten()  # C goes pick by pick
 
 with tempfile.TemporaryDirectory() as folder:
     flags = ["-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC"]
@@ -85,7 +86,7 @@ def in_scipy():
 
 
 def in_jax():
-    found = jm.ensemble(baseline_problem(), COUNT, SEED, progress=False)
+    found = jm.ensemble(problem, COUNT, SEED, progress=False)
     assert found["converged"].all()
     names = [f"layer{n}.{key}" for n in (1, 2, 3) for key in KEYS]
     return found["value"].sel(parameter=names).values, found["chi2"].values

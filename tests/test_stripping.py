@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
 from jaxmoveout.data.noise import parse_noise
+from jaxmoveout.data.times import TIMES
 from jaxmoveout.studies.layer_stripping import MODEL_1, MODEL_2, build
 
 AZIMUTHS = np.arange(0, 180, 15.0)[:, None]
@@ -132,7 +133,6 @@ def test_time_errors():
     assert_allclose(jm.linear_error(offset, 0.006), [0.006, 0.004, -0.006])
     assert_allclose(jm.sine_error(offset, 0.003, 3, 1), [0, 0.003, 0], atol=1e-15)
     assert 0.009 < np.abs(jm.random_error(AREA, 0.01)).max() <= 0.01
-    patterns = parse_noise("time=0.001,linear=0.006").time_patterns(
-        jm.Table(cmp_gather(offset, [[1], [2]]))
-    )
+    correlated = parse_noise("time=0.001,linear=0.006").correlated
+    patterns = TIMES.correlated(jm.Table(cmp_gather(offset, [[1], [2]])), correlated)
     assert_allclose(patterns, np.kron(np.eye(2), [0.006, 0.004, -0.006]))

@@ -71,7 +71,8 @@ class System:
         numbers, tangents = self.parameters.linearize(x)
         count, admissible = numbers.shape[1], self._admissible(numbers)
         none = np.zeros((len(x), len(self.priors)), np.int32)
-        priors = Pushed(numbers[:, self.priors], none, tangents[:, self.priors])
+        rows = namespace(tangents).broadcast_to(tangents[:, self.priors], (*none.shape, x.shape[1]))
+        priors = Pushed(numbers[:, self.priors], none, rows)
         if self.rebuilt:
             found = self.rebuilt.linearize(numbers, tangents, observed, self.long_job)
             numbers, tangents = found.values[:, :count], found.tangents[:, :count]
@@ -81,7 +82,7 @@ class System:
             mismatch = found.values[:, count:], found.status
             values, status = self.rebuilt.with_depth_term(values, status, observed, mismatch)
             jacobian = self.rebuilt.with_depth_rows(jacobian, found.tangents[:, count:])
-        return Linear(values, status, jacobian, admissible)
+        return Linear(values, status, self.parameters.over_x(jacobian, x), admissible)
 
     def linearize_one(self, x: AnyArray, observed: AnyArray) -> Linear:
         with np.errstate(all="ignore"):

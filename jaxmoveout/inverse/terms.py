@@ -12,10 +12,10 @@ from jaxmoveout.data.kind import ColumnKernel
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace, on_host
+from jaxmoveout.numerics.arrays import AnyArray, concatenated, is_traced, namespace, on_host
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.forward_mode import Pushed, push_forward
-from jaxmoveout.numerics.pytree import joined, pytree, static, take
+from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_lanes, slots_of
 from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
@@ -31,20 +31,19 @@ class RayTerm:
     slots: Slots
     route: Route
     keys: AnyArray
-    ray_of_row: AnyArray
-    shift: AnyArray  # (columns, 1), back to survey coordinates
+    order: AnyArray | None  # each datum's place among the kernel's values, unless it is the same
+    shift: AnyArray  # (columns,), back to survey coordinates
     kernel: ColumnKernel = static()
-    columns: tuple[int, ...] = static()  # among the kernel's
     paths: tuple[int, ...] = static()  # how many rays take each
 
     def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
         model = self.slots.filled(numbers[None])
         values, status = trace_rays(self.kernel, model, self.route, self.keys, long_job)
-        values = values[np.array(self.columns)][:, self.ray_of_row] + self.shift
-        return values.ravel(), namespace(status).tile(status[self.ray_of_row], len(self.columns))
+        values, status = self._as_data(values[None], status[None])
+        return values[0], status[0]
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
-        """For numbers (lanes, numbers) and their Jacobian (lanes, numbers, free)."""
+        """For numbers (lanes, numbers) and their Jacobian (lanes or 1, numbers, free)."""
         xp, lanes = namespace(self, numbers), len(numbers)
         route = self.route if is_traced((self, numbers)) else padded(self.route)
         model, keys = self.slots.filled(numbers), self.keys.repeat(lanes, -1)
@@ -55,23 +54,24 @@ class RayTerm:
         ends = np.cumsum(self.paths)
         crossed = self.slots.along(take(route, ends - 1))
         tangents = xp.concatenate([xp.zeros_like(tangents[:, :1]), tangents], 1)
-        jacobian = joined(
-            [
-                by_slot[end - count : end] @ tangents[:, crossed[path]][None]
-                for path, (end, count) in enumerate(zip(ends, self.paths, strict=True))
-            ]
-        )
+        by_path = [
+            (by_slot[end - count : end] @ tangents[:, crossed[path]][None]).transpose(1, 2, 0, 3)
+            for path, (end, count) in enumerate(zip(ends, self.paths, strict=True))
+        ]
+        jacobian = self._in_order(concatenated(by_path, axis=2))
+        return Pushed(*self._as_data(values.transpose(1, 2, 0), status.T), jacobian)
 
-        order = (
-            self.ray_of_row[None, None],
-            np.arange(lanes)[:, None, None],
-            np.array(self.columns)[None, :, None],
-        )
-        return Pushed(
-            (values[order] + self.shift[None]).reshape(lanes, -1),
-            xp.tile(status[self.ray_of_row].T, (1, len(self.columns))),
-            jacobian[order].reshape(lanes, -1, jacobian.shape[-1]),
-        )
+    def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Each (lanes, data), from values (lanes, columns, rays) and statuses (lanes, rays)."""
+        xp = namespace(self, values)
+        shift = xp.repeat(self.shift, values.shape[2])[None]
+        status = xp.broadcast_to(status[:, None], values.shape)
+        return self._in_order(values) + shift, self._in_order(status)
+
+    def _in_order(self, array: AnyArray) -> AnyArray:
+        """(lanes, data, ...) from (lanes, columns, rays, ...)."""
+        flat = array.reshape(len(array), -1, *array.shape[3:])
+        return flat if self.order is None else namespace(self, flat).take(flat, self.order, 1)
 
 
 @pytree
@@ -101,16 +101,12 @@ def term_of(dataset: Dataset, layout: Layout) -> Term:
     crossed = np.vstack([rows.route.legs, rows.route.medium, rows.route.interface])
     _, path, counts = np.unique(crossed, axis=1, return_inverse=True, return_counts=True)
     order, kernel = np.argsort(path.ravel(), kind="stable"), rows.kind.kernel(dataset.columns)
-    return RayTerm(
-        slots_of(layout),
-        take(rows.route, order),
-        rows.keys[:, order],
-        np.argsort(order),
-        rows.shift(dataset.columns),
-        kernel,
-        tuple(kernel.names.index(name) for name in dataset.columns),
-        tuple(counts.tolist()),
-    )
+    columns = np.array([kernel.names.index(name) for name in dataset.columns])
+    places = (columns[:, None] * len(order) + np.argsort(order)).ravel()
+    same = np.array_equal(places, np.arange(len(kernel.names) * len(order)))
+    route, keys = take((rows.route, rows.keys), order)
+    shift, paths = rows.shift(dataset.columns)[:, 0], tuple(counts.tolist())
+    return RayTerm(slots_of(layout), route, keys, None if same else places, shift, kernel, paths)
 
 
 @compiled()

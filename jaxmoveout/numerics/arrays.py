@@ -20,7 +20,10 @@ PyTree: TypeAlias = Any  # any nest of containers and arrays; Python has no type
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any of the values belongs to a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    for leaf in jax.tree_util.tree_leaves(tree):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer):
+            return True
+    return False
 
 
 def namespace(*trees: PyTree) -> ModuleType:
@@ -42,10 +45,19 @@ def as_floats(value: object) -> AnyArray:
     return namespace(value).asarray(value, dtype=float)
 
 
-def replaced(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
-    """A copy with ``array[index] = values``."""
-    if is_traced((array, values, [one for one in index if isinstance(one, Array)])):
+def concatenated(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
+    """In row-major order, where NumPy would keep the order of transposed inputs."""
+    if is_traced(arrays):
+        return jnp.concatenate(arrays, axis)
+    shape = list(arrays[0].shape)
+    shape[axis] = sum(array.shape[axis] for array in arrays)
+    return np.concatenate(arrays, axis, out=np.empty(shape, arrays[0].dtype))
+
+
+def replaced(array: AnyArray, index: tuple, values: AnyArray, reuse: bool = False) -> AnyArray:
+    """A copy with ``array[index] = values``. With ``reuse`` it may be the array itself."""
+    if is_traced((array, values)):
         return jnp.asarray(array).at[index].set(values)
-    copy = np.array(array)
-    copy[index] = values
-    return copy
+    result = np.require(array, requirements="W") if reuse else np.array(array)
+    result[index] = values
+    return result

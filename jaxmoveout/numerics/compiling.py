@@ -25,7 +25,10 @@ TUNED: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # it would remove barriers before fusion
+    # The first pass would remove barriers before fusion. The second, like the default scheduler,
+    # spreads one block over threads, which costs more than it gains: chunks use the cores instead.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 QUICK: Options = TUNED | {"xla_backend_optimization_level": 0}
 

@@ -1,8 +1,10 @@
 """How much work to give a device at once."""
 
 import os
+from functools import cache
 
 import jax
+import numpy as np
 
 # A short job is done before an optimized program would be compiled. Unoptimized, a ray with its
 # derivatives takes about 0.1 ms, and optimizing takes about 4 s.
@@ -24,7 +26,7 @@ def rays_per_block(long_job: bool = True) -> int:
     """A CPU's block stays in cache, and an accelerator's fills it."""
     if on_accelerator():
         return 32_768 if long_job else 1024
-    return 192 if long_job else 16
+    return 384 if long_job else 16
 
 
 def rays_per_step() -> int:
@@ -32,9 +34,20 @@ def rays_per_step() -> int:
     return rays_per_block() * (1 if on_accelerator() else 9)
 
 
+@cache
+def reuse_memory() -> None:
+    """Arrays of a few MB cost more to get from the system than to fill, and glibc hands them back
+    at once. It keeps them after it has seen a larger one freed. Elsewhere this does nothing.
+    """
+    np.empty(30 << 20, np.uint8)
+
+
 def local_workers() -> int:
-    """One for each accelerator, or for each core that this process may use."""
+    """One for each accelerator; or for each core that this process may use, and two to spare.
+
+    A thread waits now and then for XLA or for the interpreter, and the spare ones fill those gaps.
+    """
     if on_accelerator():
         return jax.local_device_count()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())
+    return max(cores + 2 if cores and cores > 1 else 1, jax.local_device_count())

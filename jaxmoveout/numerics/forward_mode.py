@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, on_host
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, namespace, on_host
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import joined, part
 
@@ -33,7 +33,8 @@ def push_forward(
     extra: PyTree = None,
     long_job: bool = True,
 ) -> Pushed:
-    """For inputs (lanes, n) and their tangents (lanes, n, directions)."""
+    """For inputs (lanes, n) and their tangents (lanes, n, directions), or one for all."""
+    tangents = namespace(tangents).broadcast_to(tangents, (len(inputs), *tangents.shape[1:]))
     if is_traced((function, inputs, tangents, extra)):
         return _pushed(function, inputs, tangents, extra)
     lanes, _, directions = tangents.shape

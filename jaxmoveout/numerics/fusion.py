@@ -14,6 +14,7 @@ from jax.extend.mlir.passmanager import PassManager
 # How many operations may be repeated: for each of several consumers, and for each entry of a
 # larger array. The kernels' speed hardly changes between half and twice these.
 MOST_SHARED, MOST_SPREAD = 40, 3
+MOST_FUSED = 4 * MOST_SHARED  # a loop with several sums inside it is not vectorized
 SMALLEST = 16  # entries; a smaller array does not run over the rays
 _VIEWS = {"reshape", "broadcast_in_dim", "transpose", "slice", "dynamic_slice"}
 _JOINS = {"concatenate", "pad"}
@@ -44,7 +45,8 @@ def _visit(parent: ir.Operation) -> None:
                 value = operation.result
                 total = sum(work.get(operand, 0) for operand in operation.operands)
                 total += 0 if name in _VIEWS else MOST_SHARED + 1 if name in _DEAR else 1
-                wanted = name in _JOINS or (name not in _VIEWS and _is_repeated(value, total))
+                repeated = name not in _VIEWS and _is_repeated(value, total)
+                wanted = repeated or name in _JOINS or total > MOST_FUSED
                 if wanted and _size(value) >= SMALLEST:
                     _keep(operation)
                 else:

@@ -64,7 +64,7 @@ class Parameters:
         values = x * xp.broadcast_to(self.scale, x.shape)
         if not self.polar:
             return values
-        dips, azimuths = np.array(self.polar).T
+        dips, azimuths = self._pairs
         near = xp.broadcast_to(self.start_values, x.shape)
         sign = xp.where(near[..., dips] < 0, -1.0, 1.0)
         dip, azimuth = to_polar(sign * values[..., dips], sign * values[..., azimuths])
@@ -75,15 +75,17 @@ class Parameters:
         """The inverse of `values`."""
         xp = namespace(values, self)
         if self.polar:
-            dips, azimuths = np.array(self.polar).T
+            dips, azimuths = self._pairs
             dip, azimuth = values[..., dips], xp.radians(values[..., azimuths])
             values = self._with_pairs(values, dip * xp.cos(azimuth), dip * xp.sin(azimuth))
         return values / xp.broadcast_to(self.scale, values.shape)
 
     def local_axes(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A rotation of x onto axes that each change one named number, and the change per unit."""
-        rows, columns, turn, scale = self._local_axes(self.values(x))
-        return replaced(np.zeros((len(x), len(x))), (columns, rows), turn), scale
+        (i, j), (cos, sin, per_radian) = self._pairs, self._directions(x)
+        entries = namespace(cos).concatenate([cos, -sin, sin, cos])
+        turn = replaced(np.eye(len(x)), (np.r_[i, i, j, j], np.r_[i, j, i, j]), entries)
+        return turn, replaced(self.scale, (j,), per_radian * self.scale[j])
 
     def all_numbers(self, x: AnyArray) -> AnyArray:
         numbers = self._untied(self.values(x))
@@ -93,34 +95,44 @@ class Parameters:
         return self.layout.unflatten(self.all_numbers(x))
 
     def linearize(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """For x (lanes, free): all numbers, and their Jacobian (lanes, numbers, free)."""
-        values = self.values(x)
-        numbers, (rows, columns, turn, scale) = self._untied(values), self._local_axes(values)
-        places = ..., np.array(self.free)[rows], columns
-        zeros = namespace(numbers).zeros((*numbers.shape, len(self.free)))
-        tangents = replaced(zeros, places, turn * scale[..., rows])
+        """For x (lanes, free): all numbers, and their Jacobian over the scaled free numbers.
+
+        That is (lanes, numbers, free), or without ties one for all lanes. `over_x` ends the chain.
+        """
+        numbers, free = self._untied(self.values(x)), np.array(self.free)
+        zeros = np.zeros((1, numbers.shape[1], len(free)))
+        tangents = replaced(zeros, (0, free, np.arange(len(free))), self.scale)
         if self.ties:
             numbers, _, tangents = push_forward(self.ties, numbers, tangents, long_job=False)
         return numbers, tangents
+
+    def over_x(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
+        """A Jacobian (lanes, data, free) over the scaled free numbers, turned into one over x."""
+        if not self.polar:
+            return jacobian
+        (i, j), (cos, sin, per_radian) = self._pairs, (a[:, None] for a in self._directions(x))
+        along, across = jacobian[..., i], jacobian[..., j] * per_radian
+        jacobian = replaced(jacobian, (..., i), cos * along - sin * across, reuse=True)
+        return replaced(jacobian, (..., j), sin * along + cos * across, reuse=True)
+
+    @property
+    def _pairs(self) -> np.ndarray:
+        return np.array(self.polar, int).reshape(-1, 2).T
+
+    def _directions(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Each dip's azimuth as cosine and sine, and the azimuth's turn for a degree across it."""
+        values, (i, j) = self.values(x), self._pairs
+        xp, azimuth = namespace(values), values[..., j] * np.pi / 180
+        return xp.cos(azimuth), xp.sin(azimuth), xp.degrees(1 / values[..., i])
 
     def _untied(self, values: AnyArray) -> AnyArray:
         shape = (*values.shape[:-1], self.numbers.shape[-1])
         held = namespace(self).broadcast_to(self.numbers, shape)
         return replaced(held, (..., np.array(self.free)), values)
 
-    def _local_axes(self, values: AnyArray) -> tuple[np.ndarray, np.ndarray, AnyArray, AnyArray]:
-        """d(values[row])/dx[column] is turn·scale[row], for the entries that are not zero."""
-        xp, (i, j) = namespace(values), np.array(self.polar, int).reshape(-1, 2).T
-        plain = np.setdiff1d(np.arange(len(self.free)), np.r_[i, j])
-        cos, sin = xp.cos(xp.radians(values[..., j])), xp.sin(xp.radians(values[..., j]))
-        turn = xp.concatenate([xp.ones_like(values[..., plain]), cos, sin, -sin, cos], -1)
-        scale = xp.broadcast_to(self.scale, values.shape)
-        scale = replaced(scale, (..., j), xp.degrees(scale[..., j] / values[..., i]))
-        return np.r_[plain, i, i, j, j], np.r_[plain, i, j, i, j], turn, scale
-
     def _with_pairs(self, values: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
         both = namespace(first, second).concatenate([first, second], -1)
-        return replaced(values, (..., np.array(self.polar).T.ravel()), both)
+        return replaced(values, (..., self._pairs.ravel()), both)
 
 
 def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:

@@ -22,6 +22,7 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
 MAX_SHOTS = 200
 SHOTS_PER_START = 50
 STARTS = 25
+GUESSES, RETREAT = 2, 0.8
 SMALLEST_FRACTION = 1e-3
 
 Miss = Callable[[Vector, PyTree], tuple[Vector, Array]]
@@ -32,7 +33,7 @@ class _Search(NamedTuple):
     miss: Array  # squared distance from the target; infinite until a ray exists
     step: Array
     fraction: Array
-    starts: Array  # −1 while at the guess
+    starts: Array  # negative while at the guess
     shots: Array  # since the last start
     done: Array
     jacobian: Array
@@ -99,8 +100,10 @@ def _search(
         new = new._replace(shots=old.shots + 1)
         stalled = jnp.isinf(new.miss) | (new.fraction < SMALLEST_FRACTION)
         stalled = (stalled | (new.shots > SHOTS_PER_START)) & ~arrived
+        elsewhere = start + spread * jnp.take(scatter, old.starts + 1, axis=1, mode="clip")
+        # A guess with no ray has most often gone past a critical angle.
         again = first._replace(
-            best=start + spread * jnp.take(scatter, old.starts + 1, axis=1, mode="clip"),
+            best=choose(old.starts + 1 < 0, start + RETREAT * (old.best - start), elsewhere),
             starts=old.starts + 1,
             done=old.starts + 1 >= STARTS,
             reason=new.reason,
@@ -114,8 +117,8 @@ def _search(
     )
     opening, most = first, MAX_SHOTS
     if guess is not None:
-        opening = first._replace(best=guess, starts=none - (guess != start).any(0))
-        most += SHOTS_PER_START
+        opening = first._replace(best=guess, starts=none - GUESSES * (guess != start).any(0))
+        most += GUESSES * SHOTS_PER_START
     return jax.lax.while_loop(
         lambda carry: ~carry[0].done.all() & (carry[1] < most), improve, (opening, jnp.int32(0))
     )[0]

@@ -20,7 +20,7 @@ from jaxmoveout.earth.routes import Route
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
 from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
 from jaxmoveout.numerics.compiling import Program, compiled
-from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_block
+from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_block, reuse_memory
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.tensors import Vector
 
@@ -94,6 +94,7 @@ def _run(
     long_job: bool,
 ) -> list[R]:
     """One result for each block. Threads take turns in Python, so the loop does little."""
+    reuse_memory()
     count, size, results = keys.shape[1], rays_per_block(long_job), list[R]()
     for first in range(0, count, size * BLOCKS_PER_COPY):
         blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
@@ -104,7 +105,9 @@ def _run(
         leaves, structure = jax.tree.flatten(inputs)
         each = [structure.unflatten(block) for block in zip(*leaves, strict=True)]
         call = program.fixed(long_job, kernel, **each[0])
-        results += on_host([call(**block) for block in each])
+        started = [call(**block) for block in each]
+        jax.block_until_ready(started[-1])  # one wait, since each costs a change of thread
+        results += on_host(started)
     return results
 
 

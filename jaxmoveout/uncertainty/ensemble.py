@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 MAX_REALIZATIONS = 100_000_000
 MAX_STORED_NUMBERS = 2_000_000_000
-FITS_PER_LANE = 24  # in one chunk
+FITS_PER_LANE = 8  # in one chunk
 
 
 def ensemble(
@@ -98,12 +98,10 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
 
 
 def _chunks(realizations: int, job: Job, size: int | None) -> list[range]:
-    """Lanes stand idle as a chunk ends, so chunks are as long as leaves work for several cores."""
+    """Lanes stand idle as a chunk ends, so chunks are long, but come in fours for the cores."""
     if size is None:
         lanes = job.top_down.fitter.lanes
-        fits_per_lane = FITS_PER_LANE if job.first_step is not None else FITS_PER_LANE // 8
-        count = max(
-            -(-realizations // (lanes * fits_per_lane)), min(realizations // (2 * lanes), 4)
-        )
-        size = -(-realizations // (count + count % 2))
+        fits_per_lane = FITS_PER_LANE if job.first_step is not None else 1
+        count = -(-realizations // (4 * lanes * fits_per_lane)) * 4
+        size = max(-(-realizations // count), min(lanes, 128))
     return [range(k, min(k + size, realizations)) for k in range(0, realizations, size)]
