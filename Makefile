@@ -1,13 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test quick lint notebooks benchmarks
 
 demo: $(VENV)/has-core
 	$(VENV)/bin/jaxmoveout demo
 
 test: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal
+
+# About a minute: the files, the design rules and one path through each kernel of an inversion.
+quick: $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m quick
 
 lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .

@@ -5,14 +5,17 @@ import io
 import json
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxmoveout as jm
 from jaxmoveout.cli.main import main
+from jaxmoveout.numerics import store
 
 REFERENCE = Path(__file__).parent / "reference"
+STORED = Path(__file__).parent / "stored"
 PAPERS_NOISE = "tau0=1%,p=1%,w=2%"
 THREE_MODES = ["P", "S1", "S2"]
 PICK_KEYS = ["x", "y", "reflector", "mode"]
@@ -60,7 +63,7 @@ def central_differences(function, x, step=1e-6):
 def assert_same_numbers(found, expected, tolerance):
     pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
     for one, other in pairs:
-        np.testing.assert_allclose(one, other, atol=tolerance, rtol=0)
+        np.testing.assert_allclose(one, other, atol=tolerance, rtol=0, equal_nan=False)
 
 
 class Run(NamedTuple):
@@ -81,3 +84,30 @@ def command(*words):
         except SystemExit as end:
             return Run(end.code or 0, out.getvalue(), err.getvalue())
     raise AssertionError("the command did not exit")
+
+
+def trace(name, source, receiver, *event):
+    """Two-point rays in a reference model, always as a batch of NumPy arrays."""
+    ends = (np.reshape(one, (-1, 2)) for one in (source, receiver))
+    return jax.device_get(jm.two_point(model(name), *ends, *event))
+
+
+@contextlib.contextmanager
+def new_programs():
+    """Yields a list that takes the name of each program compiled, or loaded from the store."""
+    seen = []
+
+    def compiled(event, *_, fun_name="", **__):
+        seen.extend([fun_name] * ("backend_compile" in event))
+
+    def loaded(path, device):
+        seen.append(path.name)
+        return load(path, device)
+
+    load = store._load
+    jax.monitoring.register_event_duration_secs_listener(compiled)
+    try:
+        with mock.patch.object(store, "_load", loaded):
+            yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(compiled)

@@ -1,6 +1,7 @@
 """What the architecture promises."""
 
 import ast
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from common import at_origin, model
+from common import STORED, at_origin, model
+from released_api import public_api
 
 import jaxmoveout as jm
 from jaxmoveout.gathers.coherence import alignment, best_of, climb
@@ -31,6 +33,7 @@ def imports(path):
 @pytest.mark.parametrize(
     "folder", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 )
+@pytest.mark.quick
 def test_imports_point_one_way(folder):
     """An empty list is the public API, which only studies and commands may use."""
     below = [[name] for name, rank in ORDER.items() if rank < ORDER[folder] and folder != "studies"]
@@ -39,11 +42,27 @@ def test_imports_point_one_way(folder):
         assert [one for one in imports(path) if one not in allowed] == [], path
 
 
+@pytest.mark.quick
 def test_every_public_name_is_documented():
     manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
     assert [
         name for name in jm.__all__ if f"`{name}" not in manual or not getattr(jm, name).__doc__
     ] == []
+
+
+@pytest.mark.quick
+def test_every_released_name_signature_and_flag_still_works():
+    """Later releases may add parameters that have a default after the others."""
+    released, now = json.loads((STORED / "api-d3c1cc6.json").read_text("utf-8")), public_api()
+    assert len(released) > 150
+    for name, old in released.items():
+        kept = [one for one in now[name] if one in old]
+        added = [one for one in now[name] if one not in old]
+        assert kept == old and all("=" in one for one in added), name
+        positional = [one for one in now[name] if "(positional" in one]
+        assert positional[: len(set(positional) & set(old))] == [
+            p for p in positional if p in old
+        ], name
 
 
 def test_importing_changes_no_setting_and_kernels_have_their_annotated_shapes():
@@ -52,7 +71,7 @@ import jax, jaxtyping
 checked = ["jaxmoveout.numerics.tensors", "jaxmoveout.media"]
 with jaxtyping.install_import_hook(checked, "beartype.beartype"):
     import jaxmoveout as jm
-assert not jax.config.jax_enable_x64
+assert not jax.config.jax_enable_x64 and not jax.config.jax_compilation_cache_dir
 model = jm.Model([jm.Layer(jm.Orthorhombic(2.0, 1.0, 0.1), jm.Plane(1.0))])
 assert jax.eval_shape(lambda m: jm.zero_offset(m, [0.0, 1.0], 0.0, 1), model).w.shape == (2, 2, 2)
 """

@@ -3,14 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from jaxmoveout.base.display import Printable, Sheet, describe
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.interfaces import Interface, Plane
 from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.roles import Role, optional
-from jaxmoveout.numerics.arrays import ArrayLike
+from jaxmoveout.numerics.arrays import ArrayLike, PyTree
 from jaxmoveout.numerics.pytree import pytree, static
 
 ORIGIN = Role("km", None)
@@ -76,7 +75,7 @@ class Model(Printable):
         object.__setattr__(self, "layers", tuple(self.layers))
         object.__setattr__(self, "paths", tuple(self.paths))
 
-    def with_layer(self, index: int, **changes: Any) -> "Model":
+    def with_layer(self, index: int, **changes: PyTree) -> "Model":
         """A copy with fields of ``layers[index]``, or of its medium, replaced."""
         layer = self.layers[index]
         of_layer = {

@@ -56,7 +56,7 @@ def analyze(
     null_share = xp.sqrt((vectors**2 * ~kept[:, None]).sum(0))
     is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
     unresolved = (null_share > NULL_SHARE) | (
-        std > xp.where(is_azimuth, 180, hopeless * abs(scale))
+        std > xp.where(is_azimuth, 180, hopeless * xp.abs(scale))
     )
     if not scaled:
         rows = system.rebuilt.is_moveout(len(plain)) if system.rebuilt else slice(None)

@@ -89,7 +89,8 @@ class System:
             return part(self.linearize(x[None], observed[None]), 0)
 
     def _admissible(self, numbers: AnyArray) -> AnyArray:
+        xp = namespace(numbers)
         if self.slots is None:
-            return namespace(numbers).ones(len(numbers), bool)
+            return xp.ones(len(numbers), bool)
         physical = self.slots.filled(numbers).media.is_physical().reshape(-1, len(numbers))
-        return physical.all(0) & (abs(numbers) < self.limits[None]).all(1)
+        return xp.all(physical, 0) & (xp.abs(numbers) < self.limits[None]).all(1)

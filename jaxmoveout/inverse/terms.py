@@ -15,7 +15,7 @@ from jaxmoveout.earth.routes import Route
 from jaxmoveout.numerics.arrays import AnyArray, concatenated, is_traced, namespace, on_host
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.forward_mode import Pushed, push_forward
-from jaxmoveout.numerics.pytree import pytree, static, take
+from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_lanes, slots_of
 from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
@@ -39,8 +39,7 @@ class RayTerm:
     def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
         model = self.slots.filled(numbers[None])
         values, status = trace_rays(self.kernel, model, self.route, self.keys, long_job)
-        values, status = self._as_data(values[None], status[None])
-        return values[0], status[0]
+        return part(self._as_data(values[None], status[None]), 0)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
         """For numbers (lanes, numbers) and their Jacobian (lanes or 1, numbers, free)."""

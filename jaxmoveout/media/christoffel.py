@@ -10,6 +10,7 @@ from jax import Array
 from jaxmoveout.media.determinant import Determinant
 from jaxmoveout.media.modes import S1, S2, SH, SV, P
 from jaxmoveout.media.packing import Media
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import searched
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root
 from jaxmoveout.numerics.pytree import choose
@@ -41,9 +42,9 @@ class Wave(NamedTuple):
     group velocity as a factor, which every use projects away.
     """
 
-    slowness: Array
-    group: Array
-    curvature: Array
+    slowness: AnyArray
+    group: AnyArray
+    curvature: AnyArray
     status: Array
 
 
@@ -148,7 +149,7 @@ def shear_choice(media: Media, mode: Array, p: Vector) -> tuple[Array, Array]:
     return _takes_sh(sh, mode, lead[0] > rounding), crossing
 
 
-def _takes_sh(sh: Vector, mode: Array, sh_is_faster: Array) -> Array:
+def _takes_sh(sh: Vector, mode: Array, sh_is_faster: AnyArray) -> Array:
     by_speed = (mode != P) & (mode != SV) & ((mode == S1) == sh_is_faster)
     return (sh[2] > 0) & ((mode == SH) | by_speed)
 

@@ -57,7 +57,8 @@ class Determinant:
 
     def invariants(self, p: Vector) -> Invariants:
         s = p * p
-        first = second = third = jnp.zeros(p.shape[1:])
+        zero: Scalar = jnp.zeros(p.shape[1:])
+        first, second, third = zero, zero, zero
         if self.linear is not None and self.quadratic is not None:
             first, second = dot(self.linear, s), dot(s, matvec(self.quadratic, s))
         if self.cubic is not None and self.triple is not None:

@@ -11,7 +11,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmoveout.media.determinant import Determinant, mirrored_determinant, p_sv_determinant
 from jaxmoveout.media.medium import Medium, MediumKind, Symmetry, Tsvankin
@@ -32,11 +31,11 @@ _ANGLES: Shapes = {"tilt": (), "tilt_azimuth": (), "x1_azimuth": ()}
 class Media:
     """What rays need. Every leaf has the media, or the rays in them, along its last axis."""
 
-    axes: Array  # (3, 3): rows are the medium's axes in survey coordinates
+    axes: AnyArray  # (3, 3): rows are the medium's axes in survey coordinates
     determinant: Determinant  # in those axes; the P-SV factor alone where there is an SH sheet
-    sh: Array | None  # (3,): Γ's SH eigenvalue is sh·p², and zero in media without one
-    speeds: Array  # (2,): P and S velocities along x3, to start searches from
-    physical: Array
+    sh: AnyArray | None  # (3,): Γ's SH eigenvalue is sh·p², and zero in media without one
+    speeds: AnyArray  # (2,): P and S velocities along x3, to start searches from
+    physical: AnyArray
     isotropic: bool = static(False)
 
     def prepare(self) -> "Media":
@@ -119,7 +118,7 @@ class PackedMedia:
         if not self.rotated:
             return axes
         rotation = orientation["rotation"]
-        return choose(rotation.any((0, 1)), transpose(rotation), axes)
+        return choose(jnp.any(rotation, (0, 1)), transpose(rotation), axes)
 
     def _for_kind(self, index: int, yes: T, no: T | None) -> T:
         return yes if no is None else choose(self.kind == index, yes, no)

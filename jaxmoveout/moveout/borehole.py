@@ -26,8 +26,8 @@ def vertical_velocity(medium: Medium, mode: str = "P") -> Array:
 
 
 @compiled()
-def _vertical_velocity(medium: Medium, mode: Array) -> Array:
-    return blank_failed(*vertical_ray(prepare_media([medium]), mode))[0]
+def _vertical_velocity(medium: Medium, mode: np.ndarray) -> Array:
+    return blank_failed(*vertical_ray(prepare_media([medium]), jnp.asarray(mode)))[0]
 
 
 def vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:

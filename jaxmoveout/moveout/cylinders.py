@@ -65,11 +65,11 @@ def crooked_line_velocity(
 
 
 def _dipping_basis(dip: ArrayLike, azimuth: ArrayLike) -> Array:
-    return any_frame(plane_normal(floats(dip)[None], floats(azimuth)[None]))[:2, :, 0].T
+    return floats(any_frame(plane_normal(floats(dip)[None], floats(azimuth)[None])))[:2, :, 0].T
 
 
 def _plane_basis(normal: Array) -> Array:
     """Two orthonormal columns across a vector."""
     downward = jnp.where(normal[2] < 0, -normal, normal) / jnp.linalg.norm(normal)
     x, y, z = downward[:, None]
-    return any_frame((x, y, z))[:2, :, 0].T
+    return floats(any_frame((x, y, z)))[:2, :, 0].T

@@ -18,7 +18,7 @@ def entries(w: ArrayLike) -> list[Array]:
 
 def symmetric(w11: ArrayLike, w12: ArrayLike, w22: ArrayLike) -> Array:
     flat, shape = rays_last([w11, w12, w12, w22])
-    return rays_first(flat.reshape(2, 2, -1), shape)
+    return rays_first(jnp.reshape(flat, (2, 2, -1)), shape)
 
 
 def invert_ellipse(w: Array) -> Array:

@@ -45,7 +45,7 @@ def rebuild_interfaces(
     picks, shape = rays_last([x, y, tau0, *components(p)], [reflector, mode])
     model = with_all_bottoms(model)
     route, count = plan_route(model, reflector, [mode], shape), picks.shape[1]
-    rebuild = rebuild_layers.for_job(long=count > LONG_JOB)
+    rebuild = rebuild_layers.for_job(long=count > LONG_JOB / 10)
     return rebuild(model, route, picks, np.ones(count), picked_layers(model, route))[0]
 
 

@@ -4,7 +4,7 @@ import inspect
 import threading
 from collections.abc import Callable, Hashable
 from functools import cache, partial, update_wrapper, wraps
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxmoveout.numerics.store import fetch
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Options = dict[str, str | bool | int]
+Options = dict[str, Any]  # text, flags and numbers; JAX's own annotation leaves numbers out
 
 # On CPU, library fusions cost more to call than these small reductions take, and the MLIR emitters
 # double the compile time.
@@ -52,7 +52,7 @@ class Program(Generic[P, R]):
         return self.for_job(long=True)(*arguments, **keywords)
 
     def for_job(self, long: bool) -> Callable[P, R]:
-        """For a short job, compiling takes a quarter of the time and running about ten times."""
+        """For a short job, compiling takes a quarter of the time and running ten times as long."""
         return partial(self._run, self._options if long else QUICK)
 
     def fixed(self, long: bool, *arguments: P.args, **keywords: P.kwargs) -> Callable[..., R]:
@@ -121,8 +121,8 @@ def _settings(device: jax.Device) -> tuple[object, ...]:
 
 
 def _compile(lowered: Lowered, options: Options) -> Compiled:
-    if "xla_disable_hlo_passes" in options:
-        add_barriers(lowered.compiler_ir("stablehlo"))
+    if "xla_disable_hlo_passes" in options and (module := lowered.compiler_ir("stablehlo")):
+        add_barriers(module)
     try:
         return lowered.compile(options)
     except (jax.errors.JaxRuntimeError, ValueError):
@@ -132,8 +132,9 @@ def _compile(lowered: Lowered, options: Options) -> Compiled:
 @cache
 def _is_known(option: str, value: str | bool | int) -> bool:
     """XLA's options come and go with its versions."""
+    alone: Options = {option: value}
     try:
-        jax.jit(lambda: None).lower().compile({option: value})
+        jax.jit(lambda: None).lower().compile(alone)
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

@@ -53,10 +53,9 @@ def push_forward(
 
 @compiled()
 def _pushed(function: Function, inputs: AnyArray, tangents: AnyArray, extra: PyTree) -> Pushed:
-    def along(point: Array, tangent: Array, extra: PyTree) -> Pushed:
-        values, changes, status = jax.jvp(lambda x: function(x, extra), (point,), (tangent,), True)
-        return Pushed(values, status, changes)
+    def along(point: AnyArray, tangent: AnyArray, extra: PyTree) -> tuple[Array, Array, Array]:
+        return jax.jvp(lambda x: function(x, extra), (point,), (tangent,), has_aux=True)
 
-    return jax.vmap(jax.vmap(along, (None, 1, None), Pushed(None, None, 1)))(
-        inputs, tangents, extra
-    )  # type: ignore[arg-type]
+    each_direction = jax.vmap(along, (None, 1, None), (None, 1, None))
+    values, changes, status = jax.vmap(each_direction)(inputs, tangents, extra)
+    return Pushed(values, status, changes)

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.tensors import (
     Matrix,
     Scalar,
@@ -25,7 +25,7 @@ from jaxmoveout.numerics.tensors import (
     reciprocal,
 )
 
-Equation = Callable[[Array, PyTree], Array]
+Equation = Callable[[AnyArray, PyTree], AnyArray]
 
 
 def newton_tolerance() -> float:
@@ -33,7 +33,7 @@ def newton_tolerance() -> float:
     return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps) ** 0.55
 
 
-def value_and_slope(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, PyTree]:
+def value_and_slope(function: Callable[[AnyArray], PyTree], x: AnyArray) -> tuple[PyTree, PyTree]:
     """A function that acts on each ray alone, and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
@@ -58,30 +58,32 @@ def invert_jacobian(m: Matrix) -> tuple[Matrix, Scalar]:
     return jnp.concatenate([top, bottom]), det2(m[:2, :2]) * det2(complement)
 
 
-def scalar_root(equation: Equation, root: Array, arguments: PyTree) -> Array:
+def scalar_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
     """``root``, with the derivatives that keep ``equation(root, arguments)`` zero."""
 
-    def solve(residual: Callable, root: Array, change: Array) -> Array:
+    def solve(residual: Callable, root: AnyArray, change: AnyArray) -> AnyArray:
         return reciprocal(value_and_slope(residual, root)[1]) * change
 
     return _with_derivatives(equation, solve, root, arguments)
 
 
-def vector_root(equation: Equation, root: Array, arguments: PyTree) -> Array:
+def vector_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
     """As `scalar_root`, for two or four unknowns to a ray."""
 
-    def solve(residual: Callable, root: Array, change: Array) -> Array:
+    def solve(residual: Callable, root: AnyArray, change: AnyArray) -> AnyArray:
         return matvec(invert_jacobian(value_and_jacobian(residual, root)[1])[0], change)
 
     return _with_derivatives(equation, solve, root, arguments)
 
 
-def _with_derivatives(equation: Equation, solve: Callable, root: Array, arguments: PyTree) -> Array:
+def _with_derivatives(
+    equation: Equation, solve: Callable, root: AnyArray, arguments: PyTree
+) -> Array:
     leaves = jax.tree.leaves(arguments)
     structure: PyTree = jax.tree.structure(arguments)
 
     def tangent(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
-        def residual(root: Array, moved: dict[int, Array]) -> Array:
+        def residual(root: Array, moved: dict[int, Array]) -> AnyArray:
             return equation(root, structure.unflatten((dict(enumerate(leaves)) | moved).values()))
 
         moving = {index: leaves[index] for index in changes}

@@ -12,7 +12,7 @@ from jaxmoveout.numerics.arrays import AnyArray, namespace
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     """A field that is part of the compiled program rather than an input to it."""
     return dataclasses.field(default=default, metadata={"static": True})
 

@@ -138,9 +138,9 @@ def _load(path: Path, device: jax.Device) -> Compiled:
     stored = path.read_bytes()
     if hashlib.sha256(stored[32:]).digest() != stored[:32]:
         raise ValueError("the file is damaged")
-    parts = pickle.loads(stored[32:])
+    program, inputs, outputs = pickle.loads(stored[32:])
     return serialize_executable.deserialize_and_load(
-        *parts, backend=device.client, execution_devices=[device]
+        program, inputs, outputs, backend=device.client, execution_devices=[device]
     )
 
 

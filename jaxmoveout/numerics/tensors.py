@@ -93,7 +93,8 @@ def inverse2(m: Matrix) -> Matrix:
 
 def reciprocal(x: AnyArray) -> Array:
     """1/x, but 1 at zero: a failed ray must stay finite, or its NaN reaches shared gradients."""
-    return 1 / namespace(x).where(abs(x) > 1e-30, x, 1)
+    xp = namespace(x)
+    return 1 / xp.where(xp.abs(x) > 1e-30, x, 1)
 
 
 def safe_sqrt(x: AnyArray) -> Array:

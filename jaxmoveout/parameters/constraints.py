@@ -114,7 +114,7 @@ def _each(model: PyTree, given: Mapping, known: list[str], usable: list[str], wh
 
 
 def _prior(name: str, given: float | tuple[float, float], value: float) -> tuple[float, float]:
-    mean, std = np.asarray(given) if np.ndim(given) else (value, given)
+    mean, std = np.array(given if np.ndim(given) else (value, given), float)
     if not (np.isfinite([mean, std]).all() and std > 0):
         raise InputError(f"the prior of {name} needs a positive, finite standard deviation")
     return float(mean), float(std)

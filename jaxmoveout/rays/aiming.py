@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.implicit import (
     invert_jacobian,
     newton_tolerance,
@@ -29,15 +29,15 @@ Miss = Callable[[Vector, PyTree], tuple[Vector, Array]]
 
 
 class _Search(NamedTuple):
-    best: Array
-    miss: Array  # squared distance from the target; infinite until a ray exists
-    step: Array
-    fraction: Array
-    starts: Array  # negative while at the guess
-    shots: Array  # since the last start
-    done: Array
-    jacobian: Array
-    reason: Array  # why the first trial failed, if no trial has given a ray
+    best: AnyArray
+    miss: AnyArray  # squared distance from the target; infinite until a ray exists
+    step: AnyArray
+    fraction: AnyArray
+    starts: AnyArray  # negative while at the guess
+    shots: AnyArray  # since the last start
+    done: AnyArray
+    jacobian: AnyArray
+    reason: AnyArray  # why the first trial failed, if no trial has given a ray
 
 
 def aim(

@@ -5,6 +5,7 @@ and the size of a block. The host copies each ray's numbers into blocks and call
 a JAX transformation the same kernel is traced whole instead.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,10 @@ Kernel = Callable[[Legs, Array, Vector], R]
 
 FEWEST_LEGS = 4
 BLOCKS_PER_COPY = 16
+FEW_RAYS = 64  # so few take no longer unoptimized than a whole optimized block does
+
+# Rays so far, by program. Many short jobs add up to a long one, which deserves optimizing.
+_traced: Counter[tuple] = Counter()
 
 
 class Derivatives(NamedTuple):
@@ -95,6 +100,10 @@ def _run(
 ) -> list[R]:
     """One result for each block. Threads take turns in Python, so the loop does little."""
     reuse_memory()
+    form = program, kernel, jax.tree.structure(model), len(route.medium)
+    if keys.shape[1] > FEW_RAYS:
+        long_job = long_job or _traced[form] > 3 * LONG_JOB
+        _traced[form] += keys.shape[1]
     count, size, results = keys.shape[1], rays_per_block(long_job), list[R]()
     for first in range(0, count, size * BLOCKS_PER_COPY):
         blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
@@ -103,7 +112,7 @@ def _run(
         copies = model.along(Route(medium, interface, modes, legs))
         inputs = dict(used=legs.max(1), copies=copies, modes=modes, keys=ends)
         leaves, structure = jax.tree.flatten(inputs)
-        each = [structure.unflatten(block) for block in zip(*leaves, strict=True)]
+        each = [jax.tree.unflatten(structure, block) for block in zip(*leaves, strict=True)]
         call = program.fixed(long_job, kernel, **each[0])
         started = [call(**block) for block in each]
         jax.block_until_ready(started[-1])  # one wait, since each costs a change of thread

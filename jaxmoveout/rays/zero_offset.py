@@ -29,7 +29,7 @@ def depth_below(legs: Legs, xy: Vector) -> Array:
 
 def is_folded(spreading: Matrix) -> Array:
     """Whether rays are at or past a focus, from d(surface position)/d(reflection point)."""
-    return (det2(spreading) < CAUSTIC_AREA) | (trace(spreading) < 0)
+    return jnp.logical_or(det2(spreading) < CAUSTIC_AREA, trace(spreading) < 0)
 
 
 def _miss(foot: Vector, arguments: tuple[Legs, Array, Vector]) -> tuple[Vector, Array]:

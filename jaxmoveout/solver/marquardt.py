@@ -65,7 +65,7 @@ def advance(objective: Objective, state: State, linear: Linear, observed: AnyArr
     # This bounds the Gauss-Newton gain, short of what takes moves far beyond the natural scales.
     left = -_dot(best.gradient, step) * xp.maximum(damping, 1)
     least_gain = xp.where(accepted, left, xp.minimum(left, state.least_gain))
-    length = abs(step).max(1)
+    length = xp.abs(step).max(1)
     step = step * xp.minimum(1, objective.longest_step / xp.maximum(length, 1e-300))[:, None]
     curvature = -_dot(best.gradient, step) / xp.maximum(_dot(step, step), 1e-300)
     x = xp.clip(best.x + step, objective.lower[None], objective.upper[None])

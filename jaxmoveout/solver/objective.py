@@ -37,7 +37,8 @@ class Objective:
 
         squares: r²;    huber: r² up to c, then c·(2|r| − c);    cauchy: c²·ln(1 + r²/c²)
         """
-        xp, square, size = namespace(residuals), residuals**2, abs(residuals)
+        xp = namespace(residuals)
+        square, size = residuals**2, xp.abs(residuals)
         if self.loss == "squares":
             return square, xp.ones_like(square)
         if self.loss == "huber":

@@ -23,11 +23,11 @@ from jaxmoveout.rays.continuation import continue_down
 
 
 class BottomPicks(NamedTuple):
-    """Zero-offset rays whose τ0, p1 and p2 are ``factor`` times the data at ``index`` (3, rays)."""
+    """Rays whose τ0, p1 and p2 are ``factor`` times the data at ``places`` (3, rays)."""
 
     route: Route
     positions: np.ndarray
-    index: np.ndarray
+    places: np.ndarray
     factor: np.ndarray
 
     @property
@@ -40,7 +40,7 @@ class BottomPicks(NamedTuple):
         model, prefix = parameters.layout.unflatten(parameters.numbers), f"layer{layer + 1}.bottom."
         picks = take(self, np.flatnonzero(self.route.reflector == layer + 1))
         route, count = for_lanes(picks.route, lanes), len(picks.route.legs)
-        measured = np.moveaxis(observed[:, picks.index] * picks.factor, 0, -1).reshape(3, -1)
+        measured = np.moveaxis(observed[:, picks.places] * picks.factor, 0, -1).reshape(3, -1)
         measured = np.concatenate([picks.positions.repeat(lanes, -1), measured])
         keys = foot_keys(model, take(picks.route, np.arange(count).repeat(lanes)), measured)
         assert system.slots is not None

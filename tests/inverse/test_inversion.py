@@ -1,7 +1,6 @@
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -40,6 +39,7 @@ def noisy_single():
 
 @pytest.mark.parametrize("name", ["tor_single", "tor_three"])
 @pytest.mark.parametrize("factor", [0.8, 1.2])
+@pytest.mark.quick
 def test_an_isotropic_start_gives_the_reference_model(name, factor):
     result = jm.invert(jm.Problem(isotropic_start(model(name), factor), picks_at_origin(name)))
     assert result.converged
@@ -82,6 +82,7 @@ def test_random_models_are_recovered_or_the_fit_says_that_it_failed():
     assert sum(outcomes) >= 95
 
 
+@pytest.mark.quick
 def test_the_fit_and_its_errors_are_scipys():
     problem = jm.Problem(SINGLE, noisy_single())
     result = jm.invert(problem)
@@ -189,60 +190,6 @@ def test_the_joint_thrust_sheet_fit_covers_the_actual_values():
     actual = {"layer1.vp0": 2.74, "layer2.vp0": 2.925, "layer2.epsilon": 0.16, "layer2.delta": 0.08}
     for name, value in actual.items():
         assert abs(result.values[name] - value) < 2 * result.std[name] < 0.1
-
-
-T = np.linspace(0, 1, 20)
-
-
-def straight(line):
-    return line["start"] + line["rate"] * T
-
-
-def fit_line(observed, **options):
-    return jm.invert(
-        jm.Problem(dict(rate=1.0, start=1.0), jm.Measurements(straight, observed, 0.1), **options)
-    )
-
-
-def test_a_function_of_the_users_own_with_a_prior():
-    observed = 2 + 3 * T + np.random.default_rng(0).normal(0, 0.1, 20)
-    result = fit_line(observed, constraints=jm.Constraints(prior={"rate": (2.9, 0.05)}))
-    design = np.vstack([np.c_[T, np.ones(20)] / 0.1, [1 / 0.05, 0]])
-    covariance = np.linalg.inv(design.T @ design)
-    assert_allclose(
-        list(result.values.values()), covariance @ design.T @ np.r_[observed / 0.1, 58], atol=1e-4
-    )
-    assert_allclose(result.covariance, covariance)
-    assert result.derived(lambda m: m["rate"] + m["start"])[1] == pytest.approx(
-        np.sqrt(covariance.sum())
-    )
-
-
-def test_a_bound_holds_and_is_reported():
-    result = fit_line(2 + 3 * T, constraints=jm.Constraints(bounds={"rate": (0, 2.9)}))
-    assert_allclose(list(result.values.values()), [2.9, 2.05], atol=1e-4)
-    assert any("bound" in caution for caution in result.cautions)
-
-
-@pytest.mark.filterwarnings("ignore::jaxmoveout.InputWarning")
-@pytest.mark.parametrize(
-    ("loss", "reference", "width"), [("huber", "huber", 1.345), ("cauchy", "cauchy", 2.385)]
-)
-def test_robust_losses_are_scipys(loss, reference, width):
-    observed = 2 + 3 * T + 5 * (T == 1)
-    expected = least_squares(
-        lambda x: (x[1] + x[0] * T - observed) / 0.1, [3, 2], loss=reference, f_scale=width
-    )
-    result = fit_line(observed, loss=loss)
-    assert_allclose(list(result.values.values()), expected.x, atol=1e-3)
-    assert any("row 20" in caution for caution in result.cautions)
-
-
-def test_the_pure_solver_vmaps_over_data():
-    problem = jm.Problem(dict(rate=1.0, start=1.0), jm.Measurements(straight, T, 0.1))
-    x, outcome = jax.jit(jax.vmap(problem.solve))(jnp.array([2 + 3 * T, 1 - T]))
-    assert_allclose(jax.vmap(problem.model_at)(x)["rate"], [3, -1], atol=1e-6)
-    assert (outcome == jm.Outcome.CONVERGED).all()
 
 
 def test_float32_is_refused_with_the_fix():

@@ -95,4 +95,5 @@ def test_paths_reach_a_fault_and_change_mode():
 def test_map_coordinates_cost_no_precision():
     earth, origin = model("vti_three"), np.array([512.25, 6123.5])
     far = jm.zero_offset(replace(earth, origin=origin), *origin + 0.125, 3)
+    assert far.status == jm.Status.OK
     assert_same_numbers(far[:3], jm.zero_offset(earth, 0.125, 0.125, 3)[:3], 1e-13)

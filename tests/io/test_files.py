@@ -3,18 +3,17 @@
 import errno
 import os
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
-from common import REFERENCE, assert_same_numbers, model, table
+from common import REFERENCE, STORED, assert_same_numbers, model, table
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
 
-STORED = Path(__file__).parent / "stored"
+pytestmark = pytest.mark.quick
 PICKS = "x,y,reflector,mode,tau0,w11,w12,w22\n0,0,1,P,0.5,0.2,0.01,0.25\n"
 LAYER = "[[layer]]\nvp0 = 2.0\nvs0 = 1.0\nbottom = { depth = 1.0 }\n"
 
@@ -200,15 +199,15 @@ def test_velocity_functions(saved, text, units):
     ("name", "cdps", "picks", "unit"),
     [
         ("npr3_dmo.vel", 51, 473, "ft/s"),
-        ("alaska_31-81_vpickorig.txt", 9, None, "ft/s"),
+        ("alaska_31-81_vpickorig.txt", 9, 90, "ft/s"),
         ("cant12_handvels.txt", 97, 745, "m/s"),
-        ("su_demo_stkvel.p", 4, None, "ft/s"),
+        ("su_demo_stkvel.p", 4, 19, "ft/s"),
     ],
 )
 def test_public_velocity_functions(public_data, name, cdps, picks, unit):
     with pytest.warns(jm.InputWarning, match=f"and {unit}"):
         found = jm.read_table(public_data / "picks" / name)
-    assert (len(set(found["cdp"])), picks or found.rows) == (cdps, found.rows)
+    assert (len(set(found["cdp"])), found.rows) == (cdps, picks)
     own = found.select(found["cdp"] == found["cdp"].min())
     dix = np.sqrt(np.diff(own["vnmo"] ** 2 * own["t0"]) / np.diff(own["t0"]))
     assert_allclose(jm.strip(found)["vnmo"][1 : own.rows], dix)

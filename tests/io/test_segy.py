@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
 
+pytestmark = pytest.mark.quick
 DATA = np.random.default_rng(0).integers(-100, 100, (12, 50)).astype(float)
 OFFSET = np.c_[np.tile(np.arange(1, 7) * 120, 2), np.tile(np.arange(1, 7) * 160, 2)]  # m
 MIDPOINT = np.array([512_000, 6_123_000]) + np.repeat([[0, 0], [25, 0]], 6, axis=0)

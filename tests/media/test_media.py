@@ -16,7 +16,7 @@ FRACTURED = jm.Orthorhombic(2.4, 1.2, 0.3, 0.25, 0.08, -0.08, -0.1, 0.18, 0.05, 
 ratio = st.floats(-0.1, 0.25)
 
 
-@pytest.mark.parametrize("medium", [SHALE, FRACTURED, model("triclinic").layers[0].medium])
+@pytest.mark.parametrize("medium", [SHALE, FRACTURED, model("triclinic").layers[1].medium])
 def test_waves_agree_with_an_eigensolver(medium):
     for mode, speed, motion, group in zip(
         THREE_MODES, *christoffel(jm.stiffness(medium), NORMALS), strict=True
@@ -86,6 +86,7 @@ def test_a_check_shot_in_tilted_elliptical_rock():
         (jm.Anisotropic(-np.eye(6)), "positive definite"),
     ],
 )
+@pytest.mark.quick
 def test_an_unstable_medium_is_refused_with_its_layer(medium, cause):
     layers = [jm.Layer(jm.Isotropic(2.0, 1.0), jm.Plane(1.0)), jm.Layer(medium, jm.Plane(2.0))]
     with pytest.raises(jm.InputError, match=f"layer2.*{cause}"):

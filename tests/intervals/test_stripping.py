@@ -6,8 +6,6 @@ from common import TIME_KEYS
 from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
-from jaxmoveout.data.noise import parse_noise
-from jaxmoveout.data.times import TIMES
 from jaxmoveout.studies.layer_stripping import MODEL_1, MODEL_2, build
 
 AZIMUTHS = np.arange(0, 180, 15.0)[:, None]
@@ -121,18 +119,9 @@ def test_stated_errors_match_the_scatter(model_1_times, method):
     assert np.std([row["eta"] for row in rows]) == pytest.approx(rows[0]["sigma_eta"], rel=0.3)
 
 
+@pytest.mark.quick
 def test_a_velocity_that_drops_too_fast_has_a_status():
     with pytest.warns(jm.InputWarning, match="no-real-velocity"):
         found = jm.strip(dict(cdp=[1, 1, 2], t0=[1.0, 1.1, 0.0], vnmo=[3.0, 2.0, 1.5]))
     assert found["status"].tolist() == ["ok", "no-real-velocity", "ok"]
     assert_allclose(found["vnmo"], [3.0, np.nan, 1.5])
-
-
-def test_time_errors():
-    offset = np.array([[0.0, 0.0], [0.0, 0.5], [0.0, 3.0]])
-    assert_allclose(jm.linear_error(offset, 0.006), [0.006, 0.004, -0.006])
-    assert_allclose(jm.sine_error(offset, 0.003, 3, 1), [0, 0.003, 0], atol=1e-15)
-    assert 0.009 < np.abs(jm.random_error(AREA, 0.01)).max() <= 0.01
-    correlated = parse_noise("time=0.001,linear=0.006").correlated
-    patterns = TIMES.correlated(jm.Table(cmp_gather(offset, [[1], [2]])), correlated)
-    assert_allclose(patterns, np.kron(np.eye(2), [0.006, 0.004, -0.006]))

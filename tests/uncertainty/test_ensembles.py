@@ -9,10 +9,12 @@ import time
 import jax
 import numpy as np
 import pytest
-from common import PAPERS_NOISE, REFERENCE, at_origin, isotropic_start, model
+from common import PAPERS_NOISE, REFERENCE, STORED, at_origin, isotropic_start, model, new_programs
 from numpy.testing import assert_allclose
+from seeded_ensembles import ENSEMBLES
 
 import jaxmoveout as jm
+from jaxmoveout.inverse import fitting
 
 SINGLE = model("tor_single")
 TABLE_1 = {
@@ -84,24 +86,29 @@ def test_a_prior_is_redrawn_in_each_realization():
     assert_allclose(jm.ensemble(problem, 4000, progress=False)["std"], [0.4, 0.5], rtol=0.05)
 
 
-def test_new_values_never_recompile(plain):
-    def work(earth):
-        jm.invert(jm.Problem(earth, at_origin(1), noise=PAPERS_NOISE))
-        jm.zero_offset(earth, 0.1, float(earth.layers[0].medium.vp0), 1)
-        run(70, earth)
+@pytest.mark.parametrize("make", ENSEMBLES)
+def test_a_seed_gives_the_realizations_of_the_first_release(make):
+    stored = json.loads((STORED / "realizations-d3c1cc6.json").read_text())
+    assert_allclose(make()["value"][[0, 1, -1]], stored[make.__name__], atol=1e-8, rtol=0)
 
-    work(SINGLE)
-    events = []
 
-    def count(name, *_, **__):
-        events.extend([name] * ("backend_compile" in name))
+def test_an_accelerators_single_program_gives_the_same_fits(plain, monkeypatch):
+    monkeypatch.setattr(fitting, "on_accelerator", lambda: True)
+    monkeypatch.setattr(fitting, "rays_per_step", lambda: 300)
+    with new_programs() as seen:
+        found = run(1500)
+    assert seen
+    assert_allclose(found["value"], plain["value"][:1500], atol=1e-9, rtol=0)
 
-    jax.monitoring.register_event_duration_secs_listener(count)
-    work(SINGLE.with_layer(0, vp0=1.1, epsilon1=0.2, bottom=jm.Plane(1.2, 25.0, 0.0)))
-    assert not events
-    jax.jit(lambda x: x + 1)(1.0)
-    jax.monitoring.unregister_event_duration_listener(count)
-    assert events
+
+@pytest.mark.filterwarnings("ignore::jaxmoveout.InputWarning")
+def test_an_edit_compiles_nothing_for_a_long_ensemble(plain):
+    earth, known = model("tor_three"), jm.Constraints(fixed=["*.delta1"], prior={"*.vp0": 0.02})
+    keys = jm.Table(at_origin(3)).select(slice(8))
+    problem = jm.Problem(earth, keys, constraints=known, noise=PAPERS_NOISE, loss="huber")
+    with new_programs() as seen:
+        found = jm.ensemble(problem, 600, progress=False)
+    assert not seen and found["converged"].mean() > 0.9
 
 
 def test_kept_chunks_are_reused_by_their_own_job_alone(plain, tmp_path):

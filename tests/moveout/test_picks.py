@@ -35,6 +35,7 @@ def flat(picks):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.quick
 def test_reference_picks(name):
     expected = table(f"{name}.picks")
     found = jm.predict(model(name), expected)
@@ -42,6 +43,7 @@ def test_reference_picks(name):
         assert_allclose(found[column], expected[column], atol=1e-7, rtol=0)
 
 
+@pytest.mark.quick
 def test_equations_10_to_20_of_liu_and_tsvankin():
     picks, cos = jm.zero_offset(SYMMETRIC, 0.0, 0.0, 1, THREE_MODES), np.cos(np.radians(30))
     vs1 = np.sqrt(1.4 / 1.1)

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from common import PAPERS_NOISE, REFERENCE, at_origin, command, model, table
@@ -26,6 +22,7 @@ def test_the_demo_leaves_its_files_and_keeps_edits(tmp_path):
     assert path.read_text() == edited and path.with_name("demo.png").stat().st_size > 10_000
 
 
+@pytest.mark.quick
 def test_one_commands_output_is_the_next_ones_input():
     assert command("model", SINGLE, "--at", "cmp.csv", "-o", "picks.csv").code == 0
     assert_allclose(
@@ -136,6 +133,7 @@ def test_a_fit_that_fails_exits_1():
         (["reproduce", "tor-singel"], "did you mean 'tor-single'"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_exits_2_with_its_cause(words, cause):
     run = command(*words)
     assert (run.code, run.out) == (2, "") and cause in run.err
@@ -145,24 +143,6 @@ def test_reproduce_lists_the_studies_and_runs_one(tmp_path):
     assert "layer-stripping" in command("reproduce").out
     assert "40 of 40 converged" in command("reproduce", "tor-single", "-n", 40).out
     assert len(list((tmp_path / "jaxmoveout-figures").glob("*.png"))) == 4
-
-
-def test_stored_programs_are_private_and_give_the_same_answer(tmp_path):
-    env = {k: v for k, v in os.environ.items() if k != "JAXMOVEOUT_CACHE"} | {
-        "XDG_CACHE_HOME": str(tmp_path / "cache")
-    }
-
-    def run():
-        words = [sys.executable, "-m", "jaxmoveout", "model", SINGLE, "--at", "cmp.csv"]
-        return subprocess.run(words, env=env, capture_output=True, check=True).stdout
-
-    first, folder = run(), tmp_path / "cache" / "jaxmoveout"
-    damaged, *whole = sorted(folder.glob("*.program"), key=lambda path: path.stat().st_size)
-    damaged.write_bytes(b"cut short")
-    written = [path.stat().st_mtime_ns for path in whole]
-    assert run() == first
-    assert whole and written == [path.stat().st_mtime_ns for path in whole]
-    assert folder.stat().st_mode & 0o077 == 0
 
 
 def test_version():

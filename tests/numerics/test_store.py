@@ -1,0 +1,96 @@
+"""Compiled programs on disk."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jaxlib.version
+import numpy as np
+import pytest
+from common import REFERENCE
+from numpy.testing import assert_allclose
+
+from jaxmoveout.numerics import store
+from jaxmoveout.numerics.tensors import safe_sqrt
+
+AMD = "processor : 0\nmodel name : AMD EPYC\ncpu MHz : 2600\nflags : avx2 sse4a\n\nprocessor : 1\n"
+SCRIPT = f"""
+import jax, jaxmoveout as jm
+jax.config.update("jax_enable_x64", True)
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+problem = jm.read_problem(r"{REFERENCE}/tor_single.toml", r"{REFERENCE}/tor_single.picks.csv")
+print(jm.invert(problem).std)
+print(any("compile" in name for name in events))
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMOVEOUT_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(store, "CPU_INFO", tmp_path / "cpuinfo")
+    store.CPU_INFO.write_text(AMD)
+    return tmp_path / "cache"
+
+
+def is_compiled(key=safe_sqrt):
+    """Whether fetching a program for square roots has to trace it."""
+    squares, lowered = np.array([4.0, 9.0]), []
+
+    def lower():
+        lowered.append(jax.jit(safe_sqrt).lower(squares))
+        return lowered[0]
+
+    program = store.fetch(key, jax.devices()[0], lower, lambda one: one.compile())
+    assert_allclose(program(squares), [2, 3])
+    return bool(lowered)
+
+
+@pytest.mark.quick
+def test_another_processor_or_jaxlib_gets_its_own_program(folder, monkeypatch):
+    assert [is_compiled(), is_compiled()] == [True, False]
+    store.CPU_INFO.write_text(AMD.replace("2600", "3100"))
+    assert not is_compiled()
+    for old, new in ("AMD EPYC", "Intel Xeon"), (" sse4a", ""):
+        store.CPU_INFO.write_text(AMD.replace(old, new))
+        assert is_compiled()
+    store.CPU_INFO.write_text(AMD)
+    assert not is_compiled()
+    monkeypatch.setattr(jaxlib.version, "__version__", "99.0")
+    assert is_compiled()
+
+
+@pytest.mark.quick
+def test_a_damaged_program_is_compiled_again(folder):
+    is_compiled()
+    (path,) = folder.iterdir()
+    path.write_bytes(path.read_bytes()[:-9])
+    assert [is_compiled(), is_compiled()] == [True, False]
+
+
+@pytest.mark.quick
+def test_a_users_function_is_never_stored(folder):
+    assert is_compiled((safe_sqrt, is_compiled)) and is_compiled((safe_sqrt, is_compiled))
+    assert not list(folder.glob("*"))
+
+
+@pytest.mark.quick
+def test_a_folder_that_others_can_write_to_is_not_used(folder, monkeypatch):
+    is_compiled()
+    assert folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
+    assert is_compiled()
+    monkeypatch.setenv("JAXMOVEOUT_CACHE", "off")
+    assert store.folder() is None
+
+
+def test_python_compiles_nothing_after_a_restart(tmp_path):
+    env = {name: value for name, value in os.environ.items() if name != "JAXMOVEOUT_CACHE"}
+    env["XDG_CACHE_HOME"] = str(tmp_path)
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", SCRIPT], env=env, text=True).splitlines()
+        for _ in range(2)
+    )
+    assert first[0] == second[0] and (first[1], second[1]) == ("True", "False")
+    assert list((tmp_path / "jaxmoveout").glob("*.program"))
