@@ -66,7 +66,7 @@ class RoughPicks(NamedTuple):
     terms: tuple[Mapping[str, float | np.ndarray], ...]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Kind:
     """A kind of table.
 

@@ -36,7 +36,7 @@ class Rows(NamedTuple):
         kernel = self.kind.kernel(columns)
         values, status = trace_rays(kernel, pack_model(model), self.route, self.keys)
         values = np.asarray(values)[[kernel.names.index(name) for name in columns]]
-        is_velocity = np.array([[self.kind.column(name).quantity is VELOCITY] for name in columns])
+        is_velocity = np.array([[self.kind.column(name).quantity == VELOCITY] for name in columns])
         missing = (status != 0) | (is_velocity & (values > NO_VELOCITY / 2))
         return np.where(missing, np.nan, values + self.shift(columns)), np.asarray(status)
 

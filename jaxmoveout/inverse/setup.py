@@ -123,7 +123,7 @@ def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Par
 
 def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Resolved:
     """They are no longer free, and get every number that rebuilding gives them."""
-    picks = [one.source for one in datasets if one.kind is PICKS]
+    picks = [one.source for one in datasets if one.kind == PICKS]
     if len(picks) != 1 or not isinstance(picks[0], Rows):
         raise InputError("the rebuilt objective needs exactly one table of picks")
     bottoms = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.reflector))

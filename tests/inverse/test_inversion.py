@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import jax
@@ -44,6 +45,12 @@ def test_an_isotropic_start_gives_the_reference_model(name, factor):
     result = jm.invert(jm.Problem(isotropic_start(model(name), factor), picks_at_origin(name)))
     assert result.converged
     assert_same_numbers(result.model, model(name), 1e-5)
+
+
+@pytest.mark.quick
+def test_a_problem_can_be_sent_to_another_process():
+    problem = jm.Problem(isotropic_start(SINGLE, 1.2), picks_at_origin("tor_single"))
+    assert_same_numbers(jm.invert(pickle.loads(pickle.dumps(problem))).model, SINGLE, 1e-5)
 
 
 def random_model(rng, layers):

@@ -63,7 +63,7 @@ def find_bottom_picks(model: Model, datasets: list[Dataset]) -> BottomPicks | No
     for kind in KINDS:
         covered = [bottom for table in tables for bottom in np.unique(table["bottom"])]
         for dataset, first in zip(datasets, firsts, strict=False):
-            if dataset.kind is kind and kind.rough_picks:
+            if dataset.kind == kind and kind.rough_picks:
                 table = _as_table(dataset, first)
                 wanted = (table["bottom"] <= len(model.layers)) & ~np.isin(table["bottom"], covered)
                 tables.append(table.select(wanted & (table["tau0_factor"] > 0)))
