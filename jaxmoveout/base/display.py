@@ -2,10 +2,10 @@
 
 import dataclasses
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from rich.text import Text
 
 class Sheet(NamedTuple):
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     title: str = ""
     notes: Sequence[str] = ()
     left: bool = False
@@ -40,7 +40,7 @@ class Sheet(NamedTuple):
         return str(self)
 
     def _repr_html_(self) -> str:
-        def row(values: Sequence[Any], tag: str) -> str:
+        def row(values: Sequence[object], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(cell(v))}</{tag}>" for v in values) + "</tr>"
 
         body = row(self.header, "th") + "".join(row(values, "td") for values in self.rows)
@@ -61,15 +61,16 @@ class Printable:
         return self._sheet()._repr_html_()
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if value is None or isinstance(value, str):
         return value or ""
-    if np.ndim(value) or np.asarray(value).dtype.kind != "f":
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind != "f":
         return str(value)
-    return "" if np.isnan(value) else f"{float(value):.5g}"
+    return "" if np.isnan(array) else f"{float(array):.5g}"
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A dataclass's numbers in one line, with large arrays by their shape."""
     if dataclasses.is_dataclass(value):
         written = {name: one for name, one in vars(value).items() if one is not None}
@@ -91,7 +92,7 @@ def describe(value: Any) -> str:
 
 
 @contextmanager
-def progress_bar(label: str, total: int, shown: bool) -> Iterator[Any]:
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances a bar on standard error by a count."""
     columns = *rich.progress.Progress.get_default_columns(), rich.progress.MofNCompleteColumn()
     console = rich.console.Console(stderr=True)

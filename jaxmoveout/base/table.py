@@ -1,12 +1,17 @@
 """Named columns of equal length."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxmoveout.base.display import Printable, Sheet
 from jaxmoveout.base.errors import InputError, suggestion
+
+Columns: TypeAlias = Mapping[str, npt.ArrayLike]  # a `Table`, or what one can be made from
+Cell: TypeAlias = float | str
+Row: TypeAlias = dict[str, Cell]
 
 
 class Table(Printable, Mapping[str, np.ndarray]):
@@ -18,7 +23,7 @@ class Table(Printable, Mapping[str, np.ndarray]):
     4
     """
 
-    def __init__(self, columns: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+    def __init__(self, columns: Columns | None = None, /, **more: npt.ArrayLike) -> None:
         given = {name: np.asarray(value) for name, value in {**(columns or {}), **more}.items()}
         try:
             arrays = np.broadcast_arrays(*given.values())
@@ -42,7 +47,11 @@ class Table(Printable, Mapping[str, np.ndarray]):
     def rows(self) -> int:
         return len(next(iter(self.values()), ()))
 
-    def select(self, rows: Any = slice(None), columns: Any = None) -> "Table":
+    def select(
+        self,
+        rows: np.ndarray | list[int] | slice = slice(None),
+        columns: Iterable[str] | None = None,
+    ) -> "Table":
         """The given rows (a mask, indices or a slice) of the given columns, or of all."""
         names = self if columns is None else [name for name in columns if name in self]
         table = Table({name: self[name][rows] for name in names})
@@ -53,13 +62,13 @@ class Table(Printable, Mapping[str, np.ndarray]):
         """The rows that share values in some columns, with those values, in sorted order."""
         codes = np.zeros(self.rows, int)
         for name in names:
-            own = np.unique(self[name], return_inverse=True)[1]
-            codes = np.unique(codes * self.rows + own, return_inverse=True)[1]
+            ranks = np.unique(self[name], return_inverse=True)[1]
+            codes = np.unique(codes * self.rows + ranks, return_inverse=True)[1]
         order = np.argsort(codes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if self.rows else ():
             yield tuple(self[name][rows[0]].item() for name in names), self.select(rows)
 
-    def row(self, index: int) -> dict[str, Any]:
+    def row(self, index: int) -> Row:
         """One row's measured values."""
         values = {name: column[index].item() for name, column in self.items()}
         return {name: value for name, value in values.items() if value == value}
@@ -89,7 +98,7 @@ def concatenate(tables: list[Table]) -> Table:
     )
 
 
-def from_rows(rows: list[dict[str, Any]]) -> Table:
+def from_rows(rows: Sequence[Mapping[str, Cell]]) -> Table:
     """A value that a row lacks is empty there."""
     names = dict.fromkeys(name for row in rows for name in row)
     return Table({name: [row.get(name, np.nan) for row in rows] for name in names})

@@ -3,17 +3,20 @@
 import json
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from jaxmoveout import InputError, write_table
 from jaxmoveout.base.files import check_writable
+from jaxmoveout.base.table import Columns
 from jaxmoveout.io.tables import table_text
 from jaxmoveout.io.text import parse_number
+from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.parallel import Client
 from jaxmoveout.plot.canvas import check_figure_path
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model.")]
@@ -42,17 +45,17 @@ def check_outputs(
             raise InputError(f"{output} is also an input, and would be lost; choose another name")
 
 
-def emit_table(table: Mapping[str, Any], output: Path | None) -> None:
+def emit_table(table: Columns, output: Path | None) -> None:
     if output:
         write_table(output, table)
     else:
         sys.stdout.write(table_text(table))
 
 
-def emit_json(content: dict[str, Any]) -> None:
+def emit_json(content: Mapping[str, object]) -> None:
     """What is not finite, such as the error of an unresolved parameter, becomes null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, dict):
             return {name: plain(one) for name, one in value.items()}
@@ -63,9 +66,10 @@ def emit_json(content: dict[str, Any]) -> None:
     print(json.dumps(plain(content), indent=1))
 
 
-def by_parameter(names: Any, **columns: Any) -> dict[str, dict[str, Any]]:
+def by_parameter(names: Iterable[str], **columns: AnyArray) -> dict[str, dict[str, AnyArray]]:
     return {
-        str(name): {key: own[k] for key, own in columns.items()} for k, name in enumerate(names)
+        str(name): {key: column[k] for key, column in columns.items()}
+        for k, name in enumerate(names)
     }
 
 
@@ -79,17 +83,17 @@ def numbers(text: str, option: str, separator: str = ",", count: int | None = No
 
 
 @contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
+def cluster(address: str | None) -> Iterator[Client | None]:
     """A Dask client, or None for the local cores."""
     if address is None:
         yield None
         return
     try:
-        from dask.distributed import Client
+        from dask.distributed import Client as DaskClient
     except ImportError:
         raise InputError("--scheduler needs Dask: install jaxmoveout[dask]") from None
     try:
-        client = Client(address, timeout=15)
+        client = DaskClient(address, timeout=15)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
     with client:

@@ -2,7 +2,7 @@
 
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import jax
 from typer import Option
@@ -11,8 +11,12 @@ import jaxmoveout as jm
 from jaxmoveout.base.display import Sheet
 from jaxmoveout.base.files import make_folder
 from jaxmoveout.io.text import write_text
-from jaxmoveout.plot.canvas import Figure, panels
+from jaxmoveout.plot.canvas import panels
 from jaxmoveout.plot.uncertainty import spectrum, spread_bars
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
 
 INPUTS = ("model.toml", "start.toml", "cmp.csv", "picks.csv")
 NOISE = "tau0=1%,p=1%,w=2%"
@@ -57,7 +61,9 @@ def demo(
     print(Sheet(["parameter", "true", "fitted", "its std", "ensemble std"], rows, title, notes))
 
 
-def _figure(folder: Path, found: jm.Feasibility, result: jm.Result, ensemble: Any) -> Figure:
+def _figure(
+    folder: Path, found: jm.Feasibility, result: jm.Result, ensemble: "xarray.Dataset"
+) -> "Figure":
     figure, axes = panels(2, 2, (12, 8))
     picks, truth = jm.read_table(folder / "picks.csv"), jm.read_model(folder / "model.toml")
     rays = jm.zero_offset(truth, picks["x"], picks["y"], picks["reflector"], picks["mode"])

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import typer
@@ -59,5 +59,5 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(2)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)

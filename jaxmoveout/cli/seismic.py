@@ -130,7 +130,9 @@ def scan(
         )
     if stack:
         stacks = [
-            replace(one, data=jm.stack(jm.nmo_correct(one, events, **mute))[None], offset=[0.0])
+            replace(
+                one, data=jm.stack(jm.nmo_correct(one, events, **mute))[None], offset=np.zeros(1)
+            )
             for one in gathers
         ]
         jm.write_gathers(stack, stacks)

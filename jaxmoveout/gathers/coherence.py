@@ -3,7 +3,7 @@
 The window runs parallel to the curve, so the wavelet is not stretched and the peak is not biased.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from jaxmoveout.gathers.semblance import QUIET
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.nonhyperbolic import is_real, natural_scales, times_at
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import solve_positive
 
@@ -30,24 +31,28 @@ class Alignment(NamedTuple):
     peak: Array  # the time from the curve to the centre of the mean trace's wavelet
 
 
-def _semblance(windows: Array, used: Array) -> Array:
+def _semblance(windows: AnyArray, used: AnyArray) -> Array:
+    """S = Σt (Σi a)² / (N·Σt Σi a²), for amplitudes a (traces, lags) on the N used traces.
+
+    After Neidell and Taner (1971), with a floor under the energy so that silence scores zero.
+    """
     windows, fold = windows * used[:, None], used.sum()
     floor = QUIET * fold * windows.shape[1]
     return (windows.sum(0) ** 2).sum() / jnp.maximum(fold * ((windows**2).sum() + floor), QUIET)
 
 
-def _along(traces: Traces, theta: Array, lags: Any) -> Array:
+def _along(traces: Traces, theta: AnyArray, lags: np.ndarray) -> Array:
     return times_at(theta, traces.offset)[:, None] + lags[None]
 
 
 @compiled()
-def curve(theta: Array, offset: Array) -> tuple[Array, Array]:
+def curve(theta: AnyArray, offset: AnyArray) -> tuple[Array, Array]:
     """Times, and their Jacobian over the coefficients."""
     return times_at(theta, offset), jax.jacfwd(times_at)(theta, offset)
 
 
 @compiled(tuned=False)
-def best_of(traces: Traces, candidates: Array, used: Array, window: float) -> Array:
+def best_of(traces: Traces, candidates: AnyArray, used: AnyArray, window: float) -> Array:
     def score(theta: Array) -> Array:
         found = _semblance(traces.linear(_along(traces, theta, window * LAGS[::2])), used)
         return jnp.where(is_real(theta), found, -1)
@@ -57,8 +62,8 @@ def best_of(traces: Traces, candidates: Array, used: Array, window: float) -> Ar
 
 @compiled()
 def climb(
-    traces: Traces, theta: Array, free: Array, used: Array, window: float, period: float
-) -> Array:
+    traces: Traces, theta: AnyArray, free: AnyArray, used: AnyArray, window: float, period: float
+) -> AnyArray:
     """Gradient ascent, scaled by the curvature that a wavelet of this period would give."""
     scale = natural_scales(theta) * free
 
@@ -83,7 +88,9 @@ def climb(
 
 
 @compiled()
-def alignment(traces: Traces, theta: Array, used: Array, window: float, period: float) -> Alignment:
+def alignment(
+    traces: Traces, theta: AnyArray, used: AnyArray, window: float, period: float
+) -> Alignment:
     times, fold = _along(traces, theta, window * LAGS), used.sum()
     windows, slopes = jax.jvp(traces.cubic, (times,), (jnp.ones_like(times),))
     mean, mean_slope = used @ windows / fold, used @ slopes / fold
@@ -98,7 +105,7 @@ def alignment(traces: Traces, theta: Array, used: Array, window: float, period: 
     )
 
 
-def _peak(trace: Array) -> Array:
+def _peak(trace: AnyArray) -> Array:
     """In periods: where a Ricker wavelet of either sign fits best, within 0.6 of the middle."""
     centres = PEAK_LAGS[20:-20]
     phase = (np.pi * (PEAK_LAGS[None] - centres[:, None])) ** 2

@@ -1,23 +1,22 @@
 """NMO correction and stack."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Columns, Row, Table
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import check_window
 from jaxmoveout.gathers.traces import Traces, pack
-from jaxmoveout.moveout.nonhyperbolic import PHI, T0, coefficients, times_at
+from jaxmoveout.moveout.nonhyperbolic import PHI, T0, Coefficients, coefficients, times_at
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 
 
-def nmo_correct(gather: Gather, events: Mapping[str, Any], stretch: float = 1.5) -> Gather:
+def nmo_correct(gather: Gather, events: Columns, stretch: float = 1.5) -> Gather:
     """The gather with the moveout of an events table removed, and zero where muted.
 
     Coefficients run linearly in time between events. If the table has several CMPs, the one with
@@ -26,7 +25,8 @@ def nmo_correct(gather: Gather, events: Mapping[str, Any], stretch: float = 1.5)
     check_window(None, stretch)
     known = np.array([coefficients(row) for row in events_at(gather, events)])
     known[:, PHI] = np.unwrap(known[:, PHI], period=np.pi)
-    theta = np.array([np.interp(gather.times, known[:, T0], column) for column in known.T])
+    t0 = Coefficients(*known.T).t0
+    theta = np.array([np.interp(gather.times, t0, column) for column in known.T])
     theta[T0] = gather.times
     corrected = _corrected(pack(gather, scaled=False), theta, stretch)
     return replace(gather, data=np.asarray(corrected)[: len(gather.data)])
@@ -37,7 +37,7 @@ def stack(gather: Gather) -> np.ndarray:
     return gather.data.sum(0) / np.maximum((gather.data != 0).sum(0), 1)
 
 
-def events_at(gather: Gather, events: Mapping[str, Any]) -> list[dict[str, Any]]:
+def events_at(gather: Gather, events: Columns) -> list[Row]:
     """The usable rows for a gather, in order of time."""
     table = Table(events)
     table.require("t0")
@@ -53,6 +53,7 @@ def events_at(gather: Gather, events: Mapping[str, Any]) -> list[dict[str, Any]]
 
 
 @compiled()
-def _corrected(traces: Traces, theta: Array, stretch: float) -> Array:
-    times = times_at(theta[:, None], traces.offset[..., None])
-    return jnp.where(times <= stretch * theta[T0][None], traces.cubic(times), 0)
+def _corrected(traces: Traces, theta: AnyArray, stretch: float) -> Array:
+    theta = theta[:, None]  # the same for every trace
+    times = times_at(theta, traces.offset[..., None])
+    return jnp.where(times <= stretch * Coefficients(*theta).t0, traces.cubic(times), 0)

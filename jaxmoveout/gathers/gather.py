@@ -1,7 +1,6 @@
 """The traces of one CMP."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,8 +23,8 @@ class Gather:
         x, y: Its midpoint in km, if known.
     """
 
-    data: Any
-    offset: Any
+    data: np.ndarray
+    offset: np.ndarray
     dt: float
     delay: float = 0.0
     cdp: int = 1

@@ -1,13 +1,12 @@
 """From events at CMPs to picks for tomography."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxmoveout.base.errors import InputError, InputWarning
-from jaxmoveout.base.table import Table, concatenate
+from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.moveout.coverage import line_azimuth
 
 NEIGHBOURS = 12
@@ -17,7 +16,7 @@ SLOPE_DISCOUNT = 3.0
 TYPICAL_ERROR = 0.002  # s, one-way
 
 
-def picks_from_events(events: Mapping[str, Any], mode: str = "P") -> Table:
+def picks_from_events(events: Columns, mode: str = "P") -> Table:
     """A picks table: events are linked from CMP to CMP, and numbered as reflectors from the top.
 
     Slopes come from a local fit to t0 across CMPs: both over an area, ``p_line`` along a line, and
@@ -35,7 +34,7 @@ def picks_from_events(events: Mapping[str, Any], mode: str = "P") -> Table:
             f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-    parts = [_picks(own, mode) for (number,), own in kept.groups("reflector") if number]
+    parts = [_picks(linked, mode) for (number,), linked in kept.groups("reflector") if number]
     picks = concatenate(parts)
     picks = picks.select(
         columns=[n for n, c in picks.items() if c.dtype.kind != "f" or np.isfinite(c).any()]
@@ -57,7 +56,7 @@ def _linked(table: Table) -> np.ndarray:
     places, cmp = np.unique(np.c_[table["x"], table["y"]], axis=0, return_inverse=True)
     order = np.lexsort((table["t0"], cmp.ravel()))
     rows = np.split(order, np.flatnonzero(np.diff(cmp.ravel()[order])) + 1)
-    counts = np.array([len(own) for own in rows])
+    counts = np.array([len(at_cmp) for at_cmp in rows])
     count = len(votes := np.bincount(counts)) - 1 - votes[::-1].argmax()
     seed = np.where(counts == count, np.hypot(*(places - places.mean(0)).T), np.inf).argmin()
     numbers, times = np.zeros(table.rows, int), np.full((len(places), count), np.nan)
@@ -65,10 +64,10 @@ def _linked(table: Table) -> np.ndarray:
     times[seed], waiting = table["t0"][rows[seed]], np.ones(len(places), bool)
     while waiting.any():
         here = np.where(waiting, distance, np.inf).argmin()
-        expected, own = times[nearest[here]], table["t0"][rows[here]]
+        expected, found = times[nearest[here]], table["t0"][rows[here]]
         times[here], waiting[here] = expected, False
-        for reflector, index in _matches(expected, own, distance[here]):
-            numbers[rows[here][index]], times[here, reflector] = reflector + 1, own[index]
+        for reflector, index in _matches(expected, found, distance[here]):
+            numbers[rows[here][index]], times[here, reflector] = reflector + 1, found[index]
         closer = (new := np.hypot(*(places - places[here]).T)) < distance
         nearest[closer], distance[closer] = here, new[closer]
     return numbers
@@ -89,7 +88,9 @@ def _picks(events: Table, mode: str) -> Table:
     blank = np.full(events.rows, np.nan)
     positions, tau0 = np.c_[events["x"], events["y"]], events["t0"] / 2
     sigma = events.get("sigma_t0", blank) / 2
-    columns = dict(x=events["x"], y=events["y"], reflector=events["reflector"], mode=mode)
+    columns: dict[str, npt.ArrayLike] = dict(
+        x=events["x"], y=events["y"], reflector=events["reflector"], mode=mode
+    )
     columns |= dict(tau0=tau0, sigma_tau0=sigma)
     spread = positions - positions.mean(0)
     along = line_azimuth(spread) if events.rows > 1 else np.nan

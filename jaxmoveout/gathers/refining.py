@@ -8,7 +8,15 @@ import numpy as np
 from jaxmoveout.gathers.coherence import alignment, best_of, climb, curve
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.coverage import SHORTEST_SPREAD, geometry_fault, rough_depth
-from jaxmoveout.moveout.nonhyperbolic import ETA, PHI, SC, SS, T0, Form, is_real, natural_scales
+from jaxmoveout.moveout.nonhyperbolic import (
+    ETA,
+    PHI,
+    T0,
+    Coefficients,
+    Form,
+    is_real,
+    natural_scales,
+)
 
 FEWEST_TRACES = 4
 CANDIDATES = 512
@@ -30,6 +38,16 @@ class Event(NamedTuple):
     shifts: np.ndarray
     peak: float
 
+    @property
+    def t0(self) -> float:
+        """Two-way, in s."""
+        return float(Coefficients(*self.theta).t0)
+
+    @property
+    def vnmo(self) -> float:
+        """In km/s, from the mean of 1/V² over azimuth."""
+        return float(Coefficients(*self.theta).w_mean ** -0.5)
+
 
 class Refiner(NamedTuple):
     traces: Traces
@@ -43,7 +61,7 @@ class Refiner(NamedTuple):
 
     def refine(self, t0: float, velocity: float, hold_t0: bool) -> Event | None:
         """Two ways up, of which the better counts: all offsets at once, and near ones first."""
-        start, found = np.r_[t0, velocity**-2.0, np.zeros(6)], []
+        start, found = _hyperbola(t0, velocity), []
         distance = np.hypot(*self.offset[:, self.live])
         near = velocity * np.sqrt((t0 + FIRST_MOVEOUT * self.period) ** 2 - t0**2)
         near = max(near, np.sort(distance)[: max(len(distance) // 5, 2 * FEWEST_TRACES)][-1])
@@ -62,7 +80,7 @@ class Refiner(NamedTuple):
     def rough(self, t0: float, velocity: float) -> Event | None:
         """The nearest hyperbola."""
         plain = self._replace(form=Form(False, False))
-        return plain._stage(np.r_[t0, velocity**-2.0, np.zeros(6)], np.inf, True, False)
+        return plain._stage(_hyperbola(t0, velocity), np.inf, True, False)
 
     def covariance(self, event: Event, hold_t0: bool, dt: float) -> np.ndarray:
         """From the scatter of the traces' own times about the curve."""
@@ -82,7 +100,8 @@ class Refiner(NamedTuple):
             # Where the moveout is clearly not hyperbolic, the bias that this causes is counted too.
             gain = answer(free | (np.arange(8) == ETA))
             bias = gain @ shifts
-            if bias[ETA] ** 2 > 6 * variance * gain[ETA] @ gain[ETA]:
+            eta_bias, eta_gain = Coefficients(*bias).eta_mean, Coefficients(*gain).eta_mean
+            if eta_bias**2 > np.dot(6 * variance * eta_gain, eta_gain):
                 covariance += np.outer(bias * free, bias * free)
         if hold_t0:
             slide = self._slide(rows, free, event.peak)
@@ -94,22 +113,23 @@ class Refiner(NamedTuple):
     ) -> Event | None:
         times, rows = jax.device_get(curve(theta, self.offset))
         distance = np.hypot(*self.offset)
-        used = (
-            self.live & (times <= min(self.stretch * theta[T0], self.end)) & (distance <= aperture)
-        )
+        latest = min(self.stretch * float(Coefficients(*theta).t0), self.end)
+        used = self.live & (times <= latest) & (distance <= aperture)
         if used.sum() < FEWEST_TRACES or (form := self._measurable(theta, used)) is None:
             return None
         free, weight = form.free & (np.arange(8) != T0), used.astype(float)
         theta = theta * (form.free | (np.arange(8) == PHI))
-        if not theta[ETA + 1 : PHI].any():
-            theta[PHI] = np.arctan2(theta[SS], theta[SC]) / 2
+        c = Coefficients(*theta)
+        if not (c.eta_split or c.eta3):
+            # η has no axes yet, so it starts from the ellipse's.
+            theta[PHI] = np.arctan2(c.w_sin, c.w_cos) / 2
         if search and any(form):
             candidates = theta + self._scatter(rows[used], theta, free)
             theta = np.array(best_of(self.traces, candidates, weight, self.window))
         theta = np.array(climb(self.traces, theta, free, weight, self.window, self.period))
         found = jax.device_get(alignment(self.traces, theta, weight, self.window, self.period))
         moved = theta + self._slide(rows[used], form.free, found.peak)
-        if not hold_t0 and moved[T0] > 0 and is_real(moved):
+        if not hold_t0 and Coefficients(*moved).t0 > 0 and is_real(moved):
             theta = moved
         scores = float(found.semblance), float(found.power)
         return Event(
@@ -140,3 +160,8 @@ class Refiner(NamedTuple):
         change, moving = np.zeros(8), free & (np.arange(8) != PHI)
         change[moving] = np.linalg.lstsq(rows[:, moving], np.full(len(rows), shift), 1e-6)[0]
         return change
+
+
+def _hyperbola(t0: float, velocity: float) -> np.ndarray:
+    """The coefficients of t² = t0² + x²/V²."""
+    return np.array(Coefficients(t0=t0, w_mean=velocity**-2.0))

@@ -3,21 +3,22 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
 from jaxmoveout.base.errors import InputError, InputWarning, require_float64
-from jaxmoveout.base.table import Table, from_rows
+from jaxmoveout.base.table import Row, Table, from_rows
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.refining import FEWEST_TRACES, Event, Refiner
 from jaxmoveout.gathers.semblance import check_window, half_window, panel
 from jaxmoveout.gathers.traces import dominant_period, pack, without_hiss
+from jaxmoveout.media.roles import Number
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
-from jaxmoveout.moveout.nonhyperbolic import T0, Form, S, form_named, report
-from jaxmoveout.numerics.parallel import run_chunks
+from jaxmoveout.moveout.nonhyperbolic import Form, form_named, report
+from jaxmoveout.numerics.parallel import Client, run_chunks
 
 TRIAL_VELOCITIES = 100
 MOST_CANDIDATES = 60
@@ -54,7 +55,7 @@ def scan(
     stretch: float | None = None,
     min_semblance: float = 0.15,
     progress: bool = True,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Table:
     """An events table: each event's moveout, semblance and standard deviations at each CMP.
 
@@ -122,9 +123,10 @@ def _table(results: list[list[dict] | str], form: Form) -> Table:
 def _scan_gather(settings: Settings, gather: Gather) -> list[dict] | str:
     """The rows of a gather's events, or why it can have none."""
     packed, form = pack(without_hiss(gather, settings.period)), settings.form
-    if not packed.live.any():
+    offset, live = np.asarray(packed.offset), np.asarray(packed.live)
+    if not live.any():
         return f"CMP {gather.cdp}: every trace is dead"
-    if fault := geometry_fault(packed.offset.T[packed.live], Form(False, False)):
+    if fault := geometry_fault(offset.T[live], Form(False, False)):
         return (
             f"CMP {gather.cdp}: {fault}; if the offsets stand elsewhere, say --header offset=BYTE"
         )
@@ -132,13 +134,11 @@ def _scan_gather(settings: Settings, gather: Gather) -> list[dict] | str:
         return (
             f"CMP {gather.cdp}: without coordinates there is only one azimuth; use hyperbola or eta"
         )
-    if fault := geometry_fault(packed.offset.T[packed.live], form):
+    if fault := geometry_fault(offset.T[live], form):
         return f"CMP {gather.cdp}: {fault}"
     traces = jax.device_put(packed)
     window, period, stretch = settings.window, settings.period, settings.stretch
-    refiner = Refiner(
-        traces, packed.offset, packed.live, gather.times[-1], form, window, period, stretch
-    )
+    refiner = Refiner(traces, offset, live, gather.times[-1], form, window, period, stretch)
     # A hyperbola follows anisotropic events only over moderate offsets.
     near = min(stretch, 1.35) if any(form) else stretch
     coarse = jax.device_get(
@@ -159,7 +159,7 @@ def _scan_gather(settings: Settings, gather: Gather) -> list[dict] | str:
             weight * (strength > (6 if any(form) else 10)), round(0.6 * period / gather.dt)
         )
         events = _find(refiner, settings, zip(gather.times[peaks], speed[peaks], strict=True))
-        picks: list = [(event.theta[T0], event) for event in events]
+        picks: list = [(event.t0, event) for event in events]
     else:
         picks = [(t, at(_followed(t, gather, weight, settings.follow))) for t in settings.t0]
     place = dict(cdp=gather.cdp, x=gather.x, y=gather.y)
@@ -171,7 +171,7 @@ def _followed(time: float, gather: Gather, weight: np.ndarray, follow: float) ->
     return gather.times[nearby.argmax()] if follow and nearby.any() else time
 
 
-def _significance(semblance: Any, fold: Any) -> Any:
+def _significance(semblance: Number, fold: Number) -> np.ndarray:
     """About −ln of the chance that noise, with 2.4 independent samples a window, gives this."""
     return -1.2 * np.maximum(fold - 1, 0) * np.log1p(-np.minimum(semblance, 0.999))
 
@@ -190,14 +190,14 @@ def _find(
     refiner: Refiner, settings: Settings, candidates: Iterator[tuple[float, float]]
 ) -> list[Event]:
     """Candidates (t0, velocity) come strongest first, so later ones can be tested as echoes."""
-    (low, high), found = settings.velocities[[0, -1]], list[Event]()
+    (low, high), found = settings.velocities[[0, -1]].tolist(), list[Event]()
     for t0, velocity in candidates:
         rough = refiner.rough(t0, velocity)
         promising = rough and _significance(rough.semblance, rough.used.sum()) > 8
         if rough and promising and _is_distinct(rough, found, settings.period):
             event = refiner.refine(t0, velocity, hold_t0=False)
             sound = event and _is_coherent(event) and event.semblance >= settings.least
-            found += [event] if event and sound and low <= event.theta[S] ** -0.5 <= high else []
+            found += [event] if event and sound and low <= event.vnmo <= high else []
     kept: list[Event] = []
     for event in sorted(found, key=lambda event: -event.power * event.used.sum()):
         if (
@@ -205,7 +205,7 @@ def _find(
             and event.power > FAINTEST * (kept or [event])[0].power
         ):
             kept.append(event)
-    return sorted(kept, key=lambda event: event.theta[T0])
+    return sorted(kept, key=lambda event: event.t0)
 
 
 def _is_distinct(event: Event, others: list[Event], period: float) -> bool:
@@ -225,20 +225,18 @@ def _row(
     time: float,
     event: Event | None,
     hold: bool,
-) -> dict[str, Any]:
+) -> Row:
     if event is None:
         return dict(t0=time, status="few-traces")
     offset, (low, high) = refiner.offset[:, event.used].T, settings.velocities[[0, -1]]
-    row: dict[str, Any] = report(
-        event.form, event.theta, refiner.covariance(event, hold, gather.dt)
-    )
+    values = report(event.form, event.theta, refiner.covariance(event, hold, gather.dt))
     faults = {
         "weak": not _is_coherent(event),
-        "out-of-range": not low <= row["vnmo"] <= high,
+        "out-of-range": not low <= values["vnmo"] <= high,
         "few-azimuths": event.form.azimuthal != settings.form.azimuthal,
         "short-spread": event.form != settings.form,
         "ok": True,
     }
-    row |= dict(semblance=event.semblance, max_offset=np.hypot(*offset.T).max())
-    row |= dict(line_azimuth=line_azimuth(offset) if gather.offset.ndim == 2 else np.nan)
-    return row | dict(status=next(name for name, found in faults.items() if found))
+    values |= dict(semblance=event.semblance, max_offset=np.hypot(*offset.T).max())
+    values |= dict(line_azimuth=line_azimuth(offset) if gather.offset.ndim == 2 else np.nan)
+    return {**values, "status": next(name for name, found in faults.items() if found)}

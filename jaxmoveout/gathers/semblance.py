@@ -10,7 +10,7 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.traces import MARGIN, Traces, dominant_period, pack
-from jaxmoveout.numerics.arrays import ArrayLike
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike
 from jaxmoveout.numerics.compiling import compiled
 
 QUIET = 1e-5  # of the gather's mean power: less than this has no semblance
@@ -50,7 +50,7 @@ def half_window(window: float, dt: float) -> int:
 
 
 @compiled("half", tuned=False)  # lookups run three times as fast with XLA's own settings
-def panel(traces: Traces, velocities: Array, stretch: float, half: int) -> Panel:
+def panel(traces: Traces, velocities: AnyArray, stretch: float, half: int) -> Panel:
     """Times are counted in samples here, in float32."""
     single, (count, width) = jnp.float32, traces.data.shape
     first = jnp.asarray(traces.delay / traces.dt, single)

@@ -1,7 +1,6 @@
 """A gather as the fixed-size float32 arrays that the semblance kernels read."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.media.roles import Number
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.pytree import pytree
 
@@ -18,24 +19,23 @@ MARGIN = 3  # zeros at each end of a trace, which every time outside the record 
 
 @pytree
 class Traces:
-    data: Any  # (traces, samples + 2·MARGIN), scaled to an rms of 1; dead traces pad it
-    offset: Any  # (2, traces)
-    live: Any
-    delay: Any
-    dt: Any
+    data: AnyArray  # (traces, samples + 2·MARGIN), scaled to an rms of 1; dead traces pad it
+    offset: AnyArray  # (2, traces)
+    live: AnyArray
+    delay: Number
+    dt: Number
 
     @property
     def samples(self) -> int:
         return self.data.shape[1] - 2 * MARGIN
 
     @property
-    def end(self) -> Array:
+    def end(self) -> Number:
         return self.delay + self.dt * (self.samples - 1)
 
     def look_up(self, index: Array) -> Array:
-        return (
-            self.data.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        samples = jnp.ravel(self.data)
+        return samples.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def linear(self, times: Array) -> Array:
         """Amplitudes at times (traces, ...)."""

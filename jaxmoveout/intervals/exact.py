@@ -22,7 +22,8 @@ from jaxmoveout.media.isotropic import Isotropic
 from jaxmoveout.media.orthorhombic import Orthorhombic
 from jaxmoveout.media.ti import TI
 from jaxmoveout.moveout.effective import layer_coefficients
-from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, Form, S, times_at
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, times_at
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.parameters.vector import Parameters
@@ -50,7 +51,7 @@ def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> l
     elif any(time_errors(one.times) is None for one in reflections):  # type: ignore[arg-type]
         covariance *= result.chi2 / max(result.freedom, 1)
     return [
-        Estimate(own * form.free, errors) for own, errors in zip(theta, covariance, strict=True)
+        Estimate(layer * form.free, errors) for layer, errors in zip(theta, covariance, strict=True)
     ]
 
 
@@ -82,9 +83,7 @@ def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Mod
         )
         theta = one.effective.theta if np.isnan(theta).any() else theta
         medium = _elliptical(form, theta, vs_vp)
-        depth += (
-            medium.vp0 * (one.effective.theta[T0] - (above.effective.theta[T0] if above else 0)) / 2
-        )
+        depth += float(medium.vp0) * (one.t0 - (above.t0 if above else 0)) / 2
         layers.append(Layer(medium, Plane(depth)))
         ties[f"layer{n}.vs0"], above = f"{vs_vp!r} * layer{n}.vp0", one
         if form.azimuthal and not form.quartic:
@@ -93,22 +92,26 @@ def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Mod
 
 
 def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Isotropic | TI | Orthorhombic:
-    """A medium with the NMO ellipse of ``theta``, and with every η zero."""
-    radius = np.hypot(theta[SC], theta[SS])
-    vp0 = float(theta[S] + radius) ** -0.5
+    """A medium with the NMO ellipse of ``theta``, and with every η zero.
+
+    1/V² spans w_mean ± radius. vp0 is the slow velocity, and vfast² = vp0²·(1 + 2δ1).
+    """
+    c = Coefficients(*theta)
+    radius = np.hypot(c.w_cos, c.w_sin)
+    vp0 = float(c.w_mean + radius) ** -0.5
     if not form.azimuthal:
         return TI(vp0, vs_vp * vp0, epsilon=0.0) if form.quartic else Isotropic(vp0, vs_vp * vp0)
-    delta = min(float(radius / (theta[S] - radius)), 0.5)
-    slow = float(np.degrees(np.arctan2(theta[SS], theta[SC])) / 2)
+    delta = min(float(radius / (c.w_mean - radius)), 0.5)
+    slow = float(np.degrees(np.arctan2(c.w_sin, c.w_cos)) / 2)
     epsilon2 = 0.0 if form.quartic else None
     return Orthorhombic(vp0, vs_vp * vp0, delta, epsilon2, delta, delta3=delta, x1_azimuth=slow)
 
 
 @compiled()
-def _coefficients(parameters: Parameters, x: Array) -> tuple[Array, Array]:
+def _coefficients(parameters: Parameters, x: AnyArray) -> tuple[Array, Array]:
     """(layers, 8), and their Jacobian over the scaled parameters."""
 
-    def at(x: Array) -> Array:
+    def at(x: AnyArray) -> Array:
         return layer_coefficients(parameters.model(x))
 
     return at(x), jax.jacfwd(at)(x)

@@ -1,13 +1,21 @@
 """Least-squares fits of the moveout equations to times."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.moveout.nonhyperbolic import PHI, Form, is_real, natural_scales, times_at
+from jaxmoveout.moveout.nonhyperbolic import (
+    PHI,
+    Coefficients,
+    Form,
+    is_real,
+    natural_scales,
+    times_at,
+)
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import padded_rows
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import solve_positive
@@ -44,7 +52,7 @@ def fit_times(
     weight[len(time) :] = 0
     data = form.free, padded_rows(offset).T, padded_rows(time), weight
     turns = np.arange(4 if form.free[PHI] else 1) * np.pi / 8
-    starts = [np.r_[np.sqrt(start), growth, np.zeros(5), phi] for phi in turns]
+    starts = [np.array(Coefficients(t0=np.sqrt(start), w_mean=growth, phi=phi)) for phi in turns]
     fits = [jax.device_get(_fit(theta, *data)) for theta in starts]
     theta, covariance, cost, outcome = min(fits, key=lambda fit: fit[2])
     if outcome != Outcome.CONVERGED:
@@ -54,7 +62,7 @@ def fit_times(
     )
 
 
-def unit_covariance(theta: Array, free: Any, jacobian: Array) -> Array:
+def unit_covariance(theta: AnyArray, free: AnyArray, jacobian: AnyArray) -> Array:
     """(JᵀJ)⁻¹ over the free coefficients. A faint prior bounds φ1 where η is the same all round."""
     scale = natural_scales(theta) * free
     scaled = jacobian * scale[None]
@@ -64,7 +72,9 @@ def unit_covariance(theta: Array, free: Any, jacobian: Array) -> Array:
 
 
 @compiled()
-def _fit(start: Array, free: Array, offset: Array, time: Array, weight: Array) -> tuple:
+def _fit(
+    start: AnyArray, free: AnyArray, offset: AnyArray, time: AnyArray, weight: AnyArray
+) -> tuple:
     scale, unbounded = natural_scales(start), jnp.full(8, jnp.inf)
     objective = Objective(weight, weight > 0, free, -unbounded, unbounded, 4.0, 200)
 
@@ -75,7 +85,7 @@ def _fit(start: Array, free: Array, offset: Array, time: Array, weight: Array) -
         status = jnp.zeros(len(time), int)
         return Linear(predict(x), status, jax.jacfwd(predict)(x), is_real(x * scale))
 
-    state = solve(linearize, objective, start / scale, time)
+    state = solve(linearize, objective, jnp.divide(start, scale), jnp.asarray(time))
     theta = state.best.x * scale
     jacobian = jax.jacfwd(times_at)(theta, offset) * weight[:, None]
     return theta, unit_covariance(theta, free, jacobian), state.best.cost, state.outcome

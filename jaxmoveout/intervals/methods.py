@@ -9,16 +9,17 @@ from jax.tree_util import Partial
 from jaxmoveout.intervals.fits import Estimate, fit_times, unit_covariance
 from jaxmoveout.intervals.reflections import Reflection, time_errors
 from jaxmoveout.moveout.effective import dix_interval
-from jaxmoveout.moveout.nonhyperbolic import Form, S, times_at
-from jaxmoveout.numerics.batching import padded_rows
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, times_at
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.traveltimes.shared_legs import strip_legs
+from jaxmoveout.traveltimes.shared_legs import Arrivals, strip_legs
 from jaxmoveout.traveltimes.time_surface import fit_surface, trace_ends, trace_slopes
 
 
 def by_dix(form: Form, top: Reflection, bottom: Reflection) -> Estimate:
     theta, gains = jax.device_get(_dix(top.effective.theta, bottom.effective.theta))
-    if not theta[S] > np.hypot(*theta[S + 1 : S + 3]):
+    c = Coefficients(*theta)
+    if not c.w_mean > np.hypot(c.w_cos, c.w_sin):
         return Estimate.failed("no-real-velocity")
     return Estimate(theta * form.free, _propagated(gains, top, bottom))
 
@@ -45,8 +46,8 @@ def by_vils_on_times(form: Form, top: Reflection, bottom: Reflection) -> Estimat
             np.isnan(slopes), fit_surface(bottom.nearby, pure=True).slopes(ends), slopes
         )
     overburden = fit_surface(top.times, pure=True, lateral=False)
-    keys = padded_rows(np.c_[ends, slopes, bottom.times["time"]]).T
-    stripped, partners = jax.device_get(strip_legs(overburden.surface, keys))
+    target = Arrivals.padded(ends, slopes, bottom.times["time"])
+    stripped, partners = jax.device_get(strip_legs(overburden.surface, target))
     good = np.isfinite(stripped.time) & overburden.covers(partners.T).reshape(2, -1).all(0)
     rows, sigma = np.flatnonzero(good[: len(ends)]), time_errors(bottom.times)
     offset = (stripped.receiver - stripped.source).T[rows]
@@ -67,7 +68,7 @@ def _propagated(gains: tuple, *reflections: Reflection) -> np.ndarray:
 
 
 @compiled()
-def _dix(top: Array, bottom: Array) -> tuple[Array, tuple]:
+def _dix(top: AnyArray, bottom: AnyArray) -> tuple[Array, tuple]:
     return dix_interval(top, bottom), jax.jacfwd(dix_interval, (0, 1))(top, bottom)
 
 
@@ -76,21 +77,27 @@ def _equation(theta: Array, ends: Array) -> Array:
 
 
 @compiled()
-def _interval_moveout(top: Array, bottom: Array, spread: Array) -> tuple[Array, Array]:
+def _interval_moveout(top: AnyArray, bottom: AnyArray, spread: AnyArray) -> tuple[Array, Array]:
     time, slope = jax.vmap(jax.value_and_grad(times_at, 1), (None, 1), (0, 1))(bottom, spread)
-    keys = jnp.concatenate([-spread / 2, spread / 2, -slope, slope, time[None]])
-    found, _ = strip_legs(Partial(_equation, top), keys)
+    target = Arrivals(-spread / 2, spread / 2, -slope, slope, time)
+    found, _ = strip_legs(Partial(_equation, top), target)
     return found.receiver - found.source, found.time
 
 
 @compiled()
-def _vils_gains(theta: Array, free: Array, top: Array, bottom: Array, spread: Array) -> tuple:
-    """How the fitted interval coefficients answer those of the top and of the bottom."""
+def _vils_gains(
+    theta: AnyArray, free: AnyArray, top: AnyArray, bottom: AnyArray, spread: AnyArray
+) -> tuple:
+    """How the fitted interval coefficients answer those of the top and of the bottom.
 
-    def misfit(theta: Array, top: Array, bottom: Array) -> Array:
+    Each gain (8, 8) is −(JᵀJ)⁻¹·Jᵀ·K, where J and K are the misfit's Jacobians over the interval's
+    coefficients and over that event's.
+    """
+
+    def misfit(theta: AnyArray, top: AnyArray, bottom: AnyArray) -> Array:
         offset, time = _interval_moveout(top, bottom, spread)
         return jnp.nan_to_num(time - times_at(theta, jnp.nan_to_num(offset)))
 
-    own, *others = jax.jacfwd(misfit, (0, 1, 2))(theta, top, bottom)
-    solve = -unit_covariance(theta, free, own) @ own.T
+    jacobian, *others = jax.jacfwd(misfit, (0, 1, 2))(theta, top, bottom)
+    solve = -unit_covariance(theta, free, jacobian) @ jacobian.T
     return tuple(solve @ other for other in others)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError, InputWarning
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Cell, Row, Table
 from jaxmoveout.intervals.fits import Estimate, fit_times, unit_covariance
 from jaxmoveout.moveout.coverage import SHORTEST_SPREAD, geometry_fault, rough_depth
-from jaxmoveout.moveout.nonhyperbolic import T0, Form, coefficients, times_at
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, coefficients, times_at
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.traveltimes.time_surface import trace_ends
 
@@ -23,11 +24,16 @@ NEIGHBOURS = 9  # CMPs whose times give a dipping target's slopes
 
 
 class Reflection(NamedTuple):
-    label: Any
+    label: Cell
     effective: Estimate
     max_offset: float
     times: Table | None = None  # at this CMP
     nearby: Table | None = None  # at this one and its neighbours
+
+    @property
+    def t0(self) -> float:
+        """Two-way, in s."""
+        return float(Coefficients(*self.effective.theta).t0)
 
     def sampled(self, form: Form) -> np.ndarray:
         """Offsets (2, traces) that stand for the spread."""
@@ -36,7 +42,7 @@ class Reflection(NamedTuple):
         return np.stack([distance * np.cos(angle), distance * np.sin(angle)]).reshape(2, -1)
 
 
-CmpReflections = tuple[dict[str, Any], list[Reflection]]
+CmpReflections = tuple[Row, list[Reflection]]
 
 
 def offsets(times: Table) -> np.ndarray:
@@ -135,13 +141,13 @@ def _with_inputs(table: Table, form: Form) -> Table:
     return table
 
 
-def _picked(form: Form, row: dict[str, Any], names: list[str], label: int) -> Reflection:
+def _picked(form: Form, row: Row, names: list[str], label: int) -> Reflection:
     values = {name: np.float64(row[name]) for name in names}
     sigmas = {name: np.float64(row.get(f"sigma_{name}", 0.0)) for name in names}
     theta = np.array(coefficients(values))
-    reach = row.get("max_offset", rough_depth(theta) * (1 + form.quartic))
+    reach = float(row.get("max_offset", rough_depth(theta) * (1 + form.quartic)))
     found = Reflection(row.get("reflector", label), Estimate(theta, np.zeros((8, 8))), reach)
-    if any(sigmas.values()) and theta[T0] > 0:
+    if any(sigmas.values()) and found.t0 > 0:
         spread = found.sampled(form) if "max_offset" in row else None
         covariance = np.asarray(_covariance(values, sigmas, form.free, spread))
         found = found._replace(effective=Estimate(theta, covariance))
@@ -149,10 +155,10 @@ def _picked(form: Form, row: dict[str, Any], names: list[str], label: int) -> Re
 
 
 @compiled()
-def _covariance(values: dict, sigmas: dict, free: Array, spread: Array | None) -> Array:
+def _covariance(values: dict, sigmas: dict, free: AnyArray, spread: AnyArray | None) -> Array:
     """A table has no correlations, but those of a fit follow from its spread."""
     theta = jnp.array(coefficients(values))
-    columns = jax.jacfwd(lambda own: jnp.array(coefficients(own)))(values)
+    columns = jax.jacfwd(lambda event: jnp.array(coefficients(event)))(values)
     sigma = jnp.sqrt(sum((columns[name] * sigmas[name]) ** 2 for name in values))
     if spread is None:
         return jnp.diag(sigma**2)

@@ -2,13 +2,13 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning, require_float64, suggestion
-from jaxmoveout.base.table import Table, from_rows
+from jaxmoveout.base.table import Columns, Row, Table, from_rows
 from jaxmoveout.intervals.exact import by_ray_tracing
 from jaxmoveout.intervals.fits import Estimate
 from jaxmoveout.intervals.methods import by_dix, by_vils_on_moveout, by_vils_on_times
@@ -20,12 +20,12 @@ from jaxmoveout.intervals.reflections import (
     offsets,
 )
 from jaxmoveout.moveout.coverage import line_azimuth
-from jaxmoveout.moveout.nonhyperbolic import T0, Form, form_named, report
+from jaxmoveout.moveout.nonhyperbolic import Form, form_named, report
 
 METHODS = ("vils", "dix", "exact")
 
 
-def fit_moveout(times: Mapping[str, Any], moveout: str = "eta") -> Table:
+def fit_moveout(times: Columns, moveout: str = "eta") -> Table:
     """An events table, from a least-squares fit of a moveout equation to each CMP's P-wave times.
 
     ``moveout`` is ``hyperbola``, ``ellipse``, ``eta`` or ``orthorhombic``. Standard deviations
@@ -45,7 +45,7 @@ def fit_moveout(times: Mapping[str, Any], moveout: str = "eta") -> Table:
 
 
 def strip(
-    table: Mapping[str, Any],
+    table: Columns,
     moveout: str | None = None,
     method: Literal["vils", "dix", "exact"] | None = None,
     *,
@@ -96,7 +96,7 @@ def strip(
             found = {id(b): pairwise(form, a, b) for a, b in zip(sound, sound[1:], strict=False)}
         for one in reflections:
             estimate = found.get(id(one), _alone(one, sound))
-            values = report(form, *estimate[:2]) | dict(t0_bottom=one.effective.theta[T0])
+            values = report(form, *estimate[:2]) | dict(t0_bottom=one.t0)
             rows.append(place | dict(layer=one.label) | values | dict(status=estimate.status))
     return _checked(rows)
 
@@ -105,14 +105,14 @@ def _in_order(reflections: list[Reflection]) -> Iterator[Reflection]:
     """Those that bound a layer of some thickness."""
     latest = 0.0
     for one in reflections:
-        if one.effective.theta[T0] > latest:
-            latest = one.effective.theta[T0]
+        if one.t0 > latest:
+            latest = one.t0
             yield one
 
 
 def _alone(one: Reflection, sound: list[Reflection]) -> Estimate:
     """The first layer, or a pick at time zero, has nothing above it to strip."""
-    is_first = one.effective.theta[T0] == 0 or (sound and one is sound[0])
+    is_first = one.t0 == 0 or (sound and one is sound[0])
     return (
         one.effective
         if is_first or one.effective.status != "ok"
@@ -120,7 +120,7 @@ def _alone(one: Reflection, sound: list[Reflection]) -> Estimate:
     )
 
 
-def _checked(rows: list[dict[str, Any]]) -> Table:
+def _checked(rows: list[Row]) -> Table:
     if failed := Counter(row["status"] for row in rows if row["status"] != "ok"):
         warnings.warn(f"rows with no answer: {dict(failed)}", InputWarning, stacklevel=3)
     table = from_rows(rows)

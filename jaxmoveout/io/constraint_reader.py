@@ -11,7 +11,7 @@ from jaxmoveout.io.model_reader import INTERFACE_KEYS, MEDIUM_KEYS, parse_model
 from jaxmoveout.io.toml_text import Section, read_toml
 from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 
-_OWN_NAME = re.compile(rf"(?<![\w.])({'|'.join([*MEDIUM_KEYS, *INTERFACE_KEYS, 'bottom'])})\b")
+_BARE_NAME = re.compile(rf"(?<![\w.])({'|'.join([*MEDIUM_KEYS, *INTERFACE_KEYS, 'bottom'])})\b")
 
 
 def read_constraints(path: PathLike) -> Constraints:
@@ -26,8 +26,8 @@ def parse_constraints(file: Section, model: Model) -> Constraints:
     parts["surface"] = file.table("surface")
     free, fixed, tables = list[str](), list[str](), dict[str, dict](prior={}, bounds={}, ties={})
     for owner, section in parts.items():
-        own = _own_constraints(owner, section)
-        for key, value in own.items():
+        stated = _stated_constraints(owner, section)
+        for key, value in stated.items():
             with (
                 section.blamed(key.rstrip("s") if key == "ties" else key),
                 warnings.catch_warnings(),
@@ -35,19 +35,21 @@ def parse_constraints(file: Section, model: Model) -> Constraints:
                 warnings.simplefilter("ignore")
                 if value:
                     resolve_constraints(model, Constraints(**{key: value}))
-        free += own["free"] if own["free"] is not None else [owner] * (owner != "surface")
-        fixed += own["fixed"]
+        free += stated["free"] if stated["free"] is not None else [owner] * (owner != "surface")
+        fixed += stated["fixed"]
         for key, table in tables.items():
-            table |= own[key]
+            table |= stated[key]
     return Constraints(free, fixed, **tables)
 
 
-def _own_constraints(owner: str, section: Section) -> dict[str, Any]:
+def _stated_constraints(owner: str, section: Section) -> dict[str, Any]:
+    """Keywords for `Constraints`, from one part's table."""
+
     def names(key: str) -> list[str] | None:
         given = section.texts(key)
         return None if given is None else [f"{owner}.{name.lower()}" for name in given]
 
-    def prior(table: Section, key: str) -> Any:
+    def prior(table: Section, key: str) -> float | tuple[float | None, float | None] | None:
         if not isinstance(table.entries[key], dict):
             return table.number(key)
         given = table.table(key)
@@ -56,7 +58,7 @@ def _own_constraints(owner: str, section: Section) -> dict[str, Any]:
         return given.number("mean"), given.number("std")
 
     def tie(table: Section, key: str) -> str:
-        return _OWN_NAME.sub(lambda found: f"{owner}.{found[0]}", str(table.text(key)))
+        return _BARE_NAME.sub(lambda found: f"{owner}.{found[0]}", str(table.text(key)))
 
     def bounds(table: Section, key: str) -> tuple:
         return tuple(table.array(key, (2,), finite=False).tolist())
@@ -64,9 +66,10 @@ def _own_constraints(owner: str, section: Section) -> dict[str, Any]:
     readers = {"prior": ("prior", prior), "bounds": ("bounds", bounds), "ties": ("tie", tie)}
     return {"free": names("free"), "fixed": names("fixed") or []} | {
         field: {
-            f"{owner}.{name}": read(table, key) for name, table, key in _leaves(section.table(own))
+            f"{owner}.{name}": read(table, key)
+            for name, table, key in _leaves(section.table(heading))
         }
-        for field, (own, read) in readers.items()
+        for field, (heading, read) in readers.items()
     }
 
 

@@ -4,9 +4,10 @@ import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import overload
 
 import numpy as np
+import segyio
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.files import PathLike
@@ -55,7 +56,12 @@ def read_gathers(
 
 class _GatherFile(Sequence[Gather]):
     def __init__(
-        self, file: Any, path: Path, layout: Layout, headers: Headers, numbers: np.ndarray
+        self,
+        file: segyio.SegyFile,
+        path: Path,
+        layout: Layout,
+        headers: Headers,
+        numbers: np.ndarray,
     ) -> None:
         self._file, self._source, self._path, self._layout = file, str(path), path.resolve(), layout
         self._headers, self._numbers = headers, numbers
@@ -66,7 +72,13 @@ class _GatherFile(Sequence[Gather]):
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Gather: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Gather]: ...
+
+    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         rows, headers = self._rows[index], self._headers
@@ -100,10 +112,11 @@ class _GatherFile(Sequence[Gather]):
 def _on_one_axis(data: np.ndarray, delays: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
     if not np.ptp(delays):
         return data, float(delays[0])
-    shifts, own = (delays - delays.min()) / dt, np.arange(data.shape[1])
+    shifts, samples = (delays - delays.min()) / dt, np.arange(data.shape[1])
     axis = np.arange(data.shape[1] + min(int(np.ceil(shifts.max())), 65536))
     moved = [
-        np.interp(axis - shift, own, trace, 0, 0) for trace, shift in zip(data, shifts, strict=True)
+        np.interp(axis - shift, samples, trace, 0, 0)
+        for trace, shift in zip(data, shifts, strict=True)
     ]
     return np.array(moved), float(delays.min())
 
@@ -130,9 +143,9 @@ def _sort(headers: Headers, bin_size: float | None, supergather: int, source: st
         return numbers
     groups = supergathers(places, supergather)
     middle = {
-        group: own[len(own) // 2]
+        group: members[len(members) // 2]
         for group in np.unique(groups)
-        for own in [labels[groups == group]]
+        for members in [labels[groups == group]]
     }
     return np.array([middle[group] for group in groups])[which]
 

@@ -48,8 +48,10 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
                 POSITIONS[name] for name in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y", "offset")
             ]
             numbers = np.round(np.c_[_ends(gather) * divisor, 1000 * distance]).astype(int).tolist()
-            for trace, own in zip(data, numbers, strict=True):
-                file.header[index] = shared | dict(zip(names, own, strict=True)) | {1: index + 1}
+            for trace, geometry in zip(data, numbers, strict=True):
+                file.header[index] = (
+                    shared | dict(zip(names, geometry, strict=True)) | {1: index + 1}
+                )
                 file.trace[index] = trace
                 index += 1
 

@@ -2,10 +2,12 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import tomlkit
+import tomlkit.items
 
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
@@ -18,6 +20,11 @@ from jaxmoveout.io.text import write_text
 from jaxmoveout.media.roles import STIFFNESS
 from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, key, owner, role_of
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+T = TypeVar("T")
 
 
 def write_model(
@@ -42,18 +49,18 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     if full.origin is not None:
         document["origin"] = _plain(full.origin)
 
-    def part(name: str, entries: dict[str, Any]) -> Any:
-        table: Any = tomlkit.table()
+    def part(name: str, entries: dict[str, object]) -> tomlkit.items.Table:
+        table = tomlkit.table()
         for field, value in (entries | _constraints(name, resolved, entries)).items():
-            table[field] = _item(value)
+            table[field] = item = _item(value)
             if comment := _errors(f"{name}.{field}", std):
-                table.value.item(field).comment(comment)
+                item.comment(comment)
         return table
 
     document.add(tomlkit.nl())
     parts: dict[str, list] = {"layer": [], "block": [], "interface": [], "path": []}
     for n, (given, layer) in enumerate(zip(model.layers, full.layers, strict=True), 1):
-        bottom = given.bottom and _fields(layer.bottom)
+        bottom = given.bottom and layer.bottom and _fields(layer.bottom)
         entries = {
             "name": layer.name,
             **_fields(layer.medium),
@@ -78,22 +85,22 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     return tomlkit.dumps(document).rstrip() + "\n"
 
 
-def _fields(owner: Any) -> dict[str, Any]:
+def _fields(owner: "DataclassInstance") -> dict[str, object]:
     return _present({f.name: _plain(getattr(owner, f.name)) for f in dataclasses.fields(owner)})
 
 
-def _present(entries: dict[str, Any]) -> dict[str, Any]:
+def _present(entries: dict[str, object]) -> dict[str, object]:
     return {
         name: value for name, value in entries.items() if value is not None and value is not False
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> float | str | list | None:
     array = np.asarray(value)
     return (array.astype(float) if array.dtype.kind in "iuf" else array).tolist()
 
 
-def _item(value: Any) -> Any:
+def _item(value: Any) -> tomlkit.items.Item:
     if isinstance(value, dict):
         table = tomlkit.inline_table()
         table.update({name: _item(one) for name, one in value.items()})
@@ -110,14 +117,19 @@ def _errors(name: str, std: dict[str, float]) -> str:
     return text(std[name]) if name in std else ", ".join(inner)
 
 
-def _constraints(name: str, resolved: Resolved, entries: dict[str, Any]) -> dict[str, Any]:
-    def own(table: Any) -> dict[str, Any]:
+def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> dict[str, object]:
+    def of_part(table: Mapping[str, T]) -> dict[str, T]:
         return {n.removeprefix(f"{name}."): value for n, value in table.items() if owner(n) == name}
 
     layout, values = flatten(resolved.model)
-    numbers, free = own(by_name(layout.names, values)), list(own(dict.fromkeys(resolved.free)))
-    ties = {target: rule for target, rule in own(resolved.ties).items() if isinstance(rule, str)}
-    for target in own(resolved.ties).keys() - ties.keys():
+    numbers, free = (
+        of_part(by_name(layout.names, values)),
+        list(of_part(dict.fromkeys(resolved.free))),
+    )
+    ties = {
+        target: rule for target, rule in of_part(resolved.ties).items() if isinstance(rule, str)
+    }
+    for target in of_part(resolved.ties).keys() - ties.keys():
         message = f"the tie of {name}.{target} is a Python function, so it is written as fixed"
         warnings.warn(message, InputWarning, stacklevel=2)
     fixed = [n for n in numbers if n not in free and n not in ties and role_of(n).scale]
@@ -127,9 +139,9 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, Any]) -> dict
         "fixed": fixed,
         "prior": {
             n: std if mean == numbers[n] else {"mean": mean, "std": std}
-            for n, (mean, std) in own(resolved.prior).items()
+            for n, (mean, std) in of_part(resolved.prior).items()
         },
-        "bounds": {n: list(limits) for n, limits in own(resolved.bounds).items()},
+        "bounds": {n: list(limits) for n, limits in of_part(resolved.bounds).items()},
         "tie": ties,
     }
     if len(free) < len(fixed) or name == "surface":

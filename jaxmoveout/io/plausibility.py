@@ -1,7 +1,6 @@
 """Values in a table that cannot be what was meant, each reported with its line."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,9 @@ WIDEST_SURVEY = 300.0  # km
 SMALLEST_ELLIPSE = 1e-4  # s²/km², which is 100 km/s
 
 
-def refuse(table: Table, wrong: Any, cause: str, column: str | None = None) -> None:
+def refuse(
+    table: Table, wrong: np.ndarray | np.bool_, cause: str, column: str | None = None
+) -> None:
     for row in np.flatnonzero(wrong)[:1]:
         value = f"{column} = {table[column][row]:g} " if column else ""
         raise InputError(f"{table.place(row)}: {value}{cause}")

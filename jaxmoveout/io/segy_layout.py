@@ -2,7 +2,7 @@
 
 import struct
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import segyio
@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     trace: int  # bytes in each, with its header
 
 
-def open_traces(path: Path) -> tuple[Any, Layout]:
+def open_traces(path: Path) -> tuple[segyio.SegyFile, Layout]:
     try:
         with path.open("rb") as file:
             size = path.stat().st_size
@@ -44,7 +44,9 @@ def open_traces(path: Path) -> tuple[Any, Layout]:
         raise InputError(f"cannot read {path}: {error}") from None
 
 
-def read_samples(file: Any, path: Path, layout: Layout, traces: np.ndarray) -> np.ndarray:
+def read_samples(
+    file: segyio.SegyFile, path: Path, layout: Layout, traces: np.ndarray
+) -> np.ndarray:
     """(traces, samples)."""
     if layout.is_su or int(file.format) != IBM:
         return np.array([file.trace[int(index)] for index in traces], np.float32)
@@ -62,13 +64,13 @@ def read_samples(file: Any, path: Path, layout: Layout, traces: np.ndarray) -> n
         return np.ldexp(np.where(words >> 31, -fraction, fraction), 4 * exponent - 280)
 
 
-def _word(file: Any, position: int, endian: str, kind: str = "H") -> int:
+def _word(file: BinaryIO, position: int, endian: str, kind: str = "H") -> int:
     file.seek(position)
     raw = file.read(struct.calcsize(kind))
     return struct.unpack(_ORDERS[endian] + kind, raw)[0] if len(raw) == struct.calcsize(kind) else 0
 
 
-def _layouts(file: Any, endian: str, size: int) -> list[Layout]:
+def _layouts(file: BinaryIO, endian: str, size: int) -> list[Layout]:
     found = []
     if (code := _word(file, 3224, endian)) in SAMPLE_BYTES:
         first = FILE_HEADER + TEXT_HEADER * max(_word(file, 3504, endian, "h"), 0)
@@ -83,7 +85,7 @@ def _layouts(file: Any, endian: str, size: int) -> list[Layout]:
     return found
 
 
-def _plausibility(file: Any, layout: Layout, size: int) -> int:
+def _plausibility(file: BinaryIO, layout: Layout, size: int) -> int:
     """A sample count such as 1028 reads the same both ways; other numbers then decide."""
     start, endian = layout.first, layout.endian
     file.seek(start + TRACE_HEADER)
@@ -93,7 +95,7 @@ def _plausibility(file: Any, layout: Layout, size: int) -> int:
     return sum(1e-12 < abs(value) < 1e12 for value in values) + 5 * round_interval
 
 
-def _fault(path: Path, file: Any, layouts: list[Layout], size: int) -> str:
+def _fault(path: Path, file: BinaryIO, layouts: list[Layout], size: int) -> str:
     if size == 0:
         return f"{path} is empty"
     likely = [

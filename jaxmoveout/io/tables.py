@@ -4,14 +4,12 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.files import PathLike
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.picks import ELLIPSE
 from jaxmoveout.data.registry import KINDS, kind_of
 from jaxmoveout.io.columns import MODE_COLUMNS
@@ -67,12 +65,12 @@ def read_table(
     return table
 
 
-def write_table(path: PathLike, table: Mapping[str, Any]) -> None:
+def write_table(path: PathLike, table: Columns) -> None:
     """Write CSV at full precision, with NaN as an empty cell."""
     write_text(path, table_text(table))
 
 
-def table_text(table: Mapping[str, Any]) -> str:
+def table_text(table: Columns) -> str:
     table = Table(table)
     columns = [
         ["" if value != value else repr(value) for value in column.tolist()]
@@ -85,7 +83,7 @@ def table_text(table: Mapping[str, Any]) -> str:
     return text.getvalue()
 
 
-def is_events(table: Mapping[str, Any]) -> bool:
+def is_events(table: Columns) -> bool:
     """Whether rows are moveout fits at CMPs, not yet assigned to reflectors."""
     return "t0" in table and "reflector" not in table and "mode" not in table
 
@@ -131,10 +129,10 @@ def _one_way(table: Table) -> Table:
     differs = np.abs(table.get("tau0", blank) * 2 - table["t0"]) > 1e-3
     refuse(table, differs, "t0 is not twice tau0; keep one of the two columns")
     halves = {
-        f"{prefix}tau0": np.where(np.isnan(own), table[f"{prefix}t0"] / 2, own)
+        f"{prefix}tau0": np.where(np.isnan(given), table[f"{prefix}t0"] / 2, given)
         for prefix in ("", "sigma_")
         if f"{prefix}t0" in table
-        for own in [table.get(f"{prefix}tau0", blank)]
+        for given in [table.get(f"{prefix}tau0", blank)]
     }
     return Table(table.select(columns=[n for n in table if n not in ("t0", "sigma_t0")]), **halves)
 
@@ -167,6 +165,6 @@ def _with_ellipse(table: Table) -> Table:
         least = np.hypot(*errors) / 2
         twist = np.fmax(np.radians(table.get("sigma_azimuth", 0)) * (slow**-2 - fast**-2), least)
         sigma = np.sqrt((along * errors[0]) ** 2 + (across * errors[1]) ** 2 + (turn * twist) ** 2)
-        columns |= {f"sigma_{name}": own for name, own in zip(ELLIPSE, sigma, strict=True)}
+        columns |= {f"sigma_{name}": error for name, error in zip(ELLIPSE, sigma, strict=True)}
     kept = [name for name in table if name.removeprefix("sigma_") not in _AXES]
     return Table(table.select(columns=kept), **columns)

@@ -31,12 +31,12 @@ class Section:
     """One table of the file, with keys in lower case."""
 
     def __init__(
-        self, entries: Any, source: str, lines: list[tuple[int, str]], label: str = ""
+        self, entries: object, source: str, lines: list[tuple[int, str]], label: str = ""
     ) -> None:
         self.source, self.lines, self.label = source, lines, label
         if not isinstance(entries, dict):
             self.fail("", "expected a table such as { depth = 1.0 }")
-        self.entries: dict[str, Any] = {}
+        self.entries: dict[str, Any] = {}  # as TOML gave them; the methods check their types
         for key, value in entries.items():
             if key.lower().strip() in self.entries:
                 self.fail(key, f"{key} is given twice")
@@ -68,11 +68,11 @@ class Section:
         return None if key not in self.entries else float(self.array(key, ()))
 
     def array(self, key: str, shape: tuple[int | None, ...], finite: bool = True) -> np.ndarray:
-        def convert(value: Any) -> Any:
+        def convert(value: object) -> float | list:
             if isinstance(value, list):
                 return [convert(one) for one in value]
             value = parse_number(value.strip()) if isinstance(value, str) else value
-            return float(value) if type(value) in (int, float) else np.nan
+            return float(value) if type(value) is int or type(value) is float else np.nan
 
         what = (
             f"{' x '.join(str(n or 'n') for n in shape)} finite numbers"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import segyio
@@ -32,7 +32,7 @@ class Headers(NamedTuple):
 
 
 def read_headers(
-    file: Any,
+    file: segyio.SegyFile,
     source: str,
     is_su: bool,
     moved: Mapping[str, int],

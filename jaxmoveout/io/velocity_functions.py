@@ -52,10 +52,10 @@ def seismic_unix_text(events: Table) -> str:
     cdps = np.unique(events["cdp"])
     lines = ["# units=s,m/s", "cdp=" + ",".join(str(int(cdp)) for cdp in cdps)]
     for cdp in cdps:
-        own = events.select(events["cdp"] == cdp)
-        order = np.argsort(own["t0"])
-        lines.append("tnmo=" + ",".join(f"{time:.9g}" for time in own["t0"][order]))
-        lines.append("vnmo=" + ",".join(f"{1000 * speed:.9g}" for speed in own["vnmo"][order]))
+        at_cdp = events.select(events["cdp"] == cdp)
+        order = np.argsort(at_cdp["t0"])
+        lines.append("tnmo=" + ",".join(f"{time:.9g}" for time in at_cdp["t0"][order]))
+        lines.append("vnmo=" + ",".join(f"{1000 * speed:.9g}" for speed in at_cdp["vnmo"][order]))
     return "\n".join(lines) + "\n"
 
 
@@ -99,7 +99,7 @@ def _seismic_unix(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
                 values = []
                 continue
             values += _numbers([one for one in rest.split(",") if one], number, source)
-    cdps = [cdp for _, own in found["cdp"] for cdp in own] or [0]
+    cdps = [cdp for _, listed in found["cdp"] for cdp in listed] or [0]
     if not len(cdps) == len(found["tnmo"]) == len(found["vnmo"]):
         counts = f"{len(cdps)} cdp, {len(found['tnmo'])} tnmo= and {len(found['vnmo'])} vnmo="
         raise InputError(f"{source}: there are {counts}; each CDP needs one of each")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmoveout.moveout.nonhyperbolic import T0, Form, S
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form
 
 SHORTEST_SPREAD = 1.2  # offset over depth, below which η cannot be told from the velocity
 NARROWEST = 0.02  # relative singular value: that of azimuths spread over about 30°
@@ -40,4 +40,6 @@ def line_azimuth(offset: np.ndarray) -> float:
 
 
 def rough_depth(theta: np.ndarray) -> float:
-    return float(theta[T0] / np.sqrt(abs(theta[S])) / 2)
+    """z = V·t0/2 in km, with the NMO velocity for the vertical one."""
+    c = Coefficients(*theta)
+    return float(c.t0 / np.sqrt(np.abs(c.w_mean)) / 2)

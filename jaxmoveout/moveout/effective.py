@@ -14,7 +14,8 @@ from jaxmoveout.media.packing import elasticity
 from jaxmoveout.media.registry import kind_of
 from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.ellipses import effective_ellipses, entries, interval_ellipses
-from jaxmoveout.moveout.nonhyperbolic import SC, SS, T0, S, columns_of, ellipse_of, eta_along
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, columns_of, ellipse_of, eta_along
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import floats, reciprocal
 
@@ -34,7 +35,15 @@ def effective_moveout(model: Model, interval: bool = False) -> dict[str, Array]:
 
 
 def layer_coefficients(model: Model) -> Array:
-    """(layers, 8)."""
+    """Each flat layer's `Coefficients`, as (layers, 8), from its thickness h and its medium:
+
+        t0 = 2h/vp0
+        Vi² = vp0²·(1 + 2δi),  ηi = (εi − δi)/(1 + 2δi),  for i = 1, 2
+        η3 = (ε1 − ε2 − δ3·(1 + 2ε2)) / ((1 + 2ε2)·(1 + 2δ3))
+
+    V2 is the NMO velocity along x1, and V1 that across it. The notation is that of Wang and
+    Tsvankin (2009).
+    """
     vp0, _, epsilon1, epsilon2, delta1, delta2, delta3, _, _ = floats(
         [elasticity(layer.medium) for layer in model.layers]
     ).T
@@ -48,23 +57,39 @@ def layer_coefficients(model: Model) -> Array:
         (epsilon1 - epsilon2 - delta3 * (1 + 2 * epsilon2)) / (1 + 2 * epsilon2) / (1 + 2 * delta3)
     )
     half = (along - across) / 2
-    ellipse = (along + across) / 2, half * jnp.cos(2 * phi), half * jnp.sin(2 * phi)
-    etas = (eta1 + eta2) / 2, (eta2 - eta1) / 2, eta3, phi
-    return jnp.stack([2 * jnp.diff(depth) / vp0, *ellipse, *etas], axis=1)
+    layers = Coefficients(
+        t0=2 * jnp.diff(depth) / vp0,
+        w_mean=(along + across) / 2,
+        w_cos=half * jnp.cos(2 * phi),
+        w_sin=half * jnp.sin(2 * phi),
+        eta_mean=(eta1 + eta2) / 2,
+        eta_split=(eta2 - eta1) / 2,
+        eta3=eta3,
+        phi=phi,
+    )
+    return jnp.stack(layers, axis=1)
 
 
-def dix_interval(top: Array, bottom: Array) -> Array:
-    """The coefficients of the layer between two events: equations 10 and 11 at each azimuth."""
+def dix_interval(top: AnyArray, bottom: AnyArray) -> Array:
+    """The coefficients (8,) of the layer between two events. With Δ for bottom less top,
+
+        W⁻¹ = Δ(t0·W⁻¹) / Δt0
+        V⁴·(1 + 8η) = Δ(t0·V⁴·(1 + 8η)) / Δt0  along each azimuth.
+
+    Wang and Tsvankin (2009), equations 10 and 11.
+    """
     both = jnp.stack([top, bottom])
-    w = interval_ellipses(both[:, T0], jax.vmap(ellipse_of)(both))[1]
-    return _from_moment(bottom[T0] - top[T0], w, _quartic_moment(bottom) - _quartic_moment(top))
+    t0 = jnp.stack([Coefficients(*top).t0, Coefficients(*bottom).t0])
+    w = interval_ellipses(t0, jax.vmap(ellipse_of)(both))[1]
+    return _from_moment(t0[1] - t0[0], w, _quartic_moment(bottom) - _quartic_moment(top))
 
 
 @compiled("interval")
 def _effective(model: Model, interval: bool) -> dict[str, Array]:
+    """t0, t0·W⁻¹ and t0·V⁴·(1 + 8η) each add over layers: equations 8 and 9."""
     theta = layer_coefficients(model)
     if not interval:
-        t0 = jnp.cumsum(theta[:, T0])
+        t0 = jnp.cumsum(Coefficients(*theta.T).t0)
         w = effective_ellipses(t0, jax.vmap(ellipse_of)(theta))
         theta = jax.vmap(_from_moment)(t0, w, jnp.cumsum(jax.vmap(_quartic_moment)(theta), axis=0))
     return jax.vmap(columns_of)(theta)
@@ -83,25 +108,33 @@ def _require_flat(layer: Layer, name: str) -> None:
         )
 
 
-def _squared_slowness(theta: Array) -> Array:
-    return theta[S] + theta[SC] * np.cos(_DOUBLED) + theta[SS] * np.sin(_DOUBLED)
+def _squared_slowness(c: Coefficients) -> AnyArray:
+    """1/V² in s²/km² along each azimuth."""
+    return c.w_mean + c.w_cos * np.cos(_DOUBLED) + c.w_sin * np.sin(_DOUBLED)
 
 
-def _quartic_moment(theta: Array) -> Array:
-    """V⁴·(1 + 8η)·t0 along each azimuth, which adds over layers."""
-    eta = eta_along(theta, floats(np.cos(_DOUBLED)), floats(np.sin(_DOUBLED)))
-    return (1 + 8 * eta) * theta[T0] / _squared_slowness(theta) ** 2
+def _quartic_moment(theta: AnyArray) -> Array:
+    """V⁴·(1 + 8η)·t0 in km⁴/s³ along each azimuth, which adds over layers."""
+    c = Coefficients(*theta)
+    eta = eta_along(c, floats(np.cos(_DOUBLED)), floats(np.sin(_DOUBLED)))
+    return (1 + 8 * eta) * c.t0 / _squared_slowness(c) ** 2
 
 
 def _from_moment(t0: Array, w: Array, moment: Array) -> Array:
+    """The coefficients (8,) with η = (moment/(t0·V⁴) − 1)/8 along each azimuth."""
     w11, w12, w22 = entries(w)
-    hyperbolic = jnp.stack([t0, (w11 + w22) / 2, (w11 - w22) / 2, w12])
-    eta = (moment * _squared_slowness(hyperbolic) ** 2 / t0 - 1) / 8
-    return jnp.concatenate([hyperbolic, _fit_eta(eta)])
+    ellipse = (w11 + w22) / 2, (w11 - w22) / 2, w12
+    eta = (moment * _squared_slowness(Coefficients(t0, *ellipse)) ** 2 / t0 - 1) / 8
+    return jnp.stack(Coefficients(t0, *ellipse, *_fit_eta(eta)))
 
 
-def _fit_eta(eta: Array) -> Array:
-    """Equation 15 by least squares: its second and fourth harmonics share the phase φ1."""
+def _fit_eta(eta: Array) -> tuple[Array, Array, Array, Array]:
+    """The last four coefficients, by least squares. As harmonics, equation 15 is
+
+        η(α) = eta_mean − η3/8 + eta_split·cos 2(α − φ1) + (η3/8)·cos 4(α − φ1),
+
+    so the second and the fourth share the phase φ1.
+    """
 
     def harmonics(phi: Array) -> Array:
         return jnp.stack([2 * (eta * jnp.cos(k * (_DOUBLED - 2 * phi))).mean() for k in (1, 2)])
@@ -115,4 +148,4 @@ def _fit_eta(eta: Array) -> Array:
         slope, curvature = jax.value_and_grad(jax.grad(explained))(phi)
         phi = phi - jnp.where(curvature < -1e-20, slope * reciprocal(curvature), 0)
     second, fourth = harmonics(phi)
-    return jnp.stack([eta.mean() + fourth, second, 8 * fourth, phi])
+    return eta.mean() + fourth, second, 8 * fourth, phi

@@ -1,8 +1,7 @@
 """The moveout equations of Wang and Tsvankin (2009), with two-way times.
 
-All four forms are one equation with some of its eight coefficients held at zero:
-
-    t0;  1/V²(α) = s + sc·cos 2α + ss·sin 2α;  η(α) from (η1 + η2)/2, (η2 − η1)/2, η3 and φ1 (rad).
+All four forms are one equation, `times_at`, with some of its eight `Coefficients` held at zero.
+Solvers and covariances take the coefficients as an array ``theta`` (8, ...), in the same order.
 """
 
 from collections.abc import Mapping
@@ -14,12 +13,33 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError, suggestion
+from jaxmoveout.media.roles import Number
 from jaxmoveout.moveout.ellipses import ellipse_axes, symmetric
-from jaxmoveout.numerics.arrays import ArrayLike
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import floats, reciprocal, safe_sqrt
 
-T0, S, SC, SS, ETA, ETA_SPLIT, ETA3, PHI = range(8)
+
+class Coefficients(NamedTuple):
+    """One event's moveout. ``Coefficients(*theta)`` names the rows of an array (8, ...).
+
+    The NMO ellipse W, in s²/km², is held as its harmonics over the azimuth α:
+
+        1/V²(α) = w_mean + w_cos·cos 2α + w_sin·sin 2α
+    """
+
+    t0: Number  # two-way time at zero offset, s
+    w_mean: Number  # (w11 + w22)/2
+    w_cos: Number = 0.0  # (w11 − w22)/2
+    w_sin: Number = 0.0  # w12
+    eta_mean: Number = 0.0  # (η1 + η2)/2
+    eta_split: Number = 0.0  # (η2 − η1)/2
+    eta3: Number = 0.0
+    phi: Number = 0.0  # φ1, the azimuth of η's x1 axis, in radians
+
+
+# Places in ``theta``, for masks and assignments.
+T0, ETA, PHI = map(Coefficients._fields.index, ("t0", "eta_mean", "phi"))
 
 
 class Form(NamedTuple):
@@ -52,7 +72,9 @@ def form_named(name: str) -> Form:
     return FORMS[name]
 
 
-def moveout_time(event: Mapping[str, Any], offset: ArrayLike, azimuth: ArrayLike = 0.0) -> Array:
+def moveout_time(
+    event: Mapping[str, Number | str], offset: ArrayLike, azimuth: ArrayLike = 0.0
+) -> Array:
     """Two-way time (s) at offsets (km) and azimuths (degrees), by equations 1 and 12-15.
 
     ``event`` holds ``t0``; ``vnmo`` or ``w11, w12, w22``; and optionally ``eta`` or ``eta1, eta2,
@@ -67,39 +89,57 @@ def moveout_time(event: Mapping[str, Any], offset: ArrayLike, azimuth: ArrayLike
     return times_at(jnp.stack(theta), jnp.stack([length * jnp.cos(angle), length * jnp.sin(angle)]))
 
 
-def times_at(theta: Any, offset: Any) -> Array:
-    """For coefficients (8, ...) and offset vectors (2, ...)."""
-    x, y = offset
-    square, cos2, sin2 = x * x + y * y, x * x - y * y, 2 * x * y
-    delay = theta[S] * square + theta[SC] * cos2 + theta[SS] * sin2
-    eta = eta_along(theta, cos2 * reciprocal(square), sin2 * reciprocal(square))
-    start = theta[T0] ** 2
+def times_at(theta: AnyArray, offset: AnyArray) -> Array:
+    """Two-way time t in s, for coefficients (8, ...) and offset vectors (2, ...) in km.
+
+        t² = t0² + x²/V² − 2η·x⁴ / (V²·[t0²·V² + (1 + 2η)·x²])
+
+    x is the offset's length, and V and η are those along it. Wang and Tsvankin (2009), equations 1
+    and 12-15.
+    """
+    c, (x, y) = Coefficients(*theta), offset
+    square, cos2, sin2 = x * x + y * y, x * x - y * y, 2 * x * y  # x² times 1, cos 2α and sin 2α
+    delay = c.w_mean * square + c.w_cos * cos2 + c.w_sin * sin2  # x²/V²
+    eta = eta_along(c, cos2 * reciprocal(square), sin2 * reciprocal(square))
+    start = c.t0**2
     return safe_sqrt(start + delay - 2 * eta * delay**2 * reciprocal(start + (1 + 2 * eta) * delay))
 
 
-def eta_along(theta: Any, cos2: Array, sin2: Array) -> Array:
-    """Equation 15, given the cosine and sine of twice the azimuth."""
-    turned = cos2 * jnp.cos(2 * theta[PHI]) + sin2 * jnp.sin(2 * theta[PHI])
-    return theta[ETA] + theta[ETA_SPLIT] * turned - theta[ETA3] * (1 - turned**2) / 4
+def eta_along(c: Coefficients, cos2: Array, sin2: Array) -> Array:
+    """η along azimuths α, given cos 2α and sin 2α. Wang and Tsvankin (2009), equation 15:
+
+        η(α) = η1·sin²(α − φ1) + η2·cos²(α − φ1) − η3·sin²(α − φ1)·cos²(α − φ1)
+
+    It is written here in terms of cos 2(α − φ1).
+    """
+    turned = cos2 * jnp.cos(2 * c.phi) + sin2 * jnp.sin(2 * c.phi)
+    return c.eta_mean + c.eta_split * turned - c.eta3 * (1 - turned**2) / 4
 
 
-def ellipse_of(theta: Array) -> Array:
-    return symmetric(theta[S] + theta[SC], theta[SS], theta[S] - theta[SC])
+def ellipse_of(theta: AnyArray) -> Array:
+    """W (..., 2, 2) in s²/km²."""
+    c = Coefficients(*theta)
+    return symmetric(c.w_mean + c.w_cos, c.w_sin, c.w_mean - c.w_cos)
 
 
-def is_real(theta: Any) -> Any:
+def is_real(theta: AnyArray) -> AnyArray:
     """Whether time grows with offset along every azimuth."""
-    least_eta = theta[ETA] - abs(theta[ETA_SPLIT]) - abs(theta[ETA3]) / 4
-    return (theta[S] > (theta[SC] ** 2 + theta[SS] ** 2) ** 0.5) & (least_eta > -0.45)
+    c, xp = Coefficients(*theta), namespace(theta)
+    least_eta = c.eta_mean - xp.abs(c.eta_split) - xp.abs(c.eta3) / 4
+    return (c.w_mean > (c.w_cos**2 + c.w_sin**2) ** 0.5) & (least_eta > -0.45)
 
 
-def natural_scales(theta: Any) -> Array:
+def natural_scales(theta: AnyArray) -> Array:
     """A modest change in each coefficient."""
-    return jnp.array([0.1 * theta[T0], *[0.2 * theta[S]] * 3, 0.1, 0.1, 0.1, 0.3])
+    c = Coefficients(*theta)
+    w = 0.2 * c.w_mean
+    return jnp.array(
+        Coefficients(0.1 * c.t0, w, w, w, eta_mean=0.1, eta_split=0.1, eta3=0.1, phi=0.3)
+    )
 
 
-def coefficients(event: Mapping[str, Any]) -> list[Any]:
-    """The eight coefficients of a row of an events table."""
+def coefficients(event: Mapping[str, Any]) -> Coefficients:
+    """The eight coefficients of a row of an events table. Its other cells may hold anything."""
     if "t0" not in event or not ("vnmo" in event or "w11" in event):
         raise InputError("an event needs t0, and vnmo or w11, w12 and w22")
     if "w11" in event:
@@ -113,24 +153,29 @@ def coefficients(event: Mapping[str, Any]) -> list[Any]:
             raise InputError("eta1, eta2 and eta3 need eta_azimuth, the azimuth of their x1 axis")
         eta1, eta2, phi = event["eta1"], event["eta2"], event["eta_azimuth"] * np.pi / 180
         etas = [(eta1 + eta2) / 2, (eta2 - eta1) / 2, event["eta3"], phi]
-    return [event["t0"], *ellipse, *etas]
+    return Coefficients(event["t0"], *ellipse, *etas)
 
 
-def columns_of(theta: Array) -> dict[str, Array]:
-    """Of the two labellings of η, this takes the one with x1 nearer the slow NMO velocity."""
-    w = ellipse_of(theta)
+def columns_of(theta: AnyArray) -> dict[str, Array]:
+    """An events table's columns, in s, km/s and degrees.
+
+    ``vnmo`` and ``eta`` come from the means of 1/V² and of η over azimuth. Of the two labellings
+    of η, this takes the one with x1 nearer the slow NMO velocity.
+    """
+    c, w = Coefficients(*theta), ellipse_of(theta)
     vfast, vslow, azimuth = ellipse_axes(w)
-    exchange = jnp.cos(2 * (theta[PHI] - jnp.radians(azimuth))) > 0
-    split = jnp.where(exchange, -1, 1) * theta[ETA_SPLIT]
-    return dict(
-        t0=theta[T0], vnmo=theta[S] ** -0.5, eta=theta[ETA] - theta[ETA3] / 8,
+    exchange = jnp.cos(2 * (c.phi - jnp.radians(azimuth))) > 0
+    split = jnp.where(exchange, -1, 1) * c.eta_split
+    columns = dict(
+        t0=c.t0, vnmo=c.w_mean**-0.5, eta=c.eta_mean - c.eta3 / 8,
         w11=w[0, 0], w12=w[0, 1], w22=w[1, 1], vfast=vfast, vslow=vslow, azimuth=azimuth,
-        eta1=theta[ETA] - split, eta2=theta[ETA] + split, eta3=theta[ETA3],
-        eta_azimuth=(jnp.degrees(theta[PHI]) + jnp.where(exchange, 90, 0)) % 180,
+        eta1=c.eta_mean - split, eta2=c.eta_mean + split, eta3=c.eta3,
+        eta_azimuth=(jnp.degrees(c.phi) + jnp.where(exchange, 90, 0)) % 180,
     )  # fmt: skip
+    return {name: jnp.asarray(value) for name, value in columns.items()}
 
 
-def report(form: Form, theta: Any, covariance: Any) -> dict[str, float]:
+def report(form: Form, theta: AnyArray, covariance: AnyArray) -> dict[str, float]:
     """A table's row: the form's values, then the standard deviation of each that has one."""
     values, sigmas = jax.device_get(_with_errors(floats(theta), floats(covariance)))
     row = {name: float(values[name]) for name in form.columns}

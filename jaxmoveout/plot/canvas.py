@@ -1,30 +1,39 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike, check_writable, replacing
 from jaxmoveout.earth.interfaces import COEFFICIENTS, DEPTH
 from jaxmoveout.parameters.naming import role_of
 
-Figure = Any
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 FORMATS = (".png", ".pdf", ".svg", ".jpg")
 
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Figure, Any]:
+) -> tuple["Figure", np.ndarray]:
+    """A figure and its array of axes. ``options`` go to ``pyplot.subplots``."""
     from matplotlib import pyplot
 
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)
 
 
-def one_panel(ax: Any, size: tuple[float, float]) -> tuple[Figure, Any]:
-    return (ax.figure, ax) if ax is not None else panels(1, 1, size)
+def one_panel(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axes"]:
+    if ax is not None:
+        return cast("Figure", ax.figure), ax  # or the subfigure, if the caller drew in one
+    figure, axes = panels(1, 1, size, squeeze=False)
+    return figure, axes.item()
 
 
-def save(figure: Figure, path: PathLike) -> None:
+def save(figure: "Figure", path: PathLike) -> None:
     """Write a figure as PNG, PDF, SVG or JPEG, and close it."""
     from matplotlib import pyplot
 
@@ -40,7 +49,7 @@ def check_figure_path(path: PathLike) -> None:
     check_writable(path)
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Users' text, which matplotlib must not take for a formula."""
     return str(text).replace("$", r"\$")
 

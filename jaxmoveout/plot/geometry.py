@@ -1,17 +1,26 @@
 """Models and rays in depth."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmoveout.earth.model import Model, named_interfaces
 from jaxmoveout.earth.surfaces import interface_depth
-from jaxmoveout.plot.canvas import Figure, literal, one_panel, panels
+from jaxmoveout.moveout.picks import Picks
+from jaxmoveout.moveout.times import Times
+from jaxmoveout.plot.canvas import literal, one_panel, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_RAYS = 300
 
 
-def section(model: Model, *rays: Any, azimuth: float = 0.0, ax: Any = None) -> Figure:
+def section(
+    model: Model, *rays: Picks | Times, azimuth: float = 0.0, ax: "Axes | None" = None
+) -> "Figure":
     """A vertical section along ``azimuth``, with the rays of `Picks` or `Times` projected on it."""
     figure, ax = one_panel(ax, (7, 4.8))
     paths, (low, high) = _paths(rays), _extent(model, rays)
@@ -39,9 +48,10 @@ def section(model: Model, *rays: Any, azimuth: float = 0.0, ax: Any = None) -> F
     return figure
 
 
-def view3d(model: Model, *rays: Any) -> Figure:
+def view3d(model: Model, *rays: Picks | Times) -> "Figure":
     """The interfaces in perspective, with the rays of `Picks` or `Times`."""
-    figure, ax = panels(1, 1, (7, 6), subplot_kw={"projection": "3d"})
+    figure, axes = panels(1, 1, (7, 6), squeeze=False, subplot_kw={"projection": "3d"})
+    ax = axes.item()
     x, y = np.meshgrid(*np.linspace(*_extent(model, rays), 24).T)
     depths = _depths(model, x, y)
     for index, z in enumerate(depths.values()):
@@ -62,7 +72,7 @@ def _ray_colour(index: int) -> str:
     return ("C0", "C1", "k", "C9")[index % 4]
 
 
-def _paths(rays: tuple) -> list[np.ndarray]:
+def _paths(rays: Sequence[Picks | Times]) -> list[np.ndarray]:
     groups = [np.reshape(one.path, (-1, *one.path.shape[-2:])) for one in rays]
     groups = [np.asarray(group)[np.isfinite(group).all((1, 2))] for group in groups]
     return [group[:: len(group) // MOST_RAYS + 1] for group in groups]
@@ -80,7 +90,7 @@ def _depths(model: Model, x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]
     }
 
 
-def _extent(model: Model, rays: tuple) -> tuple[np.ndarray, np.ndarray]:
+def _extent(model: Model, rays: Sequence[Picks | Times]) -> tuple[np.ndarray, np.ndarray]:
     """The corners of a map that holds the rays, with a margin."""
     points = np.concatenate([np.zeros((0, 3)), *(group.reshape(-1, 3) for group in _paths(rays))])
     if not len(points):

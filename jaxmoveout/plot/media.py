@@ -1,15 +1,20 @@
 """Velocity surfaces."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.waves import phase_velocity
-from jaxmoveout.plot.canvas import Figure, panels
+from jaxmoveout.plot.canvas import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TOUCHING = 2e-3  # shear splitting, as a fraction of the velocity
 
 
-def velocity_surfaces(medium: Medium) -> Figure:
+def velocity_surfaces(medium: Medium) -> "Figure":
     """Phase velocities of downgoing wave normals, with shear singularities marked."""
     figure, axes = panels(1, 4, (15, 3.7), subplot_kw={"projection": "polar"})
     angle, azimuth = np.radians(np.meshgrid(np.linspace(0, 90, 181), np.linspace(0, 360, 721)))

@@ -1,20 +1,23 @@
 """NMO ellipses and traveltime surfaces."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.rows import predict
 from jaxmoveout.earth.model import Model
-from jaxmoveout.plot.canvas import Figure, literal, one_panel, panels
+from jaxmoveout.plot.canvas import literal, one_panel, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _AZIMUTHS = np.linspace(0, 2 * np.pi, 181)
 MOST_PANELS = 9
 
 
-def ellipses(picks: Mapping[str, Any], model: Model | None = None, ax: Any = None) -> Figure:
+def ellipses(picks: Columns, model: Model | None = None, ax: "Axes | None" = None) -> "Figure":
     """NMO velocity against azimuth: the picks as dots, and the model's ellipses as lines."""
     figure, ax = one_panel(ax, (6.5, 5))
     table = Table(picks)
@@ -33,7 +36,7 @@ def ellipses(picks: Mapping[str, Any], model: Model | None = None, ax: Any = Non
     return figure
 
 
-def time_surface(times: Mapping[str, Any]) -> Figure:
+def time_surface(times: Columns) -> "Figure":
     """A times table's events: contours over the offset vector, or curves if it is one line."""
     table = Table(times)
     events = list(table.select(np.isfinite(table["time"])).groups("reflector", "down", "up"))

@@ -1,18 +1,21 @@
 """A gather before and after NMO correction, beside its semblance."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmoveout.base.table import Columns
 from jaxmoveout.gathers.correction import events_at, nmo_correct, stack
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import semblance
-from jaxmoveout.moveout.nonhyperbolic import T0, S, coefficients, times_at
-from jaxmoveout.plot.canvas import Figure, panels
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, coefficients, times_at
+from jaxmoveout.plot.canvas import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def gather(traces: Gather, events: Mapping[str, Any], stretch: float = 2.2) -> Figure:
+def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
     """The traces with the events' curves; semblance; the corrected traces; their stack."""
     figure, axes = panels(1, 4, (13, 6), sharey=True, width_ratios=(4, 4, 4, 1.2))
     before, panel, after, stacked = axes
@@ -34,14 +37,15 @@ def gather(traces: Gather, events: Mapping[str, Any], stretch: float = 2.2) -> F
         )
         ax.set_xticks(ticks, [f"{one:.2f}" for one in distance[order][ticks]])
         ax.set(xlabel="offset of each trace (km)", title=title)
-    for own in theta:
-        before.plot(np.asarray(times_at(own, traces.vectors[order].T)), color="C1", lw=0.7)
-    picked = theta[:, S] ** -0.5
+    for event in theta:
+        before.plot(np.asarray(times_at(event, traces.vectors[order].T)), color="C1", lw=0.7)
+    picks = Coefficients(*theta.T)
+    picked = np.asarray(picks.w_mean) ** -0.5
     velocities = np.linspace(0.7 * picked.min(), 1.3 * picked.max(), 100)
     image = panel.pcolormesh(
         velocities, times, np.asarray(semblance(traces, velocities)).T, vmin=0, rasterized=True
     )
-    panel.plot(picked, theta[:, T0], "o", mfc="none", mec="r", ms=9)
+    panel.plot(picked, picks.t0, "o", mfc="none", mec="r", ms=9)
     panel.set(xlabel="NMO velocity (km/s)", title="Along hyperbolas")
     figure.colorbar(image, ax=panel, label="semblance (no unit)")
     stacked.plot(stack(corrected) / clip, times, "k", lw=0.7)

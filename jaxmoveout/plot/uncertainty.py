@@ -1,17 +1,22 @@
 """Singular values, ensemble spreads and trade-offs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.svd import RANK_TOLERANCE
-from jaxmoveout.plot.canvas import Figure, literal, panels, unit_of
+from jaxmoveout.plot.canvas import literal, panels, unit_of
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def singular_values(found: Feasibility) -> Figure:
+def singular_values(found: Feasibility) -> "Figure":
     """The spectrum, beside each singular vector's parts."""
     count = len(found.names)
     figure, (left, right) = panels(1, 2, (11, max(4, 1.2 + 0.17 * count)), width_ratios=(2, 3))
@@ -27,7 +32,7 @@ def singular_values(found: Feasibility) -> Figure:
     return figure
 
 
-def spectrum(found: Feasibility, ax: Any) -> None:
+def spectrum(found: Feasibility, ax: "Axes") -> None:
     values = np.asarray(found.singular_values)
     values, number = values / (values[0] or 1), np.arange(1, len(values) + 1)
     ax.semilogy(number, np.where(values > RANK_TOLERANCE, values, np.nan), "o-", ms=4)
@@ -40,7 +45,7 @@ def spectrum(found: Feasibility, ax: Any) -> None:
     ax.grid(alpha=0.3)
 
 
-def spreads(ensemble: Any) -> Figure:
+def spreads(ensemble: "xarray.Dataset") -> "Figure":
     """Each parameter's bias and spread beside its linearized error, in a panel for each unit."""
     names = [str(name) for name in ensemble["parameter"].values]
     units = np.array([unit_of(name) for name in names])
@@ -53,14 +58,17 @@ def spreads(ensemble: Any) -> Figure:
     return figure
 
 
-def spread_bars(ensemble: Any, unit: str, ax: Any) -> None:
+def spread_bars(ensemble: "xarray.Dataset", unit: str, ax: "Axes") -> None:
     names = [str(name) for name in ensemble["parameter"].values if unit_of(str(name)) == unit]
-    own, rows = ensemble.sel(parameter=names), np.arange(len(names))
-    known = np.isfinite(own["linear_std"].values)
-    linear, bias = own["linear_std"].values[known], (own["mean"] - own["true"]).values[known]
+    chosen, rows = ensemble.sel(parameter=names), np.arange(len(names))
+    known = np.isfinite(chosen["linear_std"].values)
+    linear, bias = (
+        chosen["linear_std"].values[known],
+        (chosen["mean"] - chosen["true"]).values[known],
+    )
     ax.barh(rows[known], 2 * linear, left=-linear, color="0.82", label="linearized ±1σ")
     ax.errorbar(
-        bias, rows[known], xerr=own["std"].values[known], fmt="o", ms=3, label="ensemble ±1σ"
+        bias, rows[known], xerr=chosen["std"].values[known], fmt="o", ms=3, label="ensemble ±1σ"
     )
     for row in rows[~known]:
         ax.text(0, row, "unresolved", ha="center", va="center", color="C3", fontsize="small")
@@ -68,7 +76,7 @@ def spread_bars(ensemble: Any, unit: str, ax: Any) -> None:
     ax.set(xlabel=f"fitted less true ({unit})", ylim=(len(names) - 0.4, -0.6))
 
 
-def trade_offs(ensemble: Any, names: Sequence[str] | None = None) -> Figure:
+def trade_offs(ensemble: "xarray.Dataset", names: Sequence[str] | None = None) -> "Figure":
     """Converged realizations, pair by pair, around the truth. By default four parameters."""
     known = [str(name) for name in ensemble["parameter"].values]
     names = list(names or known[:4])
@@ -76,8 +84,8 @@ def trade_offs(ensemble: Any, names: Sequence[str] | None = None) -> Figure:
         raise InputError(f"there is no parameter {name!r}; {suggestion(name, known)}")
     if len(names) < 2:
         raise InputError("a trade-off needs two parameters")
-    own, count = ensemble.sel(parameter=names), len(names) - 1
-    values, true = own["value"].values[own["converged"].values][:3000], own["true"].values
+    chosen, count = ensemble.sel(parameter=names), len(names) - 1
+    values, true = chosen["value"].values[chosen["converged"].values][:3000], chosen["true"].values
     side = 2.5 * count + 1.6
     figure, axes = panels(count, count, (side, side), squeeze=False, sharex="col", sharey="row")
     for (row, column), ax in np.ndenumerate(axes):

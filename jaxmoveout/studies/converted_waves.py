@@ -1,14 +1,15 @@
 """Tsvankin and Grechka, "Two approaches to anisotropic velocity analysis of converted waves"."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import numpy.typing as npt
 
 import jaxmoveout as jm
-from jaxmoveout.studies.report import Report, converged, statistic
+from jaxmoveout.studies.report import Columns, Report, converged, statistic
 
-P_PICK = dict(x=0.0, y=0.0, reflector=1, mode="P")
+P_PICK: Columns = dict(x=0.0, y=0.0, reflector=1, mode="P")
 START = jm.Model([jm.Layer(jm.TI(2.3, 1.1, 0.0, 0.0))])
 
 
@@ -16,7 +17,7 @@ def _layer(dip: float, gamma: float | None = None) -> jm.Model:
     return jm.Model([jm.Layer(jm.TI(2.0, 1.0, 0.3, 0.1, gamma), jm.Plane(1.0, dip, 0.0))])
 
 
-def _table(source: Any, receiver: Any, **columns: Any) -> jm.Table:
+def _table(source: npt.ArrayLike, receiver: npt.ArrayLike, **columns: npt.ArrayLike) -> jm.Table:
     (sx, sy), (rx, ry) = np.transpose(source), np.transpose(receiver)
     return jm.Table(dict(sx=sx, sy=sy, rx=rx, ry=ry, reflector=1, down="P", up="SV") | columns)
 
@@ -28,7 +29,9 @@ def cmp_and_ccp(realizations: int) -> Iterator[Report]:
     slopes = np.stack(np.meshgrid(*[np.linspace(-0.24, 0.24, 15)] * 2), -1).reshape(-1, 2)
     noise = "tau0=0.0005,p=0.0002,w=0.0002,time=1%"  # the paper adds none to the P picks
 
-    def fitted(start: jm.Model, planned: jm.Model, gather: Any) -> tuple[jm.Result, jm.Table]:
+    def fitted(
+        start: jm.Model, planned: jm.Model, gather: Literal["cmp", "ccp"]
+    ) -> tuple[jm.Result, jm.Table]:
         """The traces of a gather are chosen with one model, and recorded over the true one."""
         layout = jm.parametric_moveout(planned, [0.0, 0.0], slopes, 1, gather=gather)
         exact = jm.predict(truth, _table(layout.source, layout.receiver))["time"]

@@ -4,15 +4,21 @@ Each test makes a gather of the target's top and bottom, scans it, and gives the
 all three methods. Time errors go on the bottom event alone.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
 import jaxmoveout as jm
-from jaxmoveout.studies.report import Report, axes
+from jaxmoveout.studies.report import Columns, Report, axes
 
-METHODS = ("vils", "dix", "exact")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Layers: TypeAlias = Sequence[tuple[float, ...]]  # rows as in MODEL_1
+TimeError: TypeAlias = Callable[[np.ndarray], np.ndarray]  # in s, at offsets (traces, 2) in km
+
+METHODS: tuple[Literal["vils", "dix", "exact"], ...] = ("vils", "dix", "exact")
 # Thickness (km), two-way time (s), V1 and V2 (km/s), η1, η2, η3, and the azimuth of x1.
 MODEL_1 = [
     (0.7, 0.7, 2.1, 2.1, 0, 0, 0, 0),
@@ -31,7 +37,7 @@ MODEL_3 = [
 ]
 
 
-def build(layers: list[Any], first_dip: float = 0.0) -> jm.Model:
+def build(layers: Layers, first_dip: float = 0.0) -> jm.Model:
     """The paper gives no vs0, so it is vp0/2."""
     built, depth = list[jm.Layer](), 0.0
     for thickness, t0, v1, v2, eta1, eta2, eta3, azimuth in layers:
@@ -46,7 +52,7 @@ def build(layers: list[Any], first_dip: float = 0.0) -> jm.Model:
     return jm.Model(built)
 
 
-def _spread(layers: list[Any], lines: int) -> np.ndarray:
+def _spread(layers: Layers, lines: int) -> np.ndarray:
     """Out to twice the depth of the bottom."""
     distance = np.linspace(0, 2 * sum(layer[0] for layer in layers), 61 if lines == 1 else 31)[1:]
     azimuth = np.radians(10.0 * np.arange(lines))
@@ -54,8 +60,8 @@ def _spread(layers: list[Any], lines: int) -> np.ndarray:
 
 
 def _errors(
-    layers: list[Any], lines: int, error: Any, dip: float = 0.0
-) -> tuple[list[tuple], Any, jm.Table]:
+    layers: Layers, lines: int, error: TimeError, dip: float = 0.0
+) -> tuple[list[tuple], jm.Gather, jm.Table]:
     """Each method's largest error in velocity (%) and in η. Also the gather and its events."""
     offset, moveout = _spread(layers, lines), "eta" if lines == 1 else "orthorhombic"
     shifts = np.stack([np.zeros(len(offset)), error(offset)])
@@ -69,7 +75,7 @@ def _errors(
     names = ["eta"] if lines == 1 else ["eta1", "eta2", "eta3"]
     found = []
     for method in METHODS:
-        row = jm.strip(events, moveout, method)  # type: ignore[arg-type]
+        row = jm.strip(events, moveout, method)
         speed = max(100 * abs(row[name][-1] / true - 1) for name, true in velocities.items())
         found.append(
             (speed, max(abs(row[name][-1] - true) for name, true in zip(names, etas, strict=False)))
@@ -77,12 +83,12 @@ def _errors(
     return found, gather, events
 
 
-def _sine(amplitude: float, n: int, m: int = 0, note: str = "") -> tuple[str, Any]:
+def _sine(amplitude: float, n: int, m: int = 0, note: str = "") -> tuple[str, TimeError]:
     label = f"A = {amplitude:g} ms, n = {n}" + f", m = {m}" * bool(m) + note
     return label, lambda offset: jm.sine_error(offset, amplitude / 1000, n, m)
 
 
-def _thinner(thickness: float) -> dict[str, Any]:
+def _thinner(thickness: float) -> dict[str, Layers]:
     return dict(layers=[*MODEL_2[:2], (thickness, 0.39 * thickness / 0.5, *MODEL_2[2][2:])])
 
 
@@ -146,17 +152,19 @@ def all_models(realizations: int) -> Iterator[Report]:
     yield _from_times([test[0] for test in experiments["Model 1 and Table 2"][2][:-1]])
 
 
-def _from_times(errors: list[tuple[str, Any]]) -> Report:
+def _from_times(errors: list[tuple[str, TimeError]]) -> Report:
     """With no semblance between, VILS takes its slopes from the times."""
     model, offset, rows = build(MODEL_1), _spread(MODEL_1, 1), []
-    keys = dict(sx=0.0, sy=0.0, rx=offset[:, 0], ry=0.0, reflector=[[2], [3]], down="P", up="P")
+    keys: Columns = dict(
+        sx=0.0, sy=0.0, rx=offset[:, 0], ry=0.0, reflector=[[2], [3]], down="P", up="P"
+    )
     exact, (_, _, velocity, _, eta, *_) = (
         jm.predict(model, keys)["time"].reshape(2, -1),
         MODEL_1[-1],
     )
     for label, error in errors:
         times = keys | dict(time=exact + np.stack([np.zeros(len(offset)), error(offset)]))
-        found = [jm.strip(times, "eta", method) for method in METHODS]  # type: ignore[arg-type]
+        found = [jm.strip(times, "eta", method) for method in METHODS]
         misses = [(100 * abs(a["vnmo"][-1] / velocity - 1), abs(a["eta"][-1] - eta)) for a in found]
         rows.append((label, *(_shown(*miss) for miss in misses)))
     notes = ["With only these two events, exact takes the two upper layers for one."]
@@ -167,7 +175,7 @@ def _shown(velocity: float, eta: float) -> str:
     return "no answer" if np.isnan(eta) else f"{velocity:.1f} / {eta:.3f}"
 
 
-def _bars(labels: list[str], eta: np.ndarray) -> Any:
+def _bars(labels: list[str], eta: np.ndarray) -> "Figure":
     figure, ax = axes()
     for index, method in enumerate(METHODS):
         ax.barh(np.arange(len(labels)) + 0.27 * (index - 1), eta[:, index], 0.27, label=method)

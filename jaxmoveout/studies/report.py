@@ -1,28 +1,37 @@
 """What a study hands back to be printed and saved."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy.typing as npt
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Columns: TypeAlias = dict[str, npt.ArrayLike]  # what a table can be made from
 
 
 class Report(NamedTuple):
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     notes: Sequence[str] = ()
-    figures: Mapping[str, Any] = {}
+    figures: Mapping[str, "Figure"] = {}
 
 
-def statistic(ensemble: Any, name: str) -> dict[str, float]:
+def statistic(ensemble: "xarray.Dataset", name: str) -> dict[str, float]:
     return dict(
         zip(ensemble["parameter"].values.tolist(), ensemble[name].values.tolist(), strict=True)
     )
 
 
-def converged(ensemble: Any) -> str:
+def converged(ensemble: "xarray.Dataset") -> str:
     return f"{int(ensemble['converged'].sum())} of {ensemble.sizes['realization']} converged"
 
 
-def axes(columns: int = 1) -> tuple[Any, Any]:
+def axes() -> tuple["Figure", "Axes"]:
     from matplotlib import pyplot
 
-    return pyplot.subplots(1, columns, figsize=(1 + 5 * columns, 4.5), layout="constrained")
+    return pyplot.subplots(figsize=(6, 4.5), layout="constrained")

@@ -4,7 +4,7 @@ The paper states errors for R1 only, 4 ms and 30 m/s, so they are taken for ever
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 
 import jaxmoveout as jm
-from jaxmoveout.studies.report import Report
+from jaxmoveout.studies.report import Columns, Report
+
+Number: TypeAlias = float | Array
 
 TWO_WAY_TIMES = dict(R1=1.437, R2=1.05, R3=1.405, R5=1.378)
 VELOCITIES = dict(R1=2.742, R2=2.75, R3=2.87, R4=3.12, R5=3.25)
@@ -29,7 +31,14 @@ TABLE_3 = {
 
 
 def sheet(
-    viso: Any, v0: Any, epsilon: Any, delta: Any, dip: Any, thickness: Any, flat_top: Any, base: Any
+    viso: Number,
+    v0: Number,
+    epsilon: Number,
+    delta: Number,
+    dip: Number,
+    thickness: Number,
+    flat_top: Number,
+    base: Number,
 ) -> jm.Model:
     """The stack of layers is the ramp. The flat part of the sheet is a block that paths reach."""
     plexiglass, phenolic = jm.Isotropic(viso, viso / 2), jm.TI(v0, v0 / 2, epsilon, delta)
@@ -58,7 +67,7 @@ def sheet(
 
 def joint_fit() -> jm.Result:
     """All ten measurements at once, from an isotropic sheet."""
-    picks = dict(
+    picks: Columns = dict(
         x=0.0, y=0.0, reflector=list(VELOCITIES), mode="P", line_azimuth=0.0,
         tau0=[TWO_WAY_TIMES.get(event, np.nan) / 2 for event in VELOCITIES],
         sigma_tau0=TIME_ERROR / 2,
@@ -110,8 +119,9 @@ def table_3(realizations: int) -> Iterator[Report]:
     """Grechka, Pech, Tsvankin and Han (2001), Table 3: by its steps, and as a joint fit."""
     result = joint_fit()
 
-    def thickness(model: jm.Model) -> Array:
-        bottom: Any = model.layers[1].bottom
+    def thickness(model: jm.Model) -> Array | np.ndarray:
+        bottom = model.layers[1].bottom
+        assert isinstance(bottom, jm.Plane) and bottom.dip is not None
         return (bottom.depth - RAMP_TOP) * jnp.cos(jnp.radians(bottom.dip))
 
     names = "layer1.vp0", "layer2.vp0", "layer2.epsilon", "layer2.delta"

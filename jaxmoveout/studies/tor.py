@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxmoveout as jm
-from jaxmoveout.studies.report import Report, converged, statistic
+from jaxmoveout.studies.report import Columns, Report, converged, statistic
 
 MODES = ["P", "S1", "S2"]
 NOISE, MORE_NOISE = "tau0=1%,p=1%,w=2%", "tau0=2%,p=2%,w=5%"
@@ -40,13 +40,17 @@ THREE = jm.Model(
 
 
 def _isotropic(model: jm.Model, factor: float) -> jm.Model:
-    speeds = [(factor * one.medium.vp0, factor * one.medium.vs0) for one in model.layers]  # type: ignore[union-attr]
-    return jm.Model([_layer(*own, (0.0,) * 6, 0.0, None) for own in speeds])
+    layers = []
+    for layer in model.layers:
+        assert isinstance(layer.medium, jm.Orthorhombic)
+        vp0, vs0 = factor * float(layer.medium.vp0), factor * float(layer.medium.vs0)
+        layers.append(_layer(vp0, vs0, (0.0,) * 6, 0.0, None))
+    return jm.Model(layers)
 
 
 def single_layer(realizations: int) -> Iterator[Report]:
     """Liu and Tsvankin (2019), Table 1: one tilted orthorhombic layer from an isotropic start."""
-    picks = dict(x=0.0, y=0.0, reflector=1, mode=MODES)
+    picks: Columns = dict(x=0.0, y=0.0, reflector=1, mode=MODES)
     found = jm.ensemble(
         jm.Problem(SINGLE, picks, noise=NOISE), realizations, start=_isotropic(SINGLE, 1.2)
     )
@@ -82,7 +86,8 @@ def single_layer(realizations: int) -> Iterator[Report]:
 def three_layers(realizations: int) -> Iterator[Report]:
     """Liu and Tsvankin (2019), Figures 7-10: three layers, with and without check shots."""
     layers = np.array([[1], [2], [3]])
-    picks, shots = dict(x=0.0, y=0.0, reflector=layers, mode=MODES), dict(layer=layers, mode=MODES)
+    picks: Columns = dict(x=0.0, y=0.0, reflector=layers, mode=MODES)
+    shots: Columns = dict(layer=layers, mode=MODES)
     unaligned = THREE.with_layer(1, aligned=False, tilt=15.0, tilt_azimuth=30.0)
     unaligned = unaligned.with_layer(2, aligned=False, tilt=25.0, tilt_azimuth=0.0)
     problems = {
@@ -105,7 +110,7 @@ def three_layers(realizations: int) -> Iterator[Report]:
     figures["tor-three-rays"] = jm.plot.view3d(
         THREE, *(jm.zero_offset(THREE, 0.0, 0.0, [1, 2, 3], m) for m in MODES)
     )
-    rows = [(name, value, *(own.get(name) for own in spreads)) for name, value in true.items()]
+    rows = [(name, value, *(std.get(name) for std in spreads)) for name, value in true.items()]
     yield Report(
         "Standard deviations",
         ["parameter", "true", *(f"Figure {n}" for n in found)],

@@ -3,19 +3,24 @@
 The paper gives no vs0, so it is held at vp0/2. The curved interfaces and the fault are ours.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 import jaxmoveout as jm
-from jaxmoveout.studies.report import Report, axes, converged, statistic
+from jaxmoveout.studies.report import Columns, Report, axes, converged, statistic
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
 
 HOLD_VS0 = jm.Constraints(fixed=["*.vs0"])
-TWO_EVENTS = dict(x=0.0, y=0.0, reflector=[1, 2], mode="P")
+TWO_EVENTS: Columns = dict(x=0.0, y=0.0, reflector=[1, 2], mode="P")
 
 
-def _model(media: list[tuple], bottoms: list[Any]) -> jm.Model:
+def _model(media: list[tuple], bottoms: Sequence[jm.Plane | jm.Polynomial]) -> jm.Model:
     pairs = zip(media, bottoms, strict=True)
     return jm.Model(
         [jm.Layer(jm.TI(vp0, vp0 / 2, *ratios), bottom) for (vp0, *ratios), bottom in pairs]
@@ -69,7 +74,8 @@ def singular_values(realizations: int) -> Iterator[Report]:
     def frechet(models: list[jm.Model]) -> np.ndarray:
         """∂W/∂media (models, 6, 6), and zero for a model that lacks a ray."""
         found = jm.sweep(problem, models * (32 // len(models) + 1), scaled=False)
-        return (found.frechet * (found.missing == 0)[:, None, None])[: len(models)] + 1e-300
+        matrices = np.asarray(found.frechet) * (np.asarray(found.missing) == 0)[:, None, None]
+        return matrices[: len(models)] + 1e-300
 
     azimuths = [0.0, 30.0, 60.0, 90.0]
     matrices = frechet([_figure_3(40.0, azimuth) for azimuth in azimuths])
@@ -136,7 +142,9 @@ def singular_values(realizations: int) -> Iterator[Report]:
 
     section = _figure_3(20.0, 0.0).with_layer(1, bottom=jm.Plane(3.0, 0.0, 0.0))
     flat, fault = frechet([section, section.with_layer(1, bottom=jm.Plane(3.0, 45.0, 0.0))])
-    picks = dict(x=[0.0, 0.3, -0.5, 0.6], y=[0.0, -0.2, 0.4, 0.5], reflector=[[1], [2]], mode="P")
+    picks: Columns = dict(
+        x=[0.0, 0.3, -0.5, 0.6], y=[0.0, -0.2, 0.4, 0.5], reflector=[[1], [2]], mode="P"
+    )
     curved = jm.feasibility(
         jm.Problem(CURVED_TWO, picks, constraints=HOLD_VS0, objective="rebuilt"), scaled=False
     )
@@ -160,7 +168,7 @@ def singular_values(realizations: int) -> Iterator[Report]:
     yield Report("The smallest singular value", ["model", "paper", "ours"], rows, notes, figures)
 
 
-def _contours(x: np.ndarray, y: np.ndarray, value: np.ndarray, across: str, up: str) -> Any:
+def _contours(x: np.ndarray, y: np.ndarray, value: np.ndarray, across: str, up: str) -> "Figure":
     figure, ax = axes()
     figure.colorbar(
         ax.contourf(x, y, 1000 * value, 14), label="1000 × singular value over the largest"
@@ -169,7 +177,7 @@ def _contours(x: np.ndarray, y: np.ndarray, value: np.ndarray, across: str, up: 
     return figure
 
 
-def _picks(model: jm.Model, x: Any, y: Any, time_error: float) -> jm.Table:
+def _picks(model: jm.Model, x: npt.ArrayLike, y: npt.ArrayLike, time_error: float) -> jm.Table:
     """2 % in velocity is 4 % of the ellipse. Slopes get the times' relative error."""
     reflectors = np.arange(1, len(model.layers) + 1)[:, None]
     picks = jm.predict(model, dict(x=np.ravel(x), y=np.ravel(y), reflector=reflectors, mode="P"))
@@ -189,7 +197,12 @@ def _printed(layers: int, keys: str, values: list[float | None]) -> dict[str, fl
     return {name: value for name, value in zip(names, values, strict=True) if value is not None}
 
 
-def _compared(title: str, paper: dict[str, float], found: Any, alone: Any = None) -> Report:
+def _compared(
+    title: str,
+    paper: dict[str, float],
+    found: "xarray.Dataset",
+    alone: jm.Feasibility | None = None,
+) -> Report:
     true, std = statistic(found, "true"), statistic(found, "std")
     header = ["parameter", "true", "paper's draw", "its error", "our std"]
     rows = [
@@ -217,7 +230,9 @@ def tables(realizations: int) -> Iterator[Report]:
     media, ratios = [(1.0, 0.08, 0.04), (2.0, 0.2, 0.1), (3.0, 0.1, 0.05)], "vp0 epsilon delta"
     x, y = np.meshgrid(*[np.linspace(-0.3, 0.3, 3)] * 2)
 
-    def run(model: jm.Model, picks: jm.Table, count: int = realizations, **constraints: Any) -> Any:
+    def run(
+        model: jm.Model, picks: jm.Table, count: int = realizations, **constraints: Any
+    ) -> "xarray.Dataset":
         constraints["fixed"] = ["*.vs0", *constraints.get("fixed", ())]
         return jm.ensemble(
             jm.Problem(model, picks, constraints=jm.Constraints(**constraints)), count
@@ -260,12 +275,17 @@ def tables(realizations: int) -> Iterator[Report]:
         (4, CURVED_TWO, (240, 0.025), [1.02, 0.17, 0.07, 2.05, 0.11, 0.03]),
         (5, CURVED_THREE, (600, 0.015), [1.77, 0.23, 0.12, 1.97, 0.17, 0.07, 2.26, 0.12, 0.05]),
     ):
-        picks, vp0 = _picks(model, *_two_lines(*line), 0.01), model.layers[0].medium.vp0  # type: ignore[union-attr]
+        picks, top = _picks(model, *_two_lines(*line), 0.01), model.layers[0].medium
+        assert isinstance(top, jm.TI)
         # Two crossing lines do not see the mixed terms of higher order.
         fixed = ["*.vs0", *(f"*.polynomial[{i}][{j}]" for i, j in ((1, 2), (2, 1), (2, 2)))]
         alone = jm.feasibility(jm.Problem(model, picks, constraints=jm.Constraints(fixed=fixed)))
         found = run(
-            model, picks, max(realizations // 5, 2), fixed=fixed, prior={"layer1.vp0": 0.01 * vp0}
+            model,
+            picks,
+            max(realizations // 5, 2),
+            fixed=fixed,
+            prior={"layer1.vp0": 0.01 * float(top.vp0)},
         )
         paper = _printed(len(model.layers), ratios, printed)  # type: ignore[arg-type]
         yield _compared(f"Table {number}: curved interfaces, {line[0]} CMPs", paper, found, alone)

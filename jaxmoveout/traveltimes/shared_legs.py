@@ -3,8 +3,8 @@
 This gives velocity-independent layer stripping (VILS) and PP + PS = SS, with no model at all.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,38 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import ArrayLike
-from jaxmoveout.numerics.batching import rays_first, rays_last
+from jaxmoveout.numerics.batching import padded_rows, rays_first, rays_last
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.status import Status, blank_failed, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.aiming import aim
 from jaxmoveout.traveltimes.time_surface import TimeSurface, fit_surface
+
+# An event's time at one (sx, sy, rx, ry). It passes through ``jit``, so it must be a pytree.
+EventTime: TypeAlias = Callable[[Array], Array]
+
+
+class Arrivals(NamedTuple):
+    """One event on some traces: ends (2, traces) in km, slopes (2, traces) in s/km, times in s."""
+
+    source: Vector
+    receiver: Vector
+    source_slope: Vector
+    receiver_slope: Vector
+    time: Scalar
+
+    @staticmethod
+    def unpack(rows: Vector) -> "Arrivals":
+        """From (9, traces), in the order of the fields."""
+        return Arrivals(rows[0:2], rows[2:4], rows[4:6], rows[6:8], rows[8])
+
+    @staticmethod
+    def padded(ends: np.ndarray, slopes: np.ndarray, time: np.ndarray) -> "Arrivals":
+        """From ends and slopes (traces, 4), with traces repeated so that programs are shared."""
+        return Arrivals.unpack(padded_rows(np.c_[ends, slopes, time]).T)
 
 
 class IntervalTimes(NamedTuple):
@@ -38,7 +61,7 @@ def vils_times(
     time: ArrayLike,
     source_slope: ArrayLike,
     receiver_slope: ArrayLike,
-    overburden: Callable[[Array], Array] | Mapping[str, Any],
+    overburden: Callable[[Array], Array] | Columns,
 ) -> IntervalTimes:
     """Strip a laterally homogeneous overburden from a target's reflections, of any dip or shape.
 
@@ -46,53 +69,66 @@ def vils_times(
     ``overburden`` is the reflection from the target's top: a JAX function from one offset vector
     (2,) to its time, or a times table. Traces whose legs it lacks are NaN, with a status.
     """
-    keys, shape = rays_last([*components(source, receiver, source_slope, receiver_slope), time])
+    rows, shape = rays_last([*components(source, receiver, source_slope, receiver_slope), time])
+    target = Arrivals.unpack(rows)
     if callable(overburden):
         function, constants = jax.closure_convert(overburden, jnp.zeros(2))
-        top = Partial(lambda own, ends: function(ends[2:] - ends[:2], *own), constants)
-        return rays_first(strip_legs(top, keys)[0], shape)
+        top = Partial(lambda captured, ends: function(ends[2:] - ends[:2], *captured), constants)
+        return rays_first(strip_legs(top, target)[0], shape)
     fit = fit_surface(Table(overburden), pure=True, lateral=False)
-    found, top_ends = strip_legs(fit.surface, keys)
+    found, top_ends = strip_legs(fit.surface, target)
     covered = fit.covers(np.asarray(top_ends).T).reshape(2, -1).all(0)
     status = first_failure(found.status, flag(~covered, Status.NOT_CONVERGED))
     return rays_first(_blanked(found[:3], status), shape)
 
 
 @compiled()
-def strip_legs(top: Any, keys: Vector) -> tuple[IntervalTimes, Vector]:
-    """For ``keys`` = (ends, slopes, time). Also the ends of the two overburden reflections."""
-    near, far, times, status = _partners(top, keys)
+def strip_legs(top: EventTime, target: Arrivals) -> tuple[IntervalTimes, Vector]:
+    """The target's reflections as if recorded on its top. Wang and Tsvankin (2009), equations 2-6:
+
+        t_interval = t(s, r) − [t_top(s, s′) + t_top(r, r′)]/2
+
+    between the points (s + s′)/2 and (r + r′)/2. The reflections from the top that end at s′ and
+    r′ leave s and r with the target's slopes. Also their ends, (4, 2·traces) in km.
+    """
+    near, far, times, status = _partners(top, target)
     middle = (near + far) / 2
     source, receiver = jnp.split(middle, 2, axis=1)
-    found = _blanked((source, receiver, keys[8] - times / 2), status)
+    found = _blanked((source, receiver, target.time - times / 2), status)
     return found, jnp.concatenate([near, far])
 
 
 @compiled()
-def shear_legs(converted: TimeSurface, keys: Vector) -> tuple[Vector, Scalar, Vector]:
-    """From PP ``keys`` = (ends, slopes, time): the SS ends and time, and the PS traces' ends."""
-    near, far, times, status = _partners(converted, keys)
+def shear_legs(converted: TimeSurface, pp: Arrivals) -> tuple[Vector, Scalar, Vector]:
+    """The SS ends (4, traces) in km and time in s. Grechka and Tsvankin (2002):
+
+        t_SS(s′, r′) = t_PS(s, s′) + t_PS(r, r′) − t_PP(s, r)
+
+    The PS rays leave s and r with the PP slopes. Also their ends, (4, 2·traces).
+    """
+    near, far, times, status = _partners(converted, pp)
     ends = jnp.concatenate(jnp.split(far, 2, axis=1))
-    return ends, blank_failed(times - keys[8], status), jnp.concatenate([near, far])
+    return ends, blank_failed(times - pp.time, status), jnp.concatenate([near, far])
 
 
 def _blanked(values: tuple, status: Array) -> IntervalTimes:
     return IntervalTimes._make([*(blank_failed(value, status) for value in values), status])
 
 
-def _partners(event: Any, keys: Vector) -> tuple[Vector, Vector, Scalar, Array]:
+def _partners(event: EventTime, arrivals: Arrivals) -> tuple[Vector, Vector, Scalar, Array]:
     """For each end of a trace, the far end of the event that leaves it with the same slope.
 
     Ends are (2, 2·traces), the sources' first. The two partners' times are added.
     """
-    near, slope = jnp.hstack([keys[:2], keys[2:4]]), jnp.hstack([keys[4:6], keys[6:8]])
-    spread = jnp.broadcast_to(jnp.tile(keys[8], 2), near.shape)  # in km, at about 1 km/s
+    near = jnp.hstack([arrivals.source, arrivals.receiver])
+    slope = jnp.hstack([arrivals.source_slope, arrivals.receiver_slope])
+    spread = jnp.broadcast_to(jnp.tile(arrivals.time, 2), near.shape)  # in km, at about 1 km/s
     far, _, status = aim(_slope_miss, (event, near, slope), near, spread)
     times = jax.vmap(event, 1)(jnp.concatenate([near, far]))
     return near, far, times.reshape(2, -1).sum(0), first_failure(*status.reshape(2, -1))
 
 
-def _slope_miss(far: Vector, arguments: tuple[Any, Vector, Vector]) -> tuple[Vector, Array]:
+def _slope_miss(far: Vector, arguments: tuple[EventTime, Vector, Vector]) -> tuple[Vector, Array]:
     event, near, slope = arguments
     found = jax.vmap(jax.jacfwd(lambda a, b: event(jnp.concatenate([a, b]))), 1, 1)(near, far)
     return found - slope, flag(~jnp.isfinite(found).all(0), Status.POST_CRITICAL)

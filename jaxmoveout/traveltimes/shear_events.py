@@ -1,8 +1,7 @@
 """From tables of PP and PS times to SS times, and from pure-mode times to picks."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxmoveout.base.errors import InputError, InputWarning, require_float64
-from jaxmoveout.base.table import Table, concatenate, from_rows
-from jaxmoveout.numerics.batching import padded_rows
+from jaxmoveout.base.table import Columns, Table, concatenate, from_rows
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.traveltimes.shared_legs import shear_legs
+from jaxmoveout.traveltimes.shared_legs import Arrivals, shear_legs
 from jaxmoveout.traveltimes.time_surface import SurfaceFit, TimeSurface, fit_surface, trace_ends
 
 _EVENT = ("reflector", "down", "up")
@@ -22,7 +21,7 @@ LEAST_TIME_ERROR = 1e-4  # s
 FEWEST_NEIGHBOURS = 200
 
 
-def pp_ps_to_ss(times: Mapping[str, Any]) -> Table:
+def pp_ps_to_ss(times: Columns) -> Table:
     """PP + PS = SS (Grechka and Tsvankin, 2002): a times table of SS from one of PP and PS.
 
     t_SS(x3, x4) = t_PS(x1, x3) + t_PS(x2, x4) − t_PP(x1, x2), where the PS rays leave x1 and x2
@@ -40,7 +39,7 @@ def pp_ps_to_ss(times: Mapping[str, Any]) -> Table:
     return concatenate(parts)
 
 
-def picks_from_times(times: Mapping[str, Any], x: ArrayLike, y: ArrayLike) -> Table:
+def picks_from_times(times: Columns, x: ArrayLike, y: ArrayLike) -> Table:
     """A picks table for each pure-mode event of a times table, at CMPs (x, y) in km.
 
     Values are the zero-offset limit of a smooth fit, so they have no spread-length bias. Traces on
@@ -61,7 +60,7 @@ def picks_from_times(times: Mapping[str, Any], x: ArrayLike, y: ArrayLike) -> Ta
     return from_rows(rows)
 
 
-def _events(times: Mapping[str, Any]) -> Iterator[tuple[tuple, Table]]:
+def _events(times: Columns) -> Iterator[tuple[tuple, Table]]:
     require_float64()
     table = Table(times)
     table.require("sx", "sy", "rx", "ry", *_EVENT, "time")
@@ -90,20 +89,20 @@ def _shear_times(pure: Table, converted: Table) -> Table:
     middle = (midpoints.min(0) + midpoints.max(0)) / 2
     cells = np.round((midpoints - middle) / width)
     for cell in np.unique(cells, axis=0):
-        own, centre = pure.select((cells == cell).all(1)), middle + cell * width
+        patch, centre = pure.select((cells == cell).all(1)), middle + cell * width
         pp = fit_surface(_around(pure, centre, 0.7 * width), pure=True)
         ps = fit_surface(_around(converted, centre, width), pure=False)
         if not (_has_slopes(pp) and _has_slopes(ps)):
             raise InputError(f"{pure.source}: PP + PS = SS needs times at several midpoints")
-        ends = trace_ends(own)
-        keys = padded_rows(np.c_[ends, pp.slopes(ends), own["time"]]).T
-        found, time, partners = map(np.asarray, shear_legs(ps.surface, keys))
+        ends = trace_ends(patch)
+        arrivals = Arrivals.padded(ends, pp.slopes(ends), patch["time"])
+        found, time, partners = map(np.asarray, shear_legs(ps.surface, arrivals))
         good = np.isfinite(time) & ps.covers(partners.T).reshape(2, -1).all(0)
-        rows = np.flatnonzero(good[: own.rows])
+        rows = np.flatnonzero(good[: patch.rows])
         positions = dict(zip(("sx", "sy", "rx", "ry"), found[:, rows], strict=True))
         mode = converted["up"][0]
         parts.append(
-            Table(positions, reflector=own["reflector"][0], down=mode, up=mode, time=time[rows])
+            Table(positions, reflector=patch["reflector"][0], down=mode, up=mode, time=time[rows])
         )
     table = concatenate(parts)
     if table.rows < pure.rows / 4:
@@ -133,8 +132,12 @@ def _pick(fit: SurfaceFit, cmp: np.ndarray) -> dict[str, float]:
 
 
 @compiled()
-def _zero_offset_limit(surface: TimeSurface, cmp: Array) -> tuple[dict, dict]:
-    """The columns of a pick, and their gradients over the surface's weights."""
+def _zero_offset_limit(surface: TimeSurface, cmp: AnyArray) -> tuple[dict, dict]:
+    """The columns of a pick, and their gradients over the surface's weights.
+
+    At zero offset h, with m the midpoint: τ0 = t/2 in s, p = ∂τ0/∂m in s/km, and
+    W = t·∂²t/∂h∂h in s²/km².
+    """
 
     def terms(shift: Array, offset: Array) -> Array:
         return surface.basis(jnp.concatenate([cmp + shift - offset / 2, cmp + shift + offset / 2]))
@@ -143,7 +146,7 @@ def _zero_offset_limit(surface: TimeSurface, cmp: Array) -> tuple[dict, dict]:
     time, slope = terms(zero, zero), jax.jacfwd(terms)(zero, zero)
     curvature = jax.jacfwd(jax.jacfwd(terms, 1), 1)(zero, zero)
 
-    def columns(weights: Array) -> dict[str, Array]:
+    def columns(weights: AnyArray) -> dict[str, Array]:
         t0, p = weights @ time, weights @ slope / 2
         w = t0 * jnp.tensordot(weights, curvature, 1)
         pick = dict(tau0=t0 / 2, p1=p[0], p2=p[1], w11=w[0, 0], w12=w[0, 1], w22=w[1, 1])

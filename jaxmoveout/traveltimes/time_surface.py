@@ -4,7 +4,8 @@ It is a hyperbola times a polynomial in the midpoint and a bounded measure of th
 Cross-validation sets the degree: exact times are followed to 1e-9 s, and noise is smoothed.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import padded_rows
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import pytree
@@ -35,26 +37,32 @@ _OFFSET_TERMS, _MIDPOINT_TERMS = _disc_terms(OFFSET_DEGREE), _disc_terms(MIDPOIN
 
 @pytree
 class TimeSurface:
-    centre: Any
-    axes: Any  # rows: along and across the main direction of the offsets
-    length: Any  # V·t0, the offset at which moveout turns from a parabola to a line
-    radii: Any  # of the data's bounded offsets and midpoints
-    terms: Any  # (2, MOST_TERMS): the offset's and the midpoint's factor of each
-    weights: Any
+    """t = √(1 + |h|²) · Σ weight·P(h/√(1 + |h|²))·Q(m), in s.
 
-    def basis(self, ends: Array) -> Array:
+    h is the offset over ``length``, and m the midpoint less ``centre``. P and Q are polynomials on
+    discs of the two ``radii``. Lengths are in km.
+    """
+
+    centre: AnyArray
+    axes: AnyArray  # rows: along and across the main direction of the offsets
+    length: AnyArray | float  # V·t0, the offset at which moveout turns from a parabola to a line
+    radii: AnyArray  # of the data's bounded offsets and midpoints
+    terms: AnyArray  # (2, MOST_TERMS): the offset's and the midpoint's factor of each
+    weights: AnyArray
+
+    def basis(self, ends: AnyArray) -> Array:
         """The terms at one (sx, sy, rx, ry)."""
         offset, midpoint = self.factors(ends)
         return offset[self.terms[0]] * midpoint[self.terms[1]]
 
-    def factors(self, ends: Array) -> tuple[Array, Array]:
+    def factors(self, ends: AnyArray) -> tuple[Array, Array]:
         offset = self.axes @ (ends[2:] - ends[:2]) / self.length
         midpoint = self.axes @ ((ends[2:] + ends[:2]) / 2 - self.centre)
         hyperbola = jnp.sqrt(1 + offset @ offset)
         bounded = _on_disc(offset / hyperbola / self.radii[0], _OFFSET_TERMS)
         return hyperbola * bounded, _on_disc(midpoint / self.radii[1], _MIDPOINT_TERMS)
 
-    def __call__(self, ends: Array) -> Array:
+    def __call__(self, ends: AnyArray) -> Array:
         return self.basis(ends) @ self.weights
 
 
@@ -106,7 +114,7 @@ def fit_surface(table: Table, *, pure: bool, lateral: bool = True) -> SurfaceFit
     )
     changes = [one[sloped, : len(directions)] for one in changes]
 
-    def column(i: Any, j: Any) -> np.ndarray:
+    def column(i: int | np.integer, j: int | np.integer) -> np.ndarray:
         (a, b), (da, db) = (
             (values[0][:, i], values[1][:, j]),
             (changes[0][..., i], changes[1][..., j]),
@@ -156,11 +164,12 @@ def _frame(ends: np.ndarray, time: np.ndarray) -> tuple[TimeSurface, bool, bool]
     ]
     linear = np.c_[np.ones(len(time)), offset]
     wander = midpoint - centre - linear @ np.linalg.lstsq(linear, midpoint - centre)[0]
-    surface = TimeSurface(centre, axes, np.float64(length), np.array(radii), None, None)
+    terms, weights = np.zeros((2, 0), int), np.zeros(0)  # until the fit chooses some
+    surface = TimeSurface(centre, axes, np.float64(length), np.array(radii), terms, weights)
     return surface, np.abs(across).max() < OFF_LINE * reach, np.abs(wander).max() > OFF_LINE * reach
 
 
-def _on_disc(point: Array, terms: np.ndarray) -> Array:
+def _on_disc(point: AnyArray, terms: np.ndarray) -> Array:
     """Chebyshev polynomials of the squared radius, times the parts of (x + iy)ᵐ."""
     (x, y), degree = point, int(terms[-1, 0])
     radial = 2 * (x * x + y * y) - 1
@@ -175,7 +184,7 @@ def _on_disc(point: Array, terms: np.ndarray) -> Array:
     return orders[terms[:, 1], terms[:, 2]] * orders[(terms[:, 0] - terms[:, 1]) // 2, 2]
 
 
-def _orthogonalized(columns: Any, rows: int) -> tuple[list[int], np.ndarray]:
+def _orthogonalized(columns: Iterable[np.ndarray], rows: int) -> tuple[list[int], np.ndarray]:
     """Gram-Schmidt that skips what the geometry cannot tell apart: indices, and Qᵀ."""
     kept, q = list[int](), np.empty((min(MOST_TERMS, max(2 * rows // 3, 3)), rows))
     for index, column in enumerate(columns):
@@ -209,8 +218,8 @@ def _cross_validated(
 
 
 @compiled()
-def _factors(surface: TimeSurface, ends: Array, directions: Array) -> tuple:
-    def along(point: Array) -> tuple:
+def _factors(surface: TimeSurface, ends: AnyArray, directions: AnyArray) -> tuple:
+    def along(point: AnyArray) -> tuple:
         return jax.vmap(lambda d: jax.jvp(surface.factors, (point,), (d,)), out_axes=(None, 0))(
             directions
         )
@@ -219,10 +228,10 @@ def _factors(surface: TimeSurface, ends: Array, directions: Array) -> tuple:
 
 
 @compiled()
-def _bases(surface: TimeSurface, ends: Array) -> Array:
+def _bases(surface: TimeSurface, ends: AnyArray) -> Array:
     return jax.vmap(surface.basis)(ends)
 
 
 @compiled()
-def _slopes(surface: TimeSurface, ends: Array) -> Array:
+def _slopes(surface: TimeSurface, ends: AnyArray) -> Array:
     return jax.vmap(jax.jacfwd(surface))(ends)
