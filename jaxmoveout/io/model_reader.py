@@ -158,7 +158,9 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
         ranges = {k: tuple(section.array(k, (2,)).tolist()) for k in keys - {"spline"}}
         interface = Spline(table, **ranges)
     elif keys and keys <= {"depth", "dip", "azimuth"}:
-        interface = Plane(*(section.number(key) for key in ("depth", "dip", "azimuth")))
+        numbers = (section.number(key) for key in ("depth", "dip", "azimuth"))
+        # A file may leave out even the depth, which Plane's annotation does not allow for.
+        interface = Plane(*numbers)  # type: ignore[arg-type]
         table = np.array([[0.0 if interface.dip else interface.depth or 0.0]])
     else:
         section.fail(

@@ -119,10 +119,10 @@ def table_3(realizations: int) -> Iterator[Report]:
     """Grechka, Pech, Tsvankin and Han (2001), Table 3: by its steps, and as a joint fit."""
     result = joint_fit()
 
-    def thickness(model: jm.Model) -> Array | np.ndarray:
+    def thickness(model: jm.Model) -> Array:
         bottom = model.layers[1].bottom
         assert isinstance(bottom, jm.Plane) and bottom.dip is not None
-        return (bottom.depth - RAMP_TOP) * jnp.cos(jnp.radians(bottom.dip))
+        return jnp.cos(jnp.radians(bottom.dip)) * (bottom.depth - RAMP_TOP)
 
     names = "layer1.vp0", "layer2.vp0", "layer2.epsilon", "layer2.delta"
     joint = [
