@@ -49,6 +49,6 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
     panel.set(xlabel="NMO velocity (km/s)", title="Along hyperbolas")
     figure.colorbar(image, ax=panel, label="semblance (no unit)")
     stacked.plot(stack(corrected) / clip, times, "k", lw=0.7)
-    stacked.set(xlabel="amplitude\n(relative)", title="CmpReflections")
+    stacked.set(xlabel="amplitude\n(relative)", title="Stack")
     before.set(ylabel="two-way time (s)", ylim=(times[-1], times[0]))
     return figure
