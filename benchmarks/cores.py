@@ -1,4 +1,7 @@
-"""The baseline ensemble on one core and on two. Two waiting processes take turns."""
+"""The baseline ensemble on one core and on two. Waiting processes take turns.
+
+Two separate one-core processes at once show the most that this machine's second core can give.
+"""
 
 import os
 import subprocess
@@ -11,9 +14,8 @@ import jaxmoveout as jm
 COUNT = 9216
 
 
-def start(count):
-    cores = sorted(os.sched_getaffinity(0))[:count]
-    worker = subprocess.Popen(
+def start(cores):
+    return subprocess.Popen(
         [sys.executable, __file__, "worker"],
         preexec_fn=lambda: os.sched_setaffinity(0, cores),
         stdin=subprocess.PIPE,
@@ -21,9 +23,12 @@ def start(count):
         text=True,
     )
 
+
+def together(*workers):
     def run():
-        print(file=worker.stdin, flush=True)
-        return float(worker.stdout.readline())
+        for worker in workers:
+            print(file=worker.stdin, flush=True)
+        return [float(worker.stdout.readline()) for worker in workers]
 
     return run
 
@@ -34,8 +39,11 @@ if sys.argv[1:]:
         found = jm.ensemble(problem, COUNT, progress=False)
         print(float(found["chi2"].mean()), flush=True)
 else:
-    results = race({"one core": start(1), "two cores": start(2)}, rounds=7)
-    (_, _, one), (_, _, two) = results.values()
-    assert abs(one - two) < 1e-9
-    for name, (seconds, _, _) in results.items():
-        report("ensemble, 3 layers", f"{name} of jaxmoveout", COUNT, "inversions", seconds)
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    first, second, both = start(cores[:1]), start(cores[-1:]), start(cores)
+    turns = {"one core": [first], "two cores": [both], "two processes": [first, second]}
+    results = race({name: together(*workers) for name, workers in turns.items()}, rounds=15)
+    for name, (seconds, _, costs) in results.items():
+        assert abs(costs[0] - results["one core"][2][0]) < 1e-9
+        count = COUNT * len(costs)
+        report("ensemble, 3 layers", f"jaxmoveout, {name}", count, "inversions", seconds)

@@ -1,6 +1,6 @@
 """The engine beside its peers, on the same cores: python benchmarks/run.py [PART ...]
 
-Each measurement runs in a new process, pinned to its cores, with no compilation cache.
+Each measurement runs in a new process, pinned to its cores, with no stored programs.
 """
 
 import json

@@ -31,7 +31,7 @@ def rays_per_block(long_job: bool = True) -> int:
 
 def rays_per_step() -> int:
     """How many rays the fits that step side by side should have between them."""
-    return rays_per_block() * (1 if on_accelerator() else 9)
+    return rays_per_block() * (1 if on_accelerator() else 18)
 
 
 @cache
@@ -43,11 +43,11 @@ def reuse_memory() -> None:
 
 
 def local_workers() -> int:
-    """One for each accelerator; or for each core that this process may use, and two to spare.
+    """One for each accelerator; or for each core that this process may use, and one to spare.
 
-    A thread waits now and then for XLA or for the interpreter, and the spare ones fill those gaps.
+    A thread waits now and then for XLA or for the interpreter, and the spare one fills those gaps.
     """
     if on_accelerator():
         return jax.local_device_count()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores + 2 if cores and cores > 1 else 1, jax.local_device_count())
+    return max(cores + 1 if cores and cores > 1 else 1, jax.local_device_count())

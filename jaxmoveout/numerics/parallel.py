@@ -22,6 +22,10 @@ R = TypeVar("R")
 Task = Callable[[S, C], R]
 
 
+def count_workers(client: Client | None) -> int:
+    return local_workers() if client is None else max(sum(client.nthreads().values()), 2)
+
+
 def run_chunks(
     task: Task[S, C, R], shared: S, chunks: Iterable[C], client: Client | None = None
 ) -> Iterator[tuple[int, R]]:
@@ -69,7 +73,7 @@ def _on_cluster(
     running = as_completed(loop=client.loop)
     try:
         while True:
-            ahead = 2 * max(sum(client.nthreads().values()), 2) - running.count()
+            ahead = 2 * count_workers(client) - running.count()
             for index, chunk in itertools.islice(chunks, max(ahead, 0)):
                 running.add(
                     client.submit(_run_sealed, task, held, _Sealed(chunk), index, pure=False)

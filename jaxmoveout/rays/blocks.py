@@ -31,7 +31,7 @@ R = TypeVar("R")
 Kernel = Callable[[Legs, Array, Vector], R]
 
 FEWEST_LEGS = 4
-BLOCKS_PER_COPY = 16
+BLOCKS_PER_COPY = 32
 FEW_RAYS = 64  # so few take no longer unoptimized than a whole optimized block does
 
 # Rays so far, by program. Many short jobs add up to a long one, which deserves optimizing.

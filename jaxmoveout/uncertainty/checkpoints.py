@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -24,7 +25,15 @@ class Checkpoints:
         self.folder, self.job = Path(folder), digest.hexdigest()[:24]
         make_folder(folder)
 
-    def load(self, chunk: range) -> Fits | None:
+    def finished(self, realizations: int) -> Iterator[tuple[range, Fits]]:
+        """Those of any length, since a machine with other cores cuts the job differently."""
+        for path in sorted(self.folder.glob(f"{self.job}-*.npz")):
+            if found := re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem):
+                chunk = range(int(found[1]), int(found[2]))
+                if chunk.stop <= realizations and (fits := self._load(chunk)):
+                    yield chunk, fits
+
+    def _load(self, chunk: range) -> Fits | None:
         """None if the chunk is not there, or is damaged."""
         try:
             with self._path(chunk).open("rb") as file, np.load(file) as stored:

@@ -11,7 +11,7 @@ from jaxmoveout.base.files import PathLike
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.setup import require_bottoms
 from jaxmoveout.numerics.arrays import PyTree
-from jaxmoveout.numerics.parallel import Client, run_chunks
+from jaxmoveout.numerics.parallel import Client, count_workers, run_chunks
 from jaxmoveout.solver.iteration import Fits
 from jaxmoveout.uncertainty.checkpoints import Checkpoints
 from jaxmoveout.uncertainty.planning import plan_job
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 MAX_REALIZATIONS = 100_000_000
 MAX_STORED_NUMBERS = 2_000_000_000
 FITS_PER_LANE = 8  # in one chunk
+SHORTEST_CHUNK = 64
 
 
 def ensemble(
@@ -57,7 +58,6 @@ def ensemble(
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
     job, linear_std, jacobian = plan_job(setup, realizations, seed, start)
-    chunks = _chunks(realizations, job, chunk)
     # Functions have no lasting identity, so the Jacobian stands in for the user's own.
     store = Checkpoints(checkpoint, (job, jacobian)) if checkpoint is not None else None
     values = np.empty((realizations, len(problem.names)))
@@ -69,12 +69,13 @@ def ensemble(
                 whole[rows.start : rows.stop] = piece
             advance(len(rows))
 
-        waiting = []
-        for rows in chunks:
-            if part := store and store.load(rows):
+        missing = np.ones(realizations, bool)
+        for rows, part in store.finished(realizations) if store else ():
+            if missing[rows.start : rows.stop].all():
+                missing[rows.start : rows.stop] = False
                 keep(rows, part)
-            else:
-                waiting.append(rows)
+        size = chunk or _chunk_size(int(missing.sum()), job, count_workers(client))
+        waiting = _chunks(missing, size)
         for index, part in run_chunks(invert_chunk, job, waiting, client):
             if store:
                 store.save(waiting[index], part)
@@ -97,11 +98,14 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
         raise InputError("a chunk needs at least one realization")
 
 
-def _chunks(realizations: int, job: Job, size: int | None) -> list[range]:
-    """Lanes stand idle as a chunk ends, so chunks are long, but come in fours for the cores."""
-    if size is None:
-        lanes = job.top_down.fitter.lanes
-        fits_per_lane = FITS_PER_LANE if job.first_step is not None else 1
-        count = -(-realizations // (4 * lanes * fits_per_lane)) * 4
-        size = max(-(-realizations // count), min(lanes, 128))
-    return [range(k, min(k + size, realizations)) for k in range(0, realizations, size)]
+def _chunk_size(realizations: int, job: Job, workers: int) -> int:
+    """Lanes stand idle as a chunk ends, so chunks are long, and the workers get equally many."""
+    lanes = job.top_down.fitter.lanes
+    longest = lanes * (FITS_PER_LANE if job.first_step is not None else 1)
+    count = workers * -(-max(realizations, 1) // (workers * longest))
+    return max(-(-realizations // count), min(lanes, SHORTEST_CHUNK))
+
+
+def _chunks(missing: np.ndarray, size: int) -> list[range]:
+    gaps = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return [range(k, min(k + size, end)) for first, end in gaps for k in range(first, end, size)]

@@ -120,6 +120,8 @@ def test_kept_chunks_are_reused_by_their_own_job_alone(plain, tmp_path):
         run(200, chunk=100, checkpoint=tmp_path)["value"], plain["value"][:200], atol=1e-9
     )
     assert whole.stat().st_mtime_ns == written
+    assert_allclose(run(230, checkpoint=tmp_path)["value"], plain["value"][:230], atol=1e-9)
+    assert len(list(tmp_path.iterdir())) == 3
     other = run(200, SINGLE.with_layer(0, vp0=1.1), chunk=100, checkpoint=tmp_path)
     assert other["mean"].sel(parameter="layer1.vp0") == pytest.approx(1.1, abs=0.01)
 
