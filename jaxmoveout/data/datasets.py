@@ -102,6 +102,8 @@ def _columns_to_predict(kind: Kind, table: Table, noise: Noise) -> tuple[str, ..
 
 def _of_function(model: PyTree, data: Measurements) -> Dataset:
     shape = np.shape(jax.eval_shape(lambda model: jax.numpy.asarray(data.function(model)), model))
+    if 0 in shape:
+        raise InputError("the function of Measurements gives no values")
     try:
         sigma = np.broadcast_to(np.asarray(data.sigma, float), shape).ravel()
         observed = np.broadcast_to(np.asarray(data.observed, float), shape).reshape(1, -1)

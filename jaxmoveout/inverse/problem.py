@@ -1,6 +1,7 @@
 """The one problem type: free parameters in, weighted residuals out."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -97,32 +98,37 @@ class Problem:
 
     def model_at(self, x: ArrayLike) -> PyTree:
         """The model of a vector x."""
-        return as_jax(_model(self._setup.system, as_floats(x), self._setup.observed))
+        return as_jax(_model(self._setup.system, self._vector(x), self._setup.observed))
 
     def residuals(self, x: ArrayLike) -> Array:
         """(predicted − observed)/σ: zero where not measured, and 1e6 where there is no ray."""
-        return as_jax(_residuals(*self._arrays(), as_floats(x)))
+        return as_jax(_residuals(*self._arrays(), self._vector(x)))
 
     def jacobian(self, x: ArrayLike) -> Array:
         """That of `residuals`, (data, free). It is faster than ``jax.jacfwd``."""
-        return as_jax(_jacobian(*self._arrays(), as_floats(x)))
+        return as_jax(_jacobian(*self._arrays(), self._vector(x)))
 
     def loss(self, x: ArrayLike) -> Array:
         """χ², or its robust counterpart: the scalar for an optimizer to minimize."""
-        return as_jax(_loss(*self._arrays(), as_floats(x)))
+        return as_jax(_loss(*self._arrays(), self._vector(x)))
 
     def solve(self, observed: ArrayLike | None = None) -> tuple[Array, Array]:
         """Levenberg-Marquardt from `start`, for ``jit`` and ``vmap``: x, and an `Outcome` code.
 
-        ``observed`` replaces the data. There is no search or relabelling, as in `invert`.
+        ``observed`` replaces the data, with NaN for not measured. There is no search or
+        relabelling, as in `invert`.
         """
         system, objective, data = self._arrays()
-        data = data if observed is None else as_floats(observed)
+        if observed is not None:
+            data = _of_length(observed, len(data), "observed")
         return as_jax(_solved(system, objective, data, self.start))
 
     def __repr__(self) -> str:
         data = (self._setup.objective.weight > 0).sum()
         return f"Problem({len(self.names)} free parameters, {data} data)"
+
+    def _vector(self, x: ArrayLike) -> AnyArray:
+        return _of_length(x, len(self.names), "x")
 
     def _arrays(self) -> tuple[System, Objective, AnyArray]:
         return self._setup.system, self._setup.objective, self._setup.observed
@@ -131,6 +137,13 @@ class Problem:
 def setup_of(problem: Problem) -> Setup:
     """The package's way into a problem, which users do not need."""
     return problem._setup
+
+
+def _of_length(given: ArrayLike, length: int, name: str) -> AnyArray:
+    vector = as_floats(given)
+    if vector.shape != (length,):
+        raise InputError(f"{name} must have the shape ({length},), not {vector.shape}")
+    return vector
 
 
 @host_or_traced()
@@ -163,7 +176,9 @@ def _jacobian(system: System, objective: Objective, observed: AnyArray, x: AnyAr
 def _solved(
     system: System, objective: Objective, observed: AnyArray, start: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    observed = namespace(observed).nan_to_num(observed)
+    xp = namespace(observed)
+    objective = replace(objective, weight=xp.where(xp.isnan(observed), 0, objective.weight))
+    observed = xp.nan_to_num(observed)
     if isinstance(observed, np.ndarray):
         fits = Fitter(system, objective).fit(np.asarray(start)[None], observed[None])
         return fits.x[0], fits.outcome[0]

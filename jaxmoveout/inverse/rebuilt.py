@@ -21,7 +21,7 @@ from jaxmoveout.moveout.rebuild import picked_layers, rebuild_layers
 from jaxmoveout.numerics.arrays import AnyArray, namespace, on_host
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.forward_mode import Pushed, push_forward
+from jaxmoveout.numerics.forward_mode import Pushed, evaluate, push_forward
 from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import dot, reciprocal
@@ -77,7 +77,7 @@ class RebuiltPicks:
 
     def rebuilt(self, numbers: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The result of `Rebuild`, with its status."""
-        return on_host(_called.for_job(long=False)(self.rebuild, numbers, self.measured(observed)))
+        return evaluate(self.rebuild, numbers, self.measured(observed), long_job=False)
 
     def linearize(
         self, numbers: AnyArray, tangents: AnyArray, observed: AnyArray, long_job: bool
@@ -139,11 +139,6 @@ def rebuilt_picks(
     # As in equation 7, a relative error in depth counts α times as much as one in the ellipse.
     relative = np.nanmedian(sigma[moveout[0]] / np.abs(observed[moveout[0]]))
     return RebuiltPicks(rebuild, DEPTH_WEIGHT * sigma[0] / relative, first, picks.columns)
-
-
-@compiled()
-def _called(rebuild: Rebuild, numbers: AnyArray, measured: AnyArray) -> tuple[Array, Array]:
-    return rebuild(numbers, measured)
 
 
 @compiled()

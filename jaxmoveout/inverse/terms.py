@@ -4,6 +4,8 @@ A term sees a model as its numbers, and the free parameters only through their t
 of its compiled programs depends on what is free.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jax import Array
 
@@ -12,9 +14,8 @@ from jaxmoveout.data.kind import ColumnKernel
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, concatenated, is_traced, namespace, on_host
-from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.forward_mode import Pushed, push_forward
+from jaxmoveout.numerics.arrays import AnyArray, concatenated, is_traced, namespace
+from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_lanes, slots_of
@@ -79,12 +80,13 @@ class FunctionTerm:
 
     measurements: Measurements
     layout: Layout = static()
+    fingerprint: str = static("")
 
     def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
         return self.measurements.predict(self.layout.unflatten(numbers), None)
 
     def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
-        return on_host(_called(self, numbers))
+        return evaluate(self, numbers)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
         return push_forward(self, numbers, tangents)
@@ -96,7 +98,8 @@ Term = RayTerm | FunctionTerm
 def term_of(dataset: Dataset, layout: Layout) -> Term:
     rows = dataset.source
     if not isinstance(rows, Rows):
-        return FunctionTerm(Measurements(rows.function), layout)
+        term = FunctionTerm(Measurements(rows.function), layout)
+        return replace(term, fingerprint=fingerprint(term, np.zeros(len(layout.names))))
     crossed = np.vstack([rows.route.legs, rows.route.medium, rows.route.interface])
     _, path, counts = np.unique(crossed, axis=1, return_inverse=True, return_counts=True)
     order, kernel = np.argsort(path.ravel(), kind="stable"), rows.kind.kernel(dataset.columns)
@@ -106,8 +109,3 @@ def term_of(dataset: Dataset, layout: Layout) -> Term:
     route, keys = take((rows.route, rows.keys), order)
     shift, paths = rows.shift(dataset.columns)[:, 0], tuple(counts.tolist())
     return RayTerm(slots_of(layout), route, keys, None if same else places, shift, kernel, paths)
-
-
-@compiled()
-def _called(term: FunctionTerm, numbers: AnyArray) -> tuple[Array, Array]:
-    return term(numbers)

@@ -1,8 +1,12 @@
-"""Derivatives of any function along given directions, with one program for any number of them."""
+"""Functions that are no ray kernels, and their derivatives along any number of directions."""
 
+import hashlib
+import re
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,6 +28,25 @@ class Pushed(NamedTuple):
     values: AnyArray  # (lanes, values)
     status: AnyArray
     tangents: AnyArray  # (lanes, values, directions)
+
+
+def evaluate(
+    function: Function, inputs: AnyArray, extra: PyTree = None, long_job: bool = True
+) -> tuple[AnyArray, AnyArray]:
+    """One lane's values and status."""
+    return on_host(_evaluated.for_job(long_job)(function, inputs, extra))
+
+
+def fingerprint(function: Callable[[PyTree], PyTree], inputs: PyTree) -> str:
+    """What a user's function computes now. It may read variables that have changed since it was
+    last compiled, so a program is keyed by this as well as by the function.
+    """
+    traced = jax.make_jaxpr(lambda inputs: function(inputs))(inputs)
+    digest = hashlib.sha256(re.sub(r"0x\w+", "", str(traced)).encode())
+    for constant in traced.consts:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
 
 
 def push_forward(
@@ -49,6 +72,11 @@ def push_forward(
         together = np.concatenate([one.tangents for one in found], axis=2)[..., :directions]
         blocks.append(found[0]._replace(tangents=together))
     return part(joined(blocks), slice(lanes))
+
+
+@compiled()
+def _evaluated(function: Function, inputs: AnyArray, extra: PyTree) -> tuple[Array, Array]:
+    return function(jnp.asarray(inputs), extra)
 
 
 @compiled()

@@ -13,8 +13,8 @@ import os
 import pickle
 import platform
 import sys
+import warnings
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from types import FunctionType
 
@@ -24,7 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.files import replacing
 
 MOST_PROGRAMS = 400
@@ -73,12 +73,16 @@ def folder() -> Path | None:
         path = Path(chosen or Path(caches or Path.home() / ".cache") / "jaxmoveout").expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = path.stat()
-    except (OSError, RuntimeError):
-        return None
-    private = not hasattr(os, "getuid") or (
-        found.st_uid == os.getuid() and not found.st_mode & 0o022
-    )
-    return path if private else None
+        mine = not hasattr(os, "getuid") or found.st_uid == os.getuid()
+        if mine and not (os.name == "posix" and found.st_mode & 0o022):
+            return path
+        cause = "others can write there"
+    except (OSError, RuntimeError) as error:
+        cause = str(error)
+    if chosen:
+        message = f"JAXMOVEOUT_CACHE={chosen} is not used, so nothing compiled is kept: {cause}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return None
 
 
 def machine(device: jax.Device) -> tuple[object, ...]:
@@ -99,20 +103,24 @@ def _processor() -> list[str]:
     return described or [platform.node(), platform.processor()]
 
 
-@cache
-def source_digest() -> str:
-    digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+def _source_digest() -> str | None:
+    try:
+        sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    except OSError:
+        return None
+    return hashlib.sha256(b"".join(sources)).hexdigest() if sources else None
+
+
+# Taken at import: the files may be upgraded later, under a process that still runs the old code.
+_SOURCE = _source_digest()
 
 
 def _path(key: object, device: jax.Device) -> Path | None:
     try:
-        text = repr((_spelled_out(key), source_digest(), machine(device)))
-    except (ForeignCode, OSError):
+        text = repr((_spelled_out(key), _SOURCE, machine(device)))
+    except ForeignCode:
         return None
-    place = folder()
+    place = folder() if _SOURCE else None
     return place and place / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
 
 
@@ -125,7 +133,7 @@ def _spelled_out(key: object) -> object:
     if isinstance(key, tuple | list):
         return [_spelled_out(part) for part in key]
     if isinstance(key, type | FunctionType):
-        ours = key.__module__.partition(".")[0] in ("jaxmoveout", "builtins")
+        ours = str(key.__module__).partition(".")[0] in ("jaxmoveout", "builtins")
         if ours and "<" not in key.__qualname__:
             return f"{key.__module__}.{key.__qualname__}"
     elif dataclasses.is_dataclass(key):

@@ -72,7 +72,10 @@ class Tied(Mapping[str, Number]):
         if isinstance(node, ast.Name | ast.Attribute | ast.Subscript):
             return self[ast.unparse(node)]
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            return _OPERATORS[type(node.op)](self._value(node.left), self._value(node.right))
+            value = _OPERATORS[type(node.op)](self._value(node.left), self._value(node.right))
+            if isinstance(value, complex):
+                raise ArithmeticError
+            return value
         if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
             return _OPERATORS[type(node.op)](self._value(node.operand))
         raise SyntaxError

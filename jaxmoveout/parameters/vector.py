@@ -4,6 +4,9 @@ x holds the free numbers, each over its natural scale. Where a dip and its azimu
 holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero dip.
 """
 
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,8 +14,9 @@ from jaxmoveout.earth.interfaces import to_polar
 from jaxmoveout.earth.model import Model
 from jaxmoveout.media.roles import Reach
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, replaced
-from jaxmoveout.numerics.forward_mode import push_forward
+from jaxmoveout.numerics.forward_mode import evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import pytree, static
+from jaxmoveout.numerics.tensors import floats
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import Layout, flatten, left_out, role_of, sibling
 from jaxmoveout.parameters.scales import natural_scales
@@ -26,12 +30,15 @@ class Ties:
     layout: Layout = static()
     rules: tuple[tuple[str, Rule], ...] = static()
     absent: tuple[str, ...] = static()  # left out of the model, but a tie may read them
+    fingerprint: str = static("")  # if any rule is a function
 
     def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
-        xp, names = namespace(numbers), self.layout.names
-        named = dict.fromkeys(self.absent, 0.0) | dict(zip(names, numbers, strict=True))
+        names = self.layout.names
+        named = dict.fromkeys(self.absent, 0.0) | dict(
+            zip(names, jnp.unstack(numbers), strict=True)
+        )
         lookup = Tied(named, dict(self.rules), self.layout.unflatten(np.zeros(len(names))))
-        return xp.stack([xp.asarray(lookup[name], dtype=float) for name in names]), xp.zeros(())
+        return jnp.stack([floats(lookup[name]) for name in names]), jnp.zeros(())
 
 
 @pytree
@@ -89,7 +96,7 @@ class Parameters:
 
     def all_numbers(self, x: AnyArray) -> AnyArray:
         numbers = self._untied(self.values(x))
-        return self.ties(numbers)[0] if self.ties else numbers
+        return evaluate(self.ties, numbers, long_job=False)[0] if self.ties else numbers
 
     def model(self, x: AnyArray) -> PyTree:
         return self.layout.unflatten(self.all_numbers(x))
@@ -152,12 +159,15 @@ def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:
     ]
     lower, upper = bounds.reshape(-1, 2).T / scale
     rules = tuple(resolved.ties.items())
+    ties = Ties(layout, rules, tuple(left_out(model))) if rules else None
+    if ties and any(callable(rule) for _, rule in rules):
+        ties = replace(ties, fingerprint=fingerprint(ties, numbers))
     return Parameters(
         numbers,
         scale,
         lower,
         upper,
-        Ties(layout, rules, tuple(left_out(model))) if rules else None,
+        ties,
         layout,
         tuple(index[name] for name in free),
         tuple((free.index(dip), free.index(azimuth)) for dip, azimuth in pairs if azimuth in plain),

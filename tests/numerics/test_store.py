@@ -1,8 +1,11 @@
 """Compiled programs on disk."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+from types import FunctionType
 
 import jax
 import jaxlib.version
@@ -11,6 +14,7 @@ import pytest
 from common import REFERENCE
 from numpy.testing import assert_allclose
 
+import jaxmoveout as jm
 from jaxmoveout.numerics import store
 from jaxmoveout.numerics.tensors import safe_sqrt
 
@@ -72,6 +76,8 @@ def test_a_damaged_program_is_compiled_again(folder):
 @pytest.mark.quick
 def test_a_users_function_is_never_stored(folder):
     assert is_compiled((safe_sqrt, is_compiled)) and is_compiled((safe_sqrt, is_compiled))
+    nameless = FunctionType(is_compiled.__code__, {})
+    assert nameless.__module__ is None and is_compiled(nameless)
     assert not list(folder.glob("*"))
 
 
@@ -80,7 +86,8 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder, monkeypatch):
     is_compiled()
     assert folder.stat().st_mode & 0o077 == 0
     folder.chmod(0o777)
-    assert is_compiled()
+    with pytest.warns(jm.InputWarning, match="others can write"):
+        assert is_compiled()
     monkeypatch.setenv("JAXMOVEOUT_CACHE", "off")
     assert store.folder() is None
 
@@ -94,3 +101,18 @@ def test_python_compiles_nothing_after_a_restart(tmp_path):
     )
     assert first[0] == second[0] and (first[1], second[1]) == ("True", "False")
     assert list((tmp_path / "jaxmoveout").glob("*.program"))
+
+
+def test_old_code_is_not_stored_under_the_name_of_an_upgrade(tmp_path):
+    shutil.copytree(Path(jm.__file__).parent, tmp_path / "jaxmoveout")
+    upgrade = """
+import pathlib, jaxmoveout as jm
+path = pathlib.Path("jaxmoveout/earth/surfaces.py")
+path.write_text(path.read_text().replace("xy).depth)", "xy).depth) + 100"))
+"""
+    depth = "import jaxmoveout as jm; print(jm.interface_depth(jm.Plane(1.0), 0.0, 0.0))"
+    found = [
+        float(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path))
+        for script in (upgrade + depth, depth)
+    ]
+    assert found == [1, 101]

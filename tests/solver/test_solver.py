@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import assert_same_numbers
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -72,3 +73,27 @@ def test_many_parameters_and_many_fits_give_least_squares():
     noise = 0.1 * np.random.default_rng([3, 0]).standard_normal((45, 30))
     expected = np.arange(1, 12) + np.linalg.lstsq(design, noise.T)[0].T
     assert_allclose(found["value"], expected, atol=1e-4)
+
+
+def test_functions_that_read_a_changed_variable_are_compiled_again():
+    settings = {}
+
+    def line(model):
+        return model["start"] + model["rate"] * T * settings["stretch"]
+
+    tie = jm.Constraints(ties={"start": lambda model: settings["share"] * jnp.abs(model["rate"])})
+    for share, stretch in (0.5, 1.0), (0.25, 1.0), (0.25, np.full(20, 2.0)), (0.25, np.ones(20)):
+        settings.update(share=share, stretch=stretch)
+        data = jm.Measurements(line, 4 * share + 4 * T * stretch, 0.1)
+        problem = jm.Problem(dict(rate=1.0, start=1.0), data, constraints=tie)
+        assert jm.invert(problem).model == pytest.approx(dict(rate=4, start=4 * share), abs=1e-5)
+    assert jax.jit(lambda: problem.model_at(problem.start)["start"])() == pytest.approx(0.25)
+
+
+def test_solve_leaves_out_nan_and_refuses_another_length():
+    problem = jm.Problem(dict(rate=1.0, start=1.0), jm.Measurements(straight, T, 0.1))
+    for solve in problem.solve, jax.jit(problem.solve):
+        x, _ = solve(np.where(T == 1, np.nan, 2 + 3 * T))
+        assert_same_numbers(problem.model_at(x), [3, 2], 1e-6)
+    with pytest.raises(jm.InputError, match=r"shape \(20,\)"):
+        problem.solve([1.0])
