@@ -21,6 +21,17 @@ THREE_MODES = ["P", "S1", "S2"]
 PICK_KEYS = ["x", "y", "reflector", "mode"]
 TIME_KEYS = ["sx", "sy", "rx", "ry", "reflector", "down", "up"]
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+EVENT = dict(t0=1.2, w11=0.14, w12=0.02, w22=0.11, eta1=0.2, eta2=0.06, eta3=0.13, eta_azimuth=40.0)
+
+
+def equation_12(event, offset):
+    angle, x2 = np.arctan2(offset[:, 1], offset[:, 0]), (offset**2).sum(1)
+    cos, sin = np.cos(angle), np.sin(angle)
+    v2 = 1 / (event["w11"] * cos**2 + 2 * event["w12"] * cos * sin + event["w22"] * sin**2)
+    sin2 = np.sin(angle - np.radians(event["eta_azimuth"])) ** 2
+    eta = event["eta1"] * sin2 + event["eta2"] * (1 - sin2) - event["eta3"] * sin2 * (1 - sin2)
+    start = event["t0"] ** 2
+    return np.sqrt(start + x2 / v2 - 2 * eta * x2**2 / (v2 * (start * v2 + (1 + 2 * eta) * x2)))
 
 
 def model(name):

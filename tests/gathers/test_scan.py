@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from common import EVENT, equation_12
 from numpy.testing import assert_allclose
-from test_stripping import EVENT, equation_12
 
 import jaxmoveout as jm
 

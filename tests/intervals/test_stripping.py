@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import TIME_KEYS
+from common import EVENT, TIME_KEYS, equation_12
 from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
@@ -12,21 +12,10 @@ AZIMUTHS = np.arange(0, 180, 15.0)[:, None]
 DISTANCES = np.linspace(0.05, 3, 30)
 AREA = np.stack([f(np.radians(AZIMUTHS)) * DISTANCES for f in (np.cos, np.sin)], -1).reshape(-1, 2)
 LINE = np.c_[np.linspace(0.05, 3, 60), np.zeros(60)]
-EVENT = dict(t0=1.2, w11=0.14, w12=0.02, w22=0.11, eta1=0.2, eta2=0.06, eta3=0.13, eta_azimuth=40.0)
 
 
 def cmp_gather(offset, reflector):
     return dict(zip(TIME_KEYS, [*-offset.T / 2, *offset.T / 2, reflector, "P", "P"], strict=True))
-
-
-def equation_12(event, offset):
-    angle, x2 = np.arctan2(offset[:, 1], offset[:, 0]), (offset**2).sum(1)
-    cos, sin = np.cos(angle), np.sin(angle)
-    v2 = 1 / (event["w11"] * cos**2 + 2 * event["w12"] * cos * sin + event["w22"] * sin**2)
-    sin2 = np.sin(angle - np.radians(event["eta_azimuth"])) ** 2
-    eta = event["eta1"] * sin2 + event["eta2"] * (1 - sin2) - event["eta3"] * sin2 * (1 - sin2)
-    start = event["t0"] ** 2
-    return np.sqrt(start + x2 / v2 - 2 * eta * x2**2 / (v2 * (start * v2 + (1 + 2 * eta) * x2)))
 
 
 @pytest.fixture(scope="module")
