@@ -9,7 +9,7 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal
 
-# About a minute: the files, the design rules and one path through each kernel of an inversion.
+# Under a minute: the files, the design rules and one path through each kernel of an inversion.
 quick: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m quick
 
