@@ -1,15 +1,13 @@
 """Users' tables and functions, with observed values and standard deviations."""
 
 import warnings
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
-import numpy.typing as npt
 
 from jaxmoveout.base.errors import InputError, InputWarning
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.kind import Column, Kind
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.noise import Noise
@@ -19,7 +17,7 @@ from jaxmoveout.earth.model import Model
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.status import Status
 
-Data = Mapping[str, npt.ArrayLike] | Measurements
+Data = Columns | Measurements
 _VALUE = Column("value", NUMBER)
 
 

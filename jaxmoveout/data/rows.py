@@ -1,13 +1,11 @@
 """A table's rows as rays, and what a model predicts for them."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import numpy.typing as npt
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.base.table import Table
+from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.kind import Kind
 from jaxmoveout.data.quantities import VELOCITY
 from jaxmoveout.data.registry import kind_of
@@ -51,7 +49,7 @@ def plan_rows(model: Model, table: Table) -> Rows:
     return Rows(kind, _route(model, kind, table), np.array(keys, float), origin)
 
 
-def predict(model: Model, at: Mapping[str, npt.ArrayLike]) -> Table:
+def predict(model: Model, at: Columns) -> Table:
     """What the model gives at the key columns of a picks, times, check-shot or wells table.
 
     Rows keep their order. ``status`` is ``ok`` or says why the values are NaN.

@@ -70,7 +70,8 @@ def set_up(
 
     parameters = choose_parameters(fitted, _reach(resolved.model, datasets, positions))
     layout = parameters.layout
-    terms = tuple(term_of(one, layout) for one in datasets)
+    slots = slots_of(layout) if is_earth else None
+    terms = tuple(term_of(one, layout, slots) for one in datasets)
     datasets = [
         _predicted(one, term, resolved, parameters) if one.planned else one
         for one, term in zip(datasets, terms, strict=True)
@@ -84,7 +85,7 @@ def set_up(
     system = System(
         parameters,
         terms,
-        slots_of(layout) if is_earth else None,
+        slots,
         np.array([role_of(name).limit for name in layout.names]),
         np.array([layout.names.index(name) for name in resolved.prior], int),
         rebuilt,

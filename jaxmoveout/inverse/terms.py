@@ -18,7 +18,7 @@ from jaxmoveout.numerics.arrays import AnyArray, concatenated, is_traced, namesp
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.parameters.naming import Layout
-from jaxmoveout.parameters.slots import Slots, for_lanes, slots_of
+from jaxmoveout.parameters.slots import Slots, for_lanes
 from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
 
 
@@ -95,11 +95,12 @@ class FunctionTerm:
 Term = RayTerm | FunctionTerm
 
 
-def term_of(dataset: Dataset, layout: Layout) -> Term:
+def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:
     rows = dataset.source
     if not isinstance(rows, Rows):
         term = FunctionTerm(Measurements(rows.function), layout)
         return replace(term, fingerprint=fingerprint(term, np.zeros(len(layout.names))))
+    assert slots is not None  # only a Model predicts a table
     crossed = np.vstack([rows.route.legs, rows.route.medium, rows.route.interface])
     _, path, counts = np.unique(crossed, axis=1, return_inverse=True, return_counts=True)
     order, kernel = np.argsort(path.ravel(), kind="stable"), rows.kind.kernel(dataset.columns)
@@ -108,4 +109,4 @@ def term_of(dataset: Dataset, layout: Layout) -> Term:
     same = np.array_equal(places, np.arange(len(kernel.names) * len(order)))
     route, keys = take((rows.route, rows.keys), order)
     shift, paths = rows.shift(dataset.columns)[:, 0], tuple(counts.tolist())
-    return RayTerm(slots_of(layout), route, keys, None if same else places, shift, kernel, paths)
+    return RayTerm(slots, route, keys, None if same else places, shift, kernel, paths)
