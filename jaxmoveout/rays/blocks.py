@@ -34,8 +34,8 @@ FEWEST_LEGS = 4
 BLOCKS_PER_COPY = 32
 FEW_RAYS = 64  # so few take no longer unoptimized than a whole optimized block does
 
-# Rays so far, by program. Many short jobs add up to a long one, which deserves optimizing.
-_traced: Counter[tuple] = Counter()
+# By program. Many short jobs add up to a long one, which deserves optimizing.
+_rays_so_far: Counter[tuple] = Counter()
 
 
 class Derivatives(NamedTuple):
@@ -101,9 +101,7 @@ def _run(
     """One result for each block. Threads take turns in Python, so the loop does little."""
     reuse_memory()
     form = program, kernel, jax.tree.structure(model), len(route.medium)
-    if keys.shape[1] > FEW_RAYS:
-        long_job = long_job or _traced[form] > 3 * LONG_JOB
-        _traced[form] += keys.shape[1]
+    long_job = _takes_large_blocks(form, keys.shape[1], long_job)
     count, size, results = keys.shape[1], rays_per_block(long_job), list[R]()
     for first in range(0, count, size * BLOCKS_PER_COPY):
         blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
@@ -118,6 +116,18 @@ def _run(
         jax.block_until_ready(started[-1])  # one wait, since each costs a change of thread
         results += on_host(started)
     return results
+
+
+def _takes_large_blocks(form: tuple, count: int, long_job: bool) -> bool:
+    """On a CPU those come with the optimized program. An accelerator's are always optimized, so
+    there only the rays at hand count: a large block that is mostly padding would gain nothing.
+    """
+    if on_accelerator():
+        return count > rays_per_block() / 4
+    if count > FEW_RAYS:
+        long_job = long_job or _rays_so_far[form] > 3 * LONG_JOB
+        _rays_so_far[form] += count
+    return long_job
 
 
 @compiled("kernel")

@@ -10,6 +10,7 @@ from common import PAPERS_NOISE, isotropic_start, model, new_programs, table
 from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
+from jaxmoveout.numerics import devices
 from jaxmoveout.rays import blocks
 
 pytestmark = pytest.mark.quick
@@ -49,7 +50,7 @@ def at_four():
 
 @pytest.fixture(scope="module", autouse=True)
 def _first_answers():
-    blocks._traced.clear()
+    blocks._rays_so_far.clear()
     fit(isotropic_start(TRUTH, 0.8), PICKS.select(slice(9)))
     jm.predict(TRUTH, PICKS)
     jm.zero_offset(TRUTH, 0.0, 0.0, 1)
@@ -89,8 +90,15 @@ def test_many_short_jobs_earn_the_optimized_program(monkeypatch):
     monkeypatch.setattr(blocks._block, "fixed", noting)
     monkeypatch.setattr(blocks, "rays_per_block", lambda long_job: 16)
     monkeypatch.setattr(blocks, "LONG_JOB", 400)
-    monkeypatch.setattr(blocks, "_traced", Counter())
+    monkeypatch.setattr(blocks, "_rays_so_far", Counter())
     for _ in range(15):
         jm.zero_offset(TRUTH, np.zeros(100), 0.0, 1)
     jm.zero_offset(TRUTH, 0.0, 0.0, 1)
     assert asked == [False] * 13 + [True, True, False]
+
+
+def test_an_accelerator_takes_large_blocks_only_for_many_rays(monkeypatch):
+    monkeypatch.setattr(blocks, "on_accelerator", lambda: True)
+    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
+    taken = [blocks._takes_large_blocks((), count, long_job=True) for count in (600, 20_000)]
+    assert taken == [False, True]
