@@ -3,11 +3,13 @@
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.kind import Column, Kind
 from jaxmoveout.data.quantities import VELOCITY
-from jaxmoveout.earth.model import Model, named_media, resolve
+from jaxmoveout.earth.model import Model, named_bodies, named_media, resolve
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.routes import Route, one_leg
+from jaxmoveout.media.gradient import has_gradient
 from jaxmoveout.media.modes import mode_code
 from jaxmoveout.media.registry import has_symmetry_axis
 from jaxmoveout.moveout.borehole import vertical_ray
@@ -20,6 +22,12 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
     layers, modes = (label.tolist() for label in labels)
     media = named_media(model)
     names = [resolve(model, f"layer{n}" if n.isdecimal() else n, media) for n in layers]
+    for name in names:
+        if has_gradient(named_bodies(model)[name]):
+            raise InputError(
+                f"{name} has a gradient, so it has no one vertical_velocity; "
+                "give the one-way times, as a VSP table"
+            )
     codes = [
         mode_code(mode, has_symmetry_axis(media[name]), name)
         for name, mode in zip(names, modes, strict=True)

@@ -9,7 +9,10 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, table_of
 from jaxmoveout.earth.model import Block, Layer, Model, named_interfaces, named_media
 from jaxmoveout.earth.routes import plan_route
+from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.media.checks import check_medium
+from jaxmoveout.media.gradient import GRADIENT_FIELDS
+from jaxmoveout.media.packing import local_stiffness
 from jaxmoveout.media.roles import number
 from jaxmoveout.numerics.arrays import is_traced
 
@@ -30,6 +33,8 @@ def check_model(model: Model) -> None:
             check_interface(interface, name)
     for n, layer in enumerate(model.layers, 1):
         check_layer(layer, f"layer{n}" + (f" ({layer.name})" if layer.name else ""))
+    for index in range(len(model.layers)):
+        check_velocity(model, index)
     for name, block in model.blocks.items():
         check_layer(block, name)
     named_media(model)
@@ -45,6 +50,9 @@ def check_if_concrete(model: Model) -> None:
 
 def check_layer(layer: Layer | Block, name: str) -> None:
     check_medium(layer.medium, name)
+    for field in GRADIENT_FIELDS:
+        if np.ndim(value := number(layer, field)) or not np.isfinite(value):
+            raise InputError(f"{name}: {field} is not a finite number")
     if not layer.aligned:
         return
     if any(
@@ -53,8 +61,26 @@ def check_layer(layer: Layer | Block, name: str) -> None:
         raise InputError(f"{name}: aligned sets the tilt, so leave out tilt and tilt_azimuth")
     if isinstance(getattr(layer, "bottom", None), Polynomial | Spline):
         raise InputError(
-            f"{name}: a homogeneous layer cannot be aligned with a curved bottom; "
+            f"{name}: a layer cannot be aligned with a curved bottom; "
             "give tilt and tilt_azimuth, or split it into blocks"
+        )
+
+
+def check_velocity(model: Model, index: int) -> None:
+    """A vertical gradient must not take a layer's velocity to zero under the origin.
+
+    Elsewhere, or with a lateral gradient, only a ray or a grid can tell where the model ends.
+    """
+    layer, ends = model.layers[index], list(named_interfaces(model).values())[index : index + 2]
+    if not layer.kz or layer.kx or layer.ky or None in ends:
+        return
+    top, bottom = (float(interface_depth(one, 0.0, 0.0)) for one in ends if one is not None)
+    vp0 = float(np.sqrt(local_stiffness(layer.medium)[2, 2]))
+    zero = float(number(layer, "datum") - vp0 / layer.kz)
+    if -1 < top < bottom < 100 and (zero >= top if layer.kz > 0 else zero <= bottom):
+        raise InputError(
+            f"layer{index + 1}: kz = {layer.kz:g} takes its velocity to zero at z = {zero:.4g} km, "
+            f"but it runs from {top:.4g} to {bottom:.4g} km; vp0 is the velocity at z = datum"
         )
 
 

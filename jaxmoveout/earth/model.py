@@ -7,8 +7,15 @@ from dataclasses import dataclass, field, replace
 from jaxmoveout.base.display import Printable, Sheet, describe
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.interfaces import Interface, Plane
+from jaxmoveout.media.gradient import (
+    DATUM,
+    GRADIENT_FIELDS,
+    LATERAL_GRADIENT,
+    VERTICAL_GRADIENT,
+    has_gradient,
+)
 from jaxmoveout.media.medium import Medium
-from jaxmoveout.media.roles import Role, optional
+from jaxmoveout.media.roles import Number, Role, optional
 from jaxmoveout.numerics.arrays import ArrayLike, PyTree
 from jaxmoveout.numerics.pytree import pytree, static
 
@@ -17,27 +24,39 @@ ORIGIN = Role("km", None)
 
 @pytree
 class Layer:
-    """A homogeneous medium down to ``bottom``.
+    """A medium down to ``bottom``.
 
     If ``aligned``, the medium's x3 axis stays normal to the bottom, which must be a plane. A
     starting model may leave ``bottom`` out, to have it built from the picks.
+
+    With a gradient (1/s), vp0 at a point is vp0 + kx·x + ky·y + kz·(z − datum), with x and y from
+    the model's origin and ``datum`` in km. All other velocities scale with it, so the anisotropy
+    stays the same. ``datum`` is never free.
     """
 
     medium: Medium
     bottom: Interface | None = None
     aligned: bool = static(False)
     name: str | None = static(None)
+    kx: Number | None = optional(LATERAL_GRADIENT)
+    ky: Number | None = optional(LATERAL_GRADIENT)
+    kz: Number | None = optional(VERTICAL_GRADIENT)
+    datum: Number | None = optional(DATUM)
 
 
 @pytree
 class Block:
     """A medium outside the stack of layers, which only paths cross.
 
-    ``aligned`` names the plane that its x3 axis stays normal to.
+    ``aligned`` names the plane that its x3 axis stays normal to. A gradient is as in `Layer`.
     """
 
     medium: Medium
     aligned: str | None = static(None)
+    kx: Number | None = optional(LATERAL_GRADIENT)
+    ky: Number | None = optional(LATERAL_GRADIENT)
+    kz: Number | None = optional(VERTICAL_GRADIENT)
+    datum: Number | None = optional(DATUM)
 
 
 @dataclass(frozen=True)
@@ -90,16 +109,11 @@ class Model(Printable):
         rows = [("surface", describe(self.surface))] * (self.surface is not None)
         for n, layer in enumerate(self.layers, 1):
             name = f"layer{n}" + (f" ({layer.name})" if layer.name else "")
-            rows.append((name, describe(layer.medium) + ", aligned" * layer.aligned))
+            rows.append((name, _rock(layer) + ", aligned" * layer.aligned))
             rows.append(("  bottom", describe(layer.bottom) if layer.bottom else "left out"))
         for name, block in self.blocks.items():
-            rows.append(
-                (
-                    name,
-                    describe(block.medium)
-                    + f", aligned with {block.aligned}" * bool(block.aligned),
-                )
-            )
+            aligned = f", aligned with {block.aligned}" * bool(block.aligned)
+            rows.append((name, _rock(block) + aligned))
         rows += [(name, describe(interface)) for name, interface in self.interfaces.items()]
         for path in self.paths:
             legs = zip(path.through, path.interfaces, strict=False)
@@ -115,6 +129,18 @@ def named_interfaces(model: Model) -> dict[str, Interface | None]:
     bottoms = {f"layer{n}.bottom": layer.bottom for n, layer in enumerate(model.layers, 1)}
     extra = dict(sorted(model.interfaces.items()))
     return {"surface": model.surface or Plane(0.0), **bottoms, **extra}
+
+
+def named_bodies(model: Model) -> dict[str, Layer | Block]:
+    """Every layer and block, in the order that rays index them."""
+    layers = {f"layer{n}": layer for n, layer in enumerate(model.layers, 1)}
+    return {**layers, **dict(sorted(model.blocks.items()))}
+
+
+def require_homogeneous(model: Model, what: str, remedy: str) -> None:
+    for name, body in named_bodies(model).items():
+        if has_gradient(body):
+            raise InputError(f"{name} has a gradient, but {what} needs homogeneous rock; {remedy}")
 
 
 def named_media(model: Model) -> dict[str, Medium]:
@@ -140,9 +166,14 @@ def resolve(model: Model, name: str, known: Sequence[str] | dict) -> str:
     return name
 
 
+def _rock(body: Layer | Block) -> str:
+    written = [name for name in GRADIENT_FIELDS if getattr(body, name) is not None]
+    return describe(body.medium) + "".join(f", {n}={describe(getattr(body, n))}" for n in written)
+
+
 def _normal_to(medium: Medium, plane: Interface | None) -> Medium:
     if plane is None or not hasattr(medium, "tilt"):
         return medium
     if not isinstance(plane, Plane):
-        raise InputError("a homogeneous medium cannot be aligned with a curved interface")
+        raise InputError("a medium cannot be aligned with a curved interface")
     return replace(medium, tilt=plane.dip, tilt_azimuth=plane.azimuth)

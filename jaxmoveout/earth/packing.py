@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.earth.model import Model, named_interfaces, named_media
+from jaxmoveout.earth.model import Model, named_bodies, named_interfaces, named_media
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.earth.surfaces import PackedInterfaces, Surfaces, pack_interfaces
 from jaxmoveout.media.packing import Media, PackedMedia, pack_media
@@ -52,7 +52,8 @@ def pack_model(model: Model) -> PackedModel:
         if interface is None:
             raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
         interfaces.append(interface)
-    return PackedModel(pack_media(list(named_media(model).values())), pack_interfaces(interfaces))
+    media, bodies = list(named_media(model).values()), list(named_bodies(model).values())
+    return PackedModel(pack_media(media, bodies), pack_interfaces(interfaces))
 
 
 def model_origin(model: Model) -> AnyArray:

@@ -9,9 +9,11 @@ from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.model import Model
 from jaxmoveout.io.model_reader import INTERFACE_KEYS, MEDIUM_KEYS, parse_model
 from jaxmoveout.io.toml_text import Section, read_toml
+from jaxmoveout.media.gradient import GRADIENT_FIELDS
 from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 
-_BARE_NAME = re.compile(rf"(?<![\w.])({'|'.join([*MEDIUM_KEYS, *INTERFACE_KEYS, 'bottom'])})\b")
+_KEYS = (*MEDIUM_KEYS, *GRADIENT_FIELDS, *INTERFACE_KEYS, "bottom")
+_BARE_NAME = re.compile(rf"(?<![\w.])({'|'.join(_KEYS)})\b")
 
 
 def read_constraints(path: PathLike) -> Constraints:

@@ -7,20 +7,22 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
-from jaxmoveout.earth.checks import check_interface, check_layer, check_model
+from jaxmoveout.earth.checks import check_interface, check_layer, check_model, check_velocity
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.io.toml_text import Section, read_toml
+from jaxmoveout.media.gradient import GRADIENT_FIELDS
 from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.registry import MEDIA
 from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON, roles, shapes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest; a file that needs none of its keys is written as version 1
 MAX_PARTS = 200  # layers, blocks, interfaces or paths
 MAX_DEGREE = 12
 MAX_CONTROL_POINTS = 2500
 FASTEST, DEEPEST = 20.0, 100.0  # km/s and km: anything more is in another unit
+STEEPEST_GRADIENT = 50.0  # 1/s
 
 CONSTRAINT_KEYS = ("free", "fixed", "prior", "bounds", "tie")
 _FIELDS = {kind.cls: roles(kind.cls) for kind in MEDIA}
@@ -55,6 +57,9 @@ def parse_model(file: Section) -> Model:
         },
         origin=file.array("origin", (2,)) if "origin" in file.entries else None,
     )
+    for index, section in enumerate(file.tables("layer")):
+        with section.blamed("kz"):
+            check_velocity(model, index)
     with file.blamed():
         check_model(model)
     for name, section in named["path"].items():
@@ -75,20 +80,20 @@ def _by_name(sections: list[Section]) -> dict[str, Section]:
 
 
 def _layer(section: Section) -> Layer:
-    section.allow([*MEDIUM_KEYS, "name", "aligned", "bottom", *CONSTRAINT_KEYS])
+    section.allow([*MEDIUM_KEYS, *GRADIENT_FIELDS, "name", "aligned", "bottom", *CONSTRAINT_KEYS])
     aligned, name = section.entries.get("aligned", False), section.text("name")
     if not isinstance(aligned, bool):
         section.fail("aligned", "aligned must be true or false")
     bottom = _interface(section.table("bottom")) if "bottom" in section.entries else None
-    layer = Layer(_medium(section), bottom, aligned, name)
+    layer = Layer(_medium(section), bottom, aligned, name, **_gradient(section))
     with section.blamed():
         check_layer(layer, section.label + (f" ({name})" if name else ""))
     return layer
 
 
 def _block(section: Section, name: str) -> Block:
-    section.allow([*MEDIUM_KEYS, "name", "aligned", *CONSTRAINT_KEYS])
-    block = Block(_medium(section), section.text("aligned"))
+    section.allow([*MEDIUM_KEYS, *GRADIENT_FIELDS, "name", "aligned", *CONSTRAINT_KEYS])
+    block = Block(_medium(section), section.text("aligned"), **_gradient(section))
     with section.blamed():
         check_layer(block, name)
     return block
@@ -139,6 +144,15 @@ def _medium(section: Section) -> Medium:
         if role in (ANISOTROPY, EPSILON, DELTA) and size >= 10:
             section.fail(key, f"{key} = {size:g} looks like a percentage: 10 % is 0.1")
     return kind(**numbers)
+
+
+def _gradient(section: Section) -> dict[str, float | None]:
+    numbers = {key: section.number(key) for key in GRADIENT_FIELDS}
+    for key, value in numbers.items():
+        unit, largest = ("km", DEEPEST) if key == "datum" else ("1/s", STEEPEST_GRADIENT)
+        if value and abs(value) > largest:
+            section.fail(key, f"{key} = {value:g} looks like the wrong unit: it must be in {unit}")
+    return numbers
 
 
 def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:

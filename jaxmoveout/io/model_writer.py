@@ -12,11 +12,12 @@ import tomlkit.items
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.model import Block, Layer, Model, named_bodies
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.io.model_reader import FORMAT_VERSION
 from jaxmoveout.io.text import write_text
+from jaxmoveout.media.gradient import GRADIENT_FIELDS
 from jaxmoveout.media.roles import STIFFNESS
 from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, key, owner, role_of
@@ -45,7 +46,7 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     assert isinstance(model, Model)
     check_model(model)
     full: Model = resolved.model
-    document["format_version"] = FORMAT_VERSION
+    document["format_version"] = _format_version(resolved)
     if full.origin is not None:
         document["origin"] = _plain(full.origin)
 
@@ -63,13 +64,13 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
         bottom = given.bottom and layer.bottom and _fields(layer.bottom)
         entries = {
             "name": layer.name,
-            **_fields(layer.medium),
+            **_rock(layer),
             "aligned": layer.aligned,
             "bottom": bottom,
         }
         parts["layer"].append(part(f"layer{n}", _present(entries)))
     for name, block in full.blocks.items():
-        entries = {"name": name, **_fields(block.medium), "aligned": block.aligned}
+        entries = {"name": name, **_rock(block), "aligned": block.aligned}
         parts["block"].append(part(name, _present(entries)))
     parts["interface"] = [
         part(n, {"name": n, **_fields(one)}) for n, one in full.interfaces.items()
@@ -83,6 +84,17 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
             document[name] = tomlkit.aot()
             document[name].extend(tables)
     return tomlkit.dumps(document).rstrip() + "\n"
+
+
+def _format_version(resolved: Resolved) -> int:
+    """The earliest that holds the model, so that older releases read what they can."""
+    bodies = named_bodies(resolved.model).values()
+    graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
+    return FORMAT_VERSION if graded else 1
+
+
+def _rock(body: Layer | Block) -> dict[str, object]:
+    return _fields(body.medium) | {name: _plain(getattr(body, name)) for name in GRADIENT_FIELDS}
 
 
 def _fields(owner: "DataclassInstance") -> dict[str, object]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmoveout.media.determinant import Determinant, mirrored_determinant, p_sv_determinant
+from jaxmoveout.media.gradient import GRADIENT_FIELDS, Gradient, has_gradient
 from jaxmoveout.media.medium import Medium, MediumKind, Symmetry, Tsvankin
 from jaxmoveout.media.moduli import Moduli, full_tensor, is_positive_definite, moduli
 from jaxmoveout.media.orientation import any_frame, frame, plane_normal
@@ -20,11 +21,12 @@ from jaxmoveout.media.registry import MEDIA, kind_of
 from jaxmoveout.media.roles import roles, shapes
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import choose, pytree, static
-from jaxmoveout.numerics.tensors import Matrix, safe_sqrt, transpose
+from jaxmoveout.numerics.tensors import Matrix, reciprocal, safe_sqrt, transpose
 
 T = TypeVar("T")
 Shapes = dict[str, tuple[int, ...]]
 _ANGLES: Shapes = {"tilt": (), "tilt_azimuth": (), "x1_azimuth": ()}
+_GRADIENT: Shapes = dict.fromkeys(GRADIENT_FIELDS, ())
 
 
 @pytree
@@ -36,6 +38,7 @@ class Media:
     sh: AnyArray | None  # (3,): Γ's SH eigenvalue is sh·p², and zero in media without one
     speeds: AnyArray  # (2,): P and S velocities along x3, to start searches from
     physical: AnyArray
+    gradient: Gradient | None = None  # None if no medium of the model has one
     isotropic: bool = static(False)
 
     def prepare(self) -> "Media":
@@ -44,7 +47,7 @@ class Media:
 
 @pytree
 class PackedMedia:
-    """``numbers`` (slots, media) holds the orientation, then the fields of each of ``kinds``.
+    """``numbers`` (slots, media) holds the orientation and any gradient, then each kind's fields.
 
     Where a medium is of another kind, those slots repeat one that is of it, and are masked out.
     """
@@ -53,9 +56,10 @@ class PackedMedia:
     kind: AnyArray  # an index into ``kinds``
     kinds: tuple[MediumKind, ...] = static()
     rotated: bool = static()  # whether any medium has a rotation matrix; it is zero in the others
+    graded: bool = static()  # the same for a gradient
 
     def prepare(self) -> Media:
-        orientation, (found, voigt, physical) = self._fields()[0], self._stiffness()
+        common, (found, voigt, physical) = self._fields()[0], self._stiffness()
         symmetries = {kind.symmetry for kind in self.kinds}
         determinant, sh, speeds = Determinant(), None, None
         if found is not None:
@@ -69,10 +73,12 @@ class PackedMedia:
             determinant += self._only(_is_general, Determinant(tensor=full_tensor(voigt)))
             speeds = self._where(_is_general, jnp.stack([voigt[2, 2], voigt[4, 4]]), speeds)
         assert speeds is not None
-        isotropic = symmetries == {Symmetry.ISOTROPIC}
-        return Media(
-            self._axes(orientation), determinant, sh, safe_sqrt(speeds), physical, isotropic
-        )
+        isotropic, speeds, gradient = symmetries == {Symmetry.ISOTROPIC}, safe_sqrt(speeds), None
+        if self.graded:
+            slowness = reciprocal(speeds[0])
+            k = jnp.stack([common["kx"], common["ky"], common["kz"]]) * slowness[None]
+            gradient = Gradient(1 - common["kz"] * common["datum"] * slowness, k)
+        return Media(self._axes(common), determinant, sh, speeds, physical, gradient, isotropic)
 
     def is_physical(self) -> AnyArray:
         return self._stiffness()[2]
@@ -81,8 +87,9 @@ class PackedMedia:
         return self._axes(self._fields()[0])
 
     def _fields(self) -> list[dict[str, AnyArray]]:
-        """The orientation's, then each kind's."""
+        """Those that all kinds have, then each kind's."""
         xp, groups = namespace(self), _slots(self.kinds, self.rotated)
+        groups[0] |= _GRADIENT if self.graded else {}
         rows = iter(jnp.unstack(self.numbers) if xp is jnp else self.numbers)
 
         def field(shape: tuple[int, ...]) -> AnyArray:
@@ -133,17 +140,19 @@ class PackedMedia:
         return self._where(test, arrays, jax.tree.map(jnp.zeros_like, arrays))
 
 
-def pack_media(media: Sequence[Medium]) -> PackedMedia:
+def pack_media(media: Sequence[Medium], bodies: Sequence[object] = ()) -> PackedMedia:
+    """``bodies`` are the media's layers or blocks, which hold their gradients."""
     found = [kind_of(medium) for medium in media]
     kinds = tuple(kind for kind in MEDIA if kind in found)
     rotated = any(getattr(medium, "rotation", None) is not None for medium in media)
     orientation, *groups = _slots(kinds, rotated)
-    rows = [_rows(media, orientation)]
+    graded = any(map(has_gradient, bodies))
+    rows = [_rows(media, orientation), *([_rows(bodies, _GRADIENT)] if graded else [])]
     for kind, group in zip(kinds, groups, strict=True):
         stand_in = media[found.index(kind)]
         rows.append(_rows([m if isinstance(m, kind.cls) else stand_in for m in media], group))
     index = np.array([kinds.index(kind) for kind in found], np.int32)
-    return PackedMedia(namespace(rows).concatenate(rows), index, kinds, rotated)
+    return PackedMedia(namespace(rows).concatenate(rows), index, kinds, rotated, graded)
 
 
 def prepare_media(media: Sequence[Medium]) -> Media:
@@ -176,7 +185,7 @@ def _slots(kinds: tuple[MediumKind, ...], rotated: bool) -> list[Shapes]:
     return [_ANGLES | ({"rotation": (3, 3)} if rotated else {}), *map(_material, kinds)]
 
 
-def _rows(media: Sequence[Medium], fields: Shapes) -> AnyArray:
+def _rows(media: Sequence[object], fields: Shapes) -> AnyArray:
     """(slots, media)."""
     xp, rows = namespace(media), []
     for name, shape in fields.items():

@@ -31,6 +31,7 @@ class Role(NamedTuple):
         azimuth: For a dip, the field that holds its direction.
         is_azimuth: It runs round a circle.
         limit: A fit keeps its size below this.
+        of_gradient: It is part of a velocity gradient.
     """
 
     unit: str
@@ -41,6 +42,7 @@ class Role(NamedTuple):
     azimuth: str | None = None
     is_azimuth: bool = False
     limit: float = np.inf
+    of_gradient: bool = False
 
 
 VELOCITY = Role("km/s", lambda value, _: 0.1 * (abs(value) or 1.0), speed_power=1)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.model import Model, require_homogeneous
 from jaxmoveout.earth.packing import Legs, model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.moveout.picks import NO_VELOCITY
@@ -49,6 +49,7 @@ def parametric_moveout(
     if gather not in ("cmp", "ccp"):
         raise InputError(f"gather must be 'cmp' or 'ccp', not {gather!r}")
     check_if_concrete(model)
+    require_homogeneous(model, "parametric_moveout", "use two_point")
     keys, shape = rays_last(components(centre, source_slope), [reflector, down, up])
     return _parametric(model, plan_route(model, reflector, [down, up], shape), keys, gather, shape)
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Plane
-from jaxmoveout.earth.model import Layer, Model
+from jaxmoveout.earth.model import Layer, Model, require_homogeneous
 from jaxmoveout.media.medium import Symmetry
 from jaxmoveout.media.packing import elasticity
 from jaxmoveout.media.registry import kind_of
@@ -29,6 +29,7 @@ def effective_moveout(model: Model, interval: bool = False) -> dict[str, Array]:
     to a long spread only approaches. With ``interval`` they are each layer's own.
     """
     check_if_concrete(model)
+    require_homogeneous(model, "effective_moveout", "fit two_point times instead")
     for n, layer in enumerate(model.layers, 1):
         _require_flat(layer, f"layer{n}")
     return _effective(model, interval)

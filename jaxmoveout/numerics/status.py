@@ -20,6 +20,8 @@ class Status(IntEnum):
     CAUSTIC = 4
     NOT_CONVERGED = 5
     UNPHYSICAL_MODEL = 6
+    TURNED = 7
+    ZERO_VELOCITY = 8
 
     @property
     def label(self) -> str:

@@ -21,7 +21,7 @@ from jaxmoveout.parameters.naming import (
     standard_name,
     with_zeros,
 )
-from jaxmoveout.parameters.ties import Rule, Tied, expand_ties
+from jaxmoveout.parameters.ties import Rule, Tied, expand_ties, without_idle_gradients
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Constraints:
         bounds: ``(lowest, highest)``.
         ties: A number's formula, such as ``"0.5 * layer1.epsilon"``, or any JAX function of a
             mapping from names to values. ``"a.material": "b.material"`` gives two media the same
-            rock, and ``"layer2.bottom.shape": "layer1.bottom.shape"`` keeps interfaces parallel.
+            rock and gradient, and ``"layer2.bottom.shape": "layer1.bottom.shape"`` keeps interfaces
+            parallel.
     """
 
     free: Sequence[str] | None = None
@@ -61,7 +62,7 @@ def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
     if isinstance(model, Model):
         missing = [f"layer{n}.bottom" for n, one in enumerate(model.layers, 1) if not one.bottom]
         model = with_all_bottoms(model)
-    written, absent = list(flatten(model)[0].names), left_out(model)
+    written, absent = set(flatten(model)[0].names), left_out(model)
     known = list(flatten(with_zeros(model, absent))[0].names)
     ties = expand_ties(model, constraints.ties, known)
 
@@ -83,6 +84,7 @@ def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
         if any(standard_name(model, name).startswith(bottom) for name in constraints.fixed):
             raise InputError(f"{bottom} is left out, so it cannot be fixed; write it in the model")
         free |= select([bottom])
+    ties = without_idle_gradients(ties, {*written, *free})
     ordered = [n for n in known if n in free and n not in ties and role_of(n).scale]
 
     needed = [*ordered, *ties]
@@ -90,19 +92,19 @@ def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
     model = with_zeros(model, needed)
     layout, _ = flatten(model)
     model = layout.unflatten(np.array([float(lookup[name]) for name in layout.names]))
-    prior = _each(model, constraints.prior, known, needed, "prior")
-    bounds = _each(model, constraints.bounds, known, ordered, "bounds")
+    prior = _each(model, constraints.prior, known, set(needed), "prior")
+    bounds = _each(model, constraints.bounds, known, set(ordered), "bounds")
     return Resolved(
         model,
         ordered,
         {name: _prior(name, given, float(lookup[name])) for name, given in prior.items()},
         {name: _bounds(name, given, float(lookup[name])) for name, given in bounds.items()},
         ties,
-        _unbuilt(model, ordered),
+        _unbuilt(model, set(ordered)),
     )
 
 
-def _each(model: PyTree, given: Mapping, known: list[str], usable: list[str], what: str) -> dict:
+def _each(model: PyTree, given: Mapping, known: list[str], usable: set[str], what: str) -> dict:
     each: dict = {}
     for pattern, value in given.items():
         names = [name for name in matching(model, pattern, known) if name in usable]
@@ -128,7 +130,7 @@ def _bounds(name: str, given: tuple[float, float], value: float) -> tuple[float,
     return float(given[0]), float(given[1])
 
 
-def _unbuilt(model: PyTree, free: list[str]) -> list[int]:
+def _unbuilt(model: PyTree, free: set[str]) -> list[int]:
     """Layers whose bottoms have free numbers, all of them zero, and lie at depth zero."""
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)

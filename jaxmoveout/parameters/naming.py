@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.interfaces import INTERFACES
-from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.model import Layer, Model
 from jaxmoveout.media.registry import MEDIA
 from jaxmoveout.media.roles import STIFFNESS, Role, roles
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, as_floats, namespace
 
 _UPPER = np.triu_indices(6)
 _CONSTANTS = [f"c{i + 1}{j + 1}" for i, j in zip(*_UPPER, strict=True)]
-_CLASSES = (Model, *INTERFACES, *(kind.cls for kind in MEDIA))
+_CLASSES = (Model, Layer, *INTERFACES, *(kind.cls for kind in MEDIA))
 _ROLES = {name: role for cls in _CLASSES for name, role in roles(cls).items()}
 _ROLES |= dict.fromkeys(_CONSTANTS, STIFFNESS)
 _PLAIN = Role("no unit", lambda *_: 0.1)
@@ -86,11 +86,10 @@ def role_of(name: str) -> Role:
 
 
 def left_out(model: PyTree) -> list[str]:
-    """Numbers that are not written, but could be freed."""
+    """Numbers that are not written, but could be freed or tied."""
     missing = [name for name, leaf in named_fields(model)[0].items() if leaf is None]
-    return [
-        name for name in missing if key(name) not in ("surface", "bottom") and role_of(name).scale
-    ]
+    numbers = [name for name in missing if key(name) not in ("surface", "bottom")]
+    return [name for name in numbers if role_of(name).scale or role_of(name).of_gradient]
 
 
 def with_zeros(model: PyTree, names: Iterable[str]) -> PyTree:

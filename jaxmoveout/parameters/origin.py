@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.earth.interfaces import Plane
-from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.earth.model import Model, named_bodies, named_interfaces
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import by_name, flatten
 
@@ -20,7 +20,8 @@ def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
     centre = np.round((positions.min(1) + positions.max(1)) / 2, 3)
     if model.origin is not None or np.hypot(*centre) < max(FAR, np.ptp(positions, axis=1).max()):
         return resolved
-    held, movable = [*resolved.prior, *resolved.bounds, *resolved.ties], True
+    held = [*resolved.prior, *resolved.bounds, *resolved.ties]
+    movable = not any(body.kx or body.ky for body in named_bodies(model).values())
     for name, interface in named_interfaces(model).items():
         if not isinstance(interface, Plane):
             movable &= not flatten(interface)[1].any() and not hasattr(interface, "spline")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.media.roles import Number
 from jaxmoveout.numerics.arrays import PyTree
-from jaxmoveout.parameters.naming import key, role_of, standard_name
+from jaxmoveout.parameters.naming import key, owner, role_of, standard_name
 
 Rule = str | Callable[[Mapping[str, Number]], Number]
 
@@ -95,6 +95,19 @@ def expand_ties(model: PyTree, ties: Mapping[str, Rule], names: Sequence[str]) -
                 f"cannot tie {target!r}, which is no parameter; {suggestion(target, names)}"
             )
     return rules
+
+
+def without_idle_gradients(rules: dict[str, Rule], used: set[str]) -> dict[str, Rule]:
+    """A shared material shares its gradient, but homogeneous rock must not gain one of zero."""
+    copies = {
+        target: rule
+        for target, rule in rules.items()
+        if role_of(target).of_gradient and rule == f"{owner(str(rule))}.{key(target)}"
+    }
+    used = used | (rules.keys() - copies.keys())
+    while reached := {target for target, source in copies.items() if source in used} - used:
+        used = used | reached
+    return {target: rule for target, rule in rules.items() if target in used}
 
 
 def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
