@@ -15,10 +15,14 @@ from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.routes import Route, plan_route
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
+from jaxmoveout.rays.blocks import Predicted
 
 Values = Mapping[str, np.ndarray]  # a table's measured columns
 # From the legs, the modes, the keys and the names that are wanted, to columns and a status.
+# Beside the columns, `CROSSINGS` says where each branch meets each interface: (branches, legs + 1,
+# 2, rays). Without it, every interface must be read at the first two keys.
 Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, AnyArray], Array]]
+CROSSINGS = "crossings"
 TYPICAL_SLOWNESS = 0.3  # s/km, for slopes picked without a velocity
 
 
@@ -113,14 +117,19 @@ class Kind:
 
 @dataclass(frozen=True)
 class ColumnKernel:
-    """A ray kernel that gives some columns (columns, rays) and a status."""
+    """A ray kernel that gives some columns."""
 
     predict: Prediction
     names: tuple[str, ...]
 
-    def __call__(self, legs: Legs, modes: Array, keys: Vector) -> tuple[Vector, Array]:
+    def __call__(self, legs: Legs, modes: Array, keys: Vector) -> Predicted:
         columns, status = self.predict(legs, modes, keys, self.names)
-        return jnp.stack([columns[name] for name in self.names]), status
+        values = jnp.stack([columns[name] for name in self.names])
+        if legs.controls is None:
+            return Predicted(values, status, None)
+        at_keys = jnp.resize(keys, (2, keys.shape[1]))[None, None]
+        shape = (modes.shape[0], modes.shape[1] + 1, *at_keys.shape[2:])
+        return Predicted(values, status, jnp.broadcast_to(columns.get(CROSSINGS, at_keys), shape))
 
 
 def norm(values: Values, names: tuple[str, ...]) -> np.ndarray:

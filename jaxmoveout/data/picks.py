@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.kind import (
+    CROSSINGS,
     TYPICAL_SLOWNESS,
     Column,
     Kind,
@@ -29,10 +30,11 @@ def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
     x, y, line_azimuth = keys
-    found, line = trace_picks(legs, modes, jnp.stack([x, y])), heading(line_azimuth)
+    found, line = trace_picks(legs, modes, jnp.stack([x, y]), drawn=False), heading(line_azimuth)
     (p1, p2), (w11, w12, _, w22) = jnp.unstack(found.p), entries(found.w)
     along = dict(p_line=dot(line, found.p), vnmo=as_velocity(dot(line, matvec(found.w, line))))
-    return dict(tau0=found.tau0, p1=p1, p2=p2, w11=w11, w12=w12, w22=w22) | along, found.status
+    columns = dict(tau0=found.tau0, p1=p1, p2=p2, w11=w11, w12=w12, w22=w22) | along
+    return columns | {CROSSINGS: found.path[None, :, :2]}, found.status
 
 
 def _ellipse_size(values: Values) -> np.ndarray:

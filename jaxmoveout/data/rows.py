@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     def predicted(self, model: Model, columns: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Values (columns, rows), NaN where there are none, and each row's status."""
         kernel = self.kind.kernel(columns)
-        values, status = trace_rays(kernel, pack_model(model), self.route, self.keys)
+        values, status, _ = trace_rays(kernel, pack_model(model), self.route, self.keys)
         values = np.asarray(values)[[kernel.names.index(name) for name in columns]]
         is_velocity = np.array([[self.kind.column(name).quantity == VELOCITY] for name in columns])
         missing = (status != 0) | (is_velocity & (values > NO_VELOCITY / 2))

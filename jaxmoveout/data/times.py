@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.kind import (
+    CROSSINGS,
     TYPICAL_SLOWNESS,
     Column,
     Kind,
@@ -35,6 +36,7 @@ def _predict(
     found = trace_times(legs, modes, jnp.stack(ends), line_azimuth if "vrtm" in wanted else None)
     values = found.time, *found.source_slope, *found.receiver_slope, *found.descent[-1]
     columns: dict[str, AnyArray] = dict(zip(("time", *SLOPES, *POINT), values, strict=True))
+    columns[CROSSINGS] = jnp.stack([found.descent, found.ascent])[:, :, :2]
     return columns | ({} if found.vrtm is None else {"vrtm": found.vrtm}), found.status
 
 

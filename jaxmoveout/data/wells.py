@@ -13,7 +13,6 @@ from jaxmoveout.earth.model import Model, named_interfaces, resolve
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.routes import Route, one_leg
 from jaxmoveout.numerics.arrays import AnyArray
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.tensors import Vector
 
 
@@ -26,7 +25,7 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    return {"depth": part(legs.surfaces, -1).at(keys).depth}, jnp.zeros(keys.shape[1], jnp.int32)
+    return {"depth": legs.surface(-1).at(keys).depth}, jnp.zeros(keys.shape[1], jnp.int32)
 
 
 WELLS = Kind(

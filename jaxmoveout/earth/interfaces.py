@@ -49,6 +49,16 @@ class Spline:
     y_range: tuple[float, float] = static((0.0, 1.0))
 
 
+@pytree
+class SplineSpacing:
+    """A bottom for the start of an inversion: a `Spline` that is still to be built from the data.
+
+    Its nodes lie ``spacing`` km apart, or (dx, dy), and cover the data and their reflection points.
+    """
+
+    spacing: float | tuple[float, float] = static()
+
+
 Interface = Plane | Polynomial | Spline
 INTERFACES = (Plane, Polynomial, Spline)
 

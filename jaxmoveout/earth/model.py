@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from jaxmoveout.base.display import Printable, Sheet, describe
 from jaxmoveout.base.errors import InputError, suggestion
-from jaxmoveout.earth.interfaces import Interface, Plane
+from jaxmoveout.earth.interfaces import Interface, Plane, SplineSpacing
 from jaxmoveout.media.gradient import (
     DATUM,
     GRADIENT_FIELDS,
@@ -35,13 +35,18 @@ class Layer:
     """
 
     medium: Medium
-    bottom: Interface | None = None
+    bottom: Interface | SplineSpacing | None = None
     aligned: bool = static(False)
     name: str | None = static(None)
     kx: Number | None = optional(LATERAL_GRADIENT)
     ky: Number | None = optional(LATERAL_GRADIENT)
     kz: Number | None = optional(VERTICAL_GRADIENT)
     datum: Number | None = optional(DATUM)
+
+
+def written_bottom(layer: Layer) -> Interface | None:
+    """None if it is still to be built."""
+    return None if isinstance(layer.bottom, SplineSpacing) else layer.bottom
 
 
 @pytree
@@ -126,7 +131,7 @@ class Model(Printable):
 
 def named_interfaces(model: Model) -> dict[str, Interface | None]:
     """Every interface, in the order that rays index them."""
-    bottoms = {f"layer{n}.bottom": layer.bottom for n, layer in enumerate(model.layers, 1)}
+    bottoms = {f"layer{n}.bottom": written_bottom(layer) for n, layer in enumerate(model.layers, 1)}
     extra = dict(sorted(model.interfaces.items()))
     return {"surface": model.surface or Plane(0.0), **bottoms, **extra}
 
@@ -147,7 +152,7 @@ def named_media(model: Model) -> dict[str, Medium]:
     """Every medium, in the order that rays index them, with alignment applied."""
     interfaces = named_interfaces(model)
     media = {
-        f"layer{n}": _normal_to(layer.medium, layer.bottom if layer.aligned else None)
+        f"layer{n}": _normal_to(layer.medium, written_bottom(layer) if layer.aligned else None)
         for n, layer in enumerate(model.layers, 1)
     }
     for name, block in sorted(model.blocks.items()):

@@ -1,18 +1,20 @@
 """A model as arrays, and each ray's own copy of what it crosses."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces, named_media
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.earth.surfaces import PackedInterfaces, Surfaces, pack_interfaces
+from jaxmoveout.earth.surfaces import Curves, PackedInterfaces, Surfaces, pack_interfaces
 from jaxmoveout.media.packing import Media, PackedMedia, pack_media
 from jaxmoveout.numerics.arrays import AnyArray, as_floats
-from jaxmoveout.numerics.pytree import take
+from jaxmoveout.numerics.pytree import joined, part, take
 
 
 class Legs(NamedTuple):
@@ -21,6 +23,15 @@ class Legs(NamedTuple):
     media: Media | PackedMedia  # a leg that is skipped need never be prepared
     surfaces: Surfaces  # one more than the media, starting with the surface
     used: Array | None = None  # how many legs any of the rays has; the rest are skipped
+    controls: AnyArray | None = None  # of all splines; rays share them
+
+    @property
+    def graded(self) -> bool:
+        media = self.media
+        return media.gradient is not None if isinstance(media, Media) else media.graded
+
+    def surface(self, index: int) -> Surfaces:
+        return part(self.surfaces, index).reading(self.controls)
 
     def prepared(self) -> "Legs":
         """For a search, which crosses each leg many times."""
@@ -28,22 +39,33 @@ class Legs(NamedTuple):
             return self
         return self._replace(media=jax.vmap(PackedMedia.prepare)(self.media))
 
+    def twice(self) -> "Legs":
+        """For the way down of all rays, then their way up."""
+        down = up = self.surfaces
+        if isinstance(down, Curves) and down.probes is not None:
+            down, up = (replace(down, probes=one) for one in jnp.split(down.probes, 2, axis=1))
+        media, surfaces = joined([(self.media, down), (self.media, up)], -1)
+        return self._replace(media=media, surfaces=surfaces)
+
 
 class PackedModel(NamedTuple):
     media: PackedMedia
     interfaces: PackedInterfaces
+    controls: AnyArray | None = None
 
     def legs(self, route: Route) -> Legs:
         media, surfaces = self.media.prepare(), self.interfaces.prepare()
-        return Legs(take(media, route.medium), take(surfaces, route.interface))
+        return Legs(take(media, route.medium), take(surfaces, route.interface), None, self.controls)
 
     def along(self, route: Route) -> "PackedModel":
-        """A copy of the numbers for each leg of each ray, with the legs first."""
+        """A copy of the numbers for each leg of each ray, with the legs first. A spline has too
+        many to copy, so the controls are left out.
+        """
         return PackedModel(take(self.media, route.medium), take(self.interfaces, route.interface))
 
-    def as_legs(self, used: Array | None) -> Legs:
+    def as_legs(self, used: Array | None, controls: AnyArray | None) -> Legs:
         """For the result of `along`."""
-        return Legs(self.media, jax.vmap(PackedInterfaces.prepare)(self.interfaces), used)
+        return Legs(self.media, jax.vmap(PackedInterfaces.prepare)(self.interfaces), used, controls)
 
 
 def pack_model(model: Model) -> PackedModel:
@@ -53,7 +75,7 @@ def pack_model(model: Model) -> PackedModel:
             raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
         interfaces.append(interface)
     media, bodies = list(named_media(model).values()), list(named_bodies(model).values())
-    return PackedModel(pack_media(media, bodies), pack_interfaces(interfaces))
+    return PackedModel(pack_media(media, bodies), *pack_interfaces(interfaces))
 
 
 def model_origin(model: Model) -> AnyArray:

@@ -1,20 +1,23 @@
 """Interfaces side by side in arrays, and their depth, normal and curvature at points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.earth.interfaces import Interface, Plane, Spline, table_of
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, SplineSpacing
+from jaxmoveout.earth.splines import Basis, Nodes, nodes_of, window
 from jaxmoveout.media.roles import number, roles
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, namespace, on_host
 from jaxmoveout.numerics.batching import rays_first, rays_last
-from jaxmoveout.numerics.compiling import compiled, host_or_traced
-from jaxmoveout.numerics.implicit import value_and_slope
-from jaxmoveout.numerics.pytree import choose, pytree, static, take
+from jaxmoveout.numerics.compiling import host_or_traced
+from jaxmoveout.numerics.pytree import joined, pytree, static, take
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, matrix, matvec, unit
+
+POINTS_AT_ONCE = 20_000  # on the host
 
 
 class Patch(NamedTuple):
@@ -40,42 +43,42 @@ class Planes:
     def at(self, xy: Vector) -> Patch:
         return Patch(self.depth + dot(self.normal[:2], xy), self.normal, self.unit_normal, None)
 
+    def reading(self, controls: AnyArray | None) -> "Planes":
+        return self
+
 
 @pytree
 class Curves:
-    """Each is z = Σ c_ij·b_i(x)·b_j(y), with powers or a spline's ramps for b."""
+    """Each is a plane, a polynomial and a spline added up, of which two are zero."""
 
-    coefficients: AnyArray
-    grid: AnyArray  # (2, 2): first node and spacing, for x and y
-    is_spline: AnyArray | None
+    depth: AnyArray
+    slope: AnyArray
+    polynomial: AnyArray | None
+    nodes: Nodes | None
+    # Zeros (branches, 4, 4, rays) that are added to a ray's control points. Derivatives over them
+    # are those over the controls, but each ray's own.
+    probes: AnyArray | None
+    controls: AnyArray | None = None  # all rays share them, so they come last, by `reading`
     curved: ClassVar[bool] = True
 
+    def reading(self, controls: AnyArray | None) -> "Curves":
+        return replace(self, controls=controls)
+
     def at(self, xy: Vector) -> Patch:
-        x, dx, ddx = self._basis_and_derivatives(xy, 0)
-        y, dy, ddy = (matvec(self.coefficients, b) for b in self._basis_and_derivatives(xy, 1))
-        depth, twist = dot(x, y), dot(dx, dy)
-        normal = jnp.stack([dot(dx, y), dot(x, dy), jnp.full_like(depth, -1)])
-        return Patch(
-            depth, normal, unit(normal), matrix([dot(ddx, y), twist], [twist, dot(x, ddy)])
-        )
-
-    def _basis_and_derivatives(self, xy: Vector, axis: int) -> tuple[Vector, Vector, Vector]:
-        def with_slope(coordinate: Scalar) -> tuple[Vector, Vector]:
-            return value_and_slope(lambda c: self._basis(c, axis), coordinate)
-
-        (basis, slope), (_, second) = value_and_slope(with_slope, xy[axis])
-        return basis, slope, second
-
-    def _basis(self, coordinate: Scalar, axis: int) -> Vector:
-        count = self.coefficients.shape[axis]
-        u = (coordinate - self.grid[0, axis]) / self.grid[1, axis]
-        powers = jnp.stack([u**power for power in range(count)])
-        if self.is_spline is None or count <= 2:
-            return powers
-        # A B-spline is a line plus one rounded ramp at each inner node.
-        t = u[None] - jnp.arange(1.0, count - 1)[:, None]
-        ramps = jnp.where(t < 0, jnp.maximum(1 + t, 0) ** 3, 6 * t + jnp.maximum(1 - t, 0) ** 3) / 6
-        return choose(self.is_spline, jnp.concatenate([powers[:2], ramps]), powers)
+        xp, parts = namespace(self, xy), []
+        if self.polynomial is not None:
+            powers = map(_powers, xp.unstack(xy), self.polynomial.shape[:2])
+            parts.append(_with_derivatives(self.polynomial, *powers))
+        if self.nodes is not None:
+            places, *bases = window(self.nodes, xy)
+            table = xp.take(self.controls, places, mode="clip")
+            table = table if self.probes is None else table + self.probes[0]
+            parts.append(_with_derivatives(table, *bases))
+        z, zx, zy, zxx, zxy, zyy = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
+        east, north = xp.unstack(self.slope)
+        normal = xp.stack([east + zx, north + zy, xp.full_like(z, -1)])
+        depth = self.depth + dot(self.slope, xy) + z
+        return Patch(depth, normal, unit(normal), matrix([zxx, zxy], [zxy, zyy]))
 
 
 Surfaces = Planes | Curves
@@ -83,87 +86,71 @@ Surfaces = Planes | Curves
 
 @pytree
 class PackedInterfaces:
-    """``numbers`` (slots, interfaces) holds a plane's fields, then a table padded to ``shape``.
+    """``numbers`` (slots, interfaces) holds a plane's fields, then a polynomial of ``shape``.
 
     As for media, packing only copies. What an interface lacks is zero.
     """
 
     numbers: AnyArray
-    grid: AnyArray | None  # (3, 2): first node, spacing and count of a spline's nodes
+    nodes: Nodes | None
     shape: tuple[int, int] | None = static()
+    probes: AnyArray | None = None  # see `Curves`
 
     def prepare(self) -> Surfaces:
-        plane, table = jnp.split(self.numbers, [len(roles(Plane))])
-        depth, dip, azimuth = jnp.unstack(plane)
-        steepness, azimuth = jnp.tan(jnp.radians(dip)), jnp.radians(azimuth)
-        east, north = steepness * jnp.cos(azimuth), steepness * jnp.sin(azimuth)
-        if self.shape is None:
-            normal = jnp.stack([east, north, jnp.full_like(depth, -1)])
+        xp = namespace(self)
+        plane, table = xp.split(self.numbers, [len(roles(Plane))])
+        depth, dip, azimuth = xp.unstack(plane)
+        steepness, azimuth = xp.tan(xp.radians(dip)), xp.radians(azimuth)
+        east, north = steepness * xp.cos(azimuth), steepness * xp.sin(azimuth)
+        if self.shape is None and self.nodes is None:
+            normal = xp.stack([east, north, xp.full_like(depth, -1)])
             return Planes(depth, normal, unit(normal))
-        table = table.reshape(*self.shape, -1)
-        grid, is_spline = (
-            jnp.array([[0.0, 0.0], [1.0, 1.0]])[..., None] + 0 * depth[None, None],
-            None,
-        )
-        if self.grid is not None:
-            grid, counts = jnp.asarray(self.grid[:2]), self.grid[2]
-            along_x = _ramp_weights(table, counts[0]).swapaxes(0, 1)
-            is_spline = counts[0] > 0
-            table = jnp.asarray(
-                choose(is_spline, _ramp_weights(along_x, counts[1]).swapaxes(0, 1), table)
-            )
-        padding = [(0, self.shape[0] - 2), (0, self.shape[1] - 2), (0, 0)]
-        level = jnp.pad(matrix([depth, north], [east, 0 * depth]), padding)
-        return Curves(table + level, grid, is_spline)
+        polynomial = None if self.shape is None else table.reshape(*self.shape, -1)
+        return Curves(depth, xp.stack([east, north]), polynomial, self.nodes, self.probes)
 
 
-def pack_interfaces(interfaces: Sequence[Interface]) -> PackedInterfaces:
-    xp = namespace(interfaces)
-    planes = xp.asarray([[number(one, name) for one in interfaces] for name in roles(Plane)], float)
-    if all(isinstance(one, Plane) for one in interfaces):
-        return PackedInterfaces(planes, None, None)
-    tables = [
-        np.zeros((2, 2)) if isinstance(one, Plane) else as_floats(table_of(one))
-        for one in interfaces
-    ]
-    rows, columns = np.max([(2, 2), *(table.shape for table in tables)], axis=0).tolist()
-    padded = [xp.pad(t, [(0, rows - t.shape[0]), (0, columns - t.shape[1])]) for t in tables]
-    grid = None
-    if any(isinstance(one, Spline) for one in interfaces):
-        grid = np.stack(
-            [_grid(one, t.shape) for one, t in zip(interfaces, tables, strict=True)], -1
-        )
-    numbers = xp.concatenate([planes, xp.stack(padded, -1).reshape(rows * columns, -1)])
-    return PackedInterfaces(numbers, grid, (rows, columns))
+def pack_interfaces(interfaces: Sequence[Interface]) -> tuple[PackedInterfaces, AnyArray | None]:
+    """Also the control points of all splines, end to end."""
+    xp, shape = namespace(interfaces), None
+    numbers = xp.asarray([[number(one, key) for one in interfaces] for key in roles(Plane)], float)
+    if any(isinstance(one, Polynomial) for one in interfaces):
+        tables = [as_floats(getattr(one, "polynomial", [[0.0]])) for one in interfaces]
+        shape = rows, columns = tuple(np.max([table.shape for table in tables], axis=0).tolist())
+        padded = [xp.pad(t, [(0, rows - t.shape[0]), (0, columns - t.shape[1])]) for t in tables]
+        numbers = xp.concatenate([numbers, xp.stack(padded, -1).reshape(rows * columns, -1)])
+    splines = [as_floats(one.spline).ravel() for one in interfaces if isinstance(one, Spline)]
+    if not splines:
+        return PackedInterfaces(numbers, None, shape), None
+    return PackedInterfaces(numbers, nodes_of(list(interfaces)), shape), xp.concatenate(splines)
 
 
 @host_or_traced()
 def interface_depth(interface: Interface, x: ArrayLike, y: ArrayLike) -> Array:
     """z (km) at positions that broadcast together, measured from the model's origin."""
     xy, shape = rays_last([x, y])
-    long = xy.shape[1] > 100_000
-    return rays_first(on_host(_depth.for_job(long)(pack_interfaces([interface]), xy)), shape)
+    size = POINTS_AT_ONCE if namespace(interface, xy) is np else max(xy.shape[1], 1)
+    pieces = [xy[:, first : first + size] for first in range(0, max(xy.shape[1], 1), size)]
+    return rays_first(joined([patches_of(interface, piece).depth for piece in pieces]), shape)
 
 
-def patches_of(interface: PackedInterfaces, xy: Vector) -> Patch:
+def patches_of(interface: Interface, xy: Vector) -> Patch:
     """One interface at many points."""
-    return take(interface.prepare(), np.zeros(xy.shape[1], int)).at(xy)
+    if isinstance(interface, SplineSpacing):
+        raise InputError("a spline given by its spacing has no depth until it is fitted")
+    packed, controls = on_host(pack_interfaces([interface]))
+    return take(packed.prepare(), np.zeros(xy.shape[1], int)).reading(controls).at(xy)
 
 
-@compiled()
-def _depth(interface: PackedInterfaces, xy: Vector) -> Array:
-    return jnp.asarray(patches_of(interface, xy).depth)
+def _powers(x: Scalar, count: int) -> Basis:
+    xp = namespace(x)
+    orders = [[n * x ** max(n - 1, 0), n * (n - 1) * x ** max(n - 2, 0)] for n in range(count)]
+    slope, curvature = (xp.stack(terms) for terms in zip(*orders, strict=True))
+    return Basis(xp.stack([x**n for n in range(count)]), slope, curvature)
 
 
-def _ramp_weights(controls: AnyArray, count: AnyArray) -> AnyArray:
-    """Along the first axis: the first depth, the first step, and each change of step."""
-    steps = jnp.diff(controls, axis=0)
-    weights = jnp.concatenate([controls[:1], steps[:1], steps[1:] - steps[:-1]])
-    return weights * (np.arange(len(weights))[:, None] < count[None])[:, None]
-
-
-def _grid(interface: Interface, shape: tuple[int, ...]) -> np.ndarray:
-    if not isinstance(interface, Spline):
-        return np.array([[0.0, 0.0], [1.0, 1.0], [0.0, 0.0]])
-    first, last = np.array([interface.x_range, interface.y_range], float).T
-    return np.array([first, (last - first) / np.maximum(np.array(shape) - 1, 1), shape])
+def _with_derivatives(table: AnyArray, a: Basis, b: Basis) -> tuple[Scalar, ...]:
+    """z = Σ table_ij·a_i(x)·b_j(y), then z_x, z_y, z_xx, z_xy and z_yy."""
+    row = Basis(*(matvec(table, order) for order in b))
+    pairs = [(a.value, row.value), (a.slope, row.value), (a.value, row.slope)]
+    pairs += [(a.curvature, row.value), (a.slope, row.slope), (a.value, row.curvature)]
+    return tuple(dot(*pair) for pair in pairs)

@@ -6,6 +6,7 @@ of its compiled programs depends on what is free.
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,12 +15,12 @@ from jaxmoveout.data.kind import ColumnKernel
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, concatenated, is_traced, namespace
+from jaxmoveout.numerics.arrays import AnyArray, added_up, concatenated, is_traced, namespace
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_lanes
-from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
+from jaxmoveout.rays.blocks import Derivatives, differentiate_rays, padded, trace_rays
 
 
 @pytree
@@ -39,7 +40,7 @@ class RayTerm:
 
     def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
         model = self.slots.filled(numbers[None])
-        values, status = trace_rays(self.kernel, model, self.route, self.keys, long_job)
+        values, status, _ = trace_rays(self.kernel, model, self.route, self.keys, long_job)
         return part(self._as_data(values[None], status[None]), 0)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
@@ -48,7 +49,8 @@ class RayTerm:
         route = self.route if is_traced((self, numbers)) else padded(self.route)
         model, keys = self.slots.filled(numbers), self.keys.repeat(lanes, -1)
         found = differentiate_rays(self.kernel, model, for_lanes(route, lanes), keys, long_job)
-        values, status, by_slot = (one.reshape(-1, lanes, *one.shape[1:]) for one in found)
+        found = jax.tree.map(lambda one: one.reshape(-1, lanes, *one.shape[1:]), found)
+        values, status, by_slot = found[:3]
 
         # The chain rule, path by path: its rays all cross the same numbers.
         ends = np.cumsum(self.paths)
@@ -58,8 +60,11 @@ class RayTerm:
             (by_slot[end - count : end] @ tangents[:, crossed[path]][None]).transpose(1, 2, 0, 3)
             for path, (end, count) in enumerate(zip(ends, self.paths, strict=True))
         ]
-        jacobian = self._in_order(concatenated(by_path, axis=2))
-        return Pushed(*self._as_data(values.transpose(1, 2, 0), status.T), jacobian)
+        jacobian, controls = concatenated(by_path, axis=2), self.slots.places.controls
+        if controls is not None:
+            by_control = _by_control(found, len(controls))
+            jacobian = jacobian + by_control @ tangents[:, controls][:, None]
+        return Pushed(*self._as_data(values.transpose(1, 2, 0), status.T), self._in_order(jacobian))
 
     def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Each (lanes, data), from values (lanes, columns, rays) and statuses (lanes, rays)."""
@@ -72,6 +77,15 @@ class RayTerm:
         """(lanes, data, ...) from (lanes, columns, rays, ...)."""
         flat = array.reshape(len(array), -1, *array.shape[3:])
         return flat if self.order is None else namespace(self, flat).take(flat, self.order, 1)
+
+
+def _by_control(found: Derivatives, count: int) -> AnyArray:
+    """(lanes, columns, rays, all controls), from each ray's few, (rays, lanes, ...)."""
+    assert found.by_control is not None and found.controls is not None
+    values = found.by_control.transpose(1, 2, 0, 3)
+    rows = np.arange(np.prod(values.shape[:3])).reshape(*values.shape[:3], 1)
+    places = rows * count + (found.controls % count).transpose(1, 0, 2)[:, None]
+    return added_up(values, places, rows.size * count).reshape(*values.shape[:3], count)
 
 
 @pytree

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.media.determinant import Determinant
+from jaxmoveout.media.determinant import Determinant, Invariants
 from jaxmoveout.media.modes import S1, S2, SH, SV, P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.arrays import AnyArray
@@ -48,6 +48,13 @@ class Wave(NamedTuple):
     status: Array
 
 
+class Sheet(NamedTuple):
+    """One mode, followed as its wave normal turns."""
+
+    determinant: Determinant
+    rank: Array  # among the determinant's eigenvalues, the largest being 0
+
+
 def no_wave(slowness: Vector) -> Wave:
     """For a leg that only pads a ray."""
     rays = slowness.shape[1]
@@ -86,6 +93,36 @@ def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Dete
     square, _ = _eigenvalue(frozen, mode, frozen_normal, frozen_normal)
     sheet, crossing = sheet_at(media, mode, normal)
     return safe_sqrt(scalar_root(_characteristic, square, (sheet, normal))), sheet, crossing
+
+
+def sheet_through(media: Media, mode: Array, p: Vector) -> Sheet:
+    """The sheet that holds a mode at p, in the medium's axes."""
+    rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
+    if media.sh is not None:
+        is_sh = shear_choice(media, mode, p)[0]
+        rank = jnp.where(is_sh, 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
+    return Sheet(sheet_at(media, mode, p)[0], rank)
+
+
+def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
+    """Phase and group velocity (km/s) along a unit vector, and whether the sheet is singular."""
+    invariants = sheet.determinant.invariants(normal)
+    largest, middle, smallest = sheet.determinant.eigenvalues(jax.lax.stop_gradient(invariants))
+    square = jnp.where(sheet.rank == 0, largest, jnp.where(sheet.rank == 1, middle, smallest))
+    speed = safe_sqrt(scalar_root(_cubic, square, invariants))
+    p = normal * reciprocal(speed)[None]
+    gradient = sheet.determinant.gradient(p)
+    radial = dot(p, gradient)
+    singular = jnp.abs(radial) < 2 * SINGULAR_GAP
+    return speed, gradient * (1 / jnp.where(singular, 1, radial))[None], singular
+
+
+def changes_sheet(media: Media, mode: Array, slownesses: list[Vector]) -> Array:
+    """Whether S1 or S2 is SV at some of these, in the medium's axes, and SH at others."""
+    if media.sh is None:
+        return jnp.zeros(mode.shape, bool)
+    is_sh = jax.vmap(lambda p: shear_choice(media, mode, p)[0])(jnp.stack(slownesses))
+    return is_sh.any(0) & ~is_sh.all(0)
 
 
 def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
@@ -160,7 +197,11 @@ def _off_sheet(distance: Scalar, line: tuple[Determinant, Vector, Vector]) -> Sc
 
 
 def _characteristic(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
-    first, second, third = wave[0].invariants(wave[1])
+    return _cubic(value, wave[0].invariants(wave[1]))
+
+
+def _cubic(value: Scalar, invariants: Invariants) -> Scalar:
+    first, second, third = invariants
     return ((first - value) * value - second) * value + third
 
 

@@ -29,6 +29,7 @@ from jaxmoveout.numerics.tensors import (
     safe_sqrt,
     trace,
     transpose,
+    vecmat,
 )
 
 Invariants = tuple[Scalar, Scalar, Scalar]
@@ -71,6 +72,18 @@ class Determinant:
     def value(self, p: Vector) -> Scalar:
         first, second, third = self.invariants(p)
         return first - second + third - 1
+
+    def gradient(self, p: Vector) -> Vector:
+        """That of `derivatives` alone."""
+        if self.tensor is not None:
+            return jax.grad(lambda p: self.value(p).sum())(p)
+        assert self.linear is not None and self.quadratic is not None
+        s = p * p
+        over_s = self.linear - 2 * matvec(self.quadratic, s)
+        if self.cubic is not None and self.triple is not None:
+            over_s += 2 * s * matvec(self.cubic, s) + vecmat(s * s, self.cubic)
+            over_s += (3 * self.triple * s.sum(0) ** 2)[None]
+        return 2 * p * over_s
 
     def derivatives(self, p: Vector) -> tuple[Vector, Matrix]:
         """The gradient and Hessian of `value` over p, from those over s:

@@ -133,12 +133,12 @@ def _parametric(
     model: Model, route: Route, keys: Vector, gather: str, shape: tuple[int, ...]
 ) -> Times:
     packed, origin = pack_model(model), model_origin(model)
-    if packed.interfaces.shape:
+    if packed.interfaces.shape or packed.interfaces.nodes:
         raise InputError("parametric moveout needs plane interfaces; use two_point")
     centre, source_slope = keys[:2] - origin, keys[2:]
     keys = namespace(centre).concatenate([centre, source_slope])
     found = trace_rays(_cmp_kernel if gather == "cmp" else _ccp_kernel, packed, route, keys)
-    return found.as_times(route, origin, shape)
+    return found.as_times(route, model, shape)
 
 
 def _ccp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:

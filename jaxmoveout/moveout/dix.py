@@ -8,7 +8,9 @@ NMO-velocity cylinder's cross-section, so averaging across a layer is a plain su
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmoveout.earth.packing import Legs
 from jaxmoveout.numerics.batching import scan_legs
+from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import (
     Matrix,
@@ -23,7 +25,7 @@ from jaxmoveout.numerics.tensors import (
     reciprocal,
     transpose,
 )
-from jaxmoveout.rays.shooting import Ray
+from jaxmoveout.rays.shooting import Ray, shoot
 
 
 def average_along(ray: Ray, used: Array | None) -> tuple[Matrix, Array]:
@@ -48,9 +50,29 @@ def average_along(ray: Ray, used: Array | None) -> tuple[Matrix, Array]:
     first: Matrix = jnp.zeros(ray.waves.curvature.shape[1:])
     spread, _ = scan_legs(add_leg, lambda *_: None, first, legs, used, upwards=True)
     spread = spread[:2, :2]
+    return ray.times.sum(0)[None, None] * inverse2(spread), _unless_focused(ray, spread)
+
+
+def from_point_source(legs: Legs, mode: Array, ray: Ray) -> tuple[Matrix, Array]:
+    """The same for legs of any kind, by autodiff of rays from the reflection point.
+
+    Their slope s along the reflector sets where they arrive (x), and with what slope (p):
+
+        W = τ0·(∂p/∂s)·(∂x/∂s)⁻¹
+    """
+
+    def arrival(slope: Vector) -> tuple[Vector, Vector]:
+        shot = shoot(legs, mode, ray.points[-1, :2], slope)
+        return shot.points[0, :2], shot.slope
+
+    _, (spread, turning) = value_and_jacobian(arrival, jnp.zeros_like(ray.slope))
+    ellipse = ray.times.sum(0)[None, None] * matmul(turning, inverse2(spread))
+    return (ellipse + transpose(ellipse)) / 2, _unless_focused(ray, spread)
+
+
+def _unless_focused(ray: Ray, spread: Matrix) -> Array:
     focused = jnp.abs(det2(spread)) <= 1e-10 * (spread**2).sum((0, 1))
-    ellipse = ray.times.sum(0)[None, None] * inverse2(spread)
-    return ellipse, first_failure(ray.status, flag(focused, Status.CAUSTIC))
+    return first_failure(ray.status, flag(focused, Status.CAUSTIC))
 
 
 def _project(spread: Matrix, group: Vector, normal: Vector) -> Matrix:

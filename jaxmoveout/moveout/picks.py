@@ -7,16 +7,18 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.model import Model, named_bodies
 from jaxmoveout.earth.packing import Legs, model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
-from jaxmoveout.moveout.dix import average_along
+from jaxmoveout.media.gradient import has_gradient
+from jaxmoveout.moveout.dix import average_along, from_point_source
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.shooting import ARC_PIECES, drawn_points
 from jaxmoveout.rays.zero_offset import normal_ray
 
 NO_VELOCITY = 1e6
@@ -30,7 +32,8 @@ class Picks(NamedTuple):
         p: Its gradient over the CMP position (..., 2), s/km.
         w: The NMO ellipse (..., 2, 2), s²/km²: t² = t0² + x·w·x for the full offset x.
         path: Points of the ray from the surface down (..., legs + 1, 3), km. A ray with fewer legs
-            than the longest repeats its reflection point.
+            than the longest repeats its reflection point. If the model has a gradient, each leg is
+            cut in eight pieces, and ``path[..., ::8, :]`` lies on the interfaces.
         status: `Status` codes (...).
     """
 
@@ -58,11 +61,16 @@ def zero_offset(
     return _zero_offset(model, plan_route(model, reflector, [mode], shape), cmp, shape)
 
 
-def trace_picks(legs: Legs, modes: Array, cmp: Vector) -> Picks:
-    """The kernel: with the rays last, and finite whatever their status."""
-    ray = normal_ray(legs, modes[0], cmp)
-    w, status = average_along(ray, legs.used)
-    return Picks(ray.times.sum(0), ray.slope, jnp.asarray(w), ray.points, status)
+def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = True) -> Picks:
+    """The kernel: with the rays last, and finite whatever their status.
+
+    Unless it is to be ``drawn``, the path has only the points on the interfaces.
+    """
+    legs, mode = legs.prepared() if legs.graded else legs, modes[0]
+    ray = normal_ray(legs, mode, cmp)
+    w, status = from_point_source(legs, mode, ray) if legs.graded else average_along(ray, legs.used)
+    path = drawn_points(legs, mode, ray) if drawn else ray.points
+    return Picks(ray.times.sum(0), ray.slope, jnp.asarray(w), path, status)
 
 
 def heading(azimuth: AnyArray) -> Vector:
@@ -74,15 +82,16 @@ def as_velocity(squared_slowness: AnyArray) -> Array:
     return jnp.maximum(squared_slowness, NO_VELOCITY**-2) ** -0.5
 
 
-def survey_points(points: AnyArray, route: Route, origin: Vector) -> Array:
-    """A ray's points (legs + 1, 3, rays) in survey coordinates, with no padding."""
+def survey_points(points: AnyArray, route: Route, model: Model) -> Array:
+    """A ray's drawn points (points, 3, rays) in survey coordinates, with no padding."""
+    origin = model_origin(model)
+    pieces = ARC_PIECES if any(map(has_gradient, named_bodies(model).values())) else 1
     shift = namespace(origin).concatenate([origin, np.zeros((1, 1))])
-    return points[: len(route.interface)] + shift[None]
+    return points[: pieces * len(route.medium) + 1] + shift[None]
 
 
 @host_or_traced("shape")
 def _zero_offset(model: Model, route: Route, cmp: Vector, shape: tuple[int, ...]) -> Picks:
-    origin = model_origin(model)
-    found = trace_rays(trace_picks, pack_model(model), route, cmp - origin)
-    *values, status = found._replace(path=survey_points(found.path, route, origin))
+    found = trace_rays(trace_picks, pack_model(model), route, cmp - model_origin(model))
+    *values, status = found._replace(path=survey_points(found.path, route, model))
     return rays_first(Picks._make([*(blank_failed(one, status) for one in values), status]), shape)

@@ -13,7 +13,7 @@ from jaxmoveout.earth.interfaces import Interface, Plane, Spline, to_polar
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
-from jaxmoveout.earth.surfaces import pack_interfaces, patches_of
+from jaxmoveout.earth.surfaces import patches_of
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
@@ -107,7 +107,7 @@ def _fit_curve(
     start, unravel = ravel_pytree(jax.tree.map(floats, kind))
 
     def predicted(coefficients: Array) -> Array:
-        patch = patches_of(pack_interfaces([unravel(coefficients)]), xy)
+        patch = patches_of(unravel(coefficients), xy)
         return jnp.concatenate([patch.depth, *patch.slope])
 
     # Coefficients that no ray constrains stay near a level surface at the mean depth.

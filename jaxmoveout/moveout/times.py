@@ -17,7 +17,7 @@ from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed, first_failure
 from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.shooting import Ray
+from jaxmoveout.rays.shooting import Ray, drawn_points
 from jaxmoveout.rays.two_point import Modes, connect, shoot_both, time_hessian
 
 
@@ -29,7 +29,8 @@ class Times(NamedTuple):
         source_slope: Its gradient over the source's position (..., 2), s/km.
         receiver_slope: Its gradient over the receiver's position (..., 2), s/km.
         point: The reflection or conversion point (..., 3), km.
-        path: Points from the source to the receiver (..., 2·legs + 1, 3), km.
+        path: Points from the source to the receiver (..., 2·legs + 1, 3), km. If the model has
+            a gradient, each leg is cut in eight pieces.
         status: `Status` codes (...).
     """
 
@@ -93,8 +94,8 @@ class Reflection(NamedTuple):
     status: Array
     vrtm: Array | None = None
 
-    def as_times(self, route: Route, origin: Vector, shape: tuple[int, ...]) -> Times:
-        descent, ascent = (survey_points(one, route, origin) for one in (self.descent, self.ascent))
+    def as_times(self, route: Route, model: Model, shape: tuple[int, ...]) -> Times:
+        descent, ascent = (survey_points(one, route, model) for one in (self.descent, self.ascent))
         path = namespace(descent).concatenate([descent, ascent[-2::-1]])
         values = self.time, self.source_slope, self.receiver_slope, descent[-1], path
         blanked = [blank_failed(one, self.status) for one in values]
@@ -110,12 +111,16 @@ def join_branches(down: Ray, up: Ray, status: Array) -> Reflection:
 
 
 def trace_times(
-    legs: Legs, modes: Modes, ends: Vector, azimuth: Scalar | None = None
+    legs: Legs, modes: Modes, ends: Vector, azimuth: Scalar | None = None, drawn: bool = False
 ) -> Reflection:
     """The kernel, for ``ends`` = (sx, sy, rx, ry). An azimuth adds the RTM velocity along it."""
     legs = legs.prepared()
     unknowns, status = connect(legs, modes, ends)
-    found = join_branches(*shoot_both(legs, modes, unknowns), status)
+    down, up = shoot_both(legs, modes, unknowns)
+    found = join_branches(down, up, status)
+    if drawn:
+        descent, ascent = drawn_points(legs, modes[0], down), drawn_points(legs, modes[1], up)
+        found = found._replace(descent=descent, ascent=ascent)
     if azimuth is None:
         return found
     slopes, hessian = (
@@ -131,6 +136,9 @@ def from_origin(ends: Vector, origin: Vector) -> Vector:
 
 @host_or_traced("shape")
 def _two_point(model: Model, route: Route, ends: Vector, shape: tuple[int, ...]) -> Times:
-    origin = model_origin(model)
-    found = trace_rays(trace_times, pack_model(model), route, from_origin(ends, origin))
-    return found.as_times(route, origin, shape)
+    found = trace_rays(_drawn, pack_model(model), route, from_origin(ends, model_origin(model)))
+    return found.as_times(route, model, shape)
+
+
+def _drawn(legs: Legs, modes: Modes, ends: Vector) -> Reflection:
+    return trace_times(legs, modes, ends, drawn=True)

@@ -61,3 +61,10 @@ def replaced(array: AnyArray, index: tuple, values: AnyArray, reuse: bool = Fals
     result = np.require(array, requirements="W") if reuse else np.array(array)
     result[index] = values
     return result
+
+
+def added_up(values: AnyArray, places: AnyArray, size: int) -> AnyArray:
+    """A vector with the sum of the values at each place."""
+    if is_traced((values, places)):
+        return jnp.zeros(size).at[places.ravel()].add(values.ravel())
+    return np.bincount(places.ravel(), values.ravel(), size)

@@ -61,24 +61,26 @@ def invert_jacobian(m: Matrix) -> tuple[Matrix, Scalar]:
 def scalar_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
     """``root``, with the derivatives that keep ``equation(root, arguments)`` zero."""
 
-    def solve(residual: Callable, root: AnyArray, change: AnyArray) -> AnyArray:
-        return reciprocal(value_and_slope(residual, root)[1]) * change
+    def solve(root: AnyArray, arguments: PyTree, change: AnyArray) -> AnyArray:
+        return reciprocal(value_and_slope(lambda x: equation(x, arguments), root)[1]) * change
 
-    return _with_derivatives(equation, solve, root, arguments)
+    return solved_root(equation, solve, root, arguments)
 
 
 def vector_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
     """As `scalar_root`, for two or four unknowns to a ray."""
 
-    def solve(residual: Callable, root: AnyArray, change: AnyArray) -> AnyArray:
-        return matvec(invert_jacobian(value_and_jacobian(residual, root)[1])[0], change)
+    def solve(root: AnyArray, arguments: PyTree, change: AnyArray) -> AnyArray:
+        jacobian = value_and_jacobian(lambda x: equation(x, arguments), root)[1]
+        return matvec(invert_jacobian(jacobian)[0], change)
 
-    return _with_derivatives(equation, solve, root, arguments)
+    return solved_root(equation, solve, root, arguments)
 
 
-def _with_derivatives(
-    equation: Equation, solve: Callable, root: AnyArray, arguments: PyTree
-) -> Array:
+def solved_root(equation: Equation, solve: Callable, root: AnyArray, arguments: PyTree) -> Array:
+    """As `scalar_root`, where ``solve(root, arguments, change)`` applies the inverse of the
+    equation's Jacobian over the root.
+    """
     leaves = jax.tree.leaves(arguments)
     structure: PyTree = jax.tree.structure(arguments)
 
@@ -88,7 +90,7 @@ def _with_derivatives(
 
         moving = {index: leaves[index] for index in changes}
         _, change = jax.jvp(partial(residual, root), (moving,), (changes,))
-        return -solve(lambda root: residual(root, {}), root, change)
+        return -solve(root, structure.unflatten(leaves), change)
 
     return _root.bind(root, *leaves, tangent=tangent)
 

@@ -1,13 +1,16 @@
 """Independent chunks of work on all local cores or devices, or on a Dask cluster."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 
-from jaxmoveout.numerics.devices import local_workers
+from jaxmoveout.numerics.devices import local_workers, on_accelerator
 
 if TYPE_CHECKING:
     from distributed import Client as DaskClient
@@ -20,6 +23,8 @@ S = TypeVar("S")
 C = TypeVar("C")
 R = TypeVar("R")
 Task = Callable[[S, C], R]
+
+_thread = threading.local()  # ``busy`` in one that is itself a worker
 
 
 def count_workers(client: Client | None) -> int:
@@ -38,9 +43,35 @@ def run_chunks(
     return _on_threads(task, shared, enumerate(chunks))
 
 
+def on_cores(task: Callable[[C], R], pieces: Sequence[C]) -> Iterator[R]:
+    """Results in order, so that sums of them do not depend on the cores. Only a few are held."""
+    workers = 1 if on_accelerator() or getattr(_thread, "busy", False) else local_workers()
+    if workers == 1 or len(pieces) == 1:
+        yield from map(task, pieces)
+        return
+    settings = jax.enable_x64.value, jax.default_device.value, np.geterr()
+
+    def run(piece: C) -> R:
+        _thread.busy = True
+        x64, device, errors = settings
+        with jax.enable_x64(x64), jax.default_device(device), np.errstate(**errors):
+            return task(piece)
+
+    pool, running = ThreadPoolExecutor(workers), deque[Future[R]]()
+    try:
+        for piece in pieces:
+            running.append(pool.submit(run, piece))
+            if len(running) > workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def _run(task: Task[S, C, R], shared: S, chunk: C, index: int) -> tuple[int, R]:
     # A new thread or a worker does not inherit the caller's precision.
-    devices = jax.local_devices()
+    _thread.busy, devices = True, jax.local_devices()
     device = devices[index % len(devices)] if len(devices) > 1 else None
     with jax.enable_x64(True), jax.default_device(device):
         return index, task(shared, chunk)

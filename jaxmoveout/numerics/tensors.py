@@ -50,7 +50,7 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 def unit(a: Vector) -> Vector:
-    return a / jnp.sqrt(dot(a, a))[None]
+    return a / namespace(a).sqrt(dot(a, a))[None]
 
 
 def transpose(m: Matrix) -> Matrix:

@@ -32,7 +32,12 @@ class Slots:
             )
             for packed in (self.places.media, self.places.interfaces)
         )
-        return PackedModel(media, interfaces)  # type: ignore[arg-type]
+        if self.places.controls is None:
+            return PackedModel(media, interfaces)
+        lane = np.arange(interfaces.numbers.shape[1], dtype=np.int32) % lanes
+        offset = interfaces.nodes.offset + lane * len(self.places.controls)
+        interfaces = replace(interfaces, nodes=interfaces.nodes._replace(offset=offset))
+        return PackedModel(media, interfaces, table[self.places.controls].T.ravel())
 
     def along(self, route: Route) -> AnyArray:
         """The place of the number in each slot of each ray, (rays, slots)."""
@@ -40,9 +45,10 @@ class Slots:
 
 
 def slots_of(layout: Layout) -> Slots:
-    media, interfaces = pack_model(layout.unflatten(1.0 + np.arange(len(layout.names))))
+    media, interfaces, controls = pack_model(layout.unflatten(1.0 + np.arange(len(layout.names))))
     media = replace(media, numbers=media.numbers.astype(int))
-    return Slots(PackedModel(media, replace(interfaces, numbers=interfaces.numbers.astype(int))))
+    interfaces = replace(interfaces, numbers=interfaces.numbers.astype(int))
+    return Slots(PackedModel(media, interfaces, None if controls is None else controls.astype(int)))
 
 
 def for_lanes(route: Route, lanes: int) -> Route:

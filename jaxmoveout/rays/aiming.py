@@ -38,6 +38,7 @@ class _Search(NamedTuple):
     done: AnyArray
     jacobian: AnyArray
     reason: AnyArray  # why the first trial failed, if no trial has given a ray
+    turned: AnyArray  # whether the search has run up against rays that turn
 
 
 def aim(
@@ -52,7 +53,8 @@ def aim(
     """
     found = _search(miss, *jax.lax.stop_gradient((arguments, start, spread, guess)))
     solved = found.done & (found.starts < STARTS)
-    status = jnp.where(solved, 0, first_failure(found.reason, flag(True, Status.NOT_CONVERGED)))
+    causes = found.reason, flag(found.turned, Status.TURNED), flag(True, Status.NOT_CONVERGED)
+    status = jnp.where(solved, 0, first_failure(*causes))
     best = choose(solved, found.best, jax.lax.stop_gradient(start))
     return vector_root(lambda *both: miss(*both)[0], best, arguments), found.jacobian, status
 
@@ -97,7 +99,8 @@ def _search(
         )
         reason = jnp.where((old.starts == 0) & (old.shots == 0), status, old.reason)
         new = choose(better, moved, old._replace(fraction=old.fraction / 2, reason=reason))
-        new = new._replace(shots=old.shots + 1)
+        turned = old.turned | ((status == Status.TURNED) & jnp.isfinite(old.miss))
+        new = new._replace(shots=old.shots + 1, turned=turned)
         stalled = jnp.isinf(new.miss) | (new.fraction < SMALLEST_FRACTION)
         stalled = (stalled | (new.shots > SHOTS_PER_START)) & ~arrived
         elsewhere = start + spread * jnp.take(scatter, old.starts + 1, axis=1, mode="clip")
@@ -107,13 +110,14 @@ def _search(
             starts=old.starts + 1,
             done=old.starts + 1 >= STARTS,
             reason=new.reason,
+            turned=turned,
         )
         return choose(old.done, old, choose(stalled, again, new)), count + 1
 
     zero, none = jnp.zeros_like(start[0]), jnp.zeros(start.shape[1], jnp.int32)
     jacobian = jnp.zeros((len(start), *start.shape))
     first = _Search(
-        start, zero + jnp.inf, 0 * start, zero + 1, none, none, none > 0, jacobian, none
+        start, zero + jnp.inf, 0 * start, zero + 1, none, none, none > 0, jacobian, none, none > 0
     )
     opening, most = first, MAX_SHOTS
     if guess is not None:

@@ -18,10 +18,12 @@ from jax import Array
 
 from jaxmoveout.earth.packing import Legs, PackedModel
 from jaxmoveout.earth.routes import Route
+from jaxmoveout.earth.splines import WINDOW, window
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
 from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
 from jaxmoveout.numerics.compiling import Program, compiled
 from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_block, reuse_memory
+from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.tensors import Vector
 
@@ -32,16 +34,25 @@ Kernel = Callable[[Legs, Array, Vector], R]
 
 FEWEST_LEGS = 4
 BLOCKS_PER_COPY = 32
+FEWEST_CONTROLS = 2**15  # their table is padded, so that splines of any usual size share a program
 FEW_RAYS = 64  # so few take no longer unoptimized than a whole optimized block does
 
 # By program. Many short jobs add up to a long one, which deserves optimizing.
 _rays_so_far: Counter[tuple] = Counter()
 
 
+class Predicted(NamedTuple):
+    values: AnyArray  # (columns, rays)
+    status: AnyArray
+    crossings: AnyArray | None  # (branches, legs + 1, 2, rays), if the model has splines
+
+
 class Derivatives(NamedTuple):
     values: AnyArray  # (rays, columns)
     status: AnyArray
     by_slot: AnyArray  # (rays, columns, slots), in the order of `slots_along`
+    by_control: AnyArray | None  # (rays, columns, controls): 4 x 4 around each crossing of a spline
+    controls: AnyArray | None  # (rays, controls): their places in `PackedModel.controls`
 
 
 def trace_rays(
@@ -57,7 +68,7 @@ def trace_rays(
 
 
 def differentiate_rays(
-    kernel: Kernel[tuple[Vector, Array]],
+    kernel: Kernel[Predicted],
     model: PackedModel,
     route: Route,
     keys: Vector,
@@ -68,8 +79,11 @@ def differentiate_rays(
     On the host, ``route`` must be `padded`.
     """
     if is_traced((model, route, keys)):
-        blocks = partial(in_blocks, partial(_reverse_mode, kernel, None), size=rays_per_block())
-        found = lanes_as_rays(blocks)(model.along(route), route.modes, keys)
+        block = partial(_reverse_mode, kernel, None, model.controls)
+        blocks = partial(in_blocks, block, size=rays_per_block())
+        # Lanes that each have their own control points cannot share one axis of rays.
+        run = lanes_as_rays(blocks) if model.controls is None else blocks
+        found = run(model.along(route), route.modes, keys)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
     found = joined(_run(_block_derivatives, kernel, model, route, keys, long_job))
     return jax.tree.map(lambda leaf: leaf[: keys.shape[1]], found)
@@ -102,8 +116,12 @@ def _run(
     reuse_memory()
     form = program, kernel, jax.tree.structure(model), len(route.medium)
     long_job = _takes_large_blocks(form, keys.shape[1], long_job)
-    count, size, results = keys.shape[1], rays_per_block(long_job), list[R]()
-    for first in range(0, count, size * BLOCKS_PER_COPY):
+    count, size, controls = keys.shape[1], rays_per_block(long_job), model.controls
+    if controls is not None:
+        padding = padded_count(len(controls), FEWEST_CONTROLS) - len(controls)
+        controls = jax.device_put(np.pad(controls, (0, padding)))
+
+    def from_ray(first: int) -> list[R]:
         blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
         rays = np.minimum(first + np.arange(blocks * size), count - 1).reshape(blocks, size)
         medium, interface, modes, legs, ends = take((*route, keys), rays)
@@ -111,11 +129,13 @@ def _run(
         inputs = dict(used=legs.max(1), copies=copies, modes=modes, keys=ends)
         leaves, structure = jax.tree.flatten(inputs)
         each = [jax.tree.unflatten(structure, block) for block in zip(*leaves, strict=True)]
-        call = program.fixed(long_job, kernel, **each[0])
-        started = [call(**block) for block in each]
+        call = program.fixed(long_job, kernel, controls=controls, **each[0])
+        started = [call(controls=controls, **block) for block in each]
         jax.block_until_ready(started[-1])  # one wait, since each costs a change of thread
-        results += on_host(started)
-    return results
+        return on_host(started)
+
+    pieces = on_cores(from_ray, range(0, count, size * BLOCKS_PER_COPY))
+    return [block for piece in pieces for block in piece]
 
 
 def _takes_large_blocks(form: tuple, count: int, long_job: bool) -> bool:
@@ -139,25 +159,34 @@ def _all_rays(kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector)
 
 
 @compiled("kernel")
-def _block(kernel: Kernel[R], used: Array, copies: PackedModel, modes: Array, keys: Vector) -> R:
-    return kernel(copies.as_legs(used), modes, keys)
+def _block(
+    kernel: Kernel[R],
+    used: Array,
+    controls: AnyArray | None,
+    copies: PackedModel,
+    modes: Array,
+    keys: Vector,
+) -> R:
+    return kernel(copies.as_legs(used, controls), modes, keys)
 
 
 @compiled("kernel")
 def _block_derivatives(
-    kernel: Kernel[tuple[Vector, Array]],
+    kernel: Kernel[Predicted],
     used: Array,
+    controls: AnyArray | None,
     copies: PackedModel,
     modes: Array,
     keys: Vector,
 ) -> Derivatives:
-    found = _reverse_mode(kernel, used, copies, modes, keys)
+    found = _reverse_mode(kernel, used, controls, copies, modes, keys)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
 
 
 def _reverse_mode(
-    kernel: Kernel[tuple[Vector, Array]],
+    kernel: Kernel[Predicted],
     used: Array | None,
+    controls: AnyArray | None,
     copies: PackedModel,
     modes: Array,
     keys: Vector,
@@ -166,15 +195,26 @@ def _reverse_mode(
     reverse pass for each column gives every ray's derivatives, however many parameters there are.
     """
 
-    def with_numbers(media: AnyArray, interfaces: AnyArray) -> PackedModel:
+    def with_numbers(media: AnyArray, interfaces: AnyArray, probes: Array | None) -> PackedModel:
         return PackedModel(
-            replace(copies.media, numbers=media), replace(copies.interfaces, numbers=interfaces)
+            replace(copies.media, numbers=media),
+            replace(copies.interfaces, numbers=interfaces, probes=probes),
         )
 
-    def columns(*numbers: AnyArray) -> tuple[Vector, Array]:
-        return kernel(with_numbers(*numbers).as_legs(used), modes, keys)
+    def columns(*numbers: Array) -> tuple[Vector, Predicted]:
+        found = kernel(with_numbers(*numbers).as_legs(used, controls), modes, keys)
+        return found.values, found
 
-    numbers = copies.media.numbers, copies.interfaces.numbers
-    values, pull, status = jax.vjp(columns, *numbers, has_aux=True)
+    (branches, legs, rays), nodes = modes.shape, copies.interfaces.nodes
+    probes = None if nodes is None else jnp.zeros((legs + 1, branches, WINDOW, WINDOW, rays))
+    numbers = copies.media.numbers, copies.interfaces.numbers, probes
+    values, pull, found = jax.vjp(columns, *numbers, has_aux=True)
     basis = jnp.broadcast_to(jnp.eye(len(values))[..., None], (len(values), *values.shape))
-    return Derivatives(values, status, slots_along(with_numbers(*jax.vmap(pull)(basis))))
+    media, interfaces, by_probe = jax.vmap(pull)(basis)
+    by_slot = slots_along(with_numbers(media, interfaces, None))
+    if nodes is None:
+        return Derivatives(values, found.status, by_slot, None, None)
+    along_branch = jax.vmap(lambda nodes, xy: window(nodes, xy)[0])
+    places = jax.vmap(along_branch, (None, 0), 1)(nodes, found.crossings)
+    by_control = by_probe.reshape(len(values), -1, rays)
+    return Derivatives(values, found.status, by_slot, by_control, places.reshape(-1, rays))

@@ -1,4 +1,4 @@
-"""The one function that carries a ray across a layer."""
+"""Into a layer, and the one function that carries a ray across it."""
 
 from typing import NamedTuple
 
@@ -7,42 +7,100 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.surfaces import Patch, Planes, Surfaces
+from jaxmoveout.media.christoffel import Wave, changes_sheet, refract
+from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.batching import searched
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root, value_and_slope
-from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal
+from jaxmoveout.numerics.status import Status, first_failure, flag
+from jaxmoveout.numerics.tensors import Scalar, Vector, dot, matvec, reciprocal
+from jaxmoveout.rays.arc_ends import Course, end_of_arc
+from jaxmoveout.rays.arcs import arc_from
 
 MAX_INTERSECTION_STEPS = 30
+UP, DOWN = 1, -1
 
 Line = tuple[Surfaces, Vector, Vector]  # the surface to reach, the start and the velocity
 
 
 class Leg(NamedTuple):
-    time: Scalar  # negative if the surface lies behind the start
+    time: Scalar
     end: Vector
     patch: Patch  # of the surface there
-    met: Array  # whether the ray meets it at all
+    slowness: Vector  # of the upgoing wave there
+    status: Array
+    arc: Scalar | None = None  # the parameter t at the end, in a gradient
+
+
+def enter_layer(media: Media, mode: Array, point: Vector, slowness: Vector, normal: Vector) -> Wave:
+    """`refract` with the velocities that the rock has at a point."""
+    if media.gradient is None:
+        return refract(media, mode, slowness, normal)
+    factor = media.gradient.factor(point)
+    sound, factor = factor > 0, jnp.where(factor > 0, factor, 1)[None]
+    wave = refract(media, mode, factor * slowness, normal)
+    status = first_failure(flag(~sound & media.physical, Status.ZERO_VELOCITY), wave.status)
+    curvature = wave.curvature * factor[None] ** 2
+    return Wave(wave.slowness / factor, wave.group * factor, curvature, status)
 
 
 def cross_layer(
-    start: Vector, velocity: Vector, surface: Surfaces, duration: Scalar | None = None
+    start: Vector,
+    wave: Wave,
+    surface: Surfaces,
+    sense: int = UP,
+    rock: tuple[Media, Array] | None = None,
+    duration: Scalar | None = None,
 ) -> Leg:
-    """A straight leg x(t) = start + t·velocity, up to the root of x3 = z(x1, x2) on a surface.
+    """Follow an upgoing wave from ``start`` (3, rays; km) to a surface, or back `DOWN` to one.
 
-    Points are (3, rays) in km, and the group velocity is in km/s. Where ``duration`` (s) is a
-    number and not NaN, the leg ends after that time instead.
+    A leg is straight, x(τ) = start ± τ·group, unless ``rock`` (the media and the mode) has a
+    gradient. Where ``duration`` (s) is a number and not NaN, it ends after that time instead.
     """
-    line = surface, start, velocity
+    if rock is None or rock[0].gradient is None:
+        leg = _straight(start, wave, surface, sense, duration)
+    else:
+        leg = _bent(start, wave, surface, sense, rock, duration)
+    behind = flag(leg.time < -newton_tolerance(), Status.CROSSED_INTERFACES)
+    return leg._replace(status=first_failure(leg.status, behind))
+
+
+def _straight(
+    start: Vector, wave: Wave, surface: Surfaces, sense: int, duration: Scalar | None
+) -> Leg:
+    velocity = wave.group if sense == UP else -wave.group
+    line, met = (surface, start, velocity), jnp.ones(start.shape[1], bool)
     if isinstance(surface, Planes):
         approach = dot(surface.normal, velocity)
         time = -(dot(surface.normal, start) + surface.depth) * reciprocal(approach)
-        met = approach != 0
     else:
         time, met = searched(_intersect(jax.lax.stop_gradient(line)))
         time = scalar_root(_height_below, time, line)
-    if duration is not None:
-        time, met = jnp.where(jnp.isnan(duration), time, duration), met | ~jnp.isnan(duration)
+    time = time if duration is None else jnp.where(jnp.isnan(duration), time, duration)
     end = _position(time, line)
-    return Leg(time, end, surface.at(end[:2]), met)
+    patch = surface.at(end[:2])
+    met &= dot(wave.group, patch.normal) > 0
+    met = met if duration is None else met | ~jnp.isnan(duration)
+    return Leg(time, end, patch, wave.slowness, flag(~met, Status.CROSSED_INTERFACES))
+
+
+def _bent(
+    start: Vector,
+    wave: Wave,
+    surface: Surfaces,
+    sense: int,
+    rock: tuple[Media, Array],
+    duration: Scalar | None,
+) -> Leg:
+    """A ray runs back along itself with the opposite slowness."""
+    media, mode = rock
+    arc = arc_from(media, mode, start, sense * wave.slowness)
+    t, end, time, status = end_of_arc(Course(arc, surface, duration), sense * wave.group, sense)
+    slowness = sense * arc.slowness_at(t)
+    if arc.sheet is not None:
+        along = [matvec(media.axes, p) for p in (wave.slowness, arc.slowness_at(t / 2), slowness)]
+        swapped = flag(changes_sheet(media, mode, along), Status.SHEAR_SINGULARITY)
+        status = first_failure(status, swapped)
+    return Leg(time, end, surface.at(end[:2]), slowness, status, t)
 
 
 def _position(time: Scalar, line: Line) -> Vector:

@@ -10,11 +10,10 @@ from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Planes
 from jaxmoveout.media.christoffel import Wave, no_wave, refract
 from jaxmoveout.numerics.batching import scan_legs
-from jaxmoveout.numerics.implicit import newton_tolerance
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector, dot
-from jaxmoveout.rays.leg import cross_layer
+from jaxmoveout.rays.leg import DOWN, UP, cross_layer
 from jaxmoveout.rays.shooting import Ray, surface_slope
 
 _ROOFS, _FLOORS = slice(-1), slice(1, None)
@@ -71,17 +70,16 @@ def _walk(legs: Legs, directions: Directions, xy: Vector, upwards: bool) -> Ray:
     start = jnp.concatenate([xy, part(legs.surfaces, -1 if upwards else 0).at(xy).depth[None]])
 
     def cross(before: tuple, layer: tuple) -> tuple:
-        (point, crossed), (behind, ahead, group) = before, layer
-        leg = cross_layer(point, group if upwards else -group, ahead)
-        rising = (dot(group, behind.normal) > 0) & (dot(group, ahead.normal) > 0)
-        crossed |= (leg.time < -newton_tolerance()) | ~rising
+        (point, crossed), (behind, ahead, wave) = before, layer
+        leg = cross_layer(point, wave, ahead, UP if upwards else DOWN)
+        crossed |= (leg.status != 0) | ~(dot(wave.group, behind.normal) > 0)
         return (choose(status == 0, leg.end, point), crossed), (leg.end, leg.time)
 
     def idle(before: tuple, _: tuple) -> tuple:
         return before[0], jnp.zeros(xy.shape[1])
 
     behind, ahead = (_FLOORS, _ROOFS) if upwards else (_ROOFS, _FLOORS)
-    layers = part(legs.surfaces, behind), part(legs.surfaces, ahead), waves.group
+    layers = part(legs.surfaces, behind), part(legs.surfaces, ahead), waves
     first = start, jnp.zeros(xy.shape[1], bool)
     (_, crossed), (points, times) = scan_legs(cross, idle, first, layers, legs.used, upwards)
     points = jnp.concatenate([points, start[None]] if upwards else [start[None], points])

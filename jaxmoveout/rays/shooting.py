@@ -6,18 +6,23 @@ through planes is the true one, however steep the dips.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Patch
-from jaxmoveout.media.christoffel import Wave, no_wave, refract
+from jaxmoveout.media.christoffel import Wave, no_wave
+from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.batching import scan_legs
-from jaxmoveout.numerics.implicit import newton_tolerance
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector, dot
-from jaxmoveout.rays.leg import cross_layer
+from jaxmoveout.rays.arcs import arc_from
+from jaxmoveout.rays.leg import UP, cross_layer, enter_layer
+
+ARC_PIECES = 8
 
 
 class Ray(NamedTuple):
@@ -29,6 +34,7 @@ class Ray(NamedTuple):
     times: Array  # (legs, rays)
     slope: Array  # (2, rays): the gradient of time over the horizontal position of the upper end
     status: Array
+    arcs: Array | None = None  # each leg's parameter t, if the model has a gradient
 
 
 def surface_slope(slowness: Vector, surface: Patch) -> Array:
@@ -39,26 +45,61 @@ def surface_slope(slowness: Vector, surface: Patch) -> Array:
 
 def shoot(legs: Legs, mode: Array, xy: Vector, slope: Vector) -> Ray:
     """From the reflector at ``xy``, with ``slope`` the gradient of time over xy along it."""
-    reflector = part(legs.surfaces, -1).at(xy)
-    start = jnp.concatenate([xy, reflector.depth[None]])
+    return shoot_from(legs, mode, xy, legs.surface(-1).at(xy), slope)
+
+
+def shoot_from(
+    legs: Legs, mode: Array, xy: Vector, base: Patch, slope: Vector, under: Array | None = None
+) -> Ray:
+    """From any surface ``base``. The legs that lie ``under`` it (legs, rays) are passed over."""
+    start = jnp.concatenate([xy, base.depth[None]])
 
     def climb(below: tuple, layer: tuple) -> tuple:
-        (point, slowness, normal, status), (media, mode, roof) = below, layer
-        wave = refract(media.prepare(), mode, slowness, normal)
-        leg = cross_layer(point, wave.group, roof)
-        rising = dot(wave.group, leg.patch.normal) > 0
-        crossed = (leg.time < -newton_tolerance()) | ~leg.met | ~rising
-        status = first_failure(status, wave.status, flag(crossed, Status.CROSSED_INTERFACES))
+        (point, slowness, normal, status), (media, mode, roof, passed) = below, layer
+        media = media.prepare()
+        wave = enter_layer(media, mode, point, slowness, normal)
+        leg = cross_layer(point, wave, roof.reading(legs.controls), UP, (media, mode))
+        failure = first_failure(_as_turned(wave.status, media, normal), leg.status)
+        moves = (status == 0) & (failure == 0)
+        if passed is not None:
+            leg = leg._replace(time=jnp.where(passed, 0, leg.time))
+            failure, moves = jnp.where(passed, 0, failure), moves & ~passed
         # A failed ray stays put, so that it cannot run off to overflow.
-        above = choose(status == 0, (leg.end, wave.slowness, leg.patch.unit_normal), below[:3])
-        return (*above, status), (leg.end, leg.patch, wave, leg.time)
+        above = choose(moves, (leg.end, leg.slowness, leg.patch.unit_normal), below[:3])
+        found = leg.end, leg.patch, wave, leg.time, leg.arc
+        return (*above, first_failure(status, failure)), found
 
     def idle(below: tuple, _: tuple) -> tuple:
-        return start, reflector, no_wave(below[1]), jnp.zeros(xy.shape[1])
+        zero = jnp.zeros(xy.shape[1])
+        return start, base, no_wave(below[1]), zero, zero if legs.graded else None
 
     slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
-    first = start, slowness, reflector.unit_normal, jnp.zeros(xy.shape[1], jnp.int32)
-    layers = legs.media, mode, part(legs.surfaces, slice(-1))
-    last, (points, roofs, waves, times) = scan_legs(climb, idle, first, layers, legs.used, True)
-    points = jnp.concatenate([points, start[None]])
-    return Ray(points, roofs, waves, times, surface_slope(last[1], part(roofs, 0)), last[3])
+    first = start, slowness, base.unit_normal, jnp.zeros(xy.shape[1], jnp.int32)
+    layers = legs.media, mode, part(legs.surfaces, slice(-1)), under
+    last, found = scan_legs(climb, idle, first, layers, legs.used, True)
+    points, roofs, waves, times, arcs = found
+    points, slope = jnp.concatenate([points, start[None]]), surface_slope(last[1], part(roofs, 0))
+    return Ray(points, roofs, waves, times, slope, last[3], arcs)
+
+
+def drawn_points(legs: Legs, mode: Array, ray: Ray) -> Array:
+    """A ray's points, with each leg through a gradient cut into `ARC_PIECES`."""
+    if ray.arcs is None:
+        return ray.points
+
+    def inner(media: Media, mode: Array, start: Vector, slowness: Vector, t: Array) -> Array:
+        arc, fractions = arc_from(media, mode, start, slowness), np.arange(ARC_PIECES - 1, 0, -1)
+        return jax.vmap(lambda n: arc.follow(t * n / ARC_PIECES, nodes=3)[0])(fractions)
+
+    starts, media = ray.points[1:], legs.prepared().media
+    between = jax.vmap(inner)(media, mode, starts, ray.waves.slowness, ray.arcs)
+    pieces = jnp.concatenate([between, starts[:, None]], axis=1)
+    return jnp.concatenate([ray.points[:1], pieces.reshape(-1, *starts.shape[1:])])
+
+
+def _as_turned(status: Array, media: Media, normal: Vector) -> Array:
+    """A wave that is too oblique for the fast floor of a layer turns on its way down to it."""
+    if media.gradient is None:
+        return status
+    turns = (status == Status.POST_CRITICAL) & (dot(media.gradient.k, normal) < 0)
+    return first_failure(flag(turns, Status.TURNED), status)

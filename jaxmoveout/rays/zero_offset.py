@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Vector, det2, trace
 from jaxmoveout.rays.aiming import aim
@@ -16,14 +15,14 @@ CAUSTIC_AREA = 1e-4
 
 
 def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> Ray:
-    if legs.surfaces.curved:
-        return _through_curves(legs.prepared(), mode, cmp)
+    if legs.surfaces.curved or legs.graded:
+        return _aimed(legs.prepared(), mode, cmp)
     return walk_down(legs, directions_up(legs, mode, jnp.zeros((3, cmp.shape[1]))), cmp)
 
 
 def depth_below(legs: Legs, xy: Vector) -> Array:
     """The reflector's depth under the surface, as a length to scale searches by."""
-    depth = part(legs.surfaces, -1).at(xy).depth - part(legs.surfaces, 0).at(xy).depth
+    depth = legs.surface(-1).at(xy).depth - legs.surface(0).at(xy).depth
     return jnp.maximum(jnp.abs(depth), 1e-3)
 
 
@@ -38,7 +37,7 @@ def _miss(foot: Vector, arguments: tuple[Legs, Array, Vector]) -> tuple[Vector, 
     return ray.points[0, :2] - cmp, ray.status
 
 
-def _through_curves(legs: Legs, mode: Array, cmp: Vector) -> Ray:
+def _aimed(legs: Legs, mode: Array, cmp: Vector) -> Ray:
     spread = jnp.broadcast_to(depth_below(legs, cmp), cmp.shape)
     foot, spreading, status = aim(_miss, (legs, mode, cmp), cmp, spread)
     ray = shoot(legs, mode, foot, jnp.zeros_like(foot))
