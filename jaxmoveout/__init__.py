@@ -7,7 +7,7 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import predict
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline
+from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline, SplineSpacing
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.gathers.correction import nmo_correct, stack
@@ -95,6 +95,7 @@ __all__ = [
     "Problem",
     "Result",
     "Spline",
+    "SplineSpacing",
     "Status",
     "TI",
     "Table",

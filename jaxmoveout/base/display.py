@@ -2,6 +2,8 @@
 
 import dataclasses
 import io
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
@@ -14,6 +16,8 @@ import rich.console
 import rich.progress
 import rich.table
 from rich.text import Text
+
+PATIENCE, PAUSE = 10.0, 2.0  # s before the first line of progress, and between lines
 
 
 class Sheet(NamedTuple):
@@ -101,3 +105,18 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int]
     ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda count: bar.advance(task, count)
+
+
+def slow_progress(shown: bool) -> Callable[..., None]:
+    """A function that prints lines on standard error, but only now and then, and in a long job."""
+    start = time.monotonic()
+    quiet_until = start + PATIENCE
+
+    def say(line: str, always: bool = False) -> None:
+        nonlocal quiet_until
+        now = time.monotonic()
+        if shown and now > (start + PATIENCE if always else quiet_until):
+            print(f"[{now - start:4.0f} s] {line}", file=sys.stderr, flush=True)
+            quiet_until = now + PAUSE
+
+    return say

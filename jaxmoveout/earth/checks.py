@@ -6,7 +6,14 @@ import jax
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, table_of
+from jaxmoveout.earth.interfaces import (
+    Interface,
+    Plane,
+    Polynomial,
+    Spline,
+    SplineSpacing,
+    table_of,
+)
 from jaxmoveout.earth.model import Block, Layer, Model, named_interfaces, named_media
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.earth.surfaces import interface_depth
@@ -53,13 +60,17 @@ def check_layer(layer: Layer | Block, name: str) -> None:
     for field in GRADIENT_FIELDS:
         if np.ndim(value := number(layer, field)) or not np.isfinite(value):
             raise InputError(f"{name}: {field} is not a finite number")
+    if isinstance(bottom := getattr(layer, "bottom", None), SplineSpacing):
+        spacing = np.asarray(bottom.spacing, float)
+        if spacing.shape not in ((), (2,)) or not (np.isfinite(spacing) & (spacing > 0)).all():
+            raise InputError(f"{name}: the spacing must be a positive number of km, or two")
     if not layer.aligned:
         return
     if any(
         getattr(layer.medium, a, None) is not None for a in ("tilt", "tilt_azimuth", "rotation")
     ):
         raise InputError(f"{name}: aligned sets the tilt, so leave out tilt and tilt_azimuth")
-    if isinstance(getattr(layer, "bottom", None), Polynomial | Spline):
+    if isinstance(bottom, Polynomial | Spline | SplineSpacing):
         raise InputError(
             f"{name}: a layer cannot be aligned with a curved bottom; "
             "give tilt and tilt_azimuth, or split it into blocks"

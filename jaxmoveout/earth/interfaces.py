@@ -6,6 +6,8 @@ from jaxmoveout.media.roles import ANGLE, Number, Reach, Role, number, optional,
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.pytree import pytree, static
 
+MAX_CONTROL_POINTS = 10_000
+
 
 def _coefficient_scales(table: np.ndarray, reach: Reach) -> np.ndarray:
     """Each moves the interface by a tenth of the depth at the edge of the data."""

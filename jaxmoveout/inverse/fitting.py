@@ -1,17 +1,18 @@
 """The solver put to work on a system."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmoveout.inverse.large import sparse_trial
 from jaxmoveout.inverse.system import System
 from jaxmoveout.numerics.arrays import AnyArray, on_host
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.devices import on_accelerator, rays_per_step
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.solver.iteration import Fits, iterate
-from jaxmoveout.solver.marquardt import State, advance
+from jaxmoveout.solver.marquardt import State, advance, dense_trial
 from jaxmoveout.solver.objective import Objective
 
 MOST_ENTRIES = 50_000_000  # in the matrices of all lanes
@@ -21,20 +22,33 @@ class Fitter(NamedTuple):
     system: System
     objective: Objective
     history: list[float] | None = None  # takes the cost after each step
+    report: Callable[[float], None] | None = None  # gets the lowest one as each step ends
 
     @property
     def lanes(self) -> int:
         """How many fits step side by side."""
         free, numbers = len(self.objective.free), len(self.system.limits)
         entries = free * (len(self.objective.weight) + numbers + free)
-        return max(min(rays_per_step() // self.system.rays, MOST_ENTRIES // entries), 1)
+        most = 1 if self.system.large else MOST_ENTRIES // entries
+        return max(min(rays_per_step() // self.system.rays, most), 1)
 
     def fit(self, starts: np.ndarray, observed: np.ndarray) -> Fits:
         """From starts (fits, free) to the data (fits, data)."""
-        many = on_accelerator() and self.system.long_job and self.history is None
-        step = self._on_device if many else partial(_step, self.system, self.objective)
         starts = np.clip(starts, self.objective.lower, self.objective.upper)
-        return iterate(step, starts, observed, self.lanes, self.history)
+        return iterate(self._step, starts, observed, self.lanes, self.history)
+
+    def _step(self, state: State, observed: np.ndarray) -> State:
+        system, objective = self.system, self.objective
+        if system.large:
+            tried = sparse_trial(system, objective, np.asarray(state.trial), observed)
+            state = advance(objective, state, tried)
+        elif on_accelerator() and system.long_job and self.history is None:
+            state = self._on_device(state, observed)
+        else:
+            state = _dense_step(system, objective, state, observed)
+        if self.report:
+            self.report(float(state.best.cost.min()))
+        return state
 
     def _on_device(self, state: State, observed: np.ndarray) -> State:
         """The host could not keep up with an accelerator, so there a whole step is one program."""
@@ -43,8 +57,9 @@ class Fitter(NamedTuple):
         return part(on_host(stepped), slice(len(observed)))
 
 
-def _step(system: System, objective: Objective, state: State, observed: AnyArray) -> State:
-    return advance(objective, state, system.linearize(state.trial, observed), observed)
+def _dense_step(system: System, objective: Objective, state: State, observed: AnyArray) -> State:
+    linear = system.linearize(state.trial, observed)
+    return advance(objective, state, dense_trial(objective, state.trial, linear, observed))
 
 
-_compiled_step = compiled()(_step)
+_compiled_step = compiled()(_dense_step)

@@ -1,44 +1,55 @@
 """Fitting a problem, and saying how far to trust the fit."""
 
+import itertools
 import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
 
+from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.table import Table
 from jaxmoveout.inverse.fitting import Fitter
+from jaxmoveout.inverse.large_svd import analyze_large
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.sensitivity import STRETCH
+from jaxmoveout.inverse.sensitivity import STRETCH, Feasibility
 from jaxmoveout.inverse.setup import MAX_STEPS, Setup
 from jaxmoveout.inverse.start.search import search
 from jaxmoveout.inverse.start.top_down import top_down
 from jaxmoveout.inverse.svd import analyze
+from jaxmoveout.inverse.system import System
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
+from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Outcome, likely_cost
 
 OUTLIER = 4.0  # standard deviations
 
 
-def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
+def invert(problem: Problem, max_steps: int = MAX_STEPS, progress: bool = True) -> Result:
     """Fit a problem by Levenberg-Marquardt steps, which never leave the physical media.
 
     If bottoms are missing, or the direct fit fails or is poor, layers are first fitted from the
     top down (Liu and Tsvankin, 2019). A fit that fails or is doubtful raises an `InputWarning`.
+    With ``progress``, one that takes more than some seconds reports its steps on standard error.
     """
     setup, history = setup_of(problem), list[float]()
     system, parameters, observed = setup.system, setup.parameters, setup.observed
     objective = replace(setup.objective, max_steps=max_steps)
-    stages = top_down(setup, Fitter(system, objective, history))
+    say, steps = slow_progress(progress), itertools.count(1)
+
+    def report(cost: float) -> None:
+        say(f"step {next(steps)}: cost {cost:.6g}")
+
+    stages = top_down(setup, Fitter(system, objective, history, report))
     fits = search(stages, np.asarray(parameters.start), observed[None], parameters)
     values = wrapped(parameters, np.asarray(parameters.values(fits.x)))
     x = np.asarray(parameters.coordinates(values))[0]
-    linear = system.linearize_one(x, observed)
-    found = jax.tree.map(np.asarray, analyze(system, objective, x, observed, linear)[0])
-    residuals = (np.where(linear.status == 0, linear.values, np.nan) - observed) / setup.sigma
+    say(f"working out the errors of {len(x):,} parameters", always=system.large)
+    found, predicted, status = _analyzed(system, objective, x, observed)
+    residuals = (np.where(status == 0, predicted, np.nan) - observed) / setup.sigma
     result = Result(
         jax.tree.map(
             lambda leaf: leaf if np.ndim(leaf) else float(leaf), system.model(x, observed)
@@ -47,7 +58,7 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
         Outcome(fits.outcome[0]),
         float(np.nansum(residuals**2)),
         int(np.isfinite(residuals).sum() - found.rank),
-        _residual_tables(setup, residuals, np.asarray(linear.status)),
+        _residual_tables(setup, residuals, status),
         np.array(history),
         found,
         [],
@@ -57,6 +68,18 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS) -> Result:
     if not result.converged or fits.cost[0] > likely_cost(objective):
         warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
     return result
+
+
+def _analyzed(
+    system: System, objective: Objective, x: np.ndarray, observed: np.ndarray
+) -> tuple[Feasibility, np.ndarray, np.ndarray]:
+    """Also the predictions, and their statuses."""
+    if system.large:
+        found, sums = analyze_large(system, objective, x, observed)
+        return jax.tree.map(np.asarray, (found, sums.values, sums.status))
+    linear = system.linearize_one(x, observed)
+    found = analyze(system, objective, x, observed, linear)[0]
+    return jax.tree.map(np.asarray, (found, linear.values, linear.status))
 
 
 def _residual_tables(setup: Setup, residuals: np.ndarray, status: np.ndarray) -> list[Table]:
@@ -82,10 +105,11 @@ def _cautions(result: Result, cost: float) -> list[str]:
             cause = f"{table.place(row)}: {table['status'][row]}"
             cautions.append(f"{len(lost)} row(s) have no ray; the first is {cause}.")
         sizes = np.nan_to_num(np.abs([table[column] for column in one.columns]))
-        if sizes.max() > OUTLIER:
+        # Among very many residuals, noise alone passes the usual bar.
+        if sizes.max() > (bar := max(OUTLIER, np.ceil(np.sqrt(2 * np.log(sizes.size)) + 0.3))):
             column, row = np.unravel_index(sizes.argmax(), sizes.shape)
             cautions.append(
-                f"{(sizes > OUTLIER).sum()} residual(s) exceed {OUTLIER:g} sigma; the worst is "
+                f"{(sizes > bar).sum()} residual(s) exceed {bar:g} sigma; the worst is "
                 f"{one.columns[column]} at {table.place(int(row))} ({sizes.max():.3g} sigma)."
             )
     lower, upper = problem.bounds

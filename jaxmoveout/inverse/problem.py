@@ -13,10 +13,19 @@ from jaxmoveout.base.errors import InputError, require_float64, suggestion
 from jaxmoveout.data.datasets import Data
 from jaxmoveout.data.noise import parse_noise
 from jaxmoveout.inverse.fitting import Fitter
+from jaxmoveout.inverse.large import whole_jacobian
 from jaxmoveout.inverse.setup import Setup, set_up
 from jaxmoveout.inverse.start.top_down import top_down
 from jaxmoveout.inverse.system import System
-from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_floats, as_jax, namespace
+from jaxmoveout.numerics.arrays import (
+    AnyArray,
+    ArrayLike,
+    PyTree,
+    as_floats,
+    as_jax,
+    is_traced,
+    namespace,
+)
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.solver.iteration import solve
@@ -166,6 +175,8 @@ def _loss(system: System, objective: Objective, observed: AnyArray, x: AnyArray)
 
 @host_or_traced()
 def _jacobian(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
+    if system.large and not is_traced(x):
+        return whole_jacobian(system, objective, np.asarray(x)) * objective.weight[:, None]
     linear, weight = system.linearize_one(x, observed), objective.weight[:, None]
     return namespace(x).where(
         (weight > 0) & (linear.status == 0)[:, None], linear.jacobian * weight, 0

@@ -17,7 +17,7 @@ from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.moveout.rebuild import picked_layers, rebuild_layers
+from jaxmoveout.moveout.rebuild import picked_layers, rebuild_layers, require_fixed_axes
 from jaxmoveout.numerics.arrays import AnyArray, namespace, on_host
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.compiling import compiled
@@ -130,6 +130,7 @@ def rebuilt_picks(
         raise InputError("rebuilding interfaces needs tau0, p1 and p2 in every row, and ellipses")
     if rows.route.reflector.max() > len(model.layers):
         raise InputError("only layers' bottoms can be rebuilt; use the joint objective for paths")
+    require_fixed_axes(model)
     places = np.vstack([rows.keys[:2], rows.route.reflector])
     group = np.unique(places, axis=1, return_inverse=True)[1].ravel()
     rays = np.arange(padded_count(count, FEWEST_RAYS))

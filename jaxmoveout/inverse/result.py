@@ -72,7 +72,7 @@ class Result(Printable):
         """A scalar JAX function of the model, and its propagated standard deviation."""
         parameters, found = setup_of(self.problem).parameters, self.feasibility
         value, gradient = jax.value_and_grad(lambda x: function(self.problem.model_at(x)))(self.x)
-        gradient = np.asarray(gradient @ parameters.local_axes(self.x)[0])
+        gradient = np.asarray(parameters.along_axes(np.array(gradient), self.x))
         null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
         unseen = np.linalg.norm(found.vectors[null] @ gradient)
         if unseen > NULL_SHARE * np.linalg.norm(gradient):

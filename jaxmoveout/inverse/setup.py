@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.base.table import Table
 from jaxmoveout.data.datasets import Data, Dataset, dataset
-from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import PICKS
-from jaxmoveout.data.registry import kind_of
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.interfaces import SplineSpacing
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.inverse.rebuilt import rebuilt_picks
+from jaxmoveout.inverse.survey import lit_area, survey_positions
 from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.terms import Term, term_of
 from jaxmoveout.media.roles import VELOCITY, Reach
@@ -24,12 +23,16 @@ from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, left_out, role_of, with_zeros
 from jaxmoveout.parameters.origin import near_survey
+from jaxmoveout.parameters.priors import priors_of
 from jaxmoveout.parameters.slots import slots_of
 from jaxmoveout.parameters.vector import Parameters, choose_parameters
+from jaxmoveout.solver.marquardt import MANY_FREE
 from jaxmoveout.solver.objective import Objective
 
 MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
+MOST_FREE = 15_000
+MOST_DENSE_ENTRIES = 500_000  # in the Jacobian of a system with many free parameters
 
 
 class Setup(NamedTuple):
@@ -59,7 +62,9 @@ def set_up(
 ) -> Setup:
     if is_earth := isinstance(model, Model):
         check_model(model)
-    resolved, positions = resolve_constraints(model, constraints), _positions(data)
+    spaced = is_earth and any(isinstance(one.bottom, SplineSpacing) for one in model.layers)
+    resolved = resolve_constraints(model, constraints, lit_area(model, data) if spaced else None)
+    positions = survey_positions(data)
     if is_earth:
         check_model(resolved.model)
         resolved = near_survey(resolved, positions) if positions.size else resolved
@@ -67,6 +72,11 @@ def set_up(
     fitted = _without_picked_bottoms(resolved, datasets) if rebuilds else resolved
     if not fitted.free:
         raise InputError("no parameter is free")
+    if (free := len(fitted.free)) > MOST_FREE:
+        raise InputError(
+            f"{free:,} parameters are free, and the limit is {MOST_FREE:,}: a fit and its errors "
+            f"would take {64e-9 * free**2:.0f} GB; space the splines' nodes wider"
+        )
 
     parameters = choose_parameters(fitted, _reach(resolved.model, datasets, positions))
     layout = parameters.layout
@@ -79,20 +89,17 @@ def set_up(
     sigmas, sizes = [one.sigma(noise) for one in datasets], [one.observed.size for one in datasets]
     rebuilt = None
     if rebuilds:
+        if resolved.smoothing:
+            raise InputError("a prior on curvature needs the joint objective")
         index = [one.kind for one in datasets].index(PICKS)
         first = sum(sizes[:index])
         rebuilt = rebuilt_picks(resolved.model, layout, datasets[index], sigmas[index], first)
-    system = System(
-        parameters,
-        terms,
-        slots,
-        np.array([role_of(name).limit for name in layout.names]),
-        np.array([layout.names.index(name) for name in resolved.prior], int),
-        rebuilt,
-        tuple(sizes),
-    )
+    priors, means, stds = priors_of(resolved, layout)
+    limits = np.array([role_of(name).limit for name in layout.names])
+    large = is_earth and not rebuilds and free > MANY_FREE
+    large = large and free * (sum(sizes) + len(means)) > MOST_DENSE_ENTRIES
+    system = System(parameters, terms, slots, limits, priors, rebuilt, tuple(sizes), large=large)
 
-    means, stds = np.reshape(list(resolved.prior.values()), (-1, 2)).T
     observed = np.concatenate([*(one.observed.ravel() for one in datasets), means])
     sigma = np.concatenate([*map(np.ravel, sigmas), stds])
     objective = Objective(
@@ -131,13 +138,6 @@ def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Reso
     angles = [name for name in left_out(resolved.model) if name.startswith(bottoms)]
     free = [name for name in resolved.free if not name.startswith(bottoms)]
     return resolved._replace(model=with_zeros(resolved.model, angles), free=free)
-
-
-def _positions(data: Sequence[Data]) -> np.ndarray:
-    tables = [Table(one) for one in data if not isinstance(one, Measurements)]
-    pairs = [[table[n] for n in kind_of(table).positions[:2]] for table in tables]
-    positions = np.hstack([np.zeros((2, 0)), *(np.array(pair, float) for pair in pairs if pair)])
-    return positions[:, np.isfinite(positions).all(0)]
 
 
 def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Reach:

@@ -9,6 +9,7 @@ from jaxmoveout.inverse.system import System
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace, replaced
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.parameters.naming import role_of
+from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.objective import Linear, Objective
 
 RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
@@ -37,8 +38,8 @@ def analyze(
     used = (objective.weight > 0) & (linear.status == 0)
     residuals = xp.where(used, (linear.values - observed) * objective.weight, 0)
     weight = xp.where(used, objective.weight * xp.sqrt(objective.misfits(residuals)[1]), 0)
-    turn, scale = parameters.local_axes(x)
-    plain = xp.where(used[:, None], linear.jacobian, 0) @ turn
+    plain = parameters.along_axes(xp.where(used[:, None], linear.jacobian, 0), x)
+    scale = parameters.axis_scale(x)
     matrix = plain * weight[:, None]
     left, singular, vectors = _decompose(matrix)
     kept = singular > RANK_TOLERANCE * singular[0]
@@ -52,22 +53,29 @@ def analyze(
     hopeless = HOPELESS if parameters.layout.is_earth else np.inf
     constrained = kept & (singular > 1 / hopeless)
     resolution = (vectors.T * constrained[None]) @ vectors
-    std = xp.sqrt(xp.diag(covariance))
-    null_share = xp.sqrt((vectors**2 * ~kept[:, None]).sum(0))
-    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
-    unresolved = (null_share > NULL_SHARE) | (
-        std > xp.where(is_azimuth, 180, hopeless * xp.abs(scale))
-    )
+    unseen = xp.sqrt((vectors**2 * ~kept[:, None]).sum(0)) > NULL_SHARE
+    std = unresolved_as_infinite(parameters, xp.sqrt(xp.diag(covariance)), scale, unseen)
     if not scaled:
         rows = system.rebuilt.is_moveout(len(plain)) if system.rebuilt else slice(None)
         matrix, scale = (plain / scale[None])[rows], xp.ones_like(scale)
         _, singular, vectors = _decompose(matrix)
     found = Feasibility(
-        parameters.values(x), xp.where(unresolved, np.inf, std), covariance, resolution, matrix,
+        parameters.values(x), std, covariance, resolution, matrix,
         scale, singular, vectors, constrained.sum(), ((objective.weight > 0) & ~used).sum(),
         parameters.names,
     )  # fmt: skip
     return found, gain
+
+
+def unresolved_as_infinite(
+    parameters: Parameters, std: AnyArray, scale: AnyArray, unseen: AnyArray
+) -> AnyArray:
+    """``unseen`` are the parameters with a part in a null direction."""
+    xp, hopeless = namespace(std, scale), HOPELESS if parameters.layout.is_earth else np.inf
+    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
+    return xp.where(
+        unseen | (std > xp.where(is_azimuth, 180, hopeless * xp.abs(scale))), np.inf, std
+    )
 
 
 def _decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

@@ -10,6 +10,7 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
 from jaxmoveout.numerics.devices import LONG_JOB
 from jaxmoveout.numerics.forward_mode import Pushed
 from jaxmoveout.numerics.pytree import joined, part, pytree, static
+from jaxmoveout.parameters.priors import Priors
 from jaxmoveout.parameters.slots import Slots
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.objective import Linear
@@ -19,16 +20,17 @@ STEPS_IN_A_FIT = 20  # about, with those of its search
 
 @pytree
 class System:
-    """The data are the terms' one after another, then the numbers that have priors."""
+    """The data are the terms' one after another, then the priors."""
 
     parameters: Parameters
     terms: tuple[Term, ...]
     slots: Slots | None  # for a `Model`
     limits: AnyArray  # on the size of each number
-    priors: AnyArray  # places among the numbers
+    priors: Priors
     rebuilt: RebuiltPicks | None
     sizes: tuple[int, ...] = static()
     long_job: bool = static(False)
+    large: bool = static(False)  # on the host, its normal equations are built sparsely
 
     @property
     def rays(self) -> int:
@@ -58,26 +60,26 @@ class System:
             found, lost = self.rebuilt.rebuilt(written, observed)
             numbers, mismatch = found[: len(written)], found[len(written) :]
         parts = [term.predict(numbers, self.long_job) for term in self.terms]
-        values, status = joined(
-            [*parts, (written[self.priors], np.zeros(len(self.priors), np.int32))]
-        )
+        priors = self.priors.of(written[None])[0]
+        values, status = joined([*parts, (priors, np.zeros(len(priors), np.int32))])
         if self.rebuilt:
             both = values[None], status[None], observed[None], (mismatch[None], lost[None])
             values, status = part(self.rebuilt.with_depth_term(*both), 0)
-        return values, status, self._admissible(written[None])[0]
+        return values, status, self.admissible(written[None])[0]
 
     def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
         """For x (lanes, free) and the data (lanes, data)."""
         numbers, tangents = self.parameters.linearize(x)
-        count, admissible = numbers.shape[1], self._admissible(numbers)
-        none = np.zeros((len(x), len(self.priors)), np.int32)
-        rows = namespace(tangents).broadcast_to(tangents[:, self.priors], (*none.shape, x.shape[1]))
-        priors = Pushed(numbers[:, self.priors], none, rows)
+        count, admissible = numbers.shape[1], self.admissible(numbers)
+        none = np.zeros((len(x), len(self.priors.places)), np.int32)
+        rows = self.priors.of(tangents)
+        rows = namespace(rows).broadcast_to(rows, (*none.shape, x.shape[1]))
+        priors = Pushed(self.priors.of(numbers), none, rows)
         if self.rebuilt:
             found = self.rebuilt.linearize(numbers, tangents, observed, self.long_job)
             numbers, tangents = found.values[:, :count], found.tangents[:, :count]
         parts = [term.linearize(numbers, tangents, self.long_job) for term in self.terms]
-        values, status, jacobian = joined(parts + [priors] * bool(len(self.priors)), 1)
+        values, status, jacobian = joined(parts + [priors] * bool(none.size), 1)
         if self.rebuilt:
             mismatch = found.values[:, count:], found.status
             values, status = self.rebuilt.with_depth_term(values, status, observed, mismatch)
@@ -88,7 +90,7 @@ class System:
         with np.errstate(all="ignore"):
             return part(self.linearize(x[None], observed[None]), 0)
 
-    def _admissible(self, numbers: AnyArray) -> AnyArray:
+    def admissible(self, numbers: AnyArray) -> AnyArray:
         xp = namespace(numbers)
         if self.slots is None:
             return xp.ones(len(numbers), bool)

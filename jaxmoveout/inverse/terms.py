@@ -4,7 +4,10 @@ A term sees a model as its numbers, and the free parameters only through their t
 of its compiled programs depends on what is free.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -16,11 +19,22 @@ from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.numerics.arrays import AnyArray, added_up, concatenated, is_traced, namespace
+from jaxmoveout.numerics.devices import rays_per_block
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
+from jaxmoveout.numerics.sparse import sparse_rows
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_lanes
 from jaxmoveout.rays.blocks import Derivatives, differentiate_rays, padded, trace_rays
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+BLOCKS_PER_PIECE = 4
+# From the numbers, their tangents and whether the job is long, to values, statuses and a Jacobian.
+SparseLinearize = Callable[
+    [np.ndarray, "csr_array", bool], tuple[np.ndarray, np.ndarray, "csr_array"]
+]
 
 
 @pytree
@@ -66,6 +80,40 @@ class RayTerm:
             jacobian = jacobian + by_control @ tangents[:, controls][:, None]
         return Pushed(*self._as_data(values.transpose(1, 2, 0), status.T), self._in_order(jacobian))
 
+    def pieces(self, size: int) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
+        """Some of the term's ``size`` data at a time, each with the function that linearizes it."""
+        count, datum = self.keys.shape[1], np.arange(size)
+        if self.order is not None:
+            datum = np.full(len(self.kernel.names) * count, -1)
+            datum[self.order] = np.arange(size)
+        datum, step = datum.reshape(-1, count), BLOCKS_PER_PIECE * rays_per_block()
+        columns = np.flatnonzero(datum[:, 0] >= 0)
+        for first in range(0, count, step):
+            data = datum[columns, first : first + step].T
+            rays, shift = first + np.arange(len(data)), np.asarray(self.shift)[data // count]
+            yield data.ravel(), partial(self._sparsely, rays, columns, shift)
+
+    def _sparsely(
+        self,
+        rays: np.ndarray,
+        columns: np.ndarray,
+        shift: np.ndarray,
+        numbers: np.ndarray,
+        tangents: "csr_array",
+        long_job: bool,
+    ) -> tuple[np.ndarray, np.ndarray, "csr_array"]:
+        route, model = padded(take(self.route, rays)), self.slots.filled(numbers[None])
+        found = differentiate_rays(self.kernel, model, route, self.keys[:, rays], long_job)
+        entries, places = found.by_slot[:, columns], self.slots.along(route)
+        if found.by_control is not None and (controls := self.slots.places.controls) is not None:
+            entries = np.concatenate([entries, found.by_control[:, columns]], 2)
+            places = np.hstack([places, np.take(controls, found.controls, mode="clip")])
+        counts = (places > 0) & (found.status == 0)[:, None]
+        entries = np.where(counts[:, None], entries, 0).reshape(-1, places.shape[1])
+        places = np.maximum(places - 1, 0).repeat(len(columns), 0)
+        values, status = found.values[:, columns] + shift, found.status.repeat(len(columns))
+        return values.ravel(), status, sparse_rows(entries, places, len(numbers)) @ tangents
+
     def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Each (lanes, data), from values (lanes, columns, rays) and statuses (lanes, rays)."""
         xp = namespace(self, values)
@@ -104,6 +152,16 @@ class FunctionTerm:
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
         return push_forward(self, numbers, tangents)
+
+    def pieces(self, size: int) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
+        yield np.arange(size), self._sparsely
+
+    def _sparsely(
+        self, numbers: np.ndarray, tangents: "csr_array", long_job: bool
+    ) -> tuple[np.ndarray, np.ndarray, "csr_array"]:
+        values, status, rows = part(push_forward(self, numbers[None], tangents.toarray()[None]), 0)
+        rows, columns = np.where(status[:, None] == 0, rows, 0), np.indices(rows.shape)[1]
+        return np.asarray(values), np.asarray(status), sparse_rows(rows, columns, rows.shape[1])
 
 
 Term = RayTerm | FunctionTerm

@@ -8,7 +8,14 @@ import numpy as np
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_interface, check_layer, check_model, check_velocity
-from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline
+from jaxmoveout.earth.interfaces import (
+    MAX_CONTROL_POINTS,
+    Interface,
+    Plane,
+    Polynomial,
+    Spline,
+    SplineSpacing,
+)
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.io.toml_text import Section, read_toml
@@ -20,9 +27,9 @@ from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON, roles, shapes
 FORMAT_VERSION = 2  # the latest; a file that needs none of its keys is written as version 1
 MAX_PARTS = 200  # layers, blocks, interfaces or paths
 MAX_DEGREE = 12
-MAX_CONTROL_POINTS = 2500
 FASTEST, DEEPEST = 20.0, 100.0  # km/s and km: anything more is in another unit
 STEEPEST_GRADIENT = 50.0  # 1/s
+WIDEST_SPACING = 20.0  # km
 
 CONSTRAINT_KEYS = ("free", "fixed", "prior", "bounds", "tie")
 _FIELDS = {kind.cls: roles(kind.cls) for kind in MEDIA}
@@ -84,7 +91,7 @@ def _layer(section: Section) -> Layer:
     aligned, name = section.entries.get("aligned", False), section.text("name")
     if not isinstance(aligned, bool):
         section.fail("aligned", "aligned must be true or false")
-    bottom = _interface(section.table("bottom")) if "bottom" in section.entries else None
+    bottom = _bottom(section.table("bottom")) if "bottom" in section.entries else None
     layer = Layer(_medium(section), bottom, aligned, name, **_gradient(section))
     with section.blamed():
         check_layer(layer, section.label + (f" ({name})" if name else ""))
@@ -153,6 +160,18 @@ def _gradient(section: Section) -> dict[str, float | None]:
         if value and abs(value) > largest:
             section.fail(key, f"{key} = {value:g} looks like the wrong unit: it must be in {unit}")
     return numbers
+
+
+def _bottom(section: Section) -> Interface | SplineSpacing:
+    section.allow([*INTERFACE_KEYS, "spacing"])
+    if "spacing" not in section.entries:
+        return _interface(section)
+    if len(section.entries) > 1:
+        section.fail("spacing", "spacing stands alone: the spline is built from the data")
+    spacing = section.array("spacing", (2,) if isinstance(section.entries["spacing"], list) else ())
+    if not (spacing.min() > 0 and spacing.max() <= WIDEST_SPACING):
+        section.fail("spacing", f"the spacing must be in km: over 0, and up to {WIDEST_SPACING:g}")
+    return SplineSpacing(tuple(spacing.tolist()) if spacing.ndim else float(spacing))
 
 
 def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:

@@ -12,7 +12,8 @@ import tomlkit.items
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.model import Block, Layer, Model, named_bodies
+from jaxmoveout.earth.interfaces import SplineSpacing
+from jaxmoveout.earth.model import Block, Layer, Model, named_bodies, written_bottom
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.io.model_reader import FORMAT_VERSION
@@ -46,7 +47,7 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     assert isinstance(model, Model)
     check_model(model)
     full: Model = resolved.model
-    document["format_version"] = _format_version(resolved)
+    document["format_version"] = _format_version(model, resolved)
     if full.origin is not None:
         document["origin"] = _plain(full.origin)
 
@@ -61,7 +62,8 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     document.add(tomlkit.nl())
     parts: dict[str, list] = {"layer": [], "block": [], "interface": [], "path": []}
     for n, (given, layer) in enumerate(zip(model.layers, full.layers, strict=True), 1):
-        bottom = given.bottom and layer.bottom and _fields(layer.bottom)
+        written = layer.bottom if written_bottom(given) else given.bottom
+        bottom = written and _fields(written)
         entries = {
             "name": layer.name,
             **_rock(layer),
@@ -86,11 +88,12 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     return tomlkit.dumps(document).rstrip() + "\n"
 
 
-def _format_version(resolved: Resolved) -> int:
+def _format_version(model: Model, resolved: Resolved) -> int:
     """The earliest that holds the model, so that older releases read what they can."""
     bodies = named_bodies(resolved.model).values()
     graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
-    return FORMAT_VERSION if graded else 1
+    spaced = any(isinstance(layer.bottom, SplineSpacing) for layer in model.layers)
+    return FORMAT_VERSION if graded or spaced or resolved.smoothing else 1
 
 
 def _rock(body: Layer | Block) -> dict[str, object]:
@@ -134,25 +137,23 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> d
         return {n.removeprefix(f"{name}."): value for n, value in table.items() if owner(n) == name}
 
     layout, values = flatten(resolved.model)
-    numbers, free = (
-        of_part(by_name(layout.names, values)),
-        list(of_part(dict.fromkeys(resolved.free))),
-    )
+    numbers, movable = of_part(by_name(layout.names, values)), of_part(dict.fromkeys(resolved.free))
     ties = {
         target: rule for target, rule in of_part(resolved.ties).items() if isinstance(rule, str)
     }
     for target in of_part(resolved.ties).keys() - ties.keys():
         message = f"the tie of {name}.{target} is a Python function, so it is written as fixed"
         warnings.warn(message, InputWarning, stacklevel=2)
-    fixed = [n for n in numbers if n not in free and n not in ties and role_of(n).scale]
-    free = [n for n in free if "bottom" in entries or not n.startswith("bottom.")]
+    fixed = [n for n in numbers if n not in movable and n not in ties and role_of(n).scale]
+    free = [n for n in movable if "bottom" in entries or not n.startswith("bottom.")]
     free, fixed = (_grouped(names, list(numbers)) for names in (free, fixed))
     tables = {
         "fixed": fixed,
         "prior": {
             n: std if mean == numbers[n] else {"mean": mean, "std": std}
             for n, (mean, std) in of_part(resolved.prior).items()
-        },
+        }
+        | of_part({f"{spline}.curvature": std for spline, std in resolved.smoothing.items()}),
         "bounds": {n: list(limits) for n, limits in of_part(resolved.bounds).items()},
         "tie": ties,
     }
@@ -164,10 +165,11 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> d
 def _grouped(names: list[str], among: list[str]) -> list[str]:
     """With one word for a whole bottom or stiffness."""
     groups = {
-        "bottom": [name for name in among if name.startswith("bottom.")],
-        "stiffness": [name for name in among if role_of(name) is STIFFNESS],
+        "bottom": {name for name in among if name.startswith("bottom.")},
+        "stiffness": {name for name in among if role_of(name) is STIFFNESS},
+        "spline": {name for name in among if name.startswith("spline[")},
     }
     for word, members in groups.items():
-        if len(members) > 1 and set(members) <= set(names):
+        if len(members) > 1 and members <= set(names):
             names = [*(name for name in names if name not in members), word]
     return names

@@ -1,19 +1,20 @@
 """Interfaces rebuilt from zero-offset times and slopes, for trial media."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.interfaces import Interface, Plane, Spline, to_polar
-from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.interfaces import Interface, Plane, Spline, SplineSpacing, to_polar
+from jaxmoveout.earth.model import Model, written_bottom
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.earth.surfaces import patches_of
+from jaxmoveout.earth.unbuilt import with_all_bottoms
+from jaxmoveout.media.gradient import has_gradient
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
@@ -43,16 +44,22 @@ def rebuild_interfaces(
     """
     check_if_concrete(model)
     picks, shape = rays_last([x, y, tau0, *components(p)], [reflector, mode])
+    if any(isinstance(layer.bottom, SplineSpacing) for layer in model.layers):
+        raise InputError("rebuild_interfaces needs a Spline with its nodes, not their spacing")
+    require_fixed_axes(model)
     model = with_all_bottoms(model)
     route, count = plan_route(model, reflector, [mode], shape), picks.shape[1]
     rebuild = rebuild_layers.for_job(long=count > LONG_JOB / 10)
     return rebuild(model, route, picks, np.ones(count), picked_layers(model, route))[0]
 
 
-def with_all_bottoms(model: Model) -> Model:
-    """A level plane at the surface stands in for each bottom that is left out."""
-    layers = [replace(one, bottom=one.bottom or Plane(0.0, 0.0, 0.0)) for one in model.layers]
-    return replace(model, layers=layers)
+def require_fixed_axes(model: Model) -> None:
+    for n, layer in enumerate(model.layers, 1):
+        if layer.aligned and has_gradient(layer):
+            raise InputError(
+                f"layer{n} has a gradient, but an aligned layer's bottom can be rebuilt only in "
+                "homogeneous rock; give its tilt, or use the joint objective"
+            )
 
 
 def picked_layers(model: Model, route: Route) -> tuple[int, ...]:
@@ -71,7 +78,7 @@ def rebuild_layers(
         keys = foot_keys(model, route, picks)
         foot = trace_rays(continue_down, pack_model(model), route, keys)
         reflects = route.reflector == index + 1
-        bottom = fit_interface(model.layers[index].bottom, foot, weight * reflects)
+        bottom = fit_interface(written_bottom(model.layers[index]), foot, weight * reflects)
         model = model.with_layer(index, bottom=bottom)
         feet = foot if feet is None else choose(reflects, foot, feet)
     return model, feet
@@ -80,7 +87,8 @@ def rebuild_layers(
 def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
     """What `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
     xp, medium = namespace(model, route, picks), route.medium[-1]
-    aligned = xp.array([layer.aligned for layer in model.layers] + [False] * len(model.blocks))
+    turning = [layer.aligned and not has_gradient(layer) for layer in model.layers]
+    aligned = xp.array(turning + [False] * len(model.blocks))
     along_axis = aligned[medium] & (medium + 1 == route.reflector)
     xy, time_and_slopes = picks[:2] - model_origin(model), picks[2:]
     return xp.concatenate([xy, time_and_slopes, route.legs[None], along_axis[None]])

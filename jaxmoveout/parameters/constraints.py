@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
-from jaxmoveout.earth.model import Model
-from jaxmoveout.moveout.rebuild import with_all_bottoms
+from jaxmoveout.earth.interfaces import Spline
+from jaxmoveout.earth.model import Model, named_interfaces, written_bottom
+from jaxmoveout.earth.unbuilt import with_all_bottoms
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.naming import (
     by_name,
     flatten,
+    key,
     left_out,
     matching,
     owner,
@@ -32,6 +34,8 @@ class Constraints:
         free: The only free numbers. By default all that are written, except the surface's.
         fixed: Numbers to hold.
         prior: A standard deviation about the model's value, or ``(mean, std)``.
+            ``"layer1.bottom.curvature"`` smooths a spline: it is the standard deviation, in 1/km,
+            of the second derivatives of depth at its nodes.
         bounds: ``(lowest, highest)``.
         ties: A number's formula, such as ``"0.5 * layer1.epsilon"``, or any JAX function of a
             mapping from names to values. ``"a.material": "b.material"`` gives two media the same
@@ -55,13 +59,19 @@ class Resolved(NamedTuple):
     bounds: dict[str, tuple[float, float]]
     ties: dict[str, Rule]
     unbuilt: list[int]  # indices of the layers whose bottoms have to come from the data
+    smoothing: dict[str, float]  # by spline, the standard deviation of its curvature
 
 
-def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
-    missing = []
+def resolve_constraints(
+    model: PyTree, constraints: Constraints, area: np.ndarray | None = None
+) -> Resolved:
+    """``area`` is for the splines that are asked for by their spacing to cover."""
+    missing, curvatures = [], {}
     if isinstance(model, Model):
-        missing = [f"layer{n}.bottom" for n, one in enumerate(model.layers, 1) if not one.bottom]
-        model = with_all_bottoms(model)
+        bottoms = enumerate(map(written_bottom, model.layers), 1)
+        missing = [f"layer{n}.bottom" for n, bottom in bottoms if bottom is None]
+        model = with_all_bottoms(model, area)
+        curvatures = {n: std for n, std in constraints.prior.items() if key(n) == "curvature"}
     written, absent = set(flatten(model)[0].names), left_out(model)
     known = list(flatten(with_zeros(model, absent))[0].names)
     ties = expand_ties(model, constraints.ties, known)
@@ -92,7 +102,8 @@ def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
     model = with_zeros(model, needed)
     layout, _ = flatten(model)
     model = layout.unflatten(np.array([float(lookup[name]) for name in layout.names]))
-    prior = _each(model, constraints.prior, known, set(needed), "prior")
+    of_numbers = {n: given for n, given in constraints.prior.items() if n not in curvatures}
+    prior = _each(model, of_numbers, known, set(needed), "prior")
     bounds = _each(model, constraints.bounds, known, set(ordered), "bounds")
     return Resolved(
         model,
@@ -101,6 +112,7 @@ def resolve_constraints(model: PyTree, constraints: Constraints) -> Resolved:
         {name: _bounds(name, given, float(lookup[name])) for name, given in bounds.items()},
         ties,
         _unbuilt(model, set(ordered)),
+        _smoothing(model, curvatures, needed),
     )
 
 
@@ -113,6 +125,27 @@ def _each(model: PyTree, given: Mapping, known: list[str], usable: set[str], wha
             warnings.warn(message, InputWarning, stacklevel=2)
         each |= dict.fromkeys(names, value)
     return each
+
+
+def _smoothing(model: PyTree, given: Mapping, needed: list[str]) -> dict[str, float]:
+    smoothing = {}
+    for pattern, std in given.items():
+        interfaces = named_interfaces(model)
+        found = matching(model, pattern, [f"{name}.curvature" for name in interfaces])
+        names = [name.removesuffix(".curvature") for name in found]
+        if not (splines := [name for name in names if isinstance(interfaces[name], Spline)]):
+            raise InputError(
+                f"{pattern} smooths a spline, and {names[0]} is none; "
+                "write one, or ask for it with bottom = { spacing = 0.5 }"
+            )
+        if np.ndim(std) or not 0 < std < np.inf:
+            raise InputError(f"{pattern} needs one positive, finite standard deviation, in 1/km")
+        moving = [name for name in splines if any(n.startswith(f"{name}.spline") for n in needed)]
+        if not moving:
+            message = f"{splines[0]} is not free, so the prior on its curvature is not used"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        smoothing |= dict.fromkeys(moving, float(std))
+    return smoothing
 
 
 def _prior(name: str, given: float | tuple[float, float], value: float) -> tuple[float, float]:

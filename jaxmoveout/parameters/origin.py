@@ -3,11 +3,13 @@
 import warnings
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxmoveout.base.errors import InputWarning
-from jaxmoveout.earth.interfaces import Plane
+from jaxmoveout.earth.interfaces import Plane, Spline
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces
+from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import by_name, flatten
 
@@ -24,7 +26,7 @@ def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
     movable = not any(body.kx or body.ky for body in named_bodies(model).values())
     for name, interface in named_interfaces(model).items():
         if not isinstance(interface, Plane):
-            movable &= not flatten(interface)[1].any() and not hasattr(interface, "spline")
+            movable &= not flatten(interface)[1].any()
         elif interface.dip or f"{name}.dip" in resolved.free:
             movable &= f"{name}.depth" in resolved.free and f"{name}.depth" not in held
     place = f"origin = [{centre[0]:.3f}, {centre[1]:.3f}]"
@@ -38,7 +40,7 @@ def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
 
 
 def moved_origin(model: Model, origin: np.ndarray) -> Model:
-    """The same planes, described from another origin than zero."""
+    """The same planes and splines, described from another origin than zero."""
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)
     for name in named_interfaces(model):
@@ -47,4 +49,12 @@ def moved_origin(model: Model, origin: np.ndarray) -> Model:
             numbers[f"{name}.depth"] += np.tan(dip) * np.dot(
                 origin, [np.cos(azimuth), np.sin(azimuth)]
             )
-    return replace(layout.unflatten(np.array(list(numbers.values()))), origin=origin)
+    moved = replace(layout.unflatten(np.array(list(numbers.values()))), origin=origin)
+
+    def shifted(part: PyTree) -> PyTree:
+        if not isinstance(part, Spline):
+            return part
+        ranges = (np.array([part.x_range, part.y_range]) - np.asarray(origin)[:, None]).round(9)
+        return Spline(part.spline, *map(tuple, ranges.tolist()))
+
+    return jax.tree.map(shifted, moved, is_leaf=lambda part: isinstance(part, Spline))

@@ -31,6 +31,7 @@ class Tied(Mapping[str, Number]):
     ) -> None:
         self._numbers, self._rules, self._model = dict(numbers), dict(rules), model
         self._pending: list[str] = []
+        self.read: set[str] = set()
 
     def __getitem__(self, name: str) -> Number:
         name = standard_name(self._model, name)
@@ -45,6 +46,7 @@ class Tied(Mapping[str, Number]):
             rule = self._rules.pop(name)
             self._numbers[name] = rule(self) if callable(rule) else self._evaluate(rule)
             self._pending.pop()
+        self.read.add(name)
         return self._numbers[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -5,6 +5,7 @@ holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,33 +13,48 @@ from jax import Array
 
 from jaxmoveout.earth.interfaces import to_polar
 from jaxmoveout.earth.model import Model
-from jaxmoveout.media.roles import Reach
+from jaxmoveout.media.roles import Number, Reach
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, replaced
 from jaxmoveout.numerics.forward_mode import evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import pytree, static
+from jaxmoveout.numerics.sparse import sparse_matrix
 from jaxmoveout.numerics.tensors import floats
 from jaxmoveout.parameters.constraints import Resolved
-from jaxmoveout.parameters.naming import Layout, flatten, left_out, role_of, sibling
+from jaxmoveout.parameters.naming import Layout, by_name, flatten, left_out, role_of, sibling
 from jaxmoveout.parameters.scales import natural_scales
 from jaxmoveout.parameters.ties import Rule, Tied
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @pytree
 class Ties:
-    """From a model's numbers to the same with the tied ones worked out."""
+    """From the numbers that ties read to those that they set. Both are places in the layout."""
 
     layout: Layout = static()
     rules: tuple[tuple[str, Rule], ...] = static()
     absent: tuple[str, ...] = static()  # left out of the model, but a tie may read them
+    reads: tuple[int, ...] = static()
+    sets: tuple[int, ...] = static()
     fingerprint: str = static("")  # if any rule is a function
 
-    def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
+    def __call__(self, inputs: AnyArray, _: None = None) -> tuple[Array, Array]:
         names = self.layout.names
-        named = dict.fromkeys(self.absent, 0.0) | dict(
-            zip(names, jnp.unstack(numbers), strict=True)
-        )
+        named: dict[str, Number] = dict.fromkeys((*self.absent, *names), 0.0)
+        named |= zip([names[place] for place in self.reads], jnp.unstack(inputs), strict=True)
         lookup = Tied(named, dict(self.rules), self.layout.unflatten(np.zeros(len(names))))
-        return jnp.stack([floats(lookup[name]) for name in names]), jnp.zeros(())
+        return jnp.stack([floats(lookup[names[place]]) for place in self.sets]), jnp.zeros(())
+
+    def applied(self, numbers: AnyArray) -> AnyArray:
+        tied, _ = evaluate(self, numbers[np.array(self.reads)], long_job=False)
+        return replaced(numbers, (np.array(self.sets),), tied)
+
+    def linearize(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """`applied` for numbers (lanes, numbers), and the Jacobian (lanes, sets, reads)."""
+        inputs, each = numbers[:, np.array(self.reads)], np.eye(len(self.reads))[None]
+        tied, _, jacobian = push_forward(self, inputs, each, long_job=False)
+        return replaced(numbers, (..., np.array(self.sets)), tied), jacobian
 
 
 @pytree
@@ -87,16 +103,32 @@ class Parameters:
             values = self._with_pairs(values, dip * xp.cos(azimuth), dip * xp.sin(azimuth))
         return values / xp.broadcast_to(self.scale, values.shape)
 
-    def local_axes(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """A rotation of x onto axes that each change one named number, and the change per unit."""
-        (i, j), (cos, sin, per_radian) = self._pairs, self._directions(x)
-        entries = namespace(cos).concatenate([cos, -sin, sin, cos])
-        turn = replaced(np.eye(len(x)), (np.r_[i, i, j, j], np.r_[i, j, i, j]), entries)
-        return turn, replaced(self.scale, (j,), per_radian * self.scale[j])
+    def along_axes(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
+        """A Jacobian (..., free) over x, turned onto axes that each change one named number.
+
+        It may change the array that it is given.
+        """
+        if not self.polar:
+            return jacobian
+        (i, j), turn = self._pairs, self._directions(x)[:2]
+        east, north = jacobian[..., i], jacobian[..., j]
+        cos, sin = (namespace(one).broadcast_to(one, east.shape) for one in turn)
+        jacobian = replaced(jacobian, (..., i), cos * east + sin * north, reuse=True)
+        return replaced(jacobian, (..., j), cos * north - sin * east, reuse=True)
+
+    def axis_scale(self, x: AnyArray) -> AnyArray:
+        """How much each named number changes for a unit along its axis."""
+        azimuths = self._pairs[1]
+        return replaced(self.scale, (azimuths,), self._directions(x)[2] * self.scale[azimuths])
 
     def all_numbers(self, x: AnyArray) -> AnyArray:
         numbers = self._untied(self.values(x))
-        return evaluate(self.ties, numbers, long_job=False)[0] if self.ties else numbers
+        return self.ties.applied(numbers) if self.ties else numbers
+
+    def numbers_of_lanes(self, x: AnyArray) -> AnyArray:
+        """`all_numbers` for x (lanes, free)."""
+        numbers = self._untied(self.values(x))
+        return self.ties.linearize(numbers)[0] if self.ties else numbers
 
     def model(self, x: AnyArray) -> PyTree:
         return self.layout.unflatten(self.all_numbers(x))
@@ -110,8 +142,22 @@ class Parameters:
         zeros = np.zeros((1, numbers.shape[1], len(free)))
         tangents = replaced(zeros, (0, free, np.arange(len(free))), self.scale)
         if self.ties:
-            numbers, _, tangents = push_forward(self.ties, numbers, tangents, long_job=False)
+            numbers, jacobian = self.ties.linearize(numbers)
+            tied, sets = jacobian @ tangents[:, np.array(self.ties.reads)], np.array(self.ties.sets)
+            tangents = replaced(tangents.repeat(len(x), 0), (slice(None), sets), tied, reuse=True)
         return numbers, tangents
+
+    def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, "csr_array"]:
+        """`linearize` for a single x, on the host."""
+        numbers, free = self._untied(self.values(x)), np.array(self.free)
+        count, scale = len(numbers), np.asarray(self.scale)
+        tangents = sparse_matrix(scale, free, np.arange(len(free)), (count, len(free)))
+        if self.ties:
+            (numbers,), (jacobian,) = self.ties.linearize(numbers[None])
+            i, j = np.nonzero(jacobian)
+            sets, reads = np.array(self.ties.sets)[i], np.array(self.ties.reads)[j]
+            tangents += sparse_matrix(jacobian[i, j], sets, reads, (count, count)) @ tangents
+        return np.asarray(numbers), tangents
 
     def over_x(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
         """A Jacobian (lanes, data, free) over the scaled free numbers, turned into one over x."""
@@ -158,17 +204,26 @@ def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:
         if (azimuth := role_of(name).azimuth)
     ]
     lower, upper = bounds.reshape(-1, 2).T / scale
-    rules = tuple(resolved.ties.items())
-    ties = Ties(layout, rules, tuple(left_out(model))) if rules else None
-    if ties and any(callable(rule) for _, rule in rules):
-        ties = replace(ties, fingerprint=fingerprint(ties, numbers))
     return Parameters(
         numbers,
         scale,
         lower,
         upper,
-        ties,
+        _ties(resolved, layout, numbers) if resolved.ties else None,
         layout,
         tuple(index[name] for name in free),
         tuple((free.index(dip), free.index(azimuth)) for dip, azimuth in pairs if azimuth in plain),
     )
+
+
+def _ties(resolved: Resolved, layout: Layout, numbers: np.ndarray) -> Ties:
+    rules, absent, names = resolved.ties, tuple(left_out(resolved.model)), layout.names
+    lookup = Tied(dict.fromkeys(absent, 0.0) | by_name(names, numbers), rules, resolved.model)
+    for name in rules:
+        lookup[name]
+    reads = [k for k, name in enumerate(names) if name in lookup.read and name not in rules] or [0]
+    sets = [k for k, name in enumerate(names) if name in rules]
+    ties = Ties(layout, tuple(rules.items()), absent, tuple(reads), tuple(sets))
+    if any(map(callable, rules.values())):
+        return replace(ties, fingerprint=fingerprint(ties, numbers[reads]))
+    return ties

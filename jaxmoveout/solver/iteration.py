@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.numerics.pytree import joined, part
-from jaxmoveout.solver.marquardt import State, advance, begin
+from jaxmoveout.solver.marquardt import State, advance, begin, dense_trial
 from jaxmoveout.solver.objective import Linear, Objective
 from jaxmoveout.solver.stopping import RUNNING
 
@@ -77,7 +77,8 @@ def solve(
 
     def step(state: State) -> State:
         linear = jax.tree.map(lambda leaf: leaf[None], linearize(jnp.asarray(state.trial[0])))
-        return advance(objective, state, linear, observed[None])
+        tried = dense_trial(objective, state.trial, linear, observed[None])
+        return advance(objective, state, tried)
 
     first = begin(start[None], len(observed))
     return part(jax.lax.while_loop(lambda state: state.outcome[0] == RUNNING, step, first), 0)

@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from jaxmoveout.numerics.arrays import AnyArray, namespace
+from jaxmoveout.numerics.sparse import solve_large
 from jaxmoveout.numerics.tensors import solve_each
 from jaxmoveout.solver.objective import Linear, Objective
 from jaxmoveout.solver.stopping import RUNNING, Outcome, judge
 
 T = TypeVar("T")
 FIRST_DAMPING = 0.01
+MANY_FREE = 200
 
 
 class Point(NamedTuple):
@@ -26,6 +28,12 @@ class Point(NamedTuple):
     gradient: AnyArray  # Jᵀr, which is half the cost's
     normal: AnyArray  # JᵀJ
     present: AnyArray  # which data have a value
+
+
+class Trial(NamedTuple):
+    point: Point
+    misfits: AnyArray  # each datum's share of the cost
+    admissible: AnyArray
 
 
 class State(NamedTuple):
@@ -48,15 +56,14 @@ def begin(x: AnyArray, data: int) -> State:
     return State(best, x, zero, zero, zero, zero + FIRST_DAMPING, none, none + RUNNING)
 
 
-def advance(objective: Objective, state: State, linear: Linear, observed: AnyArray) -> State:
-    """Judge ``state.trial``, of which ``linear`` is the linearization, and choose the next."""
-    xp = namespace(objective, state, linear, observed)
-    trial, misfits = _evaluated(objective, state.trial, linear, observed)
+def advance(objective: Objective, state: State, tried: Trial) -> State:
+    """Judge what was found at ``state.trial``, and choose the next."""
+    xp, (trial, misfits, admissible) = namespace(objective, state, tried), tried
 
     # Costs are compared on the data that the best point has, and none of those may be lost.
     gain = state.best.cost - xp.where(state.best.present, misfits, 0).sum(1)
     sound = (trial.present | ~state.best.present).all(1) & xp.isfinite(trial.gradient).all(1)
-    accepted = (state.steps == 0) | (linear.admissible & sound & (gain > 0))
+    accepted = (state.steps == 0) | (admissible & sound & (gain > 0))
     best = _by_lane(accepted, trial, state.best)
     ratio = gain / xp.maximum(state.expected_gain, 1e-300)
     damping = _next_damping(state, best, accepted, ratio)
@@ -84,10 +91,8 @@ def advance(objective: Objective, state: State, linear: Linear, observed: AnyArr
     return State(best, x, expected_gain, curvature, least_gain, damping, state.steps + 1, outcome)
 
 
-def _evaluated(
-    objective: Objective, x: AnyArray, linear: Linear, observed: AnyArray
-) -> tuple[Point, AnyArray]:
-    """The point, and each datum's share of its cost."""
+def dense_trial(objective: Objective, x: AnyArray, linear: Linear, observed: AnyArray) -> Trial:
+    """From the whole Jacobian at x."""
     xp, weight = namespace(objective, linear, observed), objective.weight[None]
     present = (weight > 0) & (linear.status == 0) & xp.isfinite(linear.values)
     residuals = xp.where(present, (linear.values - observed) * weight, 0)
@@ -97,7 +102,8 @@ def _evaluated(
     if xp is not np or not present.all():
         jacobian = xp.where(present[..., None], jacobian, 0)
     gradient = ((residuals * root)[:, None] @ jacobian)[:, 0]
-    return Point(x, misfits.sum(1), gradient, jacobian.swapaxes(1, 2) @ jacobian, present), misfits
+    point = Point(x, misfits.sum(1), gradient, jacobian.swapaxes(1, 2) @ jacobian, present)
+    return Trial(point, misfits, linear.admissible)
 
 
 def _next_damping(state: State, best: Point, accepted: AnyArray, ratio: AnyArray) -> AnyArray:
@@ -115,6 +121,8 @@ def _damped_step(objective: Objective, point: Point, damping: AnyArray) -> AnyAr
     on_lower, on_upper = point.x <= objective.lower[None], point.x >= objective.upper[None]
     moves = objective.free[None] & ~xp.where(point.gradient > 0, on_lower, on_upper)
     matrix = point.normal
+    if xp is np and moves.shape[1] > MANY_FREE:
+        return np.array(list(map(solve_large, matrix, damping, -point.gradient, moves)))
     if xp is not np or not moves.all():
         matrix = xp.where(moves[:, :, None] & moves[:, None], matrix, 0)
     return solve_each(matrix, damping, xp.where(moves, -point.gradient, 0))
@@ -126,8 +134,8 @@ def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
 
 def _by_lane(condition: AnyArray, yes: T, no: T) -> T:
     xp = namespace(condition)
-    if xp is np and condition.all():
-        return yes
+    if xp is np and (condition.all() or not condition.any()):
+        return yes if condition.all() else no
     return jax.tree.map(
         lambda a, b: xp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no
     )

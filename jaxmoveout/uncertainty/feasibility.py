@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
+from jaxmoveout.inverse.large_svd import analyze_large
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.setup import require_bottoms
 from jaxmoveout.inverse.svd import analyze
 from jaxmoveout.inverse.system import System
-from jaxmoveout.numerics.arrays import AnyArray, PyTree, as_jax
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, as_jax, is_traced
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.parallel import Client, run_chunks
 from jaxmoveout.numerics.pytree import part
@@ -74,9 +75,13 @@ def _at(
         return replace(system, parameters=replace(system.parameters, numbers=numbers))
 
     x, observed = at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
+    squares = replace(objective, loss="squares")
+    if system.large and scaled and not is_traced(x):
+        each = zip(map(at, numbers), np.asarray(x), np.asarray(observed), strict=True)
+        return [analyze_large(one, squares, point, data)[0] for one, point, data in each]
     if system.rebuilt:  # the interfaces must come from each model's own times and slopes
         observed = replace(at(numbers), rebuilt=None).linearize(x, observed).values
-    linear, squares = at(numbers).linearize(x, observed), replace(objective, loss="squares")
+    linear = at(numbers).linearize(x, observed)
     return [
         analyze(at(numbers[k]), squares, x[k], observed[k], part(linear, k), scaled)[0]
         for k in range(len(numbers))

@@ -1,6 +1,7 @@
 """What all realizations of an ensemble share."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +9,11 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.fitting import Fitter
+from jaxmoveout.inverse.large_svd import analyze_large, response
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.start.top_down import top_down
 from jaxmoveout.inverse.svd import analyze
-from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, left_out
 from jaxmoveout.parameters.origin import moved_origin
@@ -21,26 +23,27 @@ from jaxmoveout.uncertainty.realizations import Job, first_step
 STEPS_FROM_TRUTH, STEPS_FROM_START = 3, 60  # about, in a fit
 
 
+class _AtTruth(NamedTuple):
+    clean: np.ndarray  # the data that the true model predicts
+    std: np.ndarray
+    correlated: np.ndarray  # (free, patterns): how far each correlated error moves the fit
+    first_step: np.ndarray | None
+    signature: np.ndarray  # it changes with whatever the predictions depend on
+
+
 def plan_job(
     setup: Setup, realizations: int, seed: int, start: PyTree
 ) -> tuple[Job, np.ndarray, np.ndarray]:
-    """Also the linearized errors, and the Jacobian at the true model."""
+    """Also the linearized errors, and a signature of the predictions."""
     steps = STEPS_FROM_TRUTH if start is None else STEPS_FROM_START
     system, objective = setup.system.for_fits(realizations, steps), setup.objective
-    truth, x = system.parameters, np.asarray(system.parameters.start)
-    linear = replace(system, rebuilt=None).linearize_one(x, setup.observed)
-    if (lost := (linear.status != 0) & (objective.weight > 0)).any():
-        raise InputError(f"the model has no ray for {lost.sum()} of the data; leave out their rows")
-    clean, sigma = np.where(objective.weight > 0, linear.values, 0), np.nan_to_num(setup.sigma)
-    linear = system.linearize_one(x, clean) if system.rebuilt else linear
-    found, gain = analyze(system, objective, x, clean, linear)
-    patterns = _patterns(setup)
-    correlated = gain @ (patterns * objective.weight).T
-    linear_std = np.sqrt(found.std**2 + (correlated**2).sum(1))
+    truth, x, patterns = system.parameters, np.asarray(system.parameters.start), _patterns(setup)
+    found = (_sparsely if system.large else _densely)(setup._replace(system=system), x, patterns)
+    linear_std = np.sqrt(found.std**2 + (found.correlated**2).sum(1))
 
     stages, shared_step = top_down(setup, Fitter(system, objective)), None
     if start is None:
-        shared_step = first_step(objective, linear)
+        shared_step = found.first_step
     else:
         parameters, unbuilt = _started_from(setup, start)
         fitter, x = (
@@ -48,8 +51,35 @@ def plan_job(
             np.asarray(parameters.start),
         )
         stages = stages._replace(fitter=fitter, unbuilt=[] if system.rebuilt else unbuilt)
-    job = Job(stages, x, shared_step, truth, clean, sigma, patterns, seed)
-    return job, linear_std, np.asarray(linear.jacobian)
+    sigma = np.nan_to_num(setup.sigma)
+    job = Job(stages, x, shared_step, truth, found.clean, sigma, patterns, seed)
+    return job, linear_std, found.signature
+
+
+def _densely(setup: Setup, x: np.ndarray, patterns: np.ndarray) -> _AtTruth:
+    system, objective = setup.system, setup.objective
+    linear = replace(system, rebuilt=None).linearize_one(x, setup.observed)
+    clean = _clean(setup, linear.values, linear.status)
+    linear = system.linearize_one(x, clean) if system.rebuilt else linear
+    found, gain = analyze(system, objective, x, clean, linear)
+    correlated, step = gain @ (patterns * objective.weight).T, first_step(objective, linear)
+    return _AtTruth(clean, found.std, correlated, step, np.asarray(linear.jacobian))
+
+
+def _sparsely(setup: Setup, x: np.ndarray, patterns: np.ndarray) -> _AtTruth:
+    """A shared first step would be as large as the whole Jacobian, so there is none."""
+    system, squares = setup.system, replace(setup.objective, loss="squares")
+    found, sums = analyze_large(system, squares, x, setup.observed)
+    clean = _clean(setup, sums.values, sums.status)
+    moves = [response(system, squares, x, found, clean + pattern) for pattern in patterns]
+    return _AtTruth(clean, found.std, np.reshape(moves, (-1, len(x))).T, None, sums.gradient)
+
+
+def _clean(setup: Setup, values: AnyArray, status: AnyArray) -> np.ndarray:
+    measured = setup.objective.weight > 0
+    if (lost := (status != 0) & measured).any():
+        raise InputError(f"the model has no ray for {lost.sum()} of the data; leave out their rows")
+    return np.where(measured, values, 0)
 
 
 def _started_from(setup: Setup, start: PyTree) -> tuple[Parameters, list[int]]:

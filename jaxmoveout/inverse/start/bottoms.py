@@ -9,9 +9,10 @@ from jaxmoveout.data.datasets import Dataset
 from jaxmoveout.data.picks import ZERO_OFFSET
 from jaxmoveout.data.registry import KINDS
 from jaxmoveout.data.rows import Rows, as_text
-from jaxmoveout.earth.interfaces import Interface, Plane, table_of
+from jaxmoveout.earth.interfaces import Interface, Plane, Spline, table_of
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Route, plan_route
+from jaxmoveout.inverse.start.splines import spline_through
 from jaxmoveout.inverse.system import System
 from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.rebuild import fit_interface, foot_keys
@@ -44,14 +45,18 @@ class BottomPicks(NamedTuple):
         measured = np.concatenate([picks.positions.repeat(lanes, -1), measured])
         keys = foot_keys(model, take(picks.route, np.arange(count).repeat(lanes)), measured)
         assert system.slots is not None
-        packed = system.slots.filled(parameters.linearize(x)[0])
+        packed = system.slots.filled(parameters.numbers_of_lanes(x))
         feet = trace_rays(continue_down, packed, route, keys, system.long_job)
 
         values, rays = np.array(parameters.values(x)), np.arange(padded_count(count))
         places = {name: k for k, name in enumerate(parameters.names) if name.startswith(prefix)}
         for lane in range(lanes):
             foot, bottom = take(feet, rays % count * lanes + lane), model.layers[layer].bottom
-            fitted = _numbers(bottom, fit_interface(bottom, foot, 1.0 * (rays < count)))
+            if isinstance(bottom, Spline):
+                built = spline_through(bottom, take(foot, rays[:count]), picks.factor[1:].any(0))
+            else:
+                built = fit_interface(bottom, foot, 1.0 * (rays < count))
+            fitted = _numbers(bottom, built)
             values[lane, list(places.values())] = [fitted[n.removeprefix(prefix)] for n in places]
         return np.asarray(parameters.coordinates(values))
 

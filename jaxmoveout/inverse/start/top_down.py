@@ -141,7 +141,7 @@ def top_down(setup: Setup, fitter: Fitter) -> TopDown:
     return TopDown(
         fitter,
         layers,
-        np.concatenate([*deepest, np.zeros(len(setup.resolved.prior))]),
+        np.concatenate([*deepest, np.zeros(len(setup.system.priors.places))]),
         split,
         find_bottom_picks(model, setup.datasets) if layers else None,
         () if fitter.system.rebuilt else setup.resolved.unbuilt,

@@ -1,0 +1,37 @@
+"""A spline's second derivatives at its nodes, which are linear in its control points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.earth.interfaces import Spline
+from jaxmoveout.earth.splines import nodes_of, window
+from jaxmoveout.numerics.pytree import take
+
+
+class Stencils(NamedTuple):
+    """Each row stands for Σ factors·numbers[places]."""
+
+    places: np.ndarray
+    factors: np.ndarray
+
+
+def spline_stencils(spline: Spline, xy: np.ndarray, orders: list[tuple[int, int]]) -> Stencils:
+    """Derivatives at points (2, points), order by order, from the controls in row-major order."""
+    places, along_x, along_y = window(take(nodes_of([spline]), np.zeros(xy.shape[1], int)), xy)
+    factors = [(along_x[i][:, None] * along_y[j][None]).reshape(-1, xy.shape[1]) for i, j in orders]
+    return Stencils(np.tile(places.reshape(-1, xy.shape[1]), len(orders)).T, np.hstack(factors).T)
+
+
+def curvature_stencils(spline: Spline) -> Stencils:
+    """z_xx, z_xy and z_yy (1/km) at every node, but for those that are always zero: across an edge,
+    or along a direction in which the spline is a line.
+    """
+    nodes = nodes_of([spline])
+    index = np.indices(nodes.size[:, 0]).reshape(2, -1)
+    stencils = spline_stencils(
+        spline, nodes.start + nodes.spacing * index, [(2, 0), (1, 1), (0, 2)]
+    )
+    inner = (index > 0) & (index < nodes.size - 1)
+    used = np.concatenate([inner[0], np.full(index.shape[1], (nodes.size > 1).all()), inner[1]])
+    return Stencils(stencils.places[used], stencils.factors[used])

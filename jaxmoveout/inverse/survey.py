@@ -1,0 +1,57 @@
+"""Where the data lie."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import Data
+from jaxmoveout.data.measurements import Measurements
+from jaxmoveout.data.picks import PICKS
+from jaxmoveout.data.registry import kind_of
+from jaxmoveout.data.rows import as_text
+from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.packing import model_origin
+from jaxmoveout.media.packing import local_stiffness
+from jaxmoveout.media.roles import number
+
+
+def survey_positions(data: Sequence[Data], pairs: slice = slice(1)) -> np.ndarray:
+    """(2, points) in survey coordinates: by default each row's first position alone."""
+    found = [np.zeros((2, 0))]
+    for table in _tables(data):
+        columns = [table[name] for name in kind_of(table).positions]
+        found += list(np.array(columns, float).reshape(-1, 2, table.rows)[pairs])
+    positions = np.hstack(found)
+    return positions[:, np.isfinite(positions).all(0)]
+
+
+def lit_area(model: Model, data: Sequence[Data]) -> np.ndarray | None:
+    """The lowest and highest x and y (2, 2) that rays reach, roughly, from the model's origin."""
+    feet = [_migrated(model, table) for table in _tables(data) if kind_of(table) is PICKS]
+    points = np.hstack([survey_positions(data, slice(None)), *feet])
+    points = points[:, np.isfinite(points).all(0)] - np.asarray(model_origin(model))
+    return np.stack([points.min(1), points.max(1)], 1) if points.size else None
+
+
+def _tables(data: Sequence[Data]) -> list[Table]:
+    return [Table(one) for one in data if not isinstance(one, Measurements)]
+
+
+def _migrated(model: Model, picks: Table) -> np.ndarray:
+    """Reflection points of P picks: in flat isotropic layers they lie Σ v²·τ·p from their CMP."""
+    feet, above, moment = [np.zeros((2, 0))], 0.0, 0.0
+    for n, layer in enumerate(model.layers if "tau0" in picks else (), 1):
+        rows = picks.select((as_text(picks["reflector"]) == str(n)) & (picks["mode"] == "P"))
+        if not np.isfinite(tau0 := np.asarray(rows["tau0"], float)).any():
+            continue
+        speed, time = np.sqrt(local_stiffness(layer.medium)[2, 2]), np.nanmedian(tau0)
+        depth = speed * (above + time) / 2
+        speed = max(speed + number(layer, "kz") * (depth - number(layer, "datum")), speed / 2)
+        line = np.radians(np.nan_to_num(rows.get("line_azimuth", 0 * tau0)))
+        along = np.nan_to_num(rows.get("p_line", 0.0)) * np.array([np.cos(line), np.sin(line)])
+        slope = np.array([rows.get(name, np.nan * tau0) for name in ("p1", "p2")], float)
+        slope = np.clip(np.where(np.isnan(slope), along, slope), -1 / speed, 1 / speed)
+        feet.append(np.array([rows["x"], rows["y"]]) - (moment + speed**2 * (tau0 - above)) * slope)
+        above, moment = time, moment + speed**2 * (time - above)
+    return np.hstack(feet)
