@@ -1,0 +1,186 @@
+"""A model's properties at the points of a rectangular grid."""
+
+import warnings
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.earth.blending import layer_shares, mean_angles
+from jaxmoveout.earth.checks import check_if_concrete
+from jaxmoveout.earth.interfaces import Interface
+from jaxmoveout.earth.model import Model, named_interfaces, named_media
+from jaxmoveout.earth.properties import ANGLES, PROPERTIES, property_table
+from jaxmoveout.earth.surfaces import interface_depth
+from jaxmoveout.media.gradient import GRADIENT_FIELDS
+from jaxmoveout.media.medium import Medium
+from jaxmoveout.media.registry import kind_of
+from jaxmoveout.media.roles import Number, number
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_jax, is_traced, namespace, on_host
+
+Axes = tuple[AnyArray, AnyArray, AnyArray]
+
+
+class Stack(NamedTuple):
+    """A model's layers, ready to be sampled. The arrays run over them."""
+
+    names: list[str]
+    interfaces: list[Interface]  # the surface, then each bottom
+    origin: AnyArray
+    properties: dict[str, AnyArray]
+    gradient: dict[str, AnyArray]
+    symmetry: np.ndarray
+
+
+class Samples(NamedTuple):
+    values: dict[str, AnyArray]
+    layer: AnyArray  # 0 above the surface, and n + 1 from the last bottom down
+    too_deep: AnyArray  # whether any point is under the last bottom, and not just on it
+
+
+def grid(
+    model: Model, x: ArrayLike, y: ArrayLike, z: ArrayLike, blend: Number = 0.0
+) -> dict[str, Array]:
+    """The model's properties (nx, ny, nz) over 1-D axes in survey coordinates (km).
+
+    There are always ``vp0`` and ``vs0``, with gradients applied. The lowest symmetry among the
+    layers adds Thomsen's or Tsvankin's parameters, and the angles that some layer has. If a layer
+    has a ``stiffness`` or a ``rotation``, ``c11`` to ``c66`` in survey coordinates take the place
+    of those.
+
+    A point belongs to the first layer whose bottom is under it. The first layer's rock continues
+    above the surface, and the last one's under its bottom. With ``blend`` (km), each interface is
+    a smooth ramp of that height, centred on it, which gives its depth a derivative.
+
+    A velocity that is not positive raises `InputError`, or gives NaN under a transformation.
+
+    >>> rock = jm.Isotropic(2.0, 1.0)
+    >>> model = jm.Model([jm.Layer(rock, jm.Plane(1.0), kz=0.5)])
+    >>> jm.grid(model, [0.0], [0.0], [0.0, 0.4, 0.8])["vp0"].ravel().tolist()
+    [2.0, 2.2, 2.4]
+    """
+    axes = grid_axes(x, y, z)
+    check_blend(blend)
+    values = sample(stack_of(model), axes, blend).values
+    return {name: as_jax(one) for name, one in values.items()}
+
+
+def grid_axes(x: ArrayLike, y: ArrayLike, z: ArrayLike) -> Axes:
+    return _axis(x, "x"), _axis(y, "y"), _axis(z, "z")
+
+
+def check_blend(blend: Number) -> None:
+    if np.ndim(blend) or not (is_traced(blend) or 0 <= blend < np.inf):
+        raise InputError(f"blend must be one thickness in km, zero or more, not {blend}")
+
+
+def layer_media(model: Model) -> list[Medium]:
+    """With alignment applied. It refuses a model that leaves its extent unsaid."""
+    if not model.layers:
+        raise InputError("a grid needs layers, and the model has none")
+    for name, layer in zip(_layer_names(model), model.layers, strict=True):
+        if layer.bottom is None:
+            raise InputError(
+                f"{name} has no bottom; only the start of an inversion may leave it out"
+            )
+    return list(named_media(model).values())[: len(model.layers)]
+
+
+def stack_of(model: Model) -> Stack:
+    media, xp = layer_media(model), namespace(model)
+    check_if_concrete(model)
+    if model.blocks:
+        names = ", ".join(sorted(model.blocks))
+        message = f"blocks have no extent, so the grid leaves out: {names}"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    interfaces = list(named_interfaces(model).values())[: len(media) + 1]
+    return Stack(
+        _layer_names(model),
+        [one for one in interfaces if one is not None],
+        xp.asarray((0, 0) if model.origin is None else model.origin, dtype=float),
+        property_table(media),
+        {
+            name: xp.asarray([number(layer, name) for layer in model.layers], dtype=float)
+            for name in GRADIENT_FIELDS
+        },
+        np.array([kind_of(medium).symmetry for medium in media]),
+    )
+
+
+def sample(stack: Stack, axes: Axes, blend: Number) -> Samples:
+    """In NumPy unless something is traced, so that the pieces of a file need no compiling."""
+    x, y = axes[0][:, None] - stack.origin[0], axes[1][None] - stack.origin[1]
+    found = [on_host(interface_depth(interface, x, y)) for interface in stack.interfaces]
+    xp = namespace(found, stack.properties, stack.gradient, axes, blend)
+    # Where interfaces cross, the upper one cuts off the lower.
+    depths = xp.stack(list(accumulate(found, xp.maximum)))[..., None]
+    # Rounding must not decide the side of a point that is on an interface.
+    slack = xp.maximum(1e-9, 4 * np.finfo(depths.dtype).eps * xp.abs(depths))
+    z = axes[2][None, None, None]
+    crossed = z >= depths - slack
+    layer = crossed.sum(0, dtype=np.int32)
+
+    # Each point mixes the layers ``index`` along the first axis: its own alone, or all of them.
+    count, sharp = len(stack.names), not is_traced(blend) and blend == 0
+    if sharp:
+        index, shares = xp.clip(layer - 1, 0, count - 1)[None], xp.ones((1, 1, 1, 1))
+    else:
+        index = np.arange(count)[:, None, None, None]
+        shares = layer_shares(z - depths[1:-1], crossed[1:-1], blend)
+
+    def at_points(column: AnyArray) -> AnyArray:
+        return xp.asarray(column)[index]
+
+    kx, ky, kz, datum = (at_points(stack.gradient[name]) for name in GRADIENT_FIELDS)
+    vp0, vs0 = (at_points(stack.properties[name]) for name in ("vp0", "vs0"))
+    speed = vp0 + kx * x[None, ..., None] + ky * y[None, ..., None] + kz * (z - datum)
+    failed = (shares > 0) & ~((speed > 0) & (vp0 > 0) & (vs0 > 0))
+    if xp is np and failed.any():
+        raise _no_velocity(stack, axes, failed, index, speed)
+
+    factor = speed / vp0
+    weights = shares, shares * factor, shares * factor**2
+    angles = {} if sharp else mean_angles(shares, stack.properties, stack.symmetry)
+    values = {
+        name: angles[name]
+        if name in ANGLES and not sharp
+        else (weights[PROPERTIES[name].speed_power] * at_points(column)).sum(0)
+        for name, column in stack.properties.items()
+    }
+    if xp is not np:
+        values = {name: xp.where(failed.any(0), np.nan, one) for name, one in values.items()}
+    return Samples(values, layer, (z > depths[-1:] + slack[-1:]).any())
+
+
+def _axis(values: ArrayLike, name: str) -> AnyArray:
+    xp = namespace(values)
+    try:
+        axis = xp.atleast_1d(xp.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a 1-D axis of numbers, in km") from None
+    if axis.ndim != 1 or not axis.size:
+        raise InputError(f"{name} must be a 1-D axis with points, not of shape {axis.shape}")
+    if xp is np and not np.isfinite(axis).all():
+        raise InputError(f"{name} holds a value that is not a finite number")
+    return axis
+
+
+def _layer_names(model: Model) -> list[str]:
+    return [
+        f"layer{n}" + (f" ({layer.name})" if layer.name else "")
+        for n, layer in enumerate(model.layers, 1)
+    ]
+
+
+def _no_velocity(
+    stack: Stack, axes: Axes, failed: AnyArray, index: AnyArray, speed: AnyArray
+) -> InputError:
+    first = np.unravel_index(np.argmax(failed), failed.shape)
+    name = stack.names[np.broadcast_to(index, failed.shape)[first]]
+    x, y, z = (axis[k] for axis, k in zip(axes, first[1:], strict=True))
+    return InputError(
+        f"{name}: its gradient takes vp0 to {speed[first]:.4g} km/s at x = {x:.9g}, y = {y:.9g}, "
+        f"z = {z:.9g} km; velocities must be positive, so shrink the grid or the gradient"
+    )
