@@ -7,6 +7,7 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import predict
 from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.gridding import grid
 from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.surfaces import interface_depth
@@ -25,6 +26,7 @@ from jaxmoveout.io.constraint_reader import read_constraints
 from jaxmoveout.io.ensembles import read_ensemble, write_ensemble
 from jaxmoveout.io.gather_reader import read_gathers
 from jaxmoveout.io.gather_writer import write_gathers
+from jaxmoveout.io.grids import write_grid
 from jaxmoveout.io.model_reader import read_model
 from jaxmoveout.io.model_writer import write_model
 from jaxmoveout.io.problems import read_problem
@@ -112,6 +114,7 @@ __all__ = [
     "ensemble",
     "feasibility",
     "fit_moveout",
+    "grid",
     "group_velocity",
     "interface_depth",
     "interval_ellipses",
@@ -159,6 +162,7 @@ __all__ = [
     "vils_times",
     "write_ensemble",
     "write_gathers",
+    "write_grid",
     "write_model",
     "write_table",
     "zero_offset",

@@ -1,0 +1,60 @@
+"""Grids as netCDF 4."""
+
+from collections.abc import Iterable, Sequence
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from jaxmoveout._version import __version__
+from jaxmoveout.base.files import replacing
+from jaxmoveout.earth.gridding import Axes, Samples
+from jaxmoveout.earth.properties import PROPERTIES
+
+FORMAT_VERSION = 1
+_HEADER_BYTES = 100_000  # an upper bound
+_UNITS = {"no unit": "1", "km²/s²": "km^2/s^2"}  # as netCDF's readers spell them
+
+
+def netcdf_bytes(shape: Sequence[int], properties: int) -> int:
+    return prod(shape) * (8 * properties + 4) + 8 * sum(shape) + _HEADER_BYTES
+
+
+def write_netcdf(
+    path: Path, names: Sequence[str], axes: Axes, blend: float, pieces: Iterable[Samples]
+) -> None:
+    """``pieces`` follow one another in row-major order.
+
+    HDF5 can crash the process when a disk fills under it. So it only lays the file out, and the
+    values go in by plain writes.
+    """
+    types = dict.fromkeys(names, "<f8") | {"layer": "<i4"}
+    with replacing(path) as temporary:
+        with temporary.open("wb") as file:  # meet any limit on a file's size before HDF5 does
+            file.truncate(netcdf_bytes([len(axis) for axis in axes], len(names)))
+        places = _lay_out(temporary, types, axes, blend)
+        with temporary.open("rb+") as file:
+            for piece in pieces:
+                for name, values in (piece.values | {"layer": piece.layer}).items():
+                    file.seek(places[name])
+                    places[name] += file.write(np.ascontiguousarray(values, types[name]).data)
+
+
+def _lay_out(path: Path, types: dict[str, str], axes: Axes, blend: float) -> dict[str, int]:
+    """The byte at which each variable's values start."""
+    import h5netcdf
+    import h5py
+
+    with h5netcdf.File(path, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, jaxmoveout=__version__, blend=blend)
+        file.dimensions = {name: len(axis) for name, axis in zip("xyz", axes, strict=True)}
+        for name, axis in zip("xyz", axes, strict=True):
+            file.create_variable(name, (name,), "<f8", data=axis).attrs["units"] = "km"
+        file["z"].attrs["positive"] = "down"
+        for name, dtype in types.items():
+            variable = file.create_variable(name, ("x", "y", "z"), dtype)
+            unit = PROPERTIES[name].unit if name in PROPERTIES else "no unit"
+            variable.attrs["units"] = _UNITS.get(unit, unit)
+            variable[0, 0, 0] = 0  # the first value makes HDF5 set aside room for all
+    with h5py.File(path, "r") as file:
+        return {name: file[name].id.get_offset() for name in types}
