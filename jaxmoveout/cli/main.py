@@ -10,7 +10,7 @@ import jax
 import typer
 
 from jaxmoveout import InputError, InputWarning, __version__
-from jaxmoveout.cli import demo, forward, inverse, reproduce, seismic
+from jaxmoveout.cli import demo, forward, grid, inverse, reproduce, seismic
 
 app = typer.Typer(
     add_completion=False,
@@ -20,7 +20,8 @@ app = typer.Typer(
 )
 for command in (
     demo.demo, forward.model, forward.trace, inverse.invert, inverse.feasibility, inverse.ensemble,
-    seismic.synth, seismic.scan, seismic.picks, seismic.strip, seismic.ss, reproduce.reproduce,
+    seismic.synth, seismic.scan, seismic.picks, seismic.strip, seismic.ss, grid.grid,
+    reproduce.reproduce,
 ):  # fmt: skip
     app.command()(command)
 
