@@ -10,6 +10,7 @@ from typer import Option
 
 import jaxmoveout as jm
 from jaxmoveout.cli.common import FromNorth, ModelFile, Output, Plot, check_outputs, emit_table
+from jaxmoveout.earth.model import written_bottom
 
 At = Annotated[
     Path, Option(metavar="TABLE.csv", help="A table whose key columns say what to compute.")
@@ -26,7 +27,7 @@ def model(
 def trace(
     file: ModelFile, at: At, output: Output = None, plot: Plot = None, from_north: FromNorth = False
 ) -> None:
-    """Two-point reflection times, slopes and reflection points."""
+    """Two-point reflection times, slopes and reflection points; also VSP times."""
     _predict(file, at, output, plot, from_north)
 
 
@@ -36,7 +37,7 @@ def _predict(
     check_outputs([file, at], output, plot=plot)
     earth = jm.read_model(file)
     for n, layer in enumerate(earth.layers, 1):
-        if layer.bottom is None:
+        if written_bottom(layer) is None:
             raise jm.InputError(
                 f"{file}: layer{n} has no bottom; only the start of an inversion may leave it out"
             )
@@ -50,7 +51,7 @@ def _predict(
 
 def rays_of(earth: jm.Model, table: jm.Table) -> list[jm.Picks | jm.Times]:
     table = table.select(slice(None, None, table.rows // 300 + 1))
-    if "sx" in table:
+    if "down" in table:
         ends = np.c_[table["sx"], table["sy"]], np.c_[table["rx"], table["ry"]]
         return [jm.two_point(earth, *ends, table["reflector"], table["down"], table["up"])]
     if "x" in table:

@@ -25,6 +25,8 @@ from jaxmoveout.cli.common import (
 )
 from jaxmoveout.cli.forward import rays_of
 from jaxmoveout.inverse.setup import MAX_STEPS
+from jaxmoveout.inverse.survey import survey_area
+from jaxmoveout.io.tables import read_points
 from jaxmoveout.io.text import read_text
 from jaxmoveout.uncertainty.checkpoints import discard
 from jaxmoveout.uncertainty.statistics import failures
@@ -44,7 +46,7 @@ Loss = Annotated[
 def invert(
     start: Annotated[Path, Argument(metavar="START.toml", help="The starting model.")],
     tables: Annotated[
-        list[Path], Argument(metavar="TABLE.csv...", help="Picks, times, events or wells.")
+        list[Path], Argument(metavar="TABLE.csv...", help="Picks, times, events, VSPs or wells.")
     ],
     output: Output = None,
     json: Json = False,
@@ -56,9 +58,25 @@ def invert(
     ] = MAX_STEPS,
     plot: Plot = None,
     from_north: FromNorth = False,
+    depths: Annotated[
+        Path | None,
+        Option(metavar="DEPTHS.csv", help="Write the bottoms' depths and their errors."),
+    ] = None,
+    at: Annotated[
+        Path | None, Option(metavar="POINTS.csv", help="Give --depths at this table's x and y.")
+    ] = None,
+    maps: Annotated[
+        Path | None, Option(help="Save maps of depth, its error and the residuals.")
+    ] = None,
 ) -> None:
     """Fit a model to data, with error bars."""
-    check_outputs([start, *tables], output, plot=plot)
+    check_outputs([start, *tables, at], output, depths, plot=plot)
+    check_outputs([], plot=maps)
+    if at and not depths:
+        raise jm.InputError("--at says where to give the depths, so it needs --depths DEPTHS.csv")
+    if (depths or maps) and objective == "rebuilt":
+        raise jm.InputError("--depths and --maps need the joint objective")
+    points = read_points(at) if at else None
     problem = jm.read_problem(
         start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
     )
@@ -74,11 +92,30 @@ def invert(
         )
     else:
         print(result)
+    if depths:
+        jm.write_table(depths, _depth_table(result, points))
+    if maps:
+        jm.plot.save(jm.plot.maps(result), maps)
     if plot:
         rays = [one for table in result.residuals for one in rays_of(result.model, table)]
         jm.plot.save(jm.plot.section(result.model, *rays), plot)
     if not result.converged:
         raise Exit(1)
+
+
+def _depth_table(result: jm.Result, points: jm.Table | None) -> jm.Table:
+    """As a wells table. Where the points name no reflector, each gets every layer's bottom."""
+    if points is None:
+        area = survey_area(result.residuals)
+        points = jm.Table(x=area.x, y=area.y)
+    reflector = points.get("reflector", 1 + np.arange(len(result.model.layers))[:, None])
+    depth, std = result.depth(reflector, points["x"], points["y"])
+    known = np.isfinite(std)
+    return jm.Table(
+        dict(well_x=points["x"], well_y=points["y"], reflector=reflector, depth=depth),
+        sigma_depth=np.where(known, std, np.nan),
+        status=np.where(known, "ok", "unresolved"),
+    )
 
 
 def feasibility(
@@ -103,6 +140,7 @@ def feasibility(
         emit_json(
             dict(free=len(found.names), rank=found.rank, singular_values=found.singular_values)
             | dict(unresolved=found.unresolved, weakest=found.weakest())
+            | dict(trade_offs=found.trade_offs)
             | dict(parameters=by_parameter(found.names, value=found.values, std=found.std))
         )
     else:

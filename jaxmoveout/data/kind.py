@@ -76,7 +76,7 @@ class Kind:
 
     Attributes:
         positions: Key columns in pairs of x and y. The kernel gets them from the model's origin,
-            followed by ``line_azimuth`` if any column lies along a line.
+            followed by the ``depths``, and by ``line_azimuth`` if any column lies along a line.
         labels: Key columns of text: what reflects or is measured, then the modes.
         plan: From the model and the labels to the rays' route.
         predict: The kernel. Its derivatives come from autodiff.
@@ -85,6 +85,9 @@ class Kind:
         noise_example: If given, a statement of noise must name one of the columns.
         correlated: From a table and correlated errors by name, to their patterns (patterns, rows)
             in the first column.
+        depths: Key columns that hold a depth.
+        by_layer: Whether a row's route ends at the deepest layer that it feels.
+        doubts: From a model and a table, to sentences on what its predictions take for granted.
     """
 
     name: str
@@ -98,11 +101,18 @@ class Kind:
     noise_example: str | None = None
     rough_picks: Callable[[Table, Values, np.ndarray], RoughPicks] | None = None
     correlated: Callable[[Table, Mapping[str, tuple[float, ...]]], np.ndarray] | None = None
+    depths: tuple[str, ...] = ()
+    by_layer: bool = True
+    doubts: Callable[[Model, Table], list[str]] = lambda model, table: []
+
+    @property
+    def required_keys(self) -> tuple[str, ...]:
+        return (*self.positions, *self.depths, *self.labels)
 
     @property
     def keys(self) -> tuple[str, ...]:
         has_line = any(column.along_line for column in self.columns)
-        return (*self.positions, *self.labels, *["line_azimuth"] * has_line)
+        return (*self.required_keys, *["line_azimuth"] * has_line)
 
     def names(self, with_line: bool = True) -> tuple[str, ...]:
         return tuple(one.name for one in self.columns if with_line or not one.along_line)

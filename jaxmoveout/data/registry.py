@@ -2,19 +2,19 @@
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
-from jaxmoveout.data import check_shots, picks, times, wells
+from jaxmoveout.data import check_shots, picks, times, vsp, wells
 from jaxmoveout.data.kind import Kind
 
-KINDS: list[Kind] = [picks.PICKS, times.TIMES, check_shots.CHECK_SHOTS, wells.WELLS]
+KINDS: list[Kind] = [picks.PICKS, vsp.VSP, times.TIMES, check_shots.CHECK_SHOTS, wells.WELLS]
 
 
 def kind_of(table: Table) -> Kind:
     """The last kind whose key columns a table has, or else the one that it has most of."""
     kind = max(KINDS, key=lambda kind: sum(name in table for name in kind.keys) / len(kind.keys))
     for candidate in KINDS:
-        if all(name in table for name in (*candidate.positions, *candidate.labels)):
+        if all(name in table for name in candidate.required_keys):
             kind = candidate if candidate.positions or "reflector" not in table else kind
-    table.require(*kind.positions, *kind.labels)
+    table.require(*kind.required_keys)
     if not table.rows:
         raise InputError(f"{table.source} has no rows")
     return kind

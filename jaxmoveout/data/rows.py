@@ -1,10 +1,11 @@
 """A table's rows as rays, and what a model predicts for them."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.kind import Kind
 from jaxmoveout.data.quantities import VELOCITY
@@ -42,6 +43,7 @@ class Rows(NamedTuple):
 def plan_rows(model: Model, table: Table) -> Rows:
     kind, origin = kind_of(table), np.asarray(model_origin(model))[:, 0]
     keys = [table[name] - origin[axis % 2] for axis, name in enumerate(kind.positions)]
+    keys += [table[name] for name in kind.depths]
     if "line_azimuth" in kind.keys or not keys:
         keys.append(np.nan_to_num(table.get("line_azimuth", np.zeros(table.rows))))
     for row in np.flatnonzero(~np.isfinite(keys).all(0))[:1]:
@@ -50,7 +52,7 @@ def plan_rows(model: Model, table: Table) -> Rows:
 
 
 def predict(model: Model, at: Columns) -> Table:
-    """What the model gives at the key columns of a picks, times, check-shot or wells table.
+    """What the model gives at the key columns of a picks, times, VSP, check-shot or wells table.
 
     Rows keep their order. ``status`` is ``ok`` or says why the values are NaN.
 
@@ -63,6 +65,8 @@ def predict(model: Model, at: Columns) -> Table:
     rows = plan_rows(model, table)
     columns = rows.kind.names(with_line="line_azimuth" in table)
     values, status = rows.predicted(model, columns)
+    for doubt in rows.kind.doubts(model, table):
+        warnings.warn(doubt, InputWarning, stacklevel=2)
     found = dict(zip(columns, values, strict=True))
     return Table(table.select(columns=rows.kind.keys), **found, status=status_labels(status))
 

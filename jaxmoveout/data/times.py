@@ -40,7 +40,7 @@ def _predict(
     return columns | ({} if found.vrtm is None else {"vrtm": found.vrtm}), found.status
 
 
-def _time_error(values: Values) -> np.ndarray:
+def time_error(values: Values) -> np.ndarray:
     return np.full(len(values["time"]), TIME_ERROR)
 
 
@@ -84,7 +84,7 @@ TIMES: Kind = Kind(
     positions=("sx", "sy", "rx", "ry"),
     labels=("reflector", "down", "up"),
     columns=(
-        Column("time", TIME, _time_error, one_way=0.5),
+        Column("time", TIME, time_error, one_way=0.5),
         *(Column(name, SLOWNESS, scale=_slope_size, groups=("slope", "dt")) for name in SLOPES),
         Column("point_x", POSITION, scale=_depth, groups=("point",), axis=0),
         Column("point_y", POSITION, scale=_depth, groups=("point",), axis=1),

@@ -25,7 +25,7 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    return {"depth": legs.surface(-1).at(keys).depth}, jnp.zeros(keys.shape[1], jnp.int32)
+    return {"depth": legs.surface(-1).depth_at(keys)}, jnp.zeros(keys.shape[1], jnp.int32)
 
 
 WELLS = Kind(

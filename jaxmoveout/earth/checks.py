@@ -19,7 +19,7 @@ from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.media.checks import check_medium
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
-from jaxmoveout.media.packing import local_stiffness
+from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
 from jaxmoveout.numerics.arrays import is_traced
 
@@ -86,8 +86,7 @@ def check_velocity(model: Model, index: int) -> None:
     if not layer.kz or layer.kx or layer.ky or None in ends:
         return
     top, bottom = (float(interface_depth(one, 0.0, 0.0)) for one in ends if one is not None)
-    vp0 = float(np.sqrt(local_stiffness(layer.medium)[2, 2]))
-    zero = float(number(layer, "datum") - vp0 / layer.kz)
+    zero = float(number(layer, "datum") - local_vp0(layer.medium) / layer.kz)
     if -1 < top < bottom < 100 and (zero >= top if layer.kz > 0 else zero <= bottom):
         raise InputError(
             f"layer{index + 1}: kz = {layer.kz:g} takes its velocity to zero at z = {zero:.4g} km, "

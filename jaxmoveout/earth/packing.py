@@ -12,9 +12,11 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces, named_media
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.earth.surfaces import Curves, PackedInterfaces, Surfaces, pack_interfaces
+from jaxmoveout.media.gradient import Gradient
 from jaxmoveout.media.packing import Media, PackedMedia, pack_media
 from jaxmoveout.numerics.arrays import AnyArray, as_floats
 from jaxmoveout.numerics.pytree import joined, part, take
+from jaxmoveout.numerics.tensors import Vector
 
 
 class Legs(NamedTuple):
@@ -32,6 +34,21 @@ class Legs(NamedTuple):
 
     def surface(self, index: int) -> Surfaces:
         return part(self.surfaces, index).reading(self.controls)
+
+    def depths_at(self, xy: Vector) -> AnyArray:
+        """Of every interface, (legs + 1, rays)."""
+        return jax.vmap(lambda surface: surface.reading(self.controls).depth_at(xy))(self.surfaces)
+
+    def speeds_at(self, xy: Vector, depths: AnyArray) -> AnyArray:
+        """Each leg's P and S velocity along x3 (legs, 2, rays) at its depth, to scale searches."""
+        media = self.media.prepare()
+        if media.gradient is None:
+            return media.speeds
+
+        def factor(gradient: Gradient, depth: AnyArray) -> Array:
+            return jnp.maximum(gradient.factor(jnp.concatenate([xy, depth[None]])), 1e-2)
+
+        return media.speeds * jax.vmap(factor)(media.gradient, depths)[:, None]
 
     def prepared(self) -> "Legs":
         """For a search, which crosses each leg many times."""

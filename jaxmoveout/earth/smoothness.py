@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.earth.interfaces import Spline
-from jaxmoveout.earth.splines import nodes_of, window
+from jaxmoveout.earth.splines import nodes_of, powers, window
 from jaxmoveout.numerics.pytree import take
+from jaxmoveout.numerics.tensors import matvec
 
 
 class Stencils(NamedTuple):
@@ -18,7 +19,12 @@ class Stencils(NamedTuple):
 
 def spline_stencils(spline: Spline, xy: np.ndarray, orders: list[tuple[int, int]]) -> Stencils:
     """Derivatives at points (2, points), order by order, from the controls in row-major order."""
-    places, along_x, along_y = window(take(nodes_of([spline]), np.zeros(xy.shape[1], int)), xy)
+    nodes = take(nodes_of([spline]), np.zeros(xy.shape[1], int))
+    places, cubics, distance = window(nodes, xy)
+    along_x, along_y = (
+        [matvec(cubics[axis], order) for order in powers(distance[axis], 4, nodes.spacing[axis])]
+        for axis in (0, 1)
+    )
     factors = [(along_x[i][:, None] * along_y[j][None]).reshape(-1, xy.shape[1]) for i, j in orders]
     return Stencils(np.tile(places.reshape(-1, xy.shape[1]), len(orders)).T, np.hstack(factors).T)
 
@@ -28,7 +34,7 @@ def curvature_stencils(spline: Spline) -> Stencils:
     or along a direction in which the spline is a line.
     """
     nodes = nodes_of([spline])
-    index = np.indices(nodes.size[:, 0]).reshape(2, -1)
+    index = np.indices(nodes.size[:, 0].tolist()).reshape(2, -1)
     stencils = spline_stencils(
         spline, nodes.start + nodes.spacing * index, [(2, 0), (1, 1), (0, 2)]
     )

@@ -1,5 +1,7 @@
 """Uniform cubic B-splines, read from the 4 x 4 control points around each place."""
 
+import itertools
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,47 +42,56 @@ def nodes_of(interfaces: list[Interface]) -> Nodes:
     return Nodes(start, (end - start) / np.maximum(size - 1, 1), size, offset)
 
 
-def window(nodes: Nodes, xy: Vector) -> tuple[AnyArray, Basis, Basis]:
-    """The places (4, 4, rays) in the shared table of the controls c_ij that act at some points,
-    and the bases of z = Σ c_ij·a_i(x)·b_j(y).
+class Window(NamedTuple):
+    """The controls c_ij that act at some points, in z = Σ c_ij·a_i(x)·b_j(y).
 
     Node n always has the index n mod 4. So two roundings of a point on the edge of a cell agree on
     every node that has any weight.
     """
-    xp = namespace(nodes, xy)
-    axes = zip(*map(xp.unstack, (xy, nodes.start, nodes.spacing, nodes.size)), strict=True)
-    (i, along_x), (j, along_y) = (_along(*axis) for axis in axes)
+
+    places: AnyArray  # (4, 4, rays), in the shared table
+    cubics: AnyArray  # (2, 4, 4, rays): a and b, by node and by power of the distance into the cell
+    distance: Vector  # in cells
+
+
+def window(nodes: Nodes, xy: Vector) -> Window:
+    xp, u = namespace(nodes, xy), (xy - nodes.start) / nodes.spacing
+    cell = xp.clip(xp.floor(xp.nan_to_num(u)), -1, nodes.size - 1).astype(np.int32)
+    first = xp.clip(cell - 1, 0, xp.maximum(nodes.size - WINDOW, 0))
+    case = (xp.minimum(nodes.size, WINDOW) * 5 + cell - first + 1) * WINDOW + first % WINDOW
+    cubics = xp.moveaxis(xp.take(_cubics(), case, axis=-1, mode="clip"), 2, 0)
+    rank = (np.arange(WINDOW, dtype=np.int32)[None, :, None] - first[:, None]) % WINDOW
+    i, j = xp.unstack(xp.minimum(first[:, None] + rank, xp.maximum(nodes.size - 1, 0)[:, None]))
     places = nodes.offset[None, None] + i[:, None] * nodes.size[1][None, None] + j[None]
-    return places, along_x, along_y
+    return Window(places, cubics, u - cell)
 
 
-def _along(x: Scalar, start: Scalar, spacing: Scalar, size: AnyArray) -> tuple[AnyArray, Basis]:
-    """With u in nodes from the first of four, a spline is a line and two rounded ramps R:
+def powers(x: Scalar, count: int, spacing: Scalar | float = 1.0) -> Basis:
+    """1, x, x², …, with derivatives over a coordinate that grows by ``spacing`` as x does by 1."""
+    xp, n = namespace(x), np.arange(count)[:, None]
+    value = xp.stack([x**power for power in range(count)])
+    slope = n * xp.roll(value, 1, axis=0) / xp.reshape(spacing, (1, -1))
+    return Basis(value, slope, n * xp.roll(slope, 1, axis=0) / xp.reshape(spacing, (1, -1)))
+
+
+@cache
+def _cubics() -> np.ndarray:
+    """(node, power, case), for each size up to 4, cell from −1 to 3, and first node mod 4.
+
+    With u in cells from the first of four nodes, a spline is a line and two rounded ramps R:
 
         z = c0 + (c1 − c0)·u + (c0 − 2·c1 + c2)·R(u − 1) + (c1 − 2·c2 + c3)·R(u − 2)
 
     So it runs on straight beyond its ends. One with fewer nodes lacks the last terms.
     """
-    xp, u = namespace(x, start, size), (x - start) / spacing
-    first = xp.clip(xp.floor(xp.nan_to_num(u)) - 1, 0, xp.maximum(size - WINDOW, 0))
-    first, u, zero = first.astype(np.int32), u - first, xp.zeros_like(u)
-    rank = (np.arange(WINDOW, dtype=np.int32)[:, None] - first[None]) % WINDOW
-    terms = Basis(zero + 1, zero, zero), Basis(u, zero + 1, zero), _ramp(u - 1), _ramp(u - 2)
-    is_rank = [1.0 * (rank == n) for n in range(WINDOW)]
-    bends = [is_rank[n] - 2 * is_rank[n + 1] + is_rank[n + 2] for n in range(2)]
-    factors = [is_rank[0], is_rank[1] - is_rank[0], *bends]
-    factors = [factor * (size > n)[None] for n, factor in enumerate(factors)]
-    value, slope, curvature = (
-        sum(factor * part[None] for factor, part in zip(factors, parts, strict=True))
-        for parts in zip(*terms, strict=True)
-    )
-    node = xp.minimum(first[None] + rank, xp.maximum(size - 1, 0)[None])
-    return node, Basis(value, slope / spacing[None], curvature / (spacing**2)[None])
 
+    def ramp(cell: int) -> list[float]:
+        """max(u, 0), rounded between −1 and 1 so that its second derivative is a hat."""
+        rounded = {-1: [0, 0, 0, 1 / 6], 0: [1 / 6, 1 / 2, 1 / 2, -1 / 6]}
+        return rounded.get(cell, [cell, 1, 0, 0] if cell > 0 else [0, 0, 0, 0])
 
-def _ramp(t: Scalar) -> Basis:
-    """max(t, 0), rounded between −1 and 1 so that its second derivative is a hat."""
-    xp, before = namespace(t), t < 0
-    hat = xp.maximum(xp.where(before, 1 + t, 1 - t), 0)
-    slope = xp.where(before, hat**2 / 2, 1 - hat**2 / 2)
-    return Basis(xp.where(before, 0, t) + hat**3 / 6, slope, hat)
+    factors, cases = np.array([[1, 0, 0, 0], [-1, 1, 0, 0], [1, -2, 1, 0], [0, 1, -2, 1]]), []
+    for size, cell, first in itertools.product(range(WINDOW + 1), range(-1, 4), range(WINDOW)):
+        terms = np.array([[1, 0, 0, 0], [cell, 1, 0, 0], ramp(cell - 1), ramp(cell - 2)])
+        cases.append(np.roll(factors[:size].T @ terms[:size], first, axis=0))
+    return np.stack(cases, -1)

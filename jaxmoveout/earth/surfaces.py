@@ -1,6 +1,6 @@
 """Interfaces side by side in arrays, and their depth, normal and curvature at points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, SplineSpacing
-from jaxmoveout.earth.splines import Basis, Nodes, nodes_of, window
+from jaxmoveout.earth.splines import Basis, Nodes, nodes_of, powers, window
 from jaxmoveout.media.roles import number, roles
-from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, namespace, on_host
-from jaxmoveout.numerics.batching import rays_first, rays_last
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, as_jax, namespace, on_host
+from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.pytree import joined, pytree, static, take
-from jaxmoveout.numerics.tensors import Scalar, Vector, dot, matrix, matvec, unit
+from jaxmoveout.numerics.tensors import Scalar, Vector, dot, matmul, matrix, matvec, transpose, unit
 
 POINTS_AT_ONCE = 20_000  # on the host
 
@@ -41,7 +41,10 @@ class Planes:
     curved: ClassVar[bool] = False
 
     def at(self, xy: Vector) -> Patch:
-        return Patch(self.depth + dot(self.normal[:2], xy), self.normal, self.unit_normal, None)
+        return Patch(self.depth_at(xy), self.normal, self.unit_normal, None)
+
+    def depth_at(self, xy: Vector) -> Scalar:
+        return self.depth + dot(self.normal[:2], xy)
 
     def reading(self, controls: AnyArray | None) -> "Planes":
         return self
@@ -64,21 +67,30 @@ class Curves:
     def reading(self, controls: AnyArray | None) -> "Curves":
         return replace(self, controls=controls)
 
+    def depth_at(self, xy: Vector) -> Scalar:
+        curved = (dot(a.value, matvec(table, b.value)) for table, a, b in self._polynomials(xy))
+        return sum(curved, self.depth + dot(self.slope, xy))
+
     def at(self, xy: Vector) -> Patch:
-        xp, parts = namespace(self, xy), []
-        if self.polynomial is not None:
-            powers = map(_powers, xp.unstack(xy), self.polynomial.shape[:2])
-            parts.append(_with_derivatives(self.polynomial, *powers))
-        if self.nodes is not None:
-            places, *bases = window(self.nodes, xy)
-            table = xp.take(self.controls, places, mode="clip")
-            table = table if self.probes is None else table + self.probes[0]
-            parts.append(_with_derivatives(table, *bases))
+        xp, parts = namespace(self, xy), [_with_derivatives(*one) for one in self._polynomials(xy)]
         z, zx, zy, zxx, zxy, zyy = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
         east, north = xp.unstack(self.slope)
         normal = xp.stack([east + zx, north + zy, xp.full_like(z, -1)])
         depth = self.depth + dot(self.slope, xy) + z
         return Patch(depth, normal, unit(normal), matrix([zxx, zxy], [zxy, zyy]))
+
+    def _polynomials(self, xy: Vector) -> Iterator[tuple[AnyArray, Basis, Basis]]:
+        """Coefficients and the powers of x and y. Within one cell a spline is a polynomial too."""
+        xp = namespace(self, xy)
+        if self.polynomial is not None:
+            along_x, along_y = map(powers, xp.unstack(xy), self.polynomial.shape[:2])
+            yield self.polynomial, along_x, along_y
+        if self.nodes is not None:
+            places, (a, b), distance = window(self.nodes, xy)
+            table = xp.take(self.controls, places, mode="clip")
+            table = table if self.probes is None else table + self.probes[0]
+            along_x, along_y = map(powers, xp.unstack(distance), (4, 4), self.nodes.spacing)
+            yield matmul(transpose(a), matmul(table, b)), along_x, along_y
 
 
 Surfaces = Planes | Curves
@@ -130,22 +142,16 @@ def interface_depth(interface: Interface, x: ArrayLike, y: ArrayLike) -> Array:
     xy, shape = rays_last([x, y])
     size = POINTS_AT_ONCE if namespace(interface, xy) is np else max(xy.shape[1], 1)
     pieces = [xy[:, first : first + size] for first in range(0, max(xy.shape[1], 1), size)]
-    return rays_first(joined([patches_of(interface, piece).depth for piece in pieces]), shape)
+    depths = [spread_over(interface, piece.shape[1]).depth_at(piece) for piece in pieces]
+    return as_jax(joined(depths).reshape(shape))
 
 
-def patches_of(interface: Interface, xy: Vector) -> Patch:
-    """One interface at many points."""
+def spread_over(interface: Interface, count: int) -> Surfaces:
+    """One interface, ready to be read at so many points."""
     if isinstance(interface, SplineSpacing):
         raise InputError("a spline given by its spacing has no depth until it is fitted")
     packed, controls = on_host(pack_interfaces([interface]))
-    return take(packed.prepare(), np.zeros(xy.shape[1], int)).reading(controls).at(xy)
-
-
-def _powers(x: Scalar, count: int) -> Basis:
-    xp = namespace(x)
-    orders = [[n * x ** max(n - 1, 0), n * (n - 1) * x ** max(n - 2, 0)] for n in range(count)]
-    slope, curvature = (xp.stack(terms) for terms in zip(*orders, strict=True))
-    return Basis(xp.stack([x**n for n in range(count)]), slope, curvature)
+    return take(packed.prepare(), np.zeros(count, int)).reading(controls)
 
 
 def _with_derivatives(table: AnyArray, a: Basis, b: Basis) -> tuple[Scalar, ...]:

@@ -22,6 +22,7 @@ from jaxmoveout.inverse.svd import analyze
 from jaxmoveout.inverse.system import System
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
+from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Outcome, likely_cost
 
@@ -94,6 +95,7 @@ def _cautions(result: Result, cost: float) -> list[str]:
     problem, found, cautions = result.problem, result.feasibility, []
     if not result.converged:
         cautions.append(f"The fit did not converge: {result.status.advice}.")
+        cautions += _rough_splines(result)
     elif cost > likely_cost(setup_of(problem).objective):
         cautions.append(
             f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
@@ -104,6 +106,7 @@ def _cautions(result: Result, cost: float) -> list[str]:
         for row in (lost := np.flatnonzero(measured & (table["status"] != "ok")))[:1]:
             cause = f"{table.place(row)}: {table['status'][row]}"
             cautions.append(f"{len(lost)} row(s) have no ray; the first is {cause}.")
+        cautions += one.kind.doubts(result.model, one.table) if one.kind else []
         sizes = np.nan_to_num(np.abs([table[column] for column in one.columns]))
         # Among very many residuals, noise alone passes the usual bar.
         if sizes.max() > (bar := max(OUTLIER, np.ceil(np.sqrt(2 * np.log(sizes.size)) + 0.3))):
@@ -113,12 +116,21 @@ def _cautions(result: Result, cost: float) -> list[str]:
                 f"{one.columns[column]} at {table.place(int(row))} ({sizes.max():.3g} sigma)."
             )
     lower, upper = problem.bounds
-    for index in np.flatnonzero(np.minimum(result.x - lower, upper - result.x) < 1e-9):
-        cautions.append(f"{problem.names[index]} lies on a bound, so its error is one-sided.")
+    bounded = np.flatnonzero(np.minimum(result.x - lower, upper - result.x) < 1e-9)
+    for name in row_groups(np.array(problem.names)[bounded].tolist()):
+        cautions.append(f"{name} lies on a bound, so its error is one-sided.")
     if found.unresolved:
         cautions.append("Unresolved values depend on the start, and the data say nothing of them.")
     if (found.std > 3 * np.abs(found.scale)).any() and (weakest := found.weakest(1)[0]).startswith(
         STRETCH
     ):
         cautions.append(f"The weakest direction is the {weakest}.")
-    return cautions
+    return cautions + found.trade_offs + setup_of(problem).assumptions
+
+
+def _rough_splines(result: Result) -> list[str]:
+    names = [name.partition(".spline[") for name in result.problem.names]
+    splines = dict.fromkeys(interface for interface, is_spline, _ in names if is_spline)
+    rough = [name for name in splines if name not in setup_of(result.problem).resolved.smoothing]
+    advice = "Nodes that few rays touch can stop a fit; smooth {} with a prior on its curvature."
+    return [advice.format(", ".join(rough))] if rough else []

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from jaxmoveout.inverse.system import System
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.sparse import sparse_rows
 from jaxmoveout.solver.accumulation import SparseRows, Sums, accumulate
@@ -14,11 +15,11 @@ from jaxmoveout.solver.objective import Objective
 
 
 def sparse_pieces(
-    system: System, x: np.ndarray, wanted: np.ndarray
+    system: System, x: np.ndarray, wanted: AnyArray
 ) -> list[Callable[[], SparseRows]]:
     """Functions that give the ``wanted`` data's rows, and some more, over the scaled numbers."""
     numbers, tangents = system.parameters.linearize_sparsely(x)
-    firsts, pieces = np.cumsum([0, *system.sizes]), []
+    firsts, pieces = np.cumsum([0, *system.sizes]), list[Callable[[], SparseRows]]()
     for term, first, size in zip(system.terms, firsts, system.sizes, strict=False):
         for data, linearize in term.pieces(size):
             if wanted[first + data].any():
@@ -29,7 +30,7 @@ def sparse_pieces(
         jacobian = sparse_rows(np.asarray(factors), np.asarray(places), len(numbers)) @ tangents
         values, status = system.priors.of(numbers[None])[0], np.zeros(len(places), np.int32)
         data = firsts[-1] + np.arange(len(places))
-        pieces.append(partial(SparseRows, data, values, status, jacobian))
+        pieces.append(partial(SparseRows, data, np.asarray(values), status, jacobian))
     return pieces
 
 
@@ -40,7 +41,8 @@ def normal_equations(
     sums = accumulate(objective, sparse_pieces(system, x, objective.weight > 0), observed)
     over_x = partial(system.parameters.over_x, x=x[None])
     normal = over_x(over_x(sums.normal[None]).swapaxes(1, 2)).swapaxes(1, 2)[0]
-    return sums._replace(gradient=over_x(sums.gradient[None, None])[0, 0], normal=normal)
+    gradient = over_x(sums.gradient[None, None])[0, 0]
+    return sums._replace(gradient=np.asarray(gradient), normal=np.asarray(normal))
 
 
 def sparse_trial(

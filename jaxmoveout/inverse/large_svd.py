@@ -57,7 +57,8 @@ def response(
 ) -> np.ndarray:
     """How far the parameters move, to first order, if their own predictions become ``changed``."""
     sums = normal_equations(system, replace(objective, loss="squares"), x, changed)
-    return -found.covariance @ (system.parameters.along_axes(sums.gradient, x) / found.scale)
+    gradient = system.parameters.along_axes(sums.gradient, x) / found.scale
+    return np.asarray(-found.covariance @ gradient)
 
 
 def _decompose(normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,7 @@ class Problem:
 
     Args:
         model: A `Model`. With `Measurements` alone, any pytree of numbers.
-        *data: Picks, times, check-shot or wells tables, and `Measurements`. A table with key
+        *data: Picks, times, VSP, check-shot or wells tables, and `Measurements`. A table with key
             columns only stands for the model's own predictions of what ``noise`` names.
         constraints: By default every number that is written is free.
         noise: Standard deviations where a table gives none, such as ``"tau0=1%,p=1%,w=2%"``.

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmoveout.base.display import Printable, Sheet
 from jaxmoveout.base.table import Table
+from jaxmoveout.earth.routes import Events
+from jaxmoveout.inverse.depths import depths_with_errors
+from jaxmoveout.inverse.large_svd import LARGE_NULL_SHARE
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.svd import NULL_SHARE, RANK_TOLERANCE
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.naming import by_name
+from jaxmoveout.parameters.summary import summary_rows
 from jaxmoveout.solver.stopping import Outcome
 
 
@@ -68,6 +73,17 @@ class Result(Printable):
     def unresolved(self) -> list[str]:
         return self.feasibility.unresolved
 
+    def depth(self, reflector: Events, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """An interface's depth and its standard deviation, in km, at survey coordinates (x, y).
+
+        ``reflector`` is a layer's number or an interface's name, and the three broadcast. The
+        deviation is infinite where the depth is unresolved.
+        """
+        wells = Table(well_x=x, well_y=y, reflector=reflector)
+        depth, std = depths_with_errors(setup_of(self.problem), self.x, self.feasibility, wells)
+        shape = np.broadcast_shapes(*map(np.shape, (reflector, x, y)))
+        return depth.reshape(shape), std.reshape(shape)
+
     def derived(self, function: Callable[[PyTree], jax.Array]) -> tuple[float, float]:
         """A scalar JAX function of the model, and its propagated standard deviation."""
         parameters, found = setup_of(self.problem).parameters, self.feasibility
@@ -75,16 +91,14 @@ class Result(Printable):
         gradient = np.asarray(parameters.along_axes(np.array(gradient), self.x))
         null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
         unseen = np.linalg.norm(found.vectors[null] @ gradient)
-        if unseen > NULL_SHARE * np.linalg.norm(gradient):
+        share = LARGE_NULL_SHARE if setup_of(self.problem).system.large else NULL_SHARE
+        if unseen > share * np.linalg.norm(gradient):
             return float(value), np.inf
         gradient = gradient / found.scale
         return float(value), float(np.sqrt(gradient @ found.covariance @ gradient))
 
     def _sheet(self) -> Sheet:
-        rows = [
-            (name, value, "unresolved" if np.isinf(std) else std)
-            for (name, value), std in zip(self.values.items(), self.std.values(), strict=True)
-        ]
+        rows = summary_rows(self.problem.names, self.feasibility.values, self.feasibility.std)
         fit = f"χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
         title = f"Inversion: {self.status.label}, {fit}"
         return Sheet(["parameter", "value", "std"], rows, title, self.cautions)

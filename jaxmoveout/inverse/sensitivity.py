@@ -4,12 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.inverse.trade_offs import TradeOff, gradient_trade_offs
 from jaxmoveout.media.roles import AXIAL_P_VELOCITY, DELTA
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.pytree import pytree, static
 from jaxmoveout.parameters.naming import role_of
+from jaxmoveout.parameters.summary import row_groups, summary_rows
 
-STRETCH = "vertical stretch"
+MOST_LISTED = 100  # singular values
+STRETCH, KZ_ETA = "vertical stretch", "trade-off between kz and eta"
 _STRETCH_NOTE = (
     "All depths and vertical velocities grow together while each layer's NMO velocity and η stay. "
     "One known velocity or depth, an isotropic layer or shear waves remove it."
@@ -25,7 +28,8 @@ class Feasibility(Printable):
         std: Linearized standard deviations; infinite for an unresolved parameter.
         covariance: Meaningless in the rows and columns of unresolved parameters.
         resolution: The resolution matrix of the scaled parameters.
-        frechet: The matrix (data, free) that was decomposed.
+        frechet: The matrix (data, free) that was decomposed. With over 200 parameters and 25
+            million entries it is never formed, and this is S·Vᵀ, which has the same SVD.
         scale: What its columns were multiplied by.
         singular_values: Largest first.
         vectors: ``vectors[k]`` is the direction of ``singular_values[k]``, in scaled parameters.
@@ -60,18 +64,28 @@ class Feasibility(Printable):
             if np.isinf(std)
         ]
 
+    @property
+    def trade_offs(self) -> list[str]:
+        """In words, each trade-off between a layer's kz and its η that the data leave open."""
+        return list(map(str, self._trade_offs()))
+
     def weakest(self, count: int = 3) -> list[str]:
         """The weakest directions, each as its largest parts, and by name if it has one."""
         vectors, stretch = np.asarray(self.vectors), self._stretch()
-        described = []
-        for vector in vectors[::-1][:count]:
+        described, traded = [], {one.direction for one in self._trade_offs()}
+        for index, vector in list(enumerate(vectors))[::-1][:count]:
             order = np.argsort(-np.abs(vector))
             parts = [i for i in order[:6] if abs(vector[i]) > 0.15 * abs(vector[order[0]])]
             text = " ".join(
                 f"{vector[i] * np.sign(vector[order[0]]):+.2f} {self.names[i]}" for i in parts
             )
-            described.append(f"{STRETCH}: {text}" if abs(vector @ stretch) > 0.95 else text)
+            name = STRETCH if abs(vector @ stretch) > 0.95 else KZ_ETA if index in traded else ""
+            described.append(f"{name}: {text}" if name else text)
         return described
+
+    def _trade_offs(self) -> list[TradeOff]:
+        arrays = map(np.asarray, (self.scale, self.singular_values, self.vectors))
+        return gradient_trade_offs(self.names, *arrays)
 
     def _stretch(self) -> np.ndarray:
         """The unit direction that P waves from the surface all but miss in VTI media."""
@@ -84,18 +98,22 @@ class Feasibility(Printable):
     def _sheet(self) -> Sheet:
         if np.ndim(self.rank):
             return Sheet(
-                ["parameter"], [[name] for name in self.names], f"{len(self.rank)} studies"
+                ["parameter"],
+                [[name] for name in row_groups(self.names)],
+                f"{len(self.rank)} studies",
             )
-        std = ["unresolved" if np.isinf(one) else one for one in np.asarray(self.std)]
         resolution = np.round(np.diag(self.resolution), 4)
-        rows = list(zip(self.names, np.asarray(self.values), std, resolution, strict=True))
+        rows = summary_rows(self.names, self.values, self.std, resolution)
         singular = np.asarray(self.singular_values)
         relative = singular / (singular[0] or 1)
         weakest = self.weakest(min(max(3, len(self.names) - int(self.rank)), 8))
-        notes = ["Singular values over the largest: " + " ".join(f"{s:.4g}" for s in relative)]
+        listed = [f"{s:.4g}" for s in relative]
+        listed = listed if len(listed) <= MOST_LISTED else [*listed[:8], "...", *listed[-8:]]
+        notes = ["Singular values over the largest: " + " ".join(listed)]
         notes += ["Weakest directions, in scaled parameters:"]
         notes += [f"  {s:.2e}  {text}" for s, text in zip(relative[::-1], weakest, strict=False)]
         notes += [_STRETCH_NOTE] * any(text.startswith(STRETCH) for text in weakest)
+        notes += self.trade_offs
         notes += [f"{self.missing} data have no ray, and were left out."] * bool(self.missing)
         title = f"Feasibility: rank {self.rank} of {len(self.names)} free parameters"
         return Sheet(["parameter", "value", "std", "resolution"], rows, title, notes)

@@ -1,11 +1,12 @@
 """From a user's model, data and constraints to the arrays that fits and studies work on."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.data.datasets import Data, Dataset, dataset
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import PICKS
@@ -31,6 +32,7 @@ from jaxmoveout.solver.objective import Objective
 
 MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
+DEFAULT_CURVATURE = 0.5  # 1/km
 MOST_FREE = 15_000
 MOST_DENSE_ENTRIES = 500_000  # in the Jacobian of a system with many free parameters
 
@@ -42,6 +44,7 @@ class Setup(NamedTuple):
     system: System
     objective: Objective
     observed: np.ndarray  # zero where not measured
+    assumptions: list[str]  # what was taken for granted in the user's stead
 
     @property
     def parameters(self) -> Parameters:
@@ -62,8 +65,9 @@ def set_up(
 ) -> Setup:
     if is_earth := isinstance(model, Model):
         check_model(model)
-    spaced = is_earth and any(isinstance(one.bottom, SplineSpacing) for one in model.layers)
+    spaced = _spaced_bottoms(model)
     resolved = resolve_constraints(model, constraints, lit_area(model, data) if spaced else None)
+    resolved, assumptions = _smoothed(resolved, [] if rebuilds else spaced)
     positions = survey_positions(data)
     if is_earth:
         check_model(resolved.model)
@@ -112,7 +116,8 @@ def set_up(
         max_steps=MAX_STEPS,
         loss=loss,
     )
-    return Setup(resolved, datasets, noise, system.for_fits(1), objective, np.nan_to_num(observed))
+    system, observed = system.for_fits(1), np.nan_to_num(observed)
+    return Setup(resolved, datasets, noise, system, objective, observed, assumptions)
 
 
 def require_bottoms(resolved: Resolved) -> None:
@@ -121,9 +126,28 @@ def require_bottoms(resolved: Resolved) -> None:
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
 
 
+def _spaced_bottoms(model: PyTree) -> list[str]:
+    layers = enumerate(model.layers if isinstance(model, Model) else (), 1)
+    return [f"layer{n}.bottom" for n, one in layers if isinstance(one.bottom, SplineSpacing)]
+
+
+def _smoothed(resolved: Resolved, spaced: list[str]) -> tuple[Resolved, list[str]]:
+    """Nodes that the user did not place include some that few rays touch, and that would wander."""
+    if not (rough := [name for name in spaced if name not in resolved.smoothing]):
+        return resolved, []
+    note = (
+        f"A curvature of 0 ± {DEFAULT_CURVATURE:g} per km is assumed for {', '.join(rough)}; "
+        'prior = { "bottom.curvature" = ... } sets another.'
+    )
+    smoothing = dict.fromkeys(rough, DEFAULT_CURVATURE) | resolved.smoothing
+    return resolved._replace(smoothing=smoothing), [note]
+
+
 def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:
     require_bottoms(resolved)
     if isinstance(planned.source, Rows):
+        for doubt in planned.source.kind.doubts(resolved.model, planned.table):
+            warnings.warn(doubt, InputWarning, stacklevel=2)
         return planned.with_predictions(*planned.source.predicted(resolved.model, planned.columns))
     values, status = map(np.asarray, term.predict(parameters.numbers, long_job=True))
     return planned.with_predictions(values[None], status)

@@ -1,6 +1,7 @@
 """Where the data lie."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,38 @@ from jaxmoveout.data.registry import kind_of
 from jaxmoveout.data.rows import as_text
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
-from jaxmoveout.media.packing import local_stiffness
+from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
+
+SAMPLES = 81  # along each side of a map
+
+
+class Area(NamedTuple):
+    """Points over a survey: a grid, or a row of them if it runs along the unit vector ``line``."""
+
+    x: np.ndarray
+    y: np.ndarray
+    line: np.ndarray | None
+
+
+def survey_area(tables: Sequence[Table]) -> Area:
+    """Under the rows' midpoints; or half a km around them, if they are all at one place."""
+    points = [np.zeros((2, 0))]
+    for table in [one for one in tables if "reflector" in one]:
+        columns = [table[name] for name in kind_of(table).positions]
+        points.append(np.reshape(columns, (-1, 2, table.rows)).mean(0))
+    xy = np.hstack(points) if np.hstack(points).size else np.zeros((2, 1))
+    low, high, centre = xy.min(1), xy.max(1), xy.mean(1)
+    across, line = np.linalg.eigh((xy.T - centre).T @ (xy.T - centre))[1].T
+    if np.ptp(line @ xy) < 1e-3:
+        low, high = low - 0.5, high + 0.5
+    elif np.ptp(across @ xy) < 0.02 * np.ptp(line @ xy):
+        line = line * np.sign(line[np.abs(line).argmax()])
+        along = line @ (xy.T - centre).T
+        x, y = centre[:, None] + np.outer(line, np.linspace(along.min(), along.max(), 2 * SAMPLES))
+        return Area(x, y, line)
+    x, y = np.meshgrid(*np.linspace(low, high, SAMPLES).T, indexing="ij")
+    return Area(x, y, None)
 
 
 def survey_positions(data: Sequence[Data], pairs: slice = slice(1)) -> np.ndarray:
@@ -45,7 +76,7 @@ def _migrated(model: Model, picks: Table) -> np.ndarray:
         rows = picks.select((as_text(picks["reflector"]) == str(n)) & (picks["mode"] == "P"))
         if not np.isfinite(tau0 := np.asarray(rows["tau0"], float)).any():
             continue
-        speed, time = np.sqrt(local_stiffness(layer.medium)[2, 2]), np.nanmedian(tau0)
+        speed, time = local_vp0(layer.medium), np.nanmedian(tau0)
         depth = speed * (above + time) / 2
         speed = max(speed + number(layer, "kz") * (depth - number(layer, "datum")), speed / 2)
         line = np.radians(np.nan_to_num(rows.get("line_azimuth", 0 * tau0)))

@@ -82,11 +82,9 @@ class RayTerm:
 
     def pieces(self, size: int) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         """Some of the term's ``size`` data at a time, each with the function that linearizes it."""
-        count, datum = self.keys.shape[1], np.arange(size)
-        if self.order is not None:
-            datum = np.full(len(self.kernel.names) * count, -1)
-            datum[self.order] = np.arange(size)
-        datum, step = datum.reshape(-1, count), BLOCKS_PER_PIECE * rays_per_block()
+        count, step = self.keys.shape[1], BLOCKS_PER_PIECE * rays_per_block()
+        datum = np.full((len(self.kernel.names), count), -1)  # of each of the kernel's values
+        datum.flat[np.arange(size) if self.order is None else self.order] = np.arange(size)
         columns = np.flatnonzero(datum[:, 0] >= 0)
         for first in range(0, count, step):
             data = datum[columns, first : first + step].T
@@ -105,14 +103,16 @@ class RayTerm:
         route, model = padded(take(self.route, rays)), self.slots.filled(numbers[None])
         found = differentiate_rays(self.kernel, model, route, self.keys[:, rays], long_job)
         entries, places = found.by_slot[:, columns], self.slots.along(route)
-        if found.by_control is not None and (controls := self.slots.places.controls) is not None:
+        if (controls := self.slots.places.controls) is not None:
+            assert found.by_control is not None and found.controls is not None
             entries = np.concatenate([entries, found.by_control[:, columns]], 2)
-            places = np.hstack([places, np.take(controls, found.controls, mode="clip")])
+            places = np.hstack([places, controls[found.controls % len(controls)]])
         counts = (places > 0) & (found.status == 0)[:, None]
         entries = np.where(counts[:, None], entries, 0).reshape(-1, places.shape[1])
         places = np.maximum(places - 1, 0).repeat(len(columns), 0)
         values, status = found.values[:, columns] + shift, found.status.repeat(len(columns))
-        return values.ravel(), status, sparse_rows(entries, places, len(numbers)) @ tangents
+        jacobian = sparse_rows(entries, places, len(numbers)) @ tangents
+        return np.ravel(values), np.asarray(status), jacobian
 
     def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Each (lanes, data), from values (lanes, columns, rays) and statuses (lanes, rays)."""

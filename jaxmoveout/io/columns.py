@@ -17,14 +17,16 @@ _OF_EVENTS = (
 )
 QUANTITIES = (
     {name: POSITION for kind in KINDS for name in kind.positions}
+    | {name: DEPTH for kind in KINDS for name in kind.depths}
     | {column.name: column.quantity for kind in KINDS for column in kind.columns}
     | {name: quantity for quantity, names in _OF_EVENTS for name in names.split()}
 )
 MODE_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.labels[1:]))
-TEXT_COLUMNS = (*dict.fromkeys(kind.labels[0] for kind in KINDS), *MODE_COLUMNS, "status")
+TEXT_COLUMNS = (*dict.fromkeys(name for kind in KINDS for name in kind.labels), "status")
 _ALIASES = {
     "twt": "t0", "cmp": "cdp", "cmpx": "x", "cmpy": "y", "cdpx": "x", "cdpy": "y",
-    "fastazimuth": "azimuth", "horizon": "reflector", "τ0": "tau0", "η": "eta",
+    "fastazimuth": "azimuth", "horizon": "reflector", "owt": "time", "receiverdepth": "rz",
+    "τ0": "tau0", "η": "eta",
 }  # fmt: skip
 _SPELLINGS = {name.replace("_", ""): name for name in (*QUANTITIES, *TEXT_COLUMNS)} | _ALIASES
 _LENGTHS = {"km": 1.0, "m": 1e-3, "ft": 3.048e-4, "kft": 0.3048, "feet": 3.048e-4}

@@ -31,7 +31,7 @@ _ALL_KEYS = {name for kind in KINDS for name in kind.keys}
 def read_table(
     path: PathLike, *, keys_only: bool = False, from_north: bool = False, units: str | None = None
 ) -> Table:
-    """Read picks, times, events, check shots, wells or stacking-velocity functions.
+    """Read picks, times, events, VSP times, check shots, wells or stacking-velocity functions.
 
     Values come back in km, s and degrees, with picks as ``tau0`` and W however they were written.
 
@@ -63,6 +63,18 @@ def read_table(
     check_ellipses(table)
     check_duplicates(table, keys)
     return table
+
+
+def read_points(path: PathLike) -> Table:
+    """``x`` and ``y`` of a table, or else ``well_x`` and ``well_y``; and any ``reflector``."""
+    table = _tidy_labels(parse_table(read_text(path), str(path), _ALL_KEYS))
+    check_sizes(table)
+    x, y = ("well_x", "well_y") if "well_x" in table else ("x", "y")
+    table.require(x, y)
+    if not table.rows:
+        raise InputError(f"{table.source} has no rows")
+    check_keys(table, [name for name in (x, y, "reflector") if name in table])
+    return Table(table.select(columns=["reflector"]), x=table[x], y=table[y])
 
 
 def write_table(path: PathLike, table: Columns) -> None:
@@ -112,9 +124,13 @@ def _tidy_labels(table: Table) -> Table:
 
 
 def _with_defaults(table: Table) -> Table:
-    modes = ("down", "up") if "sx" in table else ("mode",) if "x" in table else ()
+    is_vsp = "rz" in table and "reflector" not in table
+    if is_vsp and "sx" not in table and "sy" not in table:  # a check shot, fired above the receiver
+        table.require("rx", "ry")
+        table = Table(table, sx=table["rx"], sy=table["ry"])
+    modes = ("mode",) if is_vsp else ("down", "up") if "sx" in table else ("mode",) * ("x" in table)
     missing = dict.fromkeys([name for name in modes if name not in table], "P")
-    if missing and "reflector" in table:
+    if missing and (is_vsp or "reflector" in table):
         message = (
             f"{table.source} has no column {' or '.join(missing)}, so its waves are taken as P"
         )

@@ -175,6 +175,11 @@ def local_stiffness(medium: Medium) -> AnyArray:
     return moduli(described)[0].voigt if isinstance(described, Tsvankin) else described
 
 
+def local_vp0(medium: Medium) -> float:
+    """√c33 in the medium's own axes, to which a gradient refers."""
+    return float(np.sqrt(local_stiffness(medium)[2, 2]))
+
+
 def _material(kind: MediumKind) -> Shapes:
     return {
         name: shape for name, shape in shapes(kind.cls).items() if not roles(kind.cls)[name].orients

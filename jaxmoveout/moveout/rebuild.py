@@ -12,7 +12,7 @@ from jaxmoveout.earth.interfaces import Interface, Plane, Spline, SplineSpacing,
 from jaxmoveout.earth.model import Model, written_bottom
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
-from jaxmoveout.earth.surfaces import patches_of
+from jaxmoveout.earth.surfaces import spread_over
 from jaxmoveout.earth.unbuilt import with_all_bottoms
 from jaxmoveout.media.gradient import has_gradient
 from jaxmoveout.moveout.times import components
@@ -115,7 +115,7 @@ def _fit_curve(
     start, unravel = ravel_pytree(jax.tree.map(floats, kind))
 
     def predicted(coefficients: Array) -> Array:
-        patch = patches_of(unravel(coefficients), xy)
+        patch = spread_over(unravel(coefficients), len(depth)).at(xy)
         return jnp.concatenate([patch.depth, *patch.slope])
 
     # Coefficients that no ray constrains stay near a level surface at the mean depth.

@@ -22,6 +22,7 @@ class Status(IntEnum):
     UNPHYSICAL_MODEL = 6
     TURNED = 7
     ZERO_VELOCITY = 8
+    ABOVE_SURFACE = 9
 
     @property
     def label(self) -> str:

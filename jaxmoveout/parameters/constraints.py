@@ -128,7 +128,7 @@ def _each(model: PyTree, given: Mapping, known: list[str], usable: set[str], wha
 
 
 def _smoothing(model: PyTree, given: Mapping, needed: list[str]) -> dict[str, float]:
-    smoothing = {}
+    smoothing: dict[str, float] = {}
     for pattern, std in given.items():
         interfaces = named_interfaces(model)
         found = matching(model, pattern, [f"{name}.curvature" for name in interfaces])

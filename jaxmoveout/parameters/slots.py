@@ -1,15 +1,20 @@
 """Which of a model's numbers each slot of its packed form holds."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from jaxmoveout.earth.packing import PackedModel, pack_model
 from jaxmoveout.earth.routes import Route
+from jaxmoveout.earth.surfaces import PackedInterfaces
+from jaxmoveout.media.packing import PackedMedia
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import pytree, take
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.rays.blocks import slots_along
+
+Packed = TypeVar("Packed", PackedMedia, PackedInterfaces)
 
 
 @pytree
@@ -25,19 +30,18 @@ class Slots:
         """The models of numbers (lanes, numbers), packed as one. See `for_lanes`."""
         xp, lanes = namespace(self, numbers), len(numbers)
         table = xp.concatenate([xp.zeros((1, lanes)), numbers.T])
-        media, interfaces = (
-            replace(
-                take(packed, np.arange(packed.numbers.shape[1]).repeat(lanes)),
-                numbers=table[packed.numbers].reshape(len(packed.numbers), -1),
-            )
-            for packed in (self.places.media, self.places.interfaces)
-        )
-        if self.places.controls is None:
+        media, interfaces, controls = self.places
+
+        def fill(packed: Packed) -> Packed:
+            each = take(packed, np.arange(packed.numbers.shape[1]).repeat(lanes))
+            return replace(each, numbers=table[packed.numbers].reshape(len(packed.numbers), -1))
+
+        media, interfaces = fill(media), fill(interfaces)
+        if controls is None or interfaces.nodes is None:
             return PackedModel(media, interfaces)
         lane = np.arange(interfaces.numbers.shape[1], dtype=np.int32) % lanes
-        offset = interfaces.nodes.offset + lane * len(self.places.controls)
-        interfaces = replace(interfaces, nodes=interfaces.nodes._replace(offset=offset))
-        return PackedModel(media, interfaces, table[self.places.controls].T.ravel())
+        nodes = interfaces.nodes._replace(offset=interfaces.nodes.offset + lane * len(controls))
+        return PackedModel(media, replace(interfaces, nodes=nodes), table[controls].T.ravel())
 
     def along(self, route: Route) -> AnyArray:
         """The place of the number in each slot of each ray, (rays, slots)."""

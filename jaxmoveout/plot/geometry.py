@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.earth.model import Layer, Model, named_interfaces
 from jaxmoveout.earth.surfaces import interface_depth
+from jaxmoveout.media.gradient import GRADIENT_FIELDS, has_gradient
+from jaxmoveout.media.packing import local_vp0
+from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.picks import Picks
 from jaxmoveout.moveout.times import Times
 from jaxmoveout.plot.canvas import literal, one_panel, panels
@@ -21,20 +24,30 @@ MOST_RAYS = 300
 def section(
     model: Model, *rays: Picks | Times, azimuth: float = 0.0, ax: "Axes | None" = None
 ) -> "Figure":
-    """A vertical section along ``azimuth``, with the rays of `Picks` or `Times` projected on it."""
+    """A vertical section along ``azimuth``, with the rays of `Picks` or `Times` projected on it.
+
+    If a layer has a gradient, the layers are shaded by their vp0.
+    """
     figure, ax = one_panel(ax, (7, 4.8))
     paths, (low, high) = _paths(rays), _extent(model, rays)
     line = np.array([np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))])
     centre, half = (low + high) / 2, np.abs((high - low) / 2) @ np.abs(line)
     along = np.linspace(-half, half, 200)
-    depths, along = _depths(model, *(centre + along[:, None] * line).T), along + centre @ line
-    above = depths["surface"]
+    xy, along = (centre + along[:, None] * line).T, along + centre @ line
+    depths, graded = _depths(model, *xy), any(map(has_gradient, model.layers))
+    above, bands = depths["surface"], []
     for n, layer in enumerate(model.layers, 1):
         below = np.maximum(depths.get(f"layer{n}.bottom", above), above)
-        label = literal(layer.name or f"layer {n}")
-        ax.fill_between(along, above, below, color=f"C{n + 1}", alpha=0.2, lw=0, label=f" {label}")
+        if graded:
+            z = np.linspace(above, below, 30)
+            bands.append((z, _vp0(layer, xy - _origin(model)[:, None], z)))
+        else:
+            label = " " + literal(layer.name or f"layer {n}")
+            ax.fill_between(along, above, below, color=f"C{n + 1}", alpha=0.2, lw=0, label=label)
         ax.plot(along, below, color="0.25", lw=1)
         above = below
+    if bands:
+        _shade(ax, along, bands)
     ax.plot(along, depths["surface"], color="0.25", lw=1)
     for name in model.interfaces:
         ax.plot(along, depths[name], "--", lw=1, label=f" {literal(name)}")
@@ -43,7 +56,7 @@ def section(
     floor = max([above.max(), *(group[..., 2].max(initial=0) for group in paths), 0.1])
     ax.set(xlim=along[[0, -1]], ylim=(1.05 * floor, depths["surface"].min() - 0.03 * floor))
     ax.set(xlabel=f"distance along azimuth {azimuth:g}° (km)", ylabel="depth (km)")
-    if len(model.layers) + len(model.interfaces) <= 10:
+    if 0 < len(model.layers) * (not graded) + len(model.interfaces) <= 10:
         ax.legend(loc="upper right", fontsize="small")
     return figure
 
@@ -66,6 +79,22 @@ def view3d(model: Model, *rays: Picks | Times) -> "Figure":
     ax.set_box_aspect(None, zoom=0.88)
     ax.view_init(16, -60)
     return figure
+
+
+def _vp0(layer: Layer, xy: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """NaN where it would not be positive."""
+    vp0, (kx, ky, kz, datum) = local_vp0(layer.medium), (number(layer, n) for n in GRADIENT_FIELDS)
+    speed = np.asarray(vp0 + kx * xy[0] + ky * xy[1] + kz * (z - datum))
+    return np.where(speed > 0, speed, np.nan)
+
+
+def _shade(ax: "Axes", along: np.ndarray, bands: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    speeds = np.array([vp0 for _, vp0 in bands])
+    limits: dict = dict(vmin=np.nanmin(speeds), vmax=np.nanmax(speeds) * 1.001)
+    for z, vp0 in bands:
+        x = np.broadcast_to(along, z.shape)
+        mesh = ax.pcolormesh(x, z, vp0, shading="gouraud", cmap="YlOrBr", rasterized=True, **limits)
+    ax.figure.colorbar(mesh, ax=ax, label="vp0 (km/s)")
 
 
 def _ray_colour(index: int) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.svd import RANK_TOLERANCE
+from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.plot.canvas import literal, panels, unit_of
 
 if TYPE_CHECKING:
@@ -17,15 +18,18 @@ if TYPE_CHECKING:
 
 
 def singular_values(found: Feasibility) -> "Figure":
-    """The spectrum, beside each singular vector's parts."""
-    count = len(found.names)
+    """The spectrum, beside each singular vector's parts. A large spline's are added up."""
+    groups, vectors = row_groups(found.names), np.asarray(found.vectors)
+    parts = [vectors[:, places] for places in groups.values()]
+    rows = [part[:, 0] if part.shape[1] == 1 else np.linalg.norm(part, axis=1) for part in parts]
+    count = len(rows)
     figure, (left, right) = panels(1, 2, (11, max(4, 1.2 + 0.17 * count)), width_ratios=(2, 3))
     spectrum(found, left)
     image = right.imshow(
-        np.asarray(found.vectors).T, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto",
-        extent=(0.5, count + 0.5, count - 0.5, -0.5),
+        rows, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto",
+        extent=(0.5, len(vectors) + 0.5, count - 0.5, -0.5), interpolation="nearest",
     )  # fmt: skip
-    right.set_yticks(range(count), map(literal, found.names), fontsize="small")
+    right.set_yticks(range(count), map(literal, groups), fontsize="small")
     right.set(xlabel="singular vector (number)", ylabel="parameter")
     right.locator_params(axis="x", integer=True)
     figure.colorbar(image, ax=right, label="part of the vector (no unit)")
@@ -46,7 +50,14 @@ def spectrum(found: Feasibility, ax: "Axes") -> None:
 
 
 def spreads(ensemble: "xarray.Dataset") -> "Figure":
-    """Each parameter's bias and spread beside its linearized error, in a panel for each unit."""
+    """Each parameter's bias and spread beside its linearized error, in a panel for each unit.
+
+    Of a large spline it shows three nodes: the best known, the median and the worst.
+    """
+    std, shown = ensemble["linear_std"].values, list[int]()
+    for places in map(np.array, row_groups(ensemble["parameter"].values.tolist()).values()):
+        shown += dict.fromkeys(places[np.argsort(std[places])[[0, len(places) // 2, -1]]].tolist())
+    ensemble = ensemble.isel(parameter=shown)
     names = [str(name) for name in ensemble["parameter"].values]
     units = np.array([unit_of(name) for name in names])
     kinds, counts = np.unique(units, return_counts=True)

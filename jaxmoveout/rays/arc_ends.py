@@ -58,7 +58,7 @@ def _mismatch(ends: Vector, course: Course) -> Vector:
     """The point and the time are unknowns too, so that a derivative takes one quadrature."""
     t, point, time = _parts(ends)
     reached, taken = course.arc.follow(t)
-    gap = point[2] - course.surface.at(point[:2]).depth
+    gap = point[2] - course.surface.depth_at(point[:2])
     if course.duration is not None:
         gap = jnp.where(jnp.isnan(course.duration), gap, time - jnp.nan_to_num(course.duration))
     return _whole(gap, point - reached, time - taken)

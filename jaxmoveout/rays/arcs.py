@@ -100,7 +100,7 @@ class Arc(NamedTuple):
         normal, k = matvec(self.axes, self.normal), matvec(self.axes, self.gradient.k)
         assert sheet is not None
 
-        def weighted(place: Array, weight: Array) -> tuple[Vector, Scalar]:
+        def weighted(place: Scalar, weight: Scalar) -> tuple[Vector, Scalar]:
             e, square, a = _mirrored(normal, k, place * t)
             phase, group, _ = plane_wave(sheet, e)
             slowness = reciprocal(phase)

@@ -214,7 +214,7 @@ def _reverse_mode(
     by_slot = slots_along(with_numbers(media, interfaces, None))
     if nodes is None:
         return Derivatives(values, found.status, by_slot, None, None)
-    along_branch = jax.vmap(lambda nodes, xy: window(nodes, xy)[0])
+    along_branch = jax.vmap(lambda nodes, xy: window(nodes, xy).places)
     places = jax.vmap(along_branch, (None, 0), 1)(nodes, found.crossings)
     by_control = by_probe.reshape(len(values), -1, rays)
     return Derivatives(values, found.status, by_slot, by_control, places.reshape(-1, rays))

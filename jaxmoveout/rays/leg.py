@@ -110,7 +110,7 @@ def _position(time: Scalar, line: Line) -> Vector:
 
 def _height_below(time: Scalar, line: Line) -> Scalar:
     end = _position(time, line)
-    return end[2] - line[0].at(end[:2]).depth
+    return end[2] - line[0].depth_at(end[:2])
 
 
 def _intersect(line: Line) -> tuple[Scalar, Array]:

@@ -83,15 +83,18 @@ def shoot_from(
 
 
 def drawn_points(legs: Legs, mode: Array, ray: Ray) -> Array:
-    """A ray's points, with each leg through a gradient cut into `ARC_PIECES`."""
+    """A ray's points, with each leg through a gradient cut into `ARC_PIECES`.
+
+    The legs must be prepared.
+    """
     if ray.arcs is None:
         return ray.points
 
-    def inner(media: Media, mode: Array, start: Vector, slowness: Vector, t: Array) -> Array:
+    def inner(media: Media, mode: Array, start: Vector, slowness: Vector, t: Array) -> Vector:
         arc, fractions = arc_from(media, mode, start, slowness), np.arange(ARC_PIECES - 1, 0, -1)
         return jax.vmap(lambda n: arc.follow(t * n / ARC_PIECES, nodes=3)[0])(fractions)
 
-    starts, media = ray.points[1:], legs.prepared().media
+    starts, media = ray.points[1:], legs.media.prepare()
     between = jax.vmap(inner)(media, mode, starts, ray.waves.slowness, ray.arcs)
     pieces = jnp.concatenate([between, starts[:, None]], axis=1)
     return jnp.concatenate([ray.points[:1], pieces.reshape(-1, *starts.shape[1:])])

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.media.gradient import Gradient
 from jaxmoveout.media.modes import P
 from jaxmoveout.numerics.implicit import invert_jacobian, value_and_jacobian
 from jaxmoveout.numerics.pytree import choose, joined
@@ -47,7 +46,7 @@ def connect(legs: Legs, modes: Modes, ends: Vector) -> tuple[Vector, Array]:
     """
     target = _midpoint_and_half_offset(ends[:2], ends[2:])
     depth = depth_below(legs, target[:2])
-    speeds = _speeds_under(legs, target[:2], share=1.0)[-1]
+    speeds = legs.speeds_at(target[:2], legs.depths_at(target[:2])[1:])[-1]
     reach = 1 / jnp.where((modes[0][-1] == P) | (modes[1][-1] == P), speeds[0], speeds[1])
     start = jnp.concatenate([target[:2], jnp.zeros_like(target[:2])])
     spread = jnp.stack([depth, depth, reach, reach])
@@ -85,8 +84,9 @@ def _through_flat_layers(legs: Legs, modes: Modes, target: Vector, start: Vector
     """
     legs, target = jax.lax.stop_gradient((legs, target))
     media, midpoint, half = legs.media.prepare(), target[:2], target[2:]
-    thickness = jnp.maximum(jnp.diff(_depths_under(legs, midpoint), axis=0), 0)[None]
-    speeds = _speeds_under(legs, midpoint, share=0.5)
+    depths = legs.depths_at(midpoint)
+    thickness = jnp.maximum(jnp.diff(depths, axis=0), 0)[None]
+    speeds = legs.speeds_at(midpoint, (depths[:-1] + depths[1:]) / 2)
     speed = jnp.where(modes == P, speeds[None, :, 0], speeds[None, :, 1])
     fastest, offset = speed.max((0, 1)), 2 * jnp.sqrt(dot(half, half))
     ratio = speed * reciprocal(fastest)[None, None]
@@ -105,24 +105,6 @@ def _through_flat_layers(legs: Legs, modes: Modes, target: Vector, start: Vector
     slowness = q * jax.lax.rsqrt(1 + q**2) * reciprocal(fastest)
     guess = jnp.concatenate([midpoint + heading * (down - up)[None] / 2, heading * slowness[None]])
     return choose((modes == P).all((0, 1)) | media.isotropic, guess, start)
-
-
-def _depths_under(legs: Legs, xy: Vector) -> Array:
-    return jax.vmap(lambda surface: surface.reading(legs.controls).at(xy).depth)(legs.surfaces)
-
-
-def _speeds_under(legs: Legs, xy: Vector, share: float) -> Array:
-    """Each leg's P and S velocity (legs, 2, rays), a share of the way down through it."""
-    media = legs.media.prepare()
-    if media.gradient is None:
-        return jnp.asarray(media.speeds)
-    depths = _depths_under(legs, xy)
-
-    def factor(gradient: Gradient, depth: Array) -> Array:
-        return jnp.maximum(gradient.factor(jnp.concatenate([xy, depth[None]])), 1e-2)
-
-    levels = depths[:-1] + share * jnp.diff(depths, axis=0)
-    return media.speeds * jax.vmap(factor)(media.gradient, levels)[:, None]
 
 
 def _midpoint_and_half_offset(source: Vector, receiver: Vector) -> Vector:

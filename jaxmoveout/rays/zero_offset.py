@@ -22,7 +22,7 @@ def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> Ray:
 
 def depth_below(legs: Legs, xy: Vector) -> Array:
     """The reflector's depth under the surface, as a length to scale searches by."""
-    depth = legs.surface(-1).at(xy).depth - legs.surface(0).at(xy).depth
+    depth = legs.surface(-1).depth_at(xy) - legs.surface(0).depth_at(xy)
     return jnp.maximum(jnp.abs(depth), 1e-3)
 
 

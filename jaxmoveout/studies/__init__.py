@@ -1,6 +1,6 @@
-"""The papers' experiments, one module for each paper, on the public API alone."""
+"""The papers' experiments, one module for each, and one on gradients. They use the public API."""
 
-from jaxmoveout.studies import converted_waves, layer_stripping, thrust_sheet, tor, vti
+from jaxmoveout.studies import converted_waves, gradients, layer_stripping, thrust_sheet, tor, vti
 
 STUDIES = {
     "tor-single": tor.single_layer,
@@ -11,4 +11,5 @@ STUDIES = {
     "converted-cmp": converted_waves.cmp_and_ccp,
     "converted-rtm": converted_waves.rtm,
     "layer-stripping": layer_stripping.all_models,
+    "gradient": gradients.false_anisotropy,
 }

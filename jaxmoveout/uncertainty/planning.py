@@ -25,8 +25,8 @@ STEPS_FROM_TRUTH, STEPS_FROM_START = 3, 60  # about, in a fit
 
 class _AtTruth(NamedTuple):
     clean: np.ndarray  # the data that the true model predicts
-    std: np.ndarray
-    correlated: np.ndarray  # (free, patterns): how far each correlated error moves the fit
+    std: AnyArray
+    correlated: AnyArray  # (free, patterns): how far each correlated error moves the fit
     first_step: np.ndarray | None
     signature: np.ndarray  # it changes with whatever the predictions depend on
 

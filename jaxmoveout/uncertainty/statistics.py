@@ -8,6 +8,7 @@ import numpy as np
 from jaxmoveout._version import __version__
 from jaxmoveout.base.display import Sheet
 from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.parameters.summary import summary_rows
 from jaxmoveout.solver.iteration import Fits
 from jaxmoveout.solver.stopping import Outcome
 from jaxmoveout.uncertainty.realizations import Job
@@ -68,10 +69,9 @@ def failures(dataset: "xarray.Dataset") -> dict[str, int]:
 def summarize(dataset: "xarray.Dataset") -> Sheet:
     """An ensemble's table of true values and spreads, for printing."""
     names = ("true", "mean", "std", "linear_std")
-    columns = [["unresolved" if np.isinf(v) else v for v in dataset[name].values] for name in names]
     converged, total = int(dataset["converged"].values.sum()), dataset.sizes["realization"]
     notes = [
         f"{n} failed ({why}), and are not in these figures." for why, n in failures(dataset).items()
     ]
-    rows = list(zip(dataset["parameter"].values.tolist(), *columns, strict=True))
+    rows = summary_rows(dataset["parameter"].values.tolist(), *(dataset[n].values for n in names))
     return Sheet(["parameter", *names], rows, f"Ensemble: {converged} of {total} converged", notes)

@@ -39,7 +39,19 @@ EVERYTHING = jm.Model(
     paths=[jm.Path("fault", ["a", "b"], ["layer1.bottom", "fault"])],
     origin=np.array([0.05, -0.02]),
 )
+GRADIENT = dict(kx=0.1, ky=-0.05, kz=0.5, datum=0.2)
+GRADED = jm.Model(
+    [jm.Layer(jm.Isotropic(2.0, 1.0), jm.Plane(0.5, 6.0, 20.0), **GRADIENT)],
+    blocks={"a": jm.Block(jm.Isotropic(2.4, 1.2), **GRADIENT)},
+    interfaces=EVERYTHING.interfaces,
+    paths=[jm.Path("fault", ["layer1", "a"], ["layer1.bottom", "fault"])],
+)
 AT = jm.Table(x=[[[-0.3]], [[0.4]]], y=0.1, reflector=[["4"], ["fault"]], mode=["P", "S1", "S2"])
+# Rotations, the origin, the stiffnesses' lower triangles and the datums are never free.
+CASES = {
+    "homogeneous": (EVERYTHING, AT, 2 * 9 + 2 + 2 * 15),
+    "graded": (GRADED, AT.select(AT["reflector"] == "fault"), 2),
+}
 
 
 def written(part):
@@ -53,7 +65,7 @@ def written(part):
 
 
 @pytest.mark.quick
-def test_the_model_here_has_every_numeric_field_and_each_has_a_role():
+def test_the_models_here_have_every_numeric_field_and_each_has_a_role():
     parts = jm.Model, jm.Layer, jm.Block, *INTERFACES, *(kind.cls for kind in MEDIA)
     containers = {"layers", "surface", "blocks", "interfaces", "medium", "bottom"}
     numeric = {
@@ -62,26 +74,30 @@ def test_the_model_here_has_every_numeric_field_and_each_has_a_role():
         for field in dataclasses.fields(cls)
         if not field.metadata.get("static") and field.name not in containers
     }
-    assert numeric == written(EVERYTHING) == {(cls, name) for cls in parts for name in roles(cls)}
+    assert numeric == written((EVERYTHING, GRADED))
+    assert numeric == {(cls, name) for cls in parts for name in roles(cls)}
 
 
-def test_every_free_number_has_its_column_in_a_problems_jacobian():
-    free = jm.Constraints(free=["*"])
-    problem = jm.Problem(EVERYTHING, jm.predict(EVERYTHING, AT), constraints=free)
-    never_free = 2 * 9 + 2 + 2 * 15  # rotations, the origin and the stiffnesses' lower triangles
-    assert len(problem.names) == len(ravel_pytree(EVERYTHING)[0]) - never_free
+@pytest.mark.parametrize("case", CASES)
+def test_every_free_number_has_its_column_in_a_problems_jacobian(case):
+    earth, at, never_free = CASES[case]
+    problem = jm.Problem(earth, jm.predict(earth, at), constraints=jm.Constraints(free=["*"]))
+    assert len(problem.names) == len(ravel_pytree(earth)[0]) - never_free
     found = np.asarray(problem.jacobian(problem.start))
     assert [n for n, column in zip(problem.names, found.T, strict=True) if not column.any()] == []
     expected = central_differences(lambda x: np.asarray(problem.residuals(x)), problem.start, 1e-5)
     assert_allclose(found, expected, atol=1e-5, rtol=1e-5, equal_nan=False)
 
 
-def test_every_field_has_a_gradient_under_a_users_transformation():
+@pytest.mark.parametrize("case", CASES)
+def test_every_field_has_a_gradient_under_a_users_transformation(case):
+    earth, at, _ = CASES[case]
+
     def total(earth):
-        return jm.zero_offset(earth, AT["x"], AT["y"], AT["reflector"], AT["mode"]).tau0.sum()
+        return jm.zero_offset(earth, at["x"], at["y"], at["reflector"], at["mode"]).tau0.sum()
 
     unoptimized = {"xla_backend_optimization_level": 0}
-    gradient = jax.jit(jax.grad(total), compiler_options=unoptimized)(EVERYTHING)
+    gradient = jax.jit(jax.grad(total), compiler_options=unoptimized)(earth)
     for path, leaf in jax.tree.leaves_with_path(gradient):
         assert np.isfinite(leaf).all() and np.abs(leaf).max() > 1e-9, jax.tree_util.keystr(path)
 

@@ -53,7 +53,8 @@ class BottomPicks(NamedTuple):
         for lane in range(lanes):
             foot, bottom = take(feet, rays % count * lanes + lane), model.layers[layer].bottom
             if isinstance(bottom, Spline):
-                built = spline_through(bottom, take(foot, rays[:count]), picks.factor[1:].any(0))
+                has_slope = np.abs(picks.factor[1:]).sum(0) > 0
+                built: Interface = spline_through(bottom, take(foot, rays[:count]), has_slope)
             else:
                 built = fit_interface(bottom, foot, 1.0 * (rays < count))
             fitted = _numbers(bottom, built)

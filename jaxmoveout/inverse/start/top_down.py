@@ -135,7 +135,7 @@ def top_down(setup: Setup, fitter: Fitter) -> TopDown:
         if isinstance(one.source, Rows):
             route = one.source.route
             crossed = np.maximum(route.medium.max(0) + 1, route.interface.max(0))
-            layer = np.where(crossed > layers, np.inf, crossed)
+            layer = np.where((crossed <= layers) & one.source.kind.by_layer, crossed, np.inf)
             split |= bool(np.isin(route.modes, (S1, S2)).any())
         deepest.append(np.tile(layer, len(one.columns)))
     return TopDown(

@@ -1,0 +1,107 @@
+"""Maps of a fit: each reflector's depth, its error and its residuals."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.data.registry import kind_of
+from jaxmoveout.data.rows import as_text
+from jaxmoveout.earth.model import Model
+from jaxmoveout.inverse.result import Result
+from jaxmoveout.inverse.survey import Area, survey_area
+from jaxmoveout.plot.canvas import panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+WORST = 4.0  # standard deviations, at the ends of the residuals' colours
+
+
+class _Residuals(NamedTuple):
+    xy: np.ndarray  # (2, rows)
+    time: np.ndarray
+    rest: np.ndarray  # the rms of the other columns
+    lost: np.ndarray
+
+
+def maps(result: Result) -> "Figure":
+    """For each layer's bottom: depth, its standard deviation, and the residuals of its reflections.
+
+    A survey along one line gets profiles instead.
+    """
+    if not isinstance(result.model, Model) or not result.model.layers:
+        raise InputError("maps need a Model with layers")
+    area, count = survey_area(result.residuals), len(result.model.layers)
+    residuals = [_residuals(result, n) for n in range(1, count + 1)]
+    columns = 3 + any(np.isfinite(one.rest).any() for one in residuals)
+    figure, axes = panels(count, columns, (3.8 * columns, 3.1 * count), squeeze=False)
+    for n, (row, misfit) in enumerate(zip(axes, residuals, strict=True), 1):
+        depth, std = result.depth(n, area.x, area.y)
+        (_profiles if area.line is not None else _maps)(row, area, depth, 1000 * std, misfit)
+        titles = "depth (km)", "its std (m)", "time residual (σ)", "other residuals, rms (σ)"
+        for ax, title in zip(row, titles, strict=False):
+            ax.set_title(f"reflector {n}: {title}", fontsize="medium")
+        if np.isinf(std).any():
+            where = "" if np.isinf(std).all() else " where blank"
+            row[1].text(0.5, 0.5, f"unresolved{where}", ha="center", transform=row[1].transAxes)
+    return figure
+
+
+def _maps(
+    axes: list["Axes"], area: Area, depth: np.ndarray, std: np.ndarray, misfit: _Residuals
+) -> None:
+    known, (x, y) = np.isfinite(std), misfit.xy
+    # The edges' errors would take up all the colours.
+    highest = np.quantile(std[known], 0.98) if known.any() else 0
+    size = float(np.clip(2.5e4 / max(misfit.xy.shape[1], 1), 1, 60))
+    dots: dict = dict(s=size, marker="s", lw=0, rasterized=True)
+    drawn = [
+        axes[0].pcolormesh(area.x, area.y, depth, cmap="viridis_r", rasterized=True),
+        axes[1].pcolormesh(
+            area.x, area.y, np.where(known, std, np.nan), cmap="magma_r", vmin=0, vmax=highest or 1
+        ),
+        axes[2].scatter(x, y, c=misfit.time, cmap="coolwarm", vmin=-WORST, vmax=WORST, **dots),
+        *(ax.scatter(x, y, c=misfit.rest, vmin=0, vmax=WORST, **dots) for ax in axes[3:]),
+    ]
+    if misfit.lost.any():
+        axes[2].plot(*misfit.xy[:, misfit.lost], "xk", ms=3, label="no ray")
+        axes[2].legend(fontsize="small")
+    for ax, colours in zip(axes, drawn, strict=True):
+        ax.figure.colorbar(colours, ax=ax)
+        ax.set(xlabel="x (km)", ylabel="y (km)", xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())
+        ax.ticklabel_format(useOffset=False)
+        ax.locator_params(nbins=5)
+
+
+def _profiles(
+    axes: list["Axes"], area: Area, depth: np.ndarray, std: np.ndarray, misfit: _Residuals
+) -> None:
+    assert area.line is not None
+    along, at_rows = area.line @ np.array([area.x, area.y]), area.line @ misfit.xy
+    axes[0].plot(along, depth)
+    axes[0].invert_yaxis()
+    axes[1].plot(along, np.where(np.isfinite(std), std, np.nan))
+    axes[1].set_ylim(bottom=0)
+    for ax, values in zip(axes[2:], (misfit.time, misfit.rest), strict=False):
+        ax.plot(at_rows, values, ".", ms=3)
+    azimuth = np.degrees(np.arctan2(area.line[1], area.line[0]))
+    for ax in axes:
+        ax.set(xlabel=f"distance along azimuth {azimuth + 0:.0f}° (km)", xlim=axes[0].get_xlim())
+        ax.grid(alpha=0.3)
+
+
+def _residuals(result: Result, reflector: int) -> _Residuals:
+    found = [np.zeros((5, 0))]
+    for table in [one for one in result.residuals if "reflector" in one]:
+        kind, rows = kind_of(table), table.select(as_text(table["reflector"]) == str(reflector))
+        if not (kind.columns[0].one_way and rows.rows):
+            continue
+        xy = np.reshape([rows[name] for name in kind.positions], (-1, 2, rows.rows)).mean(0)
+        time, *others = (rows.get(name, np.full(rows.rows, np.nan)) for name in kind.names())
+        measured = np.isfinite(others).sum(0)
+        rest = np.sqrt(np.nansum(np.square(others), 0) / np.where(measured, measured, np.nan))
+        found.append(np.vstack([xy, time, rest, rows["status"] != "ok"]))
+    x, y, time, rest, lost = np.hstack(found)
+    return _Residuals(np.array([x, y]), time, rest, lost > 0)

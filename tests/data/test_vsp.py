@@ -1,0 +1,56 @@
+"""One-way times to receivers at depth."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxmoveout as jm
+
+TOP, BASE = jm.Isotropic(2.0, 1.0), jm.Isotropic(3.0, 1.5)
+LAYERS = jm.Model([jm.Layer(TOP, jm.Plane(1.0)), jm.Layer(BASE, jm.Plane(2.0))])
+
+
+def vsp(earth, sx, rz, mode="P", sy=0.0):
+    return jm.predict(earth, dict(sx=sx, sy=sy, rx=0.0, ry=0.0, rz=rz, mode=mode))
+
+
+def test_vertical_times_add_up_whichever_layer_holds_the_receiver():
+    found = vsp(LAYERS, 0.0, [0.4, 1.0, 1.6, 2.0], [["P"], ["SV"]])
+    expected = np.array([0.2, 0.5, 0.7, 0.5 + 1 / 3])
+    assert_allclose(found["time"], np.r_[expected, 2 * expected], atol=1e-12)
+
+
+@given(st.floats(0.0, 0.33), st.floats(1.01, 2.0))
+def test_an_offset_source_obeys_snells_law(p, depth):
+    speed, thickness = np.array([2.0, 3.0]), np.array([1.0, depth - 1])
+    cosine = np.sqrt(1 - (p * speed) ** 2)
+    found = vsp(LAYERS, (thickness * p * speed / cosine).sum(), depth)
+    assert_allclose(found["time"], (thickness / speed / cosine).sum(), atol=1e-10)
+
+
+@given(st.floats(-0.2, 0.2), st.floats(0.05, 1.0), st.floats(-1.0, 1.0))
+def test_a_gradient_in_any_direction_gives_the_time_along_a_circle(kx, kz, sx):
+    earth = jm.Model([jm.Layer(TOP, jm.Plane(2.0), kx=kx, ky=0.05, kz=kz)])
+    k, source, receiver = np.array([kx, 0.05, kz]), np.array([sx, 0.3, 0]), np.array([0, 0, 1.4])
+    size, speeds = np.linalg.norm(k), (2 + k @ source) * (2 + k @ receiver)
+    expected = 2 / size * np.arcsinh(size * np.linalg.norm(receiver - source) / 2 / speeds**0.5)
+    assert_allclose(vsp(earth, sx, 1.4, sy=0.3)["time"], expected, atol=1e-10, rtol=0)
+
+
+def test_receivers_outside_the_model_are_not_passed_in_silence():
+    assert vsp(LAYERS, 0.5, [-0.1, 0.5])["status"].tolist() == ["above-surface", "ok"]
+    with pytest.warns(jm.InputWarning, match=r"1 receiver\(s\) lie under the last bottom.*row 2"):
+        assert_allclose(vsp(LAYERS, 0.0, [1.0, 2.6])["time"], [0.5, 0.5 + 1.6 / 3])
+
+
+@pytest.mark.quick
+def test_check_shots_read_as_they_are_written_down(tmp_path):
+    (path := tmp_path / "well.csv").write_text("rx,ry,rz (m),OWT (ms)\n1,2,400,200\n1,2,1600,700\n")
+    with pytest.warns(jm.InputWarning, match="taken as P"):
+        table = jm.read_table(path)
+    assert table.row(1) == pytest.approx(dict(sx=1, sy=2, rx=1, ry=2, rz=1.6, time=0.7, mode="P"))
+    path.write_text("rx,ry,rz,mode,time\n1,2,400,P,0.2\n")
+    with pytest.raises(jm.InputError, match=r"line 2: rz = 400 is too large.*'rz \(m\)'"):
+        jm.read_table(path)

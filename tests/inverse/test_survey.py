@@ -1,0 +1,148 @@
+"""Large splines: sparse normal equations, smoothing, and depths with errors."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from common import central_differences, command
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.interpolate import NdBSpline
+
+import jaxmoveout as jm
+from jaxmoveout.inverse import setup
+from jaxmoveout.inverse.problem import setup_of
+
+SIGMA = dict(tau0=0.002, p1=0.002, p2=0.002, w11=0.004, w12=0.003, w22=0.004)
+HELD = jm.Constraints(fixed=["*.vs0"], prior={"*.curvature": 0.3})
+RANGE = (-1.25, 1.25)
+
+
+def earth(relief=1.0, factor=1.0):
+    x, y = np.meshgrid(*[np.linspace(*RANGE, 11)] * 2, indexing="ij")
+    shapes = [0.06 * np.sin(1.3 * x + n) * np.cos(1.1 * y - n) for n in (0, 2)]
+    return jm.Model(
+        [
+            jm.Layer(jm.Isotropic(factor * v, v / 2), jm.Spline(z + relief * shape, RANGE, RANGE))
+            for v, z, shape in zip((2.0, 2.8), (0.7, 1.4), shapes, strict=True)
+        ]
+    )
+
+
+@pytest.fixture(scope="module")
+def exact():
+    x, y = np.meshgrid(*[np.linspace(*RANGE, 18)] * 2)
+    return jm.predict(earth(), dict(x=x, y=y, reflector=[[[1]], [[2]]], mode="P"))
+
+
+def noisy(picks, seed):
+    rng = np.random.default_rng(seed)
+    values = {n: picks[n] + std * rng.standard_normal(picks.rows) for n, std in SIGMA.items()}
+    return jm.Table(picks, **values, **{f"sigma_{name}": std for name, std in SIGMA.items()})
+
+
+@pytest.mark.quick
+@given(st.integers(4, 9), st.integers(4, 9), st.integers(0, 99))
+def test_a_spline_is_scipys_with_its_edges_mirrored_through_the_last_node(rows, columns, seed):
+    rng = np.random.default_rng(seed)
+    controls = rng.uniform(1, 2, (rows, columns))
+    knots = np.arange(-3.0, rows + 3), np.arange(-3.0, columns + 3)
+    expected = NdBSpline(knots, np.pad(controls, 1, "reflect", reflect_type="odd"), 3)
+    xy = np.r_[rng.uniform(0, 1, (30, 2)), [[0, 0], [1, 1]]] * [rows - 1, columns - 1]
+    spline = jm.Spline(controls, (0, rows - 1), (5, 5 + (columns - 1) / 2))
+    assert_allclose(jm.interface_depth(spline, xy[:, 0], 5 + xy[:, 1] / 2), expected(xy))
+
+
+def test_the_curvature_prior_holds_the_second_derivatives_at_the_nodes():
+    x, y = np.meshgrid(np.linspace(0, 2, 5), np.linspace(0, 1.5, 7), indexing="ij")
+    bottom = jm.Spline(1 + 0.1 * x**2 + 0.03 * x * y - 0.2 * y**2, (0, 2), (0, 1.5))
+    model = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), bottom)])
+    problem = jm.Problem(model, dict(well_x=0, well_y=0, reflector=1, depth=1), constraints=HELD)
+    expected = np.repeat([0.2, 0.03, -0.4], [3 * 7, 5 * 7, 5 * 5]) / 0.3
+    assert_allclose(problem.residuals(problem.start)[1:], expected, atol=1e-10)
+
+
+def test_both_branches_of_a_ray_give_derivatives_to_their_own_controls():
+    ends = dict(sx=[-1.0, 0.0, -2.0], sy=[0.2, 0.0, 1.0], rx=[0.9, 0.5, -1.0], ry=0.0)
+    times = jm.Table(ends, reflector=[[1], [2]], down="P", up="SV")
+    problem = jm.Problem(earth(), times)
+    directions = np.random.default_rng(0).standard_normal((len(problem.start), 3))
+    expected = central_differences(
+        lambda step: np.asarray(problem.residuals(problem.start + directions @ step)), np.zeros(3)
+    )
+    found = np.asarray(problem.jacobian(problem.start))
+    assert_allclose(found @ directions, expected, atol=1e-5)
+    assert np.count_nonzero(found, axis=1).max() <= 4 + 3 * 16
+
+
+def test_sparse_and_dense_give_one_fit_with_one_set_of_errors(exact):
+    """With a dipping plane, a tie, a prior, a robust loss, gaps in the data and a null direction."""
+    start = earth(0.0)
+    start = jm.Model([*start.layers, jm.Layer(jm.Isotropic(3.0, 1.5), jm.Plane(2.0, 3.0, 40.0))])
+    picks = noisy(exact, 0)
+    picks["w12"][::3] = np.nan
+    wells = dict(well_x=[0, 1, 0, 1], well_y=[0, 0, 1, 1], reflector=3, depth=[2, 2.1, 2.1, 2.21])
+    held = jm.Constraints(
+        fixed=["*.vs0"],
+        prior={"*.curvature": 0.3, "layer1.vp0": (2.01, 0.01)},
+        ties={"layer2.vp0": "1.4 * layer1.vp0"},
+    )
+
+    def fit():
+        return jm.invert(jm.Problem(start, picks, wells, constraints=held, loss="huber"))
+
+    sparse = fit()
+    with mock.patch.object(setup, "MOST_DENSE_ENTRIES", np.inf):
+        dense = fit()
+    assert setup_of(sparse.problem).system.large and not setup_of(dense.problem).system.large
+    assert sparse.unresolved == dense.unresolved == ["layer3.vp0"]
+    assert (sparse.freedom, sparse.chi2) == pytest.approx((dense.freedom, dense.chi2))
+    for name in "values", "std", "singular_values", "resolution", "frechet":
+        expected = getattr(dense.feasibility, name)
+        assert_allclose(getattr(sparse.feasibility, name), expected, atol=1e-7, rtol=1e-6)
+    for reflector in 2, 3:
+        expected = dense.derived(
+            lambda m, n=reflector: jm.interface_depth(m.layers[n - 1].bottom, 0.3, -0.4)
+        )
+        assert_allclose(sparse.depth(reflector, 0.3, -0.4), expected, rtol=1e-6)
+
+
+def test_depth_errors_cover_the_truth_68_percent_of_the_time(exact):
+    truth, (x, y) = earth(), np.random.default_rng(1).uniform(-1.2, 1.2, (2, 40))
+    expected = [jm.interface_depth(layer.bottom, x, y) for layer in truth.layers]
+    scores = []
+    for seed in range(60):
+        result = jm.invert(jm.Problem(earth(0.0, 1.1), noisy(exact, seed), constraints=HELD))
+        depth, std = result.depth([[1], [2]], x, y)
+        assert result.converged and result.cautions == [] and std.max() < 0.005
+        scores.append((depth - expected) / std)
+    # The velocities' error is common to all depths, so the seeds count for more than the points.
+    assert np.mean(np.abs(scores) < 1) == pytest.approx(0.68, abs=0.06)
+
+
+def test_a_large_ensemble_confirms_its_linearized_errors(exact):
+    problem = jm.Problem(earth(), noisy(exact, 0), constraints=HELD)
+    found = jm.ensemble(problem, 30, progress=False)
+    assert found["converged"].all() and len(str(jm.summarize(found)).splitlines()) < 10
+    assert_allclose(found["linear_std"], jm.feasibility(problem).std)
+    assert np.median(found["std"] / found["linear_std"]) == pytest.approx(1, abs=0.15)
+
+
+def test_the_command_builds_splines_from_their_spacing_in_map_coordinates(exact, tmp_path):
+    layer = '[[layer]]\nvp0 = {}\nvs0 = 1.0\nfree = ["vp0"]\nbottom = {{ spacing = 0.25 }}\n'
+    start, picks, points = (tmp_path / name for name in ("s.toml", "p.csv", "at.csv"))
+    start.write_text(layer.format(2.3) + layer.format(2.5))
+    table = noisy(exact, 0)
+    jm.write_table(picks, jm.Table(table, x=table["x"] + 500, y=table["y"] + 6000))
+    points.write_text("x,y\n500.3,5999.6\n501,6001\n")
+    fitted, depths, maps = (tmp_path / name for name in ("f.toml", "d.csv", "m.png"))
+    outputs = "-o", fitted, "--depths", depths, "--at", points, "--maps", maps
+    run = command("invert", start, picks, *outputs)
+    assert run.code == 0 and len(run.out.splitlines()) < 12 and maps.stat().st_size > 50_000
+    assert "nodes)" in run.out and "A curvature of 0 ± 0.5 per km is assumed" in run.out
+    assert jm.read_constraints(fitted).prior["layer2.bottom.curvature"] == 0.5
+    wells = jm.read_table(depths)
+    expected = [jm.interface_depth(one.bottom, [0.3, 1], [-0.4, 1]) for one in earth().layers]
+    assert (np.abs(wells["depth"] - np.ravel(expected)) < 4 * wells["sigma_depth"]).all()
+    assert_allclose(jm.predict(jm.read_model(fitted), wells)["depth"], wells["depth"])
