@@ -70,6 +70,10 @@ class RoughPicks(NamedTuple):
     terms: tuple[Mapping[str, float | np.ndarray], ...]
 
 
+def _no_doubts(model: Model, table: Table) -> list[str]:
+    return []
+
+
 @dataclass(frozen=True)
 class Kind:
     """A kind of table.
@@ -103,7 +107,7 @@ class Kind:
     correlated: Callable[[Table, Mapping[str, tuple[float, ...]]], np.ndarray] | None = None
     depths: tuple[str, ...] = ()
     by_layer: bool = True
-    doubts: Callable[[Model, Table], list[str]] = lambda model, table: []
+    doubts: Callable[[Model, Table], list[str]] = _no_doubts
 
     @property
     def required_keys(self) -> tuple[str, ...]:

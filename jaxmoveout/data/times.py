@@ -19,7 +19,7 @@ from jaxmoveout.data.kind import (
 )
 from jaxmoveout.data.quantities import DEPTH, POSITION, SLOWNESS, TIME, VELOCITY
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.moveout.times import trace_times
+from jaxmoveout.moveout.times import time_alone, trace_times
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.traveltimes.time_errors import linear_error, sine_error
@@ -33,7 +33,11 @@ def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
     *ends, line_azimuth = keys
-    found = trace_times(legs, modes, jnp.stack(ends), line_azimuth if "vrtm" in wanted else None)
+    azimuth = line_azimuth if "vrtm" in wanted else None
+    if legs.first_order and wanted == ("time",):
+        found = time_alone(legs, modes, jnp.stack(ends))
+    else:
+        found = trace_times(legs, modes, jnp.stack(ends), azimuth)
     values = found.time, *found.source_slope, *found.receiver_slope, *found.descent[-1]
     columns: dict[str, AnyArray] = dict(zip(("time", *SLOPES, *POINT), values, strict=True))
     columns[CROSSINGS] = jnp.stack([found.descent, found.ascent])[:, :, :2]

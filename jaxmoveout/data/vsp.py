@@ -15,6 +15,7 @@ from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.rays.direct import direct_ray
+from jaxmoveout.rays.shooting import time_to
 
 OVERSHOOT = 0.02  # of its depth: a receiver may lie this far under the last bottom unremarked
 
@@ -30,7 +31,8 @@ def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
     ray = direct_ray(legs.prepared(), modes[0], source=keys[:2], receiver=keys[2:])
-    return {"time": ray.times.sum(0), CROSSINGS: ray.points[None, :, :2]}, ray.status
+    time = time_to(ray, keys[:2]) if legs.first_order else ray.times.sum(0)
+    return {"time": time, CROSSINGS: ray.points[None, :, :2]}, ray.status
 
 
 def _doubts(model: Model, table: Table) -> list[str]:

@@ -26,6 +26,7 @@ class Legs(NamedTuple):
     surfaces: Surfaces  # one more than the media, starting with the surface
     used: Array | None = None  # how many legs any of the rays has; the rest are skipped
     controls: AnyArray | None = None  # of all splines; rays share them
+    first_order: bool = False  # no derivative beyond the first will be taken
 
     @property
     def graded(self) -> bool:
@@ -55,6 +56,10 @@ class Legs(NamedTuple):
         if isinstance(self.media, Media):
             return self
         return self._replace(media=jax.vmap(PackedMedia.prepare)(self.media))
+
+    def rough(self) -> "Legs":
+        """With the same rays, but cheaper derivatives. They must be prepared."""
+        return self._replace(media=replace(self.media.prepare(), rough=True))
 
     def twice(self) -> "Legs":
         """For the way down of all rays, then their way up."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.splines import nodes_of, powers, window
 from jaxmoveout.numerics.pytree import take
-from jaxmoveout.numerics.tensors import matvec
+from jaxmoveout.numerics.tensors import Vector, matvec
 
 
 class Stencils(NamedTuple):
@@ -17,7 +17,7 @@ class Stencils(NamedTuple):
     factors: np.ndarray
 
 
-def spline_stencils(spline: Spline, xy: np.ndarray, orders: list[tuple[int, int]]) -> Stencils:
+def spline_stencils(spline: Spline, xy: Vector, orders: list[tuple[int, int]]) -> Stencils:
     """Derivatives at points (2, points), order by order, from the controls in row-major order."""
     nodes = take(nodes_of([spline]), np.zeros(xy.shape[1], int))
     places, cubics, distance = window(nodes, xy)

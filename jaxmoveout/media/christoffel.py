@@ -98,10 +98,11 @@ def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Dete
 def sheet_through(media: Media, mode: Array, p: Vector) -> Sheet:
     """The sheet that holds a mode at p, in the medium's axes."""
     rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
-    if media.sh is not None:
-        is_sh = shear_choice(media, mode, p)[0]
-        rank = jnp.where(is_sh, 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
-    return Sheet(sheet_at(media, mode, p)[0], rank)
+    if media.sh is None:
+        return Sheet(media.determinant, rank)
+    is_sh = shear_choice(media, mode, p)[0]
+    rank = jnp.where(is_sh, 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
+    return Sheet(_factor(media, is_sh), rank)
 
 
 def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
@@ -157,12 +158,15 @@ def _eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Sc
 
 def sheet_at(media: Media, mode: Array, p: Vector) -> tuple[Determinant, Array]:
     """The factor of the determinant that holds the mode at p, and whether SV crosses SH there."""
-    whole = media.determinant
     if media.sh is None:
-        return whole, jnp.zeros(mode.shape, bool)
+        return media.determinant, jnp.zeros(mode.shape, bool)
     is_sh, crossing = shear_choice(media, mode, p)
-    sh = replace(jax.tree.map(jnp.zeros_like, whole), linear=media.sh)
-    return choose(is_sh, sh, whole), crossing
+    return _factor(media, is_sh), crossing
+
+
+def _factor(media: Media, is_sh: Array) -> Determinant:
+    sh = replace(jax.tree.map(jnp.zeros_like, media.determinant), linear=media.sh)
+    return choose(is_sh, sh, media.determinant)
 
 
 def shear_choice(media: Media, mode: Array, p: Vector) -> tuple[Array, Array]:

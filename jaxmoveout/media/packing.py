@@ -40,6 +40,7 @@ class Media:
     physical: AnyArray
     gradient: Gradient | None = None  # None if no medium of the model has one
     isotropic: bool = static(False)
+    rough: bool = static(False)  # derivatives through a gradient need only steer a search
 
     def prepare(self) -> "Media":
         return self

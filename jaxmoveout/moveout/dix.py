@@ -5,12 +5,12 @@ N = dx/dp of the wave from a point source at the reflection point. N is τ times
 NMO-velocity cylinder's cross-section, so averaging across a layer is a plain sum.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.numerics.batching import scan_legs
-from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import (
     Matrix,
@@ -26,6 +26,7 @@ from jaxmoveout.numerics.tensors import (
     transpose,
 )
 from jaxmoveout.rays.shooting import Ray, shoot
+from jaxmoveout.rays.zero_offset import normal_foot
 
 
 def average_along(ray: Ray, used: Array | None) -> tuple[Matrix, Array]:
@@ -53,21 +54,27 @@ def average_along(ray: Ray, used: Array | None) -> tuple[Matrix, Array]:
     return ray.times.sum(0)[None, None] * inverse2(spread), _unless_focused(ray, spread)
 
 
-def from_point_source(legs: Legs, mode: Array, ray: Ray) -> tuple[Matrix, Array]:
-    """The same for legs of any kind, by autodiff of rays from the reflection point.
+def from_point_source(legs: Legs, mode: Array, cmp: Vector) -> tuple[Ray, Matrix, Array]:
+    """The zero-offset ray and the same, for legs of any kind, by autodiff of rays from its foot.
 
     Their slope s along the reflector sets where they arrive (x), and with what slope (p):
 
         W = τ0·(∂p/∂s)·(∂x/∂s)⁻¹
     """
+    foot, status = normal_foot(legs, mode, cmp)
 
-    def arrival(slope: Vector) -> tuple[Vector, Vector]:
-        shot = shoot(legs, mode, ray.points[-1, :2], slope)
-        return shot.points[0, :2], shot.slope
+    def arrival(slope: Vector) -> tuple[tuple[Vector, Vector], Ray]:
+        ray = shoot(legs, mode, foot, slope)
+        return (ray.points[0, :2], ray.slope), ray
 
-    _, (spread, turning) = value_and_jacobian(arrival, jnp.zeros_like(ray.slope))
+    def along(change: Vector) -> tuple[tuple[Vector, Vector], Ray]:
+        return jax.jvp(arrival, (jnp.zeros_like(foot),), (change,), has_aux=True)[1:]
+
+    basis = jnp.broadcast_to(identity(2), (2, *foot.shape))
+    (spread, turning), ray = jax.vmap(along, out_axes=(1, None))(basis)
+    ray = ray._replace(status=first_failure(status, ray.status))
     ellipse = ray.times.sum(0)[None, None] * matmul(turning, inverse2(spread))
-    return (ellipse + transpose(ellipse)) / 2, _unless_focused(ray, spread)
+    return ray, (ellipse + transpose(ellipse)) / 2, _unless_focused(ray, spread)
 
 
 def _unless_focused(ray: Ray, spread: Matrix) -> Array:

@@ -67,8 +67,11 @@ def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = True) -> Pi
     Unless it is to be ``drawn``, the path has only the points on the interfaces.
     """
     legs, mode = legs.prepared() if legs.graded else legs, modes[0]
-    ray = normal_ray(legs, mode, cmp)
-    w, status = from_point_source(legs, mode, ray) if legs.graded else average_along(ray, legs.used)
+    if legs.graded:
+        ray, w, status = from_point_source(legs, mode, cmp)
+    else:
+        ray = normal_ray(legs, mode, cmp)
+        w, status = average_along(ray, legs.used)
     path = drawn_points(legs, mode, ray) if drawn else ray.points
     return Picks(ray.times.sum(0), ray.slope, jnp.asarray(w), path, status)
 

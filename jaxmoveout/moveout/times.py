@@ -17,7 +17,7 @@ from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed, first_failure
 from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.shooting import Ray, drawn_points
+from jaxmoveout.rays.shooting import Ray, drawn_points, time_to
 from jaxmoveout.rays.two_point import Modes, connect, shoot_both, time_hessian
 
 
@@ -128,6 +128,16 @@ def trace_times(
         time_hessian(legs, modes, unknowns),
     )
     return found._replace(vrtm=velocity_on_line(found.time, *slopes, hessian, azimuth))
+
+
+def time_alone(legs: Legs, modes: Modes, ends: Vector) -> Reflection:
+    """As `trace_times`, for much less work. Only the time has derivatives, and only first ones."""
+    legs = legs.prepared()
+    unknowns, status = connect(legs, modes, ends, frozen=True)
+    down, up = shoot_both(legs, modes, unknowns)
+    return join_branches(down, up, status)._replace(
+        time=time_to(down, ends[:2]) + time_to(up, ends[2:])
+    )
 
 
 def from_origin(ends: Vector, origin: Vector) -> Vector:

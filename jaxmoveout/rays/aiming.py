@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.earth.packing import Legs
 from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.implicit import (
     invert_jacobian,
@@ -42,21 +43,29 @@ class _Search(NamedTuple):
 
 
 def aim(
-    miss: Miss, arguments: PyTree, start: Vector, spread: Vector, guess: Vector | None = None
+    miss: Miss,
+    arguments: tuple,
+    start: Vector,
+    spread: Vector,
+    guess: Vector | None = None,
+    frozen: bool = False,
 ) -> tuple[Vector, Matrix, Array]:
     """Solve ``miss(unknowns, arguments)[0] = 0``; give the unknowns, the Jacobian and a status.
 
     ``miss`` also returns each ray's status. Where a trial has no ray or the search stalls, it
     begins again from other points within ``spread`` of ``start``. A ``guess`` that differs from
     the start is tried before it. The unknowns carry implicit derivatives, so no iteration is
-    differentiated.
+    differentiated; or none, if they are to be ``frozen``.
     """
-    found = _search(miss, *jax.lax.stop_gradient((arguments, start, spread, guess)))
+    rough = [one.rough() if isinstance(one, Legs) else one for one in arguments]
+    found = _search(miss, *jax.lax.stop_gradient((rough, start, spread, guess)))
     solved = found.done & (found.starts < STARTS)
     causes = found.reason, flag(found.turned, Status.TURNED), flag(True, Status.NOT_CONVERGED)
     status = jnp.where(solved, 0, first_failure(*causes))
     best = choose(solved, found.best, jax.lax.stop_gradient(start))
-    return vector_root(lambda *both: miss(*both)[0], best, arguments), found.jacobian, status
+    if not frozen:
+        best = vector_root(lambda *both: miss(*both)[0], best, arguments)
+    return best, found.jacobian, status
 
 
 def _scatter(size: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Where an arc meets an interface."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxmoveout.numerics.implicit import newton_tolerance, solved_root
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal, safe_sqrt
-from jaxmoveout.rays.arcs import Arc, Heading
+from jaxmoveout.rays.arcs import NODES, ROUGH_NODES, Arc, Heading
 
 MAX_STEPS = 30
 MISSES = 3  # in a row, before a ray counts as turned
@@ -36,12 +37,15 @@ class _Search(NamedTuple):
     done: Array
 
 
-def end_of_arc(course: Course, group: Vector, sense: int) -> tuple[Scalar, Vector, Scalar, Array]:
+def end_of_arc(
+    course: Course, group: Vector, sense: int, rough: bool
+) -> tuple[Scalar, Vector, Scalar, Array]:
     """t, the point, the time and a status. ``group`` is the velocity at the start, and ``sense``
-    is 1 to pass the surface upwards and −1 downwards.
+    is 1 to pass the surface upwards and −1 downwards. ``rough`` is of the derivatives alone.
     """
     ends, status = searched(_search(*jax.lax.stop_gradient((course, group)), sense))
-    t, point, time = _parts(solved_root(_mismatch, _correction, ends, course))
+    mismatch = partial(_mismatch, nodes=ROUGH_NODES if rough else NODES)
+    t, point, time = _parts(solved_root(mismatch, _correction, ends, course))
     return t, point, time, status
 
 
@@ -54,10 +58,10 @@ def _whole(t: Scalar, point: Vector, time: Scalar) -> Vector:
     return jnp.concatenate([t[None], point, time[None]])
 
 
-def _mismatch(ends: Vector, course: Course) -> Vector:
+def _mismatch(ends: Vector, course: Course, nodes: int) -> Vector:
     """The point and the time are unknowns too, so that a derivative takes one quadrature."""
     t, point, time = _parts(ends)
-    reached, taken = course.arc.follow(t)
+    reached, taken = course.arc.follow(t, nodes)
     gap = point[2] - course.surface.depth_at(point[:2])
     if course.duration is not None:
         gap = jnp.where(jnp.isnan(course.duration), gap, time - jnp.nan_to_num(course.duration))
@@ -107,11 +111,13 @@ def _search(course: Course, group: Vector, sense: int) -> tuple[Vector, Array]:
         (aimed(first, 0), jnp.float32(1)),
     )
     factor, slowness = arc.gradient.factor(last.point), arc.slowness_at(last.t)
+    missed, xy = last.misses > 0, arc.start[:2]
+    beyond_zero = arc.gradient.factor(jnp.vstack([xy, course.surface.depth_at(xy)])) <= 0
     drift = factor * last.heading.speed * jnp.sqrt(dot(slowness, slowness)) - 1
     status = first_failure(
-        flag(factor < SLOWEST * first_factor, Status.ZERO_VELOCITY),
-        flag((last.misses > 0) & (dot(k, k) > 0), Status.TURNED),
-        flag((last.misses > 0) | ~last.done, Status.CROSSED_INTERFACES),
+        flag((factor < SLOWEST * first_factor) | (missed & beyond_zero), Status.ZERO_VELOCITY),
+        flag(missed & (dot(k, k) > 0), Status.TURNED),
+        flag(missed | ~last.done, Status.CROSSED_INTERFACES),
         flag(last.heading.singular, Status.SHEAR_SINGULARITY),
         flag(~(jnp.abs(drift) < MOST_DRIFT), Status.NOT_CONVERGED),
     )

@@ -41,7 +41,7 @@ from jaxmoveout.numerics.tensors import (
     vecmat,
 )
 
-NODES = 6
+NODES, ROUGH_NODES = 6, 3
 
 
 class Heading(NamedTuple):

@@ -202,7 +202,9 @@ def _reverse_mode(
         )
 
     def columns(*numbers: Array) -> tuple[Vector, Predicted]:
-        found = kernel(with_numbers(*numbers).as_legs(used, controls), modes, keys)
+        legs = with_numbers(*numbers).as_legs(used, controls)
+        # Under a user's transformation, which has no count of used legs, more may follow.
+        found = kernel(legs._replace(first_order=used is not None), modes, keys)
         return found.values, found
 
     (branches, legs, rays), nodes = modes.shape, copies.interfaces.nodes

@@ -19,13 +19,14 @@ Well = tuple[Legs, Array, Vector, Vector]  # the legs, the mode, the source and 
 def direct_ray(legs: Legs, mode: Array, source: Vector, receiver: Vector) -> Ray:
     """Between a source (2, rays) and a receiver (3, rays), in km. The legs must be prepared.
 
-    The unknown is the horizontal slowness at the receiver, over its value for a level ray.
+    The unknown is the horizontal slowness at the receiver, over its value for a level ray. For
+    `Legs.first_order` it has no derivatives, so take the time by `time_to`.
     """
     well, depth = (legs, mode, source, receiver), receiver[2] - legs.surface(0).depth_at(source)
     start, spread = jnp.zeros_like(source), jnp.full_like(source, 0.9)
     offset = source - receiver[:2]
     straight = offset * jax.lax.rsqrt(dot(offset, offset) + depth**2 + 1e-12)[None]
-    sine, spreading, status = aim(_miss, well, start, spread, 0.7 * straight)
+    sine, spreading, status = aim(_miss, well, start, spread, 0.7 * straight, legs.first_order)
     ray = _shot(sine, well)
     in_the_air = flag(receiver[2] <= legs.surface(0).depth_at(receiver[:2]), Status.ABOVE_SURFACE)
     folded = flag(is_folded(spreading * reciprocal(depth)[None, None]), Status.CAUSTIC)

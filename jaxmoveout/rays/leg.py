@@ -94,7 +94,8 @@ def _bent(
     """A ray runs back along itself with the opposite slowness."""
     media, mode = rock
     arc = arc_from(media, mode, start, sense * wave.slowness)
-    t, end, time, status = end_of_arc(Course(arc, surface, duration), sense * wave.group, sense)
+    course = Course(arc, surface, duration)
+    t, end, time, status = end_of_arc(course, sense * wave.group, sense, media.rough)
     slowness = sense * arc.slowness_at(t)
     if arc.sheet is not None:
         along = [matvec(media.axes, p) for p in (wave.slowness, arc.slowness_at(t / 2), slowness)]

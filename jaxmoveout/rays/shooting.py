@@ -15,11 +15,12 @@ from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Patch
 from jaxmoveout.media.christoffel import Wave, no_wave
 from jaxmoveout.media.packing import Media
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector, dot
-from jaxmoveout.rays.arcs import arc_from
+from jaxmoveout.rays.arcs import ROUGH_NODES, arc_from
 from jaxmoveout.rays.leg import UP, cross_layer, enter_layer
 
 ARC_PIECES = 8
@@ -49,7 +50,7 @@ def shoot(legs: Legs, mode: Array, xy: Vector, slope: Vector) -> Ray:
 
 
 def shoot_from(
-    legs: Legs, mode: Array, xy: Vector, base: Patch, slope: Vector, under: Array | None = None
+    legs: Legs, mode: Array, xy: Vector, base: Patch, slope: Vector, under: AnyArray | None = None
 ) -> Ray:
     """From any surface ``base``. The legs that lie ``under`` it (legs, rays) are passed over."""
     start = jnp.concatenate([xy, base.depth[None]])
@@ -82,6 +83,16 @@ def shoot_from(
     return Ray(points, roofs, waves, times, slope, last[3], arcs)
 
 
+def time_to(ray: Ray, xy: Vector) -> Array:
+    """The time at xy of a ray that arrives all but there: t + slope·(xy − end).
+
+    By Fermat's principle it is stationary over the way that the ray is shot. So its first
+    derivatives over the model need none of that.
+    """
+    slope = jax.lax.stop_gradient(ray.slope)
+    return ray.times.sum(0) + dot(slope, xy - ray.points[0, :2])
+
+
 def drawn_points(legs: Legs, mode: Array, ray: Ray) -> Array:
     """A ray's points, with each leg through a gradient cut into `ARC_PIECES`.
 
@@ -92,7 +103,7 @@ def drawn_points(legs: Legs, mode: Array, ray: Ray) -> Array:
 
     def inner(media: Media, mode: Array, start: Vector, slowness: Vector, t: Array) -> Vector:
         arc, fractions = arc_from(media, mode, start, slowness), np.arange(ARC_PIECES - 1, 0, -1)
-        return jax.vmap(lambda n: arc.follow(t * n / ARC_PIECES, nodes=3)[0])(fractions)
+        return jax.vmap(lambda n: arc.follow(t * n / ARC_PIECES, ROUGH_NODES)[0])(fractions)
 
     starts, media = ray.points[1:], legs.media.prepare()
     between = jax.vmap(inner)(media, mode, starts, ray.waves.slowness, ray.arcs)

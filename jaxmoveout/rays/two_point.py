@@ -39,10 +39,10 @@ def shoot_both(legs: Legs, modes: Modes, unknowns: Vector) -> tuple[Ray, Ray]:
     return jax.tree.map(lambda a: a[..., :count], ray), jax.tree.map(lambda a: a[..., count:], ray)
 
 
-def connect(legs: Legs, modes: Modes, ends: Vector) -> tuple[Vector, Array]:
+def connect(legs: Legs, modes: Modes, ends: Vector, frozen: bool = False) -> tuple[Vector, Array]:
     """The unknowns of the rays between ``ends`` = (sx, sy, rx, ry), and their status.
 
-    The legs must be `Legs.prepared`.
+    The legs must be `Legs.prepared`. ``frozen`` is as for `aim`.
     """
     target = _midpoint_and_half_offset(ends[:2], ends[2:])
     depth = depth_below(legs, target[:2])
@@ -51,7 +51,7 @@ def connect(legs: Legs, modes: Modes, ends: Vector) -> tuple[Vector, Array]:
     start = jnp.concatenate([target[:2], jnp.zeros_like(target[:2])])
     spread = jnp.stack([depth, depth, reach, reach])
     guess = None if legs.surfaces.curved else _through_flat_layers(legs, modes, target, start)
-    unknowns, jacobian, status = aim(_miss, (legs, modes, target), start, spread, guess)
+    unknowns, jacobian, status = aim(_miss, (legs, modes, target), start, spread, guess, frozen)
     # How the offset grows with the slope while the midpoint stays put.
     shift = matmul(inverse2(jacobian[:2, :2]), jacobian[:2, 2:])
     opening = jacobian[2:, 2:] - matmul(jacobian[2:, :2], shift)

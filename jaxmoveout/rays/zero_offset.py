@@ -15,7 +15,8 @@ CAUSTIC_AREA = 1e-4
 
 
 def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> Ray:
-    if legs.surfaces.curved or legs.graded:
+    """Through homogeneous layers."""
+    if legs.surfaces.curved:
         return _aimed(legs.prepared(), mode, cmp)
     return walk_down(legs, directions_up(legs, mode, jnp.zeros((3, cmp.shape[1]))), cmp)
 
@@ -38,8 +39,13 @@ def _miss(foot: Vector, arguments: tuple[Legs, Array, Vector]) -> tuple[Vector, 
 
 
 def _aimed(legs: Legs, mode: Array, cmp: Vector) -> Ray:
+    foot, status = normal_foot(legs, mode, cmp)
+    ray = shoot(legs, mode, foot, jnp.zeros_like(foot))
+    return ray._replace(status=first_failure(status, ray.status))
+
+
+def normal_foot(legs: Legs, mode: Array, cmp: Vector) -> tuple[Vector, Array]:
+    """Where the ray leaves the reflector, found by a search, and that search's status."""
     spread = jnp.broadcast_to(depth_below(legs, cmp), cmp.shape)
     foot, spreading, status = aim(_miss, (legs, mode, cmp), cmp, spread)
-    ray = shoot(legs, mode, foot, jnp.zeros_like(foot))
-    caustic = flag(is_folded(spreading), Status.CAUSTIC)
-    return ray._replace(status=first_failure(status, ray.status, caustic))
+    return foot, first_failure(status, flag(is_folded(spreading), Status.CAUSTIC))

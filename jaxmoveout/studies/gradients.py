@@ -62,9 +62,8 @@ def _fit(kz: float, depths: Sequence[float], kz_is_free: bool, check_shots: bool
 
     truth, reflector = earth(VP0, kz), np.arange(1, len(depths) + 1)[:, None]
     offset = np.outer(depths, OFFSETS)
-    at = dict(sx=-offset / 2, sy=0, rx=offset / 2, ry=0, reflector=reflector, down="P", up="P")
-    times = jm.predict(truth, jm.Table(at))
-    data = [times.select(columns=[*at, "time"])]
+    at = jm.Table(sx=-offset / 2, sy=0, rx=offset / 2, ry=0, reflector=reflector, down="P", up="P")
+    data = [jm.predict(truth, at).select(columns=[*at, "time"])]
     data.append(jm.predict(truth, dict(well_x=0, well_y=0, reflector=len(depths))))
     if check_shots:
         levels = np.linspace(0.15, DEPTH, 10)

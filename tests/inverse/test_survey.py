@@ -77,7 +77,7 @@ def test_both_branches_of_a_ray_give_derivatives_to_their_own_controls():
 
 
 def test_sparse_and_dense_give_one_fit_with_one_set_of_errors(exact):
-    """With a dipping plane, a tie, a prior, a robust loss, gaps in the data and a null direction."""
+    """With a dipping plane, a tie, a prior, a robust loss, gaps in the data, a null direction."""
     start = earth(0.0)
     start = jm.Model([*start.layers, jm.Layer(jm.Isotropic(3.0, 1.5), jm.Plane(2.0, 3.0, 40.0))])
     picks = noisy(exact, 0)

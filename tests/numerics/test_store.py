@@ -107,12 +107,12 @@ def test_old_code_is_not_stored_under_the_name_of_an_upgrade(tmp_path):
     shutil.copytree(Path(jm.__file__).parent, tmp_path / "jaxmoveout")
     upgrade = """
 import pathlib, jaxmoveout as jm
-path = pathlib.Path("jaxmoveout/earth/surfaces.py")
-path.write_text(path.read_text().replace("xy).depth)", "xy).depth) + 100"))
+path = pathlib.Path("jaxmoveout/media/waves.py")
+path.write_text(path.read_text().replace("mode, normal)[0], ", "mode, normal)[0] + 100, "))
 """
-    depth = "import jaxmoveout as jm; print(jm.interface_depth(jm.Plane(1.0), 0.0, 0.0))"
+    speed = "import jaxmoveout as jm; print(jm.phase_velocity(jm.Isotropic(1.0, 0.5), [0, 0, 1]))"
     found = [
         float(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path))
-        for script in (upgrade + depth, depth)
+        for script in (upgrade + speed, speed)
     ]
-    assert found == [1, 101]
+    assert found == pytest.approx([1, 101])

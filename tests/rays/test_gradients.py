@@ -120,9 +120,7 @@ def test_second_derivatives_under_jit_and_vmap():
 
 
 def test_a_velocity_that_reaches_zero_is_an_error_or_a_status():
-    with pytest.raises(
-        jm.InputError, match="layer1: kz = -1.5 takes its velocity to zero at z = 1.2"
-    ):
+    with pytest.raises(jm.InputError, match="layer1: kz = -1.5 takes .* zero at z = 1.2"):
         jm.check_model(flat(kz=-1.5))
     under_foot = jm.zero_offset(flat(kx=-0.3), [0.0, 7.0], 0.0, 1)
     assert under_foot.status.tolist() == [jm.Status.OK, jm.Status.ZERO_VELOCITY]
