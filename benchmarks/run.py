@@ -19,6 +19,8 @@ PARTS = {
     "cores": [("cores", [], 2)],
     "velocities": [("velocities", [], 1)],
     "rays": [("rays", [], 1)],
+    "gradients": [("gradients", [], 1)],
+    "survey": [("survey", size, 2) for size in ([24, 60], [24, 190], [40, 100])],
     "semblance": [("semblance", [], 1)],
     "realizations": [("growth", ["realizations", count], 2) for count in (10**4, 10**5, 10**6)],
     "cmps": [("growth", ["cmps", count], 2) for count in (600, 6000)],

@@ -41,7 +41,7 @@ from jaxmoveout.numerics.tensors import (
     vecmat,
 )
 
-NODES, ROUGH_NODES = 6, 3
+NODES, ROUGH_NODES = 6, 2
 
 
 class Heading(NamedTuple):

@@ -20,10 +20,10 @@ from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector, dot
-from jaxmoveout.rays.arcs import ROUGH_NODES, arc_from
+from jaxmoveout.rays.arcs import arc_from
 from jaxmoveout.rays.leg import UP, cross_layer, enter_layer
 
-ARC_PIECES = 8
+ARC_PIECES, DRAWN_NODES = 8, 3
 
 
 class Ray(NamedTuple):
@@ -103,7 +103,7 @@ def drawn_points(legs: Legs, mode: Array, ray: Ray) -> Array:
 
     def inner(media: Media, mode: Array, start: Vector, slowness: Vector, t: Array) -> Vector:
         arc, fractions = arc_from(media, mode, start, slowness), np.arange(ARC_PIECES - 1, 0, -1)
-        return jax.vmap(lambda n: arc.follow(t * n / ARC_PIECES, ROUGH_NODES)[0])(fractions)
+        return jax.vmap(lambda n: arc.follow(t * n / ARC_PIECES, DRAWN_NODES)[0])(fractions)
 
     starts, media = ray.points[1:], legs.media.prepare()
     between = jax.vmap(inner)(media, mode, starts, ray.waves.slowness, ray.arcs)

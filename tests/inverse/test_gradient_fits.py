@@ -17,9 +17,7 @@ def times(*depths):
     depth = np.array(depths)[:, None]
     half = depth * np.linspace(0.05, 1.0, 12)
     chord = np.hypot(half, depth) / np.sqrt(1.8 * (1.8 + 0.7 * depth))
-    cmp = np.array([-0.5, 0.0, 0.5])[
-        :, None, None
-    ]  # at one alone, a dip could pass for it
+    cmp = np.array([-0.5, 0.0, 0.5])[:, None, None]  # at one alone, a dip could pass for it
     ends = dict(sx=cmp - half, sy=0.0, rx=cmp + half, ry=0.0, down="P", up="P")
     reflector = 1 + np.arange(len(depths))[:, None]
     return jm.Table(ends, reflector=reflector, time=4 / 0.7 * np.arcsinh(0.35 * chord))

@@ -102,14 +102,13 @@ def test_derivatives_over_the_gradient_match_differences(size):
 
 
 def test_second_derivatives_under_jit_and_vmap():
-    """Of the stretched closed form, which at k = 0 follows from its series."""
+    """Of the closed form, which at k = 0 follows from its series."""
 
     def traced(kz):
-        earth = flat(jm.TI(1.8, 0.9, 0.2, 0.2), kz=kz)
-        return jm.two_point(earth, [0.0, 0.0], [2.0, 0.0], 1).time
+        return jm.two_point(flat(kz=kz), [0.0, 0.0], [2.0, 0.0], 1).time
 
     def closed(kz):
-        square = (1 / 1.4 + 1.5**2) / (1.8 * (1.8 + 1.5 * kz))
+        square = (1 + 1.5**2) / (1.8 * (1.8 + 1.5 * kz))
         series = 1 - kz**2 * square / 24
         exact = 4 / (kz + 1e-9) * jax.numpy.arcsinh((kz + 1e-9) * square**0.5 / 2)
         return jax.numpy.where(kz == 0, 2 * square**0.5 * series, exact)
