@@ -1,6 +1,7 @@
 """Fitting a problem, and saying how far to trust the fit."""
 
 import itertools
+import sys
 import warnings
 from dataclasses import replace
 
@@ -24,7 +25,7 @@ from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.solver.objective import Objective
-from jaxmoveout.solver.stopping import Outcome, likely_cost
+from jaxmoveout.solver.stopping import Outcome, likely_chi2, likely_cost
 
 OUTLIER = 4.0  # standard deviations
 
@@ -44,6 +45,9 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS, progress: bool = True) 
     def report(cost: float) -> None:
         say(f"step {next(steps)}: cost {cost:.6g}")
 
+    if progress and system.large:
+        size = f"{len(problem.names):,} parameters to {(objective.weight > 0).sum():,} data"
+        print(f"fitting {size}; the first step may have to compile", file=sys.stderr, flush=True)
     stages = top_down(setup, Fitter(system, objective, history, report))
     fits = search(stages, np.asarray(parameters.start), observed[None], parameters)
     values = wrapped(parameters, np.asarray(parameters.values(fits.x)))
@@ -65,8 +69,12 @@ def invert(problem: Problem, max_steps: int = MAX_STEPS, progress: bool = True) 
         [],
         problem,
     )
-    result.cautions.extend(_cautions(result, float(fits.cost[0])))
-    if not result.converged or fits.cost[0] > likely_cost(objective):
+    # Thousands of slack priors would hide a misfit of the data, so those are judged alone too.
+    of_data = objective.misfits(np.nan_to_num(residuals))[0][objective.robust].sum()
+    measured = int(np.isfinite(residuals[objective.robust]).sum())
+    poor = bool(fits.cost[0] > likely_cost(objective) or of_data > likely_chi2(measured))
+    result.cautions.extend(_cautions(result, poor))
+    if not result.converged or poor:
         warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
     return result
 
@@ -91,12 +99,12 @@ def _residual_tables(setup: Setup, residuals: np.ndarray, status: np.ndarray) ->
     return tables
 
 
-def _cautions(result: Result, cost: float) -> list[str]:
+def _cautions(result: Result, poor: bool) -> list[str]:
     problem, found, cautions = result.problem, result.feasibility, []
     if not result.converged:
         cautions.append(f"The fit did not converge: {result.status.advice}.")
         cautions += _rough_splines(result)
-    elif cost > likely_cost(setup_of(problem).objective):
+    elif poor:
         cautions.append(
             f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
             "does not explain the data, and its errors are understated."

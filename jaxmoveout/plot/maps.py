@@ -54,13 +54,13 @@ def _maps(
 ) -> None:
     known, (x, y) = np.isfinite(std), misfit.xy
     # The edges' errors would take up all the colours.
-    highest = np.quantile(std[known], 0.98) if known.any() else 0
+    highest = np.quantile(std[known], 0.98) if known.any() else None
     size = float(np.clip(2.5e4 / max(misfit.xy.shape[1], 1), 1, 60))
     dots: dict = dict(s=size, marker="s", lw=0, rasterized=True)
     drawn = [
         axes[0].pcolormesh(area.x, area.y, depth, cmap="viridis_r", rasterized=True),
         axes[1].pcolormesh(
-            area.x, area.y, np.where(known, std, np.nan), cmap="magma_r", vmin=0, vmax=highest or 1
+            area.x, area.y, np.where(known, std, np.nan), cmap="magma_r", vmax=highest
         ),
         axes[2].scatter(x, y, c=misfit.time, cmap="coolwarm", vmin=-WORST, vmax=WORST, **dots),
         *(ax.scatter(x, y, c=misfit.rest, vmin=0, vmax=WORST, **dots) for ax in axes[3:]),

@@ -60,8 +60,11 @@ def judge(
 
 
 def likely_cost(objective: Objective) -> float:
+    return likely_chi2(max(int((objective.weight > 0).sum()) - len(objective.free), 1))
+
+
+def likely_chi2(freedom: int) -> float:
     """χ² is under this, but for about one time in ten thousand."""
-    freedom = max(int((objective.weight > 0).sum()) - len(objective.free), 1)
     return float(freedom + 4 * np.sqrt(2 * freedom) + 9)
 
 

@@ -110,5 +110,6 @@ def _figure(neglected: list[list[Estimate]], fits: dict[str, jm.Result]) -> "Fig
     right.set_yticks(range(len(fits)), labels, fontsize="small")
     right.axvline(0, color="k", lw=0.8)
     right.set(xlabel="fitted ε ± 1σ (no unit); the truth is 0", ylim=(len(fits) - 0.5, -0.5))
+    right.locator_params(axis="x", nbins=5)
     right.set_title(f"What removes it, at kz = {KZ}")
     return figure

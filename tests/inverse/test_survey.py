@@ -146,3 +146,10 @@ def test_the_command_builds_splines_from_their_spacing_in_map_coordinates(exact,
     expected = [jm.interface_depth(one.bottom, [0.3, 1], [-0.4, 1]) for one in earth().layers]
     assert (np.abs(wells["depth"] - np.ravel(expected)) < 4 * wells["sigma_depth"]).all()
     assert_allclose(jm.predict(jm.read_model(fitted), wells)["depth"], wells["depth"])
+
+
+def test_slack_priors_do_not_hide_a_misfit_of_the_data():
+    level = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), jm.Spline(np.ones((12, 12))))])
+    wells = dict(well_x=0.5, well_y=0.5, reflector=1, depth=[0.9, 1.1], sigma_depth=0.02)
+    with pytest.warns(jm.InputWarning, match="χ² = 50 is too large"):
+        jm.invert(jm.Problem(level, wells, constraints=HELD))
