@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from jaxmoveout.inverse.system import System
+from jaxmoveout.inverse.system import STEPS_IN_A_FIT, System
 from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.devices import LONG_JOB
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.sparse import sparse_rows
 from jaxmoveout.solver.accumulation import SparseRows, Sums, accumulate
@@ -21,9 +22,11 @@ def sparse_pieces(
     numbers, tangents = system.parameters.linearize_sparsely(x)
     firsts, pieces = np.cumsum([0, *system.sizes]), list[Callable[[], SparseRows]]()
     for term, first, size in zip(system.terms, firsts, system.sizes, strict=False):
+        # A well beside a survey is not worth an optimized program of its own.
+        long_job = system.long_job and size * STEPS_IN_A_FIT > LONG_JOB
         for data, linearize in term.pieces(size):
             if wanted[first + data].any():
-                rows = partial(linearize, numbers, tangents, system.long_job)
+                rows = partial(linearize, numbers, tangents, long_job)
                 pieces.append(partial(_placed, first + data, rows))
     places, factors = system.priors
     if len(places):
