@@ -92,6 +92,12 @@ def test_the_engine_lowers_for_cuda():
     assert "while" in lowered_for_cuda(jax.vmap(problem.solve), np.tile(problem.observed, (4, 1)))
 
 
+def test_gradients_and_splines_lower_for_cuda():
+    bottom = jm.Spline(np.ones((5, 5)))
+    earth = jm.Model([jm.Layer(jm.TI(2.0, 1.0, 0.1), bottom, kz=0.5)])
+    assert "gather" in lowered_for_cuda(lambda m: jm.two_point(m, [0, 0], [1, 0], 1).time, earth)
+
+
 def test_the_scan_lowers_for_cuda():
     def kernels(traces, theta):
         used = traces.live * 1.0

@@ -15,7 +15,7 @@ from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.routes import Route, plan_route
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.blocks import Predicted
+from jaxmoveout.rays.kernels import Predicted
 
 Values = Mapping[str, np.ndarray]  # a table's measured columns
 # From the legs, the modes, the keys and the names that are wanted, to columns and a status.

@@ -11,7 +11,7 @@ from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.earth.blending import layer_shares, mean_angles
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Interface
-from jaxmoveout.earth.model import Model, named_interfaces, named_media
+from jaxmoveout.earth.model import Model, named_interfaces, named_media, written_bottom
 from jaxmoveout.earth.properties import ANGLES, PROPERTIES, property_table
 from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
@@ -23,7 +23,7 @@ from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_jax, is_traced, n
 Axes = tuple[AnyArray, AnyArray, AnyArray]
 
 
-class Stack(NamedTuple):
+class Layering(NamedTuple):
     """A model's layers, ready to be sampled. The arrays run over them."""
 
     names: list[str]
@@ -63,7 +63,7 @@ def grid(
     """
     axes = grid_axes(x, y, z)
     check_blend(blend)
-    values = sample(stack_of(model), axes, blend).values
+    values = sample(layering_of(model), axes, blend).values
     return {name: as_jax(one) for name, one in values.items()}
 
 
@@ -81,14 +81,14 @@ def layer_media(model: Model) -> list[Medium]:
     if not model.layers:
         raise InputError("a grid needs layers, and the model has none")
     for name, layer in zip(_layer_names(model), model.layers, strict=True):
-        if layer.bottom is None:
+        if written_bottom(layer) is None:
             raise InputError(
                 f"{name} has no bottom; only the start of an inversion may leave it out"
             )
     return list(named_media(model).values())[: len(model.layers)]
 
 
-def stack_of(model: Model) -> Stack:
+def layering_of(model: Model) -> Layering:
     media, xp = layer_media(model), namespace(model)
     check_if_concrete(model)
     if model.blocks:
@@ -96,7 +96,7 @@ def stack_of(model: Model) -> Stack:
         message = f"blocks have no extent, so the grid leaves out: {names}"
         warnings.warn(message, InputWarning, stacklevel=3)
     interfaces = list(named_interfaces(model).values())[: len(media) + 1]
-    return Stack(
+    return Layering(
         _layer_names(model),
         [one for one in interfaces if one is not None],
         xp.asarray((0, 0) if model.origin is None else model.origin, dtype=float),
@@ -109,11 +109,11 @@ def stack_of(model: Model) -> Stack:
     )
 
 
-def sample(stack: Stack, axes: Axes, blend: Number) -> Samples:
+def sample(layering: Layering, axes: Axes, blend: Number) -> Samples:
     """In NumPy unless something is traced, so that the pieces of a file need no compiling."""
-    x, y = axes[0][:, None] - stack.origin[0], axes[1][None] - stack.origin[1]
-    found = [on_host(interface_depth(interface, x, y)) for interface in stack.interfaces]
-    xp = namespace(found, stack.properties, stack.gradient, axes, blend)
+    x, y = axes[0][:, None] - layering.origin[0], axes[1][None] - layering.origin[1]
+    found = [on_host(interface_depth(interface, x, y)) for interface in layering.interfaces]
+    xp = namespace(found, layering.properties, layering.gradient, axes, blend)
     # Where interfaces cross, the upper one cuts off the lower.
     depths = xp.stack(list(accumulate(found, xp.maximum)))[..., None]
     # Rounding must not decide the side of a point that is on an interface.
@@ -123,7 +123,7 @@ def sample(stack: Stack, axes: Axes, blend: Number) -> Samples:
     layer = crossed.sum(0, dtype=np.int32)
 
     # Each point mixes the layers ``index`` along the first axis: its own alone, or all of them.
-    count, sharp = len(stack.names), not is_traced(blend) and blend == 0
+    count, sharp = len(layering.names), not is_traced(blend) and blend == 0
     if sharp:
         index, shares = xp.clip(layer - 1, 0, count - 1)[None], xp.ones((1, 1, 1, 1))
     else:
@@ -133,21 +133,21 @@ def sample(stack: Stack, axes: Axes, blend: Number) -> Samples:
     def at_points(column: AnyArray) -> AnyArray:
         return xp.asarray(column)[index]
 
-    kx, ky, kz, datum = (at_points(stack.gradient[name]) for name in GRADIENT_FIELDS)
-    vp0, vs0 = (at_points(stack.properties[name]) for name in ("vp0", "vs0"))
+    kx, ky, kz, datum = (at_points(layering.gradient[name]) for name in GRADIENT_FIELDS)
+    vp0, vs0 = (at_points(layering.properties[name]) for name in ("vp0", "vs0"))
     speed = vp0 + kx * x[None, ..., None] + ky * y[None, ..., None] + kz * (z - datum)
     failed = (shares > 0) & ~((speed > 0) & (vp0 > 0) & (vs0 > 0))
     if xp is np and failed.any():
-        raise _no_velocity(stack, axes, failed, index, speed)
+        raise _no_velocity(layering, axes, failed, index, speed)
 
     factor = speed / vp0
     weights = shares, shares * factor, shares * factor**2
-    angles = {} if sharp else mean_angles(shares, stack.properties, stack.symmetry)
+    angles = {} if sharp else mean_angles(shares, layering.properties, layering.symmetry)
     values = {
         name: angles[name]
         if name in ANGLES and not sharp
         else (weights[PROPERTIES[name].speed_power] * at_points(column)).sum(0)
-        for name, column in stack.properties.items()
+        for name, column in layering.properties.items()
     }
     if xp is not np:
         values = {name: xp.where(failed.any(0), np.nan, one) for name, one in values.items()}
@@ -175,10 +175,10 @@ def _layer_names(model: Model) -> list[str]:
 
 
 def _no_velocity(
-    stack: Stack, axes: Axes, failed: AnyArray, index: AnyArray, speed: AnyArray
+    layering: Layering, axes: Axes, failed: AnyArray, index: AnyArray, speed: AnyArray
 ) -> InputError:
     first = np.unravel_index(np.argmax(failed), failed.shape)
-    name = stack.names[np.broadcast_to(index, failed.shape)[first]]
+    name = layering.names[np.broadcast_to(index, failed.shape)[first]]
     x, y, z = (axis[k] for axis, k in zip(axes, first[1:], strict=True))
     return InputError(
         f"{name}: its gradient takes vp0 to {speed[first]:.4g} km/s at x = {x:.9g}, y = {y:.9g}, "

@@ -25,7 +25,8 @@ from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.numerics.sparse import sparse_rows
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_lanes
-from jaxmoveout.rays.blocks import Derivatives, differentiate_rays, padded, trace_rays
+from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
+from jaxmoveout.rays.kernels import Derivatives
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -20,8 +20,8 @@ from jaxmoveout.earth.gridding import (
     check_blend,
     grid_axes,
     layer_media,
+    layering_of,
     sample,
-    stack_of,
 )
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.properties import property_names
@@ -68,19 +68,19 @@ def write_grid(
     def pieces() -> Iterator[Samples]:
         nonlocal too_deep
         for part in _parts(axes, whole_traces=_is_segy(path)):
-            piece = sample(stack, part, blend)
+            piece = sample(layering, part, blend)
             too_deep |= bool(piece.too_deep)
             yield piece
             advance(piece.layer.size)
 
     with jax.enable_x64(True):  # a file is the same whatever the session's precision
-        stack, write = stack_of(model), write_segy if _is_segy(path) else write_netcdf
-        long = prod(shape) * len(stack.properties) >= LONG_GRID
+        layering, write = layering_of(model), write_segy if _is_segy(path) else write_netcdf
+        long = prod(shape) * len(layering.properties) >= LONG_GRID
         with progress_bar("points", prod(shape), progress and long) as advance:
-            write(path, list(stack.properties), axes, float(blend), pieces())
+            write(path, list(layering.properties), axes, float(blend), pieces())
     if too_deep:
         warnings.warn(
-            f"the grid reaches under the bottom of {stack.names[-1]}, whose rock continues there",
+            f"the grid reaches under the bottom of {layering.names[-1]}, whose rock continues there",
             InputWarning,
             stacklevel=2,
         )

@@ -48,13 +48,6 @@ class Wave(NamedTuple):
     status: Array
 
 
-class Sheet(NamedTuple):
-    """One mode, followed as its wave normal turns."""
-
-    determinant: Determinant
-    rank: Array  # among the determinant's eigenvalues, the largest being 0
-
-
 def no_wave(slowness: Vector) -> Wave:
     """For a leg that only pads a ray."""
     rays = slowness.shape[1]
@@ -92,38 +85,7 @@ def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Dete
     frozen, frozen_normal = jax.lax.stop_gradient((media, normal))
     square, _ = _eigenvalue(frozen, mode, frozen_normal, frozen_normal)
     sheet, crossing = sheet_at(media, mode, normal)
-    return safe_sqrt(scalar_root(_characteristic, square, (sheet, normal))), sheet, crossing
-
-
-def sheet_through(media: Media, mode: Array, p: Vector) -> Sheet:
-    """The sheet that holds a mode at p, in the medium's axes."""
-    rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
-    if media.sh is None:
-        return Sheet(media.determinant, rank)
-    is_sh = shear_choice(media, mode, p)[0]
-    rank = jnp.where(is_sh, 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
-    return Sheet(_factor(media, is_sh), rank)
-
-
-def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
-    """Phase and group velocity (km/s) along a unit vector, and whether the sheet is singular."""
-    invariants = sheet.determinant.invariants(normal)
-    largest, middle, smallest = sheet.determinant.eigenvalues(jax.lax.stop_gradient(invariants))
-    square = jnp.where(sheet.rank == 0, largest, jnp.where(sheet.rank == 1, middle, smallest))
-    speed = safe_sqrt(scalar_root(_cubic, square, invariants))
-    p = normal * reciprocal(speed)[None]
-    gradient = sheet.determinant.gradient(p)
-    radial = dot(p, gradient)
-    singular = jnp.abs(radial) < 2 * SINGULAR_GAP
-    return speed, gradient * (1 / jnp.where(singular, 1, radial))[None], singular
-
-
-def changes_sheet(media: Media, mode: Array, slownesses: list[Vector]) -> Array:
-    """Whether S1 or S2 is SV at some of these, in the medium's axes, and SH at others."""
-    if media.sh is None:
-        return jnp.zeros(mode.shape, bool)
-    is_sh = jax.vmap(lambda p: shear_choice(media, mode, p)[0])(jnp.stack(slownesses))
-    return is_sh.any(0) & ~is_sh.all(0)
+    return safe_sqrt(scalar_root(_off_eigenvalue, square, (sheet, normal))), sheet, crossing
 
 
 def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
@@ -161,10 +123,11 @@ def sheet_at(media: Media, mode: Array, p: Vector) -> tuple[Determinant, Array]:
     if media.sh is None:
         return media.determinant, jnp.zeros(mode.shape, bool)
     is_sh, crossing = shear_choice(media, mode, p)
-    return _factor(media, is_sh), crossing
+    return factor_of(media, is_sh), crossing
 
 
-def _factor(media: Media, is_sh: Array) -> Determinant:
+def factor_of(media: Media, is_sh: Array) -> Determinant:
+    """The determinant's SH factor, or else the rest."""
     sh = replace(jax.tree.map(jnp.zeros_like, media.determinant), linear=media.sh)
     return choose(is_sh, sh, media.determinant)
 
@@ -200,11 +163,12 @@ def _off_sheet(distance: Scalar, line: tuple[Determinant, Vector, Vector]) -> Sc
     return sheet.value(tangential + distance[None] * normal)
 
 
-def _characteristic(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
-    return _cubic(value, wave[0].invariants(wave[1]))
+def _off_eigenvalue(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
+    return characteristic(value, wave[0].invariants(wave[1]))
 
 
-def _cubic(value: Scalar, invariants: Invariants) -> Scalar:
+def characteristic(value: Scalar, invariants: Invariants) -> Scalar:
+    """det(Γ − value·I)."""
     first, second, third = invariants
     return ((first - value) * value - second) * value + third
 

@@ -12,7 +12,7 @@ from jaxmoveout.media.packing import PackedMedia
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import pytree, take
 from jaxmoveout.parameters.naming import Layout
-from jaxmoveout.rays.blocks import slots_along
+from jaxmoveout.rays.kernels import slots_along
 
 Packed = TypeVar("Packed", PackedMedia, PackedInterfaces)
 

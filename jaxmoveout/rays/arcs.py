@@ -27,9 +27,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.media.christoffel import Sheet, plane_wave, sheet_through
 from jaxmoveout.media.gradient import Gradient
 from jaxmoveout.media.packing import Media
+from jaxmoveout.media.sheets import Sheet, plane_wave, sheet_through
 from jaxmoveout.numerics.tensors import (
     Matrix,
     Scalar,

@@ -6,19 +6,15 @@ a JAX transformation the same kernel is traced whole instead.
 """
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.earth.packing import Legs, PackedModel
+from jaxmoveout.earth.packing import PackedModel
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.earth.splines import WINDOW, window
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
 from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
 from jaxmoveout.numerics.compiling import Program, compiled
@@ -26,11 +22,7 @@ from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_block
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.tensors import Vector
-
-R = TypeVar("R")
-# From the legs, the modes (branches, legs, rays) and the keys (keys, rays) to arrays with the rays
-# last. It must be hashable, and finite whatever becomes of a ray.
-Kernel = Callable[[Legs, Array, Vector], R]
+from jaxmoveout.rays.kernels import Derivatives, Kernel, Predicted, R, reverse_mode
 
 FEWEST_LEGS = 4
 BLOCKS_PER_COPY = 32
@@ -39,20 +31,6 @@ FEW_RAYS = 64  # so few take no longer unoptimized than a whole optimized block 
 
 # By program. Many short jobs add up to a long one, which deserves optimizing.
 _rays_so_far: Counter[tuple] = Counter()
-
-
-class Predicted(NamedTuple):
-    values: AnyArray  # (columns, rays)
-    status: AnyArray
-    crossings: AnyArray | None  # (branches, legs + 1, 2, rays), if the model has splines
-
-
-class Derivatives(NamedTuple):
-    values: AnyArray  # (rays, columns)
-    status: AnyArray
-    by_slot: AnyArray  # (rays, columns, slots), in the order of `slots_along`
-    by_control: AnyArray | None  # (rays, columns, controls): 4 x 4 around each crossing of a spline
-    controls: AnyArray | None  # (rays, controls): their places in `PackedModel.controls`
 
 
 def trace_rays(
@@ -79,7 +57,7 @@ def differentiate_rays(
     On the host, ``route`` must be `padded`.
     """
     if is_traced((model, route, keys)):
-        block = partial(_reverse_mode, kernel, None, model.controls)
+        block = partial(reverse_mode, kernel, None, model.controls)
         blocks = partial(in_blocks, block, size=rays_per_block())
         # Lanes that each have their own control points cannot share one axis of rays.
         run = lanes_as_rays(blocks) if model.controls is None else blocks
@@ -96,12 +74,6 @@ def padded(route: Route) -> Route:
     )
     interface = route.interface[np.r_[0, legs + 1]]
     return Route(route.medium[legs], interface, route.modes[:, legs], route.legs)
-
-
-def slots_along(copies: PackedModel) -> AnyArray:
-    """The numbers of `PackedModel.along` as (..., slots, rays)."""
-    both = copies.media.numbers, copies.interfaces.numbers
-    return joined([one.reshape(*one.shape[:-3], -1, one.shape[-1]) for one in both], -2)
 
 
 def _run(
@@ -179,44 +151,5 @@ def _block_derivatives(
     modes: Array,
     keys: Vector,
 ) -> Derivatives:
-    found = _reverse_mode(kernel, used, controls, copies, modes, keys)
+    found = reverse_mode(kernel, used, controls, copies, modes, keys)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
-
-
-def _reverse_mode(
-    kernel: Kernel[Predicted],
-    used: Array | None,
-    controls: AnyArray | None,
-    copies: PackedModel,
-    modes: Array,
-    keys: Vector,
-) -> Derivatives:
-    """With the rays last. A ray has few columns, and its own copy of what it crosses. So one
-    reverse pass for each column gives every ray's derivatives, however many parameters there are.
-    """
-
-    def with_numbers(media: AnyArray, interfaces: AnyArray, probes: Array | None) -> PackedModel:
-        return PackedModel(
-            replace(copies.media, numbers=media),
-            replace(copies.interfaces, numbers=interfaces, probes=probes),
-        )
-
-    def columns(*numbers: Array) -> tuple[Vector, Predicted]:
-        legs = with_numbers(*numbers).as_legs(used, controls)
-        # Under a user's transformation, which has no count of used legs, more may follow.
-        found = kernel(legs._replace(first_order=used is not None), modes, keys)
-        return found.values, found
-
-    (branches, legs, rays), nodes = modes.shape, copies.interfaces.nodes
-    probes = None if nodes is None else jnp.zeros((legs + 1, branches, WINDOW, WINDOW, rays))
-    numbers = copies.media.numbers, copies.interfaces.numbers, probes
-    values, pull, found = jax.vjp(columns, *numbers, has_aux=True)
-    basis = jnp.broadcast_to(jnp.eye(len(values))[..., None], (len(values), *values.shape))
-    media, interfaces, by_probe = jax.vmap(pull)(basis)
-    by_slot = slots_along(with_numbers(media, interfaces, None))
-    if nodes is None:
-        return Derivatives(values, found.status, by_slot, None, None)
-    along_branch = jax.vmap(lambda nodes, xy: window(nodes, xy).places)
-    places = jax.vmap(along_branch, (None, 0), 1)(nodes, found.crossings)
-    by_control = by_probe.reshape(len(values), -1, rays)
-    return Derivatives(values, found.status, by_slot, by_control, places.reshape(-1, rays))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.surfaces import Patch, Planes, Surfaces
-from jaxmoveout.media.christoffel import Wave, changes_sheet, refract
+from jaxmoveout.media.christoffel import Wave, refract
 from jaxmoveout.media.packing import Media
+from jaxmoveout.media.sheets import changes_sheet
 from jaxmoveout.numerics.batching import searched
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root, value_and_slope
 from jaxmoveout.numerics.status import Status, first_failure, flag

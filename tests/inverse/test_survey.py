@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from common import central_differences, command
@@ -74,6 +75,16 @@ def test_both_branches_of_a_ray_give_derivatives_to_their_own_controls():
     found = np.asarray(problem.jacobian(problem.start))
     assert_allclose(found @ directions, expected, atol=1e-5)
     assert np.count_nonzero(found, axis=1).max() <= 4 + 3 * 16
+
+
+def test_a_splines_jacobian_under_jit_and_vmap_is_its_basis():
+    """At a node the weights are 1/6, 4/6 and 1/6 each way, and x is in tenths of the depth."""
+    level = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), jm.Spline(np.ones((5, 5)), (0, 4), (0, 4)))])
+    well = dict(well_x=2.0, well_y=1.0, reflector=1, depth=1.0, sigma_depth=0.1)
+    problem = jm.Problem(level, well, constraints=jm.Constraints(free=["layer1.bottom"]))
+    found = jax.jit(jax.vmap(problem.jacobian))(np.outer([1, 1.2], problem.start))
+    expected = np.outer([0, 1, 4, 1, 0], [1, 4, 1, 0, 0]).ravel() / 36
+    assert_allclose(found[:, 0], [expected, expected], atol=1e-14)
 
 
 def test_sparse_and_dense_give_one_fit_with_one_set_of_errors(exact):

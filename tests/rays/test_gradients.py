@@ -140,3 +140,13 @@ def test_what_needs_homogeneous_rock_says_so():
     for message, call in calls.items():
         with pytest.raises(jm.InputError, match=message):
             call()
+
+
+def test_a_synthetic_gather_and_a_section_follow_the_gradient():
+    earth = flat(kz=0.7)
+    gather = jm.synthetic_gather(earth, [3.0], dt=0.001)
+    expected = 2 * arc_time(np.zeros(3), np.array([1.5, 0, 1.5]), np.array([0, 0, 0.7]))
+    assert gather.data.argmax() == round(expected / 0.001)
+    figure = jm.plot.section(earth, jm.two_point(earth, [-1.5, 0.0], [1.5, 0.0], 1))
+    assert_allclose(figure.axes[0].collections[0].get_clim(), [1.8, 2.85], rtol=2e-3)
+    assert len(figure.axes[0].lines[-1].get_xdata()) == 17
