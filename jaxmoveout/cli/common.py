@@ -34,11 +34,17 @@ Seed = Annotated[int, Option(help="The seed of the noise.")]
 
 
 def check_outputs(
-    inputs: list[Path | None], *outputs: Path | None, plot: Path | None = None
+    inputs: list[Path | None],
+    *outputs: Path | None,
+    plot: Path | None = None,
+    maps: Path | None = None,
 ) -> None:
-    """Before any long work. An output never replaces an input."""
-    if plot:
-        check_figure_path(plot)
+    """Before any long work. An output never replaces an input, or another output."""
+    for figure in filter(None, (plot, maps)):
+        check_figure_path(figure)
+    names = [one.resolve() for one in (*outputs, plot, maps) if one]
+    for name in [name for name in names if names.count(name) > 1][:1]:
+        raise InputError(f"{name.name} is named for two outputs, and one would be lost")
     for output in filter(None, outputs):
         check_writable(output)
         if output.exists() and any(one and one.exists() and output.samefile(one) for one in inputs):

@@ -24,6 +24,7 @@ from jaxmoveout.cli.common import (
     emit_json,
 )
 from jaxmoveout.cli.forward import rays_of
+from jaxmoveout.data.rows import plan_rows
 from jaxmoveout.inverse.setup import MAX_STEPS
 from jaxmoveout.inverse.survey import survey_area
 from jaxmoveout.io.tables import read_points
@@ -70,8 +71,7 @@ def invert(
     ] = None,
 ) -> None:
     """Fit a model to data, with error bars."""
-    check_outputs([start, *tables, at], output, depths, plot=plot)
-    check_outputs([], plot=maps)
+    check_outputs([start, *tables, at], output, depths, plot=plot, maps=maps)
     if at and not depths:
         raise jm.InputError("--at says where to give the depths, so it needs --depths DEPTHS.csv")
     if (depths or maps) and objective == "rebuilt":
@@ -80,6 +80,8 @@ def invert(
     problem = jm.read_problem(
         start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
     )
+    if points and "reflector" in points:  # an unknown one is to be refused before the fit
+        plan_rows(problem.model, jm.Table(points, well_x=points["x"], well_y=points["y"]))
     result = jm.invert(problem, max_steps)
     if output:
         jm.write_model(output, result)

@@ -104,6 +104,8 @@ def check_interface(interface: Interface, name: str) -> None:
     table = np.asarray(table_of(interface), float)
     if np.ndim(table) != 2 or not np.size(table):
         raise InputError(f"{name}: the coefficients must be a list of rows of equal length")
+    if not np.isfinite(number(interface, "x_azimuth")):
+        raise InputError(f"{name}: x_azimuth is not a finite number")
     if isinstance(interface, Spline) and any(
         low >= high for low, high in (interface.x_range, interface.y_range)
     ):

@@ -44,11 +44,14 @@ class Spline:
 
     The grid spans ``x_range`` along i and ``y_range`` along j. Beyond it the surface continues
     without curvature in that direction. A single column gives a surface that is constant in y.
+    With ``x_azimuth`` (degrees), the grid and its ranges are turned about the model's origin, so
+    that its x axis has that azimuth.
     """
 
     spline: ArrayLike = required(DEPTH)
     x_range: tuple[float, float] = static((0.0, 1.0))
     y_range: tuple[float, float] = static((0.0, 1.0))
+    x_azimuth: float | None = static(None)
 
 
 @pytree
@@ -56,6 +59,7 @@ class SplineSpacing:
     """A bottom for the start of an inversion: a `Spline` that is still to be built from the data.
 
     Its nodes lie ``spacing`` km apart, or (dx, dy), and cover the data and their reflection points.
+    The grid turns with a survey that runs obliquely.
     """
 
     spacing: float | tuple[float, float] = static()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.earth.interfaces import Spline
-from jaxmoveout.earth.splines import nodes_of, powers, window
+from jaxmoveout.earth.splines import node_positions, nodes_of, powers, window
 from jaxmoveout.numerics.pytree import take
 from jaxmoveout.numerics.tensors import Vector, matvec
 
@@ -18,7 +18,7 @@ class Stencils(NamedTuple):
 
 
 def spline_stencils(spline: Spline, xy: Vector, orders: list[tuple[int, int]]) -> Stencils:
-    """Derivatives at points (2, points), order by order, from the controls in row-major order."""
+    """Derivatives along the grid at points (2, points), order by order, from the controls."""
     nodes = take(nodes_of([spline]), np.zeros(xy.shape[1], int))
     places, cubics, distance = window(nodes, xy)
     along_x, along_y = (
@@ -35,9 +35,7 @@ def curvature_stencils(spline: Spline) -> Stencils:
     """
     nodes = nodes_of([spline])
     index = np.indices(nodes.size[:, 0].tolist()).reshape(2, -1)
-    stencils = spline_stencils(
-        spline, nodes.start + nodes.spacing * index, [(2, 0), (1, 1), (0, 2)]
-    )
+    stencils = spline_stencils(spline, node_positions(spline), [(2, 0), (1, 1), (0, 2)])
     inner = (index > 0) & (index < nodes.size - 1)
     used = np.concatenate([inner[0], np.full(index.shape[1], (nodes.size > 1).all()), inner[1]])
     return Stencils(stencils.places[used], stencils.factors[used])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmoveout.earth.interfaces import Interface, Spline
 from jaxmoveout.numerics.arrays import AnyArray, namespace
-from jaxmoveout.numerics.tensors import Scalar, Vector
+from jaxmoveout.numerics.tensors import Scalar, Vector, matvec
 
 WINDOW = 4
 
@@ -20,6 +20,7 @@ class Nodes(NamedTuple):
     spacing: AnyArray
     size: AnyArray  # zero for an interface that is no spline
     offset: AnyArray  # of its first control point, in the table that all splines share
+    axes: AnyArray | None  # (2, 2, ...) as in `spline_axes`, if any grid is turned
 
 
 class Basis(NamedTuple):
@@ -39,7 +40,22 @@ def nodes_of(interfaces: list[Interface]) -> Nodes:
             start[:, index], end[:, index] = np.transpose([one.x_range, one.y_range])
             size[:, index] = len(one.spline), len(one.spline[0])  # type: ignore[arg-type, index]
     offset = (np.cumsum(size.prod(0)) - size.prod(0)).astype(np.int32)
-    return Nodes(start, (end - start) / np.maximum(size - 1, 1), size, offset)
+    azimuths = [getattr(one, "x_azimuth", None) for one in interfaces]
+    axes = np.stack([spline_axes(one) for one in azimuths], -1) if any(azimuths) else None
+    return Nodes(start, (end - start) / np.maximum(size - 1, 1), size, offset, axes)
+
+
+def spline_axes(azimuth: float | None) -> np.ndarray:
+    """Its rows are the x and y axes of a turned grid."""
+    cos, sin = np.cos(np.radians(azimuth or 0.0)), np.sin(np.radians(azimuth or 0.0))
+    return np.array([[cos, sin], [-sin, cos]])
+
+
+def node_positions(spline: Spline) -> np.ndarray:
+    """(2, nodes) in row-major order, from the model's origin."""
+    nodes = nodes_of([spline])
+    index = np.indices(nodes.size[:, 0].tolist()).reshape(2, -1)
+    return spline_axes(spline.x_azimuth).T @ np.asarray(nodes.start + nodes.spacing * index)
 
 
 class Window(NamedTuple):
@@ -55,7 +71,9 @@ class Window(NamedTuple):
 
 
 def window(nodes: Nodes, xy: Vector) -> Window:
-    xp, u = namespace(nodes, xy), (xy - nodes.start) / nodes.spacing
+    """Its x and y run along the grid."""
+    along_grid = xy if nodes.axes is None else matvec(nodes.axes, xy)
+    xp, u = namespace(nodes, xy), (along_grid - nodes.start) / nodes.spacing
     cell = xp.clip(xp.floor(xp.nan_to_num(u)), -1, nodes.size - 1).astype(np.int32)
     first = xp.clip(cell - 1, 0, xp.maximum(nodes.size - WINDOW, 0))
     case = (xp.minimum(nodes.size, WINDOW) * 5 + cell - first + 1) * WINDOW + first % WINDOW

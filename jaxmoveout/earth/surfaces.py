@@ -73,6 +73,8 @@ class Curves:
 
     def at(self, xy: Vector) -> Patch:
         xp, parts = namespace(self, xy), [_with_derivatives(*one) for one in self._polynomials(xy)]
+        if self.nodes is not None and self.nodes.axes is not None:
+            parts[-1] = _turned_back(parts[-1], *xp.unstack(self.nodes.axes[0]))
         z, zx, zy, zxx, zxy, zyy = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
         east, north = xp.unstack(self.slope)
         normal = xp.stack([east + zx, north + zy, xp.full_like(z, -1)])
@@ -160,3 +162,11 @@ def _with_derivatives(table: AnyArray, a: Basis, b: Basis) -> tuple[Scalar, ...]
     pairs = [(a.value, row.value), (a.slope, row.value), (a.value, row.slope)]
     pairs += [(a.curvature, row.value), (a.slope, row.slope), (a.value, row.curvature)]
     return tuple(dot(*pair) for pair in pairs)
+
+
+def _turned_back(along_grid: tuple[Scalar, ...], cos: Scalar, sin: Scalar) -> tuple[Scalar, ...]:
+    """Derivatives over x and y, from those over a turned grid's u and v."""
+    z, zu, zv, zuu, zuv, zvv = along_grid
+    mean, half, cos2, sin2 = (zuu + zvv) / 2, (zuu - zvv) / 2, cos**2 - sin**2, 2 * sin * cos
+    excess, zxy = half * cos2 - zuv * sin2, half * sin2 + zuv * cos2
+    return z, cos * zu - sin * zv, sin * zu + cos * zv, mean + excess, zxy, mean - excess

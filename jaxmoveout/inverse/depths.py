@@ -7,11 +7,15 @@ import numpy as np
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.datasets import dataset
-from jaxmoveout.earth.model import Model
+from jaxmoveout.data.rows import Rows
+from jaxmoveout.earth.interfaces import Spline
+from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.earth.splines import node_positions, nodes_of, spline_axes
 from jaxmoveout.inverse.large import sparse_pieces
 from jaxmoveout.inverse.large_svd import LARGE_NULL_SHARE
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.inverse.survey import survey_positions
 from jaxmoveout.inverse.svd import NULL_SHARE, RANK_TOLERANCE
 from jaxmoveout.inverse.terms import term_of
 from jaxmoveout.numerics.pytree import part
@@ -39,4 +43,23 @@ def depths_with_errors(
         gradient.data *= found.scale[gradient.indices]
         unseen = ((gradient @ null.T) ** 2).sum(1) > share**2 * gradient.power(2).sum(1)
         std[data] = np.where(unseen, np.inf, np.sqrt(np.maximum(variance, 0)))
-    return depth, std
+    assert isinstance(rows.source, Rows)
+    return depth, np.where(_out_of_reach(setup, rows.source), np.inf, std)
+
+
+def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:
+    """Over a cell beyond the data and its nodes, a free spline merely runs on, and is not known."""
+    model, beyond = setup.resolved.model, np.zeros(wells.keys.shape[1], bool)
+    data = [one.table for one in setup.datasets if one.kind]
+    survey = survey_positions(data, slice(None)) - wells.origin[:, None]
+    free = {name.partition(".spline[")[0] for name in (*setup.resolved.free, *setup.resolved.ties)}
+    for index, (name, spline) in enumerate(named_interfaces(model).items()):
+        if not isinstance(spline, Spline) or name not in free:
+            continue
+        axes, nodes = spline_axes(spline.x_azimuth), nodes_of([spline])
+        on_line = survey.size and nodes.size.min() == 1  # then the nodes have no place across it
+        known = axes @ (survey if on_line else np.hstack([survey, node_positions(spline)]))
+        cell, at = np.max(nodes.spacing * (nodes.size > 1)) or np.inf, axes @ wells.keys[:2]
+        outside = (at < known.min(1)[:, None] - cell) | (at > known.max(1)[:, None] + cell)
+        beyond |= outside.any(0) & (wells.route.reflector == index)
+    return beyond

@@ -77,7 +77,7 @@ class Result(Printable):
         """An interface's depth and its standard deviation, in km, at survey coordinates (x, y).
 
         ``reflector`` is a layer's number or an interface's name, and the three broadcast. The
-        deviation is infinite where the depth is unresolved.
+        deviation is infinite where the depth is unresolved, as a spline's is beyond its nodes.
         """
         wells = Table(well_x=x, well_y=y, reflector=reflector)
         depth, std = depths_with_errors(setup_of(self.problem), self.x, self.feasibility, wells)

@@ -12,11 +12,11 @@ from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import PICKS
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.interfaces import SplineSpacing
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.inverse.rebuilt import rebuilt_picks
-from jaxmoveout.inverse.survey import lit_area, survey_positions
+from jaxmoveout.inverse.spacing import spaced_bottoms, with_defaults
+from jaxmoveout.inverse.survey import lit_points, survey_positions
 from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.terms import Term, term_of
 from jaxmoveout.media.roles import VELOCITY, Reach
@@ -32,7 +32,6 @@ from jaxmoveout.solver.objective import Objective
 
 MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
-DEFAULT_CURVATURE = 0.5  # 1/km
 MOST_FREE = 15_000
 MOST_DENSE_ENTRIES = 500_000  # in the Jacobian of a system with many free parameters
 
@@ -65,9 +64,9 @@ def set_up(
 ) -> Setup:
     if is_earth := isinstance(model, Model):
         check_model(model)
-    spaced = _spaced_bottoms(model)
-    resolved = resolve_constraints(model, constraints, lit_area(model, data) if spaced else None)
-    resolved, assumptions = _smoothed(resolved, [] if rebuilds else spaced)
+    spaced = spaced_bottoms(model)
+    resolved = resolve_constraints(model, constraints, lit_points(model, data) if spaced else None)
+    resolved, assumptions = with_defaults(resolved, spaced, smooth=not rebuilds)
     positions = survey_positions(data)
     if is_earth:
         check_model(resolved.model)
@@ -124,23 +123,6 @@ def require_bottoms(resolved: Resolved) -> None:
     if resolved.unbuilt:
         name = f"layer{resolved.unbuilt[0] + 1}.bottom"
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
-
-
-def _spaced_bottoms(model: PyTree) -> list[str]:
-    layers = enumerate(model.layers if isinstance(model, Model) else (), 1)
-    return [f"layer{n}.bottom" for n, one in layers if isinstance(one.bottom, SplineSpacing)]
-
-
-def _smoothed(resolved: Resolved, spaced: list[str]) -> tuple[Resolved, list[str]]:
-    """Nodes that the user did not place include some that few rays touch, and that would wander."""
-    if not (rough := [name for name in spaced if name not in resolved.smoothing]):
-        return resolved, []
-    note = (
-        f"A curvature of 0 ± {DEFAULT_CURVATURE:g} per km is assumed for {', '.join(rough)}; "
-        'prior = { "bottom.curvature" = ... } sets another.'
-    )
-    smoothing = dict.fromkeys(rough, DEFAULT_CURVATURE) | resolved.smoothing
-    return resolved._replace(smoothing=smoothing), [note]
 
 
 def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:

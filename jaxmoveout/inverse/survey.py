@@ -57,12 +57,12 @@ def survey_positions(data: Sequence[Data], pairs: slice = slice(1)) -> np.ndarra
     return positions[:, np.isfinite(positions).all(0)]
 
 
-def lit_area(model: Model, data: Sequence[Data]) -> np.ndarray | None:
-    """The lowest and highest x and y (2, 2) that rays reach, roughly, from the model's origin."""
+def lit_points(model: Model, data: Sequence[Data]) -> np.ndarray | None:
+    """The ends of the rays (2, points), roughly, from the model's origin."""
     feet = [_migrated(model, table) for table in _tables(data) if kind_of(table) is PICKS]
     points = np.hstack([survey_positions(data, slice(None)), *feet])
     points = points[:, np.isfinite(points).all(0)] - np.asarray(model_origin(model))
-    return np.stack([points.min(1), points.max(1)], 1) if points.size else None
+    return points if points.size else None
 
 
 def _tables(data: Sequence[Data]) -> list[Table]:

@@ -8,8 +8,8 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.quantities import ANGLE, DEPTH, NUMBER, POSITION, TIME, VELOCITY
 from jaxmoveout.data.registry import KINDS
 
-_OF_EVENTS = (
-    (DEPTH, "max_offset"),
+_OTHERS = (
+    (DEPTH, "max_offset sz"),
     (TIME, "t0"),
     (VELOCITY, "vfast vslow"),
     (ANGLE, "azimuth line_azimuth eta_azimuth"),
@@ -19,23 +19,38 @@ QUANTITIES = (
     {name: POSITION for kind in KINDS for name in kind.positions}
     | {name: DEPTH for kind in KINDS for name in kind.depths}
     | {column.name: column.quantity for kind in KINDS for column in kind.columns}
-    | {name: quantity for quantity, names in _OF_EVENTS for name in names.split()}
+    | {name: quantity for quantity, names in _OTHERS for name in names.split()}
 )
 MODE_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.labels[1:]))
 TEXT_COLUMNS = (*dict.fromkeys(name for kind in KINDS for name in kind.labels), "status")
 _ALIASES = {
     "twt": "t0", "cmp": "cdp", "cmpx": "x", "cmpy": "y", "cdpx": "x", "cdpy": "y",
-    "fastazimuth": "azimuth", "horizon": "reflector", "owt": "time", "receiverdepth": "rz",
-    "τ0": "tau0", "η": "eta",
+    "fastazimuth": "azimuth", "horizon": "reflector", "τ0": "tau0", "η": "eta",
 }  # fmt: skip
-_SPELLINGS = {name.replace("_", ""): name for name in (*QUANTITIES, *TEXT_COLUMNS)} | _ALIASES
+# These count only in a VSP's table. In any other they are the user's own columns.
+_VSP_SPELLINGS = {
+    "rz": "rz", "receiverdepth": "rz", "receiverz": "rz", "depth": "rz", "tvd": "rz",
+    "receiverx": "rx", "receivery": "ry", "wellx": "rx", "welly": "ry", "owt": "time",
+    "sz": "sz", "sourcedepth": "sz", "sourcez": "sz", "sourcex": "sx", "sourcey": "sy",
+}  # fmt: skip
+COMMON = [name for name in (*QUANTITIES, *TEXT_COLUMNS) if name not in ("rz", "sz")]
+_SPELLINGS = {name.replace("_", ""): name for name in COMMON} | _ALIASES
 _LENGTHS = {"km": 1.0, "m": 1e-3, "ft": 3.048e-4, "kft": 0.3048, "feet": 3.048e-4}
 _LENGTHS |= dict.fromkeys(("meter", "meters", "metre", "metres"), 1e-3)
 _TIMES = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
 _ANGLES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / np.pi}
 
 
-def parse_heading(heading: str) -> tuple[str | None, str]:
+def parse_headings(header: list[str]) -> list[tuple[str | None, str]]:
+    """A VSP's table has a receiver's depth, and no reflector or layer."""
+    plain, as_vsp = ([parse_heading(cell, vsp) for cell in header] for vsp in (False, True))
+    names = {name for name, _ in as_vsp}
+    is_vsp = "rz" in names and not names & {"reflector", "layer", "x", "cdp"}
+    # A wells table that lacks its reflector must be told so.
+    return as_vsp if is_vsp and ("time" in names or "well_x" not in dict(plain)) else plain
+
+
+def parse_heading(heading: str, vsp: bool = False) -> tuple[str | None, str]:
     """The standard name, or None for a column that is not ours, and the unit as written."""
     heading = heading.strip().strip("\"'").strip().lower()
     bracketed = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", heading)
@@ -45,7 +60,8 @@ def parse_heading(heading: str) -> tuple[str | None, str]:
     for name, unit in splits:
         name = re.sub(r"[\s_.-]", "", name)
         prefix = "sigma_" if name.startswith("sigma") else ""
-        found = _SPELLINGS.get(name.removeprefix("sigma"))
+        name = name.removeprefix("sigma")
+        found = (vsp and _VSP_SPELLINGS.get(name)) or _SPELLINGS.get(name)
         if found and (found in QUANTITIES or not prefix):
             return prefix + found, unit.strip()
     return None, ""

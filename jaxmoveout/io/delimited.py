@@ -10,7 +10,14 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.table import Table
-from jaxmoveout.io.columns import QUANTITIES, TEXT_COLUMNS, parse_heading, unit_factor
+from jaxmoveout.io.columns import (
+    COMMON,
+    QUANTITIES,
+    TEXT_COLUMNS,
+    parse_heading,
+    parse_headings,
+    unit_factor,
+)
 from jaxmoveout.io.text import parse_number
 
 MAX_ROWS = 5_000_000
@@ -30,7 +37,7 @@ def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -
         raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows")
     lines = text.split("\n")
     first, delimiter, header = _find_header(lines, source)
-    headings, place = [parse_heading(cell) for cell in header], f"{source}, line {first + 1}"
+    headings, place = parse_headings(header), f"{source}, line {first + 1}"
     _check_headings(header, headings, place)
     rows = list(_rows(lines, first, delimiter, header, source))
     if rows and (units := _units_row(rows[0][1], headings)):
@@ -70,7 +77,7 @@ def _find_header(lines: list[str], source: str) -> tuple[int, str, list[str]]:
         bare = line[:100_000].strip(" ").lstrip("#%!/ ")
         for delimiter in DELIMITERS:
             cells = _split(bare, delimiter)
-            known = {parse_heading(cell)[0] for cell in cells} - {None}
+            known = {name for name, _ in parse_headings(cells)} - {None}
             if len(known) > 1 and (len(known), not _is_comment(line)) > best[:2]:
                 best = len(known), not _is_comment(line), index, delimiter, cells
         if len(best) > 2 and best[2] < index and re.match(r'[\s"]*[-+]?\d', line):
@@ -88,12 +95,16 @@ def _is_comment(line: str) -> bool:
 
 def _check_headings(header: list[str], headings: Headings, place: str) -> None:
     names = [name for name, _ in headings]
-    ours = [*QUANTITIES, *TEXT_COLUMNS, *(f"sigma_{name}" for name in QUANTITIES)]
+    ours = [*COMMON, *(f"sigma_{name}" for name in COMMON if name in QUANTITIES)]
     for cell, name in zip(header, names, strict=True):
         if name and names.count(name) > 1:
             raise InputError(f"{place}: there are two columns for {name}")
         near = difflib.get_close_matches(cell.strip().lower(), set(ours) - set(names), 1, 0.74)
-        if not name and near:
+        if not name and "sx" in names and parse_heading(cell, vsp=True)[0] in ("sz", "rz"):
+            cause = "a reflection's source and receiver are on the model's surface"
+            message = f"{place}: the column {cell.strip()!r} is not used: {cause}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        elif not name and near:
             message = f"{place}: the column {cell.strip()!r} is not used; did you mean {near[0]!r}?"
             warnings.warn(message, InputWarning, stacklevel=2)
 

@@ -79,11 +79,9 @@ def write_grid(
         with progress_bar("points", prod(shape), progress and long) as advance:
             write(path, list(layering.properties), axes, float(blend), pieces())
     if too_deep:
-        warnings.warn(
-            f"the grid reaches under the bottom of {layering.names[-1]}, whose rock continues there",
-            InputWarning,
-            stacklevel=2,
-        )
+        last = layering.names[-1]
+        message = f"the grid reaches under the bottom of {last}, whose rock continues there"
+        warnings.warn(message, InputWarning, stacklevel=2)
     return paths
 
 

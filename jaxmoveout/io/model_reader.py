@@ -36,7 +36,8 @@ _FIELDS = {kind.cls: roles(kind.cls) for kind in MEDIA}
 _ROLES = {name: role for fields in _FIELDS.values() for name, role in fields.items()}
 _SHAPES = {name: shape for kind in MEDIA for name, shape in shapes(kind.cls).items() if shape}
 MEDIUM_KEYS = tuple(_ROLES)
-INTERFACE_KEYS = ("depth", "dip", "azimuth", "polynomial", "spline", "x_range", "y_range")
+_SPLINE_KEYS = ("spline", "x_range", "y_range", "x_azimuth")
+INTERFACE_KEYS = ("depth", "dip", "azimuth", "polynomial", *_SPLINE_KEYS)
 
 
 def read_model(path: PathLike) -> Model:
@@ -184,12 +185,12 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
             section.fail(
                 "polynomial", f"its degree is over the limit of {MAX_DEGREE}; use a spline"
             )
-    elif {"spline", "x_range"} <= keys <= {"spline", "x_range", "y_range"}:
+    elif {"spline", "x_range"} <= keys <= set(_SPLINE_KEYS):
         table = section.array("spline", (None, None))
         if table.size > MAX_CONTROL_POINTS or ("y_range" not in keys and table.shape[1] > 1):
             section.fail("spline", f"it needs a y_range, and at most {MAX_CONTROL_POINTS} points")
-        ranges = {k: tuple(section.array(k, (2,)).tolist()) for k in keys - {"spline"}}
-        interface = Spline(table, **ranges)
+        ranges = {k: tuple(section.array(k, (2,)).tolist()) for k in keys & {"x_range", "y_range"}}
+        interface = Spline(table, **ranges, x_azimuth=section.number("x_azimuth"))
     elif keys and keys <= {"depth", "dip", "azimuth"}:
         numbers = (section.number(key) for key in ("depth", "dip", "azimuth"))
         # A file may leave out even the depth, which Plane's annotation does not allow for.

@@ -13,7 +13,14 @@ from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.interfaces import SplineSpacing
-from jaxmoveout.earth.model import Block, Layer, Model, named_bodies, written_bottom
+from jaxmoveout.earth.model import (
+    Block,
+    Layer,
+    Model,
+    named_bodies,
+    named_interfaces,
+    written_bottom,
+)
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.io.model_reader import FORMAT_VERSION
@@ -93,7 +100,10 @@ def _format_version(model: Model, resolved: Resolved) -> int:
     bodies = named_bodies(resolved.model).values()
     graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
     spaced = any(isinstance(layer.bottom, SplineSpacing) for layer in model.layers)
-    return FORMAT_VERSION if graded or spaced or resolved.smoothing else 1
+    turned = [
+        getattr(one, "x_azimuth", None) is not None for one in named_interfaces(model).values()
+    ]
+    return FORMAT_VERSION if graded or spaced or any(turned) or resolved.smoothing else 1
 
 
 def _rock(body: Layer | Block) -> dict[str, object]:

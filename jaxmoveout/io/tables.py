@@ -23,9 +23,10 @@ from jaxmoveout.io.plausibility import (
 )
 from jaxmoveout.io.text import parse_number, read_text, write_text
 from jaxmoveout.io.velocity_functions import is_velocity_functions, parse_velocity_functions
+from jaxmoveout.io.vsp_tables import completed_vsp
 
 _AXES = ("vfast", "vslow", "azimuth")
-_ALL_KEYS = {name for kind in KINDS for name in kind.keys}
+_ALL_KEYS = {name for kind in KINDS for name in kind.keys} | {"sz"}
 
 
 def read_table(
@@ -49,7 +50,7 @@ def read_table(
         table = Table(
             table, **{n: 90 - table[n] for n in table if re.fullmatch("(line_|eta_)?azimuth", n)}
         )
-    table = _with_ellipse(table)
+    table = completed_vsp(table) if "rz" in table else _with_ellipse(table)
     if is_events(table):
         keys = [
             name
@@ -124,10 +125,7 @@ def _tidy_labels(table: Table) -> Table:
 
 
 def _with_defaults(table: Table) -> Table:
-    is_vsp = "rz" in table and "reflector" not in table
-    if is_vsp and "sx" not in table and "sy" not in table:  # a check shot, fired above the receiver
-        table.require("rx", "ry")
-        table = Table(table, sx=table["rx"], sy=table["ry"])
+    is_vsp = "rz" in table
     modes = ("mode",) if is_vsp else ("down", "up") if "sx" in table else ("mode",) * ("x" in table)
     missing = dict.fromkeys([name for name in modes if name not in table], "P")
     if missing and (is_vsp or "reflector" in table):

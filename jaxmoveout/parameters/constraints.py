@@ -63,14 +63,14 @@ class Resolved(NamedTuple):
 
 
 def resolve_constraints(
-    model: PyTree, constraints: Constraints, area: np.ndarray | None = None
+    model: PyTree, constraints: Constraints, lit: np.ndarray | None = None
 ) -> Resolved:
-    """``area`` is for the splines that are asked for by their spacing to cover."""
+    """``lit`` (2, points) is what the splines that are asked for by their spacing must cover."""
     missing, curvatures = [], {}
     if isinstance(model, Model):
         bottoms = enumerate(map(written_bottom, model.layers), 1)
         missing = [f"layer{n}.bottom" for n, bottom in bottoms if bottom is None]
-        model = with_all_bottoms(model, area)
+        model = with_all_bottoms(model, lit)
         curvatures = {n: std for n, std in constraints.prior.items() if key(n) == "curvature"}
     written, absent = set(flatten(model)[0].names), left_out(model)
     known = list(flatten(with_zeros(model, absent))[0].names)

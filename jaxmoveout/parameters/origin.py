@@ -6,9 +6,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.earth.interfaces import Plane, Spline
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces
+from jaxmoveout.earth.splines import spline_axes
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import by_name, flatten
@@ -23,13 +24,19 @@ def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
     if model.origin is not None or np.hypot(*centre) < max(FAR, np.ptp(positions, axis=1).max()):
         return resolved
     held = [*resolved.prior, *resolved.bounds, *resolved.ties]
-    movable = not any(body.kx or body.ky for body in named_bodies(model).values())
+    movable = True
     for name, interface in named_interfaces(model).items():
         if not isinstance(interface, Plane):
             movable &= not flatten(interface)[1].any()
         elif interface.dip or f"{name}.dip" in resolved.free:
             movable &= f"{name}.depth" in resolved.free and f"{name}.depth" not in held
     place = f"origin = [{centre[0]:.3f}, {centre[1]:.3f}]"
+    for name, body in named_bodies(model).items():
+        if body.kx or body.ky:
+            raise InputError(
+                f"the data lie far from x = y = 0, where {name}'s kx and ky are measured from; "
+                f"write {place} at the top of the model, or [0, 0] if that is meant"
+            )
     if not movable:
         message = f"the data lie far from x = y = 0; describe the interfaces from {place}"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -54,7 +61,9 @@ def moved_origin(model: Model, origin: np.ndarray) -> Model:
     def shifted(part: PyTree) -> PyTree:
         if not isinstance(part, Spline):
             return part
-        ranges = (np.array([part.x_range, part.y_range]) - np.asarray(origin)[:, None]).round(9)
-        return Spline(part.spline, *map(tuple, ranges.tolist()))
+        shift = spline_axes(part.x_azimuth) @ np.asarray(origin)
+        ranges = (np.array([part.x_range, part.y_range]) - shift[:, None]).round(9)
+        x_range, y_range = map(tuple, ranges.tolist())
+        return replace(part, x_range=x_range, y_range=y_range)
 
     return jax.tree.map(shifted, moved, is_leaf=lambda part: isinstance(part, Spline))

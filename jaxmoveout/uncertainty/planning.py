@@ -7,7 +7,11 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.packing import model_origin
+from jaxmoveout.earth.splines import node_positions
+from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.large_svd import analyze_large, response
 from jaxmoveout.inverse.setup import Setup
@@ -93,6 +97,8 @@ def _started_from(setup: Setup, start: PyTree) -> tuple[Parameters, list[int]]:
     start = resolved.model
     if isinstance(start, Model) and model.origin is not None and start.origin is None:
         start = moved_origin(start, model.origin)
+    if isinstance(start, Model):
+        start = _on_true_nodes(start, model, resolved.unbuilt)
     layout, values = flatten(start)
     given, numbers = by_name(layout.names, values), np.array(truth.numbers)
     known = {*truth.layout.names, *left_out(model)}
@@ -102,6 +108,20 @@ def _started_from(setup: Setup, start: PyTree) -> tuple[Parameters, list[int]]:
     if isinstance(start, Model):
         check_model(truth.layout.unflatten(numbers))
     return replace(truth, numbers=numbers), resolved.unbuilt
+
+
+def _on_true_nodes(start: Model, truth: Model, unbuilt: list[int]) -> Model:
+    """Where the truth has a spline, a start's bottom of another form is sampled at its nodes."""
+    shift = np.asarray(model_origin(truth) - model_origin(start))
+    for index, (given, true) in enumerate(zip(start.layers, truth.layers, strict=True)):
+        if isinstance(true.bottom, Spline) and index not in unbuilt:
+            nodes = node_positions(true.bottom) + shift
+            own = node_positions(given.bottom) if isinstance(given.bottom, Spline) else nodes[:, :0]
+            if own.shape != nodes.shape or not np.allclose(own, nodes):
+                depths = np.asarray(interface_depth(given.bottom, *nodes))  # type: ignore[arg-type]
+                table = depths.reshape(np.asarray(true.bottom.spline).shape)
+                start = start.with_layer(index, bottom=replace(true.bottom, spline=table))
+    return start
 
 
 def _patterns(setup: Setup) -> np.ndarray:

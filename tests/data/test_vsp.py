@@ -39,6 +39,15 @@ def test_a_gradient_in_any_direction_gives_the_time_along_a_circle(kx, kz, sx):
     assert_allclose(vsp(earth, sx, 1.4, sy=0.3)["time"], expected, atol=1e-10, rtol=0)
 
 
+def test_a_ray_may_dive_to_its_receiver_but_not_out_of_its_layer():
+    """The circle to 5 km turns at a depth of 1.04 km, and that to 9 km at 2.4 km."""
+    earth = jm.Model([jm.Layer(TOP, jm.Plane(z), kz=0.7) for z in (0.1, 2.0, 9.0)])
+    found, sx = vsp(earth, [2.0, 5.0, 9.0], 0.3), np.array([2.0, 5.0])
+    expected = 2 / 0.7 * np.arcsinh(0.35 * np.hypot(sx, 0.3) / np.sqrt(2 * 2.21))
+    assert_allclose(found["time"][:2], expected, atol=1e-10, rtol=0)
+    assert found["status"].tolist() == ["ok", "ok", "crossed-interfaces"]
+
+
 def test_receivers_outside_the_model_are_not_passed_in_silence():
     assert vsp(LAYERS, 0.5, [-0.1, 0.5])["status"].tolist() == ["above-surface", "ok"]
     with pytest.warns(jm.InputWarning, match=r"1 receiver\(s\) lie under the last bottom.*row 2"):
@@ -48,9 +57,34 @@ def test_receivers_outside_the_model_are_not_passed_in_silence():
 @pytest.mark.quick
 def test_check_shots_read_as_they_are_written_down(tmp_path):
     (path := tmp_path / "well.csv").write_text("rx,ry,rz (m),OWT (ms)\n1,2,400,200\n1,2,1600,700\n")
-    with pytest.warns(jm.InputWarning, match="taken as P"):
+    with pytest.warns(jm.InputWarning) as warned:
         table = jm.read_table(path)
+    assert "above its receiver" in str(warned[0].message) and "as P" in str(warned[1].message)
     assert table.row(1) == pytest.approx(dict(sx=1, sy=2, rx=1, ry=2, rz=1.6, time=0.7, mode="P"))
-    path.write_text("rx,ry,rz,mode,time\n1,2,400,P,0.2\n")
-    with pytest.raises(jm.InputError, match=r"line 2: rz = 400 is too large.*'rz \(m\)'"):
+    path.write_text("Source X,Source Y,Well X,Well Y,Depth,mode,time\n3,4,1,2,1.6,P,0.7\n")
+    assert jm.read_table(path).row(0) == dict(sx=3, sy=4, rx=1, ry=2, rz=1.6, time=0.7, mode="P")
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("rx,ry,rz,mode,time\n1,2,400,P,0.2", r"line 2: rz = 400 is too large.*'rz \(m\)'"),
+        ("sx,sy,sz,rx,ry,rz,time\n0,0,0.03,0,0,1,0.5", "line 2: sz = 0.03 cannot be used"),
+        ("Depth (m),OWT (ms)\n400,200", "needs its receivers' position"),
+        ("rx,ry,rz,twt\n0,0,1,1.0", "takes one-way times"),
+    ],
+)
+def test_a_vsp_that_would_be_misread_is_refused(tmp_path, text, message):
+    (path := tmp_path / "well.csv").write_text(text)
+    with pytest.raises(jm.InputError, match=message):
         jm.read_table(path)
+
+
+@pytest.mark.quick
+def test_a_vsps_columns_stay_the_users_own_in_other_tables(tmp_path):
+    (path := tmp_path / "t.csv").write_text("x,y,reflector,mode,tau0,OWT\n0,0,1,P,0.5,500\n")
+    assert list(jm.read_table(path)) == ["x", "y", "reflector", "mode", "tau0"]
+    path.write_text("sx,sy,rx,ry,rz,reflector,down,up,time\n0,0,1,0,312,1,P,P,1.1\n")
+    with pytest.warns(jm.InputWarning, match="'rz' is not used: a reflection's"):
+        assert "rz" not in jm.read_table(path)

@@ -1,5 +1,6 @@
 """Large splines: sparse normal equations, smoothing, and depths with errors."""
 
+from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -55,9 +56,10 @@ def test_a_spline_is_scipys_with_its_edges_mirrored_through_the_last_node(rows, 
     assert_allclose(jm.interface_depth(spline, xy[:, 0], 5 + xy[:, 1] / 2), expected(xy))
 
 
-def test_the_curvature_prior_holds_the_second_derivatives_at_the_nodes():
+@pytest.mark.parametrize("azimuth", [None, 35.0])
+def test_the_curvature_prior_holds_the_second_derivatives_at_the_nodes(azimuth):
     x, y = np.meshgrid(np.linspace(0, 2, 5), np.linspace(0, 1.5, 7), indexing="ij")
-    bottom = jm.Spline(1 + 0.1 * x**2 + 0.03 * x * y - 0.2 * y**2, (0, 2), (0, 1.5))
+    bottom = jm.Spline(1 + 0.1 * x**2 + 0.03 * x * y - 0.2 * y**2, (0, 2), (0, 1.5), azimuth)
     model = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), bottom)])
     problem = jm.Problem(model, dict(well_x=0, well_y=0, reflector=1, depth=1), constraints=HELD)
     expected = np.repeat([0.2, 0.03, -0.4], [3 * 7, 5 * 7, 5 * 5]) / 0.3
@@ -164,3 +166,52 @@ def test_slack_priors_do_not_hide_a_misfit_of_the_data():
     wells = dict(well_x=0.5, well_y=0.5, reflector=1, depth=[0.9, 1.1], sigma_depth=0.02)
     with pytest.warns(jm.InputWarning, match="χ² = 50 is too large"):
         jm.invert(jm.Problem(level, wells, constraints=HELD))
+
+
+@pytest.mark.quick
+def test_a_turned_spline_is_the_same_surface_seen_from_turned_axes():
+    plain, (cos, sin) = earth().layers[0].bottom, (np.cos(0.5), np.sin(0.5))
+    turned, (u, v) = replace(plain, x_azimuth=np.degrees(0.5)), np.array([[0.3, -2], [0.7, 0.1]])
+    found = jm.interface_depth(turned, cos * u - sin * v, sin * u + cos * v)
+    assert_allclose(found, jm.interface_depth(plain, u, v))
+
+
+def test_an_oblique_line_gets_a_row_of_nodes_along_it_and_says_so(tmp_path):
+    """The truth is a polynomial in the distance s along the line, so it uses no turned spline."""
+    cos, sin, s = np.cos(np.radians(20)), np.sin(np.radians(20)), np.linspace(0, 3, 30)
+    table = [[1.0, 0.2 * sin, -0.03 * sin**2], [0.2 * cos, -0.06 * sin * cos, 0], [0, 0, 0]]
+    table[2][0] = -0.03 * cos**2
+    truth = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), jm.Polynomial(np.array(table)))])
+    picks = jm.predict(truth, dict(x=s * cos, y=s * sin, reflector=1, mode="P"))
+    start = jm.Model([jm.Layer(jm.Isotropic(2.3, 1.0), jm.SplineSpacing(0.3))])
+    result = jm.invert(jm.Problem(start, picks, constraints=HELD))
+    bottom, inner = result.model.layers[0].bottom, s[3:-5]
+    assert bottom.spline.shape[1] == 1 and bottom.x_azimuth == pytest.approx(20)
+    assert "line of azimuth 20°, so no dip across it" in result.cautions[-1]
+    depth, std = result.depth(1, np.r_[inner * cos, 0], np.r_[inner * sin, 2])
+    assert_allclose(depth[:-1], 1 + 0.2 * inner - 0.03 * inner**2, atol=1e-3)
+    assert np.isfinite(std[:-1]).all() and np.isinf(std[-1])
+    jm.write_model(tmp_path / "m.toml", result)
+    assert jm.read_model(tmp_path / "m.toml").layers[0].bottom.x_azimuth == bottom.x_azimuth
+
+
+def test_an_ensembles_start_may_have_other_nodes_than_the_truth(exact):
+    start = earth().with_layer(0, bottom=jm.Plane(0.8))
+    start = start.with_layer(1, bottom=jm.Spline(np.full((3, 4), 1.5), (-2, 2), (-2, 2)))
+    problem = jm.Problem(earth(), noisy(exact, 0), constraints=HELD)
+    found = jm.ensemble(problem, 2, start=start, progress=False)
+    assert found["converged"].all()
+    assert_allclose(np.unique(found["start"].round(9)), [0.8, 1.5, 2.0, 2.8])
+
+
+@pytest.mark.quick
+def test_what_would_be_lost_or_meaningless_is_refused_before_any_work(tmp_path):
+    start, picks, out = tmp_path / "s.toml", tmp_path / "p.csv", tmp_path / "out.csv"
+    start.write_text("[[layer]]\nvp0 = 2.0\nvs0 = 1.0\nkx = 0.1\nbottom = { spacing = 0.5 }\n")
+    picks.write_text("x,y,reflector,mode,tau0\n500,6000,1,P,0.5\n")
+    runs = {
+        "two outputs": command("invert", start, picks, "-o", out, "--depths", out),
+        "write origin = [500.000, 6000.000]": command("invert", start, picks),
+        "no bottom": command("grid", start, "--x=0", "--y=0", "--z=0:1:1", "-o", tmp_path / "g.nc"),
+    }
+    assert [text for text, run in runs.items() if run.code != 2 or text not in run.err] == []

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.smoothness import curvature_stencils, spline_stencils
+from jaxmoveout.earth.splines import spline_axes
 from jaxmoveout.numerics.sparse import solve_sparse, sparse_rows
 from jaxmoveout.rays.continuation import Foot
 
@@ -19,8 +20,9 @@ def spline_through(spline: Spline, foot: Foot, has_slope: np.ndarray) -> Spline:
     if not found.any():
         return replace(spline, spline=np.full(shape, np.nan))
     point, slowness = np.asarray(foot.point)[:, found], np.asarray(foot.slowness)[:, found]
+    slope = spline_axes(spline.x_azimuth) @ (-slowness[:2] / slowness[2])
     level, count = point[2].mean(), int(np.prod(shape))
-    measured = np.concatenate([point[2] - level, *(-slowness[:2] / slowness[2])])
+    measured = np.concatenate([point[2] - level, *slope])
     weight = np.concatenate([0 * point[2] + 1 / DEPTH_ERROR, *[has_slope[found] / SLOPE_ERROR] * 2])
     places, factors = spline_stencils(spline, point[:2], [(0, 0), (1, 0), (0, 1)])
     data = sparse_rows(factors * weight[:, None], places, count)

@@ -1,0 +1,40 @@
+"""What is taken for granted of the splines that a start asks for by their spacing."""
+
+import numpy as np
+
+from jaxmoveout.earth.interfaces import Spline, SplineSpacing
+from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.parameters.constraints import Resolved
+
+DEFAULT_CURVATURE = 0.5  # 1/km
+
+
+def spaced_bottoms(model: PyTree) -> list[str]:
+    layers = enumerate(model.layers if isinstance(model, Model) else (), 1)
+    return [f"layer{n}.bottom" for n, one in layers if isinstance(one.bottom, SplineSpacing)]
+
+
+def with_defaults(
+    resolved: Resolved, spaced: list[str], smooth: bool
+) -> tuple[Resolved, list[str]]:
+    """Also the assumptions in words. Some nodes have few rays, and would wander unless smoothed."""
+    notes, tied = [], {name.partition(".spline[")[0] for name in resolved.ties}
+    lines: dict[float, list[str]] = {}
+    for name in spaced:
+        spline = named_interfaces(resolved.model)[name]
+        assert isinstance(spline, Spline)
+        if 1 in (shape := np.asarray(spline.spline).shape):
+            azimuth = (spline.x_azimuth or 0.0) + 90 * (shape[0] < shape[1])
+            lines.setdefault(azimuth, []).append(name)
+    for azimuth, names in lines.items():
+        line = f"The data lie on a line of azimuth {azimuth:.4g}°"
+        notes.append(f"{line}, so no dip across it is assumed for {', '.join(names)}.")
+    rough = [name for name in spaced if smooth and name not in (*resolved.smoothing, *tied)]
+    if rough:
+        notes.append(
+            f"A curvature of 0 ± {DEFAULT_CURVATURE:g} per km is assumed for {', '.join(rough)}; "
+            'prior = { "bottom.curvature" = ... } sets another.'
+        )
+    smoothing = dict.fromkeys(rough, DEFAULT_CURVATURE) | resolved.smoothing
+    return resolved._replace(smoothing=smoothing), notes
