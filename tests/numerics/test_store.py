@@ -115,4 +115,4 @@ path.write_text(path.read_text().replace("mode, normal)[0], ", "mode, normal)[0]
         float(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path))
         for script in (upgrade + speed, speed)
     ]
-    assert found == pytest.approx([1, 101])
+    assert found == [1, 101]
