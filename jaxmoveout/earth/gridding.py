@@ -12,6 +12,7 @@ from jaxmoveout.earth.blending import layer_shares, mean_angles
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Interface
 from jaxmoveout.earth.model import Model, named_interfaces, named_media, written_bottom
+from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.properties import ANGLES, PROPERTIES, property_table
 from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
@@ -99,7 +100,7 @@ def layering_of(model: Model) -> Layering:
     return Layering(
         _layer_names(model),
         [one for one in interfaces if one is not None],
-        xp.asarray((0, 0) if model.origin is None else model.origin, dtype=float),
+        model_origin(model)[:, 0],
         property_table(media),
         {
             name: xp.asarray([number(layer, name) for layer in model.layers], dtype=float)

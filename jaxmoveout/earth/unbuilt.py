@@ -13,6 +13,12 @@ NARROW = 0.03  # of its length: a survey no wider than this, or than a quarter c
 WORTH_TURNING = 0.8  # of the nodes that a grid along x and y takes
 
 
+def spaced_bottoms(model: Model) -> list[str]:
+    """Those that are asked for by their spacing."""
+    layers = enumerate(model.layers, 1)
+    return [f"layer{n}.bottom" for n, one in layers if isinstance(one.bottom, SplineSpacing)]
+
+
 def with_all_bottoms(model: Model, lit: np.ndarray | None = None) -> Model:
     """Each is level at the surface. A spline covers the points ``lit`` (2, points)."""
 

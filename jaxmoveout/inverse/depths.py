@@ -12,13 +12,13 @@ from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model, named_interfaces
 from jaxmoveout.earth.splines import node_positions, nodes_of, spline_axes
 from jaxmoveout.inverse.large import sparse_pieces
-from jaxmoveout.inverse.large_svd import LARGE_NULL_SHARE
+from jaxmoveout.inverse.large_svd import null_directions
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.survey import survey_positions
-from jaxmoveout.inverse.svd import NULL_SHARE, RANK_TOLERANCE
 from jaxmoveout.inverse.terms import term_of
 from jaxmoveout.numerics.pytree import part
+from jaxmoveout.parameters.naming import splines_of
 
 
 def depths_with_errors(
@@ -33,8 +33,7 @@ def depths_with_errors(
     rows = dataset(setup.resolved.model, Table(wells, depth=1.0), setup.noise)
     terms, priors = (term_of(rows, parameters.layout, system.slots),), part(system.priors, slice(0))
     at_wells = replace(system, terms=terms, sizes=(wells.rows,), priors=priors).for_fits(1, steps=1)
-    null = found.vectors[found.singular_values <= RANK_TOLERANCE * found.singular_values[0]]
-    share = LARGE_NULL_SHARE if system.large else NULL_SHARE
+    null, share = null_directions(system, found)
     depth, std = np.empty((2, wells.rows))
     for piece in sparse_pieces(at_wells, x, np.ones(wells.rows, bool)):
         data, depth[data], _, gradient = piece()
@@ -52,7 +51,7 @@ def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:
     model, beyond = setup.resolved.model, np.zeros(wells.keys.shape[1], bool)
     data = [one.table for one in setup.datasets if one.kind]
     survey = survey_positions(data, slice(None)) - wells.origin[:, None]
-    free = {name.partition(".spline[")[0] for name in (*setup.resolved.free, *setup.resolved.ties)}
+    free = splines_of([*setup.resolved.free, *setup.resolved.ties])
     for index, (name, spline) in enumerate(named_interfaces(model).items()):
         if not isinstance(spline, Spline) or name not in free:
             continue

@@ -23,6 +23,7 @@ from jaxmoveout.inverse.svd import analyze
 from jaxmoveout.inverse.system import System
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
+from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Outcome, likely_chi2, likely_cost
@@ -137,8 +138,7 @@ def _cautions(result: Result, poor: bool) -> list[str]:
 
 
 def _rough_splines(result: Result) -> list[str]:
-    names = [name.partition(".spline[") for name in result.problem.names]
-    splines = dict.fromkeys(interface for interface, is_spline, _ in names if is_spline)
+    splines = splines_of(result.problem.names)
     rough = [name for name in splines if name not in setup_of(result.problem).resolved.smoothing]
     advice = "Nodes that few rays touch can stop a fit; smooth {} with a prior on its curvature."
     return [advice.format(", ".join(rough))] if rough else []

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmoveout.inverse.large import normal_equations, whole_jacobian
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.svd import HOPELESS, unresolved_as_infinite
+from jaxmoveout.inverse.svd import HOPELESS, NULL_SHARE, RANK_TOLERANCE, unresolved_as_infinite
 from jaxmoveout.inverse.system import System
 from jaxmoveout.solver.accumulation import Sums
 from jaxmoveout.solver.objective import Objective
@@ -50,6 +50,12 @@ def analyze_large(
         parameters.names,
     )  # fmt: skip
     return found, sums
+
+
+def null_directions(system: System, found: Feasibility) -> tuple[np.ndarray, float]:
+    """As rows, and the share of a gradient that may lie in them before it is unresolved."""
+    null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
+    return np.asarray(found.vectors[null]), LARGE_NULL_SHARE if system.large else NULL_SHARE
 
 
 def response(

@@ -11,10 +11,9 @@ from jaxmoveout.base.display import Printable, Sheet
 from jaxmoveout.base.table import Table
 from jaxmoveout.earth.routes import Events
 from jaxmoveout.inverse.depths import depths_with_errors
-from jaxmoveout.inverse.large_svd import LARGE_NULL_SHARE
+from jaxmoveout.inverse.large_svd import null_directions
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.svd import NULL_SHARE, RANK_TOLERANCE
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.naming import by_name
 from jaxmoveout.parameters.summary import summary_rows
@@ -89,10 +88,8 @@ class Result(Printable):
         parameters, found = setup_of(self.problem).parameters, self.feasibility
         value, gradient = jax.value_and_grad(lambda x: function(self.problem.model_at(x)))(self.x)
         gradient = np.asarray(parameters.along_axes(np.array(gradient), self.x))
-        null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
-        unseen = np.linalg.norm(found.vectors[null] @ gradient)
-        share = LARGE_NULL_SHARE if setup_of(self.problem).system.large else NULL_SHARE
-        if unseen > share * np.linalg.norm(gradient):
+        null, share = null_directions(setup_of(self.problem).system, found)
+        if np.linalg.norm(null @ gradient) > share * np.linalg.norm(gradient):
             return float(value), np.inf
         gradient = gradient / found.scale
         return float(value), float(np.sqrt(gradient @ found.covariance @ gradient))

@@ -14,8 +14,9 @@ from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
+from jaxmoveout.earth.unbuilt import spaced_bottoms
 from jaxmoveout.inverse.rebuilt import rebuilt_picks
-from jaxmoveout.inverse.spacing import spaced_bottoms, with_defaults
+from jaxmoveout.inverse.spacing import with_defaults
 from jaxmoveout.inverse.survey import lit_points, survey_positions
 from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.terms import Term, term_of
@@ -64,7 +65,7 @@ def set_up(
 ) -> Setup:
     if is_earth := isinstance(model, Model):
         check_model(model)
-    spaced = spaced_bottoms(model)
+    spaced = spaced_bottoms(model) if is_earth else []
     resolved = resolve_constraints(model, constraints, lit_points(model, data) if spaced else None)
     resolved, assumptions = with_defaults(resolved, spaced, smooth=not rebuilds)
     positions = survey_positions(data)

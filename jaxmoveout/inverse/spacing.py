@@ -2,24 +2,19 @@
 
 import numpy as np
 
-from jaxmoveout.earth.interfaces import Spline, SplineSpacing
-from jaxmoveout.earth.model import Model, named_interfaces
-from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.earth.interfaces import Spline
+from jaxmoveout.earth.model import named_interfaces
 from jaxmoveout.parameters.constraints import Resolved
+from jaxmoveout.parameters.naming import splines_of
 
 DEFAULT_CURVATURE = 0.5  # 1/km
-
-
-def spaced_bottoms(model: PyTree) -> list[str]:
-    layers = enumerate(model.layers if isinstance(model, Model) else (), 1)
-    return [f"layer{n}.bottom" for n, one in layers if isinstance(one.bottom, SplineSpacing)]
 
 
 def with_defaults(
     resolved: Resolved, spaced: list[str], smooth: bool
 ) -> tuple[Resolved, list[str]]:
     """Also the assumptions in words. Some nodes have few rays, and would wander unless smoothed."""
-    notes, tied = [], {name.partition(".spline[")[0] for name in resolved.ties}
+    notes, tied = [], splines_of(resolved.ties)
     lines: dict[float, list[str]] = {}
     for name in spaced:
         spline = named_interfaces(resolved.model)[name]

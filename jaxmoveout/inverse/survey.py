@@ -29,11 +29,8 @@ class Area(NamedTuple):
 
 def survey_area(tables: Sequence[Table]) -> Area:
     """Under the rows' midpoints; or half a km around them, if they are all at one place."""
-    points = [np.zeros((2, 0))]
-    for table in [one for one in tables if "reflector" in one]:
-        columns = [table[name] for name in kind_of(table).positions]
-        points.append(np.reshape(columns, (-1, 2, table.rows)).mean(0))
-    xy = np.hstack(points) if np.hstack(points).size else np.zeros((2, 1))
+    points = [midpoints(table) for table in tables if "reflector" in table]
+    xy = np.hstack(points) if points else np.zeros((2, 1))
     low, high, centre = xy.min(1), xy.max(1), xy.mean(1)
     across, line = np.linalg.eigh((xy.T - centre).T @ (xy.T - centre))[1].T
     if np.ptp(line @ xy) < 1e-3:
@@ -47,13 +44,15 @@ def survey_area(tables: Sequence[Table]) -> Area:
     return Area(x, y, None)
 
 
+def midpoints(table: Table) -> np.ndarray:
+    """(2, rows)."""
+    return _positions(table).mean(0)
+
+
 def survey_positions(data: Sequence[Data], pairs: slice = slice(1)) -> np.ndarray:
     """(2, points) in survey coordinates: by default each row's first position alone."""
-    found = [np.zeros((2, 0))]
-    for table in _tables(data):
-        columns = [table[name] for name in kind_of(table).positions]
-        found += list(np.array(columns, float).reshape(-1, 2, table.rows)[pairs])
-    positions = np.hstack(found)
+    found = [xy for table in _tables(data) for xy in _positions(table)[pairs]]
+    positions = np.hstack([np.zeros((2, 0)), *found])
     return positions[:, np.isfinite(positions).all(0)]
 
 
@@ -67,6 +66,12 @@ def lit_points(model: Model, data: Sequence[Data]) -> np.ndarray | None:
 
 def _tables(data: Sequence[Data]) -> list[Table]:
     return [Table(one) for one in data if not isinstance(one, Measurements)]
+
+
+def _positions(table: Table) -> np.ndarray:
+    """(pairs, 2, rows), such as the sources and then the receivers."""
+    columns = [table[name] for name in kind_of(table).positions]
+    return np.array(columns, float).reshape(-1, 2, table.rows)
 
 
 def _migrated(model: Model, picks: Table) -> np.ndarray:

@@ -12,7 +12,6 @@ import tomlkit.items
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
-from jaxmoveout.earth.interfaces import SplineSpacing
 from jaxmoveout.earth.model import (
     Block,
     Layer,
@@ -21,6 +20,7 @@ from jaxmoveout.earth.model import (
     named_interfaces,
     written_bottom,
 )
+from jaxmoveout.earth.unbuilt import spaced_bottoms
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.io.model_reader import FORMAT_VERSION
@@ -99,7 +99,7 @@ def _format_version(model: Model, resolved: Resolved) -> int:
     """The earliest that holds the model, so that older releases read what they can."""
     bodies = named_bodies(resolved.model).values()
     graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
-    spaced = any(isinstance(layer.bottom, SplineSpacing) for layer in model.layers)
+    spaced = spaced_bottoms(model)
     turned = [
         getattr(one, "x_azimuth", None) is not None for one in named_interfaces(model).values()
     ]

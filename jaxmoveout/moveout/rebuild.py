@@ -8,12 +8,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.interfaces import Interface, Plane, Spline, SplineSpacing, to_polar
+from jaxmoveout.earth.interfaces import Interface, Plane, Spline, to_polar
 from jaxmoveout.earth.model import Model, written_bottom
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.earth.surfaces import spread_over
-from jaxmoveout.earth.unbuilt import with_all_bottoms
+from jaxmoveout.earth.unbuilt import spaced_bottoms, with_all_bottoms
 from jaxmoveout.media.gradient import has_gradient
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
@@ -44,7 +44,7 @@ def rebuild_interfaces(
     """
     check_if_concrete(model)
     picks, shape = rays_last([x, y, tau0, *components(p)], [reflector, mode])
-    if any(isinstance(layer.bottom, SplineSpacing) for layer in model.layers):
+    if spaced_bottoms(model):
         raise InputError("rebuild_interfaces needs a Spline with its nodes, not their spacing")
     require_fixed_axes(model)
     model = with_all_bottoms(model)

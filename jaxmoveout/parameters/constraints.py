@@ -20,6 +20,7 @@ from jaxmoveout.parameters.naming import (
     matching,
     owner,
     role_of,
+    splines_of,
     standard_name,
     with_zeros,
 )
@@ -140,7 +141,7 @@ def _smoothing(model: PyTree, given: Mapping, needed: list[str]) -> dict[str, fl
             )
         if np.ndim(std) or not 0 < std < np.inf:
             raise InputError(f"{pattern} needs one positive, finite standard deviation, in 1/km")
-        moving = [name for name in splines if any(n.startswith(f"{name}.spline") for n in needed)]
+        moving = [name for name in splines if name in splines_of(needed)]
         if not moving:
             message = f"{splines[0]} is not free, so the prior on its curvature is not used"
             warnings.warn(message, InputWarning, stacklevel=2)

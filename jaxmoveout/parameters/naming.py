@@ -109,6 +109,11 @@ def key(name: str) -> str:
     return name.rpartition(".")[2].partition("[")[0]
 
 
+def splines_of(names: Iterable[str]) -> list[str]:
+    """The interfaces that have control points among these numbers."""
+    return list(dict.fromkeys(name.rpartition(".")[0] for name in names if key(name) == "spline"))
+
+
 def standard_name(model: PyTree, name: str) -> str:
     """With ``layerN`` in place of a layer's own name."""
     for n, layer in enumerate(model.layers if isinstance(model, Model) else (), 1):

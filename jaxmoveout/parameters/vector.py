@@ -91,11 +91,6 @@ class Parameters:
         numbers = self._untied(self.values(x))
         return self.ties.applied(numbers) if self.ties else numbers
 
-    def numbers_of_lanes(self, x: AnyArray) -> AnyArray:
-        """`all_numbers` for x (lanes, free)."""
-        numbers = self._untied(self.values(x))
-        return self.ties.linearize(numbers)[0] if self.ties else numbers
-
     def model(self, x: AnyArray) -> PyTree:
         return self.layout.unflatten(self.all_numbers(x))
 

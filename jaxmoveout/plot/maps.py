@@ -9,7 +9,7 @@ from jaxmoveout.data.registry import kind_of
 from jaxmoveout.data.rows import as_text
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.survey import Area, survey_area
+from jaxmoveout.inverse.survey import Area, midpoints, survey_area
 from jaxmoveout.plot.canvas import panels
 
 if TYPE_CHECKING:
@@ -98,10 +98,9 @@ def _residuals(result: Result, reflector: int) -> _Residuals:
         kind, rows = kind_of(table), table.select(as_text(table["reflector"]) == str(reflector))
         if not (kind.columns[0].one_way and rows.rows):
             continue
-        xy = np.reshape([rows[name] for name in kind.positions], (-1, 2, rows.rows)).mean(0)
         time, *others = (rows.get(name, np.full(rows.rows, np.nan)) for name in kind.names())
         measured = np.isfinite(others).sum(0)
         rest = np.sqrt(np.nansum(np.square(others), 0) / np.where(measured, measured, np.nan))
-        found.append(np.vstack([xy, time, rest, rows["status"] != "ok"]))
+        found.append(np.vstack([midpoints(rows), time, rest, rows["status"] != "ok"]))
     x, y, time, rest, lost = np.hstack(found)
     return _Residuals(np.array([x, y]), time, rest, lost > 0)

@@ -1,4 +1,4 @@
-"""Rays from the surface straight to a receiver at depth. They are shot up from the receiver."""
+"""Direct rays from the surface to a receiver at depth. They are shot up from the receiver."""
 
 import jax
 import jax.numpy as jnp

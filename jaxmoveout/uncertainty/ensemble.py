@@ -57,9 +57,9 @@ def ensemble(
     _check_sizes(realizations, seed, chunk, len(problem.names))
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
-    job, linear_std, signature = plan_job(setup, realizations, seed, start)
-    # Functions have no lasting identity, so their derivatives stand in for the user's own.
-    store = Checkpoints(checkpoint, (job, signature)) if checkpoint is not None else None
+    job, linear_std = plan_job(setup, realizations, seed, start)
+    # The job holds a fingerprint of each of the user's functions, so it names its chunks alone.
+    store = Checkpoints(checkpoint, job) if checkpoint is not None else None
     values = np.empty((realizations, len(problem.names)))
     fits = Fits(values, np.empty(realizations), *np.empty((2, realizations), np.int32))
     with progress_bar("realizations", realizations, progress) as advance:

@@ -22,6 +22,7 @@ from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, left_out
 from jaxmoveout.parameters.origin import moved_origin
 from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.solver.objective import Linear
 from jaxmoveout.uncertainty.realizations import Job, first_step
 
 STEPS_FROM_TRUTH, STEPS_FROM_START = 3, 60  # about, in a fit
@@ -31,14 +32,11 @@ class _AtTruth(NamedTuple):
     clean: np.ndarray  # the data that the true model predicts
     std: AnyArray
     correlated: AnyArray  # (free, patterns): how far each correlated error moves the fit
-    first_step: np.ndarray | None
-    signature: np.ndarray  # it changes with whatever the predictions depend on
+    linear: Linear | None  # unless the system is large
 
 
-def plan_job(
-    setup: Setup, realizations: int, seed: int, start: PyTree
-) -> tuple[Job, np.ndarray, np.ndarray]:
-    """Also the linearized errors, and a signature of the predictions."""
+def plan_job(setup: Setup, realizations: int, seed: int, start: PyTree) -> tuple[Job, np.ndarray]:
+    """Also the linearized errors."""
     steps = STEPS_FROM_TRUTH if start is None else STEPS_FROM_START
     system, objective = setup.system.for_fits(realizations, steps), setup.objective
     truth, x, patterns = system.parameters, np.asarray(system.parameters.start), _patterns(setup)
@@ -47,7 +45,7 @@ def plan_job(
 
     stages, shared_step = top_down(setup, Fitter(system, objective)), None
     if start is None:
-        shared_step = found.first_step
+        shared_step = None if found.linear is None else first_step(objective, found.linear)
     else:
         parameters, unbuilt = _started_from(setup, start)
         fitter, x = (
@@ -57,7 +55,7 @@ def plan_job(
         stages = stages._replace(fitter=fitter, unbuilt=[] if system.rebuilt else unbuilt)
     sigma = np.nan_to_num(setup.sigma)
     job = Job(stages, x, shared_step, truth, found.clean, sigma, patterns, seed)
-    return job, linear_std, found.signature
+    return job, linear_std
 
 
 def _densely(setup: Setup, x: np.ndarray, patterns: np.ndarray) -> _AtTruth:
@@ -66,8 +64,7 @@ def _densely(setup: Setup, x: np.ndarray, patterns: np.ndarray) -> _AtTruth:
     clean = _clean(setup, linear.values, linear.status)
     linear = system.linearize_one(x, clean) if system.rebuilt else linear
     found, gain = analyze(system, objective, x, clean, linear)
-    correlated, step = gain @ (patterns * objective.weight).T, first_step(objective, linear)
-    return _AtTruth(clean, found.std, correlated, step, np.asarray(linear.jacobian))
+    return _AtTruth(clean, found.std, gain @ (patterns * objective.weight).T, linear)
 
 
 def _sparsely(setup: Setup, x: np.ndarray, patterns: np.ndarray) -> _AtTruth:
@@ -76,7 +73,7 @@ def _sparsely(setup: Setup, x: np.ndarray, patterns: np.ndarray) -> _AtTruth:
     found, sums = analyze_large(system, squares, x, setup.observed)
     clean = _clean(setup, sums.values, sums.status)
     moves = [response(system, squares, x, found, clean + pattern) for pattern in patterns]
-    return _AtTruth(clean, found.std, np.reshape(moves, (-1, len(x))).T, None, sums.gradient)
+    return _AtTruth(clean, found.std, np.reshape(moves, (-1, len(x))).T, None)
 
 
 def _clean(setup: Setup, values: AnyArray, status: AnyArray) -> np.ndarray:

@@ -45,7 +45,7 @@ class BottomPicks(NamedTuple):
         measured = np.concatenate([picks.positions.repeat(lanes, -1), measured])
         keys = foot_keys(model, take(picks.route, np.arange(count).repeat(lanes)), measured)
         assert system.slots is not None
-        packed = system.slots.filled(parameters.numbers_of_lanes(x))
+        packed = system.slots.filled(np.array([parameters.all_numbers(lane) for lane in x]))
         feet = trace_rays(continue_down, packed, route, keys, system.long_job)
 
         values, rays = np.array(parameters.values(x)), np.arange(padded_count(count))

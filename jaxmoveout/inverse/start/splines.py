@@ -1,4 +1,4 @@
-"""Splines for a start: where their nodes go, and a smooth first shape."""
+"""A smooth first shape for a spline."""
 
 from dataclasses import replace
 
