@@ -4,6 +4,10 @@
 
 for the weighted residuals r and their Jacobian J. The damping λ is the same for every entry of x,
 so a direction that the data do not see does not move. Every array has a first axis of lanes.
+
+A straight step climbs out of a curved valley, and shorter ones would only creep along it. So a
+step that disappoints is first corrected from where it landed, back down the valley's steep sides,
+and the two are judged as one.
 """
 
 from typing import NamedTuple, TypeVar
@@ -43,6 +47,7 @@ class State(NamedTuple):
     step_curvature: AnyArray  # along the last step: adding it to the damping halves the step
     least_gain: AnyArray  # the smallest bound on what is left to gain from the best point
     damping: AnyArray
+    correcting: AnyArray  # whether the trial is a correction to the last one
     steps: AnyArray
     outcome: AnyArray
 
@@ -53,7 +58,7 @@ def begin(x: AnyArray, data: int) -> State:
     best = Point(
         x, zero + np.inf, 0 * x, xp.zeros((lanes, free, free)), xp.zeros((lanes, data), bool)
     )
-    return State(best, x, zero, zero, zero, zero + FIRST_DAMPING, none, none + RUNNING)
+    return State(best, x, zero, zero, zero, zero + FIRST_DAMPING, none > 0, none, none + RUNNING)
 
 
 def advance(objective: Objective, state: State, tried: Trial) -> State:
@@ -63,24 +68,32 @@ def advance(objective: Objective, state: State, tried: Trial) -> State:
     # Costs are compared on the data that the best point has, and none of those may be lost.
     gain = state.best.cost - xp.where(state.best.present, misfits, 0).sum(1)
     sound = (trial.present | ~state.best.present).all(1) & xp.isfinite(trial.gradient).all(1)
-    accepted = (state.steps == 0) | (admissible & sound & (gain > 0))
-    best = _by_lane(accepted, trial, state.best)
+    usable = admissible & sound & (state.steps > 0)
     ratio = gain / xp.maximum(state.expected_gain, 1e-300)
+    bent = usable & ~state.correcting & (ratio < 0.5) & (ratio > -1e5)
+    bent &= state.steps < objective.max_steps
+    accepted = (state.steps == 0) | (usable & ~bent & (gain > 0))
+    best = _by_lane(accepted, trial, state.best)
     damping = _next_damping(state, best, accepted, ratio)
 
-    step = _damped_step(objective, best, damping)
+    # A correction is damped enough to make little way along the valley.
+    across = state.damping + 3 * state.step_curvature
+    step = _damped_step(objective, *_by_lane(bent, (trial, across), (best, damping)))
+    corrected = state._replace(
+        trial=_within(objective, trial.x + step), correcting=bent, steps=state.steps + 1
+    )
     # This bounds the Gauss-Newton gain, short of what takes moves far beyond the natural scales.
     left = -_dot(best.gradient, step) * xp.maximum(damping, 1)
     least_gain = xp.where(accepted, left, xp.minimum(left, state.least_gain))
     length = xp.abs(step).max(1)
     step = step * xp.minimum(1, objective.longest_step / xp.maximum(length, 1e-300))[:, None]
     curvature = -_dot(best.gradient, step) / xp.maximum(_dot(step, step), 1e-300)
-    x = xp.clip(best.x + step, objective.lower[None], objective.upper[None])
+    x = _within(objective, best.x + step)
     step = x - best.x
     expected_gain = -_dot(step, 2 * best.gradient + (best.normal @ step[..., None])[..., 0])
 
     # Where the last step did as predicted, a tiny next one will too, and needs no check.
-    sure = accepted & (abs(1 - ratio) < 0.3) & (damping < FIRST_DAMPING)
+    sure = accepted & ~state.correcting & (abs(1 - ratio) < 0.3) & (damping < FIRST_DAMPING)
     sure &= (length < 0.02) & (left < 1e-3)
     unseen = xp.where(sure, left * xp.maximum((1 - ratio) ** 2, 0.01), least_gain)
     complete = (best.present == (objective.weight > 0)[None]).all(1)
@@ -88,7 +101,10 @@ def advance(objective: Objective, state: State, tried: Trial) -> State:
     stepped = x, xp.maximum(best.cost - expected_gain, 0)
     last, cost = _by_lane(sure & (outcome == Outcome.CONVERGED), stepped, (best.x, best.cost))
     best = best._replace(x=last, cost=cost)
-    return State(best, x, expected_gain, curvature, least_gain, damping, state.steps + 1, outcome)
+    onward = State(
+        best, x, expected_gain, curvature, least_gain, damping, bent, state.steps + 1, outcome
+    )
+    return _by_lane(bent, corrected, onward)
 
 
 def dense_trial(objective: Objective, x: AnyArray, linear: Linear, observed: AnyArray) -> Trial:
@@ -126,6 +142,10 @@ def _damped_step(objective: Objective, point: Point, damping: AnyArray) -> AnyAr
     if xp is not np or not moves.all():
         matrix = xp.where(moves[:, :, None] & moves[:, None], matrix, 0)
     return solve_each(matrix, damping, xp.where(moves, -point.gradient, 0))
+
+
+def _within(objective: Objective, x: AnyArray) -> AnyArray:
+    return namespace(objective, x).clip(x, objective.lower[None], objective.upper[None])
 
 
 def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
