@@ -2,11 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import jax
 import numpy as np
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 import jaxmoveout as jm
 from jaxmoveout.cli.common import (
@@ -25,12 +25,18 @@ from jaxmoveout.cli.common import (
 )
 from jaxmoveout.cli.forward import rays_of
 from jaxmoveout.data.rows import plan_rows
+from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS
 from jaxmoveout.inverse.setup import MAX_STEPS
 from jaxmoveout.inverse.survey import survey_area
 from jaxmoveout.io.tables import read_points
 from jaxmoveout.io.text import read_text
 from jaxmoveout.uncertainty.checkpoints import discard
-from jaxmoveout.uncertainty.statistics import failures
+from jaxmoveout.uncertainty.statistics import BIASED, failures
+
+if TYPE_CHECKING:
+    import optax
+
+ADAM_RATE, LBFGS_MEMORY = 0.05, 40
 
 At = Annotated[
     list[Path], Option(metavar="TABLE.csv", help="Key columns of the data. May be repeated.")
@@ -55,7 +61,8 @@ def invert(
     objective: Objective = "joint",
     loss: Loss = "squares",
     max_steps: Annotated[
-        int, Option(min=1, max=100_000, help="The most steps in a fit.")
+        int,
+        Option(min=1, max=1_000_000, help="The most steps in a fit; for adam and lbfgs, 20,000."),
     ] = MAX_STEPS,
     plot: Plot = None,
     from_north: FromNorth = False,
@@ -69,6 +76,14 @@ def invert(
     maps: Annotated[
         Path | None, Option(help="Save maps of depth, its error and the residuals.")
     ] = None,
+    optimizer: Annotated[
+        Literal["lm", "adam", "lbfgs"],
+        Option(help="lm is Levenberg-Marquardt: the fastest, and it alone seeks other minima."),
+    ] = "lm",
+    learning_rate: Annotated[
+        float | None, Option(help=f"Adam's first, which then decays. By default {ADAM_RATE}.")
+    ] = None,
+    context: Context = None,  # type: ignore[assignment]
 ) -> None:
     """Fit a model to data, with error bars."""
     check_outputs([start, *tables, at], output, depths, plot=plot, maps=maps)
@@ -76,22 +91,24 @@ def invert(
         raise jm.InputError("--at says where to give the depths, so it needs --depths DEPTHS.csv")
     if (depths or maps) and objective == "rebuilt":
         raise jm.InputError("--depths and --maps need the joint objective")
+    if learning_rate is not None and (optimizer != "adam" or not 0 < learning_rate < np.inf):
+        raise jm.InputError("--learning-rate needs --optimizer adam, and a positive number")
+    source = context and context.get_parameter_source("max_steps")
+    if optimizer != "lm" and source and source.name == "DEFAULT":
+        max_steps = OPTIMIZER_STEPS
     points = read_points(at) if at else None
     problem = jm.read_problem(
         start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
     )
     if points and "reflector" in points:  # an unknown one is to be refused before the fit
         plan_rows(problem.model, jm.Table(points, well_x=points["x"], well_y=points["y"]))
-    result = jm.invert(problem, max_steps)
+    result = jm.invert(
+        problem, max_steps, optimizer=_optimizer(optimizer, learning_rate, max_steps)
+    )
     if output:
         jm.write_model(output, result)
     if json:
-        found = result.feasibility
-        emit_json(
-            dict(converged=result.converged, status=result.status.label, chi2=result.chi2)
-            | dict(freedom=result.freedom, unresolved=result.unresolved, cautions=result.cautions)
-            | dict(parameters=by_parameter(problem.names, value=found.values, std=found.std))
-        )
+        emit_json(_summary(result) | dict(alternatives=list(map(_summary, result.alternatives))))
     else:
         print(result)
     if depths:
@@ -103,6 +120,25 @@ def invert(
         jm.plot.save(jm.plot.section(result.model, *rays), plot)
     if not result.converged:
         raise Exit(1)
+
+
+def _optimizer(name: str, rate: float | None, steps: int) -> "optax.GradientTransformation | None":
+    if name == "lm":
+        return None
+    import optax
+
+    if name == "lbfgs":
+        return optax.lbfgs(memory_size=LBFGS_MEMORY)
+    return optax.adam(optax.cosine_decay_schedule(rate or ADAM_RATE, steps))
+
+
+def _summary(result: jm.Result) -> dict[str, object]:
+    found = result.feasibility
+    return (
+        dict(converged=result.converged, status=result.status.label, chi2=result.chi2)
+        | dict(freedom=result.freedom, unresolved=result.unresolved, cautions=result.cautions)
+        | dict(parameters=by_parameter(found.names, value=found.values, std=found.std))
+    )
 
 
 def _depth_table(result: jm.Result, points: jm.Table | None) -> jm.Table:
@@ -207,6 +243,7 @@ def ensemble(
         columns = {name: found[name].values for name in ("true", "mean", "std", "linear_std")}
         emit_json(
             dict(realizations=realizations, converged=converged, failed=failures(found))
+            | dict(cautions=[BIASED] * (converged < realizations))
             | dict(unresolved=names[np.isinf(columns["linear_std"])])
             | dict(parameters=by_parameter(names, **columns))
         )

@@ -35,6 +35,7 @@ class Column(NamedTuple):
         scale: The size of the whole that it is part of. By default its own size.
         groups: Names that stand for it and its like in a statement of noise.
         along_line: It is measured along the table's ``line_azimuth``.
+        headings: Else the azimuths along which it is measured, in degrees, if it has a direction.
         axis: 0 or 1, if it is a position that the kernel measures from the model's origin.
         one_way: What turns it into a one-way time, if it tells how deep the data see.
     """
@@ -47,6 +48,7 @@ class Column(NamedTuple):
     along_line: bool = False
     axis: int | None = None
     one_way: float = 0.0
+    headings: tuple[float, ...] = ()
 
     def size(self, values: Values) -> np.ndarray:
         if self.scale:

@@ -89,9 +89,12 @@ TIMES: Kind = Kind(
     labels=("reflector", "down", "up"),
     columns=(
         Column("time", TIME, time_error, one_way=0.5),
-        *(Column(name, SLOWNESS, scale=_slope_size, groups=("slope", "dt")) for name in SLOPES),
-        Column("point_x", POSITION, scale=_depth, groups=("point",), axis=0),
-        Column("point_y", POSITION, scale=_depth, groups=("point",), axis=1),
+        *(
+            Column(name, SLOWNESS, scale=_slope_size, groups=("slope", "dt"), headings=(azimuth,))
+            for name, azimuth in zip(SLOPES, (0, 90, 0, 90), strict=True)
+        ),
+        Column("point_x", POSITION, scale=_depth, groups=("point",), axis=0, headings=(0,)),
+        Column("point_y", POSITION, scale=_depth, groups=("point",), axis=1, headings=(90,)),
         Column("point_z", DEPTH, groups=("point",)),
         Column("vrtm", VELOCITY, 0.02, along_line=True),
     ),

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.interfaces import MAX_CONTROL_POINTS, Interface, Plane, Spline, SplineSpacing
-from jaxmoveout.earth.model import Model
+from jaxmoveout.earth.model import Model, written_bottom
 from jaxmoveout.earth.splines import spline_axes
 
 NARROW = 0.03  # of its length: a survey no wider than this, or than a quarter cell, is a line
@@ -17,6 +17,11 @@ def spaced_bottoms(model: Model) -> list[str]:
     """Those that are asked for by their spacing."""
     layers = enumerate(model.layers, 1)
     return [f"layer{n}.bottom" for n, one in layers if isinstance(one.bottom, SplineSpacing)]
+
+
+def missing_bottoms(model: Model) -> list[str]:
+    """Those that are left out, or asked for by their spacing."""
+    return [f"layer{n}.bottom" for n, one in enumerate(model.layers, 1) if not written_bottom(one)]
 
 
 def with_all_bottoms(model: Model, lit: np.ndarray | None = None) -> Model:

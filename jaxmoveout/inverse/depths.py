@@ -12,7 +12,7 @@ from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model, named_interfaces
 from jaxmoveout.earth.splines import node_positions, nodes_of, spline_axes
 from jaxmoveout.inverse.large import sparse_pieces
-from jaxmoveout.inverse.large_svd import null_directions
+from jaxmoveout.inverse.null_space import null_space
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.survey import survey_positions
@@ -33,15 +33,16 @@ def depths_with_errors(
     rows = dataset(setup.resolved.model, Table(wells, depth=1.0), setup.noise)
     terms, priors = (term_of(rows, parameters.layout, system.slots),), part(system.priors, slice(0))
     at_wells = replace(system, terms=terms, sizes=(wells.rows,), priors=priors).for_fits(1, steps=1)
-    null, share = null_directions(system, found)
+    null = null_space(parameters, found.singular_values, found.vectors)
     depth, std = np.empty((2, wells.rows))
     for piece in sparse_pieces(at_wells, x, np.ones(wells.rows, bool)):
         data, depth[data], _, gradient = piece()
         gradient.data /= parameters.scale[gradient.indices]
         variance = gradient.multiply(gradient @ found.covariance).sum(1)
         gradient.data *= found.scale[gradient.indices]
-        unseen = ((gradient @ null.T) ** 2).sum(1) > share**2 * gradient.power(2).sum(1)
-        std[data] = np.where(unseen, np.inf, np.sqrt(np.maximum(variance, 0)))
+        error, size = np.sqrt(np.maximum(variance, 0)), np.sqrt(gradient.power(2).sum(1))
+        move = np.linalg.norm(gradient @ null.moves.T, axis=1)
+        std[data] = np.where(null.hides(move, error, size), np.inf, error)
     assert isinstance(rows.source, Rows)
     return depth, np.where(_out_of_reach(setup, rows.source), np.inf, std)
 

@@ -12,7 +12,7 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.devices import on_accelerator, rays_per_step
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.solver.iteration import Fits, iterate
-from jaxmoveout.solver.marquardt import State, advance, dense_trial
+from jaxmoveout.solver.marquardt import State, advance, begin, dense_trial
 from jaxmoveout.solver.objective import Objective
 
 MOST_ENTRIES = 50_000_000  # in the matrices of all lanes
@@ -36,6 +36,11 @@ class Fitter(NamedTuple):
         """From starts (fits, free) to the data (fits, data)."""
         starts = np.clip(starts, self.objective.lower, self.objective.upper)
         return iterate(self._step, starts, observed, self.lanes, self.history)
+
+    def look(self, x: np.ndarray, observed: np.ndarray) -> State:
+        """For x (fits, free): the cost, which data have rays there, and what is left to gain."""
+        with np.errstate(all="ignore"):
+            return self._replace(report=None)._step(begin(x, observed.shape[1]), observed)
 
     def _step(self, state: State, observed: np.ndarray) -> State:
         system, objective = self.system, self.objective

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmoveout.inverse.large import normal_equations, whole_jacobian
+from jaxmoveout.inverse.null_space import null_space, with_unresolved
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.svd import HOPELESS, NULL_SHARE, RANK_TOLERANCE, unresolved_as_infinite
 from jaxmoveout.inverse.system import System
 from jaxmoveout.solver.accumulation import Sums
 from jaxmoveout.solver.objective import Objective
 
 # Squaring the matrix costs half the digits, of singular values and of null directions alike.
 LARGE_RANK_TOLERANCE = 1e-7
-LARGE_NULL_SHARE = 1e-4
 MOST_FRECHET_ENTRIES = 25_000_000
 
 
@@ -22,22 +21,25 @@ def analyze_large(
 ) -> tuple[Feasibility, Sums]:
     """With JᵀJ = V·S²·Vᵀ for the weighted and scaled Jacobian, the covariance is
 
-    scale·V·(S⁺)²·Vᵀ·scale
+        scale·V·(S⁺)²·Vᵀ·scale
+
+    plus what the `null_space` adds.
     """
     parameters, sums = system.parameters, normal_equations(system, objective, x, observed)
     normal = parameters.along_axes(parameters.along_axes(sums.normal, x).T, x)
     sums, scale = sums._replace(normal=np.empty((0, 0))), np.asarray(parameters.axis_scale(x))
     singular, vectors = _decompose(np.asarray(normal))
     del normal
-    kept, weak = singular > 0, vectors[singular <= 1 / HOPELESS]
-    root = vectors[kept] / singular[kept, None]
+    null = null_space(parameters, singular, vectors)
+    weak = vectors[~null.constrained]
+    root = vectors / np.where(null.constrained, singular, 1)[:, None]
+    root[~null.constrained] = null.moves
     root *= scale
     covariance = root.T @ root
     del root
     resolution = -weak.T @ weak
     np.einsum("ii->i", resolution)[:] += 1
-    unseen = np.linalg.norm(vectors[~kept], axis=0) > LARGE_NULL_SHARE
-    std = unresolved_as_infinite(parameters, np.sqrt(np.diag(covariance)), scale, unseen)
+    std = with_unresolved(parameters, null, np.sqrt(np.diag(covariance)), scale)
     if len(observed) * len(x) <= MOST_FRECHET_ENTRIES:
         residuals = np.where(sums.present, (sums.values - observed) * objective.weight, 0)
         frechet = np.asarray(parameters.along_axes(whole_jacobian(system, objective, x), x))
@@ -50,12 +52,6 @@ def analyze_large(
         parameters.names,
     )  # fmt: skip
     return found, sums
-
-
-def null_directions(system: System, found: Feasibility) -> tuple[np.ndarray, float]:
-    """As rows, and the share of a gradient that may lie in them before it is unresolved."""
-    null = found.singular_values <= RANK_TOLERANCE * found.singular_values[0]
-    return np.asarray(found.vectors[null]), LARGE_NULL_SHARE if system.large else NULL_SHARE
 
 
 def response(

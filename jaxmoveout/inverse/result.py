@@ -1,7 +1,7 @@
 """A fitted model, with its errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jaxmoveout.base.display import Printable, Sheet
 from jaxmoveout.base.table import Table
 from jaxmoveout.earth.routes import Events
 from jaxmoveout.inverse.depths import depths_with_errors
-from jaxmoveout.inverse.large_svd import null_directions
+from jaxmoveout.inverse.null_space import null_space
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.numerics.arrays import PyTree
@@ -34,6 +34,8 @@ class Result(Printable):
         history: The cost after each step, through all stages of the search.
         feasibility: The SVD at the fitted model.
         cautions: What to know before trusting the errors.
+        alternatives: Other minima, the best first, whose χ² is less than 4 higher and in which
+            some parameter differs by over three standard deviations.
     """
 
     model: PyTree
@@ -46,6 +48,7 @@ class Result(Printable):
     feasibility: Feasibility
     cautions: list[str]
     problem: Problem
+    alternatives: list["Result"] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
@@ -88,14 +91,22 @@ class Result(Printable):
         parameters, found = setup_of(self.problem).parameters, self.feasibility
         value, gradient = jax.value_and_grad(lambda x: function(self.problem.model_at(x)))(self.x)
         gradient = np.asarray(parameters.along_axes(np.array(gradient), self.x))
-        null, share = null_directions(setup_of(self.problem).system, found)
-        if np.linalg.norm(null @ gradient) > share * np.linalg.norm(gradient):
-            return float(value), np.inf
-        gradient = gradient / found.scale
-        return float(value), float(np.sqrt(gradient @ found.covariance @ gradient))
+        std = np.sqrt((gradient / found.scale) @ found.covariance @ (gradient / found.scale))
+        null = null_space(parameters, found.singular_values, found.vectors)
+        move, size = (float(np.linalg.norm(one)) for one in (null.moves @ gradient, gradient))
+        hidden = null.hides(move, std, size)
+        return float(value), np.inf if hidden else float(std)
 
     def _sheet(self) -> Sheet:
-        rows = summary_rows(self.problem.names, self.feasibility.values, self.feasibility.std)
+        others = [one.feasibility.values for one in self.alternatives]
+        found = self.feasibility
+        rows = summary_rows(self.problem.names, found.values, found.std, *others)
+        header = [
+            "parameter",
+            "value",
+            "std",
+            *(f"or (χ² = {one.chi2:.4g})" for one in self.alternatives),
+        ]
         fit = f"χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
         title = f"Inversion: {self.status.label}, {fit}"
-        return Sheet(["parameter", "value", "std"], rows, title, self.cautions)
+        return Sheet(header, rows, title, self.cautions)

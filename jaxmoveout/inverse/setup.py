@@ -14,7 +14,8 @@ from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
-from jaxmoveout.earth.unbuilt import spaced_bottoms
+from jaxmoveout.earth.unbuilt import missing_bottoms, spaced_bottoms
+from jaxmoveout.inverse.lines import line_azimuth, without_cross_dip
 from jaxmoveout.inverse.rebuilt import rebuilt_picks
 from jaxmoveout.inverse.spacing import with_defaults
 from jaxmoveout.inverse.survey import lit_points, survey_positions
@@ -35,6 +36,13 @@ MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
 MOST_FREE = 15_000
 MOST_DENSE_ENTRIES = 500_000  # in the Jacobian of a system with many free parameters
+
+
+class _Default(int):
+    """A number that can be told from the same one given on purpose."""
+
+
+USUAL_STEPS = _Default(MAX_STEPS)
 
 
 class Setup(NamedTuple):
@@ -68,6 +76,9 @@ def set_up(
     spaced = spaced_bottoms(model) if is_earth else []
     resolved = resolve_constraints(model, constraints, lit_points(model, data) if spaced else None)
     resolved, assumptions = with_defaults(resolved, spaced, smooth=not rebuilds)
+    if is_earth and not rebuilds and (missing := missing_bottoms(model)):
+        resolved, notes = without_cross_dip(resolved, missing, line_azimuth(data))
+        assumptions += notes
     positions = survey_positions(data)
     if is_earth:
         check_model(resolved.model)

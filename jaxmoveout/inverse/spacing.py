@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import named_interfaces
+from jaxmoveout.inverse.lines import assumed_level
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import splines_of
 
@@ -22,9 +23,7 @@ def with_defaults(
         if 1 in (shape := np.asarray(spline.spline).shape):
             azimuth = (spline.x_azimuth or 0.0) + 90 * (shape[0] < shape[1])
             lines.setdefault(azimuth, []).append(name)
-    for azimuth, names in lines.items():
-        line = f"The data lie on a line of azimuth {azimuth:.4g}°"
-        notes.append(f"{line}, so no dip across it is assumed for {', '.join(names)}.")
+    notes += [assumed_level(azimuth, names) for azimuth, names in lines.items()]
     rough = [name for name in spaced if smooth and name not in (*resolved.smoothing, *tied)]
     if rough:
         notes.append(

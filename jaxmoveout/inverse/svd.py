@@ -1,24 +1,14 @@
 """The SVD of the Fréchet matrix at one point, and linearized errors."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxmoveout.inverse.null_space import null_space, with_unresolved
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.system import System
-from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace, replaced
+from jaxmoveout.numerics.arrays import AnyArray, namespace, replaced
 from jaxmoveout.numerics.compiling import host_or_traced
-from jaxmoveout.parameters.naming import role_of
-from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.numerics.decomposition import decompose
 from jaxmoveout.solver.objective import Linear, Objective
-
-RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
-NULL_SHARE = 1e-6  # a parameter with more than this part in a null direction is unresolved
-# In natural scales: an error this large, such as 1000 % of a velocity, is no constraint.
-HOPELESS = 100.0
-
-# Batched LAPACK calls can deadlock XLA's CPU thread pool, so ``vmap`` loops over this one.
-_svd = jax.custom_batching.sequential_vmap(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)))
 
 
 @host_or_traced("scaled")
@@ -32,7 +22,8 @@ def analyze(
 ) -> tuple[Feasibility, AnyArray]:
     """Also the gain G (free, data): how each parameter answers one σ of each datum.
 
-    With the weighted and scaled Jacobian U·S·Vᵀ, G = scale·V·S⁺·Uᵀ, and the covariance is G·Gᵀ.
+    With the weighted and scaled Jacobian U·S·Vᵀ, G = scale·V·S⁺·Uᵀ, and the covariance is G·Gᵀ
+    plus what the `null_space` adds.
     """
     xp, parameters = namespace(x), system.parameters
     used = (objective.weight > 0) & (linear.status == 0)
@@ -41,53 +32,28 @@ def analyze(
     plain = parameters.along_axes(xp.where(used[:, None], linear.jacobian, 0), x)
     scale = parameters.axis_scale(x)
     matrix = plain * weight[:, None]
-    left, singular, vectors = _decompose(matrix)
-    kept = singular > RANK_TOLERANCE * singular[0]
-    inverse = xp.where(kept, 1 / xp.where(kept, singular, 1), 0)
+    left, singular, vectors = decompose(matrix)
+    null = null_space(parameters, singular, vectors)
+    constrained = null.constrained
+    inverse = xp.where(constrained, 1 / xp.where(constrained, singular, 1), 0)
     gain = (vectors.T * inverse[None]) @ left.T
     if system.rebuilt:
         gain = _through_rebuilding(system, x, observed, gain, weight)
     gain = gain * scale[:, None]
-    covariance = gain @ gain.T
+    covariance = gain @ gain.T + null.covariance * scale[:, None] * scale[None]
 
-    hopeless = HOPELESS if parameters.layout.is_earth else np.inf
-    constrained = kept & (singular > 1 / hopeless)
     resolution = (vectors.T * constrained[None]) @ vectors
-    unseen = xp.sqrt((vectors**2 * ~kept[:, None]).sum(0)) > NULL_SHARE
-    std = unresolved_as_infinite(parameters, xp.sqrt(xp.diag(covariance)), scale, unseen)
+    std = with_unresolved(parameters, null, xp.sqrt(xp.diag(covariance)), scale)
     if not scaled:
         rows = system.rebuilt.is_moveout(len(plain)) if system.rebuilt else slice(None)
         matrix, scale = (plain / scale[None])[rows], xp.ones_like(scale)
-        _, singular, vectors = _decompose(matrix)
+        _, singular, vectors = decompose(matrix)
     found = Feasibility(
         parameters.values(x), std, covariance, resolution, matrix,
         scale, singular, vectors, constrained.sum(), ((objective.weight > 0) & ~used).sum(),
         parameters.names,
     )  # fmt: skip
     return found, gain
-
-
-def unresolved_as_infinite(
-    parameters: Parameters, std: AnyArray, scale: AnyArray, unseen: AnyArray
-) -> AnyArray:
-    """``unseen`` are the parameters with a part in a null direction."""
-    xp, hopeless = namespace(std, scale), HOPELESS if parameters.layout.is_earth else np.inf
-    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
-    return xp.where(
-        unseen | (std > xp.where(is_azimuth, 180, hopeless * xp.abs(scale))), np.inf, std
-    )
-
-
-def _decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    rows, columns = matrix.shape
-    tall = namespace(matrix).pad(matrix, [(0, max(columns - rows, 0)), (0, 0)])
-    if is_traced(tall):
-        left, singular, vectors = _svd(tall)
-    elif np.isfinite(tall).all():
-        left, singular, vectors = np.linalg.svd(tall, full_matrices=False)
-    else:
-        left, singular, vectors = (np.full(n, np.nan) for n in (tall.shape, columns, [columns] * 2))
-    return left[:rows], singular, vectors
 
 
 def _through_rebuilding(

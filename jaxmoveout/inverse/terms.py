@@ -81,6 +81,17 @@ class RayTerm:
             jacobian = jacobian + by_control @ tangents[:, controls][:, None]
         return Pushed(*self._as_data(values.transpose(1, 2, 0), status.T), self._in_order(jacobian))
 
+    def restricted(self, rows: np.ndarray) -> "RayTerm":
+        """For those of the table's rows that are true."""
+        count, size = len(rows), len(self.shift) * len(rows)
+        order = np.arange(size) if self.order is None else np.asarray(self.order)
+        column, ray = np.divmod(order[np.tile(rows, len(self.shift))], count)
+        kept, ray = np.unique(ray, return_inverse=True)
+        path = np.searchsorted(np.cumsum(self.paths), kept, side="right")
+        paths = tuple(np.unique(path, return_counts=True)[1].tolist())
+        route, keys = take((self.route, self.keys), kept)
+        return replace(self, route=route, keys=keys, order=column * len(kept) + ray, paths=paths)
+
     def pieces(self, size: int) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         """Some of the term's ``size`` data at a time, each with the function that linearizes it."""
         count, step = self.keys.shape[1], BLOCKS_PER_PIECE * rays_per_block()
@@ -137,16 +148,11 @@ def _by_control(found: Derivatives, count: int) -> AnyArray:
     return added_up(values, places, rows.size * count).reshape(*values.shape[:3], count)
 
 
-@pytree
 class FunctionTerm:
-    """`Measurements`. Nothing is known of the function's cost, so it is always optimized."""
-
-    measurements: Measurements
-    layout: Layout = static()
-    fingerprint: str = static("")
+    """A pytree that is a JAX function of the numbers. Its cost is unknown, so it is optimized."""
 
     def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
-        return self.measurements.predict(self.layout.unflatten(numbers), None)
+        raise NotImplementedError
 
     def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
         return evaluate(self, numbers)
@@ -165,13 +171,23 @@ class FunctionTerm:
         return np.asarray(values), np.asarray(status), sparse_rows(rows, columns, rows.shape[1])
 
 
+@pytree
+class MeasuredTerm(FunctionTerm):
+    measurements: Measurements
+    layout: Layout = static()
+    fingerprint: str = static("")
+
+    def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
+        return self.measurements.predict(self.layout.unflatten(numbers), None)
+
+
 Term = RayTerm | FunctionTerm
 
 
 def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:
     rows = dataset.source
     if not isinstance(rows, Rows):
-        term = FunctionTerm(Measurements(rows.function), layout)
+        term = MeasuredTerm(Measurements(rows.function), layout)
         return replace(term, fingerprint=fingerprint(term, np.zeros(len(layout.names))))
     assert slots is not None  # only a Model predicts a table
     crossed = np.vstack([rows.route.legs, rows.route.medium, rows.route.interface])

@@ -5,11 +5,14 @@ from dataclasses import Field
 from enum import IntEnum
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from jaxmoveout.media.roles import Number
 from jaxmoveout.numerics.arrays import AnyArray
 
 SHEAR_SPLIT = 0.05  # in γ: enough to tell two coinciding shear waves apart
 Changes = list[dict[str, float]]
+Columns = Mapping[str, np.ndarray]  # numbers by name, each for several fits
 
 
 class Medium:
@@ -49,6 +52,8 @@ class MediumKind(NamedTuple):
             there is no symmetry, to the Voigt stiffness. Every array has an extra last axis.
         split_shear: From a medium's numbers and the names of the free ones, to changes that part
             its shear waves where they coincide, one for each way of doing so.
+        other_shear: From a medium's numbers to those of the rock that gives much the same picks
+            with the polarizations of S1 and S2 exchanged. Only those that change are given.
         names: What messages call Tsvankin's parameters, where that differs.
     """
 
@@ -57,3 +62,4 @@ class MediumKind(NamedTuple):
     elasticity: Callable[..., Tsvankin | AnyArray]
     split_shear: Callable[[Mapping[str, float], Collection[str]], Changes] | None = None
     names: tuple[tuple[str, str], ...] = ()
+    other_shear: Callable[[Columns], Columns] | None = None

@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.media.medium import SHEAR_SPLIT, Changes, Medium, MediumKind, Symmetry, Tsvankin
+from jaxmoveout.media.medium import (
+    SHEAR_SPLIT,
+    Changes,
+    Columns,
+    Medium,
+    MediumKind,
+    Symmetry,
+    Tsvankin,
+)
 from jaxmoveout.media.moduli import moduli
 from jaxmoveout.media.roles import (
     ANISOTROPY,
@@ -95,4 +103,24 @@ def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes
     return [{"gamma1": step, "gamma2": -step} for step in (SHEAR_SPLIT, -SHEAR_SPLIT) if tied]
 
 
-KIND = MediumKind(Orthorhombic, Symmetry.MIRRORED, Tsvankin, _split_shear)
+def _other_shear(numbers: Columns) -> Columns:
+    """Each shear wave along x3 has the squared NMO velocity c66 across its polarization, and
+
+        c55 + 2·c33·(ε2 − δ2)    or    c44 + 2·c33·(ε1 − δ1)
+
+    along it. If those two are alike, they can trade places with c66 while c44 and c55 do too.
+    """
+    old = Tsvankin(*(numbers[name] for name in Tsvankin._fields))
+    c = moduli(old)[0]
+    c66 = (c.c44 + c.c55) / 2 + c.c33 * (old.epsilon1 - old.delta1 + old.epsilon2 - old.delta2)
+    new = dict(
+        vs0=np.sqrt(c.c44),
+        epsilon1=old.delta1 + (c.c66 - c.c55) / (2 * c.c33),
+        epsilon2=old.delta2 + (c.c66 - c.c44) / (2 * c.c33),
+        gamma1=(c66 / c.c44 - 1) / 2,
+        gamma2=(c66 / c.c55 - 1) / 2,
+    )
+    return {name: np.asarray(value) for name, value in new.items()}
+
+
+KIND = MediumKind(Orthorhombic, Symmetry.MIRRORED, Tsvankin, _split_shear, other_shear=_other_shear)

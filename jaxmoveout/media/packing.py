@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmoveout.media.determinant import Determinant, mirrored_determinant, p_sv_determinant
 from jaxmoveout.media.gradient import GRADIENT_FIELDS, Gradient, has_gradient
+from jaxmoveout.media.margins import margins_of
 from jaxmoveout.media.medium import Medium, MediumKind, Symmetry, Tsvankin
 from jaxmoveout.media.moduli import Moduli, full_tensor, is_positive_definite, moduli
 from jaxmoveout.media.orientation import any_frame, frame, plane_normal
@@ -83,6 +84,15 @@ class PackedMedia:
 
     def is_physical(self) -> AnyArray:
         return self._stiffness()[2]
+
+    def margins(self) -> AnyArray:
+        """How far each medium is from being unphysical, (margins, media). See `media.margins`."""
+        found, voigt, _ = self._stiffness()
+        margins = None if found is None else margins_of(found.voigt)
+        if voigt is not None:
+            margins = self._where(_is_general, margins_of(voigt, mirrored=False), margins)
+        assert margins is not None
+        return margins
 
     def axes(self) -> Matrix:
         return self._axes(self._fields()[0])

@@ -31,6 +31,7 @@ class Role(NamedTuple):
         azimuth: For a dip, the field that holds its direction.
         is_azimuth: It runs round a circle.
         limit: A fit keeps its size below this.
+        span: How many natural scales it can move, roughly, before no rock is like that.
         of_gradient: It is part of a velocity gradient.
     """
 
@@ -42,13 +43,14 @@ class Role(NamedTuple):
     azimuth: str | None = None
     is_azimuth: bool = False
     limit: float = np.inf
+    span: float = 10.0
     of_gradient: bool = False
 
 
-VELOCITY = Role("km/s", lambda value, _: 0.1 * (abs(value) or 1.0), speed_power=1)
+VELOCITY = Role("km/s", lambda value, _: 0.1 * (abs(value) or 1.0), speed_power=1, span=5.0)
 AXIAL_P_VELOCITY = VELOCITY._replace(stretch=lambda value: value)
 STIFFNESS = Role("km²/s²", lambda voigt, _: 0.1 * voigt[2, 2], speed_power=2)
-ANISOTROPY = Role("no unit", lambda *_: 0.1)
+ANISOTROPY = Role("no unit", lambda *_: 0.1, span=5.0)
 EPSILON = ANISOTROPY._replace(stretch=lambda epsilon: -(1 + 2 * epsilon))
 DELTA = ANISOTROPY._replace(stretch=lambda delta: -(1 + 2 * delta))
 ANGLE = Role("degrees", lambda *_: np.degrees(0.1))

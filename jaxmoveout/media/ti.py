@@ -2,7 +2,15 @@
 
 from collections.abc import Collection, Mapping
 
-from jaxmoveout.media.medium import SHEAR_SPLIT, Changes, Medium, MediumKind, Symmetry, Tsvankin
+from jaxmoveout.media.medium import (
+    SHEAR_SPLIT,
+    Changes,
+    Columns,
+    Medium,
+    MediumKind,
+    Symmetry,
+    Tsvankin,
+)
 from jaxmoveout.media.orthorhombic import tsvankin_parameters
 from jaxmoveout.media.roles import (
     ANISOTROPY,
@@ -54,5 +62,13 @@ def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes
     return [{"gamma": SHEAR_SPLIT}, {"gamma": -SHEAR_SPLIT}] if tied else []
 
 
+def _other_shear(numbers: Columns) -> Columns:
+    """Near the axis, γ is to SH what σ = (vp0/vs0)²·(ε − δ) is to SV."""
+    ratio, delta = (numbers["vp0"] / numbers["vs0"]) ** 2, numbers["delta"]
+    return dict(
+        epsilon=delta + numbers["gamma"] / ratio, gamma=ratio * (numbers["epsilon"] - delta)
+    )
+
+
 _NAMES = tuple((f"{name}{plane}", name) for name in ("epsilon", "delta", "gamma") for plane in "12")
-KIND = MediumKind(TI, Symmetry.AXIAL, _as_tsvankin, _split_shear, _NAMES)
+KIND = MediumKind(TI, Symmetry.AXIAL, _as_tsvankin, _split_shear, _NAMES, _other_shear)

@@ -90,6 +90,12 @@ def compiled(*static: str, tuned: bool = True) -> Callable[[Callable[P, R]], Pro
     return lambda function: Program(function, static, TUNED if tuned else {})
 
 
+def compile_once(function: Callable[..., R], *arguments: PyTree) -> Callable[..., R]:
+    """For arguments like these. It is not kept, since the function holds code of the user's."""
+    options = TUNED if current_device().platform == "cpu" else {}
+    return _compile(jax.jit(function).lower(*arguments), options)
+
+
 def host_or_traced(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """For code that takes either kind of array: run as it is on values, and jitted on tracers."""
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.earth.interfaces import Spline
-from jaxmoveout.earth.model import Model, named_interfaces, written_bottom
-from jaxmoveout.earth.unbuilt import with_all_bottoms
+from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.earth.unbuilt import missing_bottoms, with_all_bottoms
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.naming import (
     by_name,
@@ -69,8 +69,7 @@ def resolve_constraints(
     """``lit`` (2, points) is what the splines that are asked for by their spacing must cover."""
     missing, curvatures = [], {}
     if isinstance(model, Model):
-        bottoms = enumerate(map(written_bottom, model.layers), 1)
-        missing = [f"layer{n}.bottom" for n, bottom in bottoms if bottom is None]
+        missing = missing_bottoms(model)
         model = with_all_bottoms(model, lit)
         curvatures = {n: std for n, std in constraints.prior.items() if key(n) == "curvature"}
     written, absent = set(flatten(model)[0].names), left_out(model)

@@ -3,10 +3,12 @@
 Values are the free numbers of several fits, (fits, free).
 """
 
+from collections import defaultdict
+
 import numpy as np
 
 from jaxmoveout.earth.model import Model, named_media
-from jaxmoveout.media.medium import Symmetry, Tsvankin
+from jaxmoveout.media.medium import Columns, Symmetry, Tsvankin
 from jaxmoveout.media.orthorhombic import Orthorhombic, exchanged_axes, x2_azimuth
 from jaxmoveout.media.registry import kind_of
 from jaxmoveout.parameters.naming import by_name, key, owner
@@ -28,16 +30,23 @@ def exchangeable(parameters: Parameters) -> list[str]:
 
 def exchanged(parameters: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
     """The values with one medium in its other labelling."""
-    old, model = _numbers(parameters, values, medium), _model(parameters)
+    old, model = numbers_of(parameters, values, medium), _model(parameters)
     layers = {f"layer{n}": layer for n, layer in enumerate(model.layers if model else (), 1)}
     aligned = medium in layers and layers[medium].aligned
     tilt, azimuth = ("bottom.dip", "bottom.azimuth") if aligned else ("tilt", "tilt_azimuth")
     with np.errstate(all="ignore"):
         new = exchanged_axes(Tsvankin(*(old[name] for name in Tsvankin._fields)))._asdict()
     new["x1_azimuth"] = x2_azimuth(old["x1_azimuth"], old[tilt], old[azimuth])
-    new = {f"{medium}.{name}": column for name, column in new.items()}
-    columns = zip(parameters.names, values.T, strict=True)
-    return np.stack([new.get(name, column) for name, column in columns], 1)
+    return _with_numbers(parameters, values, medium, new)
+
+
+def with_other_shear(parameters: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
+    """The values with the polarizations of S1 and S2 exchanged in one medium, as far as is free."""
+    model = _model(parameters)
+    other = model and kind_of(named_media(model)[medium]).other_shear
+    with np.errstate(all="ignore"):
+        new = other(numbers_of(parameters, values, medium)) if other else {}
+    return _with_numbers(parameters, values, medium, new)
 
 
 def other_is_nearer(
@@ -46,20 +55,10 @@ def other_is_nearer(
     """Whether the exchanged labelling is nearer the reference's; if that is isotropic, whether it
     is the one with γ1 ≥ γ2.
     """
-    if _is_isotropic(reference, medium):
-        numbers = _numbers(reference, values, medium)
+    if is_isotropic(reference, medium):
+        numbers = numbers_of(reference, values, medium)
         return numbers["gamma1"] < numbers["gamma2"]
     return _distance(reference, other, medium) < _distance(reference, values, medium)
-
-
-def relabel_fast_shear(parameters: Parameters, x: np.ndarray, medium: str) -> np.ndarray:
-    """x with γ1 ≥ γ2 in one medium, if the model has it isotropic."""
-    if medium not in exchangeable(parameters) or not _is_isotropic(parameters, medium):
-        return x
-    values = np.asarray(parameters.values(x))
-    other = exchanged(parameters, values, medium)
-    nearer = other_is_nearer(parameters, values, other, medium)
-    return np.where(nearer[:, None], parameters.coordinates(other), x)
 
 
 def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:
@@ -78,22 +77,25 @@ def _model(parameters: Parameters) -> Model | None:
     return layout.unflatten(parameters.numbers) if layout.is_earth else None
 
 
-def _numbers(parameters: Parameters, values: np.ndarray, medium: str) -> dict[str, np.ndarray]:
-    held = by_name(parameters.layout.names, parameters.numbers)
-    numbers = held | dict(zip(parameters.names, values.T, strict=True))
-    names = (
-        *Tsvankin._fields,
-        "x1_azimuth",
-        "tilt",
-        "tilt_azimuth",
-        "bottom.dip",
-        "bottom.azimuth",
-    )
-    return {n: numbers.get(f"{medium}.{n}", 0.0) + np.zeros(len(values)) for n in names}
+def numbers_of(parameters: Parameters, values: np.ndarray, medium: str) -> Columns:
+    """Those of one medium, by their keys. Any that it leaves out are zero."""
+    named = by_name(parameters.layout.names, parameters.numbers)
+    named |= dict(zip(parameters.names, values.T, strict=True))
+    zero, prefix = np.zeros(len(values)), f"{medium}."
+    own = {n.removeprefix(prefix): one + zero for n, one in named.items() if n.startswith(prefix)}
+    return defaultdict(lambda: zero, own)
 
 
-def _is_isotropic(parameters: Parameters, medium: str) -> bool:
-    numbers = _numbers(parameters, np.asarray(parameters.start_values)[None], medium)
+def _with_numbers(
+    parameters: Parameters, values: np.ndarray, medium: str, new: Columns
+) -> np.ndarray:
+    named = {f"{medium}.{name}": column for name, column in new.items()}
+    columns = zip(parameters.names, values.T, strict=True)
+    return np.stack([named.get(name, column) for name, column in columns], 1)
+
+
+def is_isotropic(parameters: Parameters, medium: str) -> bool:
+    numbers = numbers_of(parameters, np.asarray(parameters.start_values)[None], medium)
     return not any(numbers[name].any() for name in Tsvankin._fields[2:])
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, suggestion
+from jaxmoveout.inverse.null_space import RANK_TOLERANCE
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.svd import RANK_TOLERANCE
 from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.plot.canvas import literal, panels, unit_of
 

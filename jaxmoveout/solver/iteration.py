@@ -21,18 +21,20 @@ class Fits(NamedTuple):
     cost: np.ndarray
     outcome: np.ndarray
     steps: np.ndarray
+    present: np.ndarray  # how many data have a value
 
     @staticmethod
     def untried(starts: np.ndarray) -> "Fits":
         count = len(starts)
         outcome, steps = np.full(count, RUNNING, np.int32), np.zeros(count, np.int32)
-        return Fits(starts.copy(), np.full(count, np.inf), outcome, steps)
+        return Fits(starts.copy(), np.full(count, np.inf), outcome, steps, steps.copy())
 
     def update(self, rows: np.ndarray, other: "Fits", taken: np.ndarray) -> None:
         """Replace those of ``rows`` that are ``taken`` by their refits in ``other``."""
         self.steps[rows] += other.steps
-        for old, new in zip(self[:3], other[:3], strict=True):
-            old[rows[taken]] = new[taken]
+        for old, new in zip(self, other, strict=True):
+            if old is not self.steps:
+                old[rows[taken]] = new[taken]
 
 
 def iterate(
@@ -61,7 +63,8 @@ def iterate(
             costs += zip(rows.tolist(), state.best.cost.tolist(), strict=True)
         done = np.asarray(state.outcome != RUNNING)
         if done.any():
-            ended = state.best.x, state.best.cost, state.outcome, state.steps
+            best = state.best
+            ended = best.x, best.cost, state.outcome, state.steps, best.present.sum(1)
             for column, values in zip(fits, ended, strict=True):
                 column[rows[done]] = values[done]
             state, rows = part(state, ~done), rows[~done]

@@ -96,6 +96,10 @@ def advance(objective: Objective, state: State, tried: Trial) -> State:
     sure = accepted & ~state.correcting & (abs(1 - ratio) < 0.3) & (damping < FIRST_DAMPING)
     sure &= (length < 0.02) & (left < 1e-3)
     unseen = xp.where(sure, left * xp.maximum((1 - ratio) ** 2, 0.01), least_gain)
+    # A rough fit does not wait to learn whether a short step was the damping's doing.
+    unseen = xp.where(
+        (state.steps > 4) & (4 * expected_gain < objective.slack * best.cost), 0, unseen
+    )
     complete = (best.present == (objective.weight > 0)[None]).all(1)
     outcome = judge(objective, best.cost, unseen, length, state.steps, complete)
     stepped = x, xp.maximum(best.cost - expected_gain, 0)

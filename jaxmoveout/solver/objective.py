@@ -30,6 +30,7 @@ class Objective:
     upper: AnyArray
     longest_step: float
     max_steps: int
+    slack: float = 0.0  # a fit may end with this share of its cost still to gain
     loss: str = static("squares")
 
     def misfits(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -8,6 +8,7 @@ from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.solver.objective import Objective
 
 RUNNING = -1
+DECISIVE = 16.0  # a gain in χ² that noise does not give
 
 
 class Outcome(IntEnum):
@@ -51,7 +52,7 @@ def judge(
     patience = 10 ** xp.clip(steps / 10 - 8, -6, -2)
     stalled = ~(step_length > 1e-11)
     tolerance = xp.where(stalled, 1e-2, patience) * xp.minimum(cost, 1)
-    converged = left <= tolerance + 1e-11 * cost + 1e-14
+    converged = left <= tolerance + (1e-11 + objective.slack) * cost + 1e-14
     outcome = xp.where(steps >= objective.max_steps, Outcome.STEP_LIMIT, RUNNING)
     outcome = xp.where(converged, Outcome.CONVERGED, xp.where(stalled, Outcome.STALLED, outcome))
     return xp.where(~complete & (outcome != RUNNING), Outcome.MISSING_RAYS, outcome).astype(
@@ -70,4 +71,4 @@ def likely_chi2(freedom: int) -> float:
 
 def decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
     """Whether one χ² is better than another by more than noise would make it."""
-    return (lower < 0.01 * higher - 1e-12) | (lower < higher - 16)
+    return (lower < 0.01 * higher - 1e-12) | (lower < higher - DECISIVE)

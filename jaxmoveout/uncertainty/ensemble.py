@@ -16,7 +16,7 @@ from jaxmoveout.solver.iteration import Fits
 from jaxmoveout.uncertainty.checkpoints import Checkpoints
 from jaxmoveout.uncertainty.planning import plan_job
 from jaxmoveout.uncertainty.realizations import Job, invert_chunk
-from jaxmoveout.uncertainty.statistics import failures, labelled
+from jaxmoveout.uncertainty.statistics import BIASED, failures, labelled
 
 if TYPE_CHECKING:
     import xarray
@@ -61,7 +61,7 @@ def ensemble(
     # The job holds a fingerprint of each of the user's functions, so it names its chunks alone.
     store = Checkpoints(checkpoint, job) if checkpoint is not None else None
     values = np.empty((realizations, len(problem.names)))
-    fits = Fits(values, np.empty(realizations), *np.empty((2, realizations), np.int32))
+    fits = Fits(values, np.empty(realizations), *np.empty((3, realizations), np.int32))
     with progress_bar("realizations", realizations, progress) as advance:
 
         def keep(rows: range, part: Fits) -> None:
@@ -84,7 +84,7 @@ def ensemble(
     if store:
         dataset.attrs["job"] = store.job
     if failed := failures(dataset):
-        warnings.warn(f"realizations that failed: {failed}", InputWarning, stacklevel=2)
+        warnings.warn(f"realizations that failed: {failed}. {BIASED}", InputWarning, stacklevel=2)
     return dataset
 
 

@@ -4,8 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.inverse.start.search import search, settle_labels
+from jaxmoveout.inverse.edges import along_edges
+from jaxmoveout.inverse.start.labels import settled
+from jaxmoveout.inverse.start.pool import Pool
+from jaxmoveout.inverse.start.search import search
+from jaxmoveout.inverse.start.stages import whole_stage
 from jaxmoveout.inverse.start.top_down import TopDown
+from jaxmoveout.inverse.start.trials import Trials
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.iteration import Fits
@@ -54,7 +59,7 @@ def _from_truth(job: Job, observed: np.ndarray) -> Fits:
     fits.steps[short] += 1
     rows = np.flatnonzero(short & (fits.outcome != Outcome.CONVERGED))
     fits.update(rows, fitter.fit(np.tile(job.start, (len(rows), 1)), observed[rows]), rows >= 0)
-    return fits
+    return along_edges(fitter, fits, observed)
 
 
 def invert_chunk(job: Job, chunk: range) -> Fits:
@@ -63,7 +68,8 @@ def invert_chunk(job: Job, chunk: range) -> Fits:
     if job.first_step is not None:
         fits = _from_truth(job, observed)
         if job.top_down.layers:
-            settle_labels(fitter, fits, observed, job.truth, try_both=False)
+            pool = Pool(np.arange(len(chunk)), fits.x, fits.cost, fits.outcome, fits.present)
+            settled(Trials(observed, fits.steps), whole_stage(fitter), pool, job.truth)
     else:
-        fits = search(job.top_down, job.start, observed, job.truth)
+        fits, _ = search(job.top_down, job.start, observed, job.truth)
     return fits._replace(x=wrapped(job.truth, np.asarray(job.truth.values(fits.x))))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+BIASED = "The means and spreads may be biased, since the fits that fail are often the farthest out."
 
 
 def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xarray.Dataset":
@@ -73,5 +74,6 @@ def summarize(dataset: "xarray.Dataset") -> Sheet:
     notes = [
         f"{n} failed ({why}), and are not in these figures." for why, n in failures(dataset).items()
     ]
+    notes += [BIASED] * bool(notes)
     rows = summary_rows(dataset["parameter"].values.tolist(), *(dataset[n].values for n in names))
     return Sheet(["parameter", *names], rows, f"Ensemble: {converged} of {total} converged", notes)

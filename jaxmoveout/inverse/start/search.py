@@ -1,56 +1,89 @@
-"""The whole way from a start to a fit: straight there, or from the top down if that fails."""
+"""The whole way from a start to the best fit that can be found, and to its rivals."""
 
 import numpy as np
 
-from jaxmoveout.inverse.fitting import Fitter
-from jaxmoveout.inverse.start.top_down import TopDown
-from jaxmoveout.parameters.labelling import exchangeable, exchanged, other_is_nearer
+from jaxmoveout.inverse.start.labels import settled
+from jaxmoveout.inverse.start.pool import TIE, Pool
+from jaxmoveout.inverse.start.stages import rough_stage, whole_stage
+from jaxmoveout.inverse.start.top_down import ATTEMPTS, STAGE_STEPS, TopDown
+from jaxmoveout.inverse.start.trials import Trials
+from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.iteration import Fits
-from jaxmoveout.solver.stopping import Outcome, decisive, likely_cost
+from jaxmoveout.solver.stopping import Outcome, likely_cost
+
+ROUNDS = 6  # of moves from one minimum to the next
+FINALISTS, FINAL_WINDOW = 6, 8.0
+FEW_RAYS = 64  # so few are cheap to fit again from many starts
 
 
-def search(top_down: TopDown, start: np.ndarray, observed: np.ndarray, labels: Parameters) -> Fits:
-    """Fit each row of ``observed``; orthorhombic media get the labelling nearest ``labels``."""
-    fitter, starts = top_down.fitter, np.tile(start, (len(observed), 1))
-    likely = likely_cost(fitter.objective)
-    fits = Fits.untried(starts) if top_down.unbuilt else fitter.fit(starts, observed)
-    if not top_down.layers:
-        return fits
-    rows = np.flatnonzero((fits.outcome != Outcome.CONVERGED) | (fits.cost > likely))
-    if rows.size:
-        other = fitter.fit(top_down.fitted(starts[rows], observed[rows]), observed[rows])
-        # A fit that has all its rays beats one that has not, whatever their costs.
-        lacks, lacked = (one == Outcome.MISSING_RAYS for one in (other.outcome, fits.outcome[rows]))
-        better = np.where(lacks == lacked, other.cost < fits.cost[rows] * (1 - 1e-6), lacked)
-        fits.update(rows, other, better | np.isinf(fits.cost[rows]))
-    settle_labels(fitter, fits, observed, labels, try_both=bool(rows.size))
+def search(
+    top_down: TopDown, start: np.ndarray, observed: np.ndarray, labels: Parameters
+) -> tuple[Fits, Pool]:
+    """The best fit to each row of ``observed``, and all the minima that were found.
+
+    Orthorhombic media get the labelling nearest ``labels``.
+    """
+    fitter, rows = top_down.fitter, np.arange(len(observed))
+    trials, whole = Trials(observed, np.zeros(len(rows), np.int32)), whole_stage(fitter)
+    pool = Pool.untried(rows, np.tile(start, (len(rows), 1)))
+    if not top_down.unbuilt:
+        pool = trials.finished(whole, pool)
+    best, likely = pool, likely_cost(fitter.objective)
+    if top_down.layers:
+        pool = _all_minima(top_down, trials, pool, start)
+        best = settled(trials, whole, pool.chosen(), labels)
     if top_down.unbuilt and fitter.objective.loss == "squares":
         # With no start to trust, a misfit this large is more likely a false minimum than noise.
-        poor = (fits.outcome == Outcome.CONVERGED) & (fits.cost > 4 * likely)
-        fits.outcome[poor] = Outcome.POOR_FIT
-    return fits
+        misses = (best.outcome == Outcome.CONVERGED) & (best.cost > 4 * likely)
+        best.outcome[misses] = Outcome.POOR_FIT
+    return Fits(best.x, best.cost, best.outcome, trials.steps, best.present), pool
 
 
-def settle_labels(
-    fitter: Fitter, fits: Fits, observed: np.ndarray, reference: Parameters, try_both: bool
-) -> None:
-    """Refit in the labelling nearest ``reference``, unless the data decisively want the other.
+def _all_minima(top_down: TopDown, trials: Trials, pool: Pool, start: np.ndarray) -> Pool:
+    """A fit that stays poor gets further attempts, until two in a row end alike."""
+    fitter, best = top_down.fitter, pool.chosen()
+    likely, explored = likely_cost(fitter.objective), best.row
+    is_rugged = top_down.split_shear or fitter.system.rays <= FEW_RAYS
+    is_rugged &= fitter.objective.max_steps >= STAGE_STEPS
+    changed = np.ones(len(best.row), bool)
+    for attempt in range(len(ATTEMPTS) if is_rugged else 1):
+        poor = best.row[changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > likely))]
+        if poor.size:
+            pool = pool.plus(_from_top_down(top_down, trials, poor, start, attempt))
+        if is_rugged and (explored := poor if attempt else explored).size:
+            pool = pool.plus(_neighbours(top_down, trials, pool.of(explored)))
+        before, best = best, pool.chosen()
+        changed = (best.cost < 0.99 * before.cost - TIE) | (best.present > before.present)
+        changed |= (best.outcome != Outcome.CONVERGED) & (attempt == 0)
+    return pool
 
-    They can, because the two are different models when δ3 is held or vs0 has a prior.
-    """
-    parameters = fitter.system.parameters
-    media = exchangeable(parameters)
-    # One refit serves all media, unless each labelling of each is to be tried.
-    for group in [[medium] for medium in media] if try_both else [media]:
-        values, preferred = np.asarray(parameters.values(fits.x)), np.zeros(len(fits.x), bool)
-        for medium in group:
-            other = exchanged(parameters, values, medium)
-            nearer = other_is_nearer(reference, values, other, medium)
-            values = np.where((nearer | try_both)[:, None], other, values)
-            preferred |= nearer
-        rows = np.flatnonzero(preferred | (try_both & (fits.cost > 1e-10)))
-        refits = fitter.fit(np.asarray(parameters.coordinates(values[rows])), observed[rows])
-        old = np.where(fits.outcome[rows] == Outcome.CONVERGED, fits.cost[rows], np.inf)
-        taken = np.where(preferred[rows], ~decisive(old, refits.cost), decisive(refits.cost, old))
-        fits.update(rows, refits, taken & (refits.outcome == Outcome.CONVERGED))
+
+def _from_top_down(
+    top_down: TopDown, trials: Trials, rows: np.ndarray, start: np.ndarray, attempt: int
+) -> Pool:
+    found = top_down.fitted(trials, rows, start, attempt)
+    if top_down.split_shear:
+        found = trials.raced(rough_stage(top_down.fitter), found)
+    return _finished(top_down, trials, found)
+
+
+def _neighbours(top_down: TopDown, trials: Trials, pool: Pool) -> Pool:
+    """The minima that moves and probes lead to from each row's best."""
+    rough, parameters = rough_stage(top_down.fitter), top_down.fitter.system.parameters
+    media = top_down.media if top_down.split_shear else []
+    found = trials.explored(rough, pool.best(parameters, FINALISTS, FINAL_WINDOW), media, ROUNDS)
+    if top_down.fitter.system.rays <= FEW_RAYS:
+        best = found.first()
+        found = found.plus(trials.raced(rough, trials.probes(rough, best), best))
+        gained = best.row[found.first().cost < best.cost - TIE]
+        found = found.plus(trials.explored(rough, found.of(gained), media, ROUNDS))
+    return _finished(top_down, trials, found, pool)
+
+
+def _finished(top_down: TopDown, trials: Trials, found: Pool, known: Pool | None = None) -> Pool:
+    """The best few fitted to the end, unless they are ``known`` already."""
+    finalists = found.best(top_down.fitter.system.parameters, FINALISTS, FINAL_WINDOW)
+    if known is not None:
+        finalists = part(finalists, ~np.isin(finalists.cost, known.cost))
+    return trials.finished(whole_stage(top_down.fitter), finalists)

@@ -1,6 +1,5 @@
 """Layers fitted one at a time from the top down (Liu and Tsvankin, 2019)."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,30 +7,45 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
+from jaxmoveout.data.noise import parse_noise
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.start.bottoms import BottomPicks, find_bottom_picks
-from jaxmoveout.media.medium import Changes
+from jaxmoveout.inverse.start.moves import relabelled, with_shear_exchanged
+from jaxmoveout.inverse.start.pool import Pool
+from jaxmoveout.inverse.start.seeds import seeds_of
+from jaxmoveout.inverse.start.stages import Stage, stage_of
+from jaxmoveout.inverse.start.trials import Trials
 from jaxmoveout.media.modes import S1, S2
-from jaxmoveout.media.registry import kind_of
-from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON
-from jaxmoveout.parameters.labelling import relabel_fast_shear
-from jaxmoveout.parameters.naming import by_name, key, owner, role_of
-from jaxmoveout.solver.stopping import Outcome, decisive
+from jaxmoveout.media.roles import ANISOTROPY, AXIAL_P_VELOCITY, DELTA, EPSILON, VELOCITY
+from jaxmoveout.parameters.naming import owner, role_of
 
 SLOWDOWNS, SLOWDOWN = 6, 0.8
-STAGE_STEPS = 60
+ATTEMPTS = "squares", "huber", "cauchy"  # their losses
+STAGE_STEPS, STAGE_SLACK = 25, 0.01
+JOINTLY, CARRIED, WINDOW = 4, 2, 25.0  # fits of a layer that go on, and how much worse they may be
+PULLED = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
+PULL = 0.3  # as a prior of 0.33 in ε, or 33 % in a velocity
 
 
 class TopDown(NamedTuple):
     fitter: Fitter
     layers: int  # none, if the model is no stack of layers
     deepest: np.ndarray  # each datum's layer: zero for priors, infinite if left to the joint fit
+    usual_weight: np.ndarray  # 1/σ with the default errors
     split_shear: bool  # whether any data are of S1 or S2
     picks: BottomPicks | None
     unbuilt: Sequence[int]
+
+    @property
+    def data(self) -> int:
+        return int((self.fitter.objective.weight > 0).sum())
+
+    @property
+    def media(self) -> list[str]:
+        return [f"layer{n}" for n in range(1, self.layers + 1)]
 
     def built(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """x (fits, free) with the missing bottoms guessed."""
@@ -40,41 +54,61 @@ class TopDown(NamedTuple):
             x = self._with_bottom(x, observed, index)
         return x
 
-    def fitted(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """Each layer fitted in turn to its own events, from several seeds, under those above."""
-        self._require_picks()
-        system, objective, deepest = self.fitter.system, self.fitter.objective, self.deepest
-        numbers = {f"layer{n}": n for n in range(1, self.layers + 1)}
-        layer_of = np.array([numbers.get(owner(name), 0) for name in system.parameters.names])
-        done, steps = 0, min(objective.max_steps, STAGE_STEPS)
-        seen = deepest[(objective.weight > 0) & (deepest > 0) & np.isfinite(deepest)]
-        for layer in np.unique(seen).astype(int).tolist():
-            free = (layer_of > done) & (layer_of <= layer)
-            weight = objective.weight * ((deepest == layer) | (deepest == 0))
-            stage = replace(objective, weight=weight, free=free, max_steps=steps)
-            seeds = self._seeds(x, range(done, layer))
-            tiled = np.tile(observed, (len(seeds) // len(x), 1))
-            if self.picks and layer - 1 in self.picks.layers and not system.rebuilt:
-                seeds = self._with_bottom(seeds, tiled, layer - 1)
-            fits = self.fitter._replace(objective=stage).fit(seeds, tiled)
-            cost = np.where(fits.outcome == Outcome.MISSING_RAYS, np.inf, fits.cost)
-            best = self._best(np.nan_to_num(cost, nan=np.inf), fits.x, free, len(x))
-            x = fits.x[best * len(x) + np.arange(len(x))]
-            x, done = relabel_fast_shear(system.parameters, x, f"layer{layer}"), layer
+    def with_rays(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """As `built`, and with S1 and S2 parted if the start has no rays for them."""
+        x, measured = self.built(x, observed), self.fitter.objective.weight > 0
+        if self.split_shear and (self.fitter.look(x, observed).best.present != measured).any():
+            seeds = seeds_of(self.fitter.system.parameters, x, range(self.layers), True)
+            x = self.built(seeds[: len(x)], observed)
         return x
 
-    def _best(self, cost: np.ndarray, x: np.ndarray, free: np.ndarray, count: int) -> np.ndarray:
-        """Which seed wins for each fit: of those that the data cannot tell apart, the mildest.
+    def fitted(self, trials: Trials, rows: np.ndarray, start: np.ndarray, attempt: int) -> Pool:
+        """Each layer fitted in turn to its own events, from several seeds, under those above.
 
-        With S1 and S2 exchanged, an extreme medium can fit noisy picks as well as the true one.
+        Deeper shear events often overturn what a layer's own had suggested. So with S1 and S2,
+        several fits are carried down, and each new layer is fitted again with all above it.
+        Later attempts have more seeds, carry more fits and discount large residuals.
         """
-        parameters = self.fitter.system.parameters
-        is_anisotropy = [role_of(name) in (ANISOTROPY, DELTA, EPSILON) for name in parameters.names]
-        change = np.asarray(parameters.values(x) - parameters.start_values)[:, free & is_anisotropy]
-        cost, size = cost.reshape(-1, count), (change**2).sum(1).reshape(-1, count)
-        rivals = ~decisive(cost.min(0), cost)
-        mild = size <= 3 * np.where(rivals, size, np.inf).min(0)
-        return np.where(rivals & mild, cost, np.inf).argmin(0)
+        self._require_picks()
+        system, deepest, loss = self.fitter.system, self.deepest, ATTEMPTS[attempt]
+        parameters, numbers = system.parameters, {name: n for n, name in enumerate(self.media, 1)}
+        layer_of = np.array([numbers.get(owner(name), 0) for name in parameters.names])
+        done, pool = 0, Pool.untried(rows, np.tile(start, (len(rows), 1)))
+        seen = deepest[(self.fitter.objective.weight > 0) & (deepest > 0) & np.isfinite(deepest)]
+        for layer in np.unique(seen).astype(int).tolist():
+            media = self.media[:layer]
+            if self.split_shear and done:
+                pool = pool.plus(*relabelled(parameters, pool, [media[done - 1]]))
+            seeds = seeds_of(parameters, pool.x, range(done, layer), self.split_shear, attempt == 1)
+            row = np.resize(pool.row, len(seeds))
+            if self.picks and layer - 1 in self.picks.layers and not system.rebuilt:
+                seeds = self._with_bottom(seeds, trials.observed[row], layer - 1)
+            free = (layer_of > done) & (layer_of <= layer)
+            own = self._stage((deepest == layer) | (deepest == 0), free, loss)
+            pool = trials.raced(own, Pool.untried(row, seeds))
+            if self.split_shear:
+                pool = pool.best(parameters, JOINTLY * (1 + attempt), WINDOW)
+                pool = pool.plus(*with_shear_exchanged(parameters, pool.first(), media[-1:]))
+                so_far = self._stage(deepest <= layer, (layer_of > 0) & (layer_of <= layer), loss)
+                pool = trials.explored(so_far, trials.raced(so_far, pool), media, min(done, 1))
+            pool, done = pool.best(parameters, CARRIED * (1 + attempt), WINDOW), layer
+        return pool
+
+    def _stage(self, used: np.ndarray, free: np.ndarray, loss: str) -> Stage:
+        """No datum counts as surer than usual, since a very sure one walls a fit in. And a slight
+        pull to the start keeps what a few events cannot resolve from running off.
+        """
+        objective, names = self.fitter.objective, self.fitter.system.parameters.names
+        easy = replace(
+            objective,
+            weight=np.minimum(objective.weight, self.usual_weight),
+            free=free,
+            max_steps=min(objective.max_steps, STAGE_STEPS),
+            slack=STAGE_SLACK,
+            loss=loss if objective.loss == "squares" else objective.loss,
+        )
+        pull = PULL * free * np.array([role_of(name) in PULLED for name in names])
+        return stage_of(self.fitter._replace(objective=easy), used, pull)
 
     def _require_picks(self) -> None:
         for index in self.unbuilt:
@@ -83,30 +117,6 @@ class TopDown(NamedTuple):
                     f"layer{index + 1}.bottom is left out, and no time from reflector {index + 1} "
                     "is there to build it; write it in the model"
                 )
-
-    def _seeds(self, x: np.ndarray, layers: range) -> np.ndarray:
-        """Variants of each x, one block of rows after another."""
-        parameters, seeds = self.fitter.system.parameters, []
-        options = [self._nudges(index) for index in layers]
-        for turn in range(max(map(len, options))):
-            change = dict(itertools.chain(*(one[turn % len(one)].items() for one in options)))
-            shift = np.array([change.get(name, 0.0) for name in parameters.names])
-            seeds.append(parameters.coordinates(parameters.values(x) + shift))
-        return np.concatenate(seeds)
-
-    def _nudges(self, index: int) -> Changes:
-        """Changes to a medium that break its shear waves' tie and try its axes all round."""
-        parameters, layer = self.fitter.system.parameters, f"layer{index + 1}"
-        named = by_name(parameters.layout.names, parameters.numbers)
-        numbers = {key(name): value for name, value in named.items() if owner(name) == layer}
-        free = [key(name) for name in parameters.names if owner(name) == layer]
-        kind = kind_of(parameters.layout.unflatten(parameters.numbers).layers[index].medium)
-        changes = (self.split_shear and kind.split_shear and kind.split_shear(numbers, free)) or [
-            {}
-        ]
-        if "x1_azimuth" in free:
-            changes = [changes[0] | {"x1_azimuth": turn} for turn in (0.0, 45.0, 90.0, 135.0)]
-        return [{f"{layer}.{name}": step for name, step in one.items()} for one in changes]
 
     def _with_bottom(self, x: np.ndarray, observed: np.ndarray, index: int) -> np.ndarray:
         """A layer too fast for its slopes has no rays, so it is slowed until it has."""
@@ -130,7 +140,11 @@ class TopDown(NamedTuple):
 def top_down(setup: Setup, fitter: Fitter) -> TopDown:
     model = setup.resolved.model
     layers, deepest, split = len(model.layers) if isinstance(model, Model) else 0, [], False
-    for one in setup.datasets:
+    usual, noise = np.full(len(setup.observed), np.inf), parse_noise(None)
+    for one, weight in zip(setup.datasets, setup.system.split(usual), strict=True):
+        if one.kind:
+            sigma = [noise.sigma(one.kind.column(name), one.values) for name in one.columns]
+            weight[:] = np.nan_to_num(1 / np.ravel(sigma))
         layer = np.full(one.table.rows, np.inf)
         if isinstance(one.source, Rows):
             route = one.source.route
@@ -142,6 +156,7 @@ def top_down(setup: Setup, fitter: Fitter) -> TopDown:
         fitter,
         layers,
         np.concatenate([*deepest, np.zeros(len(setup.system.priors.places))]),
+        usual,
         split,
         find_bottom_picks(model, setup.datasets) if layers else None,
         () if fitter.system.rebuilt else setup.resolved.unbuilt,

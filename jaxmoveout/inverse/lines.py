@@ -1,0 +1,74 @@
+"""Data along one line do not see the dip across it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import Data
+from jaxmoveout.data.measurements import Measurements
+from jaxmoveout.data.registry import kind_of
+from jaxmoveout.earth.unbuilt import NARROW
+from jaxmoveout.inverse.survey import survey_positions
+from jaxmoveout.parameters.constraints import Resolved
+from jaxmoveout.parameters.naming import by_name, flatten
+
+ONE_PLACE = 1e-3  # km
+PARALLEL = np.sin(np.radians(10))  # a crooked line's own directions stray about this far
+
+
+def line_azimuth(data: Sequence[Data]) -> float | None:
+    """In degrees, if all data lie on one line and measure nothing across it."""
+    tables = [Table(one) for one in data if not isinstance(one, Measurements)]
+    if len(tables) < len(data):
+        return None
+    points = survey_positions(data, slice(None))
+    headings = np.radians([angle for table in tables for angle in _headings(table)])
+    if not points.size:
+        return None
+    points = points - points.mean(1, keepdims=True)
+    across, along = np.linalg.eigh(points @ points.T)[1].T
+    if (length := np.ptp(along @ points)) > ONE_PLACE:
+        if np.ptp(across @ points) > NARROW * length:
+            return None
+        line = np.arctan2(along[1], along[0])
+    elif headings.size:
+        line = headings[0]
+    else:
+        return None
+    if (np.abs(np.sin(headings - line)) > PARALLEL).any():
+        return None
+    return round(float(np.degrees(line) + 89.999) % 180 - 89.999, 3) + 0.0
+
+
+def without_cross_dip(
+    resolved: Resolved, left_out: list[str], azimuth: float | None
+) -> tuple[Resolved, list[str]]:
+    """With the bottoms that are ``left_out`` held to dip along a line; and that in words."""
+    stated = {*resolved.prior, *resolved.bounds}
+    bottoms = [name for name in left_out if f"{name}.azimuth" in set(resolved.free) - stated]
+    if azimuth is None or not bottoms:
+        return resolved, []
+    held = {f"{name}.azimuth": azimuth for name in bottoms}
+    layout, values = flatten(resolved.model)
+    model = layout.unflatten(np.array(list((by_name(layout.names, values) | held).values())))
+    note = f"{assumed_level(azimuth, bottoms)} A positive dip is down towards that azimuth."
+    free = [name for name in resolved.free if name not in held]
+    return resolved._replace(model=model, free=free), [note]
+
+
+def assumed_level(azimuth: float, bottoms: list[str]) -> str:
+    line = f"The data lie on a line of azimuth {azimuth:.4g}°"
+    return f"{line}, so no dip across it is assumed for {', '.join(bottoms)}."
+
+
+def _headings(table: Table) -> list[float]:
+    """The azimuths along which a table measures slopes, moveout or positions."""
+    found: list[float] = []
+    for column in kind_of(table).columns:
+        measured = np.isfinite(np.asarray(table.get(column.name, np.nan), float))
+        if measured.any():
+            found += column.headings
+            if column.along_line and "line_azimuth" in table:
+                found += np.unique(np.asarray(table["line_azimuth"], float)[measured]).tolist()
+    return found

@@ -1,0 +1,49 @@
+"""Changes to one medium that lead from a minimum to where another may lie."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmoveout.inverse.start.pool import Pool
+from jaxmoveout.numerics.pytree import part
+from jaxmoveout.parameters.labelling import exchangeable, exchanged, numbers_of, with_other_shear
+from jaxmoveout.parameters.vector import Parameters
+
+WEAK_SPLITTING = 0.05  # in γ1 − γ2
+
+
+def all_moves(parameters: Parameters, pool: Pool, media: Sequence[str]) -> list[Pool]:
+    kinds = relabelled, with_shear_exchanged, turned
+    return [starts for move in kinds for starts in move(parameters, pool, media)]
+
+
+def relabelled(parameters: Parameters, pool: Pool, media: Sequence[str]) -> list[Pool]:
+    """With δ3 held, the other labelling is another rock to rays that cross it obliquely."""
+    values = np.asarray(parameters.values(pool.x))
+    names = [name for name in media if name in exchangeable(parameters)]
+    return [_moved(parameters, pool, exchanged(parameters, values, name)) for name in names]
+
+
+def with_shear_exchanged(parameters: Parameters, pool: Pool, media: Sequence[str]) -> list[Pool]:
+    """Picks do not say how S1 and S2 are polarized, and both ways can fit them."""
+    values, moves = np.asarray(parameters.values(pool.x)), []
+    for name in media:
+        if not np.array_equal(other := with_other_shear(parameters, values, name), values):
+            moves.append(_moved(parameters, pool, other))
+            moves += relabelled(parameters, moves[-1], [name])
+    return moves
+
+
+def turned(parameters: Parameters, pool: Pool, media: Sequence[str]) -> list[Pool]:
+    """Where shear waves hardly split, the axes can settle in several directions."""
+    values, moves = np.asarray(parameters.values(pool.x)), []
+    for name in [name for name in media if name in exchangeable(parameters)]:
+        numbers = numbers_of(parameters, values, name)
+        weak = np.abs(numbers["gamma1"] - numbers["gamma2"]) < WEAK_SPLITTING
+        axis = np.array(parameters.names) == f"{name}.x1_azimuth"
+        moves += [part(_moved(parameters, pool, values + by * axis), weak) for by in (-45, 45, 90)]
+    return moves
+
+
+def _moved(parameters: Parameters, pool: Pool, values: np.ndarray) -> Pool:
+    return Pool.untried(pool.row, np.asarray(parameters.coordinates(values)))

@@ -1,0 +1,73 @@
+"""Rival fits, several to each set of data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.numerics.pytree import joined, part
+from jaxmoveout.parameters.labelling import wrapped
+from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.solver.iteration import Fits
+from jaxmoveout.solver.stopping import Outcome, decisive
+
+TIE = 0.3  # costs that differ by less than this are as good as equal
+SAME = 0.3  # in natural scales: fits that are nearer than this in every parameter count as one
+
+
+class Pool(NamedTuple):
+    row: np.ndarray  # of the data
+    x: np.ndarray
+    cost: np.ndarray
+    outcome: np.ndarray
+    present: np.ndarray  # a fit with more rays beats one with fewer, whatever their costs
+
+    @staticmethod
+    def untried(row: np.ndarray, x: np.ndarray) -> "Pool":
+        fits = Fits.untried(x)
+        return Pool(row, x, fits.cost, fits.outcome, fits.present)
+
+    @property
+    def order(self) -> np.ndarray:
+        return np.lexsort((self.cost, -self.present, self.row))
+
+    def plus(self, *others: "Pool") -> "Pool":
+        return joined([self, *others])
+
+    def of(self, rows: np.ndarray) -> "Pool":
+        return part(self, np.isin(self.row, rows))
+
+    def first(self) -> "Pool":
+        """The best fit to each row, in the order of the rows."""
+        order = self.order
+        return part(self, order[np.unique(self.row[order], return_index=True)[1]])
+
+    def chosen(self) -> "Pool":
+        """As `first`, but of fits that are as good, the earliest that converged.
+
+        So what the data leave open stays where the start put it.
+        """
+        first = self.first()
+        first = part(first, np.searchsorted(first.row, self.row))
+        margin = np.where(decisive(first.cost + 1e-8, self.cost), 0, TIE / 3)
+        as_good = (self.present == first.present) & (self.cost <= first.cost + margin)
+        order = np.lexsort((self.outcome != Outcome.CONVERGED, ~as_good, self.row))
+        return part(self, order[np.unique(self.row[order], return_index=True)[1]])
+
+    def best(self, parameters: Parameters, count: int, window: float) -> "Pool":
+        """For each row, up to ``count`` distinct fits whose costs lie within ``window`` of its
+        least, or within twice that cost.
+        """
+        values = wrapped(parameters, np.asarray(parameters.values(self.x)))
+        places, kept = np.asarray(parameters.coordinates(values)), dict[int, list[int]]()
+        for index in self.order:
+            own = kept.setdefault(self.row[index], [])
+            if own:
+                least = self.cost[own[0]]
+                if len(own) == count or not self.cost[index] < least + max(window, least):
+                    continue
+                if self.present[index] < self.present[own[0]]:
+                    continue
+                if np.abs(places[own] - places[index]).max(1).min() < SAME:
+                    continue
+            own.append(index)
+        return part(self, np.array([index for own in kept.values() for index in own], int))
