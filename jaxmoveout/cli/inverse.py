@@ -31,7 +31,7 @@ from jaxmoveout.inverse.survey import survey_area
 from jaxmoveout.io.tables import read_points
 from jaxmoveout.io.text import read_text
 from jaxmoveout.uncertainty.checkpoints import discard
-from jaxmoveout.uncertainty.statistics import BIASED, failures
+from jaxmoveout.uncertainty.statistics import cautions, failures
 
 if TYPE_CHECKING:
     import optax
@@ -243,7 +243,7 @@ def ensemble(
         columns = {name: found[name].values for name in ("true", "mean", "std", "linear_std")}
         emit_json(
             dict(realizations=realizations, converged=converged, failed=failures(found))
-            | dict(cautions=[BIASED] * (converged < realizations))
+            | dict(cautions=cautions(found))
             | dict(unresolved=names[np.isinf(columns["linear_std"])])
             | dict(parameters=by_parameter(names, **columns))
         )

@@ -14,6 +14,8 @@ from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.solver.stopping import Outcome
 
 OUTLIER = 4.0  # standard deviations
+NO_SEARCH = "An optimizer seeks no other minima; a fit without one does."
+OTHER_STEPS = "The optimizer may need another learning rate; a fit without one needs none."
 
 
 def cautions_of(result: Result, poor: bool) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.table import Table
-from jaxmoveout.inverse.cautions import cautions_of
+from jaxmoveout.inverse.cautions import NO_SEARCH, OTHER_STEPS, cautions_of
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.large_svd import analyze_large
 from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS, optimize
@@ -81,6 +81,8 @@ def invert(
             rival.cautions.extend(cautions_of(rival, is_poor))
             result.alternatives.append(rival)
     result.cautions.extend(cautions_of(result, poor))
+    if optimizer is not None:
+        result.cautions.append(NO_SEARCH if result.converged else OTHER_STEPS)
     if not result.converged or poor:
         warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
     return result

@@ -20,7 +20,7 @@ from jaxmoveout.parameters.vector import Parameters
 
 RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
 HOPELESS = 100.0  # an error this large, such as 1000 % of a velocity, is no constraint
-MUCH = 0.1  # such as 1 % of a velocity, or 0.01 in ε
+LITTLE, MUCH = 0.1, 0.5  # such as 1 % and 5 % of a velocity, or 0.01 and 0.05 in ε
 NULL_SHARE = 1e-6  # where physics sets no limit, a larger part in a null direction is too much
 
 
@@ -37,11 +37,12 @@ class NullSpace(NamedTuple):
         """Whether a quantity is unresolved, from the length ``size`` of its gradient g, its
         ``move`` |R·g| and its whole standard deviation.
 
-        It is if these directions move it by much, and by more than the data's errors do.
+        It is if these directions move it by much; or by more than a little, and more than the
+        data's errors do.
         """
         if not self.limited:
             return move > NULL_SHARE * size
-        return (move > MUCH * size) & (2 * move**2 > std**2)
+        return (move > MUCH * size) | ((move > LITTLE * size) & (2 * move**2 > std**2))
 
 
 def null_space(parameters: Parameters, singular: AnyArray, vectors: AnyArray) -> NullSpace:

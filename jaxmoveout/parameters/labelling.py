@@ -61,6 +61,17 @@ def other_is_nearer(
     return _distance(reference, other, medium) < _distance(reference, values, medium)
 
 
+def fast_shear_first(parameters: Parameters, values: np.ndarray) -> np.ndarray:
+    """The values with γ1 ≥ γ2 in every medium that can be relabelled."""
+    for medium in exchangeable(parameters):
+        numbers, other = (
+            numbers_of(parameters, values, medium),
+            exchanged(parameters, values, medium),
+        )
+        values = np.where((numbers["gamma1"] < numbers["gamma2"])[:, None], other, values)
+    return values
+
+
 def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:
     """Each ``x1_azimuth`` moved by whole periods to lie nearest the reference's."""
     model, period = _model(reference), np.zeros(len(reference.names))

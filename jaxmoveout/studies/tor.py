@@ -39,7 +39,7 @@ THREE = jm.Model(
 )
 
 
-def _isotropic(model: jm.Model, factor: float) -> jm.Model:
+def isotropic_start(model: jm.Model, factor: float) -> jm.Model:
     layers = []
     for layer in model.layers:
         assert isinstance(layer.medium, jm.Orthorhombic)
@@ -52,7 +52,7 @@ def single_layer(realizations: int) -> Iterator[Report]:
     """Liu and Tsvankin (2019), Table 1: one tilted orthorhombic layer from an isotropic start."""
     picks: Columns = dict(x=0.0, y=0.0, reflector=1, mode=MODES)
     found = jm.ensemble(
-        jm.Problem(SINGLE, picks, noise=NOISE), realizations, start=_isotropic(SINGLE, 1.2)
+        jm.Problem(SINGLE, picks, noise=NOISE), realizations, start=isotropic_start(SINGLE, 1.2)
     )
     true, std, linear = (statistic(found, name) for name in ("true", "std", "linear_std"))
     rows = [

@@ -4,7 +4,7 @@ The paper gives no vs0, so it is held at vp0/2. The curved interfaces and the fa
 """
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
@@ -225,51 +225,44 @@ def _compared(
     )
 
 
+def plane_problems() -> dict[int, jm.Problem]:
+    """Those of Tables 1-3, at the true models."""
+
+    def problem(model: jm.Model, picks: jm.Table, *fixed: str, **ties: str) -> jm.Problem:
+        constraints = jm.Constraints(fixed=["*.vs0", *fixed], ties=ties)
+        return jm.Problem(model, picks, constraints=constraints)
+
+    media = [(1.0, 0.08, 0.04), (2.0, 0.2, 0.1), (3.0, 0.1, 0.05)]
+    planes = [jm.Plane(1.0, 30.0, -10.0), jm.Plane(2.0, 30.0, 30.0), jm.Plane(4.0, 10.0, 70.0)]
+    first = _model(media, planes)
+    second = _model(media, [jm.Plane(one.depth, one.dip, 0.0) for one in planes])
+    k = 0.15 / 1.1 / 0.2  # for η = 0.05
+    third, (x, y) = _figure_7(k, k), np.meshgrid(*[np.linspace(-0.3, 0.3, 3)] * 2)
+    ties = {f"layer{n}.delta": f"{k} * layer{n}.epsilon" for n in (1, 2)}
+    return {
+        1: problem(first, _picks(first, x, y, 0.005), "layer1.delta"),
+        2: problem(second, _picks(second, np.linspace(-0.4, 0.4, 9), 0.0, 0.01), "*.vp0"),
+        3: problem(third, _picks(third, *_two_lines(200, 0.01), 0.01), **ties),
+    }
+
+
 def tables(realizations: int) -> Iterator[Report]:
     """Grechka, Pech and Tsvankin (2002), Tables 1-5: single noisy inversions beside our spreads."""
-    media, ratios = [(1.0, 0.08, 0.04), (2.0, 0.2, 0.1), (3.0, 0.1, 0.05)], "vp0 epsilon delta"
-    x, y = np.meshgrid(*[np.linspace(-0.3, 0.3, 3)] * 2)
-
-    def run(
-        model: jm.Model, picks: jm.Table, count: int = realizations, **constraints: Any
-    ) -> "xarray.Dataset":
-        constraints["fixed"] = ["*.vs0", *constraints.get("fixed", ())]
-        return jm.ensemble(
-            jm.Problem(model, picks, constraints=jm.Constraints(**constraints)), count
-        )
-
-    model = _model(
-        media, [jm.Plane(1.0, 30.0, -10.0), jm.Plane(2.0, 30.0, 30.0), jm.Plane(4.0, 10.0, 70.0)]
-    )
+    problems, ratios = plane_problems(), "vp0 epsilon delta"
     paper = _printed(3, ratios, [0.99, 0.09, None, 2.02, 0.18, 0.09, 2.96, 0.18, 0.07])
     paper |= _printed(
         3,
         "bottom.depth bottom.dip bottom.azimuth",
         [1.0, 29.8, -10.0, 1.98, 29.9, 30.4, 3.98, 10.3, 70.5],
     )
-    yield _compared(
-        "Table 1: δ of layer 1 known",
-        paper,
-        run(model, _picks(model, x, y, 0.005), fixed=["layer1.delta"]),
-    )
+    yield _compared("Table 1: δ of layer 1 known", paper, jm.ensemble(problems[1], realizations))
 
-    model = _model(
-        media, [jm.Plane(1.0, 30.0, 0.0), jm.Plane(2.0, 30.0, 0.0), jm.Plane(4.0, 10.0, 0.0)]
-    )
     paper = _printed(3, "epsilon delta", [0.08, 0.04, 0.19, 0.1, 0.08, 0.05])
-    picks = _picks(model, np.linspace(-0.4, 0.4, 9), 0.0, 0.01)
-    yield _compared(
-        "Table 2: a 2-D model with every vp0 known", paper, run(model, picks, fixed=["*.vp0"])
-    )
+    title = "Table 2: a 2-D model with every vp0 known"
+    yield _compared(title, paper, jm.ensemble(problems[2], realizations))
 
-    k = 0.15 / 1.1 / 0.2  # for η = 0.05
-    model, paper = _figure_7(k, k), _printed(2, "vp0 epsilon", [0.98, 0.18, 1.98, 0.17])
-    ties = {f"layer{n}.delta": f"{k} * layer{n}.epsilon" for n in (1, 2)}
-    yield _compared(
-        "Table 3: δ = k·ε",
-        paper,
-        run(model, _picks(model, *_two_lines(200, 0.01), 0.01), ties=ties),
-    )
+    paper = _printed(2, "vp0 epsilon", [0.98, 0.18, 1.98, 0.17])
+    yield _compared("Table 3: δ = k·ε", paper, jm.ensemble(problems[3], realizations))
 
     for number, model, line, printed in (
         (4, CURVED_TWO, (240, 0.025), [1.02, 0.17, 0.07, 2.05, 0.11, 0.03]),
@@ -280,12 +273,7 @@ def tables(realizations: int) -> Iterator[Report]:
         # Two crossing lines do not see the mixed terms of higher order.
         fixed = ["*.vs0", *(f"*.polynomial[{i}][{j}]" for i, j in ((1, 2), (2, 1), (2, 2)))]
         alone = jm.feasibility(jm.Problem(model, picks, constraints=jm.Constraints(fixed=fixed)))
-        found = run(
-            model,
-            picks,
-            max(realizations // 5, 2),
-            fixed=fixed,
-            prior={"layer1.vp0": 0.01 * float(top.vp0)},
-        )
+        known = jm.Constraints(fixed=fixed, prior={"layer1.vp0": 0.01 * float(top.vp0)})
+        found = jm.ensemble(jm.Problem(model, picks, constraints=known), max(realizations // 5, 2))
         paper = _printed(len(model.layers), ratios, printed)  # type: ignore[arg-type]
         yield _compared(f"Table {number}: curved interfaces, {line[0]} CMPs", paper, found, alone)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+FAR = 6.0  # standard deviations
 BIASED = "The means and spreads may be biased, since the fits that fail are often the farthest out."
 
 
@@ -67,13 +68,32 @@ def failures(dataset: "xarray.Dataset") -> dict[str, int]:
     }
 
 
+def cautions(dataset: "xarray.Dataset") -> list[str]:
+    """What to know before trusting the spreads."""
+    failed = failures(dataset)
+    notes = [f"{n} failed ({why}), and are not in these figures." for why, n in failed.items()]
+    notes += [BIASED] * bool(failed)
+    true, linear = dataset["true"].values, dataset["linear_std"].values
+    far = np.abs(dataset["value"].values - true) > FAR * linear
+    far &= dataset["converged"].values.astype(bool)[:, None]
+    far &= dataset["std"].values > 1.3 * linear
+    if count := far.any(1).sum():
+        name = dataset["parameter"].values[far.sum(0).argmax()]
+        notes.append(
+            f"{count} fit(s) end over {FAR:g} linearized sigma from the truth, most often in "
+            f"{name}. The data allow another minimum or a long tail, so see the values themselves."
+        )
+    return notes
+
+
 def summarize(dataset: "xarray.Dataset") -> Sheet:
     """An ensemble's table of true values and spreads, for printing."""
     names = ("true", "mean", "std", "linear_std")
     converged, total = int(dataset["converged"].values.sum()), dataset.sizes["realization"]
-    notes = [
-        f"{n} failed ({why}), and are not in these figures." for why, n in failures(dataset).items()
-    ]
-    notes += [BIASED] * bool(notes)
     rows = summary_rows(dataset["parameter"].values.tolist(), *(dataset[n].values for n in names))
-    return Sheet(["parameter", *names], rows, f"Ensemble: {converged} of {total} converged", notes)
+    return Sheet(
+        ["parameter", *names],
+        rows,
+        f"Ensemble: {converged} of {total} converged",
+        cautions(dataset),
+    )

@@ -14,18 +14,27 @@ from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.stopping import DECISIVE, Outcome, decisive
 
 
-def settled(trials: Trials, whole: Stage, best: Pool, reference: Parameters) -> Pool:
-    """One fit for each row, in the labelling nearest ``reference`` unless the data want the other.
+def best_labelled(trials: Trials, whole: Stage, minima: Pool, reference: Parameters) -> Pool:
+    """The best fit to each row, once labelled. Relabelling it can cost it its place."""
+    best = minima.chosen()
+    before, best = best.cost.copy(), settled(trials, whole, best, reference)
+    others = minima.of(best.row[best.cost > before + TIE])
+    place = np.searchsorted(best.row, others.row)
+    hopeful = (others.cost != before[place]) & (others.cost < best.cost[place] + DECISIVE / 2)
+    return best.plus(settled(trials, whole, part(others, hopeful), reference)).chosen()
 
-    They must want it decisively, except where the reference is isotropic and so names no axes.
+
+def settled(trials: Trials, whole: Stage, fits: Pool, reference: Parameters) -> Pool:
+    """The fits, changed in place to the labelling nearest ``reference``, unless the data want the
+    other. They must want it decisively, except where the reference is isotropic and names no axes.
     """
     media = exchangeable(whole.fitter.system.parameters)
-    least = np.where(best.outcome == Outcome.CONVERGED, best.cost, np.inf)
+    least = np.where(fits.outcome == Outcome.CONVERGED, fits.cost, np.inf)
     # Mostly one refit serves all media. If it leaves several, they are tried singly.
-    wanting = _turn(trials, whole, best, least, reference, media, np.ones(len(least), bool)) > 1
+    wanting = _turn(trials, whole, fits, least, reference, media, np.ones(len(least), bool)) > 1
     for medium in media if wanting.any() else ():
-        _turn(trials, whole, best, least, reference, [medium], wanting)
-    return best
+        _turn(trials, whole, fits, least, reference, [medium], wanting)
+    return fits
 
 
 def _turn(

@@ -13,7 +13,7 @@ WEAK_SPLITTING = 0.05  # in γ1 − γ2
 
 
 def all_moves(parameters: Parameters, pool: Pool, media: Sequence[str]) -> list[Pool]:
-    kinds = relabelled, with_shear_exchanged, turned
+    kinds = relabelled, with_shear_exchanged, with_all_shear_exchanged, turned
     return [starts for move in kinds for starts in move(parameters, pool, media)]
 
 
@@ -31,6 +31,17 @@ def with_shear_exchanged(parameters: Parameters, pool: Pool, media: Sequence[str
         if not np.array_equal(other := with_other_shear(parameters, values, name), values):
             moves.append(_moved(parameters, pool, other))
             moves += relabelled(parameters, moves[-1], [name])
+    return moves
+
+
+def with_all_shear_exchanged(
+    parameters: Parameters, pool: Pool, media: Sequence[str]
+) -> list[Pool]:
+    """Deeper events cross the layers above, so a wrong choice in one is often repeated in all."""
+    values, moves = np.asarray(parameters.values(pool.x)), []
+    for count, name in enumerate(media):
+        values = with_other_shear(parameters, values, name)
+        moves += [_moved(parameters, pool, values)] * (count > 0)
     return moves
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.numerics.pytree import joined, part
-from jaxmoveout.parameters.labelling import wrapped
+from jaxmoveout.parameters.labelling import fast_shear_first, wrapped
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.iteration import Fits
 from jaxmoveout.solver.stopping import Outcome, decisive
@@ -53,11 +53,14 @@ class Pool(NamedTuple):
         order = np.lexsort((self.outcome != Outcome.CONVERGED, ~as_good, self.row))
         return part(self, order[np.unique(self.row[order], return_index=True)[1]])
 
-    def best(self, parameters: Parameters, count: int, window: float) -> "Pool":
+    def best(
+        self, parameters: Parameters, count: int, window: float, by_rock: bool = False
+    ) -> "Pool":
         """For each row, up to ``count`` distinct fits whose costs lie within ``window`` of its
-        least, or within twice that cost.
+        least, or within twice that cost. ``by_rock``, a medium's two labellings count as one.
         """
-        values = wrapped(parameters, np.asarray(parameters.values(self.x)))
+        values = np.asarray(parameters.values(self.x))
+        values = wrapped(parameters, fast_shear_first(parameters, values) if by_rock else values)
         places, kept = np.asarray(parameters.coordinates(values)), dict[int, list[int]]()
         for index in self.order:
             own = kept.setdefault(self.row[index], [])
@@ -67,7 +70,7 @@ class Pool(NamedTuple):
                     continue
                 if self.present[index] < self.present[own[0]]:
                     continue
-                if np.abs(places[own] - places[index]).max(1).min() < SAME:
+                if np.abs(places[own] - places[index]).max(1).min() < SAME * (1 + by_rock):
                     continue
             own.append(index)
         return part(self, np.array([index for own in kept.values() for index in own], int))

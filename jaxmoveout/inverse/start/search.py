@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from jaxmoveout.inverse.start.labels import settled
+from jaxmoveout.inverse.start.extremes import without_extremes
+from jaxmoveout.inverse.start.labels import best_labelled
+from jaxmoveout.inverse.start.moves import relabelled
 from jaxmoveout.inverse.start.pool import TIE, Pool
 from jaxmoveout.inverse.start.stages import rough_stage, whole_stage
 from jaxmoveout.inverse.start.top_down import ATTEMPTS, STAGE_STEPS, TopDown
 from jaxmoveout.inverse.start.trials import Trials
-from jaxmoveout.numerics.pytree import part
+from jaxmoveout.numerics.pytree import joined, part
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.iteration import Fits
-from jaxmoveout.solver.stopping import Outcome, likely_cost
+from jaxmoveout.solver.stopping import DECISIVE, Outcome, likely_cost
 
 ROUNDS = 6  # of moves from one minimum to the next
 FINALISTS, FINAL_WINDOW = 6, 8.0
+OTHER_ROCKS = 2
 FEW_RAYS = 64  # so few are cheap to fit again from many starts
 
 
@@ -32,7 +35,8 @@ def search(
     best, likely = pool, likely_cost(fitter.objective)
     if top_down.layers:
         pool = _all_minima(top_down, trials, pool, start)
-        best = settled(trials, whole, pool.chosen(), labels)
+        plausible = without_extremes(trials, whole, pool) if top_down.split_shear else pool
+        best = best_labelled(trials, whole, plausible, labels)
     if top_down.unbuilt and fitter.objective.loss == "squares":
         # With no start to trust, a misfit this large is more likely a false minimum than noise.
         misses = (best.outcome == Outcome.CONVERGED) & (best.cost > 4 * likely)
@@ -73,9 +77,15 @@ def _neighbours(top_down: TopDown, trials: Trials, pool: Pool) -> Pool:
     rough, parameters = rough_stage(top_down.fitter), top_down.fitter.system.parameters
     media = top_down.media if top_down.split_shear else []
     found = trials.explored(rough, pool.best(parameters, FINALISTS, FINAL_WINDOW), media, ROUNDS)
+    best = found.first()
+    # Another rock may be behind only for the way that it is labelled.
+    others = found.best(parameters, OTHER_ROCKS + 1, DECISIVE, by_rock=True)
+    others = part(others, np.diff(others.row, prepend=-1) == 0)
+    starts = relabelled(parameters, others, media)
     if top_down.fitter.system.rays <= FEW_RAYS:
-        best = found.first()
-        found = found.plus(trials.raced(rough, trials.probes(rough, best), best))
+        starts.append(trials.probes(rough, best))
+    if starts:
+        found = found.plus(trials.raced(rough, joined(starts), best))
         gained = best.row[found.first().cost < best.cost - TIE]
         found = found.plus(trials.explored(rough, found.of(gained), media, ROUNDS))
     return _finished(top_down, trials, found, pool)
@@ -83,7 +93,9 @@ def _neighbours(top_down: TopDown, trials: Trials, pool: Pool) -> Pool:
 
 def _finished(top_down: TopDown, trials: Trials, found: Pool, known: Pool | None = None) -> Pool:
     """The best few fitted to the end, unless they are ``known`` already."""
-    finalists = found.best(top_down.fitter.system.parameters, FINALISTS, FINAL_WINDOW)
+    parameters = top_down.fitter.system.parameters
+    finalists = found.best(parameters, FINALISTS, FINAL_WINDOW, by_rock=True)
     if known is not None:
-        finalists = part(finalists, ~np.isin(finalists.cost, known.cost))
+        same = (finalists.row[:, None] == known.row) & (finalists.cost[:, None] == known.cost)
+        finalists = part(finalists, ~same.any(1))
     return trials.finished(whole_stage(top_down.fitter), finalists)

@@ -25,7 +25,7 @@ from jaxmoveout.parameters.naming import owner, role_of
 SLOWDOWNS, SLOWDOWN = 6, 0.8
 ATTEMPTS = "squares", "huber", "cauchy"  # their losses
 STAGE_STEPS, STAGE_SLACK = 25, 0.01
-JOINTLY, CARRIED, WINDOW = 4, 2, 25.0  # fits of a layer that go on, and how much worse they may be
+JOINTLY, CARRIED, WINDOW = 5, 3, 25.0  # fits of a layer that go on, and how much worse they may be
 PULLED = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
 PULL = 0.3  # as a prior of 0.33 in ε, or 33 % in a velocity
 
@@ -91,7 +91,7 @@ class TopDown(NamedTuple):
                 pool = pool.plus(*with_shear_exchanged(parameters, pool.first(), media[-1:]))
                 so_far = self._stage(deepest <= layer, (layer_of > 0) & (layer_of <= layer), loss)
                 pool = trials.explored(so_far, trials.raced(so_far, pool), media, min(done, 1))
-            pool, done = pool.best(parameters, CARRIED * (1 + attempt), WINDOW), layer
+            pool, done = pool.best(parameters, CARRIED * (1 + attempt), WINDOW, by_rock=True), layer
         return pool
 
     def _stage(self, used: np.ndarray, free: np.ndarray, loss: str) -> Stage:
