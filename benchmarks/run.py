@@ -21,7 +21,9 @@ PARTS = {
     "rays": [("rays", [], 1)],
     "gradients": [("gradients", [], 1)],
     "survey": [("survey", size, 2) for size in ([24, 60], [24, 190], [40, 100])],
-    "search": [("search", job, 1) for job in (["ensembles"], ["models", 0], ["models", 1])],
+    "search": [
+        ("search", job, 1) for job in (["ensembles"], ["models", 0, 0.03], ["models", 1, 0.03])
+    ],
     "semblance": [("semblance", [], 1)],
     "realizations": [("growth", ["realizations", count], 2) for count in (10**4, 10**5, 10**6)],
     "cmps": [("growth", ["cmps", count], 2) for count in (600, 6000)],

@@ -11,7 +11,7 @@ import jaxmoveout as jm
 from jaxmoveout.studies import tor, vti
 
 AS_LOW = 0.5  # in χ²
-FIRST_SEED, MODELS, REALIZATIONS = 1000, 200, 200
+FIRST_SEED, MODELS, REALIZATIONS = 2000, 200, 200
 ALL_NOISE = f"{NOISE},{tor.CHECK_SHOTS}"
 
 
@@ -20,7 +20,7 @@ def keys_of(model):
     return dict(x=0.0, y=0.0, reflector=layers, mode=tor.MODES), dict(layer=layers, mode=tor.MODES)
 
 
-def random_model(rng, count):
+def random_model(rng, count, least_splitting=0.0):
     """Aligned orthorhombic layers, in which every pick and check shot has a ray."""
     while True:
         layers, depth, vp0 = [], 0.0, rng.uniform(1.8, 2.4)
@@ -28,6 +28,8 @@ def random_model(rng, count):
             depth += rng.uniform(0.7, 1.3)
             ratios = *rng.uniform(0.02, 0.3, 2), *rng.uniform(-0.05, 0.15, 2)
             vs0, gammas = vp0 * rng.uniform(0.45, 0.58), rng.uniform(0.0, 0.22, 2)
+            while abs(gammas[0] - gammas[1]) < least_splitting:
+                gammas = rng.uniform(0.0, 0.22, 2)
             medium = jm.Orthorhombic(vp0, vs0, *ratios, None, *gammas, rng.uniform(-90, 90))
             bottom = jm.Plane(depth, rng.uniform(5, 35), rng.uniform(-180, 180))
             layers.append(jm.Layer(medium, bottom, aligned=True))
@@ -56,12 +58,12 @@ def report(job, excess, stalled, seconds):
         print(json.dumps(row), flush=True)
 
 
-def random_models(shots):
+def random_models(shots, least_splitting):
     """One `invert` for each model. The time is the median of one."""
     found = []
     for seed in range(FIRST_SEED, FIRST_SEED + MODELS):
         rng = np.random.default_rng(seed)
-        model = random_model(rng, 1 + seed % 4)
+        model = random_model(rng, 1 + seed % 4, least_splitting)
         data = [noisy(rng, model, keys) for keys in keys_of(model)][: 1 + shots]
         reference = jm.invert(jm.Problem(model, *data), progress=False)
         problem = jm.Problem(tor.isotropic_start(model, 1.2), *data)
@@ -101,4 +103,7 @@ def ensembles():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jm.InputWarning)
-    ensembles() if sys.argv[1] == "ensembles" else random_models(int(sys.argv[2]))
+    if sys.argv[1] == "ensembles":
+        ensembles()
+    else:
+        random_models(int(sys.argv[2]), float(sys.argv[3]))

@@ -97,3 +97,11 @@ def test_solve_leaves_out_nan_and_refuses_another_length():
         assert_same_numbers(problem.model_at(x), [3, 2], 1e-6)
     with pytest.raises(jm.InputError, match=r"shape \(20,\)"):
         problem.solve([1.0])
+
+
+def test_a_narrow_curved_valley_is_followed_within_the_step_limit():
+    """Rosenbrock's, a hundred times as narrow."""
+    data = jm.Measurements(lambda x: jnp.stack([1e3 * (x[1] - x[0] ** 2), x[0]]), [0.0, 1.0], 1.0)
+    result = jm.invert(jm.Problem(np.array([-1.2, 1.44]), data))
+    assert result.converged
+    assert_allclose(result.model, [1, 1], atol=1e-3)

@@ -6,7 +6,7 @@ from jaxmoveout.inverse.start.extremes import without_extremes
 from jaxmoveout.inverse.start.labels import best_labelled
 from jaxmoveout.inverse.start.moves import relabelled
 from jaxmoveout.inverse.start.pool import TIE, Pool
-from jaxmoveout.inverse.start.stages import rough_stage, whole_stage
+from jaxmoveout.inverse.start.stages import pulled_stage, rough_stage, whole_stage
 from jaxmoveout.inverse.start.top_down import ATTEMPTS, STAGE_STEPS, TopDown
 from jaxmoveout.inverse.start.trials import Trials
 from jaxmoveout.numerics.pytree import joined, part
@@ -47,55 +47,41 @@ def search(
 def _all_minima(top_down: TopDown, trials: Trials, pool: Pool, start: np.ndarray) -> Pool:
     """A fit that stays poor gets further attempts, until two in a row end alike."""
     fitter, best = top_down.fitter, pool.chosen()
-    likely, explored = likely_cost(fitter.objective), best.row
+    likely, changed = likely_cost(fitter.objective), np.ones(len(best.row), bool)
     is_rugged = top_down.split_shear or fitter.system.rays <= FEW_RAYS
     is_rugged &= fitter.objective.max_steps >= STAGE_STEPS
-    changed = np.ones(len(best.row), bool)
     for attempt in range(len(ATTEMPTS) if is_rugged else 1):
-        poor = best.row[changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > likely))]
-        if poor.size:
-            pool = pool.plus(_from_top_down(top_down, trials, poor, start, attempt))
-        if is_rugged and (explored := poor if attempt else explored).size:
-            pool = pool.plus(_neighbours(top_down, trials, pool.of(explored)))
+        poor = changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > likely))
+        starts = part(best, np.isfinite(best.cost) & (attempt == 0))
+        if poor.any():
+            found = top_down.fitted(trials, best.row[poor], start, attempt)
+            if top_down.split_shear and is_rugged:
+                starts = starts.plus(found)
+            else:
+                pool = pool.plus(trials.finished(whole_stage(fitter), found))
+                starts = pool.of(np.r_[starts.row, best.row[poor]]).chosen()
+        if is_rugged and starts.row.size:
+            pool = pool.plus(_minima_near(top_down, trials, starts))
         before, best = best, pool.chosen()
         changed = (best.cost < 0.99 * before.cost - TIE) | (best.present > before.present)
         changed |= (best.outcome != Outcome.CONVERGED) & (attempt == 0)
     return pool
 
 
-def _from_top_down(
-    top_down: TopDown, trials: Trials, rows: np.ndarray, start: np.ndarray, attempt: int
-) -> Pool:
-    found = top_down.fitted(trials, rows, start, attempt)
-    if top_down.split_shear:
-        found = trials.raced(rough_stage(top_down.fitter), found)
-    return _finished(top_down, trials, found)
-
-
-def _neighbours(top_down: TopDown, trials: Trials, pool: Pool) -> Pool:
-    """The minima that moves and probes lead to from each row's best."""
-    rough, parameters = rough_stage(top_down.fitter), top_down.fitter.system.parameters
-    media = top_down.media if top_down.split_shear else []
-    found = trials.explored(rough, pool.best(parameters, FINALISTS, FINAL_WINDOW), media, ROUNDS)
-    best = found.first()
+def _minima_near(top_down: TopDown, trials: Trials, starts: Pool) -> Pool:
+    """Those that the starts lead to, then the moves from the best, then its probes."""
+    fitter, media = top_down.fitter, top_down.media if top_down.split_shear else []
+    rough = pulled_stage(rough_stage(fitter).fitter, np.ones(len(fitter.objective.weight), bool))
+    parameters = fitter.system.parameters
+    found = trials.explored(rough, trials.raced(rough, starts), media, ROUNDS)
     # Another rock may be behind only for the way that it is labelled.
-    others = found.best(parameters, OTHER_ROCKS + 1, DECISIVE, by_rock=True)
-    others = part(others, np.diff(others.row, prepend=-1) == 0)
-    starts = relabelled(parameters, others, media)
-    if top_down.fitter.system.rays <= FEW_RAYS:
-        starts.append(trials.probes(rough, best))
-    if starts:
-        found = found.plus(trials.raced(rough, joined(starts), best))
+    best, others = found.first(), found.best(parameters, OTHER_ROCKS + 1, DECISIVE, by_rock=True)
+    more = relabelled(parameters, part(others, np.diff(others.row, prepend=-1) == 0), media)
+    if fitter.system.rays <= FEW_RAYS:
+        more.append(trials.probes(rough, best))
+    if more:
+        found = found.plus(trials.raced(rough, joined(more), best))
         gained = best.row[found.first().cost < best.cost - TIE]
         found = found.plus(trials.explored(rough, found.of(gained), media, ROUNDS))
-    return _finished(top_down, trials, found, pool)
-
-
-def _finished(top_down: TopDown, trials: Trials, found: Pool, known: Pool | None = None) -> Pool:
-    """The best few fitted to the end, unless they are ``known`` already."""
-    parameters = top_down.fitter.system.parameters
     finalists = found.best(parameters, FINALISTS, FINAL_WINDOW, by_rock=True)
-    if known is not None:
-        same = (finalists.row[:, None] == known.row) & (finalists.cost[:, None] == known.cost)
-        finalists = part(finalists, ~same.any(1))
-    return trials.finished(whole_stage(top_down.fitter), finalists)
+    return trials.finished(whole_stage(fitter), finalists)

@@ -7,9 +7,13 @@ import numpy as np
 
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.terms import RayTerm, Term
+from jaxmoveout.media.roles import ANISOTROPY, AXIAL_P_VELOCITY, DELTA, EPSILON, VELOCITY
+from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.parameters.priors import Priors
 
 ROUGH_STEPS, ROUGH_SLACK = 40, 0.003
+PULLED = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
+PULL = 0.3  # as a prior of 0.33 in ε, or 33 % in a velocity
 
 
 class Stage(NamedTuple):
@@ -34,9 +38,10 @@ def rough_stage(fitter: Fitter) -> Stage:
     return whole_stage(fitter._replace(objective=rough))
 
 
-def stage_of(fitter: Fitter, used: np.ndarray, pull: np.ndarray) -> Stage:
-    """With only the data that are ``used``, and with each free number drawn towards its start by
-    a weight of ``pull`` for each natural scale. Rays that are not needed are not traced.
+def pulled_stage(fitter: Fitter, used: np.ndarray) -> Stage:
+    """With only the data that are ``used``; rays that are not needed are not traced.
+
+    A slight pull to the start keeps what those cannot resolve from running off to absurd rock.
     """
     system, objective = fitter.system, fitter.objective
     parameters, terms, kept = system.parameters, list[Term](), np.ones(len(used), bool)
@@ -48,7 +53,9 @@ def stage_of(fitter: Fitter, used: np.ndarray, pull: np.ndarray) -> Stage:
         else:
             terms.append(term)
     sizes = tuple(int(keep.sum()) for keep in system.split(kept) if keep.any())
-    pulled, (places, factors) = np.flatnonzero(pull), system.priors
+    of_rock = np.array([role_of(name) in PULLED for name in parameters.names])
+    pulled = np.flatnonzero(of_rock & objective.free)
+    places, factors = system.priors
     first = np.arange(places.shape[1]) == 0
     priors = Priors(
         np.vstack([places, np.outer(np.array(parameters.free)[pulled], first)]),
@@ -56,7 +63,7 @@ def stage_of(fitter: Fitter, used: np.ndarray, pull: np.ndarray) -> Stage:
     )
     objective = replace(
         objective,
-        weight=np.r_[(objective.weight * used)[kept], (pull / parameters.scale)[pulled]],
+        weight=np.r_[(objective.weight * used)[kept], PULL / parameters.scale[pulled]],
         robust=np.r_[objective.robust[kept], np.zeros(len(pulled), bool)],
     )
     system = replace(system, terms=tuple(terms), sizes=sizes, priors=priors)

@@ -16,18 +16,15 @@ from jaxmoveout.inverse.start.bottoms import BottomPicks, find_bottom_picks
 from jaxmoveout.inverse.start.moves import relabelled, with_shear_exchanged
 from jaxmoveout.inverse.start.pool import Pool
 from jaxmoveout.inverse.start.seeds import seeds_of
-from jaxmoveout.inverse.start.stages import Stage, stage_of
+from jaxmoveout.inverse.start.stages import Stage, pulled_stage
 from jaxmoveout.inverse.start.trials import Trials
 from jaxmoveout.media.modes import S1, S2
-from jaxmoveout.media.roles import ANISOTROPY, AXIAL_P_VELOCITY, DELTA, EPSILON, VELOCITY
 from jaxmoveout.parameters.naming import owner, role_of
 
 SLOWDOWNS, SLOWDOWN = 6, 0.8
 ATTEMPTS = "squares", "huber", "cauchy"  # their losses
 STAGE_STEPS, STAGE_SLACK = 25, 0.01
 JOINTLY, CARRIED, WINDOW = 5, 3, 25.0  # fits of a layer that go on, and how much worse they may be
-PULLED = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
-PULL = 0.3  # as a prior of 0.33 in ε, or 33 % in a velocity
 
 
 class TopDown(NamedTuple):
@@ -95,10 +92,8 @@ class TopDown(NamedTuple):
         return pool
 
     def _stage(self, used: np.ndarray, free: np.ndarray, loss: str) -> Stage:
-        """No datum counts as surer than usual, since a very sure one walls a fit in. And a slight
-        pull to the start keeps what a few events cannot resolve from running off.
-        """
-        objective, names = self.fitter.objective, self.fitter.system.parameters.names
+        """No datum counts as surer than usual, since a very sure one walls a fit in."""
+        objective = self.fitter.objective
         easy = replace(
             objective,
             weight=np.minimum(objective.weight, self.usual_weight),
@@ -107,8 +102,7 @@ class TopDown(NamedTuple):
             slack=STAGE_SLACK,
             loss=loss if objective.loss == "squares" else objective.loss,
         )
-        pull = PULL * free * np.array([role_of(name) in PULLED for name in names])
-        return stage_of(self.fitter._replace(objective=easy), used, pull)
+        return pulled_stage(self.fitter._replace(objective=easy), used)
 
     def _require_picks(self) -> None:
         for index in self.unbuilt:
