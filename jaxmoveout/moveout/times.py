@@ -18,7 +18,7 @@ from jaxmoveout.numerics.status import blank_failed, first_failure
 from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.blocks import trace_rays
 from jaxmoveout.rays.shooting import Ray, drawn_points, time_to
-from jaxmoveout.rays.two_point import Modes, connect, shoot_both, time_hessian
+from jaxmoveout.rays.two_point import Modes, connect, time_hessian
 
 
 class Times(NamedTuple):
@@ -115,8 +115,7 @@ def trace_times(
 ) -> Reflection:
     """The kernel, for ``ends`` = (sx, sy, rx, ry). An azimuth adds the RTM velocity along it."""
     legs = legs.prepared()
-    unknowns, status = connect(legs, modes, ends)
-    down, up = shoot_both(legs, modes, unknowns)
+    unknowns, down, up, status = connect(legs, modes, ends)
     found = join_branches(down, up, status)
     if drawn:
         descent, ascent = drawn_points(legs, modes[0], down), drawn_points(legs, modes[1], up)
@@ -133,8 +132,7 @@ def trace_times(
 def time_alone(legs: Legs, modes: Modes, ends: Vector) -> Reflection:
     """As `trace_times`, for much less work. Only the time has derivatives, and only first ones."""
     legs = legs.prepared()
-    unknowns, status = connect(legs, modes, ends, frozen=True)
-    down, up = shoot_both(legs, modes, unknowns)
+    _, down, up, status = connect(legs, modes, ends, frozen=True)
     return join_branches(down, up, status)._replace(
         time=time_to(down, ends[:2]) + time_to(up, ends[2:])
     )

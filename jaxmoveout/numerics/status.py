@@ -23,6 +23,8 @@ class Status(IntEnum):
     TURNED = 7
     ZERO_VELOCITY = 8
     ABOVE_SURFACE = 9
+    LEAVES_LAYER = 10
+    SHADOW = 11
 
     @property
     def label(self) -> str:

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.earth.surfaces import Patch, Surfaces
+from jaxmoveout.earth.surfaces import Patch
 from jaxmoveout.numerics.arrays import AnyArray
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.status import Status, first_failure, flag
-from jaxmoveout.numerics.tensors import Vector, dot, reciprocal
-from jaxmoveout.rays.aiming import aim
-from jaxmoveout.rays.shooting import ARC_PIECES, Ray, drawn_points, shoot_from
+from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, reciprocal
+from jaxmoveout.rays.aiming import Judge, aim
+from jaxmoveout.rays.pinch_outs import blame_wedge, outcrops, pinches_out
+from jaxmoveout.rays.shooting import Ray, shoot_from
+from jaxmoveout.rays.strays import Track, can_stray, empty_track, strays, track_of
 from jaxmoveout.rays.zero_offset import is_folded
 
 Well = tuple[Legs, Array, Vector, Vector]  # the legs, the mode, the source and the receiver
@@ -24,25 +25,37 @@ def direct_ray(legs: Legs, mode: Array, source: Vector, receiver: Vector) -> Ray
     straight up. So a ray may arrive from below, after diving within the receiver's layer. For
     `Legs.first_order` the unknown has no derivatives, so take the time by `time_to`.
     """
-    well, depth = (legs, mode, source, receiver), receiver[2] - legs.surface(0).depth_at(source)
-    start, offset = jnp.zeros_like(source), source - receiver[:2]
+    well = legs, mode, source, receiver
+    start, offset, depth = jnp.zeros_like(source), source - receiver[:2], _depth(well)
     straight = offset * reciprocal(jnp.sqrt(dot(offset, offset) + depth**2) + depth)[None]
-    lean, spreading, status = aim(_miss, well, start, start + 1, straight, legs.first_order)
-    ray = _shot(lean, well)
-    status = first_failure(
+    judge = Judge(_verdict, empty_track(legs, mode)) if can_stray(legs) else None
+    barred = first_failure(
         flag(receiver[2] <= legs.surface(0).depth_at(receiver[:2]), Status.ABOVE_SURFACE),
-        status,
-        ray.status,
-        flag(is_folded(spreading * reciprocal(depth)[None, None]), Status.CAUSTIC),
-        flag(_dives_out(*jax.lax.stop_gradient((well, ray))), Status.CROSSED_INTERFACES),
+        outcrops(legs, source),
     )
-    return ray._replace(status=status)
+    lean, spreading, status = aim(
+        _miss, well, start, start + 1, straight, legs.first_order, judge, barred
+    )
+    ray = _shot(lean, well)
+    if judge is None:
+        found = jax.lax.stop_gradient((well, spreading, _track(well, ray)))
+        status = first_failure(status, _verdict(*found))
+    points = jnp.concatenate([_track(well, ray).ends, receiver[None]])
+    status = blame_wedge(status, pinches_out(legs, points, ~_under(well)))
+    return ray._replace(status=first_failure(status, ray.status))
+
+
+def _depth(well: Well) -> Scalar:
+    legs, _, source, receiver = well
+    return receiver[2] - legs.surface(0).depth_at(source)
 
 
 def _under(well: Well) -> AnyArray:
-    """Which legs (legs, rays) lie under the receiver."""
+    """Which legs (legs, rays) lie under the receiver. Where interfaces cross, the upper one cuts
+    off the lower.
+    """
     legs, _, _, receiver = well
-    return legs.depths_at(receiver[:2])[:-1] >= receiver[2][None]
+    return jnp.cumsum(legs.depths_at(receiver[:2])[:-1] >= receiver[2][None], axis=0) > 0
 
 
 def _shot(lean: Vector, well: Well) -> Ray:
@@ -54,24 +67,27 @@ def _shot(lean: Vector, well: Well) -> Ray:
     return shoot_from(legs, mode, xy, wavefront, jnp.zeros_like(xy), _under(well))
 
 
-def _miss(lean: Vector, well: Well) -> tuple[Vector, Array]:
+def _miss(lean: Vector, well: Well) -> tuple[Vector, Array, Track]:
     ray = _shot(lean, well)
-    return ray.points[0, :2] - well[2], ray.status
+    return ray.points[0, :2] - well[2], ray.status, _track(well, ray)
 
 
-def _dives_out(well: Well, ray: Ray) -> Array:
-    """Whether an arc passes under the floor of the layer that holds the receiver."""
+def _track(well: Well, ray: Ray) -> Track:
+    """A leg starts where the one under it ends, so those passed over must end at the receiver."""
+    ends = jnp.where(_under(well)[:, None], well[3][None], ray.points[:-1])
+    return track_of(ray._replace(points=jnp.concatenate([ends, well[3][None]])))
+
+
+def _verdict(well: Well, spreading: Matrix, track: Track) -> Array:
     legs, mode, _, receiver = well
-    if not legs.graded:
-        return jnp.zeros(receiver.shape[1], bool)
-    holds = ~_under(well) & (legs.depths_at(receiver[:2])[1:] >= receiver[2][None])
-    # A leg starts where the one under it ends, so those passed over must end at the receiver.
-    starts = jnp.where(_under(well)[:, None], receiver[None], ray.points[:-1])
-    points = drawn_points(legs, mode, ray._replace(points=jnp.vstack([starts, receiver[None]])))
-    points = points[:-1].reshape(len(holds), ARC_PIECES, *receiver.shape)
-
-    def below(floor: Surfaces, points: Array) -> Array:
-        depths = jax.vmap(floor.reading(legs.controls).depth_at)(points[:, :2])
-        return (points[:, 2] > depths + 1e-6).any(0)
-
-    return jnp.any(holds & jax.vmap(below)(part(legs.surfaces, slice(1, None)), points), axis=0)
+    depths, crossed = legs.depths_at(receiver[:2])[1:], ~_under(well)
+    # Under the last bottom the last layer's rock goes on, so that is no floor.
+    bottomless = (depths == depths[-1:]) & (depths < receiver[2][None])
+    status = strays(legs, mode, track, crossed, crossed & ~bottomless)
+    if track.slowness is not None:
+        # A ray that dives out of its receiver's layer meets the floor before the roof.
+        holds = crossed & (depths >= receiver[2][None])
+        dives = (holds & (track.slowness[:, 2] > 0)).any(0) & (status != 0)
+        status = first_failure(flag(dives, Status.CROSSED_INTERFACES), status)
+    folded = is_folded(spreading * reciprocal(_depth(well))[None, None])
+    return first_failure(status, flag(folded, Status.CAUSTIC))

@@ -12,12 +12,14 @@ from jaxmoveout.media.packing import Media
 from jaxmoveout.media.sheets import changes_sheet
 from jaxmoveout.numerics.batching import searched
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root, value_and_slope
+from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, matvec, reciprocal
 from jaxmoveout.rays.arc_ends import Course, end_of_arc
 from jaxmoveout.rays.arcs import arc_from
 
 MAX_INTERSECTION_STEPS = 30
+FARTHEST = 1e3  # km along a leg, before it counts as missing its interface
 UP, DOWN = 1, -1
 
 Line = tuple[Surfaces, Vector, Vector]  # the surface to reach, the start and the velocity
@@ -69,19 +71,20 @@ def _straight(
     start: Vector, wave: Wave, surface: Surfaces, sense: int, duration: Scalar | None
 ) -> Leg:
     velocity = wave.group if sense == UP else -wave.group
-    line, met = (surface, start, velocity), jnp.ones(start.shape[1], bool)
+    line, status = (surface, start, velocity), jnp.zeros(start.shape[1], jnp.int32)
     if isinstance(surface, Planes):
         approach = dot(surface.normal, velocity)
         time = -(dot(surface.normal, start) + surface.depth) * reciprocal(approach)
     else:
-        time, met = searched(_intersect(jax.lax.stop_gradient(line)))
+        time, status = searched(_intersect(jax.lax.stop_gradient(line), sense))
         time = scalar_root(_height_below, time, line)
     time = time if duration is None else jnp.where(jnp.isnan(duration), time, duration)
     end = _position(time, line)
     patch = surface.at(end[:2])
-    met &= dot(wave.group, patch.normal) > 0
-    met = met if duration is None else met | ~jnp.isnan(duration)
-    return Leg(time, end, patch, wave.slowness, flag(~met, Status.CROSSED_INTERFACES))
+    met = dot(wave.group, patch.normal) > 0
+    status = first_failure(status, flag(~met, Status.CROSSED_INTERFACES))
+    status = status if duration is None else jnp.where(jnp.isnan(duration), status, 0)
+    return Leg(time, end, patch, wave.slowness, status)
 
 
 def _bent(
@@ -115,21 +118,36 @@ def _height_below(time: Scalar, line: Line) -> Scalar:
     return end[2] - line[0].depth_at(end[:2])
 
 
-def _intersect(line: Line) -> tuple[Scalar, Array]:
-    speed = jnp.sqrt(dot(line[2], line[2]))
+def _intersect(line: Line, sense: int) -> tuple[Scalar, Array]:
+    """The time to a curved surface, and a status. Newton's steps are kept within a bracket, since
+    a ray may draw away from a surface before that bends round to meet it.
+    """
+    pace = reciprocal(jnp.sqrt(dot(line[2], line[2])))
 
     def improve(state: tuple) -> tuple:
-        time, met, count = state
-        height, rate = value_and_slope(lambda t: _height_below(t, line), time)
+        time, before, after, status, count = state
+        height, rate = value_and_slope(lambda t: sense * _height_below(t, line), time)
+        before, after = jnp.where(height > 0, time, before), jnp.where(height > 0, after, time)
         # A grazing ray would leap far past the first crossing.
-        limit = 5 * jnp.abs(height) * reciprocal(speed)
-        step = jnp.clip(-height * reciprocal(rate), -limit * 2**count, limit * 2**count)
+        reach = jnp.abs(height) * pace
+        step = jnp.clip(-height * reciprocal(rate), -5 * reach * 2**count, 5 * reach * 2**count)
         arrived = jnp.abs(step) < newton_tolerance() * (1 + jnp.abs(time))
-        return jnp.where(met, time, time + step), met | arrived, count + 1
+        onward = jnp.where(jnp.isinf(after), time + jnp.maximum(reach, time), (before + after) / 2)
+        trusted = arrived | ((time + step > before) & (time + step < after))
+        lost = first_failure(
+            flag(after == 0, Status.CROSSED_INTERFACES),
+            flag(~(time < FARTHEST * pace), Status.SHADOW),
+            flag(True, Status.NOT_CONVERGED),
+        )
+        new = jnp.where(trusted, time + step, onward), before, after, jnp.where(arrived, 0, lost)
+        return *choose(status == Status.NOT_CONVERGED, new, state[:4]), count + 1
 
-    time, met, _ = jax.lax.while_loop(
-        lambda state: ~state[1].all() & (state[2] < MAX_INTERSECTION_STEPS),
+    zero = jnp.zeros_like(pace)
+    time, _, _, status, _ = jax.lax.while_loop(
+        lambda state: (
+            (state[3] == Status.NOT_CONVERGED).any() & (state[4] < MAX_INTERSECTION_STEPS)
+        ),
         improve,
-        (jnp.zeros_like(speed), jnp.zeros(speed.shape, bool), 0.0),
+        (zero, zero, zero + jnp.inf, flag(zero == 0, Status.NOT_CONVERGED), 0.0),
     )
-    return jnp.where(met, time, 0), met
+    return jnp.where(status == 0, time, 0), status

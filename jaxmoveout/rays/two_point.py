@@ -21,11 +21,15 @@ from jaxmoveout.numerics.tensors import (
     inverse2,
     matmul,
     reciprocal,
+    safe_sqrt,
     trace,
 )
-from jaxmoveout.rays.aiming import aim
+from jaxmoveout.rays.aiming import Judge, aim
+from jaxmoveout.rays.bending import bend
+from jaxmoveout.rays.pinch_outs import blame_wedge, outcrops, pinches_out
 from jaxmoveout.rays.shooting import Ray, shoot
-from jaxmoveout.rays.zero_offset import depth_below, is_folded
+from jaxmoveout.rays.strays import Track, can_stray, empty_track, strays, track_of
+from jaxmoveout.rays.zero_offset import CAUSTIC_AREA, depth_below, is_folded
 
 Modes = Array  # (2, legs, rays): down and up
 
@@ -39,8 +43,10 @@ def shoot_both(legs: Legs, modes: Modes, unknowns: Vector) -> tuple[Ray, Ray]:
     return jax.tree.map(lambda a: a[..., :count], ray), jax.tree.map(lambda a: a[..., count:], ray)
 
 
-def connect(legs: Legs, modes: Modes, ends: Vector, frozen: bool = False) -> tuple[Vector, Array]:
-    """The unknowns of the rays between ``ends`` = (sx, sy, rx, ry), and their status.
+def connect(
+    legs: Legs, modes: Modes, ends: Vector, frozen: bool = False
+) -> tuple[Vector, Ray, Ray, Array]:
+    """The unknowns of the rays between ``ends`` = (sx, sy, rx, ry), both branches, and a status.
 
     The legs must be `Legs.prepared`. ``frozen`` is as for `aim`.
     """
@@ -51,12 +57,16 @@ def connect(legs: Legs, modes: Modes, ends: Vector, frozen: bool = False) -> tup
     start = jnp.concatenate([target[:2], jnp.zeros_like(target[:2])])
     spread = jnp.stack([depth, depth, reach, reach])
     guess = None if legs.surfaces.curved else _through_flat_layers(legs, modes, target, start)
-    unknowns, jacobian, status = aim(_miss, (legs, modes, target), start, spread, guess, frozen)
-    # How the offset grows with the slope while the midpoint stays put.
-    shift = matmul(inverse2(jacobian[:2, :2]), jacobian[:2, 2:])
-    opening = jacobian[2:, 2:] - matmul(jacobian[2:, :2], shift)
-    folded = is_folded(jacobian[:2, :2]) | (det2(opening) <= 0) | (trace(opening) <= 0)
-    return unknowns, first_failure(status, flag(folded, Status.CAUSTIC))
+    judge = None
+    if can_stray(legs):
+        judge = Judge(_verdict, [empty_track(legs, mode) for mode in modes], _bent)
+    arguments, barred = (legs, modes, target), outcrops(legs, ends[:2], ends[2:])
+    unknowns, jacobian, status = aim(_miss, arguments, start, spread, guess, frozen, judge, barred)
+    if judge is None:
+        status = first_failure(status, flag(_is_folded(jacobian), Status.CAUSTIC))
+    down, up = shoot_both(legs, modes, unknowns)
+    pinched = pinches_out(legs, down.points) | pinches_out(legs, up.points)
+    return unknowns, down, up, blame_wedge(status, pinched)
 
 
 def time_hessian(legs: Legs, modes: Modes, unknowns: Vector) -> Matrix:
@@ -111,8 +121,46 @@ def _midpoint_and_half_offset(source: Vector, receiver: Vector) -> Vector:
     return jnp.concatenate([receiver + source, receiver - source]) / 2
 
 
-def _miss(unknowns: Vector, arguments: tuple[Legs, Modes, Vector]) -> tuple[Vector, Array]:
+def _miss(unknowns: Vector, arguments: tuple[Legs, Modes, Vector]) -> tuple:
     legs, modes, target = arguments
     down, up = shoot_both(legs, modes, unknowns)
     reached = _midpoint_and_half_offset(down.points[0, :2], up.points[0, :2])
-    return reached - target, first_failure(down.status, up.status)
+    return reached - target, first_failure(down.status, up.status), [track_of(down), track_of(up)]
+
+
+def _verdict(arguments: tuple[Legs, Modes, Vector], jacobian: Matrix, tracks: list[Track]) -> Array:
+    legs, modes, _ = arguments
+    down, up = jnp.split(strays(legs.twice(), jnp.concatenate(modes, -1), joined(tracks, -1)), 2)
+    folded = _is_folded(jacobian) & ~_is_least_time(jacobian)
+    return first_failure(down, up, flag(folded, Status.CAUSTIC))
+
+
+def _bent(arguments: tuple[Legs, Modes, Vector], start: Vector) -> tuple[Vector, Array]:
+    legs, modes, target = arguments
+    ends = jnp.concatenate([target[:2] - target[2:], target[:2] + target[2:]])
+    foot, slope, status = bend(legs, modes, ends, start[:2])
+    return jnp.concatenate([foot, slope]), status
+
+
+def _is_folded(jacobian: Matrix) -> Array:
+    # How the offset grows with the slope while the midpoint stays put.
+    shift = matmul(inverse2(jacobian[:2, :2]), jacobian[:2, 2:])
+    opening = jacobian[2:, 2:] - matmul(jacobian[2:, :2], shift)
+    return is_folded(jacobian[:2, :2]) | (det2(opening) <= 0) | (trace(opening) <= 0)
+
+
+def _is_least_time(jacobian: Matrix) -> Array:
+    """Whether the time is a minimum over all nearby paths. Such a ray has touched no caustic, even
+    if at a long offset its midpoint moves against its reflection point.
+
+    A branch's end e moves with the point x and with its own slope s. Neither ∂e/∂s may be folded,
+    and the time's Hessian over x (2, 2, rays; s/km²) must be positive:
+
+        H = Σ (∂e/∂s)⁻¹·∂e/∂x
+    """
+    source, receiver = jacobian[:2] - jacobian[2:], jacobian[:2] + jacobian[2:]
+    down, up = -source[:, 2:], receiver[:, 2:]
+    hessian = matmul(inverse2(down), source[:, :2]) + matmul(inverse2(up), receiver[:, :2])
+    area = det2(hessian / 2) * safe_sqrt(det2(down) * det2(up))
+    unfolded = [(det2(one) > 0) & (trace(one) > 0) for one in (down, up, hessian)]
+    return jnp.stack(unfolded).all(0) & (area > CAUSTIC_AREA)

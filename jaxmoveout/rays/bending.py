@@ -1,0 +1,201 @@
+"""The path of least time, roughly, as a start for a search that has failed.
+
+Shooting is drawn to any ray, folded or not, and is lost where its trials have none. A path of
+straight legs between points on the interfaces always has a time, and that can only fall.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmoveout.earth.packing import Legs
+from jaxmoveout.earth.surfaces import Patch
+from jaxmoveout.media.modes import P
+from jaxmoveout.media.packing import Media
+from jaxmoveout.media.sheets import plane_wave, sheet_through
+from jaxmoveout.numerics.pytree import choose, part
+from jaxmoveout.numerics.status import Status, flag
+from jaxmoveout.numerics.tensors import (
+    Matrix,
+    Scalar,
+    Vector,
+    det2,
+    dot,
+    identity,
+    inverse2,
+    matmul,
+    matvec,
+    outer,
+    reciprocal,
+    safe_sqrt,
+    trace,
+    transpose,
+    vecmat,
+)
+
+STEPS, TURNS = 25, 3
+ROUNDING = 2e-3  # km: the time of a leg that shrinks to nothing would have a kink
+STRETCH = 0.02  # a leg's stiffness along itself, over that across it
+
+
+class _Path(NamedTuple):
+    """Its rays are those of `Legs.twice`, but for the time and the slope."""
+
+    xy: Array  # (legs + 1, 2, rays)
+    step: Array
+    time: Scalar
+    slope: Vector
+    pinched: Array
+
+
+def bend(legs: Legs, modes: Array, ends: Vector, foot: Vector) -> tuple[Vector, Vector, Array]:
+    """From a reflection at ``foot`` between ``ends`` = (sx, sy, rx, ry), to the nearest path of
+    least time: its reflection point (km), and the receiver's branch's slope there (s/km).
+
+    The status says whether that path runs where its interfaces cross. The legs must be prepared.
+    """
+    both, mode = legs.twice(), jnp.concatenate(modes, -1)
+    top, foot = jnp.concatenate([ends[:2], ends[2:]], -1), _doubled(foot)
+    thickness = jnp.abs(jnp.diff(both.depths_at(foot), axis=0))
+    share = jnp.cumsum(thickness, 0) * reciprocal(thickness.sum(0))[None]
+    xy = jnp.concatenate([top[None], top[None] + share[:, None] * (foot - top)[None]])
+    size = thickness.sum(0)
+
+    def improve(_: Array, state: tuple[_Path, Scalar]) -> tuple[_Path, Scalar]:
+        old, fraction = state
+        trial = old.xy + _doubled(fraction)[None, None] * old.step
+        new = _newton_step(both, mode, thickness == 0, trial, size)
+        better = new.time < old.time
+        xy, step = choose(_doubled(better), new[:2], old[:2])
+        fraction = jnp.where(better, jnp.minimum(1, 2 * fraction), fraction / 3)
+        return _Path(xy, step, *choose(better, new[2:], old[2:])), fraction
+
+    zero = jnp.zeros_like(ends[0])
+    first = _Path(xy, 0 * xy, zero + jnp.inf, 0 * ends[:2], zero > 0)
+    path, _ = jax.lax.fori_loop(0, STEPS, improve, (first, zero + 1))
+    return path.xy[-1, :, : len(zero)], path.slope, flag(path.pinched, Status.CROSSED_INTERFACES)
+
+
+def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scalar) -> _Path:
+    """The time's Hessian over the points is tridiagonal in 2 x 2 blocks. Each branch is eliminated
+    from its fixed top down to the reflection point, which they share. Pivots are made positive, so
+    that steps lead away from saddles.
+    """
+    patches = jax.vmap(lambda one, xy: one.reading(legs.controls).at(xy))(legs.surfaces, xy)
+    points = jnp.concatenate([xy, patches.depth[:, None]], axis=1)
+    roofs, floors = part(patches, slice(-1)), part(patches, slice(1, None))
+
+    def eliminate(above: tuple, leg: tuple) -> tuple[tuple, tuple]:
+        (hessian, gradient), (media, mode, padding, upper, lower, roof, floor) = above, leg
+        time, leaving, arriving, stiffness = _straight_leg(media, mode, padding, lower, upper)
+        up, down = _tangents(roof), _tangents(floor)
+        hessian += matmul(up, matmul(stiffness, transpose(up))) + _bulge(roof, arriving)
+        inverse, pull = inverse2(_positive(hessian)), matmul(stiffness, transpose(down))
+        free, coupling = matvec(inverse, gradient + matvec(up, arriving)), matmul(up, pull)
+        following = matmul(inverse, coupling)
+        hessian = matmul(down, pull) - _bulge(floor, leaving)
+        hessian -= matmul(transpose(coupling), following)
+        return (hessian, vecmat(free, coupling) - matvec(down, leaving)), (time, free, following)
+
+    held = 1e9 * identity(2) + 0 * outer(xy[0], xy[0]), 0 * xy[0]
+    each = legs.media, mode, padding, points[:-1], points[1:], roofs, floors
+    (hessian, gradient), (times, free, following) = jax.lax.scan(eliminate, held, each)
+    last = _doubled(-matvec(inverse2(_positive(_summed(hessian))), _summed(gradient)))
+
+    def substitute(below: Vector, leg: tuple) -> tuple[Vector, Vector]:
+        return (matvec(leg[1], below) - leg[0],) * 2
+
+    steps = jax.lax.scan(substitute, last, (free, following), reverse=True)[1]
+    steps = jnp.concatenate([steps, last[None]])
+    longest = _doubled(_summed(jnp.abs(steps).max((0, 1))))
+    steps *= jnp.minimum(1, size * reciprocal(longest))[None, None]
+    down, up = jnp.split(gradient, 2, -1)
+    pinched = _summed((_pinched(legs, xy, roofs, floors) & ~padding).sum(0)) > 0
+    return _Path(xy, steps, _summed(times.sum(0)), (down - up) / 2, pinched)
+
+
+def _straight_leg(
+    media: Media, mode: Array, padding: Array, start: Vector, end: Vector
+) -> tuple[Scalar, Vector, Vector, Matrix]:
+    """The time (s), the slowness at each end (s/km) and about the time's Hessian over an end.
+
+        t = n·d/(f·V),    p = n/(f·V) ± t·k/(2·f)
+
+    for the chord d, the wave normal n whose ray runs along it, and a gradient's factor f halfway.
+    A leg that only pads the path is a stiff spring.
+    """
+    chord = end - start
+    length = jnp.where(padding, ROUNDING, jnp.sqrt(dot(chord, chord) + ROUNDING**2))
+    heading = chord / length[None]
+    slowness = _slowness_along(media, mode, _unit(chord))
+    drift = 0 * slowness
+    if media.gradient is not None:
+        factor = jnp.maximum(media.gradient.factor((start + end) / 2), 0.1)[None]
+        slowness, drift = slowness / factor, media.gradient.k / (2 * factor)
+    size = safe_sqrt(dot(slowness, slowness))
+    # Only a leg far longer than the rounding has its anisotropy.
+    long = jnp.where(padding, 0, dot(heading, heading))
+    slowness = long[None] * slowness + ((1 - long) * size)[None] * heading
+    time = dot(slowness, chord) + size * ROUNDING**2 / length
+    time = jnp.where(padding, dot(slowness, chord) / 2, time)
+    across = identity(3) - ((1 - STRETCH) * ~padding)[None, None] * outer(heading, heading)
+    drift *= time[None]
+    return time, slowness + drift, slowness - drift, across * (size / length)[None, None]
+
+
+def _slowness_along(media: Media, mode: Array, heading: Vector) -> Vector:
+    """The wave normal is turned until the group velocity points along the heading."""
+    if media.isotropic:
+        return heading * reciprocal(jnp.where(mode == P, *media.speeds))[None]
+    heading = matvec(media.axes, heading)
+    sheet, share = sheet_through(media, mode, heading), jnp.where(mode == P, 0.9, 0.5)[None]
+
+    def turn(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        speed, group, singular = plane_wave(sheet, normal := state[0])
+        turned = _unit(normal + share * choose(singular, 0 * normal, heading - _unit(group)))
+        return turned, turned * reciprocal(
+            dot(turned, choose(singular, speed[None] * normal, group))
+        )[None]
+
+    return vecmat(jax.lax.fori_loop(0, TURNS, turn, (heading, heading))[1], media.axes)
+
+
+def _pinched(legs: Legs, xy: Array, roofs: Patch, floors: Patch) -> Array:
+    """Which legs end where their roof is under their floor, or have shrunk into the edge of that."""
+    surfaces = part(legs.surfaces, slice(1, None))
+    floor = jax.vmap(lambda one, xy: one.reading(legs.controls).depth_at(xy))(surfaces, xy[:-1])
+    closing = jnp.sqrt(((roofs.normal - floors.normal) ** 2).sum(1))
+    return floor - roofs.depth < 3 * ROUNDING * closing
+
+
+def _tangents(patch: Patch) -> Matrix:
+    """∂(x, y, z)/∂(x, y), as (2, 3, rays)."""
+    level = identity(2) + 0 * patch.depth[None, None]
+    return jnp.concatenate([level, patch.slope[:, None]], axis=1)
+
+
+def _bulge(patch: Patch, slowness: Vector) -> Matrix | float:
+    return 0.0 if patch.curvature is None else slowness[2][None, None] * patch.curvature
+
+
+def _positive(m: Matrix) -> Matrix:
+    """A symmetric 2 x 2 matrix with the signs of its eigenvalues dropped."""
+    square, area = matmul(m, m), jnp.abs(det2(m))
+    scale = reciprocal(safe_sqrt(trace(square) + 2 * area))
+    return (square + area[None, None] * identity(2)) * scale[None, None]
+
+
+def _unit(a: Vector) -> Vector:
+    return a * reciprocal(safe_sqrt(dot(a, a)))[None]
+
+
+def _doubled(a: Array) -> Array:
+    return jnp.concatenate([a, a], -1)
+
+
+def _summed(a: Array) -> Array:
+    """Over the two branches."""
+    down, up = jnp.split(a, 2, -1)
+    return down + up
