@@ -73,7 +73,7 @@ def _time(xy, crossed, rocks):
 
 
 def _legs(d, rocks):
-    """Time, slowness and its derivative over each leg d, from ∇λ(q)/2 = d with q = time·slowness."""
+    """Each leg d's time, slowness and its derivative, from ∇λ(q)/2 = d with q = time·slowness."""
     q = d / rocks[:, 2, 2, 2, 2][:, None]
     for _ in range(4):
         half = (q[..., None, :] @ rocks.reshape(-1, 27, 3).mT).reshape(*q.shape, 3, 3)

@@ -31,7 +31,7 @@ class Case(NamedTuple):
 
 
 def random_case(batch, seed):
-    """One to four layers, and reflections from the last at offsets of up to two depths."""
+    """One to four layers, and reflections from the last at offsets of up to two depths or six."""
     rng = np.random.default_rng([BATCHES.index(batch), seed])
     depths = np.cumsum(rng.uniform(0.7, 1.4, rng.integers(1, 5)))
     layers = []
@@ -44,7 +44,8 @@ def random_case(batch, seed):
     hills = batch in ("curved", *SPLINES) and seed % 4 == 0
     surface = dict(surface=_interface(rng, batch, 0.0, 0.3)) if hills else {}
     midpoint, angle = rng.uniform(-0.5, 0.5, (RAYS, 2)), rng.uniform(0, 2 * np.pi, RAYS)
-    half = depths[-1] * rng.uniform(0, 1, (RAYS, 1)) * np.c_[np.cos(angle), np.sin(angle)]
+    reach = depths[-1] * (3 if batch == "rough" else 1)  # only flat rays run into bumps
+    half = reach * rng.uniform(0, 1, (RAYS, 1)) * np.c_[np.cos(angle), np.sin(angle)]
     shear = rng.choice(["S1", "S2"])
     down, up = ["P"] * (RAYS - 1) + [shear if seed % 2 else "P"], ["P"] * (RAYS - 1) + [shear]
     model = jm.Model(layers, blocks=SPARE, **surface)

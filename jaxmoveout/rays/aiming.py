@@ -23,11 +23,14 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
 MAX_SHOTS = 300
 SHOTS_PER_START = 50
 STARTS, PER_SPIRAL = 100, 25
-PROPOSALS = 3
-SHOTS_WITH_CAUSE = 100
+PROPOSALS = 8
+# Once a refused ray or a proposal has shown a cause, a search ends after this much.
+STARTS_WITH_CAUSE, SHOTS_WITH_CAUSE = 3, 100
 GUESSES, RETREAT = 2, 0.8
 SMALLEST_FRACTION = 1e-3
 SHOTS_PER_VERDICT = 25
+# In place of a squared miss, these rank causes ahead of any stall. A folded ray does exist.
+FOLDED, STRAYED, PROPOSED = -2.0, -1.0, 0.0
 
 # From the unknowns and the arguments to the error, the status, and any notes for a `Judge`.
 Miss = Callable[[Vector, PyTree], tuple]
@@ -137,7 +140,10 @@ def _shoot_again(miss: Miss, arguments: PyTree, tolerance: Scalar, old: _Descent
     )
     # Across a fold the rays draw away from the target again.
     folds = flag(determinant * old.determinant < 0, Status.CAUSTIC)
-    obstacle = first_failure(status, folds, old.obstacle)
+    # Where a ray grazes a roof, its neighbour passes under it and lands far away.
+    leaps = (old.fraction < 10 * SMALLEST_FRACTION) & (distance > 2 * old.miss)
+    shadow = flag(leaps & (old.notes is not None), Status.SHADOW)
+    obstacle = first_failure(status, folds, shadow, old.obstacle)
     held = old._replace(fraction=old.fraction / 2, shots=old.shots + 1, obstacle=obstacle)
     return choose((status == 0) & (distance < old.miss), moved, held)
 
@@ -170,11 +176,12 @@ def _search(
         best = choose(starts < 0, start + RETREAT * (now.best - start), elsewhere)
         given_up = (starts >= STARTS) | (old.shots >= MAX_SHOTS)
         given_up |= now.obstacle == Status.UNPHYSICAL_MODEL
-        given_up |= (nearest.miss <= 0) & (starts > proposals) & (old.shots >= SHOTS_WITH_CAUSE)
+        enough = (starts > STARTS_WITH_CAUSE) & (old.shots >= SHOTS_WITH_CAUSE)
+        given_up |= enough & (nearest.miss <= PROPOSED)
         waiting = (starts > 0) & (starts <= proposals) & ~given_up
         return _Search(fresh._replace(best=best), nearest, starts, old.shots, waiting, given_up)
 
-    def searching(state: _Search) -> Array:
+    def searching(state: _Search) -> AnyArray:
         return ~state.now.arrived & ~state.waiting & ~state.given_up
 
     def improve(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
@@ -202,8 +209,7 @@ def _search(
     def descend_and_judge(old: _Search) -> _Search:
         new = descend(old, SHOTS_PER_VERDICT)
         verdict = judge.verdict(arguments, new.now.jacobian, new.now.notes)
-        # A folded ray does exist, so it says more than one that strays.
-        rank = jnp.where(verdict == Status.CAUSTIC, -2.0, -1.0) + zero
+        rank = jnp.where(verdict == Status.CAUSTIC, FOLDED, STRAYED) + zero
         refused = start_again(new._replace(now=new.now._replace(miss=rank, obstacle=verdict)))
         new = choose(new.now.arrived & (verdict != 0), refused, new)
         return (
@@ -215,8 +221,10 @@ def _search(
     def with_proposals(old: _Search) -> _Search:
         assert judge and judge.propose
         best, obstacle = judge.propose(arguments, old.now.best)
-        met = (obstacle != 0) & (old.nearest.miss > 0)
-        nearest = choose(met, old.nearest._replace(miss=zero, obstacle=obstacle), old.nearest)
+        met = (obstacle != 0) & (old.nearest.miss > PROPOSED)
+        nearest = choose(
+            met, old.nearest._replace(miss=zero + PROPOSED, obstacle=obstacle), old.nearest
+        )
         new = old._replace(now=old.now._replace(best=best), nearest=nearest, waiting=none > 0)
         return choose(old.waiting, new, old)
 

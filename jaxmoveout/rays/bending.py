@@ -15,6 +15,7 @@ from jaxmoveout.earth.surfaces import Patch
 from jaxmoveout.media.modes import P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.media.sheets import plane_wave, sheet_through
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, flag
 from jaxmoveout.numerics.tensors import (
@@ -104,7 +105,7 @@ def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scala
     (hessian, gradient), (times, free, following) = jax.lax.scan(eliminate, held, each)
     last = _doubled(-matvec(inverse2(_positive(_summed(hessian))), _summed(gradient)))
 
-    def substitute(below: Vector, leg: tuple) -> tuple[Vector, Vector]:
+    def substitute(below: Array, leg: tuple) -> tuple:
         return (matvec(leg[1], below) - leg[0],) * 2
 
     steps = jax.lax.scan(substitute, last, (free, following), reverse=True)[1]
@@ -148,7 +149,7 @@ def _straight_leg(
 def _slowness_along(media: Media, mode: Array, heading: Vector) -> Vector:
     """The wave normal is turned until the group velocity points along the heading."""
     if media.isotropic:
-        return heading * reciprocal(jnp.where(mode == P, *media.speeds))[None]
+        return heading * reciprocal(jnp.where(mode == P, media.speeds[0], media.speeds[1]))[None]
     heading = matvec(media.axes, heading)
     sheet, share = sheet_through(media, mode, heading), jnp.where(mode == P, 0.9, 0.5)[None]
 
@@ -163,7 +164,7 @@ def _slowness_along(media: Media, mode: Array, heading: Vector) -> Vector:
 
 
 def _pinched(legs: Legs, xy: Array, roofs: Patch, floors: Patch) -> Array:
-    """Which legs end where their roof is under their floor, or have shrunk into the edge of that."""
+    """Which legs end where their roof is under their floor, or at the very edge of that."""
     surfaces = part(legs.surfaces, slice(1, None))
     floor = jax.vmap(lambda one, xy: one.reading(legs.controls).depth_at(xy))(surfaces, xy[:-1])
     closing = jnp.sqrt(((roofs.normal - floors.normal) ** 2).sum(1))
@@ -191,11 +192,11 @@ def _unit(a: Vector) -> Vector:
     return a * reciprocal(safe_sqrt(dot(a, a)))[None]
 
 
-def _doubled(a: Array) -> Array:
+def _doubled(a: AnyArray) -> Array:
     return jnp.concatenate([a, a], -1)
 
 
-def _summed(a: Array) -> Array:
+def _summed(a: AnyArray) -> Array:
     """Over the two branches."""
     down, up = jnp.split(a, 2, -1)
     return down + up

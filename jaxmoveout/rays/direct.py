@@ -10,7 +10,7 @@ from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, reciprocal
 from jaxmoveout.rays.aiming import Judge, aim
-from jaxmoveout.rays.pinch_outs import blame_wedge, outcrops, pinches_out
+from jaxmoveout.rays.pinch_outs import blame_wedge, outcrops
 from jaxmoveout.rays.shooting import Ray, shoot_from
 from jaxmoveout.rays.strays import Track, can_stray, empty_track, strays, track_of
 from jaxmoveout.rays.zero_offset import is_folded
@@ -41,7 +41,7 @@ def direct_ray(legs: Legs, mode: Array, source: Vector, receiver: Vector) -> Ray
         found = jax.lax.stop_gradient((well, spreading, _track(well, ray)))
         status = first_failure(status, _verdict(*found))
     points = jnp.concatenate([_track(well, ray).ends, receiver[None]])
-    status = blame_wedge(status, pinches_out(legs, points, ~_under(well)))
+    status = blame_wedge(status, legs, points[None], ~_under(well))
     return ray._replace(status=first_failure(status, ray.status))
 
 

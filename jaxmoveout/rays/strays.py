@@ -11,6 +11,7 @@ from jax import Array
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Curves, Surfaces
 from jaxmoveout.media.packing import Media
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.implicit import newton_tolerance, value_and_slope
 from jaxmoveout.numerics.pytree import choose, joined, part
@@ -21,7 +22,7 @@ from jaxmoveout.rays.shooting import Ray
 
 SLACK = 1e-6  # km
 ARC_NODES = 8
-FEWEST_PIECES, PIECES_PER_CELL, MOST_PIECES = 4, 2, 400
+PIECES_PER_ARC, PIECES_PER_CELL, MOST_PIECES = 4, 2, 1000
 REFINEMENTS = 2
 
 
@@ -30,7 +31,7 @@ class Track(NamedTuple):
 
     starts: Array  # (legs, 3, rays): their lower ends
     ends: Array
-    slowness: Array | None  # at the starts, if the model has a gradient
+    slowness: AnyArray | None  # at the starts, if the model has a gradient
     arcs: Array | None
 
 
@@ -50,7 +51,11 @@ def can_stray(legs: Legs) -> bool:
 
 
 def strays(
-    legs: Legs, mode: Array, track: Track, roofed: Array | None = None, floored: Array | None = None
+    legs: Legs,
+    mode: Array,
+    track: Track,
+    roofed: AnyArray | None = None,
+    floored: AnyArray | None = None,
 ) -> Array:
     """A status for each ray. The legs must be prepared, and nothing may carry derivatives.
 
@@ -129,26 +134,32 @@ def _clearances(course: Array, bound: Surfaces, side: Scalar) -> tuple[Scalar, S
         walked = choose(depth < lowest, (depth, last, new), (lowest, left, right))
         halved = choose(new.slope > 0, (lowest, left, new), (lowest, new, right))
         # A ray's answer must not depend on how long its neighbours take.
-        least = jnp.where(count <= pieces + REFINEMENTS, jnp.minimum(least, new.clearance), least)
+        counts = count <= pieces + REFINEMENTS * jnp.isfinite(lowest)
+        least = jnp.where(counts, jnp.minimum(least, new.clearance), least)
         is_end = (count == 0) | (count == pieces)
         at_ends = jnp.where(is_end, jnp.minimum(at_ends, new.clearance), at_ends)
         return count + 1, new, choose(walking, walked, halved), at_ends, least
 
-    start, steps = _Sample(zero, zero, zero), pieces.max() + REFINEMENTS
-    far = zero + jnp.inf
+    def unfinished(state: tuple) -> Array:
+        count, _, (lowest, _, _), *_ = state
+        return (count <= pieces + REFINEMENTS * jnp.isfinite(lowest)).any()
+
+    start, far = _Sample(zero, zero, zero), zero + jnp.inf
     first = jnp.zeros((), zero.dtype), start, (far, start, start), far, far
-    return jax.lax.while_loop(lambda state: state[0] <= steps, advance, first)[-2:]
+    return jax.lax.while_loop(unfinished, advance, first)[-2:]
 
 
 def _pieces(course: Array, bound: Surfaces) -> Scalar:
     """So many that the clearance is all but a cubic in each."""
-    count = jnp.full(course.shape[-1], float(max(FEWEST_PIECES, len(course) - 1)))
+    count = jnp.full(course.shape[-1], 1.0 if len(course) == 2 else float(PIECES_PER_ARC))
     if isinstance(bound, Curves) and bound.polynomial is not None:
-        count = jnp.maximum(count, 2 * (max(bound.polynomial.shape[:2]) - 1))
+        count = jnp.maximum(count, sum(bound.polynomial.shape[:2]) - 4)
     if isinstance(bound, Curves) and bound.nodes is not None:
         run, size = course[1:, :2].sum(0), bound.nodes.size
         spacing = jnp.where(size > 1, bound.nodes.spacing, jnp.inf).min(0)
-        count = jnp.maximum(count, jnp.ceil(PIECES_PER_CELL * safe_sqrt(dot(run, run)) / spacing))
+        count = jnp.maximum(
+            count, 1 + jnp.ceil(PIECES_PER_CELL * safe_sqrt(dot(run, run)) / spacing)
+        )
     return jnp.minimum(jnp.nan_to_num(count, nan=1), MOST_PIECES)
 
 

@@ -26,7 +26,7 @@ from jaxmoveout.numerics.tensors import (
 )
 from jaxmoveout.rays.aiming import Judge, aim
 from jaxmoveout.rays.bending import bend
-from jaxmoveout.rays.pinch_outs import blame_wedge, outcrops, pinches_out
+from jaxmoveout.rays.pinch_outs import blame_wedge, outcrops
 from jaxmoveout.rays.shooting import Ray, shoot
 from jaxmoveout.rays.strays import Track, can_stray, empty_track, strays, track_of
 from jaxmoveout.rays.zero_offset import CAUSTIC_AREA, depth_below, is_folded
@@ -62,11 +62,11 @@ def connect(
         judge = Judge(_verdict, [empty_track(legs, mode) for mode in modes], _bent)
     arguments, barred = (legs, modes, target), outcrops(legs, ends[:2], ends[2:])
     unknowns, jacobian, status = aim(_miss, arguments, start, spread, guess, frozen, judge, barred)
-    if judge is None:
-        status = first_failure(status, flag(_is_folded(jacobian), Status.CAUSTIC))
     down, up = shoot_both(legs, modes, unknowns)
-    pinched = pinches_out(legs, down.points) | pinches_out(legs, up.points)
-    return unknowns, down, up, blame_wedge(status, pinched)
+    if judge is None:
+        status = blame_wedge(status, legs, jnp.stack([down.points, up.points]))
+        status = first_failure(status, flag(_is_folded(jacobian), Status.CAUSTIC))
+    return unknowns, down, up, status
 
 
 def time_hessian(legs: Legs, modes: Modes, unknowns: Vector) -> Matrix:
