@@ -20,7 +20,7 @@ PARTS = {
     "velocities": [("velocities", [], 1)],
     "rays": [("rays", [], 1)],
     "random-rays": [("random_rays", ["curved", 2000], 1)]
-    + [("random_rays", [batch, 200], 1) for batch in ("splines", "rough", "gradients", "planes")],
+    + [("random_rays", [batch, 50], 1) for batch in ("splines", "rough", "gradients", "planes")],
     "gradients": [("gradients", [], 1)],
     "survey": [("survey", size, 2) for size in ([24, 60], [24, 190], [40, 100])],
     "semblance": [("semblance", [], 1)],

@@ -108,7 +108,7 @@ def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scala
     def substitute(below: Array, leg: tuple) -> tuple:
         return (matvec(leg[1], below) - leg[0],) * 2
 
-    steps = jax.lax.scan(substitute, last, (free, following), reverse=True)[1]
+    steps: Array = jax.lax.scan(substitute, last, (free, following), reverse=True)[1]
     steps = jnp.concatenate([steps, last[None]])
     longest = _doubled(_summed(jnp.abs(steps).max((0, 1))))
     steps *= jnp.minimum(1, size * reciprocal(longest))[None, None]
