@@ -4,6 +4,7 @@ Shooting is drawn to any ray, folded or not, and is lost where its trials have n
 straight legs between points on the interfaces always has a time, and that can only fall.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.earth.surfaces import Patch
+from jaxmoveout.earth.surfaces import Curves, Patch
 from jaxmoveout.media.modes import P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.media.sheets import plane_wave, sheet_through
@@ -57,6 +58,8 @@ def bend(legs: Legs, modes: Array, ends: Vector, foot: Vector) -> tuple[Vector, 
 
     The status says whether that path runs where its interfaces cross. The legs must be prepared.
     """
+    if isinstance(legs.surfaces, Curves):  # probes serve derivatives, and a pick has one set only
+        legs = legs._replace(surfaces=replace(legs.surfaces, probes=None))
     both, mode = legs.twice(), jnp.concatenate(modes, -1)
     top, foot = jnp.concatenate([ends[:2], ends[2:]], -1), _doubled(foot)
     thickness = jnp.abs(jnp.diff(both.depths_at(foot), axis=0))
