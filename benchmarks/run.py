@@ -23,9 +23,8 @@ PARTS = {
     + [("random_rays", [batch, 50], 1) for batch in ("splines", "rough", "gradients", "planes")],
     "gradients": [("gradients", [], 1)],
     "survey": [("survey", size, 2) for size in ([24, 60], [24, 190], [40, 100])],
-    "search": [
-        ("search", job, 1) for job in (["ensembles"], ["models", 0, 0.03], ["models", 1, 0.03])
-    ],
+    "starts": [("search", ["ensembles"], 1)],
+    "random-starts": [("search", ["models", shots, 0.03], 1) for shots in (0, 1)],
     "semblance": [("semblance", [], 1)],
     "realizations": [("growth", ["realizations", count], 2) for count in (10**4, 10**5, 10**6)],
     "cmps": [("growth", ["cmps", count], 2) for count in (600, 6000)],
