@@ -1,1 +1,1 @@
-"""Losses, Levenberg-Marquardt steps and stopping. No geophysics."""
+"""Losses, Levenberg-Marquardt and optax steps, and stopping. No geophysics."""
