@@ -61,7 +61,12 @@ def judge(
 
 
 def likely_cost(objective: Objective) -> float:
-    return likely_chi2(max(int((objective.weight > 0).sum()) - len(objective.free), 1))
+    return likely_chi2(_freedom(objective))
+
+
+def usual_cost(objective: Objective) -> float:
+    """χ² is under this about nine times in ten."""
+    return float(_freedom(objective) + 1.4 * np.sqrt(2 * _freedom(objective)))
 
 
 def likely_chi2(freedom: int) -> float:
@@ -72,3 +77,7 @@ def likely_chi2(freedom: int) -> float:
 def decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
     """Whether one χ² is better than another by more than noise would make it."""
     return (lower < 0.01 * higher - 1e-12) | (lower < higher - DECISIVE)
+
+
+def _freedom(objective: Objective) -> int:
+    return max(int((objective.weight > 0).sum()) - len(objective.free), 1)

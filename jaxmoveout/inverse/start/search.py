@@ -12,7 +12,7 @@ from jaxmoveout.inverse.start.trials import Trials
 from jaxmoveout.numerics.pytree import joined, part
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.solver.iteration import Fits
-from jaxmoveout.solver.stopping import DECISIVE, Outcome, likely_cost
+from jaxmoveout.solver.stopping import DECISIVE, Outcome, likely_cost, usual_cost
 
 ROUNDS = 6  # of moves from one minimum to the next
 FINALISTS, FINAL_WINDOW = 6, 8.0
@@ -47,11 +47,13 @@ def search(
 def _all_minima(top_down: TopDown, trials: Trials, pool: Pool, start: np.ndarray) -> Pool:
     """A fit that stays poor gets further attempts, until two in a row end alike."""
     fitter, best = top_down.fitter, pool.chosen()
-    likely, changed = likely_cost(fitter.objective), np.ones(len(best.row), bool)
+    # With S1 and S2 a false minimum can fit nearly well, so even a rather high cost is doubted.
+    bar = (usual_cost if top_down.split_shear else likely_cost)(fitter.objective)
+    changed = np.ones(len(best.row), bool)
     is_rugged = top_down.split_shear or fitter.system.rays <= FEW_RAYS
     is_rugged &= fitter.objective.max_steps >= STAGE_STEPS
     for attempt in range(len(ATTEMPTS) if is_rugged else 1):
-        poor = changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > likely))
+        poor = changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > bar))
         starts = part(best, np.isfinite(best.cost) & (attempt == 0))
         if poor.any():
             found = top_down.fitted(trials, best.row[poor], start, attempt)
@@ -64,7 +66,7 @@ def _all_minima(top_down: TopDown, trials: Trials, pool: Pool, start: np.ndarray
             pool = pool.plus(_minima_near(top_down, trials, starts))
         before, best = best, pool.chosen()
         changed = (best.cost < 0.99 * before.cost - TIE) | (best.present > before.present)
-        changed |= (best.outcome != Outcome.CONVERGED) & (attempt == 0)
+        changed |= best.outcome != Outcome.CONVERGED
     return pool
 
 
