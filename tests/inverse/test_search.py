@@ -94,7 +94,7 @@ def test_the_vti_papers_first_table_does_not_stall():
 def test_a_row_that_stops_a_fit_is_named():
     """The first reflector asks for a slow second layer, which leaves the steep one with no ray."""
     layers = [jm.Layer(jm.Isotropic(3.0, 1.5), jm.Plane(1.0))]
-    start = jm.Model([*layers, jm.Layer(jm.Isotropic(2.9, 1.0), jm.Plane(30.0, 60.0))])
+    start = jm.Model([*layers, jm.Layer(jm.Isotropic(2.9, 1.0), jm.Plane(300.0, 60.0))])
     picks = dict(
         x=0.0, y=0.0, reflector=[1, 2], mode="P", tau0=[1 / 3, 1.0], sigma_tau0=[1e-3, 1e9]
     )
