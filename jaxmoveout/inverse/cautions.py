@@ -15,12 +15,18 @@ from jaxmoveout.solver.stopping import Outcome
 
 OUTLIER = 4.0  # standard deviations
 NO_SEARCH = "An optimizer seeks no other minima; a fit without one does."
-OTHER_STEPS = "The optimizer may need another learning rate; a fit without one needs none."
+OTHER_STEPS = {
+    Outcome.STEP_LIMIT: "the optimizer ran out of steps; raise max_steps, or change its rate",
+    Outcome.STALLED: "the optimizer stopped short of a minimum; change its rate, or fit without it",
+}
 
 
-def cautions_of(result: Result, poor: bool) -> list[str]:
+def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str]:
+    """The gravest first, with any that the result has already."""
     problem, found, cautions = result.problem, result.feasibility, []
-    if not result.converged:
+    if optimized and result.status in (Outcome.STALLED, Outcome.STEP_LIMIT):
+        cautions.append(f"The fit did not converge: {OTHER_STEPS[result.status]}.")
+    elif not result.converged:
         cautions.append(f"The fit did not converge: {result.status.advice}.")
         cautions += _blocking_rows(result) if result.status == Outcome.STALLED else []
         cautions += _rough_splines(result)
@@ -29,6 +35,7 @@ def cautions_of(result: Result, poor: bool) -> list[str]:
             f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
             "does not explain the data, and its errors are understated."
         )
+    cautions += result.cautions
     cautions += [rival_caution(result, rival) for rival in result.alternatives]
     for table, one in zip(result.residuals, setup_of(problem).datasets, strict=True):
         measured = np.isfinite(one.observed).any(0)
@@ -55,7 +62,7 @@ def cautions_of(result: Result, poor: bool) -> list[str]:
         STRETCH
     ):
         cautions.append(f"The weakest direction is the {weakest}.")
-    return cautions + found.trade_offs + setup_of(problem).assumptions
+    return cautions + found.trade_offs + setup_of(problem).assumptions + [NO_SEARCH] * optimized
 
 
 def _rough_splines(result: Result) -> list[str]:

@@ -20,6 +20,8 @@ from jaxmoveout.inverse.terms import term_of
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.naming import splines_of
 
+NEAR_LINE = 0.05  # km
+
 
 def depths_with_errors(
     setup: Setup, x: np.ndarray, found: Feasibility, wells: Table
@@ -48,12 +50,18 @@ def depths_with_errors(
 
 
 def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:
-    """Over a cell beyond the data and its nodes, a free spline merely runs on, and is not known."""
+    """Over a cell beyond the data and its nodes, a free spline merely runs on, and is not known.
+    Nor is a plane away from the line across which it was assumed level.
+    """
     model, beyond = setup.resolved.model, np.zeros(wells.keys.shape[1], bool)
     data = [one.table for one in setup.datasets if one.kind]
     survey = survey_positions(data, slice(None)) - wells.origin[:, None]
     free = splines_of([*setup.resolved.free, *setup.resolved.ties])
     for index, (name, spline) in enumerate(named_interfaces(model).items()):
+        if setup.line and name in setup.line.level:
+            across = spline_axes(setup.line.azimuth)[1]
+            off = np.abs(across @ wells.keys[:2] - (across @ survey).mean())
+            beyond |= (off > np.ptp(across @ survey) + NEAR_LINE) & (wells.route.reflector == index)
         if not isinstance(spline, Spline) or name not in free:
             continue
         axes, nodes = spline_axes(spline.x_azimuth), nodes_of([spline])

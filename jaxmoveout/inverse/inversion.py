@@ -12,7 +12,7 @@ import numpy as np
 from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.table import Table
-from jaxmoveout.inverse.cautions import NO_SEARCH, OTHER_STEPS, cautions_of
+from jaxmoveout.inverse.cautions import cautions_of
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.large_svd import analyze_large
 from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS, optimize
@@ -25,6 +25,7 @@ from jaxmoveout.inverse.start.search import search
 from jaxmoveout.inverse.start.top_down import top_down
 from jaxmoveout.inverse.svd import analyze
 from jaxmoveout.inverse.system import System
+from jaxmoveout.inverse.valleys import widened
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.solver.objective import Objective
@@ -75,14 +76,13 @@ def invert(
         fits, minima = optimize(fitter, optimizer, start, observed), None
     say(f"working out the errors of {len(start):,} parameters", always=system.large)
     result, poor = _result(problem, fits.x[0], fits.cost[0], Outcome(fits.outcome[0]), history)
+    result = widened(result, Fitter(system, setup.objective), observed, fits.cost[0])
     if minima is not None and result.converged:
         for x, cost in rivals(result, minima, fits.cost[0]):
             rival, is_poor = _result(problem, x, cost, Outcome.CONVERGED, [])
             rival.cautions.extend(cautions_of(rival, is_poor))
             result.alternatives.append(rival)
-    result.cautions.extend(cautions_of(result, poor))
-    if optimizer is not None:
-        result.cautions.append(NO_SEARCH if result.converged else OTHER_STEPS)
+    result.cautions[:] = cautions_of(result, poor, optimized=optimizer is not None)
     if not result.converged or poor:
         warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
     return result

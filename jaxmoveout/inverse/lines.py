@@ -1,6 +1,7 @@
 """Data along one line do not see the dip across it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.datasets import Data
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.registry import kind_of
+from jaxmoveout.earth.model import named_interfaces
 from jaxmoveout.earth.unbuilt import NARROW
 from jaxmoveout.inverse.survey import survey_positions
 from jaxmoveout.parameters.constraints import Resolved
@@ -41,20 +43,30 @@ def line_azimuth(data: Sequence[Data]) -> float | None:
     return round(float(np.degrees(line) + 89.999) % 180 - 89.999, 3) + 0.0
 
 
+class Line(NamedTuple):
+    azimuth: float
+    level: list[str]  # the bottoms that are held to have no dip across it
+
+
 def without_cross_dip(
-    resolved: Resolved, left_out: list[str], azimuth: float | None
-) -> tuple[Resolved, list[str]]:
-    """With the bottoms that are ``left_out`` held to dip along a line; and that in words."""
-    stated = {*resolved.prior, *resolved.bounds}
-    bottoms = [name for name in left_out if f"{name}.azimuth" in set(resolved.free) - stated]
-    if azimuth is None or not bottoms:
-        return resolved, []
-    held = {f"{name}.azimuth": azimuth for name in bottoms}
+    resolved: Resolved, left_out: list[str], azimuth: float
+) -> tuple[Resolved, Line, list[str]]:
+    """With the bottoms that are ``left_out`` held to dip along a line; and what to say of it."""
+    plain = set(resolved.free) - {*resolved.prior, *resolved.bounds}
+    turning = [name for name in named_interfaces(resolved.model) if f"{name}.azimuth" in plain]
+    level, notes = [name for name in turning if name in left_out], []
+    if level:
+        notes.append(f"{assumed_level(azimuth, level)} A positive dip is down that way.")
+    if written := [name for name in turning if name not in left_out]:
+        notes.append(
+            f"The data lie on a line, which does not show the dip across it. So the values and "
+            f"errors of {', '.join(written)} hold only for the azimuth given here."
+        )
+    held = {f"{name}.azimuth": azimuth for name in level}
     layout, values = flatten(resolved.model)
     model = layout.unflatten(np.array(list((by_name(layout.names, values) | held).values())))
-    note = f"{assumed_level(azimuth, bottoms)} A positive dip is down towards that azimuth."
     free = [name for name in resolved.free if name not in held]
-    return resolved._replace(model=model, free=free), [note]
+    return resolved._replace(model=model, free=free), Line(azimuth, level), notes
 
 
 def assumed_level(azimuth: float, bottoms: list[str]) -> str:

@@ -37,6 +37,8 @@ def optimize(
             f"the optimizer must be one of optax's, such as optax.lbfgs(), not {optimizer!r}"
         )
     system, objective = fitter.system, fitter.objective
+    if objective.max_steps < 1:
+        raise InputError("max_steps must be at least 1")
     bounds = folding(objective.lower, objective.upper, x)
     state, found = (
         first_descent(optimizer, jnp.asarray(bounds.z(x)), x),

@@ -15,7 +15,7 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.unbuilt import missing_bottoms, spaced_bottoms
-from jaxmoveout.inverse.lines import line_azimuth, without_cross_dip
+from jaxmoveout.inverse.lines import Line, line_azimuth, without_cross_dip
 from jaxmoveout.inverse.rebuilt import rebuilt_picks
 from jaxmoveout.inverse.spacing import with_defaults
 from jaxmoveout.inverse.survey import lit_points, survey_positions
@@ -53,6 +53,7 @@ class Setup(NamedTuple):
     objective: Objective
     observed: np.ndarray  # zero where not measured
     assumptions: list[str]  # what was taken for granted in the user's stead
+    line: Line | None  # if all data lie on one
 
     @property
     def parameters(self) -> Parameters:
@@ -76,8 +77,9 @@ def set_up(
     spaced = spaced_bottoms(model) if is_earth else []
     resolved = resolve_constraints(model, constraints, lit_points(model, data) if spaced else None)
     resolved, assumptions = with_defaults(resolved, spaced, smooth=not rebuilds)
-    if is_earth and not rebuilds and (missing := missing_bottoms(model)):
-        resolved, notes = without_cross_dip(resolved, missing, line_azimuth(data))
+    line = None
+    if is_earth and not rebuilds and (azimuth := line_azimuth(data)) is not None:
+        resolved, line, notes = without_cross_dip(resolved, missing_bottoms(model), azimuth)
         assumptions += notes
     positions = survey_positions(data)
     if is_earth:
@@ -128,7 +130,7 @@ def set_up(
         loss=loss,
     )
     system, observed = system.for_fits(1), np.nan_to_num(observed)
-    return Setup(resolved, datasets, noise, system, objective, observed, assumptions)
+    return Setup(resolved, datasets, noise, system, objective, observed, assumptions, line)
 
 
 def require_bottoms(resolved: Resolved) -> None:

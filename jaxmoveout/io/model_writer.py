@@ -23,7 +23,6 @@ from jaxmoveout.earth.model import (
 from jaxmoveout.earth.unbuilt import spaced_bottoms
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.rivals import rival_caution
 from jaxmoveout.io.model_reader import FORMAT_VERSION
 from jaxmoveout.io.text import write_text
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
@@ -49,8 +48,8 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
     if isinstance(model, Result):
         resolved, std = setup_of(model.problem).resolved._replace(model=model.model), model.std
         document.add(tomlkit.comment(model._sheet().title))
-        for rival in model.alternatives:
-            document.add(tomlkit.comment(rival_caution(model, rival)))
+        for caution in model.cautions:
+            document.add(tomlkit.comment(" ".join(caution.split())))
         model = model.model
     else:
         resolved = resolve_constraints(model, constraints or Constraints())

@@ -1,5 +1,7 @@
 """What the data leave open, and what they still give."""
 
+import warnings
+
 import numpy as np
 import pytest
 from common import command
@@ -79,3 +81,40 @@ def test_data_off_the_line_or_across_it_leave_the_azimuth_free():
         result = fit(*data)
         assert result.values["layer1.bottom.azimuth"] % 360 == pytest.approx(180, abs=0.1)
         assert not any("assumed" in text for text in result.cautions)
+
+
+def test_off_its_line_a_plane_is_unresolved_and_a_written_one_gets_a_caution():
+    assert np.isinf(fit(line_picks(0.0)).depth(1, 0.5, [0.0, 1.0])[1]).tolist() == [False, True]
+    written = jm.Model([jm.Layer(jm.Isotropic(2.3, 1.0), jm.Plane(1.0, 0.0, 0.0))])
+    assert (
+        "does not show the dip across it"
+        in jm.invert(jm.Problem(written, line_picks(0.0))).cautions[-1]
+    )
+
+
+def test_a_well_beside_a_line_leaves_two_cross_dips():
+    """The line gives the distance h to the plane, so the well's depth is h/cos φ + y·tan φ."""
+    line = dict(x=[-1, 0, 1], y=0.0, reflector=1, mode="P", line_azimuth=0.0, tau0=0.5, vnmo=2.0)
+    depth = 1 / np.cos(np.radians(20)) + 0.15 * np.tan(np.radians(20))
+    result = fit(line, dict(well_x=0.0, well_y=0.15, reflector=1, depth=depth, sigma_depth=0.002))
+    planes = [one.model.layers[0].bottom for one in (result, *result.alternatives)]
+    dips = np.radians([one.dip * np.sin(np.radians(one.azimuth)) for one in planes])
+    assert len(dips) == 2 and dips.prod() < 0
+    assert_allclose(1 / np.cos(dips) + 0.15 * np.tan(dips), depth, atol=1e-4)
+
+
+def test_errors_still_cover_the_truth_when_noise_leads_a_fit_to_absurd_rock():
+    truth = jm.Model([jm.Layer(jm.TI(2.0, 1.0, 0.2, 0.1, 0.1), jm.Plane(1.0, 3.0, 30.0))])
+    exact, strayed = jm.predict(truth, ONE_PICK | dict(mode=["P", "SV", "SH"])), 0
+    start = jm.Model([jm.Layer(jm.TI(2.4, 1.2, 0.0, 0.0, 0.0))])
+    sigma = jm.Problem(truth, exact).sigma.reshape(6, 3)
+    for seed in range(8):
+        noise = np.random.default_rng(seed).normal(0, sigma)
+        names = ["tau0", "p1", "p2", "w11", "w12", "w22"]
+        picks = jm.Table(exact, **{n: exact[n] + e for n, e in zip(names, noise, strict=True)})
+        with warnings.catch_warnings(action="ignore", category=jm.InputWarning):
+            result = jm.invert(jm.Problem(start, picks))
+        depth, std = result.depth(1, 0.0, 0.0)
+        assert abs(depth - 1) < 4 * std
+        strayed += any("run far along a valley" in text for text in result.cautions)
+    assert strayed

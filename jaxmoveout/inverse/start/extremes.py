@@ -1,4 +1,4 @@
-"""With S1 and S2 exchanged, rock that nobody has seen can fit noisy picks as well as the true."""
+"""Rock that nobody has seen can fit noisy picks as well as the true rock does."""
 
 import numpy as np
 

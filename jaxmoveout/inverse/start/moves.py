@@ -1,4 +1,4 @@
-"""Changes to one medium that lead from a minimum to where another may lie."""
+"""Changes that lead from a minimum to where another may lie."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.labelling import exchangeable, exchanged, numbers_of, with_other_shear
 from jaxmoveout.parameters.vector import Parameters
 
+CROSS_DIPS = -30.0, 30.0  # degrees
 WEAK_SPLITTING = 0.05  # in γ1 − γ2
 
 
@@ -53,6 +54,19 @@ def turned(parameters: Parameters, pool: Pool, media: Sequence[str]) -> list[Poo
         weak = np.abs(numbers["gamma1"] - numbers["gamma2"]) < WEAK_SPLITTING
         axis = np.array(parameters.names) == f"{name}.x1_azimuth"
         moves += [part(_moved(parameters, pool, values + by * axis), weak) for by in (-45, 45, 90)]
+    return moves
+
+
+def tipped(parameters: Parameters, pool: Pool, line: float | None) -> list[Pool]:
+    """Reflections along a line of this azimuth do not show the dip across it, and a well beside
+    the line leaves two. So each plane is tipped across it, either way.
+    """
+    moves = []
+    for dip, azimuth in parameters.polar if line is not None else ():
+        heading, shift = np.radians(line or 0.0), np.zeros(len(parameters.names))
+        shift[[dip, azimuth]] = -np.sin(heading), np.cos(heading)
+        shift /= parameters.scale
+        moves += [Pool.untried(pool.row, pool.x + by * shift) for by in CROSS_DIPS]
     return moves
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmoveout.inverse.start.extremes import without_extremes
 from jaxmoveout.inverse.start.labels import best_labelled
-from jaxmoveout.inverse.start.moves import relabelled
+from jaxmoveout.inverse.start.moves import relabelled, tipped
 from jaxmoveout.inverse.start.pool import TIE, Pool
 from jaxmoveout.inverse.start.stages import pulled_stage, rough_stage, whole_stage
 from jaxmoveout.inverse.start.top_down import ATTEMPTS, STAGE_STEPS, TopDown
@@ -35,8 +35,7 @@ def search(
     best, likely = pool, likely_cost(fitter.objective)
     if top_down.layers:
         pool = _all_minima(top_down, trials, pool, start)
-        plausible = without_extremes(trials, whole, pool) if top_down.split_shear else pool
-        best = best_labelled(trials, whole, plausible, labels)
+        best = best_labelled(trials, whole, without_extremes(trials, whole, pool), labels)
     if top_down.unbuilt and fitter.objective.loss == "squares":
         # With no start to trust, a misfit this large is more likely a false minimum than noise.
         misses = (best.outcome == Outcome.CONVERGED) & (best.cost > 4 * likely)
@@ -81,6 +80,7 @@ def _minima_near(top_down: TopDown, trials: Trials, starts: Pool) -> Pool:
     more = relabelled(parameters, part(others, np.diff(others.row, prepend=-1) == 0), media)
     if fitter.system.rays <= FEW_RAYS:
         more.append(trials.probes(rough, best))
+        more += tipped(parameters, best, top_down.line)
     if more:
         found = found.plus(trials.raced(rough, joined(more), best))
         gained = best.row[found.first().cost < best.cost - TIE]

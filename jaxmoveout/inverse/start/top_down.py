@@ -11,6 +11,7 @@ from jaxmoveout.data.noise import parse_noise
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.fitting import Fitter
+from jaxmoveout.inverse.lines import line_azimuth
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.start.bottoms import BottomPicks, find_bottom_picks
 from jaxmoveout.inverse.start.moves import relabelled, with_shear_exchanged
@@ -33,6 +34,7 @@ class TopDown(NamedTuple):
     deepest: np.ndarray  # each datum's layer: zero for priors, infinite if left to the joint fit
     usual_weight: np.ndarray  # 1/σ with the default errors
     split_shear: bool  # whether any data are of S1 or S2
+    line: float | None  # the azimuth of the reflections, if they all lie on one
     picks: BottomPicks | None
     unbuilt: Sequence[int]
 
@@ -152,6 +154,7 @@ def top_down(setup: Setup, fitter: Fitter) -> TopDown:
         np.concatenate([*deepest, np.zeros(len(setup.system.priors.places))]),
         usual,
         split,
+        line_azimuth([one.table for one in setup.datasets if one.kind and one.kind.rough_picks]),
         find_bottom_picks(model, setup.datasets) if layers else None,
         () if fitter.system.rebuilt else setup.resolved.unbuilt,
     )
