@@ -65,6 +65,8 @@ def advance(objective: Objective, state: State, tried: Trial) -> State:
     """Judge what was found at ``state.trial``, and choose the next."""
     xp, (trial, misfits, admissible) = namespace(objective, state, tried), tried
 
+    # A start is taken as it is, but one that is not admissible has no data to its credit.
+    trial = trial._replace(present=trial.present & admissible[:, None])
     # Costs are compared on the data that the best point has, and none of those may be lost.
     gain = state.best.cost - xp.where(state.best.present, misfits, 0).sum(1)
     sound = (trial.present | ~state.best.present).all(1) & xp.isfinite(trial.gradient).all(1)

@@ -39,10 +39,6 @@ class TopDown(NamedTuple):
     unbuilt: Sequence[int]
 
     @property
-    def data(self) -> int:
-        return int((self.fitter.objective.weight > 0).sum())
-
-    @property
     def media(self) -> list[str]:
         return [f"layer{n}" for n in range(1, self.layers + 1)]
 
