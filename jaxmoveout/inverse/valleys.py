@@ -10,11 +10,11 @@ import numpy as np
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.inverse.rivals import DISTINCT
+from jaxmoveout.inverse.start.extremes import EXTREME
 from jaxmoveout.inverse.start.stages import PULLED, pulled_stage
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.parameters.naming import role_of
 
-FAR = 5.0  # natural scales from the start
 WITHIN_REACH = 9.0  # in χ²
 
 
@@ -26,7 +26,7 @@ def widened(result: Result, fitter: Fitter, observed: np.ndarray, cost: float) -
     parameters, found, x = fitter.system.parameters, result.feasibility, result.x[None]
     of_rock = np.array([role_of(name) in PULLED for name in parameters.names])
     distance = np.abs(result.x - np.asarray(parameters.start)) * of_rock
-    if not parameters.layout.is_earth or distance.max() < FAR:
+    if not parameters.layout.is_earth or distance.max() < EXTREME:
         return result
     stage = pulled_stage(fitter, np.ones(len(observed), bool))
     milder = stage.fitter.fit(x, stage.observed(observed[None])).x

@@ -3,30 +3,30 @@
 import numpy as np
 
 from jaxmoveout.inverse.start.pool import Pool
+from jaxmoveout.inverse.start.stages import Stage
+from jaxmoveout.inverse.start.trials import Trials
 from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON
 from jaxmoveout.numerics.pytree import part
-from jaxmoveout.parameters.naming import owner, role_of
-from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.solver.stopping import Outcome, decisive
 
-EXTREME_RATIO = 2.0
+EXTREME, SURELY = 5.0, 3.0  # natural scales from the start, and standard deviations beyond that
 
 
-def without_extremes(parameters: Parameters, minima: Pool) -> Pool:
-    """Less those with an extreme medium, unless they beat all others decisively.
-
-    A medium is extreme if 1 + 2c, for its anisotropy coefficients c, has grown twice as much for
-    one as for another. A vertical stretch changes them all alike, and so does not count.
-    """
-    names, start = parameters.names, np.asarray(parameters.start_values)
-    free = [k for k, name in enumerate(names) if role_of(name) in (ANISOTROPY, DELTA, EPSILON)]
-    growth = (1 + 2 * np.asarray(parameters.values(minima.x))[:, free]) / (1 + 2 * start[free])
-    media, extreme = np.array([owner(names[k]) for k in free]), np.zeros(len(minima.row), bool)
-    for medium in set(media):
-        own = growth[:, media == medium]
-        extreme |= own.max(1) > EXTREME_RATIO * own.min(1)
-    mild = ~extreme & (minima.outcome == Outcome.CONVERGED)
-    least = np.full(minima.row.max() + 1, np.inf)
+def without_extremes(trials: Trials, whole: Stage, minima: Pool) -> Pool:
+    """Less those with a surely extreme anisotropy, unless they beat all others decisively."""
+    parameters = whole.fitter.system.parameters
+    roles = [role_of(name) in (ANISOTROPY, DELTA, EPSILON) for name in parameters.names]
+    excess = np.abs(minima.x - np.asarray(parameters.start)) * roles - EXTREME
+    extreme = (excess > 0).any(1) & (minima.outcome == Outcome.CONVERGED)
+    if not extreme.any():
+        return minima
+    normal = trials.normal(whole, part(minima, extreme)) + 1e-4 * np.eye(len(roles))
+    std = np.sqrt(np.abs(np.linalg.inv(normal).diagonal(axis1=1, axis2=2)))
+    extreme[extreme] = (excess[extreme] > SURELY * std).any(1)
+    mild, least = (
+        ~extreme & (minima.outcome == Outcome.CONVERGED),
+        np.full(len(trials.steps), np.inf),
+    )
     np.minimum.at(least, minima.row[mild], minima.cost[mild])
-    unrivalled = np.isinf(least[minima.row]) | decisive(minima.cost, least[minima.row])
-    return part(minima, ~extreme | unrivalled)
+    return part(minima, ~extreme | decisive(minima.cost, least[minima.row]))

@@ -35,8 +35,7 @@ def search(
     best, likely = pool, likely_cost(fitter.objective)
     if top_down.layers:
         pool = _all_minima(top_down, trials, pool, start)
-        plausible = without_extremes(fitter.system.parameters, pool)
-        best = best_labelled(trials, whole, plausible, labels)
+        best = best_labelled(trials, whole, without_extremes(trials, whole, pool), labels)
     if top_down.unbuilt and fitter.objective.loss == "squares":
         # With no start to trust, a misfit this large is more likely a false minimum than noise.
         misses = (best.outcome == Outcome.CONVERGED) & (best.cost > 4 * likely)

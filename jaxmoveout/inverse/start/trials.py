@@ -59,8 +59,7 @@ class Trials(NamedTuple):
 
         Where the data hold a direction tightly, or not at all, no other minimum lies along it.
         """
-        normal = stage.fitter.look(pool.x, self._data(stage, pool)).best.normal
-        squares, vectors = np.linalg.eigh(np.nan_to_num(normal))
+        squares, vectors = np.linalg.eigh(self.normal(stage, pool))
         sigma = 1 / np.sqrt(np.maximum(squares, 1e-300))
         weak = (sigma < HOPELESS) & (PROBE_SIGMAS * sigma > SHORTEST_PROBE)
         fit, direction = np.nonzero(weak & (np.cumsum(weak, 1) <= PROBES))
@@ -69,6 +68,10 @@ class Trials(NamedTuple):
         return Pool.untried(
             np.tile(pool.row[fit], 2), np.vstack([pool.x[fit] + step, pool.x[fit] - step])
         )
+
+    def normal(self, stage: Stage, pool: Pool) -> np.ndarray:
+        """JᵀJ at each fit."""
+        return np.nan_to_num(stage.fitter.look(pool.x, self._data(stage, pool)).best.normal)
 
     def _data(self, stage: Stage, starts: Pool) -> np.ndarray:
         return stage.observed(self.observed[starts.row])
