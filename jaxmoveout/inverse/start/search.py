@@ -62,24 +62,30 @@ def _all_minima(top_down: TopDown, trials: Trials, pool: Pool, start: np.ndarray
                 pool = pool.plus(trials.finished(whole_stage(fitter), found))
                 starts = pool.of(np.r_[starts.row, best.row[poor]]).chosen()
         if is_rugged and starts.row.size:
-            pool = pool.plus(_minima_near(top_down, trials, starts))
+            pool = pool.plus(_minima_near(top_down, trials, starts, best.row[poor]))
         before, best = best, pool.chosen()
         changed = (best.cost < 0.99 * before.cost - TIE) | (best.present > before.present)
         changed |= best.outcome != Outcome.CONVERGED
     return pool
 
 
-def _minima_near(top_down: TopDown, trials: Trials, starts: Pool) -> Pool:
-    """Those that the starts lead to, then the moves from the best, then its probes."""
+def _minima_near(top_down: TopDown, trials: Trials, starts: Pool, doubted: np.ndarray) -> Pool:
+    """Those that the starts lead to, then the moves from the best, then its probes.
+
+    Rows that are ``doubted``, since no start led straight to a good fit, get random draws too.
+    """
     fitter, media = top_down.fitter, top_down.media if top_down.split_shear else []
     rough = pulled_stage(rough_stage(fitter).fitter, np.ones(len(fitter.objective.weight), bool))
     parameters = fitter.system.parameters
     found = trials.explored(rough, trials.raced(rough, starts), media, ROUNDS)
     # Another rock may be behind only for the way that it is labelled.
     best, others = found.first(), found.best(parameters, OTHER_ROCKS + 1, DECISIVE, by_rock=True)
-    more = relabelled(parameters, part(others, np.diff(others.row, prepend=-1) == 0), media)
+    others = part(others, np.diff(others.row, prepend=-1) == 0)
+    more = relabelled(parameters, others, media)
     if fitter.system.rays <= FEW_RAYS:
         more.append(trials.probes(rough, best))
+        if len(media) > 1:
+            more.append(trials.draws(rough, best.plus(others).of(doubted)))
         more += tipped(parameters, best, top_down.line)
     if more:
         found = found.plus(trials.raced(rough, joined(more), best))

@@ -16,6 +16,7 @@ from jaxmoveout.solver.iteration import Fits
 from jaxmoveout.solver.stopping import Outcome
 
 FIRST_HEAT = 10  # steps
+DRAWS, DRAW_SIGMAS = 10, 2.0
 PROBES = 3  # directions
 PROBE_SIGMAS, SHORTEST_PROBE, LONGEST_PROBE = 3.0, 1.0, 5.0  # the last two in natural scales
 
@@ -68,6 +69,20 @@ class Trials(NamedTuple):
         return Pool.untried(
             np.tile(pool.row[fit], 2), np.vstack([pool.x[fit] + step, pool.x[fit] - step])
         )
+
+    def draws(self, stage: Stage, pool: Pool) -> Pool:
+        """Starts some σ from each fit in all directions, the same ones for every row.
+
+        Near a shear singularity, minima lie close together behind low ridges.
+        """
+        if not pool.row.size:
+            return pool
+        squares, vectors = np.linalg.eigh(self.normal(stage, pool))
+        root = (vectors / np.sqrt(np.maximum(squares, 1))[:, None]) @ vectors.swapaxes(1, 2)
+        normal = np.random.default_rng(0).standard_normal((pool.x.shape[1], DRAWS // 2))
+        steps = DRAW_SIGMAS * root @ np.hstack([normal, -normal])
+        x = pool.x[:, None] + steps.swapaxes(1, 2)
+        return Pool.untried(pool.row.repeat(DRAWS), x.reshape(-1, pool.x.shape[1]))
 
     def normal(self, stage: Stage, pool: Pool) -> np.ndarray:
         """JᵀJ at each fit."""
