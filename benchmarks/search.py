@@ -11,7 +11,7 @@ import jaxmoveout as jm
 from jaxmoveout.studies import tor, vti
 
 AS_LOW = 0.5  # in χ²
-FIRST_SEED, MODELS, REALIZATIONS = 4000, 200, 200
+FIRST_SEED, MODELS, REALIZATIONS = 5000, 200, 200
 ALL_NOISE = f"{NOISE},{tor.CHECK_SHOTS}"
 
 
