@@ -53,6 +53,7 @@ def demo(
     notes = [
         f"Feasibility: rank {found.rank} of {len(found.names)}. Weakest: {found.weakest(1)[0]}",
         result._sheet().title,
+        *result.cautions,
         jm.summarize(ensemble).title,
         f"See {folder / 'demo.png'}. Edit the files beside it and run the demo again, or try",
         f"  jaxmoveout invert {folder / 'start.toml'} {folder / 'picks.csv'} --noise {NOISE}",
