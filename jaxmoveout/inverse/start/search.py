@@ -46,12 +46,12 @@ def search(
 def _all_minima(top_down: TopDown, trials: Trials, pool: Pool, start: np.ndarray) -> Pool:
     """A fit that stays poor gets further attempts, until two in a row end alike."""
     fitter, best = top_down.fitter, pool.chosen()
-    # With S1 and S2 a false minimum can fit nearly well, so even a rather high cost is doubted.
-    bar = (usual_cost if top_down.split_shear else likely_cost)(fitter.objective)
     changed = np.ones(len(best.row), bool)
     is_rugged = top_down.split_shear or fitter.system.rays <= FEW_RAYS
     is_rugged &= fitter.objective.max_steps >= STAGE_STEPS
     for attempt in range(len(ATTEMPTS) if is_rugged else 1):
+        # With S1 and S2 a false minimum can fit nearly well, so later attempts ask for more.
+        bar = (usual_cost if top_down.split_shear and attempt else likely_cost)(fitter.objective)
         poor = changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > bar))
         starts = part(best, np.isfinite(best.cost) & (attempt == 0))
         if poor.any():
