@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmoveout.media.moduli import pivots
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 
 MARGINS = 13
@@ -18,10 +19,8 @@ def margins_of(voigt: AnyArray, mirrored: bool = True) -> AnyArray:
 
     The last is 5·|c44 − c55|/c55. Where it vanishes, S1 and S2 have no rays along x3.
     """
-    xp, c, rest, margins = namespace(voigt), voigt, voigt, []
-    for _ in range(6):
-        margins.append(rest[0, 0] / c[4, 4])
-        rest = rest[1:, 1:] - rest[1:, :1] * rest[:1, 1:] / rest[:1, :1]
+    xp, c = namespace(voigt), voigt
+    margins = [pivot / c[4, 4] for pivot in pivots(c)]
     for axial, other, shear in (2, 1, 3), (2, 0, 4), (0, 1, 5):
         coupling = (c[axial, other] + c[shear, shear]) / c[axial, axial]
         margins += [1 - c[shear, shear] / c[axial, axial], coupling**2]

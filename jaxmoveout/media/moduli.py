@@ -76,10 +76,14 @@ def full_tensor(voigt: AnyArray) -> AnyArray:
     return voigt[VOIGT[:, :, None, None], VOIGT[None, None]]
 
 
-def is_positive_definite(voigt: AnyArray) -> AnyArray:
-    """For matrices (n, n, ...): whether every pivot of Gaussian elimination is positive."""
-    positive = voigt[0, 0] > 0
+def pivots(voigt: AnyArray) -> AnyArray:
+    """Those of Gaussian elimination (n, ...), for matrices (n, n, ...)."""
+    found = [voigt[0, 0]]
     while len(voigt) > 1:
         voigt = voigt[1:, 1:] - voigt[1:, :1] * voigt[:1, 1:] / voigt[:1, :1]
-        positive &= voigt[0, 0] > 0
-    return positive
+        found.append(voigt[0, 0])
+    return namespace(voigt).stack(found)
+
+
+def is_positive_definite(voigt: AnyArray) -> AnyArray:
+    return namespace(voigt).all(pivots(voigt) > 0, axis=0)
