@@ -21,6 +21,8 @@ class Gather:
         delay: The time of the first sample, s.
         cdp: The gather's number.
         x, y: Its midpoint in km, if known.
+        midpoints: Each trace's own (traces, 2), in km, where they scatter about (x, y).
+            An array of any other shape is dropped.
     """
 
     data: np.ndarray
@@ -30,6 +32,7 @@ class Gather:
     cdp: int = 1
     x: float = np.nan
     y: float = np.nan
+    midpoints: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         data, offset = np.asarray(self.data, np.float32), np.asarray(self.offset, float)
@@ -42,6 +45,8 @@ class Gather:
             raise InputError(f"offsets must be finite and in km, under {LONGEST_OFFSET:g}")
         if not 0 < self.dt < LONGEST_INTERVAL:
             raise InputError(f"dt = {self.dt:g} must be in seconds, under {LONGEST_INTERVAL:g}")
+        if self.midpoints is not None and np.shape(self.midpoints) != (len(data), 2):
+            object.__setattr__(self, "midpoints", None)  # `replace` may have dropped traces
         finite = np.isfinite(data)
         object.__setattr__(self, "data", data if finite.all() else np.where(finite, data, 0))
         object.__setattr__(self, "offset", offset)

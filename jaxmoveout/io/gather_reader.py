@@ -98,9 +98,9 @@ class _GatherFile(Sequence[Gather]):
             np.where(np.isfinite(data), data, 0), headers.delay[rows], headers.dt
         )
         x, y = np.round(headers.midpoint[rows].mean(0), 9) + 0.0
-        return Gather(
-            data, headers.offset[rows], headers.dt, delay, int(self._numbers[rows[0]]), x, y
-        )
+        cdp, midpoints = int(self._numbers[rows[0]]), headers.midpoint[rows]
+        scattered = midpoints if np.ptp(midpoints, axis=0).max() > 1e-9 else None
+        return Gather(data, headers.offset[rows], headers.dt, delay, cdp, x, y, scattered)
 
     def __repr__(self) -> str:
         return f"{len(self)} gather(s) in {self._source}"
