@@ -27,6 +27,7 @@ from jaxmoveout.traveltimes.time_surface import SLOPES
 
 POINT = ("point_x", "point_y", "point_z")
 TIME_ERROR = 0.002  # s
+SHARED = "shared_error"  # the column for the size of an error that all CMPs have in common
 
 
 def _predict(

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +9,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Row, Table
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import check_window
+from jaxmoveout.gathers.statuses import ROUGH, SOUND
 from jaxmoveout.gathers.traces import Traces, pack
 from jaxmoveout.moveout.nonhyperbolic import PHI, T0, Coefficients, coefficients, times_at
 from jaxmoveout.numerics.arrays import AnyArray
@@ -19,8 +19,9 @@ from jaxmoveout.numerics.compiling import compiled
 def nmo_correct(gather: Gather, events: Columns, stretch: float = 1.5) -> Gather:
     """The gather with the moveout of an events table removed, and zero where muted.
 
-    Coefficients run linearly in time between events. If the table has several CMPs, the one with
-    the nearest ``cdp`` is used. ``stretch`` is the largest time over t0 that is kept.
+    Coefficients run linearly in time between the primaries. If the table has several CMPs, the one
+    with the nearest ``cdp`` is used. ``stretch`` is the largest time over t0 that is kept. Samples
+    that would come out of order are muted too.
     """
     check_window(None, stretch)
     known = np.array([coefficients(row) for row in events_at(gather, events)])
@@ -28,8 +29,10 @@ def nmo_correct(gather: Gather, events: Columns, stretch: float = 1.5) -> Gather
     t0 = Coefficients(*known.T).t0
     theta = np.array([np.interp(gather.times, t0, column) for column in known.T])
     theta[T0] = gather.times
-    corrected = _corrected(pack(gather, scaled=False), theta, stretch)
-    return replace(gather, data=np.asarray(corrected)[: len(gather.data)])
+    data, times = (
+        np.asarray(one)[: len(gather.data)] for one in _along(pack(gather, False), theta)
+    )
+    return replace(gather, data=np.where(in_order(times, times <= stretch * gather.times), data, 0))
 
 
 def stack(gather: Gather) -> np.ndarray:
@@ -38,22 +41,35 @@ def stack(gather: Gather) -> np.ndarray:
 
 
 def events_at(gather: Gather, events: Columns) -> list[Row]:
-    """The usable rows for a gather, in order of time."""
+    """The primaries of the nearest CMP that has any, in order of time."""
     table = Table(events)
     table.require("t0")
-    if "cdp" in table:
-        table = table.select(
-            table["cdp"] == table["cdp"][np.abs(table["cdp"] - gather.cdp).argmin()]
-        )
-    rows = [table.row(index) for index in np.argsort(table["t0"])]
-    rows = [row for row in rows if ("vnmo" in row or "w11" in row) and row.get("status") != "weak"]
-    if not rows:
+    status = table.get("status", np.full(table.rows, "ok"))
+    has_moveout = np.isfinite(
+        table["t0"] + np.fmin(*(table.get(n, np.nan) for n in ("vnmo", "w11")))
+    )
+    usable = has_moveout & np.isin(status, SOUND + ROUGH)
+    usable = usable if usable.any() else has_moveout & (status != "weak")
+    if not usable.any():
         raise InputError(f"{table.source} has no velocity for CMP {gather.cdp}")
-    return rows
+    table = table.select(usable)
+    if "cdp" in table:
+        nearest = table["cdp"][np.abs(table["cdp"] - gather.cdp).argmin()]
+        table = table.select(table["cdp"] == nearest)
+    return [table.row(index) for index in np.argsort(table["t0"])]
+
+
+def in_order(times: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Which of the ``kept`` times (traces, samples) come after all that are kept before them.
+
+    Where velocity rises fast, moveout curves cross, and a correction would show an event twice.
+    """
+    kept = kept & (np.diff(times, axis=1, prepend=-np.inf) > 0)
+    return kept & (times >= np.maximum.accumulate(np.where(kept, times, -np.inf), axis=1))
 
 
 @compiled()
-def _corrected(traces: Traces, theta: AnyArray, stretch: float) -> Array:
+def _along(traces: Traces, theta: AnyArray) -> tuple[Array, Array]:
     theta = theta[:, None]  # the same for every trace
     times = times_at(theta, traces.offset[..., None])
-    return jnp.where(times <= stretch * Coefficients(*theta).t0, traces.cubic(times), 0)
+    return traces.cubic(times), times

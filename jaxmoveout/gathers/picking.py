@@ -7,6 +7,8 @@ import numpy.typing as npt
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.table import Columns, Table, concatenate
+from jaxmoveout.gathers.linking import horizons, placed
+from jaxmoveout.gathers.statuses import SOUND
 from jaxmoveout.moveout.coverage import line_azimuth
 
 NEIGHBOURS = 12
@@ -14,74 +16,61 @@ NEIGHBOURS = 12
 # the CMPs that share them, they guide the start but add at most a ninth to the times' information.
 SLOPE_DISCOUNT = 3.0
 TYPICAL_ERROR = 0.002  # s, one-way
+STEEP = 0.25  # the sine of a dip that upsets Dix's formula
 
 
 def picks_from_events(events: Columns, mode: str = "P") -> Table:
     """A picks table: events are linked from CMP to CMP, and numbered as reflectors from the top.
 
     Slopes come from a local fit to t0 across CMPs: both over an area, ``p_line`` along a line, and
-    none at a single CMP. Events whose status is neither ``ok`` nor ``short-spread`` are left out.
+    none at a single CMP. Multiples, other events that are not sound, and those that few CMPs share
+    are left out, with a warning.
     """
-    table = Table(events)
-    table.require("t0")
-    usable = np.isin(table.get("status", "ok"), ("ok", "short-spread", "")) & (table["t0"] > 0)
-    if not usable.any():
-        raise InputError(f"{table.source} has no event with status ok")
-    kept = _placed(table.select(usable))
-    kept = Table(kept, reflector=_linked(kept))
-    if lost := table.rows - np.count_nonzero(kept["reflector"]):
-        message = (
-            f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    parts = [_picks(linked, mode) for (number,), linked in kept.groups("reflector") if number]
+    parts = [_picks(linked, mode) for _, linked in linked_events(events).groups("reflector")]
     picks = concatenate(parts)
     picks = picks.select(
         columns=[n for n, c in picks.items() if c.dtype.kind != "f" or np.isfinite(c).any()]
     )
-    picks.source = f"the picks from {table.source}"
+    picks.source = f"the picks from {Table(events).source}"
     return picks
 
 
-def _placed(table: Table) -> Table:
-    if "x" in table and "y" in table and np.isfinite(table["x"] + table["y"]).all():
-        return table
-    if len(np.unique(table.get("cdp", 1))) > 1:
-        raise InputError(f"{table.source} has several CMPs but no positions; add columns x and y")
-    return Table(table, x=0.0, y=0.0)
+def linked_events(events: Columns, quiet: bool = False) -> Table:
+    """The primaries that lie on a horizon, each with its ``reflector``.
+
+    Dips can make true primaries look as if no layer could lie between them, so over steep horizons
+    those events stay.
+    """
+    table = Table(events)
+    table.require("t0")
+    status, timed = table.get("status", np.full(table.rows, "ok")), table["t0"] > 0
+    sound = np.isin(status, SOUND) & timed
+    if not sound.any():
+        raise InputError(f"{table.source} has no event with status ok")
+    kept = _on_horizons(table.select(sound | (timed & (status == "no-interval-velocity"))))
+    if "no-interval-velocity" in status and not _is_steep(kept):
+        kept = _on_horizons(table.select(sound))
+    if (lost := np.count_nonzero(status != "no-event") - kept.rows) and not quiet:
+        message = (
+            f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return kept
 
 
-def _linked(table: Table) -> np.ndarray:
-    """Reflector numbers, or zero. They spread out from a central CMP with the commonest count."""
-    places, cmp = np.unique(np.c_[table["x"], table["y"]], axis=0, return_inverse=True)
-    order = np.lexsort((table["t0"], cmp.ravel()))
-    rows = np.split(order, np.flatnonzero(np.diff(cmp.ravel()[order])) + 1)
-    counts = np.array([len(at_cmp) for at_cmp in rows])
-    count = len(votes := np.bincount(counts)) - 1 - votes[::-1].argmax()
-    seed = np.where(counts == count, np.hypot(*(places - places.mean(0)).T), np.inf).argmin()
-    numbers, times = np.zeros(table.rows, int), np.full((len(places), count), np.nan)
-    nearest, distance = np.full(len(places), seed), np.hypot(*(places - places[seed]).T)
-    times[seed], waiting = table["t0"][rows[seed]], np.ones(len(places), bool)
-    while waiting.any():
-        here = np.where(waiting, distance, np.inf).argmin()
-        expected, found = times[nearest[here]], table["t0"][rows[here]]
-        times[here], waiting[here] = expected, False
-        for reflector, index in _matches(expected, found, distance[here]):
-            numbers[rows[here][index]], times[here, reflector] = reflector + 1, found[index]
-        closer = (new := np.hypot(*(places - places[here]).T)) < distance
-        nearest[closer], distance[closer] = here, new[closer]
-    return numbers
+def _on_horizons(events: Table) -> Table:
+    events = placed(events)
+    numbers = horizons(events)
+    return Table(events, reflector=numbers).select(numbers > 0)
 
 
-def _matches(expected: np.ndarray, found: np.ndarray, distance: float) -> list[tuple[int, int]]:
-    """Pairs of indices. No event dips by more than a second of two-way time in a kilometre."""
-    gaps, limit = np.abs(expected[:, None] - found), 0.02 + distance
-    pairs = [(k, int(j)) for k, j in enumerate(gaps.argmin(1)) if gaps[:, j].argmin() == k]
-    if len(found) == len(expected) and len(pairs) < len(found) and np.diag(gaps).max() < limit:
-        in_order = found - expected
-        if np.ptp(in_order) < np.diff(expected).min() / 2:
-            return [(k, k) for k in range(len(found))]
-    return [(k, j) for k, j in pairs if gaps[k, j] < limit]
+def _is_steep(linked: Table) -> bool:
+    for _, rows in linked.groups("reflector"):
+        design = np.c_[rows["x"] - rows["x"].mean(), rows["y"] - rows["y"].mean()]
+        slope = np.linalg.lstsq(design, (rows["t0"] - rows["t0"].mean()) / 2, 0.03)[0]
+        if rows.rows > 2 and np.hypot(*slope) * np.median(rows.get("vnmo", 0)) > STEEP:
+            return True
+    return False
 
 
 def _picks(events: Table, mode: str) -> Table:

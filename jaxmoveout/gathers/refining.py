@@ -53,6 +53,7 @@ class Refiner(NamedTuple):
     traces: Traces
     offset: np.ndarray  # (2, traces), on the host
     live: np.ndarray
+    start: np.ndarray  # the time at which each trace's own mute ends
     end: float
     form: Form
     window: float
@@ -73,7 +74,9 @@ class Refiner(NamedTuple):
                     self._stage(event.theta if event else start, aperture, hold_t0, True) or event
                 )
             for _ in range(3):
-                event = event and self._stage(event.theta, np.inf, hold_t0, False)
+                before, event = event, event and self._stage(event.theta, np.inf, hold_t0, False)
+                if before and event and self._is_settled(before, event):
+                    break
             found += [event] if event else []
         return max(found, key=lambda event: event.semblance * event.used.sum(), default=None)
 
@@ -108,13 +111,17 @@ class Refiner(NamedTuple):
             covariance += np.outer(slide, slide)
         return covariance
 
+    def _is_settled(self, before: Event, after: Event) -> bool:
+        moved = np.abs(after.times - before.times)[after.used].max()
+        return bool(max(moved, abs(after.t0 - before.t0)) < self.period / 300)
+
     def _stage(
         self, theta: np.ndarray, aperture: float, hold_t0: bool, search: bool
     ) -> Event | None:
         times, rows = jax.device_get(curve(theta, self.offset))
         distance = np.hypot(*self.offset)
         latest = min(self.stretch * float(Coefficients(*theta).t0), self.end)
-        used = self.live & (times <= latest) & (distance <= aperture)
+        used = self.live & (times >= self.start) & (times <= latest) & (distance <= aperture)
         if used.sum() < FEWEST_TRACES or (form := self._measurable(theta, used)) is None:
             return None
         free, weight = form.free & (np.arange(8) != T0), used.astype(float)

@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError
+from jaxmoveout.gathers.conditioning import dominant_period
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.traces import MARGIN, Traces, dominant_period, pack
+from jaxmoveout.gathers.traces import MARGIN, Traces, pack
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike
 from jaxmoveout.numerics.compiling import compiled
 
 QUIET = 1e-5  # of the gather's mean power: less than this has no semblance
+FEWEST_COMPARED = 3  # traces: one or two are always alike
 
 
 class Panel(NamedTuple):
-    """Each (velocities, samples)."""
+    """Each (velocities, times)."""
 
     semblance: Array
     power: Array  # of the mean trace, over the window
@@ -30,7 +32,8 @@ def semblance(
     """Semblance (velocities, samples) along hyperbolas, for NMO velocities in km/s.
 
     ``window`` is in s, and by default one dominant period. Samples that NMO correction would
-    stretch by more than the factor ``stretch`` are muted. After Neidell and Taner (1971).
+    stretch by more than the factor ``stretch`` are muted, and where that leaves under three traces
+    the semblance is zero. After Neidell and Taner (1971).
     """
     check_window(window, stretch)
     half = half_window(window or dominant_period(gather), gather.dt)
@@ -49,13 +52,13 @@ def half_window(window: float, dt: float) -> int:
     return int(np.round(np.sqrt(2) ** np.round(2 * np.log2(max(window / dt / 2, 1)))))
 
 
-@compiled("half", tuned=False)  # lookups run three times as fast with XLA's own settings
-def panel(traces: Traces, velocities: AnyArray, stretch: float, half: int) -> Panel:
-    """Times are counted in samples here, in float32."""
+@compiled("half", "step", tuned=False)  # lookups run three times as fast with XLA's own settings
+def panel(traces: Traces, velocities: AnyArray, stretch: float, half: int, step: int = 1) -> Panel:
+    """At every ``step``-th sample. Times are counted in samples here, in float32."""
     single, (count, width) = jnp.float32, traces.data.shape
     first = jnp.asarray(traces.delay / traces.dt, single)
-    t0 = (first + jnp.arange(traces.samples, dtype=single))[None]
-    limit = jnp.minimum(t0 * jnp.asarray(stretch, single), t0[:, -1:])
+    t0 = (first + jnp.arange(0, traces.samples, step, dtype=single))[None]
+    limit = jnp.minimum(t0 * jnp.asarray(stretch, single), first + traces.samples - 1)
     reach = jnp.where(traces.live, (traces.offset**2).sum(0) / traces.dt**2, 1e30).astype(single)
     rows = width * jnp.arange(count, dtype=jnp.int32)[:, None]
 
@@ -63,14 +66,15 @@ def panel(traces: Traces, velocities: AnyArray, stretch: float, half: int) -> Pa
         time = jnp.sqrt(t0 * t0 + (reach / velocity**2)[:, None])
         position = jnp.where(time <= limit, time - first + MARGIN, 0)
         index = position.astype(jnp.int32)
-        low, high = (traces.look_up(rows + index + step) for step in (0, 1))
+        low, high = (traces.look_up(rows + index + k) for k in (0, 1))
         value = low + (position - index.astype(single)) * (high - low)
         return value.sum(0), (value * value).sum(0), (position > 0).astype(single).sum(0)
 
     stack, energy, fold = jax.lax.map(at_velocity, velocities)
     coherent, total = (_smoothed(a, half) for a in (stack * stack, fold * (energy + QUIET * fold)))
     power = coherent / jnp.maximum(_smoothed(fold * fold, half), 1)
-    return Panel(coherent / jnp.maximum(total, QUIET), power, fold)
+    enough = fold >= jnp.minimum(FEWEST_COMPARED, traces.live.sum())
+    return Panel(enough * coherent / jnp.maximum(total, QUIET), power, fold)
 
 
 def _smoothed(values: Array, half: int) -> Array:

@@ -1,54 +1,96 @@
 """A gather before and after NMO correction, beside its semblance."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmoveout.base.table import Columns
-from jaxmoveout.gathers.correction import events_at, nmo_correct, stack
+from jaxmoveout.base.table import Columns, Table
+from jaxmoveout.gathers.conditioning import balancing_gain, band_of, filtered
+from jaxmoveout.gathers.correction import nmo_correct, stack
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.semblance import semblance
-from jaxmoveout.moveout.nonhyperbolic import Coefficients, coefficients, times_at
-from jaxmoveout.plot.canvas import panels
+from jaxmoveout.gathers.semblance import half_window, panel
+from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.traces import pack
+from jaxmoveout.moveout.nonhyperbolic import coefficients, times_at
+from jaxmoveout.plot.canvas import literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+CLIP = 3.0  # of balanced traces, whose noise has an rms of 1
 
 
 def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
-    """The traces with the events' curves; semblance; the corrected traces; their stack."""
+    """The traces with their own events' curves; semblance; the corrected traces; their stack.
+
+    Traces are shown with automatic gain. Events that are no primaries are dashed, and named.
+    """
     figure, axes = panels(1, 4, (13, 6), sharey=True, width_ratios=(4, 4, 4, 1.2))
-    before, panel, after, stacked = axes
-    rows, times = events_at(traces, events), traces.times
-    theta, corrected = (
-        np.array([coefficients(row) for row in rows]),
-        nmo_correct(traces, events, stretch),
+    before, spectrum, after, stacked = axes
+    (traces, period), own = balanced(traces), _own_events(traces, Table(events))
+    rows, times = [own.row(index) for index in range(own.rows)], traces.times
+    order = show_traces(before, traces, f"CMP {traces.cdp}" + ": no event" * (not rows))
+    picked = [float(coefficients(row).w_mean) ** -0.5 for row in rows]
+    velocities = np.linspace(0.7 * min(picked, default=1.5), 1.3 * max(picked, default=4.5), 100)
+    image = spectrum.pcolormesh(
+        velocities, times, _excess_semblance(traces, velocities, period).T, vmin=0, rasterized=True
     )
-    distance = np.hypot(*traces.vectors.T)
-    order, clip = np.argsort(distance, kind="stable"), np.percentile(np.abs(traces.data), 99.5) or 1
-    ticks = np.unique(np.linspace(0, len(order) - 1, 6).round().astype(int))
-    for ax, shown, title in (
-        (before, traces, f"CMP {traces.cdp}"),
-        (after, corrected, "NMO-corrected"),
-    ):
-        extent = -0.5, len(order) - 0.5, times[-1], times[0]
-        ax.imshow(
-            shown.data[order].T, cmap="gray_r", vmin=-clip, vmax=clip, aspect="auto", extent=extent
-        )
-        ax.set_xticks(ticks, [f"{one:.2f}" for one in distance[order][ticks]])
-        ax.set(xlabel="offset of each trace (km)", title=title)
-    for event in theta:
-        before.plot(np.asarray(times_at(event, traces.vectors[order].T)), color="C1", lw=0.7)
-    picks = Coefficients(*theta.T)
-    picked = np.asarray(picks.w_mean) ** -0.5
-    velocities = np.linspace(0.7 * picked.min(), 1.3 * picked.max(), 100)
-    image = panel.pcolormesh(
-        velocities, times, np.asarray(semblance(traces, velocities)).T, vmin=0, rasterized=True
-    )
-    panel.plot(picked, picks.t0, "o", mfc="none", mec="r", ms=9)
-    panel.set(xlabel="NMO velocity (km/s)", title="Along hyperbolas")
-    figure.colorbar(image, ax=panel, label="semblance (no unit)")
-    stacked.plot(stack(corrected) / clip, times, "k", lw=0.7)
+    for row, velocity in zip(rows, picked, strict=True):
+        status, t0 = row.get("status", "ok"), row["t0"]
+        sound = status in SOUND + ROUGH
+        curve = times_at(np.array(coefficients(row)), traces.vectors[order].T)
+        before.plot(np.asarray(curve), "C1-" if sound else "C0--", lw=0.8)
+        spectrum.plot(velocity, t0, "o" if sound else "x", mfc="none", mec="r", ms=9)
+        if status not in ("ok", ""):
+            place = dict(xytext=(8, -3), textcoords="offset points")
+            spectrum.annotate(literal(status), (velocity, t0), color="w", size=8, **place)
+    spectrum.set(xlabel="NMO velocity (km/s)", title="Along hyperbolas")
+    figure.colorbar(image, ax=spectrum, label="semblance above that of noise (no unit)")
+    corrected = nmo_correct(traces, own, stretch) if rows else replace(traces, data=0 * traces.data)
+    show_traces(after, corrected, "NMO-corrected")
+    stacked.plot(stack(corrected) / CLIP, times, "k", lw=0.7)
     stacked.set(xlabel="amplitude\n(relative)", title="Stack")
     before.set(ylabel="two-way time (s)", ylim=(times[-1], times[0]))
     return figure
+
+
+def balanced(traces: Gather) -> tuple[Gather, float]:
+    """As the scan sees them, but with their mutes; and their dominant period."""
+    band = band_of([traces])
+    clean = filtered(traces, band)
+    data = clean.data * balancing_gain(clean, band.period) * (np.cumsum(traces.data != 0, 1) > 0)
+    return replace(traces, data=data), band.period
+
+
+def show_traces(ax: "Axes", traces: Gather, title: str) -> np.ndarray:
+    """Balanced traces side by side, by offset. Returns their order."""
+    distance, times = np.hypot(*traces.vectors.T), traces.times
+    order = np.argsort(distance, kind="stable")
+    ticks = np.unique(np.linspace(0, len(order) - 1, 5).round().astype(int))
+    extent = -0.5, len(order) - 0.5, times[-1] + traces.dt / 2, times[0] - traces.dt / 2
+    ax.imshow(traces.data[order].T, "gray_r", vmin=-CLIP, vmax=CLIP, aspect="auto", extent=extent)
+    ax.set_xticks(ticks, [f"{one:.2f}" for one in distance[order][ticks]])
+    ax.set(xlabel="offset of each trace (km)", title=title)
+    return order
+
+
+def _own_events(traces: Gather, events: Table) -> Table:
+    """Those with a velocity: what a scan found at this CMP, or else the nearest function."""
+    events.require("t0")
+    own = np.isfinite(events.get("vnmo", np.nan)) | np.isfinite(events.get("w11", np.nan))
+    own = own & (events.get("status", "ok") != "weak") & np.isfinite(events["t0"])
+    if "cdp" in events and "semblance" in events:
+        own &= events["cdp"] == traces.cdp
+    elif "cdp" in events:
+        own &= events["cdp"] == events["cdp"][np.abs(events["cdp"] - traces.cdp).argmin()]
+    return events.select(own)
+
+
+def _excess_semblance(traces: Gather, velocities: np.ndarray, period: float) -> np.ndarray:
+    """(N·S − 1)/(N − 1), which noise leaves near zero at any fold N; and faded where N is low."""
+    found = panel(pack(traces), velocities.astype(np.float32), 1.5, half_window(period, traces.dt))
+    semblance, fold = np.asarray(found.semblance), np.asarray(found.fold)
+    trust = np.minimum(fold / np.clip(fold.max() / 4, 1, 16), 1)
+    return trust * np.maximum(fold * semblance - 1, 0) / np.maximum(fold - 1, 1)

@@ -1,0 +1,117 @@
+"""Traces made ready for picking: without bias and hiss, and balanced."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.numerics.batching import padded_count
+
+LOWEST_CORNER = 60.0  # Hz, so that strong ground roll cannot pull the filter onto reflections
+SWELL = 3.0  # Hz: nothing slower is taken for the wavelet
+BALANCE = 4.0  # periods each way, over which a trace's strength is measured
+FAINTEST = 5e-4  # of a trace's highest amplitude: the filters' own ripple is weaker than this
+MOST_SAMPLED = 5  # gathers
+
+
+class Band(NamedTuple):
+    """What a survey's spectrum says of its wavelet."""
+
+    period: float  # s
+    corner: float  # Hz: above this is only noise
+    drifts: bool  # whether there is much energy far below the wavelet's band
+
+
+def band_of(gathers: Sequence[Gather], longest: float = np.inf) -> Band:
+    """The median over a few gathers. The period is at most ``longest``."""
+    places = np.unique(np.linspace(0, len(gathers) - 1, MOST_SAMPLED).round().astype(int))
+    live = [one for one in (gathers[int(k)] for k in places) if one.data.any()]
+    live = live or [next((one for one in gathers if one.data.any()), gathers[0])]
+    period, corner, drifts = np.median([_band(one, longest) for one in live], axis=0)
+    return Band(float(period), float(corner), bool(drifts))
+
+
+def dominant_period(gather: Gather) -> float:
+    """In s: that of the middle of the band in which the smoothed spectrum stands highest.
+
+    If none stands above the noise, it is that of 25 Hz.
+    """
+    return _band(gather, np.inf).period
+
+
+def filtered(gather: Gather, band: Band) -> Gather:
+    """Noise far above the signal's band would put ripples on semblance, and scatter its peak."""
+    data = _without_bias(gather.data)
+    count, size = data.shape[1], padded_count(data.shape[1] + 16, 256)
+    frequency = np.fft.rfftfreq(size, gather.dt)
+    response = 1 - _ramp((frequency / band.corner - 1) / 0.6)
+    if band.drifts:
+        response *= _ramp((frequency * band.period - 0.1) / 0.3)
+        # A drift that ended in a step would ring.
+        bridge = np.linspace(data[:, -1], data[:, 0], size - count, axis=1, dtype=np.float32)
+        data = np.hstack([data, bridge])
+    return replace(gather, data=np.fft.irfft(np.fft.rfft(data, size) * response)[:, :count])
+
+
+def balancing_gain(gather: Gather, period: float) -> np.ndarray:
+    """Automatic gain (traces, samples), after which noise has an rms of 1.
+
+    A lone wavelet then peaks at 3.6, however strong it was. So neither early times nor a few loud
+    traces rule a stack. Where the data are fainter than `FAINTEST`, the gain stops growing.
+    """
+    height = np.abs(gather.data).max(1)
+    if not height.any():
+        return np.ones_like(gather.data)
+    height = np.median(height[height > 0])
+    half = max(round(BALANCE * period / gather.dt / 2), 1)
+    power = _running_mean(_running_mean((gather.data / height).astype(float) ** 2, half), half)
+    return (1 / (height * np.sqrt(np.abs(power) + FAINTEST**2))).astype(np.float32)
+
+
+def mute_times(gather: Gather) -> np.ndarray:
+    """Of each trace's first sample that is not zero, s."""
+    return gather.times[(gather.data != 0).argmax(1)]
+
+
+def _band(gather: Gather, longest: float) -> Band:
+    data = gather.data[:: max(len(gather.data) // 100, 1)]
+    data = data - data.mean(1, keepdims=True)
+    data = data / np.maximum(np.abs(data).max(1, keepdims=True), 1e-30)
+    frequency = np.fft.rfftfreq(data.shape[1], gather.dt)
+    # Tapered ends keep a drift from leaking into the wavelet's band.
+    inward = np.minimum(np.arange(data.shape[1]), np.arange(data.shape[1])[::-1])
+    quick = data - _running_mean(data, max(round(0.3 / SWELL / gather.dt), 1))
+    whole = (np.abs(np.fft.rfft(data)) ** 2).sum(0)
+    swell = whole[frequency < SWELL].sum() > 0.3 * whole.sum()
+    level = quick * _ramp(inward * gather.dt / 0.2) if swell else data
+    power = (np.abs(np.fft.rfft(level)) ** 2).sum(0) * (frequency > SWELL)
+    width = min(int(4 * gather.dt * data.shape[1]), len(whole) // 8) + 1  # about 4 Hz
+    power = np.convolve(power, np.ones(width), "same")
+    noise = np.median(power) * (1 + 4 / np.sqrt(len(data) * width))
+    weight = np.maximum(power - max(0.4 * power.max() + 0.6 * np.median(power), noise), 0)
+    middle = frequency @ weight / (weight.sum() or 1)
+    period = min(float(np.clip(1 / (middle or 25), 4 * gather.dt, 0.25)), longest)
+    highest = frequency[power > noise].max(initial=0) or LOWEST_CORNER
+    slow = whole[frequency < max(0.15 / period, SWELL)].sum() > 0.08 * whole.sum()
+    return Band(period, max(2.2 / period, min(highest, LOWEST_CORNER)), slow)
+
+
+def _without_bias(data: np.ndarray) -> np.ndarray:
+    """Each trace less its median, where that is clearly not zero. Mutes stay zero."""
+    some = data[:, :: max(data.shape[1] // 200, 1)]
+    ordered, count = np.sort(np.where(some == 0, np.inf, some)), (some != 0).sum(1, keepdims=True)
+    low, middle, high = (np.take_along_axis(ordered, count * k // 4, 1) for k in (1, 2, 3))
+    with np.errstate(invalid="ignore"):  # a dead trace has no quartiles
+        biased = (count > 20) & (np.abs(middle) * np.sqrt(count) > 3 * (high - low))
+    return np.where(biased & (data != 0), data - middle, data) if biased.any() else data
+
+
+def _ramp(x: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1), dtype=np.float32) ** 2
+
+
+def _running_mean(values: np.ndarray, half: int) -> np.ndarray:
+    sums = np.cumsum(np.pad(values, [(0, 0), (half + 1, half)], "symmetric"), axis=1)
+    return (sums[:, 2 * half + 1 :] - sums[:, : -2 * half - 1]) / (2 * half + 1)
