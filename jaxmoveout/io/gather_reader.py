@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import overload
 
 import numpy as np
-import segyio
 
 from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.files import PathLike
-from jaxmoveout.gathers.binning import by_midpoint, supergathers
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.io.columns import unit_factor
-from jaxmoveout.io.segy_layout import Layout, open_traces, read_samples
-from jaxmoveout.io.trace_headers import Headers, read_headers
+from jaxmoveout.io.gather_sorting import cmp_numbers, combined
+from jaxmoveout.io.trace_file import TraceFile
+from jaxmoveout.io.trace_headers import POSITIONS, Headers, read_headers
 
 MOST_GATHER_SAMPLES = 100_000_000
 
@@ -28,16 +27,20 @@ def read_gathers(
     dt: float | None = None,
     bin_size: float | None = None,
     supergather: int = 1,
+    component: str | None = None,
 ) -> Sequence[Gather]:
     """The gathers of a prestack SEG-Y, SU or ``.npz`` file. Each is read when it is asked for.
 
     Args:
         headers: Byte positions in place of the standard ones, such as ``{"cdp": 189}``; 0 ignores
-            a field. Names: cdp, offset, sx, sy, rx, ry, scalar, cdp_x, cdp_y, delay.
+            a field. Names: cdp, offset, sx, sy, rx, ry, scalar, cdp_x, cdp_y, delay, trid, counit,
+            selev, gelev, sstat, gstat.
         units: Of offsets and coordinates: ``m``, ``ft`` or ``km``. By default the file's, or m.
         dt: The sample interval in s, in place of the file's.
         bin_size: Sort by midpoint into squares this wide (km), and not by CDP number.
         supergather: Combine this many neighbouring CMPs, each way.
+        component: ``vertical``, ``radial``, ``transverse``, ``inline``, ``crossline`` or
+            ``pressure``, by the traces' codes. By default the vertical, or else pressure.
     """
     if (
         supergather < 1
@@ -46,25 +49,21 @@ def read_gathers(
     ):
         raise InputError("supergather must be at least 1, the bin size positive, and dt in seconds")
     if Path(path).suffix.lower() == ".npz":
+        if component is not None:
+            raise InputError(f"{path} marks no components; if it holds only {component}, name none")
         return [_from_arrays(Path(path), units, dt)]
-    file, layout = open_traces(Path(path))
-    found = read_headers(file, str(path), layout.is_su, headers or {}, units, dt)
-    return _GatherFile(
-        file, Path(path), layout, found, _sort(found, bin_size, supergather, str(path))
-    )
+    file = TraceFile(Path(path))
+    found = read_headers(file, headers or {}, units, dt, component)
+    return GatherFile(file, found, cmp_numbers(found, bin_size, file.source), supergather)
 
 
-class _GatherFile(Sequence[Gather]):
+class GatherFile(Sequence[Gather]):
     def __init__(
-        self,
-        file: segyio.SegyFile,
-        path: Path,
-        layout: Layout,
-        headers: Headers,
-        numbers: np.ndarray,
+        self, file: TraceFile, headers: Headers, cmps: np.ndarray, supergather: int
     ) -> None:
-        self._file, self._source, self._path, self._layout = file, str(path), path.resolve(), layout
-        self._headers, self._numbers = headers, numbers
+        self._file, self._source, self.unit = file, file.source, headers.unit
+        self._headers, self._cmps = headers, cmps
+        self._numbers = numbers = combined(cmps, headers.midpoint, supergather)
         order = np.argsort(numbers, kind="stable")
         self._rows = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
         self._warned = False
@@ -82,11 +81,11 @@ class _GatherFile(Sequence[Gather]):
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         rows, headers = self._rows[index], self._headers
-        if len(rows) * len(self._file.samples) > MOST_GATHER_SAMPLES:
+        if len(rows) * self._file.layout.samples > MOST_GATHER_SAMPLES:
             raise InputError(
                 f"{self._source}: one gather has {len(rows):,} traces; try --bin or --header"
             )
-        data = read_samples(self._file, self._path, self._layout, headers.trace[rows])
+        data = self._file.samples(headers.trace[rows])
         if not self._warned and not np.isfinite(data).all():
             self._warned, trace = (
                 True,
@@ -105,8 +104,13 @@ class _GatherFile(Sequence[Gather]):
     def __repr__(self) -> str:
         return f"{len(self)} gather(s) in {self._source}"
 
-    def __del__(self) -> None:
-        self._file.close()
+    def unlike_standard_headers(self) -> tuple[float, float]:
+        """The shares of traces whose CMP number, and whose offset, other programs would miss."""
+        headers, positions = self._headers, (POSITIONS["cdp"], POSITIONS["offset"])
+        cdp, offset = (one[headers.trace] for one in self._file.fields(positions)[0].values())
+        used = np.linalg.norm(headers.offset.reshape(len(cdp), -1), axis=1)
+        error = np.abs(np.abs(offset * unit_factor("x", self.unit)) - used)
+        return float(np.mean(cdp != self._cmps)), float(np.mean(error > 0.003 + 0.02 * used))
 
 
 def _on_one_axis(data: np.ndarray, delays: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
@@ -119,35 +123,6 @@ def _on_one_axis(data: np.ndarray, delays: np.ndarray, dt: float) -> tuple[np.nd
         for trace, shift in zip(data, shifts, strict=True)
     ]
     return np.array(moved), float(delays.min())
-
-
-def _sort(headers: Headers, bin_size: float | None, supergather: int, source: str) -> np.ndarray:
-    numbers, midpoint = headers.cdp, headers.midpoint
-    placed = np.isfinite(midpoint).all()
-    if bin_size and not placed:
-        raise InputError(f"{source} has no coordinates to bin by; say where they are with --header")
-    if placed and (bin_size or not np.ptp(numbers)):
-        binned = by_midpoint(midpoint, bin_size)
-        if bin_size or (binned.max() > 1 and np.median(np.bincount(binned)[1:]) >= 4):
-            numbers = binned
-    labels, which, fold = np.unique(numbers, return_inverse=True, return_counts=True)
-    places = np.stack([np.bincount(which, column) / fold for column in midpoint.T], 1)
-    scatter = np.hypot(*(midpoint - places[which]).T)
-    if not bin_size and (far := scatter > 0.1 + 0.05 * np.abs(headers.offset).max()).any():
-        message = (
-            f"{source}: the midpoints of CMP {numbers[far.argmax()]} are "
-            f"{scatter[far].max():.3g} km off; over dips, sort with --bin or --header cdp=BYTE"
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-    if supergather == 1:
-        return numbers
-    groups = supergathers(places, supergather)
-    middle = {
-        group: members[len(members) // 2]
-        for group in np.unique(groups)
-        for members in [labels[groups == group]]
-    }
-    return np.array([middle[group] for group in groups])[which]
 
 
 def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:

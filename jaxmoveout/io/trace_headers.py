@@ -5,18 +5,22 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import segyio
 
 from jaxmoveout.base.errors import InputError, InputWarning, suggestion
-from jaxmoveout.gathers.gather import LONGEST_OFFSET
+from jaxmoveout.gathers.gather import LONGEST_INTERVAL
 from jaxmoveout.io.columns import unit_factor
+from jaxmoveout.io.segy_layout import Layout
+from jaxmoveout.io.statics import check_relief, check_statics
+from jaxmoveout.io.trace_codes import DEAD, chosen_traces
+from jaxmoveout.io.trace_file import FIELD_BYTES, TraceFile
+from jaxmoveout.io.trace_geometry import trace_geometry
 
 POSITIONS = dict(
-    cdp=21, offset=37, sx=73, sy=77, rx=81, ry=85, scalar=71, cdp_x=181, cdp_y=185, delay=109
-)
-_TRACE_KIND, _COORDINATE_UNITS, _INTERVAL, _TIME_SCALAR = 29, 89, 117, 215
-_NOT_SEISMIC = range(2, 11)  # dead, dummy and auxiliary traces
-_FEET = 2
+    cdp=21, offset=37, sx=73, sy=77, rx=81, ry=85, scalar=71, cdp_x=181, cdp_y=185, delay=109,
+    trid=29, counit=89, selev=45, gelev=41, sstat=99, gstat=101,
+)  # fmt: skip
+_FIXED = dict(elevation_scalar=69, applied_static=103, interval=117, time_scalar=215)
+_COORDINATES = (("sx", "sy"), ("rx", "ry"), ("cdp_x", "cdp_y"))
 _POWERS = (0, 1, 10, 100, 1000, 10_000)
 
 
@@ -29,102 +33,88 @@ class Headers(NamedTuple):
     midpoint: np.ndarray  # (traces, 2), NaN if unknown
     delay: np.ndarray
     dt: float
+    rounding: float  # the step of the coordinates
+    unit: str  # of the file's lengths
 
 
 def read_headers(
-    file: segyio.SegyFile,
-    source: str,
-    is_su: bool,
+    file: TraceFile,
     moved: Mapping[str, int],
     units: str | None,
     dt: float | None,
+    component: str | None,
 ) -> Headers:
-    positions = _positions(moved, is_su)
-    live = np.flatnonzero(~np.isin(file.attributes(_TRACE_KIND)[:], _NOT_SEISMIC))
-    if not live.size:
-        raise InputError(f"{source}: every trace is marked as dead or auxiliary")
+    source, positions = file.source, _positions(moved, file.layout.is_su)
+    plain, twins = file.fields(set(positions.values()) - {0})
+    plain[0] = np.zeros(file.layout.traces, np.int16)
+    codes = plain[positions["trid"]]
+    live = chosen_traces(codes, component, source)
 
-    def field(position: int) -> np.ndarray:
-        return file.attributes(position)[:][live].astype(float) if position else np.zeros(len(live))
+    def field(name: str, factor: np.ndarray | float = 1.0) -> np.ndarray:
+        """A twin takes no scalar, and counts wherever it is not zero."""
+        values, twin = plain[positions[name]][live] * factor, twins.get(positions[name])
+        return values if twin is None else np.where(twin[live] != 0, twin[live], values)
 
-    in_feet = not is_su and file.bin[segyio.BinField.MeasurementSystem] == _FEET
-    length = unit_factor("x", units or ("ft" if in_feet else "m"))
-    scalar = field(positions["scalar"])
+    unit = units or ("ft" if file.layout.in_feet else "m")
+    length, scalar = unit_factor("x", unit), field("scalar")
     for odd in scalar[~np.isin(np.abs(scalar), _POWERS)][:1]:
         _warn(f"{source}: the coordinate scalar is {odd:g}; --header scalar=0 ignores it")
-    scale = _factor(scalar) * length
-    sx, sy, rx, ry, x, y = (
-        field(positions[n]) * scale for n in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y")
+    points, scale = np.empty((3, len(live), 2)), _factor(scalar)
+    for point, (x, y) in zip(points, _COORDINATES, strict=True):
+        point[:, 0], point[:, 1] = field(x, scale), field(y, scale)
+    offset, midpoint, rounding = trace_geometry(
+        points, int(field("counit").max()), length, field("offset") * length, source, bool(units)
     )
-    ends, centre = np.c_[sx, sy, rx, ry], np.c_[x, y]
-    if not units and np.isin(field(_COORDINATE_UNITS), (2, 3, 4)).any():
-        _warn(
-            f"{source}: coordinates are angles, so only offsets are used, unless --units is given"
-        )
-        ends, centre = 0 * ends, 0 * centre
-    offset, midpoint = _geometry(ends, field(positions["offset"]) * length, centre, source)
-    time_scalar = field(0 if is_su else _TIME_SCALAR)
-    time_scalar[~np.isin(np.abs(time_scalar), _POWERS)] = 0  # older files keep other things there
-    delay = field(positions["delay"]) * _factor(time_scalar) / 1000
-    dt = dt or _interval(
-        field(_INTERVAL), 0 if is_su else file.bin[segyio.BinField.Interval], source
-    )
-    return Headers(live, field(positions["cdp"]).astype(int), offset, midpoint, delay, dt)
+    del points
+    dt = dt or _interval(field("interval"), file.layout, source)
+    to_seconds = _known_factor(field("time_scalar")) / 1000
+    if np.mean(field("applied_static") != 0) < 0.1:
+        scale = _known_factor(field("elevation_scalar"))
+        elevations = field("selev", scale) * length, field("gelev", scale) * length
+        check_relief(*elevations, np.abs(offset).max(), source)
+        check_statics((field("sstat") + field("gstat")) * to_seconds, dt, source)
+    numbers = plain[positions["cdp"]]
+    _check_dead(numbers[codes == DEAD], numbers[live], source)
+    cdp, delay = field("cdp").astype(int), field("delay") * to_seconds
+    return Headers(live, cdp, offset, midpoint, delay, dt, rounding, unit)
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
-    fields = set(segyio.tracefield.keys.values())
     for name, position in moved.items():
         if name not in POSITIONS:
             raise InputError(f"unknown header {name!r}; {suggestion(name, POSITIONS)}")
-        if position and position not in fields:
-            nearest = min(fields, key=lambda field: abs(field - position))
+        if position and position not in FIELD_BYTES:
+            nearest = min(FIELD_BYTES, key=lambda field: abs(field - position))
             raise InputError(
                 f"no trace header field starts at byte {position}; the nearest is {nearest}"
             )
     # SU keeps its own values beyond byte 180.
-    return POSITIONS | (dict(cdp_x=0, cdp_y=0) if is_su else {}) | dict(moved)
+    unused = dict(cdp_x=0, cdp_y=0, time_scalar=0) if is_su else {}
+    return POSITIONS | _FIXED | unused | dict(moved)
 
 
 def _factor(scalar: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(scalar), 1) ** np.sign(scalar)
 
 
-def _geometry(
-    ends: np.ndarray, stated: np.ndarray, centre: np.ndarray, source: str
-) -> tuple[np.ndarray, np.ndarray]:
-    vectors, midpoint = ends[:, 2:] - ends[:, :2], (ends[:, 2:] + ends[:, :2]) / 2
-    distance = np.hypot(*vectors.T)
-    if np.abs(stated).max() >= LONGEST_OFFSET:
-        _warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
-        stated = 0 * stated
-    if not 0 < distance.max() < LONGEST_OFFSET:
-        known = (
-            centre
-            if centre.any()
-            else midpoint
-            if ends.any() and not distance.any()
-            else np.nan * centre
-        )
-        return stated, known
-    differs = np.abs(distance - np.abs(stated)) > 0.003 + 0.02 * distance
-    if stated.any() and differs.mean() > 0.1:
-        row = differs.argmax()
-        _warn(
-            f"{source}: coordinates and offsets disagree ({distance[row]:.4g} and "
-            f"{abs(stated[row]):.4g} km), so the offsets count; --header offset=0 ignores them"
-        )
-        unit = np.where(distance[:, None] > 0, vectors, [1, 0])
-        vectors = unit * (np.abs(stated) / np.hypot(*unit.T))[:, None]
-    return vectors, midpoint
+def _known_factor(scalar: np.ndarray) -> np.ndarray:
+    """Older files keep other things where these scalars are."""
+    return _factor(np.where(np.isin(np.abs(scalar), _POWERS), scalar, 0))
 
 
-def _interval(in_traces: np.ndarray, in_file: int, source: str) -> float:
-    intervals, in_file = np.unique(in_traces[in_traces != 0] % 65536), in_file % 65536
+def _check_dead(dead: np.ndarray, live: np.ndarray, source: str) -> None:
+    if (lost := np.setdiff1d(dead[dead > 0], live) if dead.size else dead).size:
+        _warn(f"{source}: {lost.size} CMP(s) have only dead traces, from CMP {lost[0]} on")
+
+
+def _interval(in_traces: np.ndarray, layout: Layout, source: str) -> float:
+    """The headers' are in µs, and unsigned."""
+    intervals = np.unique(np.where(in_traces < 0, in_traces + 65536, in_traces)[in_traces != 0])
+    in_file = layout.exact_interval or layout.interval
     if len(intervals) > 1:
         raise InputError(
             f"{source}: its traces differ in sample interval; give the right one with --dt"
@@ -133,9 +123,15 @@ def _interval(in_traces: np.ndarray, in_file: int, source: str) -> float:
         raise InputError(
             f"{source}: no header holds the sample interval; give it with --dt, in seconds"
         )
-    if len(intervals) and in_file and intervals[0] != in_file:
-        raise InputError(
-            f"{source}: the sample interval is {in_file} µs in the binary header and "
-            f"{intervals[0]:g} µs in the traces; give the right one with --dt, in seconds"
+    if len(intervals) and in_file and abs(intervals[0] - in_file) >= 1:
+        conflict = (
+            f"{source}: the sample interval is {in_file:g} µs in the binary header and "
+            f"{intervals[0]:g} µs in the traces"
         )
-    return float(in_file or intervals[0]) / 1e6
+        if not layout.exact_interval:
+            raise InputError(f"{conflict}; give the right one with --dt, in seconds")
+        _warn(f"{conflict}; the former is the extended one, and counts unless --dt is given")
+    found = float(layout.exact_interval or (intervals[0] if len(intervals) else in_file)) / 1e6
+    if not 0 < found < LONGEST_INTERVAL:
+        raise InputError(f"{source}: the sample interval is {found:g} s; give another with --dt")
+    return found

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.quick
 DATA = np.random.default_rng(0).integers(-100, 100, (12, 50)).astype(float)
 OFFSET = np.c_[np.tile(np.arange(1, 7) * 120, 2), np.tile(np.arange(1, 7) * 160, 2)]  # m
 MIDPOINT = np.array([512_000, 6_123_000]) + np.repeat([[0, 0], [25, 0]], 6, axis=0)
-SHORT = {29, 71, 89, 109, 115, 117, 215}
+SHORT = {29, 69, 71, 89, 99, 101, 103, 109, 115, 117, 215}
 
 
 def ibm(value):

@@ -1,0 +1,83 @@
+"""Which traces to use, by their identification codes."""
+
+import warnings
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError, InputWarning, suggestion
+
+DEAD = 2
+# A component's rotated code comes before its recorded one.
+COMPONENTS = dict(
+    vertical=(15, 12), radial=(17,), transverse=(16,), inline=(14,), crossline=(13,), pressure=(11,)
+)
+UNMARKED = "unmarked"  # seismic traces that name no component
+_AUXILIARY = (*range(2, 11), *range(18, 22))  # dead and dummy too; from 18, a vibrator's signals
+_OTHER_DATA = range(22, 42)  # velocities, depth sections, potential fields and rotations
+_INTERPOLATED = 16_384  # is added to the code of such a trace
+
+
+def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.ndarray:
+    """The indices of the live seismic traces of one component."""
+    codes = np.where(codes >= _INTERPOLATED, codes - _INTERPOLATED, codes)
+    other = np.isin(codes, _OTHER_DATA)
+    live = ~np.isin(codes, _AUXILIARY) & ~other
+    remedy = "if the codes mean something else, --header trid=0 ignores them"
+    if not live.any():
+        raise InputError(
+            f"{source}: every trace is marked as dead or auxiliary (code {codes[0]}); {remedy}"
+        )
+    if other.any():
+        _warn(
+            f"{source}: {other.sum():,} trace(s) are marked as other than seismic times "
+            f"(code {codes[other][0]}), and are left out; {remedy}"
+        )
+    groups = {name: np.isin(codes, own) for name, own in COMPONENTS.items()}
+    groups[UNMARKED] = live & ~np.any(list(groups.values()), axis=0)
+    held = [name for name, members in groups.items() if members.any()]
+    name = _default(held, source) if component is None else _asked(component, held, source)
+    chosen = groups[name]
+    rotated, recorded = (codes == code for code in COMPONENTS["vertical"])
+    if name == "vertical" and rotated.any() and recorded.any():
+        chosen = rotated
+        _warn(
+            f"{source} has both rotated and recorded vertical traces (codes 15 and 12); "
+            f"the {recorded.sum():,} recorded ones are left out"
+        )
+    if component is None and len(held) > 1:
+        _warn(
+            f"{source} has several components, and the {name} one is used ({chosen.sum():,} of "
+            f"{live.sum():,} traces); for another, say --component "
+            + " or ".join(one for one in held if one != name)
+        )
+    return np.flatnonzero(chosen)
+
+
+def _default(held: list[str], source: str) -> str:
+    """The one that records P waves."""
+    for name in "vertical", "pressure", UNMARKED:
+        if name in held:
+            return name
+    if len(held) > 1:
+        raise InputError(
+            f"{source} has only horizontal components; say --component {' or '.join(held)}"
+        )
+    return held[0]
+
+
+def _asked(component: str, held: list[str], source: str) -> str:
+    name, known = component.strip().lower().replace("-", ""), [*COMPONENTS, UNMARKED]
+    if name not in known:
+        raise InputError(f"unknown component {component!r}; {suggestion(name, known)}")
+    if name in held:
+        return name
+    if held == [UNMARKED]:
+        raise InputError(
+            f"{source} marks no components (trace codes 11-17, at byte 29), so its {name} traces "
+            "cannot be chosen; if it holds only those, name no component"
+        )
+    raise InputError(f"{source} has no {name} traces; it has {', '.join(held)}")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=5)

@@ -1,0 +1,123 @@
+"""Offsets and midpoints, from coordinates and the offset header."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.gathers.gather import LONGEST_OFFSET
+from jaxmoveout.io.geographic import ANGLE_UNITS, east_and_north, in_degrees
+
+_METRE, _DEGREE = 0.001, 111.2  # km
+
+
+class Geometry(NamedTuple):
+    """In km."""
+
+    offset: np.ndarray  # (traces, 2), or (traces,) without coordinates
+    midpoint: np.ndarray  # (traces, 2), NaN if unknown
+    rounding: float  # the step of the coordinates
+
+
+def trace_geometry(
+    points: np.ndarray, unit: int, length: float, stated: np.ndarray, source: str, vouched: bool
+) -> Geometry:
+    """``points`` (3, traces, 2) are sources, receivers and CMPs as the file has them.
+
+    ``unit`` is their SEG-Y code, ``length`` the file's unit of length in km, and ``stated`` the
+    offset header in km. A user who gave that unit has ``vouched`` for coordinates that fit it.
+    """
+    if np.abs(stated).max() >= LONGEST_OFFSET:
+        _warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
+        stated = 0 * stated
+    step = _step(points)
+    if unit in ANGLE_UNITS and points.any():
+        if found := _from_angles(points, unit, step, stated, source):
+            return found
+        said = f"{source}: the coordinates are marked as {ANGLE_UNITS[unit]}"
+        if _disagreement(points * length, stated).mean() > 0.1:
+            _warn(
+                f"{said}, but fit the offsets neither so nor as lengths; only offsets are used, "
+                "with no azimuths. Check the scalar at byte 71, or move it with --header scalar="
+            )
+            return Geometry(stated, np.full((len(stated), 2), np.nan), _METRE)
+        if not vouched:
+            _warn(f"{said}, but make sense only as lengths; --header counit=0 confirms that")
+    points *= length
+    differs = _disagreement(points, stated)
+    if rescaled := bool(_has_offsets(points) and differs.mean() > 0.1):
+        row = differs.argmax()
+        _warn(
+            f"{source}: coordinates and offsets disagree ({_distance(points)[row]:.4g} and "
+            f"{abs(stated[row]):.4g} km), so the offsets count; --header offset=0 ignores them"
+        )
+    return Geometry(*_placed(points, stated, rescaled), step * length)
+
+
+def _from_angles(
+    points: np.ndarray, unit: int, step: float, stated: np.ndarray, source: str
+) -> Geometry | None:
+    """None if they cannot be angles. Files often carry the code by mistake."""
+    degrees, given = in_degrees(points, unit), np.array([one.any() for one in points])
+    given[:2] = given[:2].all()
+    if not given.any() or (np.abs(degrees) > [360, 90]).any():
+        return None
+    # A round origin, so that files of one survey tend to share it.
+    origin = np.round(np.quantile(degrees[given.argmax()], 0.5, axis=0, method="lower"), 1) + 0.0
+    plane = np.zeros_like(points)
+    for index in np.flatnonzero(given):
+        plane[index] = east_and_north(degrees[index], origin)
+    rounding = step * _DEGREE / (1 if unit == 3 else 3600)
+    too_far = _distance(plane).max() >= LONGEST_OFFSET
+    if too_far or _disagreement(plane, stated, min(1.5 * rounding, 0.05)).mean() > 0.1:
+        return None
+    _warn(
+        f"{source}: the coordinates are in {ANGLE_UNITS[unit]}, so x and y are km east and north "
+        f"of longitude {origin[0]:g}°, latitude {origin[1]:g}°"
+        + ("" if stated.any() else "; if they are lengths after all, say --header counit=0")
+    )
+    return Geometry(*_placed(plane, stated, bool(stated.any()) and rounding > _METRE), rounding)
+
+
+def _step(points: np.ndarray) -> float:
+    """The last decimal in use, which a scalar may overstate."""
+    some = points[:, :: max(points.shape[1] // 5000, 1)]
+    for step in 10.0 ** -np.arange(7):
+        if np.abs(some / step - np.round(some / step)).max() < 1e-3:
+            return float(step)
+    return 1e-7
+
+
+def _distance(points: np.ndarray) -> np.ndarray:
+    return np.hypot(*(points[1] - points[0]).T)
+
+
+def _has_offsets(points: np.ndarray) -> bool:
+    return bool(0 < _distance(points).max() < LONGEST_OFFSET)
+
+
+def _disagreement(points: np.ndarray, stated: np.ndarray, slack: float = 0.0) -> np.ndarray:
+    """For each trace, whether the coordinates and the offset header contradict each other."""
+    distance = _distance(points)
+    differs = np.abs(distance - np.abs(stated)) > 0.003 + slack + 0.02 * distance
+    return differs & stated.any() & distance.any()
+
+
+def _placed(
+    points: np.ndarray, stated: np.ndarray, rescaled: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """If ``rescaled``, the coordinates give only the offsets' directions."""
+    vectors, midpoint, centre = points[1] - points[0], points[:2].mean(0), points[2].copy()
+    if not _has_offsets(points):
+        if centre.any():
+            return stated, centre
+        return stated, midpoint if midpoint.any() and not vectors.any() else np.nan * centre
+    if rescaled:
+        unit = np.where(vectors.any(1, keepdims=True), vectors, [1, 0])
+        vectors = unit * (np.abs(stated) / np.hypot(*unit.T))[:, None]
+    return vectors, midpoint
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=5)
