@@ -10,7 +10,7 @@ from jaxmoveout.base.files import PathLike, replacing
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.io.trace_headers import POSITIONS
 
-_IEEE, _METRES, _CDP_SORTED = 5, 1, 2
+_IEEE, _METRES, _LENGTH, _CDP_SORTED = 5, 1, 1, 2
 _TEXT = {1: "CMP GATHERS WRITTEN BY JAXMOVEOUT", 2: "METRES; STANDARD HEADER POSITIONS"}
 
 
@@ -34,11 +34,15 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
         file.bin.update(
             hdt=interval, dto=interval, mfeet=_METRES, tsort=_CDP_SORTED, rev=1, trflag=1
         )
+        # These count one ensemble's traces, where segyio puts the file's. Zero means not known.
+        fold = int(sizes[:, 0].max())
+        fold = fold if fold <= 32_767 else 0
+        file.bin.update(ntrpr=fold, nart=0, fold=fold)
         for gather in gathers:
             delay, time_scalar = _delay(gather)
             shared = {
                 POSITIONS["cdp"]: gather.cdp, POSITIONS["scalar"]: -divisor,
-                POSITIONS["delay"]: delay,
+                POSITIONS["delay"]: delay, POSITIONS["counit"]: _LENGTH,
                 field.ScalarTraceHeader: time_scalar, field.TraceIdentificationCode: 1,
                 field.TRACE_SAMPLE_COUNT: samples, field.TRACE_SAMPLE_INTERVAL: interval,
             }  # fmt: skip
@@ -48,10 +52,13 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
                 POSITIONS[name] for name in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y", "offset")
             ]
             numbers = np.round(np.c_[_ends(gather) * divisor, 1000 * distance]).astype(int).tolist()
-            for trace, geometry in zip(data, numbers, strict=True):
-                file.header[index] = (
-                    shared | dict(zip(names, geometry, strict=True)) | {1: index + 1}
-                )
+            for place, (trace, geometry) in enumerate(zip(data, numbers, strict=True), 1):
+                counts = {
+                    field.TRACE_SEQUENCE_LINE: index + 1,
+                    field.TRACE_SEQUENCE_FILE: index + 1,
+                    field.CDP_TRACE: place,
+                }
+                file.header[index] = shared | dict(zip(names, geometry, strict=True)) | counts
                 file.trace[index] = trace
                 index += 1
 
@@ -59,10 +66,10 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
 def _ends(gather: Gather) -> np.ndarray:
     """Source, receiver and midpoint (traces, 6) in metres; the ends are zero without azimuths."""
     centre = np.nan_to_num([gather.x, gather.y]) + 0 * gather.vectors
-    ends = np.c_[centre - gather.vectors / 2, centre + gather.vectors / 2] * (
-        gather.offset.ndim == 2
-    )
-    return 1000 * np.c_[ends, centre]
+    own = centre if gather.midpoints is None else np.nan_to_num(gather.midpoints)
+    if gather.offset.ndim == 1:
+        return 1000 * np.c_[0 * own, 0 * own, own]
+    return 1000 * np.c_[own - gather.vectors / 2, own + gather.vectors / 2, centre]
 
 
 def _delay(gather: Gather) -> tuple[int, int]:
