@@ -20,9 +20,17 @@ from jaxmoveout.cli.common import (
     emit_table,
     numbers,
 )
+from jaxmoveout.cli.gather_options import (
+    BinSize,
+    Component,
+    Header,
+    LengthUnits,
+    SampleInterval,
+    Supergather,
+    open_gathers,
+)
+from jaxmoveout.io.su_parameters import write_su_parameters
 from jaxmoveout.io.tables import is_events
-from jaxmoveout.io.text import write_text
-from jaxmoveout.io.velocity_functions import seismic_unix_text
 
 Moveout = Literal["hyperbola", "ellipse", "eta", "orthorhombic"]
 MOST_SYNTHETIC_TRACES = 500_000
@@ -90,27 +98,27 @@ def scan(
         float | None, Option(help="Mute beyond this t/t0: 1.5, or 2.2 with eta.")
     ] = None,
     min_semblance: Annotated[float, Option(help="The least for an event found unaided.")] = 0.15,
-    supergather: Annotated[int, Option(help="Combine this many CMPs, each way.")] = 1,
-    bin_size: Annotated[
-        float | None, Option("--bin", help="Sort by midpoint into bins this wide, km.")
-    ] = None,
-    header: Annotated[
-        list[str] | None, Option(metavar="NAME=BYTE", help="Move a trace header, such as cdp=189.")
-    ] = None,
-    units: Annotated[Literal["m", "ft", "km"] | None, Option(help="Of the file's lengths.")] = None,
-    dt: Annotated[
-        float | None, Option(help="The sample interval (s), in place of the file's.")
-    ] = None,
+    supergather: Supergather = 1,
+    bin_size: BinSize = None,
+    header: Header = None,
+    units: LengthUnits = None,
+    dt: SampleInterval = None,
     su: Annotated[Path | None, Option(help="Also write tnmo= and vnmo= for Seismic Unix.")] = None,
     stack: Annotated[Path | None, Option(help="Also write the NMO stack as SEG-Y.")] = None,
     scheduler: Scheduler = None,
     plot: Plot = None,
+    component: Component = None,
 ) -> None:
     """Semblance analysis: each event's moveout, with standard deviations."""
     check_outputs([file], output, su, stack, plot=plot)
-    moved = dict(_header(item) for option in header or () for item in option.split(","))
-    gathers = jm.read_gathers(
-        file, headers=moved, units=units, dt=dt, bin_size=bin_size, supergather=supergather
+    gathers = open_gathers(
+        file,
+        header=header,
+        units=units,
+        dt=dt,
+        bin_size=bin_size,
+        supergather=supergather,
+        component=component,
     )
     options: dict = dict(follow=follow, vmin=vmin, vmax=vmax, window=window, stretch=stretch)
     times = numbers(t0, "--t0") if t0 else None
@@ -123,11 +131,6 @@ def scan(
             raise jm.InputError(f"{file}: {error}") from None
     emit_table(events, output)
     mute = {"stretch": stretch} if stretch else {}
-    if su:
-        write_text(
-            su,
-            seismic_unix_text(events.select(~np.isin(events["status"], ("weak", "out-of-range")))),
-        )
     if stack:
         stacks = [
             replace(
@@ -138,6 +141,8 @@ def scan(
         jm.write_gathers(stack, stacks)
     if plot:
         jm.plot.save(jm.plot.gather(gathers[len(gathers) // 2], events, **mute), plot)
+    if su:
+        write_su_parameters(su, events, gathers, units)
 
 
 def picks(
@@ -203,10 +208,3 @@ def _series(text: str, option: str) -> np.ndarray:
     if not (step > 0 and 0 <= (last - first) / step < MOST_SYNTHETIC_TRACES):
         raise jm.InputError(f"{option} must run upwards, in steps that are positive and not tiny")
     return np.round(first + step * np.arange(int((last - first) / step + 1e-9) + 1), 9)
-
-
-def _header(item: str) -> tuple[str, int]:
-    name, _, position = item.partition("=")
-    if not position.strip().isdecimal():
-        raise jm.InputError(f"--header needs NAME=BYTE, such as cdp=189, not {item!r}")
-    return name.strip().lower(), int(position)

@@ -1,0 +1,59 @@
+"""The options of every command that reads gathers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+import jaxmoveout as jm
+
+Supergather = Annotated[int, Option("--supergather", help="Combine this many CMPs, each way.")]
+BinSize = Annotated[float | None, Option("--bin", help="Sort by midpoint into bins this wide, km.")]
+Header = Annotated[
+    list[str] | None,
+    Option("--header", metavar="NAME=BYTE", help="Move a trace header, such as cdp=189."),
+]
+LengthUnits = Annotated[
+    Literal["m", "ft", "km"] | None, Option("--units", help="Of the file's lengths.")
+]
+SampleInterval = Annotated[
+    float | None, Option("--dt", help="The sample interval (s), in place of the file's.")
+]
+Component = Annotated[
+    str | None,
+    Option(
+        "--component",
+        metavar="NAME",
+        help="vertical, radial, transverse, inline, crossline or pressure. By default the "
+        "vertical, or else pressure.",
+    ),
+]
+
+
+def open_gathers(
+    file: Path,
+    *,
+    header: list[str] | None = None,
+    units: str | None = None,
+    dt: float | None = None,
+    bin_size: float | None = None,
+    supergather: int = 1,
+    component: str | None = None,
+) -> Sequence[jm.Gather]:
+    return jm.read_gathers(
+        file,
+        headers=dict(_moved(item) for option in header or () for item in option.split(",")),
+        units=units,
+        dt=dt,
+        bin_size=bin_size,
+        supergather=supergather,
+        component=component,
+    )
+
+
+def _moved(item: str) -> tuple[str, int]:
+    name, _, position = item.partition("=")
+    if not position.strip().isdecimal():
+        raise jm.InputError(f"--header needs NAME=BYTE, such as cdp=189, not {item!r}")
+    return name.strip().lower(), int(position)
