@@ -19,6 +19,7 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.traveltimes.time_surface import trace_ends
 
 _ETAS = ("eta1", "eta2", "eta3", "eta_azimuth")
+_PLACES = ("cdp", "inline", "crossline", "x", "y")
 SAME_MIDPOINT = 1e-3  # km
 NEIGHBOURS = 9  # CMPs whose times give a dipping target's slopes
 
@@ -124,12 +125,40 @@ def from_events(table: Table, form: Form) -> Iterator[CmpReflections]:
     for row in np.flatnonzero(~usable)[:1]:
         message = f"{(~usable).sum()} event(s) are incomplete or not ok, and are left out"
         warnings.warn(f"{table.place(row)}: {message}", InputWarning, stacklevel=2)
-    places = [name for name in ("cdp", "x", "y") if name in table]
-    by = ["cdp"] if "cdp" in table else places
+    places = [name for name in _PLACES if name in table]
+    by = function_keys(table)
     for _, events in table.select(usable).groups(*by):
+        _check_one_function(events)
         events = events.select(np.argsort(events["t0"]))
         found = [_picked(form, events.row(k), names, k + 1) for k in range(events.rows)]
         yield {name: events[name][0].item() for name in places}, found
+
+
+def function_keys(table: Table) -> list[str]:
+    """The columns that tell CMPs apart. Two seismic lines may use the same CDP numbers."""
+    places = [name for name in _PLACES if name in table]
+    if "cdp" not in table:
+        return places
+    known = [n for n in places if table[n].dtype.kind != "f" or np.isfinite(table[n]).all()]
+    by = ["cdp"]
+    for names in ("inline",), ("crossline",), ("x", "y"):
+        more = [*by, *(name for name in names if name in known)]
+        # A column that changes from event to event, such as a row number, marks no CMP.
+        if more != by and np.median([one.rows for _, one in table.groups(*more)]) > 1:
+            by = more
+    return by
+
+
+def _check_one_function(events: Table) -> None:
+    """Times that start again, where they otherwise rise, are those of another place."""
+    starts = np.flatnonzero(np.diff(events["t0"]) < 0) + 1
+    runs = np.split(events["t0"], starts)
+    if starts.size and min(map(len, runs)) > 1 and runs[1][-1] > runs[0][0]:
+        message = (
+            "the times start again, but are stripped as one function with those before; if they "
+            "belong to another place, tell the two apart by a column cdp, line, or x and y"
+        )
+        warnings.warn(f"{events.place(starts[0])}: {message}", InputWarning, stacklevel=3)
 
 
 def _with_inputs(table: Table, form: Form) -> Table:

@@ -23,6 +23,7 @@ from jaxmoveout.moveout.coverage import line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import Form, form_named, report
 
 METHODS = ("vils", "dix", "exact")
+FASTEST_ROCK = 8.0  # km/s, that of the upper mantle
 
 
 def fit_moveout(times: Columns, moveout: str = "eta") -> Table:
@@ -63,7 +64,8 @@ def strip(
         vs_vp: The ratio vs0/vp0 that ``exact`` assumes.
 
     Returns:
-        ``layer``; ``t0``, the two-way time within it; its moveout; and ``t0_bottom``.
+        ``layer``; ``t0``, the two-way time within it; its moveout; and ``t0_bottom``. An interval
+        faster than any rock keeps its values, with the status ``too-fast``.
 
     >>> events = dict(t0=[1.0, 2.0], vnmo=[2.0, 2.5])
     >>> jm.strip(events)["vnmo"].round(4)
@@ -97,7 +99,10 @@ def strip(
         for one in reflections:
             estimate = found.get(id(one), _alone(one, sound))
             values = report(form, *estimate[:2]) | dict(t0_bottom=one.t0)
-            rows.append(place | dict(layer=one.label) | values | dict(status=estimate.status))
+            speed = values.get("vfast", values["vnmo"])
+            is_absurd = estimate.status == "ok" and speed > FASTEST_ROCK * (1 + 1e-9)
+            status = "too-fast" if is_absurd else estimate.status
+            rows.append(place | dict(layer=one.label) | values | dict(status=status))
     return _checked(rows)
 
 
@@ -121,7 +126,14 @@ def _alone(one: Reflection, sound: list[Reflection]) -> Estimate:
 
 
 def _checked(rows: list[Row]) -> Table:
-    if failed := Counter(row["status"] for row in rows if row["status"] != "ok"):
+    failed = Counter(row["status"] for row in rows if row["status"] != "ok")
+    if fast := failed.pop("too-fast", 0):
+        message = (
+            f"{fast} interval(s) have status too-fast: over {FASTEST_ROCK:g} km/s, faster than "
+            "crustal rock. Check the units, and look for picks too close in time or over steep dips"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if failed:
         warnings.warn(f"rows with no answer: {dict(failed)}", InputWarning, stacklevel=3)
     table = from_rows(rows)
     optional = [name for name in table if name.startswith("sigma_") or name == "line_azimuth"]

@@ -22,7 +22,9 @@ QUANTITIES = (
     | {name: quantity for quantity, names in _OTHERS for name in names.split()}
 )
 MODE_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.labels[1:]))
-TEXT_COLUMNS = (*dict.fromkeys(name for kind in KINDS for name in kind.labels), "status")
+_LINES = ("inline", "crossline")  # labels that only events have
+FUNCTION_KEYS = ("cdp", *_LINES)
+TEXT_COLUMNS = (*dict.fromkeys(name for kind in KINDS for name in kind.labels), "status", *_LINES)
 _ALIASES = {
     "twt": "t0", "cmp": "cdp", "cmpx": "x", "cmpy": "y", "cdpx": "x", "cdpy": "y",
     "fastazimuth": "azimuth", "horizon": "reflector", "τ0": "tau0", "η": "eta",
@@ -33,7 +35,22 @@ _VSP_SPELLINGS = {
     "receiverx": "rx", "receivery": "ry", "wellx": "rx", "welly": "ry", "owt": "time",
     "sz": "sz", "sourcedepth": "sz", "sourcez": "sz", "sourcex": "sx", "sourcey": "sy",
 }  # fmt: skip
-COMMON = [name for name in (*QUANTITIES, *TEXT_COLUMNS) if name not in ("rz", "sz")]
+# And these only in a table of velocity functions, for columns that it does not otherwise have.
+_FUNCTION_WORDS = dict(
+    cdp="cdp cmp",
+    inline="inline iline il line",
+    crossline="crossline xline xl",
+    t0="t0 twt twtt t time tnmo twowaytime",
+    vnmo="vnmo vrms vstk vstack vstacking v vel velocity nmovelocity rmsvelocity rmsvel "
+    "stackvelocity stackingvelocity stackvel stkvel velrms velnmo velstk",
+)
+_FUNCTION_SPELLINGS = {
+    word + ending: name
+    for name, words in _FUNCTION_WORDS.items()
+    for word in words.split()
+    for ending in ("", "corr", "pick", *("no", "num", "number", "#") * (name in FUNCTION_KEYS))
+}
+COMMON = [name for name in (*QUANTITIES, *TEXT_COLUMNS) if name not in ("rz", "sz", *_LINES)]
 _SPELLINGS = {name.replace("_", ""): name for name in COMMON} | _ALIASES
 _LENGTHS = {"km": 1.0, "m": 1e-3, "ft": 3.048e-4, "kft": 0.3048, "feet": 3.048e-4}
 _LENGTHS |= dict.fromkeys(("meter", "meters", "metre", "metres"), 1e-3)
@@ -41,17 +58,41 @@ _TIMES = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 
 _ANGLES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / np.pi}
 
 
-def parse_headings(header: list[str]) -> list[tuple[str | None, str]]:
+Headings = list[tuple[str | None, str]]
+
+
+def parse_headings(header: list[str]) -> Headings:
     """A VSP's table has a receiver's depth, and no reflector or layer."""
     plain, as_vsp = ([parse_heading(cell, vsp) for cell in header] for vsp in (False, True))
     names = {name for name, _ in as_vsp}
     is_vsp = "rz" in names and not names & {"reflector", "layer", "x", "cdp"}
     # A wells table that lacks its reflector must be told so.
-    return as_vsp if is_vsp and ("time" in names or "well_x" not in dict(plain)) else plain
+    if is_vsp and ("time" in names or "well_x" not in dict(plain)):
+        return as_vsp
+    return _as_functions(header, plain) or plain
+
+
+def _as_functions(header: list[str], plain: Headings) -> Headings | None:
+    """None unless the columns are those of velocity functions, or of other events."""
+    taken, found = {name for name, _ in plain}, []
+    for cell, heading in zip(header, plain, strict=True):
+        other = _parsed(cell, _FUNCTION_SPELLINGS)
+        is_free = other[0] and other[0] not in taken and heading[0] in (None, "time")
+        # Beside an ellipse, a velocity under another name is the user's own column.
+        is_needed = other[0] != "vnmo" or not taken & {"w11", "vfast"}
+        found.append(other if is_free and is_needed else heading)
+    names = {name for name, _ in found}
+    if "t0" not in names or not names & {"vnmo", "w11", "vfast"} or names & {"sx", "rx", "tau0"}:
+        return None
+    return None if names & {"reflector", "mode"} else found
 
 
 def parse_heading(heading: str, vsp: bool = False) -> tuple[str | None, str]:
     """The standard name, or None for a column that is not ours, and the unit as written."""
+    return _parsed(heading, _SPELLINGS | _VSP_SPELLINGS if vsp else _SPELLINGS)
+
+
+def _parsed(heading: str, spellings: dict[str, str]) -> tuple[str | None, str]:
     heading = heading.strip().strip("\"'").strip().lower()
     bracketed = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", heading)
     splits = [(heading, ""), *([bracketed.groups()] if bracketed else [])]
@@ -61,7 +102,7 @@ def parse_heading(heading: str, vsp: bool = False) -> tuple[str | None, str]:
         name = re.sub(r"[\s_.-]", "", name)
         prefix = "sigma_" if name.startswith("sigma") else ""
         name = name.removeprefix("sigma")
-        found = (vsp and _VSP_SPELLINGS.get(name)) or _SPELLINGS.get(name)
+        found = spellings.get(name)
         if found and (found in QUANTITIES or not prefix):
             return prefix + found, unit.strip()
     return None, ""

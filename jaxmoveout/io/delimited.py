@@ -5,6 +5,7 @@ import difflib
 import re
 import warnings
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxmoveout.io.columns import (
     COMMON,
     QUANTITIES,
     TEXT_COLUMNS,
+    Headings,
     parse_heading,
     parse_headings,
     unit_factor,
@@ -28,10 +30,14 @@ NOT_MEASURED = ("", "-", "na", "n/a", "#n/a", "null", "none")
 
 _SPREADSHEET_ERROR = re.compile(r'[\s"]*#(N/A|[A-Z/0]+[!?])["\s,;|]')
 
-Headings = list[tuple[str | None, str]]
+
+class Parsed(NamedTuple):
+    table: Table
+    units: dict[str, str]  # of the columns that state one
+    is_foreign: bool  # whether its time or velocity has another program's heading
 
 
-def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -> Table:
+def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -> Parsed:
     """Columns that are not ours, or not ``wanted``, are skipped unread."""
     if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
         raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows")
@@ -51,6 +57,8 @@ def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -
         if name and (wanted is None or name in wanted)
     }
     _check_decimal_marks({n: c for n, c in cells.items() if n not in TEXT_COLUMNS}, numbers, source)
+    for name in sorted(cells.keys() & {"t0", "vnmo"}):
+        _check_thousands(cells[name], name, numbers, source)
     table = Table(
         {
             name: np.array([_as_typed(cell) for cell in column])
@@ -60,7 +68,11 @@ def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -
         }
     )
     table.source, table.lines = source, numbers
-    return table
+    is_foreign = any(
+        name in ("t0", "vnmo") and parse_heading(cell)[0] != name
+        for cell, (name, _) in zip(header, headings, strict=False)
+    )
+    return Parsed(table, {name: unit for name, unit in headings if name and unit}, is_foreign)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -84,7 +96,8 @@ def _find_header(lines: list[str], source: str) -> tuple[int, str, list[str]]:
             break
     if len(best) == 2:
         raise InputError(
-            f"{source} has no header that names its columns, such as x,y,reflector,mode"
+            f"{source} has no header that names its columns, such as x,y,reflector,mode or, "
+            "for velocity functions, cdp,t0,vnmo"
         )
     return best[2:]
 
@@ -181,6 +194,18 @@ def _check_decimal_marks(cells: dict[str, list[str]], lines: np.ndarray, source:
                     f"{source}, line {line}: {name} = {cell} is ambiguous beside both "
                     "points and commas; use one decimal mark and no thousands separators"
                 )
+
+
+def _check_thousands(cells: list[str], name: str, lines: np.ndarray, source: str) -> None:
+    """Beside a time of 500, one of 1.250 is a thousand times what it reads as."""
+    if not any(re.fullmatch(r"[1-9]\d\d", cell) for cell in cells):
+        return
+    marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]
+    if marked and all(re.fullmatch(r"[1-9]\d?[,.]\d{3}", cells[row]) for row in marked):
+        raise InputError(
+            f"{source}, line {lines[marked[0]]}: {name} = {cells[marked[0]]} seems to have a "
+            "thousands separator; write none"
+        )
 
 
 def _numbers(cells: list[str], name: str, lines: np.ndarray, source: str) -> np.ndarray:

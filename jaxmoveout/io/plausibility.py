@@ -22,13 +22,13 @@ def refuse(
         raise InputError(f"{table.place(row)}: {value}{cause}")
 
 
-def check_sizes(table: Table) -> None:
+def check_sizes(table: Table, advice: str = "") -> None:
     for name, values in table.items():
         if name.startswith("sigma_"):
             refuse(table, values <= 0, "must be positive", name)
         if not (quantity := QUANTITIES.get(name)):
             continue
-        remedy = (
+        remedy = advice or (
             f"if it is not in {quantity.unit}, head the column like '{name} ({quantity.mistaken})'"
         )
         refuse(table, np.abs(values) > quantity.largest, f"is too large; {remedy}", name)

@@ -12,8 +12,9 @@ from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.picks import ELLIPSE
 from jaxmoveout.data.registry import KINDS, kind_of
-from jaxmoveout.io.columns import MODE_COLUMNS
-from jaxmoveout.io.delimited import parse_table
+from jaxmoveout.io.columns import FUNCTION_KEYS, MODE_COLUMNS
+from jaxmoveout.io.delimited import Parsed, parse_table
+from jaxmoveout.io.function_units import converted, guessed_units, parse_units
 from jaxmoveout.io.plausibility import (
     check_duplicates,
     check_ellipses,
@@ -39,12 +40,13 @@ def read_table(
     Args:
         keys_only: Leave the value columns unread.
         from_north: The file's azimuths run clockwise from north (+y), not from +x towards +y.
-        units: Those of a velocity-function file, which states none, such as ``"ms,ft/s"``.
+        units: Of velocity functions or events that state none, such as ``"ms,ft/s"``.
     """
     text = read_text(path)
     if not keys_only and is_velocity_functions(text):
         return parse_velocity_functions(text, str(path), units)
-    table = _tidy_labels(parse_table(text, str(path), _ALL_KEYS if keys_only else None))
+    parsed = parse_table(text, str(path), _ALL_KEYS if keys_only else None)
+    table = _tidy_labels(_in_units(parsed, units))
     check_sizes(table)
     if from_north:
         table = Table(
@@ -52,10 +54,11 @@ def read_table(
         )
     table = completed_vsp(table) if "rz" in table else _with_ellipse(table)
     if is_events(table):
+        table = _with_cdp(table)
         keys = [
             name
-            for name in ("cdp", "x", "y", "t0")
-            if name in table and not np.isnan(table[name]).all()
+            for name in (*FUNCTION_KEYS, "x", "y", "t0")
+            if name in table and not _is_blank(table[name]).all()
         ]
     else:
         table = _with_defaults(_one_way(table))
@@ -68,7 +71,7 @@ def read_table(
 
 def read_points(path: PathLike) -> Table:
     """``x`` and ``y`` of a table, or else ``well_x`` and ``well_y``; and any ``reflector``."""
-    table = _tidy_labels(parse_table(read_text(path), str(path), _ALL_KEYS))
+    table = _tidy_labels(parse_table(read_text(path), str(path), _ALL_KEYS).table)
     check_sizes(table)
     x, y = ("well_x", "well_y") if "well_x" in table else ("x", "y")
     table.require(x, y)
@@ -101,6 +104,23 @@ def is_events(table: Columns) -> bool:
     return "t0" in table and "reflector" not in table and "mode" not in table
 
 
+def _in_units(parsed: Parsed, units: str | None) -> Table:
+    """Under our own headings, numbers are in s and km/s. Under another program's, they may not."""
+    table, given = parsed.table, parse_units(units, parsed.table.source)
+    if given and "t0" not in table:
+        message = f"{table.source} has no t0, so --units is not used; put units in its headings"
+        warnings.warn(message, InputWarning, stacklevel=3)
+        return table
+    if parsed.is_foreign and "t0" in table and "vnmo" in table:
+        known = guessed_units(table, parsed.units | given)
+        given |= {name: known[name] for name in ("t0", "vnmo") if name not in parsed.units}
+    return converted(table, given, parsed.units)
+
+
+def _is_blank(column: np.ndarray) -> np.ndarray:
+    return column == "" if column.dtype.kind == "U" else np.isnan(column)
+
+
 def _inert(text: str) -> str:
     """A spreadsheet would run text that starts like a formula."""
     return "'" + text if re.match(r"[-=+@#%!/'\t\r]", text) else text
@@ -113,7 +133,7 @@ def _tidy_labels(table: Table) -> Table:
     }
     if "status" in table:
         tidy["status"] = np.char.lower(table["status"])
-    for name in {"reflector", "layer"} & set(table):
+    for name in {"reflector", "layer", "inline", "crossline"} & set(table):
         labels, which = np.unique(table[name], return_inverse=True)
         numbers = [parse_number(label) for label in labels]
         whole = [n is not None and n.is_integer() and abs(n) < 1e9 for n in numbers]
@@ -122,6 +142,15 @@ def _tidy_labels(table: Table) -> Table:
     if "cdp" in table and (table["cdp"] == np.round(table["cdp"])).all():
         tidy["cdp"] = table["cdp"].astype(int)
     return Table(table, **tidy)
+
+
+def _with_cdp(table: Table) -> Table:
+    """Functions that are known by inline and crossline are numbered in the order of those."""
+    keys = [name for name in FUNCTION_KEYS if name in table]
+    if not keys or "cdp" in keys:
+        return table
+    ranks = np.stack([np.unique(table[name], return_inverse=True)[1] for name in keys], 1)
+    return Table(table, cdp=np.unique(ranks, axis=0, return_inverse=True)[1].ravel() + 1)
 
 
 def _with_defaults(table: Table) -> Table:

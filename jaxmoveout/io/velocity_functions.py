@@ -1,23 +1,33 @@
 """Stacking-velocity functions: Seismic Unix parameters, HANDVEL cards and CDP/TIME/VEL lists."""
 
 import re
-import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
-from jaxmoveout.io.columns import unit_factor
+from jaxmoveout.io.function_units import converted, guessed_units, parse_units
 from jaxmoveout.io.plausibility import check_sizes, refuse
 from jaxmoveout.io.text import parse_number
 
-Pick = tuple[int, float, float, float]  # line, CDP, time, velocity
+Lines = list[tuple[int, str]]
+Keys = tuple[float, ...]
 _FORMS = {
     "su": r"(?im)^[^#\n]*\btnmo\s*=",
     "handvel": r"(?im)^\s*\*?HANDVEL\b",
     "keyed": r"(?im)^[^#\n]*\bTIME\s*=.*\bVEL\s*=",
 }
+_PLACES = r"CDP|CMP|\w*LINE(?:_NO)?"  # the keys of a list that say where a function is
+_CARD_FIELD = 8  # characters
+
+
+class Pick(NamedTuple):
+    line: int
+    keys: Keys  # which function it belongs to
+    time: float
+    velocity: float
 
 
 def is_velocity_functions(text: str) -> bool:
@@ -25,68 +35,62 @@ def is_velocity_functions(text: str) -> bool:
 
 
 def parse_velocity_functions(text: str, source: str, units: str | None) -> Table:
-    """An events table of ``cdp``, ``t0`` (s) and ``vnmo`` (km/s), in the file's order."""
+    """An events table of ``cdp``, ``t0`` (s) and ``vnmo`` (km/s), in the file's order.
+
+    Functions with two keys or more also get the first two as ``inline`` and ``crossline``.
+    """
     form = next(name for name, pattern in _FORMS.items() if re.search(pattern, text))
     lines = [(n, line.partition("#")[0]) for n, line in enumerate(text.split("\n"), 1)]
     parser = {"su": _seismic_unix, "handvel": _handvel, "keyed": _keyed}[form]
-    picks = np.array(list(parser(lines, source)))
-    if not picks.size:
+    picks = [pick for pick in parser(lines, source) if pick.time or pick.velocity]  # zeros pad
+    if not picks:
         raise InputError(f"{source} has no picks")
-    line, cdp, time, velocity = picks.T
-    time_unit, velocity_unit = _units(units, text, form, time, velocity, source)
-    time, velocity = (
-        time * unit_factor("t0", time_unit),
-        velocity * unit_factor("vnmo", velocity_unit),
+    table = Table(
+        _places(picks, source),
+        t0=[pick.time for pick in picks],
+        vnmo=[pick.velocity for pick in picks],
     )
-    table = Table(cdp=cdp.astype(int), t0=time, vnmo=velocity)
-    table.source, table.lines = source, line.astype(int)
-    check_sizes(table)
-    refuse(table, np.r_[False, (np.diff(cdp) == 0) & (np.diff(time) <= 0)], "times must increase")
+    table.source, table.lines = source, np.array([pick.line for pick in picks])
+    stated = re.search(r"(?im)^\s*#\s*units\s*=(.*)", text)
+    known = parse_units(units or (stated[1] if stated else None), source)
+    table = converted(table, guessed_units(table, known), {})
+    check_sizes(table, "check --units")
+    backwards = (np.diff(table["cdp"]) == 0) & (np.diff(table["t0"]) <= 0)
+    refuse(table, np.r_[False, backwards], "times must increase")
     return table
 
 
-def seismic_unix_text(events: Table) -> str:
-    """Parameters for ``sunmo``, in s and m/s."""
-    events.require("cdp", "t0", "vnmo")
-    events = events.select(np.isfinite(events["t0"] + events["vnmo"]))
-    cdps = np.unique(events["cdp"])
-    lines = ["# units=s,m/s", "cdp=" + ",".join(str(int(cdp)) for cdp in cdps)]
-    for cdp in cdps:
-        at_cdp = events.select(events["cdp"] == cdp)
-        order = np.argsort(at_cdp["t0"])
-        lines.append("tnmo=" + ",".join(f"{time:.9g}" for time in at_cdp["t0"][order]))
-        lines.append("vnmo=" + ",".join(f"{1000 * speed:.9g}" for speed in at_cdp["vnmo"][order]))
-    return "\n".join(lines) + "\n"
-
-
-def _units(
-    units: str | None, text: str, form: str, time: np.ndarray, velocity: np.ndarray, source: str
-) -> tuple[str, str]:
-    if not units and (stated := re.search(r"(?im)^#\s*units\s*=(.*)", text)):
-        units = stated[1]
-    given = {"/" in unit: unit.strip() for unit in (units or "").split(",") if unit.strip()}
-    likely_time = "s" if form == "su" or time.max() < 40 else "ms"
-    # No stacking velocity reaches 8 km/s, and nearly every function in ft/s passes 8000.
-    likely = "km/s" if velocity.max() < 20 else "ft/s" if velocity.max() > 8000 else "m/s"
-    found = given.get(False, likely_time), given.get(True, likely)
-    if len(given) < 2:
-        warnings.warn(
-            f"{source} states no units; from its values they are taken as {' and '.join(found)}. "
-            f"Say --units {','.join(found)} to confirm, or give others",
-            InputWarning,
-            stacklevel=2,
-        )
-    return found
+def _places(picks: list[Pick], source: str) -> dict[str, np.ndarray]:
+    """Where the first key does not tell the functions apart, ``cdp`` counts them."""
+    starts: dict[Keys, int] = {}
+    for before, pick in zip([None, *picks], picks, strict=False):
+        if (not before or before.keys != pick.keys) and pick.keys in starts:
+            raise InputError(
+                f"{source}, line {pick.line}: a second function at "
+                f"{' '.join(f'{key:.10g}' for key in pick.keys)}, after that of line "
+                f"{starts[pick.keys]}; remove one, or keep each seismic line in its own file"
+            )
+        starts.setdefault(pick.keys, pick.line)
+    first, second = np.array([(*pick.keys, 0)[:2] for pick in picks]).T
+    cdp = first.astype(int)
+    if len(np.unique(cdp)) < len(starts):
+        count = {keys: number for number, keys in enumerate(starts, 1)}
+        cdp = np.array([count[pick.keys] for pick in picks])
+    if not second.any():
+        return dict(cdp=cdp)
+    first, second = (one if (one % 1).any() else one.astype(int) for one in (first, second))
+    return dict(cdp=cdp, inline=first, crossline=second)
 
 
 def _numbers(words: list[str], number: int, source: str) -> list[float]:
     values = [parse_number(word) for word in words]
-    for word in [w for w, value in zip(words, values, strict=True) if value is None][:1]:
-        raise InputError(f"{source}, line {number}: {word[:40]!r} is not a number")
+    for word, value in zip(words, values, strict=True):
+        if value is None or abs(value) > 1e15:
+            raise InputError(f"{source}, line {number}: {word[:40]!r} is not a number")
     return values  # type: ignore[return-value]
 
 
-def _seismic_unix(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
+def _seismic_unix(lines: Lines, source: str) -> Iterator[Pick]:
     found: dict[str, list] = {"cdp": [], "tnmo": [], "vnmo": []}
     values: list[float] = []
     for number, line in lines:
@@ -108,31 +112,69 @@ def _seismic_unix(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
             raise InputError(
                 f"{source}, line {number}: {len(times)} times but {len(speeds)} velocities"
             )
-        yield from ((number, cdp, *pair) for pair in zip(times, speeds, strict=True))
+        yield from (Pick(number, (cdp,), *pair) for pair in zip(times, speeds, strict=True))
 
 
-def _handvel(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
-    cdp = None
+def _handvel(lines: Lines, source: str) -> Iterator[Pick]:
+    keys: Keys = ()
     for number, line in lines:
         words = line.strip().lstrip("*").split()
         if words and words[0].upper() == "HANDVEL":
-            cdp = _numbers(words[1:2] or [""], number, source)[0]
-        elif cdp is not None and words and words[0].upper() != "END":
-            values = _numbers(words, number, source)
+            keys = _card_keys(words[1:], number, source)
+        elif keys and words and words[0].upper() != "END":
+            values = _numbers(_card_words(line, number, source), number, source)
+            while values and not values[-1]:
+                values.pop()
             if len(values) % 2:
                 raise InputError(f"{source}, line {number}: a time has no velocity")
-            yield from (
-                (number, cdp, *pair) for pair in zip(values[::2], values[1::2], strict=True)
-            )
+            pairs = zip(values[::2], values[1::2], strict=True)
+            yield from (Pick(number, keys, *pair) for pair in pairs)
 
 
-def _keyed(lines: list[tuple[int, str]], source: str) -> Iterator[Pick]:
-    cdp = None
+def _card_keys(words: list[str], number: int, source: str) -> Keys:
+    """Words after the first may be remarks, or zeros that pad the card."""
+    keys = _numbers(words[:1] or [""], number, source)
+    keys += [key for key in map(parse_number, words[1:]) if key is not None]
+    while len(keys) > 1 and not keys[-1]:
+        keys.pop()
+    return tuple(keys)
+
+
+def _card_words(line: str, number: int, source: str) -> list[str]:
+    words = line.strip().lstrip("*").split()
+    fields = [line[k : k + _CARD_FIELD].strip() for k in range(0, len(line.rstrip()), _CARD_FIELD)]
+    # Numbers that fill their fields touch.
+    touch = any(len(word) > _CARD_FIELD + 2 for word in words) and len(fields) % 2 == 0
+    if touch and len(fields) > len(words) and None not in map(parse_number, fields):
+        return fields
+    for word in [word for word in words if re.fullmatch(r"\d+,[1-9]\d{3,4}", word)][:1]:
+        raise InputError(
+            f"{source}, line {number}: {word} may be one number or two; put spaces between "
+            "numbers, and use decimal points"
+        )
+    return words
+
+
+def _keyed(lines: Lines, source: str) -> Iterator[Pick]:
+    place: dict[str, float] = {}
+    found = []
     for number, line in lines:
-        pairs = dict(re.findall(r"\b(CDP|TIME|VEL)\s*=\s*(\S*)", line.upper()))
-        values = dict(zip(pairs, _numbers(list(pairs.values()), number, source), strict=True))
-        cdp = values.pop("CDP", cdp)
-        if values and (cdp is None or len(values) < 2):
+        pick: dict[str, float] = {}
+        for name, word in re.findall(rf"\b({_PLACES}|TIME|VEL)\s*=\s*(\S*)", line.upper()):
+            if name.startswith("LINE") and parse_number(word) is None:
+                continue  # a line's name, in a title
+            if name in pick:
+                break
+            (pick if name in ("TIME", "VEL") else place)[name] = _numbers([word], number, source)[0]
+            if len(pick) == 2 and place:
+                found.append((number, dict(place), pick.pop("TIME"), pick.pop("VEL")))
+        if pick:
             raise InputError(f"{source}, line {number}: a pick needs TIME= and VEL=, after a CDP=")
-        if values and cdp is not None:
-            yield number, cdp, values["TIME"], values["VEL"]
+    names = sorted(place, key=lambda name: not name.startswith(("I", "LINE")))
+    cdps = [name for name in names if name in ("CDP", "CMP")][:1]
+    # CDP numbers do on their own, unless several seismic lines share them.
+    places = {tuple(keys.get(name) for name in names) for _, keys, _, _ in found}
+    if cdps and len(places) == len({keys.get(cdps[0]) for _, keys, _, _ in found}):
+        names = cdps
+    for number, keys, time, velocity in found:
+        yield Pick(number, tuple(keys.get(name, 0) for name in names), time, velocity)

@@ -114,3 +114,25 @@ def test_a_velocity_that_drops_too_fast_has_a_status():
         found = jm.strip(dict(cdp=[1, 1, 2], t0=[1.0, 1.1, 0.0], vnmo=[3.0, 2.0, 1.5]))
     assert found["status"].tolist() == ["ok", "no-real-velocity", "ok"]
     assert_allclose(found["vnmo"], [3.0, np.nan, 1.5])
+
+
+@pytest.mark.quick
+def test_an_interval_faster_than_any_rock_has_a_status():
+    with pytest.warns(jm.InputWarning, match="too-fast.*Check the units"):
+        found = jm.strip(dict(t0=[1.134, 1.431], vnmo=[6.457, 7.507]))
+    assert found["status"].tolist() == ["ok", "too-fast"]
+    assert found["vnmo"][1] == pytest.approx(10.6, abs=0.01)
+
+
+@pytest.mark.quick
+def test_lines_that_share_cdp_numbers_are_stripped_apart():
+    events = dict(cdp=5, inline=[[1], [2]], t0=[[0.5, 1], [0.52, 1.04]])
+    found = jm.strip(events | dict(vnmo=[[1.8, 2], [2.4, 2.6]]))
+    assert found["inline"].tolist() == [1, 1, 2, 2]
+    assert_allclose(found["vnmo"], [1.8, 2.18, 2.4, 2.79], atol=0.005)
+
+
+@pytest.mark.quick
+def test_two_functions_under_one_key_are_noticed():
+    with pytest.warns(jm.InputWarning, match="row 3: the times start again"):
+        jm.strip(dict(cdp=5, t0=[0.5, 1, 0.7, 1.2], vnmo=2.0))
