@@ -67,6 +67,7 @@ from jaxmoveout.moveout.rebuild import rebuild_interfaces
 from jaxmoveout.moveout.times import Times, two_point
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.constraints import Constraints
+from jaxmoveout.prestack.inversion import invert_gathers
 from jaxmoveout.solver.stopping import Outcome
 from jaxmoveout.traveltimes.shared_legs import IntervalTimes, vils_times
 from jaxmoveout.traveltimes.shear_events import picks_from_times, pp_ps_to_ss
@@ -120,6 +121,7 @@ __all__ = [
     "interface_depth",
     "interval_ellipses",
     "invert",
+    "invert_gathers",
     "layer_ellipse",
     "layer_from_three_modes",
     "layer_from_two_dips",

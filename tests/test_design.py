@@ -19,7 +19,7 @@ from jaxmoveout.gathers.traces import pack
 
 PACKAGE = Path(jm.__file__).parent
 FOLDERS = """base numerics media earth rays moveout traveltimes data parameters solver inverse
-uncertainty intervals gathers io plot studies cli"""
+uncertainty intervals gathers prestack io plot studies cli"""
 ORDER = {folder: rank for rank, folder in enumerate(FOLDERS.split())}
 
 

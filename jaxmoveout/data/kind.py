@@ -91,6 +91,8 @@ class Kind:
         noise_example: If given, a statement of noise must name one of the columns.
         correlated: From a table and correlated errors by name, to their patterns (patterns, rows)
             in the first column.
+        shared: From a table to the errors that its rows share in the first column, if it states
+            any: their sizes (rows, n) in the patterns numbered (rows, n).
         depths: Key columns that hold a depth.
         by_layer: Whether a row's route ends at the deepest layer that it feels.
         doubts: From a model and a table, to sentences on what its predictions take for granted.
@@ -107,6 +109,7 @@ class Kind:
     noise_example: str | None = None
     rough_picks: Callable[[Table, Values, np.ndarray], RoughPicks] | None = None
     correlated: Callable[[Table, Mapping[str, tuple[float, ...]]], np.ndarray] | None = None
+    shared: Callable[[Table], tuple[np.ndarray, np.ndarray] | None] | None = None
     depths: tuple[str, ...] = ()
     by_layer: bool = True
     doubts: Callable[[Model, Table], list[str]] = _no_doubts

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.kind import (
     CROSSINGS,
@@ -72,16 +73,38 @@ def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPi
 
 def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.ndarray:
     """The errors of Wang and Tsvankin (2009) in s, each over one event."""
-    offset = np.stack([table["rx"] - table["sx"], table["ry"] - table["sy"]], -1)
-    labels = np.stack([table[name].astype(str) for name in TIMES.labels], 1)
-    event = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
-    patterns = []
+    (offset, event), patterns = _offsets_and_events(table), []
     for name, numbers in errors.items():
         for rows in event == np.arange(event.max() + 1)[:, None]:
             patterns.append(np.zeros(table.rows))
             error = linear_error if name == "linear" else sine_error
             patterns[-1][rows] = error(offset[rows], *numbers)
     return np.reshape(patterns, (-1, table.rows))
+
+
+def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each event's error is a smooth function of the offset x, the same at every CMP:
+
+    error = shared_error · Σ a_k·c_k·cos(k·π·x/x_max)
+
+    The amplitudes c_k are 0 ± 1, and the a_k make the sum's rms about 1.
+    """
+    size = np.nan_to_num(np.asarray(table.get(SHARED, 0.0), float))
+    for row in np.flatnonzero((size < 0) | (size > 1))[:1]:
+        raise InputError(f"{table.place(row)}: {SHARED} must be in seconds, and not negative")
+    if not size.any():
+        return None
+    offset, event = _offsets_and_events(table)
+    distance, widest, k = np.hypot(*offset.T), np.full(event.max() + 1, 1e-9), np.arange(8)
+    np.maximum.at(widest, event, distance)
+    shapes = np.cos(np.pi * np.outer(distance / widest[event], k)) * np.r_[0.7, 0.85 / k[1:] ** 1.2]
+    return size[:, None] * shapes, len(k) * event[:, None] + k
+
+
+def _offsets_and_events(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    offset = np.stack([table["rx"] - table["sx"], table["ry"] - table["sy"]], -1)
+    labels = np.stack([table[name].astype(str) for name in TIMES.labels], 1)
+    return offset, np.unique(labels, axis=0, return_inverse=True)[1].ravel()
 
 
 TIMES: Kind = Kind(
@@ -106,4 +129,5 @@ TIMES: Kind = Kind(
     noise_example="time=0.002",
     rough_picks=_rough_picks,
     correlated=_correlated,
+    shared=_shared,
 )

@@ -45,9 +45,7 @@ def events_at(gather: Gather, events: Columns) -> list[Row]:
     table = Table(events)
     table.require("t0")
     status = table.get("status", np.full(table.rows, "ok"))
-    has_moveout = np.isfinite(
-        table["t0"] + np.fmin(*(table.get(n, np.nan) for n in ("vnmo", "w11")))
-    )
+    has_moveout = with_moveout(table)
     usable = has_moveout & np.isin(status, SOUND + ROUGH)
     usable = usable if usable.any() else has_moveout & (status != "weak")
     if not usable.any():
@@ -57,6 +55,12 @@ def events_at(gather: Gather, events: Columns) -> list[Row]:
         nearest = table["cdp"][np.abs(table["cdp"] - gather.cdp).argmin()]
         table = table.select(table["cdp"] == nearest)
     return [table.row(index) for index in np.argsort(table["t0"])]
+
+
+def with_moveout(events: Table) -> np.ndarray:
+    """Which rows have a time and a velocity."""
+    has_velocity = np.isfinite(events.get("vnmo", np.nan)) | np.isfinite(events.get("w11", np.nan))
+    return np.isfinite(events["t0"]) & has_velocity
 
 
 def in_order(times: np.ndarray, kept: np.ndarray) -> np.ndarray:

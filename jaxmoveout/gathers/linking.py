@@ -64,6 +64,13 @@ def horizons(events: Table) -> np.ndarray:
     return numbers
 
 
+def time_at(horizon: Table, place: np.ndarray) -> float:
+    """A horizon's t0 at a place (x, y), from its nearest events."""
+    places = np.c_[horizon["x"], horizon["y"]].astype(float)
+    known = _Events(places, horizon["t0"], np.zeros(horizon.rows))
+    return float(known.expected(list(range(horizon.rows)), place)[0])
+
+
 def _grown(known: _Events, cmps: np.ndarray, cmp: np.ndarray) -> list[list[int]]:
     from scipy.optimize import linear_sum_assignment
 

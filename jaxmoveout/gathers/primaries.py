@@ -86,4 +86,4 @@ def _can_follow(upper: Pick, lower: Pick, fastest: float) -> bool:
 
 def _slack(upper: Pick, lower: Pick) -> float:
     """Two standard deviations of Δ(V²·t0)."""
-    return 2 * float(np.hypot(*(2 * one.moment * one.sigma / one.vnmo for one in (upper, lower))))
+    return 4 * float(np.linalg.norm([one.moment * one.sigma / one.vnmo for one in (upper, lower)]))

@@ -16,11 +16,13 @@ from jaxmoveout.inverse.cautions import cautions_of
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.large_svd import analyze_large
 from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS, optimize
-from jaxmoveout.inverse.problem import Problem, setup_of
+from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.rivals import rivals
+from jaxmoveout.inverse.rivals import AS_GOOD, MOST_RIVALS, rivals
 from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.setup import USUAL_STEPS, Setup
+from jaxmoveout.inverse.shared import SharedFit, fit_shared, shared_patterns, with_shared_errors
+from jaxmoveout.inverse.start.pool import Pool
 from jaxmoveout.inverse.start.search import search
 from jaxmoveout.inverse.start.top_down import top_down
 from jaxmoveout.inverse.svd import analyze
@@ -28,11 +30,13 @@ from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.valleys import widened
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
+from jaxmoveout.solver.iteration import Fits
 from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Outcome, likely_chi2, likely_cost
 
 if TYPE_CHECKING:
     import optax
+    from scipy.sparse import csr_array
 
 
 def invert(
@@ -75,17 +79,57 @@ def invert(
         start = top_down(setup, fitter).with_rays(start[None], observed[None])[0]
         fits, minima = optimize(fitter, optimizer, start, observed), None
     say(f"working out the errors of {len(start):,} parameters", always=system.large)
-    result, poor = _result(problem, fits.x[0], fits.cost[0], Outcome(fits.outcome[0]), history)
-    result = widened(result, Fitter(system, setup.objective), observed, fits.cost[0])
-    if minima is not None and result.converged:
-        for x, cost in rivals(result, minima, fits.cost[0]):
-            rival, is_poor = _result(problem, x, cost, Outcome.CONVERGED, [])
-            rival.cautions.extend(cautions_of(rival, is_poor))
-            result.alternatives.append(rival)
+    if (patterns := shared_patterns(setup)) is not None:
+        result, poor = _refitted_with_shared(problem, fitter, patterns, fits, minima)
+    else:
+        result, poor = _result(problem, fits.x[0], fits.cost[0], Outcome(fits.outcome[0]), history)
+        result = widened(result, Fitter(system, setup.objective), observed, fits.cost[0])
+        if minima is not None and result.converged:
+            for x, cost in rivals(result, minima, fits.cost[0]):
+                _add_rival(result, *_result(problem, x, cost, Outcome.CONVERGED, []))
     result.cautions[:] = cautions_of(result, poor, optimized=optimizer is not None)
     if not result.converged or poor:
         warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
     return result
+
+
+def shared_result(problem: Problem, fit: SharedFit, history: list[float]) -> tuple[Result, bool]:
+    """As `_result`, for data with shared errors. The residuals are what those leave."""
+    setup = setup_of(problem)
+    patterns = shared_patterns(setup)
+    assert patterns is not None
+    corrected = setup._replace(observed=setup.observed - patterns @ fit.amplitudes)
+    result, poor = _result(with_setup(problem, corrected), fit.x, fit.cost, fit.outcome, history)
+    found = with_shared_errors(result.feasibility, setup, patterns, fit._replace(x=result.x))
+    own = float(fit.amplitudes @ fit.amplitudes)
+    result = replace(result, feasibility=found, chi2=result.chi2 + own, problem=problem)
+    return result, poor or own > likely_chi2(len(fit.amplitudes))
+
+
+def _refitted_with_shared(
+    problem: Problem, fitter: Fitter, patterns: "csr_array", fits: Fits, minima: Pool | None
+) -> tuple[Result, bool]:
+    """From the minima found without them. An optimizer has none, and its model stays as it is."""
+    setup, starts = setup_of(problem), list(fits.x)
+    if minima is None:
+        free = np.zeros_like(fitter.objective.free)
+        fitter = fitter._replace(objective=replace(fitter.objective, free=free))
+    else:
+        starts += list(minima.best(setup.parameters, 1 + MOST_RIVALS, AS_GOOD).x[1:])
+    refits = [fit_shared(fitter, patterns, x, setup.observed) for x in starts]
+    best = min(refits, key=lambda one: (one.outcome != Outcome.CONVERGED, round(one.cost)))
+    best = best._replace(outcome=Outcome(fits.outcome[0])) if minima is None else best
+    result, poor = shared_result(problem, best, fitter.history or [])
+    x, _, cost, outcome = map(np.array, zip(*refits, strict=True))
+    pool = Pool(0 * outcome, x, cost, outcome, 0 * outcome)
+    for _, own_cost in rivals(result, pool, best.cost) if result.converged else ():
+        _add_rival(result, *shared_result(problem, refits[np.argmax(cost == own_cost)], []))
+    return result, poor
+
+
+def _add_rival(result: Result, rival: Result, poor: bool) -> None:
+    rival.cautions.extend(cautions_of(rival, poor))
+    result.alternatives.append(rival)
 
 
 def _result(

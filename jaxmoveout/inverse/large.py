@@ -42,6 +42,11 @@ def normal_equations(
 ) -> Sums:
     """Over x."""
     sums = accumulate(objective, sparse_pieces(system, x, objective.weight > 0), observed)
+    return sums_over_x(system, sums, x)
+
+
+def sums_over_x(system: System, sums: Sums, x: np.ndarray) -> Sums:
+    """From sums over the scaled numbers, and perhaps over further unknowns after them."""
     over_x = partial(system.parameters.over_x, x=x[None])
     normal = over_x(over_x(sums.normal[None]).swapaxes(1, 2)).swapaxes(1, 2)[0]
     gradient = over_x(sums.gradient[None, None])[0, 0]

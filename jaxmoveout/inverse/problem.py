@@ -1,6 +1,7 @@
 """The one problem type: free parameters in, weighted residuals out."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
@@ -146,6 +147,14 @@ class Problem:
 def setup_of(problem: Problem) -> Setup:
     """The package's way into a problem, which users do not need."""
     return problem._setup
+
+
+def with_setup(problem: Problem, setup: Setup) -> Problem:
+    """A copy with other data."""
+    other = copy(problem)
+    other._setup = setup
+    vars(other).pop("start", None)
+    return other
 
 
 def _of_length(given: ArrayLike, length: int, name: str) -> AnyArray:

@@ -36,6 +36,7 @@ class Result(Printable):
         cautions: What to know before trusting the errors.
         alternatives: Other minima, the best first, whose χ² is less than 4 higher and in which
             some parameter differs by over three standard deviations.
+        times: From `invert_gathers`, the times table that was measured on the traces.
     """
 
     model: PyTree
@@ -49,6 +50,7 @@ class Result(Printable):
     cautions: list[str]
     problem: Problem
     alternatives: list["Result"] = field(default_factory=list)
+    times: Table | None = None
 
     @property
     def converged(self) -> bool:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Columns
 from jaxmoveout.data.datasets import Data, Dataset, dataset
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import PICKS
@@ -113,14 +115,13 @@ def set_up(
         rebuilt = rebuilt_picks(resolved.model, layout, datasets[index], sigmas[index], first)
     priors, means, stds = priors_of(resolved, layout)
     limits = np.array([role_of(name).limit for name in layout.names])
-    large = is_earth and not rebuilds and free > MANY_FREE
-    large = large and free * (sum(sizes) + len(means)) > MOST_DENSE_ENTRIES
+    large = is_earth and not rebuilds and _is_large(free, sum(sizes) + len(means))
     system = System(parameters, terms, slots, limits, priors, rebuilt, tuple(sizes), large=large)
 
     observed = np.concatenate([*(one.observed.ravel() for one in datasets), means])
     sigma = np.concatenate([*map(np.ravel, sigmas), stds])
     objective = Objective(
-        weight=np.where(np.isnan(observed), 0, 1 / np.where(np.isnan(observed), 1, sigma)),
+        weight=_weights(observed, sigma),
         robust=np.arange(len(observed)) < sum(sizes),
         free=np.ones(len(fitted.free), bool),
         lower=parameters.lower,
@@ -131,6 +132,36 @@ def set_up(
     )
     system, observed = system.for_fits(1), np.nan_to_num(observed)
     return Setup(resolved, datasets, noise, system, objective, observed, assumptions, line)
+
+
+def with_first_table(setup: Setup, table: Columns) -> Setup:
+    """With other data in place of the first table's. The vector x keeps its meaning."""
+    system, objective = setup.system, setup.objective
+    new, rest = dataset(setup.resolved.model, table, setup.noise), slice(system.sizes[0], None)
+    observed = np.r_[np.nan_to_num(new.observed.ravel()), setup.observed[rest]]
+    system = replace(
+        system,
+        terms=(term_of(new, setup.parameters.layout, system.slots), *system.terms[1:]),
+        sizes=(new.observed.size, *system.sizes[1:]),
+        large=_is_large(len(objective.free), len(observed)),
+    )
+    objective = replace(
+        objective,
+        weight=np.r_[
+            _weights(new.observed, new.sigma(setup.noise)).ravel(), objective.weight[rest]
+        ],
+        robust=np.r_[np.ones(new.observed.size, bool), objective.robust[rest]],
+    )
+    datasets = [new, *setup.datasets[1:]]
+    return setup._replace(datasets=datasets, system=system, objective=objective, observed=observed)
+
+
+def _weights(observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(observed), 0, 1 / np.where(np.isnan(observed), 1, sigma))
+
+
+def _is_large(free: int, data: int) -> bool:
+    return free > MANY_FREE and free * data > MOST_DENSE_ENTRIES
 
 
 def require_bottoms(resolved: Resolved) -> None:

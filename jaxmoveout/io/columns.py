@@ -10,7 +10,7 @@ from jaxmoveout.data.registry import KINDS
 
 _OTHERS = (
     (DEPTH, "max_offset sz"),
-    (TIME, "t0"),
+    (TIME, "t0 shared_error"),
     (VELOCITY, "vfast vslow"),
     (ANGLE, "azimuth line_azimuth eta_azimuth"),
     (NUMBER, "cdp semblance eta eta1 eta2 eta3"),

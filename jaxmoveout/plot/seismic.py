@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.gathers.conditioning import balancing_gain, band_of, filtered
-from jaxmoveout.gathers.correction import nmo_correct, stack
+from jaxmoveout.gathers.correction import nmo_correct, stack, with_moveout
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import half_window, panel
 from jaxmoveout.gathers.statuses import ROUGH, SOUND
@@ -79,8 +79,7 @@ def show_traces(ax: "Axes", traces: Gather, title: str) -> np.ndarray:
 def _own_events(traces: Gather, events: Table) -> Table:
     """Those with a velocity: what a scan found at this CMP, or else the nearest function."""
     events.require("t0")
-    own = np.isfinite(events.get("vnmo", np.nan)) | np.isfinite(events.get("w11", np.nan))
-    own = own & (events.get("status", "ok") != "weak") & np.isfinite(events["t0"])
+    own = with_moveout(events) & (events.get("status", "ok") != "weak")
     if "cdp" in events and "semblance" in events:
         own &= events["cdp"] == traces.cdp
     elif "cdp" in events:

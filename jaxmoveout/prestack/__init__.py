@@ -1,0 +1,1 @@
+"""A model fitted to the traces themselves, whose picking it guides."""

@@ -1,0 +1,100 @@
+"""The kind and the first depth of each bottom that a start leaves out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.earth.interfaces import SplineSpacing
+from jaxmoveout.earth.model import Model
+from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.parameters.constraints import Constraints
+from jaxmoveout.parameters.naming import key
+from jaxmoveout.prestack.reflectors import vertical_speed
+
+NOTICEABLE = 1 / 25  # of a period: a horizon that departs more from a plane gets a spline
+FEWEST_CMPS = 7
+MOST_CELLS = 40, 12  # along a line, and along each side of an area
+
+
+class Depths(NamedTuple):
+    """Of one horizon, stretched straight down by the start's velocities."""
+
+    places: np.ndarray
+    depth: np.ndarray
+    speed: float  # just above it
+
+
+def stretched(model: Model, events: Table) -> list[Depths]:
+    found = list[Depths]()
+    before = np.zeros((1, 2)), np.zeros(1), np.zeros(1)
+    for layer, (_, rows) in zip(model.layers, events.groups("reflector"), strict=True):
+        places = np.c_[rows["x"], rows["y"]].astype(float)
+        above = nearest(before[0], places)
+        top, time = before[1][above], np.maximum(rows["t0"] - before[2][above], 0.01) / 2
+        speed = vertical_speed(layer, top + vertical_speed(layer, top) * time / 2)
+        before = places, top + speed * time, rows["t0"]
+        found.append(Depths(places, before[1], float(np.mean(speed))))
+    return found
+
+
+def with_curved_bottoms(
+    model: Model, constraints: Constraints, depths: list[Depths], period: float
+) -> tuple[Model, list[str]]:
+    """A bottom that is left out becomes a spline if no plane follows its horizon; and the notes.
+
+    One that a medium is aligned with, or that a constraint names a number of, stays a plane.
+    """
+    notes, named = [], [*constraints.prior, *constraints.bounds, *constraints.ties]
+    for index, (layer, horizon) in enumerate(zip(model.layers, depths, strict=True)):
+        name = f"layer{index + 1}.bottom"
+        held = any(".bottom." in one and key(one) != "curvature" for one in named)
+        if layer.bottom or layer.aligned or held or len(horizon.depth) < FEWEST_CMPS:
+            continue
+        if (relief := _relief(horizon)) > NOTICEABLE * period * horizon.speed / 2:
+            spacing = _spacing(horizon)
+            model = model.with_layer(index, bottom=SplineSpacing(spacing))
+            notes.append(
+                f"{name} departs from a plane by about {1000 * relief:.0f} m, so it is a spline "
+                f"with nodes every {spacing:g} km."
+            )
+    return model, notes
+
+
+def level_start(setup: Setup, depths: list[Depths]) -> np.ndarray:
+    """x with each bottom that is still to be built level, at its horizon's mean depth."""
+    parameters = setup.parameters
+    values = np.array(parameters.start_values)
+    for index in setup.resolved.unbuilt:
+        bottom = f"layer{index + 1}.bottom."
+        levels = bottom + "depth", bottom + "spline", bottom + "polynomial[0][0]"
+        values[[name.startswith(levels) for name in parameters.names]] = depths[index].depth.mean()
+    return np.asarray(parameters.coordinates(values))
+
+
+def nearest(known: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """For each of some places (n, 2), the index of the nearest known one."""
+    from scipy.spatial import KDTree
+
+    return KDTree(known).query(places)[1]
+
+
+def _relief(horizon: Depths) -> float:
+    """The rms departure from a plane that neighbouring CMPs agree on, in km."""
+    design = np.c_[np.ones(len(horizon.depth)), horizon.places - horizon.places.mean(0)]
+    left = horizon.depth - design @ np.linalg.lstsq(design, horizon.depth, 1e-2)[0]
+    return float(np.sqrt(max(np.mean(left * left[_neighbours(horizon.places)]), 0)))
+
+
+def _spacing(horizon: Depths) -> float:
+    places = horizon.places - horizon.places.mean(0)
+    length, width = np.ptp(places @ np.linalg.svd(places, full_matrices=False)[2].T, axis=0)
+    step = np.median(np.hypot(*(places - places[_neighbours(places)]).T))
+    spacing = min(length / 4, horizon.depth.mean())
+    return float(f"{max(spacing, 2 * step, length / MOST_CELLS[int(width > 0.1 * length)]):.2g}")
+
+
+def _neighbours(places: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    return KDTree(places).query(places, 2)[1][:, 1]

@@ -1,0 +1,157 @@
+"""The reflections of one wave, followed outwards as the model learns to predict them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.times import SHARED
+from jaxmoveout.prestack.bottoms import nearest
+from jaxmoveout.prestack.recording import Recording
+from jaxmoveout.prestack.timing import timing_of
+
+APART = 1.0  # periods: two events that are nearer than this spoil each other's time
+FEWEST_TRACES = 4
+LEAST_ERROR = 1 / 300  # of a period
+SHORT_OF_GRAZING = 0.9  # of the first offset with no ray
+
+
+class Measured(NamedTuple):
+    """Each array is (reflectors, traces), in s, and NaN where there is no time."""
+
+    time: np.ndarray
+    sigma: np.ndarray
+    shared: np.ndarray
+    phases: list[float]  # each reflector's wavelet's, in degrees
+
+
+class Follower(NamedTuple):
+    recording: Recording
+    depth: np.ndarray  # (reflectors, traces), roughly
+    others: Table | None  # the scan's events that are not fitted
+
+    @property
+    def reach(self) -> np.ndarray:
+        """Offset over depth, (reflectors, traces)."""
+        return self.recording.distance / self.depth
+
+    def rays(self, wanted: np.ndarray) -> Table:
+        """Those of a mask (reflectors, traces), in its order."""
+        reflector, traces = np.nonzero(wanted)
+        return self.recording.rays(traces, reflector + 1)
+
+    def table(self, measured: Measured) -> Table:
+        timed = np.isfinite(measured.time)
+        errors = {"sigma_time": measured.sigma[timed], SHARED: measured.shared[timed]}
+        table = Table(self.rays(timed), time=measured.time[timed], **errors)
+        table.source = "the measured times"
+        return table
+
+    def statics(self, residuals: np.ndarray) -> np.ndarray:
+        """Each CMP's median of residuals (reflectors, traces), or else its nearest neighbour's.
+
+        With these a guide follows a reflector where the model's own bottom cannot.
+        """
+        recording, found = self.recording, np.zeros(residuals.shape)
+        for row, values in zip(found, residuals, strict=True):
+            if (timed := np.isfinite(values)).any():
+                cmps, first = np.unique(recording.cmp[timed], return_index=True)
+                medians = np.array([np.median(one) for one in np.split(values[timed], first[1:])])
+                row[:] = medians[nearest(recording.places[cmps], recording.places)][recording.cmp]
+        return found
+
+    def measure(self, predicted: np.ndarray, statics: np.ndarray, widest: float) -> Measured:
+        """Around a model's times (reflectors, traces), out to an offset of ``widest`` depths."""
+        recording, period = self.recording, self.recording.period
+        guide = predicted + statics
+        usable = (self.reach <= widest) & self._is_clear(guide)
+        usable &= recording.distance < SHORT_OF_GRAZING * self._first_lost(predicted, widest)
+        (time, sigma, shared), phases = np.full((3, *guide.shape), np.nan), []
+        for k in range(len(guide)):
+            phases.append(0.0)
+            for side in self.sides():
+                if (traces := np.flatnonzero(usable[k] & side)).size < FEWEST_TRACES:
+                    continue
+                windows = recording.windows(traces, guide[k, traces])
+                found = timing_of(windows, recording.cmp[traces], recording.distance[traces])
+                time[k, traces] = guide[k, traces] + period * found.delay
+                sigma[k, traces], shared[k, traces] = period * found.sigma, period * found.shared
+                phases[k] = phases[k] or found.phase
+            sigma[k] *= self._roughness(time[k] - guide[k], sigma[k])
+        return Measured(time, np.maximum(sigma, LEAST_ERROR * period), shared, phases)
+
+    def thinned(self, measured: Measured, predicted: np.ndarray) -> Table:
+        """A few times to a CMP, each with the mean residual of the traces around it."""
+        recording, (reflector, traces) = self.recording, np.nonzero(np.isfinite(measured.time))
+        at, offset = (reflector, traces), recording.offset[traces]
+        widest = np.where(np.isfinite(measured.time), recording.distance, 0).max(1)[reflector]
+        rings = max(4 if recording.wide else 5, 24 // len(recording.places))
+        ring = np.minimum(rings * recording.distance[traces] / np.maximum(widest, 1e-9), rings - 1)
+        # A pure mode is the same both ways along a line, but a mean of opposite offsets is not.
+        turn = np.arctan2(offset[:, 1], offset[:, 0]) / np.pi + 0.07
+        sector = (turn % (1 if recording.up == "P" else 2) * (6 if recording.wide else 1)).astype(
+            int
+        )
+        cells = np.c_[reflector, recording.cmp[traces], ring.astype(int), sector]
+        cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        weight, residual = measured.sigma[at] ** -2, (measured.time - predicted)[at]
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return np.bincount(cell, weight * values) / np.bincount(cell, weight)
+
+        # One blunder must not carry its cell.
+        limit = 3 * measured.sigma[at]
+        residual = mean(residual)[cell] + np.clip(residual - mean(residual)[cell], -limit, limit)
+        off_centre = np.abs(recording.distance[traces] - mean(recording.distance[traces])[cell])
+        order = np.lexsort((off_centre, cell))
+        central = order[np.unique(cell[order], return_index=True)[1]]
+        time, sigma = np.full((2, *predicted.shape), np.nan)
+        at = reflector[central], traces[central]
+        time[at], sigma[at] = predicted[at] + mean(residual), np.bincount(cell, weight) ** -0.5
+        return self.table(measured._replace(time=time, sigma=sigma))
+
+    def sides(self) -> list[np.ndarray]:
+        """A converted wave may change its polarity with the sign of the offset."""
+        offset = self.recording.offset
+        if self.recording.up == "P":
+            return [np.ones(len(offset), bool)]
+        ahead = offset @ np.linalg.svd(offset, full_matrices=False)[2][0] >= 0
+        return [ahead, ~ahead]
+
+    def _is_clear(self, guide: np.ndarray) -> np.ndarray:
+        """Where a wavelet lies within the live part of its trace, and no other event crosses it."""
+        recording, period = self.recording, self.recording.period
+        start, end = recording.live.T
+        clear = (guide > start + 0.9 * period) & (guide < end - 0.8 * period)
+        for k, times in enumerate(guide):
+            clear[k] &= ~(np.abs(np.delete(guide, k, 0) - times) < APART * period).any(0)
+        if self.others is None or not self.others.rows:
+            return clear
+        firsts = np.searchsorted(recording.cmp, np.arange(len(recording.places) + 1))
+        cmps = nearest(recording.places, np.c_[self.others["x"], self.others["y"]])
+        for cmp, t0, velocity in zip(cmps, self.others["t0"], self.others["vnmo"], strict=True):
+            own = slice(firsts[cmp], firsts[cmp + 1])
+            times = np.hypot(t0, np.hypot(*recording.offset[own].T) / velocity)
+            crosses = np.abs(guide[:, own] - times) < 0.8 * APART * period
+            # An event that runs along a reflection is that reflection, or part of its wavelet.
+            along = crosses.sum(1) > 0.5 * np.isfinite(guide[:, own]).sum(1)
+            clear[:, own] &= ~crosses | along[:, None]
+        return clear
+
+    def _first_lost(self, predicted: np.ndarray, widest: float) -> np.ndarray:
+        """At each CMP, the offset beyond which no ray is found. A fit would stall on rays near it."""
+        recording, shape = self.recording, (len(predicted), len(self.recording.places))
+        last, at = np.zeros(shape), (np.arange(len(predicted))[:, None], recording.cmp)
+        np.maximum.at(last, at, np.where(np.isfinite(predicted), recording.distance, 0))
+        lost = np.isnan(predicted) & (self.reach <= widest / SHORT_OF_GRAZING)
+        first = np.full(shape, np.inf)
+        beyond = lost & (recording.distance > last[at])
+        np.minimum.at(first, at, np.where(beyond, recording.distance, np.inf))
+        return first[at]
+
+    def _roughness(self, residuals: np.ndarray, sigma: np.ndarray) -> float:
+        """The scatter from trace to trace over what ``sigma`` says, which no model's fault adds to."""
+        timed = np.flatnonzero(np.isfinite(residuals))
+        steps = np.diff(residuals[timed]) / np.hypot(sigma[timed][1:], sigma[timed][:-1])
+        steps = steps[np.diff(self.recording.cmp[timed]) == 0]
+        return float(np.quantile(np.abs(steps), 0.8) / 1.28) if len(steps) > 8 else 1.0

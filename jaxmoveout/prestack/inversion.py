@@ -1,0 +1,232 @@
+"""From gathers to a model with errors, in one step."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.display import slow_progress
+from jaxmoveout.base.errors import InputError, InputWarning, require_float64
+from jaxmoveout.base.table import Columns, Table, concatenate
+from jaxmoveout.data.datasets import Data
+from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.model import Model
+from jaxmoveout.gathers.event_times import times_of_events
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.inverse.cautions import cautions_of
+from jaxmoveout.inverse.inversion import shared_result
+from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
+from jaxmoveout.inverse.result import Result
+from jaxmoveout.inverse.setup import MAX_STEPS
+from jaxmoveout.inverse.shared import SharedFit
+from jaxmoveout.numerics.devices import LONG_JOB
+from jaxmoveout.parameters.constraints import Constraints
+from jaxmoveout.prestack.bottoms import level_start, nearest, stretched, with_curved_bottoms
+from jaxmoveout.prestack.converted import registered
+from jaxmoveout.prestack.following import SHORT_OF_GRAZING, Follower, Measured
+from jaxmoveout.prestack.recording import Recording, Some, evenly, recording_of
+from jaxmoveout.prestack.reflectors import Choice, Search, choose_reflectors
+from jaxmoveout.prestack.stepping import Stepper
+from jaxmoveout.prestack.verdict import coverage, settled
+
+MAX_TRACES = 12_000
+MOST_SCANNED = 150  # CMPs
+APERTURES = 1.2, 1.55, 2.0, 2.6, 3.3, 4.2  # offset over depth, pass by pass
+RAYS_PER_TIME = 12  # about: how often a fit traces each
+
+
+class Wave(NamedTuple):
+    """One wave's part in the fit so far. The arrays are (reflectors, traces)."""
+
+    follower: Follower
+    statics: np.ndarray
+    measured: Measured | None = None
+    predicted: np.ndarray | None = None  # by the model that guided the measuring
+
+
+def invert_gathers(
+    model: Model,
+    gathers: Gather | Sequence[Gather],
+    *data: Data,
+    constraints: Constraints | None = None,
+    noise: str | Mapping[str, float | str] | None = None,
+    t0: Sequence[float] | None = None,
+    converted: Gather | Sequence[Gather] | None = None,
+    converted_mode: str = "SV",
+    guide: Columns | None = None,
+    corridor: float = 0.1,
+    max_traces: int = MAX_TRACES,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> Result:
+    """Fit a model to prestack traces. The result's ``times`` are those that were measured.
+
+    A scan of the near offsets finds the reflectors. Then the model's own two-point times guide the
+    picking, pass by pass to longer offsets, so that no moveout equation biases it. The errors
+    include a part that all CMPs share. The result's ``cautions`` say which reflectors were taken.
+
+    Args:
+        model: The start: one layer for each reflector. A bottom that is left out becomes a plane,
+            or a spline if its horizon is curved.
+        gathers: P-wave CMP gathers, with no NMO correction.
+        *data, constraints, noise: Other data such as wells, and the rest, as for `Problem`.
+        t0: Each bottom's two-way time in s, at the middle of the survey. By default the reflectors
+            nearest the bottoms that are written, or else the strongest.
+        converted: PS gathers of the same reflectors, which come up as ``converted_mode``.
+        guide, corridor: For the scan, as in `scan`.
+        max_traces: Of a larger survey, an even sample of this many is used, for each wave.
+        max_steps: The most in the last fit.
+    """
+    require_float64()
+    constraints, say = constraints or Constraints(), slow_progress(progress)
+    _check(model, t0, max_traces)
+    gathers = _several(gathers)
+    pp = recording_of(gathers, "P", max_traces)
+    recordings = [pp]
+    if converted is not None:
+        recordings.append(recording_of(_several(converted), converted_mode, max_traces))
+    scanned = Some(gathers, pp.indices[evenly(len(pp.indices), MOST_SCANNED)])
+    moveout = "ellipse" if pp.wide else "hyperbola"
+    choice = choose_reflectors(
+        model, Search(scanned, moveout, pp.period, guide, corridor, progress), t0
+    )
+    depths = stretched(model, choice.events)
+    model, notes = with_curved_bottoms(model, constraints, depths, pp.period)
+
+    seeds = times_of_events(choice.events)
+    first = concatenate([seeds, *map(_outline, recordings)])
+    problem = Problem(model, first, *data, constraints=constraints, noise=noise, loss="huber")
+    rays = sum(len(one.cmp) for one in recordings) * len(model.layers) * RAYS_PER_TIME
+    stepper = Stepper(setup_of(problem), rays > 3 * LONG_JOB, lambda cost: say(f"cost {cost:.6g}"))
+    say("fitting the scan's events; the first step may have to compile", always=True)
+    fit = stepper.fitted(level_start(stepper.setup, depths), seeds)
+
+    waves = [_first_wave(stepper, fit.x, pp, choice, seeds)]
+    fit = _opened(stepper, fit, waves)
+    for recording in recordings[1:]:
+        follower = _follower(recording, choice.events, None)
+        fit = fit._replace(x=registered(stepper, follower, fit.x))
+        waves.append(Wave(follower, np.zeros(follower.depth.shape)))
+        fit = _opened(stepper, fit, waves)
+    notes = choice.notes + notes + _sampling(recordings, max_traces)
+    return _finished(problem, stepper, fit, waves, max_steps, notes)
+
+
+def _check(model: Model, t0: Sequence[float] | None, max_traces: int) -> None:
+    check_model(model)
+    if not model.layers:
+        raise InputError("gathers are fitted by layers, and the model has none")
+    if t0 is not None and (len(t0) != len(model.layers) or (np.diff([0, *t0]) <= 0).any()):
+        raise InputError(
+            f"t0 needs a rising time in s for each of the {len(model.layers)} layer(s)"
+        )
+    if max_traces < 100:
+        raise InputError(f"a fit needs at least 100 traces, not {max_traces}")
+
+
+def _several(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
+    gathers = [gathers] if isinstance(gathers, Gather) else gathers
+    if not len(gathers) or not isinstance(gathers[0], Gather):
+        raise InputError("gathers must be one or more of Gather, as read_gathers gives them")
+    return gathers
+
+
+def _outline(recording: Recording) -> Table:
+    """Rows with no time, which show the problem how far the sources and receivers reach."""
+    return recording.rays(np.arange(len(recording.cmp)), 1)
+
+
+def _follower(recording: Recording, events: Table, others: Table | None) -> Follower:
+    depth = [
+        (rows["t0"] * rows["vnmo"] / 2)[nearest(np.c_[rows["x"], rows["y"]], recording.places)]
+        for _, rows in events.groups("reflector")
+    ]
+    return Follower(recording, np.array(depth)[:, recording.cmp], others)
+
+
+def _first_wave(
+    stepper: Stepper, x: np.ndarray, recording: Recording, choice: Choice, seeds: Table
+) -> Wave:
+    """Its guide passes through the scan's events."""
+    follower = _follower(recording, choice.events, choice.others)
+    late = seeds["time"] - stepper.predicted(x, seeds)
+    cmp = nearest(recording.places, np.c_[seeds["sx"] + seeds["rx"], seeds["sy"] + seeds["ry"]] / 2)
+    sums, counts = np.zeros((2, len(follower.depth), len(recording.places)))
+    np.add.at(sums, (seeds["reflector"] - 1, cmp), np.nan_to_num(late))
+    np.add.at(counts, (seeds["reflector"] - 1, cmp), np.isfinite(late))
+    mean = sums / np.where(counts > 0, counts, np.nan)
+    return Wave(follower, follower.statics(mean[:, recording.cmp]))
+
+
+def _opened(stepper: Stepper, fit: SharedFit, waves: list[Wave]) -> SharedFit:
+    """The last wave's offsets opened up pass by pass. Earlier waves keep their times."""
+    reach, before = waves[-1].follower.reach, 0
+    for widest in APERTURES:
+        if (count := int((reach <= widest).sum())) == before:
+            continue
+        waves[-1], before = _remeasured(stepper, fit.x, waves[-1], widest), count
+        tables = [
+            wave.follower.thinned(wave.measured, wave.predicted)
+            for wave in waves
+            if wave.measured and wave.predicted is not None
+        ]
+        times = concatenate(tables)
+        if len(np.unique(tables[0]["reflector"])) == len(reach):
+            fit = stepper.fitted(fit.x, times, amplitudes=fit.amplitudes)
+    return fit
+
+
+def _remeasured(stepper: Stepper, x: np.ndarray, wave: Wave, widest: float) -> Wave:
+    follower, statics = wave.follower, wave.statics
+    wanted = follower.reach <= widest / SHORT_OF_GRAZING
+    predicted = np.full(wanted.shape, np.nan)
+    predicted[wanted] = stepper.predicted(x, follower.rays(wanted))
+    if wave.measured:
+        residuals = wave.measured.time - predicted
+        timed = np.isfinite(residuals).any(1, keepdims=True)
+        statics = np.where(timed, follower.statics(residuals), statics)
+    return Wave(follower, statics, follower.measure(predicted, statics, widest), predicted)
+
+
+def _finished(
+    problem: Problem,
+    stepper: Stepper,
+    fit: SharedFit,
+    waves: list[Wave],
+    max_steps: int,
+    notes: list[str],
+) -> Result:
+    """The last fit, to every trace's own time."""
+    tables, thinned, complaints = [], [], []
+    for wave in waves:
+        follower, _, measured, predicted = _remeasured(stepper, fit.x, wave, APERTURES[-1])
+        assert measured and predicted is not None
+        measured, misses = settled(follower, measured, predicted)
+        for index in np.flatnonzero(np.isnan(measured.time).all(1))[:1]:
+            if follower.recording.up == "P":
+                raise InputError(
+                    f"reflector {index + 1} cannot be timed: the model's times meet no clear "
+                    f"wavelet. {notes[0]} Check those, and that the start can fit their velocities"
+                )
+            complaints.append(f"No converted wave was found for reflector {index + 1}.")
+        tables.append(follower.table(measured))
+        thinned.append(follower.thinned(measured, predicted))
+        complaints, notes = complaints + misses, notes + coverage(follower, measured)
+    times, history = concatenate(tables), list[float]()
+    times.source = tables[0].source
+    fit = stepper.fitted(fit.x, concatenate(thinned), max_steps, fit.amplitudes)
+    fit = stepper.fitted(fit.x, times, max_steps, fit.amplitudes, history)
+    result, poor = shared_result(with_setup(problem, stepper.with_times(times)), fit, history)
+    result.cautions.extend(complaints)
+    result.cautions[:] = cautions_of(result, poor) + notes
+    if not result.converged or poor or complaints:
+        warnings.warn(result.cautions[0], InputWarning, stacklevel=3)
+    return replace(result, times=times)
+
+
+def _sampling(recordings: list[Recording], most: int) -> list[str]:
+    if all(one.whole for one in recordings):
+        return []
+    return [f"An even sample of the traces was used; --max-traces raises the limit of {most:,}."]

@@ -1,0 +1,177 @@
+"""The traces that a fit holds in memory: an even sample of a survey of any size."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.table import Table
+from jaxmoveout.gathers.conditioning import Band, band_of, filtered, mute_times
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
+from jaxmoveout.moveout.nonhyperbolic import Form
+from jaxmoveout.numerics.batching import padded_count
+
+LAGS = np.linspace(-2, 2, 41)  # of a window, in periods
+ENOUGH_FOLD = 60, 120  # along one azimuth, and over many: beyond it, more CMPs are worth more
+GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Some(Sequence[Gather]):
+    """Some gathers of a survey, each read when it is asked for."""
+
+    def __init__(self, gathers: Sequence[Gather], indices: np.ndarray) -> None:
+        self._gathers, self._indices = gathers, indices
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: int) -> Gather:  # type: ignore[override]
+        return self._gathers[int(self._indices[index])]
+
+
+class Analytic(NamedTuple):
+    """A gather's complex traces, whose phase is that of the wavelet."""
+
+    data: np.ndarray
+    delay: float
+    dt: float
+
+
+class Recording(NamedTuple):
+    """One wave's traces. The arrays after ``places`` run over them, CMP by CMP."""
+
+    up: str  # the mode; all go down as P
+    period: float
+    gathers: list[Analytic]
+    indices: np.ndarray  # of those gathers in the survey
+    places: np.ndarray  # (CMPs, 2)
+    cmp: np.ndarray
+    midpoint: np.ndarray  # (traces, 2)
+    offset: np.ndarray  # (traces, 2)
+    live: np.ndarray  # (traces, 2): from the end of the mute to that of the record
+    wide: bool  # whether the azimuths can give an ellipse
+    whole: bool  # whether these are all of the survey's traces
+
+    @property
+    def distance(self) -> np.ndarray:
+        return np.hypot(*self.offset.T)
+
+    def rays(self, traces: np.ndarray, reflector: np.ndarray | int) -> Table:
+        """The key columns of a times table."""
+        return rays_of(self.midpoint[traces], self.offset[traces], reflector, self.up)
+
+    def windows(self, traces: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Complex amplitudes (traces, `LAGS`) around some times, for traces in rising order."""
+        found = np.zeros((len(traces), len(LAGS)), np.complex64)
+        firsts = np.searchsorted(self.cmp, np.arange(len(self.gathers) + 1))
+        ends = np.searchsorted(traces, firsts)
+        for (data, delay, dt), first, a, b in zip(
+            self.gathers, firsts, ends, ends[1:], strict=False
+        ):
+            position = (times[a:b, None] + self.period * LAGS - delay) / dt
+            index = np.clip(position, 0, data.shape[1] - 2).astype(int)
+            low, high = (data[traces[a:b, None] - first, index + step] for step in (0, 1))
+            share = position - index
+            found[a:b] = np.where((share >= 0) & (share <= 1), low + share * (high - low), 0)
+        return found
+
+
+def rays_of(
+    midpoint: np.ndarray, offset: np.ndarray, reflector: np.ndarray | int, up: str
+) -> Table:
+    (sx, sy), (rx, ry) = (midpoint - offset / 2).T, (midpoint + offset / 2).T
+    return Table(sx=sx, sy=sy, rx=rx, ry=ry, reflector=reflector, down="P", up=up)
+
+
+def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
+    """Of at most about ``most`` traces. Gathers are read one at a time."""
+    band, some = band_of(gathers), [gathers[int(k)] for k in evenly(len(gathers), 5)]
+    fullest = max(some, key=lambda gather: len(gather.data))
+    wide = fullest.offset.ndim == 2 and not geometry_fault(fullest.vectors, Form(True, False))
+    fold = min(sum(len(gather.data) for gather in some) / len(some), ENOUGH_FOLD[wide])
+    indices = evenly(len(gathers), max(int(most / max(fold, 1)), 1))
+    whole, kept, analytic, live = len(indices) == len(gathers), list[Gather](), [], []
+    allowed = max(most // len(indices), ENOUGH_FOLD[wide])
+    used = []
+    for index in indices:
+        gather = gathers[int(index)]
+        rows = np.flatnonzero(gather.data.any(1))
+        rows = rows[np.argsort(np.hypot(*gather.vectors[rows].T), kind="stable")]
+        if not rows.size:
+            continue
+        whole, rows = whole and len(rows) <= allowed, rows[evenly(len(rows), allowed)]
+        midpoints = None if gather.midpoints is None else gather.midpoints[rows]
+        gather = replace(
+            gather, data=gather.data[rows], offset=gather.offset[rows], midpoints=midpoints
+        )
+        analytic.append(_analytic(gather, band))
+        live.append(np.c_[mute_times(gather), np.full(len(rows), gather.times[-1])])
+        kept.append(replace(gather, data=gather.data[:, :0]))
+        used.append(index)
+    if not kept:
+        raise InputError("every trace is dead")
+    places = places_of(kept)
+    midpoint, offset = map(np.vstack, zip(*geometry_of(kept, places), strict=True))
+    cmp = np.repeat(np.arange(len(kept)), [len(gather.data) for gather in kept])
+    return Recording(
+        up, band.period, analytic, np.array(used), places, cmp, midpoint, offset, np.vstack(live), wide, whole
+    )  # fmt: skip
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Up to ``most`` indices, from first to last. Their steps vary, so no grid aliases them."""
+    if count <= most:
+        return np.arange(count)
+    if most == 1:
+        return np.array([count // 2])
+    steps = np.arange(most)
+    indices = ((steps + steps * GOLDEN % 1) * count / most).astype(int)
+    return np.unique(np.r_[indices[:-1], count - 1])
+
+
+def places_of(gathers: Sequence[Gather]) -> np.ndarray:
+    """(CMPs, 2). A single CMP that has no position lies at the origin."""
+    places = np.array([[gather.x, gather.y] for gather in gathers])
+    if np.isfinite(places).all():
+        return places
+    if len(gathers) > 1:
+        raise InputError(
+            "the CMPs have no coordinates; say where they are with --header cdp_x=BYTE"
+        )
+    return np.zeros((1, 2))
+
+
+def geometry_of(
+    gathers: Sequence[Gather], places: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each gather's midpoints and offset vectors. Bare distances run along the line of CMPs."""
+    spread = places - places.mean(0)
+    along = np.radians(np.nan_to_num(line_azimuth(spread)) if np.abs(spread).max() > 1e-6 else 0)
+    unit = np.array([np.cos(along), np.sin(along)])
+    return [
+        (
+            np.tile(place, (len(gather.data), 1)) if gather.midpoints is None else gather.midpoints,
+            gather.offset if gather.offset.ndim == 2 else np.outer(gather.offset, unit),
+        )
+        for gather, place in zip(gathers, places, strict=True)
+    ]
+
+
+def _analytic(gather: Gather, band: Band) -> Analytic:
+    """At about ten samples to a period, and weighted gently towards the wavelet's band.
+
+    The weight is the root of a Ricker spectrum: halfway to a matched filter, which would be best in
+    white noise but would smear events into each other.
+    """
+    data = filtered(gather, band).data
+    size = padded_count(data.shape[1] + 16, 256)
+    resampled = padded_count(round(10 * size * gather.dt / band.period), 64)
+    ratio = np.fft.rfftfreq(size, gather.dt) * band.period
+    spectrum = np.fft.rfft(data, size) * (ratio * np.exp(-(ratio**2) / 2)).astype(np.float32)
+    dt = gather.dt * size / resampled
+    traces = np.fft.ifft(spectrum, resampled)[:, : int(data.shape[1] * gather.dt / dt) + 1]
+    level = np.median(np.abs(traces).mean(1)) or 1.0
+    return Analytic((traces / level).astype(np.complex64), gather.delay, dt)

@@ -1,0 +1,161 @@
+"""Which of the survey's horizons are the bottoms of the start's layers."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.table import Columns, Table, concatenate
+from jaxmoveout.earth.interfaces import Plane
+from jaxmoveout.earth.model import Layer, Model
+from jaxmoveout.earth.packing import model_origin
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.linking import placed, time_at
+from jaxmoveout.gathers.picking import linked_events
+from jaxmoveout.gathers.scanning import scan
+from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.media.packing import local_vp0
+from jaxmoveout.media.roles import number
+
+NEAR_STRETCH = 1.35  # within this, a hyperbola cannot skip a cycle
+NEARBY = 0.05  # s, or one and a half periods: how far a given time may lie from its horizon
+_VOUCHED = (*SOUND, *ROUGH, "multiple", "no-interval-velocity")
+
+
+class Search(NamedTuple):
+    """How the seed scan is run."""
+
+    gathers: Sequence[Gather]
+    moveout: str
+    period: float
+    guide: Columns | None
+    corridor: float
+    progress: bool
+
+
+class Choice(NamedTuple):
+    events: Table  # on the chosen horizons, with each one's ``reflector``
+    others: Table  # all other events
+    notes: list[str]
+
+
+def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) -> Choice:
+    """``t0`` has a two-way time at the middle of the survey for each layer's bottom."""
+    layers, events = len(model.layers), _scanned(model, search)
+    centre = np.array([(events[name].min() + events[name].max()) / 2 for name in "xy"])
+    found = _horizons(events, vouched=t0 is not None)
+    times = np.array([time_at(one, centre) for one in found])
+    if t0 is not None:
+        chosen = [_given(model, search, time, found, times) for time in t0]
+    elif len(found) < layers:
+        raise InputError(
+            f"the start has {layers} layer(s), and the gathers show {len(found)} reflector(s)"
+            f"{', at ' * bool(found)}{_listed(times)}. Leave out any half-space, or give each "
+            "bottom's two-way time with --t0"
+        )
+    else:
+        chosen = [found[k] for k in _likeliest(model, found, times, centre)]
+    taken = [time_at(one, centre) for one in chosen]
+    if (np.diff(taken) < search.period / 2).any():
+        raise InputError(f"two of the times given lead to one reflector: {_listed(taken)}")
+    place = f"x = {centre[0] + 0:.3f}, y = {centre[1] + 0:.3f} km"
+    notes = [f"The reflectors taken are those with two-way times of {_listed(taken)} at {place}."]
+    if left := [
+        t for one, t in zip(found, times, strict=True) if not any(one is c for c in chosen)
+    ]:
+        notes.append(f"The gathers also show events at {_listed(left)}; --t0 says which are meant.")
+        if t0 is None:
+            warnings.warn(" ".join(notes), InputWarning, stacklevel=3)
+    own = concatenate([Table(one, reflector=n) for n, one in enumerate(chosen, 1)])
+    own.source = "the scan's events"
+    others = ~np.isin(events["event"], own["event"]) & np.isin(events["status"], _VOUCHED)
+    return Choice(own, events.select(others), notes)
+
+
+def vertical_speed(layer: Layer, depth: np.ndarray | float) -> np.ndarray | float:
+    """The written P velocity at a depth, roughly; in km/s."""
+    speed = local_vp0(layer.medium)
+    return np.maximum(speed + number(layer, "kz") * (depth - number(layer, "datum")), speed / 2)
+
+
+def _scanned(model: Model, search: Search, t0: float | None = None) -> Table:
+    """The scan's own warnings would be about events that may not matter here."""
+    speeds = [local_vp0(layer.medium) for layer in model.layers]
+    vmin = max(min(1.0, 0.5 * min(speeds)), 0.02)
+    vmax = min(max(7 * vmin, 1.5 * max(speeds)), 30)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ (of \d+ events|CMP)", InputWarning)
+        events = scan(
+            search.gathers, search.moveout, None if t0 is None else [t0],
+            follow=0.0 if t0 is None else max(NEARBY, 1.5 * search.period),
+            vmin=vmin, vmax=vmax, stretch=NEAR_STRETCH, progress=search.progress,
+            guide=search.guide, corridor=search.corridor,
+        )  # fmt: skip
+    if (events["status"] == "nmo-corrected").mean() > 0.5:
+        raise InputError("the strongest events are flat: give the gathers before NMO correction")
+    return Table(placed(events), event=np.arange(events.rows) if t0 is None else -1)
+
+
+def _horizons(events: Table, vouched: bool) -> list[Table]:
+    """With ``vouched``, the user says which are primaries, so none is ruled out here."""
+    usable = np.isin(events["status"], _VOUCHED if vouched else SOUND + ROUGH)
+    if not usable.any():
+        return []
+    events = Table(events, status=np.where(usable, "ok", events["status"]))
+    return [rows for _, rows in linked_events(events, quiet=True).groups("reflector")]
+
+
+def _given(
+    model: Model, search: Search, time: float, found: list[Table], times: np.ndarray
+) -> Table:
+    """The horizon nearest a time; or else one that passes it anywhere, or a weaker one there."""
+    gaps = np.abs(times - time)
+    if gaps.min(initial=np.inf) < max(NEARBY, 1.5 * search.period):
+        return found[gaps.argmin()]
+    if passing := [one for one in found if one["t0"].min() <= time <= one["t0"].max()]:
+        return max(passing, key=_weight)
+    if weaker := _horizons(_scanned(model, search, time), vouched=True):
+        return max(weaker, key=_weight)
+    shown = f"; the gathers show some at {_listed(times)}" * bool(found)
+    raise InputError(f"no reflector was found near t0 = {time:g} s{shown}")
+
+
+def _likeliest(
+    model: Model, found: list[Table], times: np.ndarray, centre: np.ndarray
+) -> list[int]:
+    """One for each layer, in order: near a plane that is written, and otherwise the strongest."""
+    weights = np.array([_weight(one) for one in found])
+    costs = [
+        np.nan_to_num(np.abs(times - expected) / NEARBY) - weights / weights.max()
+        for expected in _written_times(model, centre)
+    ]
+    paths = [(cost, [k]) for k, cost in enumerate(costs[0])]
+    for row in costs[1:]:
+        before = [min(paths[:k], default=(np.inf, list[int]())) for k in range(len(row))]
+        paths = [(cost + row[k], [*path, k]) for k, (cost, path) in enumerate(before)]
+    return min(paths)[1]
+
+
+def _written_times(model: Model, centre: np.ndarray) -> np.ndarray:
+    """Straight down to each bottom that is written as a plane, two-way; NaN from any other on."""
+    times, top, at = [0.0], 0.0, centre - np.asarray(model_origin(model))[:, 0]
+    for layer in model.layers:
+        depth = np.nan
+        if isinstance(plane := layer.bottom, Plane) and plane.depth:
+            dip, azimuth = (np.radians(float(number(plane, name))) for name in ("dip", "azimuth"))
+            depth = float(plane.depth + np.tan(dip) * at @ [np.cos(azimuth), np.sin(azimuth)])
+        times.append(
+            times[-1] + 2 * (depth - top) / float(vertical_speed(layer, (top + depth) / 2))
+        )
+        top = depth
+    return np.array(times[1:])
+
+
+def _weight(horizon: Table) -> float:
+    return float(horizon["semblance"].sum())
+
+
+def _listed(times: Sequence[float] | np.ndarray) -> str:
+    return ", ".join(f"{time:.3f}" for time in times) + " s" * bool(len(times))

@@ -1,0 +1,65 @@
+"""A model that is refitted as its times are measured anew."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.inverse.fitting import Fitter
+from jaxmoveout.inverse.large import sparse_pieces
+from jaxmoveout.inverse.setup import Setup, with_first_table
+from jaxmoveout.inverse.shared import SharedFit, fit_shared, shared_patterns
+from jaxmoveout.inverse.start.stages import pulled_stage
+from jaxmoveout.numerics.parallel import on_cores
+
+ROUGH_STEPS, ROUGH_SLACK = 30, 0.01
+
+
+class Stepper(NamedTuple):
+    """A problem whose first table is one of times. All rays use one compiled program."""
+
+    setup: Setup
+    long_job: bool
+    report: Callable[[float], None]
+
+    def with_times(self, times: Table) -> Setup:
+        setup = with_first_table(self.setup, times)
+        return setup._replace(system=replace(setup.system, long_job=self.long_job))
+
+    def predicted(self, x: np.ndarray, rays: Table) -> np.ndarray:
+        """Times in s, NaN where there is no ray."""
+        times = np.full(rays.rows, np.nan)
+        if not rays.rows:
+            return times
+        setup = self.with_times(Table(rays, time=1.0))
+        with np.errstate(all="ignore"):
+            pieces = sparse_pieces(setup.system, x, np.arange(len(setup.observed)) < rays.rows)
+            for data, values, status, _ in on_cores(lambda piece: piece(), pieces):
+                if data[0] < rays.rows:
+                    times[data] = np.where(status == 0, values, np.nan)
+        return times
+
+    def fitted(
+        self,
+        x: np.ndarray,
+        times: Table,
+        steps: int | None = None,
+        amplitudes: np.ndarray | None = None,
+        history: list[float] | None = None,
+    ) -> SharedFit:
+        """Roughly, unless a number of steps is given.
+
+        A slight pull to the start keeps what the times so far cannot resolve from running off.
+        """
+        setup = self.with_times(times)
+        objective = replace(setup.objective, max_steps=steps or ROUGH_STEPS)
+        objective = objective if steps else replace(objective, slack=ROUGH_SLACK)
+        fitter = Fitter(setup.system, objective, history, self.report)
+        stage = pulled_stage(fitter, np.ones(len(setup.observed), bool))
+        patterns, observed = shared_patterns(setup), stage.observed(setup.observed[None])[0]
+        assert patterns is not None
+        if amplitudes is not None and len(amplitudes) != patterns.shape[1]:
+            amplitudes = None
+        return fit_shared(stage.fitter, patterns, x, observed, amplitudes)

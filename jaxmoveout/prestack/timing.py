@@ -1,0 +1,177 @@
+"""One reflection's time on each trace, measured around a guide.
+
+Traces at like offsets are stacked over all CMPs. That stack is clean enough to show the wavelet's
+envelope, and so to tell a turn of phase or of polarity from a delay. Each trace is then timed by its
+own phase. All times here are in periods.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.prestack.recording import LAGS
+
+STEP = LAGS[1] - LAGS[0]
+FARTHEST = 0.6  # from the guide, for a stack's envelope
+MOST_BANDS = 14
+CLEAN, AUDIBLE = 12.0, 4.0  # a stack's height over its noise: what is aimed at, and the least
+LIKENESS = 0.75  # the least share of a stack's energy that has the shape of the near traces'
+SLIGHT_TURN, ZERO_PHASE = np.radians([15, 35])  # under these, a turn and a phase count for little
+PHASE_DOUBT = 1 / 40  # a shared error that no stack rules out: 9° of phase
+_CORE = np.linspace(-0.8, 0.8, 17)
+
+
+class Timing(NamedTuple):
+    """Over the traces; NaN where there is no time."""
+
+    delay: np.ndarray  # on the guide
+    sigma: np.ndarray  # from the noise, up to a factor
+    shared: np.ndarray  # the error that all CMPs have in common
+    phase: float  # of the wavelet in degrees, if that is clearly not zero or 180
+
+
+class Stack(NamedTuple):
+    delay: float  # of its envelope
+    phase: float  # at that time
+    frequency: float  # in radians to a period
+    height: float  # of the mean trace
+    noise: float  # the rms of one trace's real part
+    fold: int
+    shape: np.ndarray  # about the envelope's peak, at zero phase
+
+    @property
+    def clarity(self) -> float:
+        return self.height / self.noise * np.sqrt(self.fold)
+
+
+def timing_of(windows: np.ndarray, cmp: np.ndarray, distance: np.ndarray) -> Timing:
+    """For complex windows (traces, `LAGS`), and each trace's CMP and offset."""
+    size = np.sqrt((np.abs(windows) ** 2).mean(1))
+    # A trace that is all but silent must not be raised to count as much as the others.
+    windows = windows / np.maximum(size, 0.2 * np.median(size) + 1e-30)[:, None]
+    near = _stack(windows[distance <= np.quantile(distance, 0.4)])
+    band = _bands(distance, near)
+    stacks = [_stack(windows[band == k]) for k in range(band.max() + 1)]
+    sound = _sound(stacks)
+    if not sound.any():
+        none = np.full(len(cmp), np.nan)
+        return Timing(none, none, none, 0.0)
+    centres = np.bincount(band, distance) / np.bincount(band)
+    wavelet, turns, shared = _phases([s for s, ok in zip(stacks, sound, strict=True) if ok])
+    phase = wavelet + np.interp(distance, centres[sound], turns)
+    delay, frequency, height, noise = (
+        np.array([getattr(one, name) for one in stacks])[band]
+        for name in ("delay", "frequency", "height", "noise")
+    )
+    # What is left of a stack's phase is its polarity, and a small delay.
+    own = np.array([one.phase for one in stacks])[band]
+    delay = delay - _within_quarter_turn(own - phase) / frequency
+    phase = own - _within_quarter_turn(own - phase)
+    aligned = _at(windows, delay[:, None] + _CORE) * np.exp(-1j * phase)[:, None]
+
+    static, share = _by_cmp(aligned, cmp, sound[band] * height / noise**2, height)
+    value = _at(windows, (delay + static[cmp])[:, None])[:, 0] * np.exp(-1j * phase)
+    expected = height * np.nan_to_num(share[cmp], nan=1.0)
+    # In noise a trace's own phase is wild. Adding the expected wavelet makes the answer linear.
+    added = np.maximum(3 * noise / expected - 1, 0)
+    delay = delay + static[cmp] - np.angle(value + added * expected) * (1 + added) / frequency
+    blank = np.where(sound[band] & np.isfinite(share[cmp]), 0, np.nan)
+    sigma = np.maximum(noise / expected, 0.02) / frequency
+    shared = np.interp(distance, centres[sound], shared)
+    return Timing(delay + blank, sigma + blank, shared + blank, float(np.degrees(wavelet)))
+
+
+def _stack(windows: np.ndarray) -> Stack:
+    mean = windows.mean(0)
+    power = np.abs(mean) ** 2
+    delay = LAGS[np.where(np.abs(LAGS) <= FARTHEST + 1e-9, power, 0).argmax()]
+    for _ in range(8):  # to the centre of the energy nearby, which noise moves less than a peak
+        weight = power * np.exp(-(((LAGS - delay) / 0.5) ** 2))
+        delay = LAGS @ weight / (weight.sum() + 1e-30)
+    advance = np.angle((mean[1:] * mean[:-1].conj()) @ np.sqrt(weight[1:] * weight[:-1]))
+    core = _at(mean[None], delay + _CORE[None])[0]
+    peak = core[len(_CORE) // 2]
+    scatter = (np.abs(windows - mean) ** 2)[:, np.abs(LAGS - delay) < 0.5].sum(0)
+    noise = np.sqrt(scatter.mean() / max(len(windows) - 1, 1) / 2 + 1e-4) if scatter.size else 1.0
+    frequency = float(np.clip(advance / STEP, 2, 20))
+    phase = float(np.angle(peak))
+    return Stack(
+        delay, phase, frequency, abs(peak), noise, len(windows), core * np.exp(-1j * phase)
+    )
+
+
+def _bands(distance: np.ndarray, near: Stack) -> np.ndarray:
+    """Each trace's band of offsets, from 0. Each has enough traces to give a clean stack."""
+    each = max((CLEAN * near.noise / max(near.height, 1e-3)) ** 2, 3)
+    count = int(np.clip(len(distance) / each, min(len(distance) // 6, 3) or 1, MOST_BANDS))
+    distance = np.round(distance, 6)
+    edges = np.quantile(distance, np.arange(1, count) / count)
+    return np.unique(np.searchsorted(edges, distance), return_inverse=True)[1]
+
+
+def _sound(stacks: list[Stack]) -> np.ndarray:
+    """Which stand clear of the noise, near the guide, with the wavelet of the nearer ones."""
+    clarity = np.array([one.clarity for one in stacks])
+    sound = (clarity > AUDIBLE) & np.array([abs(one.delay) < FARTHEST for one in stacks])
+    if not sound.any():
+        return sound
+    shapes = np.array([one.shape / (np.linalg.norm(one.shape) + 1e-30) for one in stacks])
+    pilot = _near_weights(clarity * sound) @ shapes
+    likeness = np.abs(shapes @ pilot.conj()) ** 2 / np.vdot(pilot, pilot).real
+    return sound & (likeness > LIKENESS * clarity**2 / (clarity**2 + 8))
+
+
+def _near_weights(clarity: np.ndarray) -> np.ndarray:
+    """For the nearest third of the stacks that can be heard."""
+    heard = clarity > 0
+    return np.minimum(clarity, CLEAN) ** 2 * (np.cumsum(heard) <= -(-heard.sum() // 3))
+
+
+def _phases(stacks: list[Stack]) -> tuple[float, np.ndarray, np.ndarray]:
+    """The wavelet's phase, each stack's turn from it, and each one's shared error.
+
+    Phase comes from the envelope, which is less sharp. So the wavelet is taken for zero-phase unless
+    it clearly is not, and a turn counts only as far as it stands out. What is in doubt is shared.
+    """
+    phase, clarity, frequency = np.array([(s.phase, s.clarity, s.frequency) for s in stacks]).T
+    weights = _near_weights(clarity)
+    near = np.angle(weights @ np.exp(2j * phase)) / 2
+    doubt = 2.6 / clarity
+    clear = abs(near) > max(ZERO_PHASE, 3 * 2.6 / np.linalg.norm(clarity * (weights > 0)))
+    wavelet = near if clear else 0.0
+    turn = _within_quarter_turn(phase - near)
+    counted = turn**4 / (turn**4 + (SLIGHT_TURN**2 + (2 * doubt) ** 2) ** 2)
+    turns = np.unwrap(turn * counted, period=np.pi)
+    open_ = np.hypot(near if not clear else SLIGHT_TURN, np.minimum(np.abs(turn), 2 * SLIGHT_TURN))
+    return float(wavelet), turns, np.hypot(PHASE_DOUBT, open_ / frequency)
+
+
+def _by_cmp(
+    aligned: np.ndarray, cmp: np.ndarray, weight: np.ndarray, height: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each CMP's own delay, and its amplitude over the usual one; NaN if it lacks the reflection."""
+    stacks = np.zeros((cmp.max() + 1, len(_CORE)), complex)
+    np.add.at(stacks, cmp, aligned * weight[:, None])
+    usual = np.maximum(np.bincount(cmp, weight * height), 1e-30)  # which is also the variance
+    best = np.where(np.abs(_CORE) < 0.45, stacks.real, -np.inf).argmax(1)
+    peak = stacks[np.arange(len(best)), best]
+    share, error = peak.real / usual, usual**-0.5
+    static = np.where(share > 3.5 * error, _CORE[best] - np.angle(peak) / (2 * np.pi), 0)
+    typical = np.quantile(share[usual > 1e-20], 0.75)
+    lacks = (share < 0.5 * typical) & ((share < 4 * error) | (share < 0.25 * typical))
+    lacks &= typical - share > 2 * error
+    # Noise in one CMP's amplitude must not pass for a change in it.
+    share = (share * 0.2**2 + error**2) / (0.2**2 + error**2)
+    return static, np.where(lacks | (usual < 1e-20), np.nan, np.maximum(share, 0.3))
+
+
+def _at(windows: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Each window at its own lags (traces, n)."""
+    position = np.clip((lags - LAGS[0]) / STEP, 0, len(LAGS) - 1.001)
+    index = position.astype(int)
+    low, high = (np.take_along_axis(windows, index + step, 1) for step in (0, 1))
+    return low + (position - index) * (high - low)
+
+
+def _within_quarter_turn(angle: np.ndarray) -> np.ndarray:
+    return (angle + np.pi / 2) % np.pi - np.pi / 2

@@ -1,0 +1,69 @@
+"""Errors that match what the fit leaves, and what to say of the times."""
+
+import numpy as np
+
+from jaxmoveout.prestack.following import Follower, Measured
+
+BLUNDER = 4.0  # standard deviations
+MISFIT = 0.1  # of a period: a model that misses by more does not flatten the gathers
+
+
+def settled(
+    follower: Follower, measured: Measured, predicted: np.ndarray
+) -> tuple[Measured, list[str]]:
+    """Without blunders, and with errors as large as the residuals are; and the misfits in words.
+
+    What a CMP's traces have in common does not average out over them, so it counts that much more.
+    """
+    recording, complaints = follower.recording, []
+    time, sigma = np.where(np.isfinite(predicted), measured.time, np.nan), measured.sigma.copy()
+    for k, residuals in enumerate(time - predicted):
+        if not (timed := np.flatnonzero(np.isfinite(residuals))).size:
+            continue
+        error, cmp, distance = sigma[k, timed], recording.cmp[timed], recording.distance[timed]
+        # What all CMPs share is judged by the fit.
+        trend = np.polynomial.Legendre.fit(
+            distance, residuals[timed], min(len(np.unique(distance.round(3))) // 4, 5), w=1 / error
+        )
+        left = (residuals[timed] - trend(distance)) / error
+        scatter = max(np.quantile(np.abs(left), 0.8) / 1.28, 1.0)
+        kept = np.abs(left) < BLUNDER * scatter
+        weight = kept / error
+        sums, norms = np.bincount(cmp, weight * left), np.bincount(cmp, weight**2)
+        together = np.sqrt(np.mean(sums[norms > 0] ** 2 / norms[norms > 0]))
+        sigma[k] *= max(scatter, together)
+        time[k, timed[~kept]] = np.nan
+        miss = np.sqrt(max(np.mean(residuals[timed][kept] ** 2 - error[kept] ** 2), 0))
+        if miss > MISFIT * recording.period:
+            complaints.append(
+                f"The model misses {_name(follower, k)} by {1000 * miss:.0f} ms rms, so it does "
+                "not flatten the gathers. Free more of it, or ask for a spline with "
+                "bottom = { spacing = ... }; else the traces need statics."
+            )
+    return measured._replace(time=time, sigma=sigma), complaints
+
+
+def coverage(follower: Follower, measured: Measured) -> list[str]:
+    """Where each reflection was timed."""
+    recording, notes = follower.recording, []
+    for k, timed in enumerate(np.isfinite(measured.time)):
+        name, cmps = _name(follower, k), len(np.unique(recording.cmp[timed]))
+        if not timed.any():
+            notes.append(f"No time was measured for {name}.")
+            continue
+        notes.append(
+            f"{name[0].upper()}{name[1:]} was timed on {timed.sum():,} of {len(timed):,} traces, at "
+            f"{cmps} of {len(recording.places)} CMPs and offsets up to "
+            f"{recording.distance[timed].max():.3g} km."
+        )
+        if measured.phases[k]:
+            notes.append(
+                f"The wavelet of {name} has a phase of {measured.phases[k]:.0f}°, so the peak of "
+                "its envelope is taken for its time."
+            )
+    return notes
+
+
+def _name(follower: Follower, index: int) -> str:
+    up = follower.recording.up
+    return f"reflector {index + 1}" if up == "P" else f"the P-{up} event of reflector {index + 1}"
