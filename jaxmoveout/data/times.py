@@ -83,11 +83,12 @@ def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.nda
 
 
 def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each event's error is a smooth function of the offset x, the same at every CMP:
+    """Each event's error is a smooth function of the offset h, and drifts across the survey:
 
-    error = shared_error · Σ a_k·c_k·cos(k·π·x/x_max)
+        error = shared_error · Σ a_k·(c_k + (c′_k·x + c″_k·y)/2)·cos(k·π·h/h_max)
 
-    The amplitudes c_k are 0 ± 1, and the a_k make the sum's rms about 1.
+    The amplitudes c are 0 ± 1, and the a_k make the sum's rms about 1. The midpoint (x, y) counts
+    from the survey's middle, over its rms distance from there.
     """
     size = np.nan_to_num(np.asarray(table.get(SHARED, 0.0), float))
     for row in np.flatnonzero((size < 0) | (size > 1))[:1]:
@@ -98,7 +99,11 @@ def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
     distance, widest, k = np.hypot(*offset.T), np.full(event.max() + 1, 1e-9), np.arange(8)
     np.maximum.at(widest, event, distance)
     shapes = np.cos(np.pi * np.outer(distance / widest[event], k)) * np.r_[0.7, 0.85 / k[1:] ** 1.2]
-    return size[:, None] * shapes, len(k) * event[:, None] + k
+    middle = np.stack([table["rx"] + table["sx"], table["ry"] + table["sy"]], -1) / 2
+    middle = middle - middle.mean(0)
+    middle = middle / max(np.sqrt((middle**2).sum(1).mean()), distance.max() / 10, 1e-9)
+    shapes = np.hstack([shapes, *(shapes * along[:, None] / 2 for along in middle.T)])
+    return size[:, None] * shapes, shapes.shape[1] * event[:, None] + np.arange(shapes.shape[1])
 
 
 def _offsets_and_events(table: Table) -> tuple[np.ndarray, np.ndarray]:

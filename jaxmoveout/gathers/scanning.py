@@ -47,7 +47,7 @@ def scan(
         t0: Two-way times (s) to pick at. By default events are found and centred on their wavelets.
         follow: Move each given time to the strongest event within this many seconds.
         vmin, vmax: The range of NMO velocities, km/s.
-        window: The semblance window, s. By default the first gather's dominant period.
+        window: The semblance window, s. By default the dominant period.
         stretch: Mute where time over t0 exceeds this: by default 1.5, or 2.2 with η.
         min_semblance: The least for an event that is found unaided.
         client: A ``dask.distributed`` client. By default all local cores or devices work.

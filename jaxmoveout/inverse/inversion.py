@@ -12,7 +12,7 @@ import numpy as np
 from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.table import Table
-from jaxmoveout.inverse.cautions import cautions_of
+from jaxmoveout.inverse.cautions import OUTLIER, cautions_of
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.large_svd import analyze_large
 from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS, optimize
@@ -103,7 +103,7 @@ def shared_result(problem: Problem, fit: SharedFit, history: list[float]) -> tup
     found = with_shared_errors(result.feasibility, setup, patterns, fit._replace(x=result.x))
     own = float(fit.amplitudes @ fit.amplitudes)
     result = replace(result, feasibility=found, chi2=result.chi2 + own, problem=problem)
-    return result, poor or own > likely_chi2(len(fit.amplitudes))
+    return result, poor or bool(np.abs(fit.amplitudes).max() > OUTLIER)
 
 
 def _refitted_with_shared(

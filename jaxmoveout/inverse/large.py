@@ -24,7 +24,7 @@ def sparse_pieces(
     for term, first, size in zip(system.terms, firsts, system.sizes, strict=False):
         # A well beside a survey is not worth an optimized program of its own.
         long_job = system.long_job and size * STEPS_IN_A_FIT > LONG_JOB
-        for data, linearize in term.pieces(size):
+        for data, linearize in term.pieces(size, long_job):
             if wanted[first + data].any():
                 rows = partial(linearize, numbers, tangents, long_job)
                 pieces.append(partial(_placed, first + data, rows))

@@ -60,10 +60,16 @@ def fit_shared(
     x: np.ndarray,
     observed: np.ndarray,
     amplitudes: np.ndarray | None = None,
+    spare: float = 0.0,
 ) -> SharedFit:
-    """Levenberg-Marquardt over x and c together. Data beyond the patterns' rows share nothing."""
+    """Levenberg-Marquardt over x and c together. Data beyond the patterns' rows share nothing.
+
+    A share ``spare`` of the data may lose their rays on the way, and then keep their last misfits.
+    """
     system, free, count = fitter.system, len(x), patterns.shape[1]
     objective = _with_amplitudes(fitter.objective, count)
+
+    at_best = np.zeros((1, len(objective.weight)))  # each datum's misfit
 
     def step(state: State, _: np.ndarray) -> State:
         trial = np.asarray(state.trial)
@@ -71,8 +77,12 @@ def fit_shared(
         sums = sums_over_x(system, sums, trial[0, :free])
         gradient, normal, _, _, present, misfits = (array[None] for array in sums)
         admissible = system.admissible(system.parameters.all_numbers(trial[0, :free])[None])
+        if (lost := state.best.present & ~present).sum() <= spare * len(observed):
+            present, misfits = present | lost, np.where(lost, at_best, misfits)
         point = Point(trial, misfits.sum(1), gradient, normal, present)
         state = advance(objective, state, Trial(point, misfits, admissible))
+        if np.array_equal(state.best.x, trial):
+            at_best[:] = misfits
         if fitter.report:
             fitter.report(float(state.best.cost[0]))
         return state

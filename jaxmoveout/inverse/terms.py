@@ -92,9 +92,10 @@ class RayTerm:
         route, keys = take((self.route, self.keys), kept)
         return replace(self, route=route, keys=keys, order=column * len(kept) + ray, paths=paths)
 
-    def pieces(self, size: int) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
+    def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         """Some of the term's ``size`` data at a time, each with the function that linearizes it."""
-        count, step = self.keys.shape[1], BLOCKS_PER_PIECE * rays_per_block()
+        count = self.keys.shape[1]
+        step = BLOCKS_PER_PIECE * rays_per_block(long_job) * (1 if long_job else 2)
         datum = np.full((len(self.kernel.names), count), -1)  # of each of the kernel's values
         datum.flat[np.arange(size) if self.order is None else self.order] = np.arange(size)
         columns = np.flatnonzero(datum[:, 0] >= 0)
@@ -160,7 +161,7 @@ class FunctionTerm:
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
         return push_forward(self, numbers, tangents)
 
-    def pieces(self, size: int) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
+    def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         yield np.arange(size), self._sparsely
 
     def _sparsely(

@@ -23,18 +23,23 @@ class Depths(NamedTuple):
     places: np.ndarray
     depth: np.ndarray
     speed: float  # just above it
+    exact: np.ndarray  # where each horizon above was found at the same CMP
 
 
 def stretched(model: Model, events: Table) -> list[Depths]:
     found = list[Depths]()
-    before = np.zeros((1, 2)), np.zeros(1), np.zeros(1)
+    upper, upper_t0 = Depths(np.zeros((1, 2)), np.zeros(1), 0.0, np.ones(1, bool)), np.zeros(1)
     for layer, (_, rows) in zip(model.layers, events.groups("reflector"), strict=True):
         places = np.c_[rows["x"], rows["y"]].astype(float)
-        above = nearest(before[0], places)
-        top, time = before[1][above], np.maximum(rows["t0"] - before[2][above], 0.01) / 2
+        above = nearest(upper.places, places)
+        top, time = upper.depth[above], np.maximum(rows["t0"] - upper_t0[above], 0.01) / 2
         speed = vertical_speed(layer, top + vertical_speed(layer, top) * time / 2)
-        before = places, top + speed * time, rows["t0"]
-        found.append(Depths(places, before[1], float(np.mean(speed))))
+        exact = upper.exact[above] & ((upper.places[above] == places).all(1) | (not found))
+        upper, upper_t0 = (
+            Depths(places, top + speed * time, float(np.mean(speed)), exact),
+            rows["t0"],
+        )
+        found.append(upper)
     return found
 
 
@@ -49,7 +54,7 @@ def with_curved_bottoms(
     for index, (layer, horizon) in enumerate(zip(model.layers, depths, strict=True)):
         name = f"layer{index + 1}.bottom"
         held = any(".bottom." in one and key(one) != "curvature" for one in named)
-        if layer.bottom or layer.aligned or held or len(horizon.depth) < FEWEST_CMPS:
+        if layer.bottom or layer.aligned or held or horizon.exact.sum() < FEWEST_CMPS:
             continue
         if (relief := _relief(horizon)) > NOTICEABLE * period * horizon.speed / 2:
             spacing = _spacing(horizon)
@@ -81,9 +86,10 @@ def nearest(known: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def _relief(horizon: Depths) -> float:
     """The rms departure from a plane that neighbouring CMPs agree on, in km."""
-    design = np.c_[np.ones(len(horizon.depth)), horizon.places - horizon.places.mean(0)]
-    left = horizon.depth - design @ np.linalg.lstsq(design, horizon.depth, 1e-2)[0]
-    return float(np.sqrt(max(np.mean(left * left[_neighbours(horizon.places)]), 0)))
+    places, depth = horizon.places[horizon.exact], horizon.depth[horizon.exact]
+    design = np.c_[np.ones(len(depth)), places - places.mean(0)]
+    left = depth - design @ np.linalg.lstsq(design, depth, 1e-2)[0]
+    return float(np.sqrt(max(np.mean(left * left[_neighbours(places)]), 0)))
 
 
 def _spacing(horizon: Depths) -> float:

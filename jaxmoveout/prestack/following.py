@@ -12,7 +12,6 @@ from jaxmoveout.prestack.timing import timing_of
 
 APART = 1.0  # periods: two events that are nearer than this spoil each other's time
 FEWEST_TRACES = 4
-LEAST_ERROR = 1 / 300  # of a period
 SHORT_OF_GRAZING = 0.9  # of the first offset with no ray
 
 
@@ -73,12 +72,13 @@ class Follower(NamedTuple):
                 if (traces := np.flatnonzero(usable[k] & side)).size < FEWEST_TRACES:
                     continue
                 windows = recording.windows(traces, guide[k, traces])
-                found = timing_of(windows, recording.cmp[traces], recording.distance[traces])
+                found = timing_of(windows, recording.cmp[traces], self.reach[k, traces])
                 time[k, traces] = guide[k, traces] + period * found.delay
                 sigma[k, traces], shared[k, traces] = period * found.sigma, period * found.shared
                 phases[k] = phases[k] or found.phase
             sigma[k] *= self._roughness(time[k] - guide[k], sigma[k])
-        return Measured(time, np.maximum(sigma, LEAST_ERROR * period), shared, phases)
+        # No smooth pattern holds all of a shared error, so clean traces must not count for too much.
+        return Measured(time, np.hypot(sigma, shared / 2), shared, phases)
 
     def thinned(self, measured: Measured, predicted: np.ndarray) -> Table:
         """A few times to a CMP, each with the mean residual of the traces around it."""

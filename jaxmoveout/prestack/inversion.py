@@ -34,7 +34,8 @@ from jaxmoveout.prestack.verdict import coverage, settled
 MAX_TRACES = 12_000
 MOST_SCANNED = 150  # CMPs
 APERTURES = 1.2, 1.55, 2.0, 2.6, 3.3, 4.2  # offset over depth, pass by pass
-RAYS_PER_TIME = 12  # about: how often a fit traces each
+LONG = APERTURES[2]
+RAYS_PER_TIME = 16  # about: how often a fit traces each
 
 
 class Wave(NamedTuple):
@@ -101,7 +102,7 @@ def invert_gathers(
     rays = sum(len(one.cmp) for one in recordings) * len(model.layers) * RAYS_PER_TIME
     stepper = Stepper(setup_of(problem), rays > 3 * LONG_JOB, lambda cost: say(f"cost {cost:.6g}"))
     say("fitting the scan's events; the first step may have to compile", always=True)
-    fit = stepper.fitted(level_start(stepper.setup, depths), seeds)
+    fit = stepper.turned(stepper.fitted(level_start(stepper.setup, depths), seeds), seeds)
 
     waves = [_first_wave(stepper, fit.x, pp, choice, seeds)]
     fit = _opened(stepper, fit, waves)
@@ -175,6 +176,8 @@ def _opened(stepper: Stepper, fit: SharedFit, waves: list[Wave]) -> SharedFit:
         times = concatenate(tables)
         if len(np.unique(tables[0]["reflector"])) == len(reach):
             fit = stepper.fitted(fit.x, times, amplitudes=fit.amplitudes)
+            # Axes that the NMO ellipses left open show at long offsets.
+            fit = stepper.turned(fit, times) if widest == LONG and len(waves) == 1 else fit
     return fit
 
 
@@ -217,13 +220,17 @@ def _finished(
     times, history = concatenate(tables), list[float]()
     times.source = tables[0].source
     fit = stepper.fitted(fit.x, concatenate(thinned), max_steps, fit.amplitudes)
-    fit = stepper.fitted(fit.x, times, max_steps, fit.amplitudes, history)
-    result, poor = shared_result(with_setup(problem, stepper.with_times(times)), fit, history)
+    for _ in range(3):
+        fit = stepper.fitted(fit.x, times, max_steps, fit.amplitudes, history)
+        result, poor = shared_result(with_setup(problem, stepper.with_times(times)), fit, history)
+        if (traced := result.residuals[0]["status"] == "ok").all():
+            break
+        times = times.select(traced)
     result.cautions.extend(complaints)
     result.cautions[:] = cautions_of(result, poor) + notes
     if not result.converged or poor or complaints:
         warnings.warn(result.cautions[0], InputWarning, stacklevel=3)
-    return replace(result, times=times)
+    return replace(result, times=setup_of(result.problem).datasets[0].table)
 
 
 def _sampling(recordings: list[Recording], most: int) -> list[str]:

@@ -19,7 +19,7 @@ from jaxmoveout.gathers.statuses import ROUGH, SOUND
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
 
-NEAR_STRETCH = 1.35  # within this, a hyperbola cannot skip a cycle
+STRETCHES = 1.35, 1.7  # within the first, a hyperbola cannot skip a cycle; the second has more fold
 NEARBY = 0.05  # s, or one and a half periods: how far a given time may lie from its horizon
 _VOUCHED = (*SOUND, *ROUGH, "multiple", "no-interval-velocity")
 
@@ -43,9 +43,12 @@ class Choice(NamedTuple):
 
 def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) -> Choice:
     """``t0`` has a two-way time at the middle of the survey for each layer's bottom."""
-    layers, events = len(model.layers), _scanned(model, search)
+    layers = len(model.layers)
+    for stretch in STRETCHES:
+        events = _scanned(model, search, stretch)
+        if len(found := _horizons(events, vouched=t0 is not None)) >= layers:
+            break
     centre = np.array([(events[name].min() + events[name].max()) / 2 for name in "xy"])
-    found = _horizons(events, vouched=t0 is not None)
     times = np.array([time_at(one, centre) for one in found])
     if t0 is not None:
         chosen = [_given(model, search, time, found, times) for time in t0]
@@ -53,7 +56,7 @@ def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) 
         raise InputError(
             f"the start has {layers} layer(s), and the gathers show {len(found)} reflector(s)"
             f"{', at ' * bool(found)}{_listed(times)}. Leave out any half-space, or give each "
-            "bottom's two-way time with --t0"
+            "bottom's two-way time with --t0. In strong noise, try --supergather"
         )
     else:
         chosen = [found[k] for k in _likeliest(model, found, times, centre)]
@@ -80,7 +83,7 @@ def vertical_speed(layer: Layer, depth: np.ndarray | float) -> np.ndarray | floa
     return np.maximum(speed + number(layer, "kz") * (depth - number(layer, "datum")), speed / 2)
 
 
-def _scanned(model: Model, search: Search, t0: float | None = None) -> Table:
+def _scanned(model: Model, search: Search, stretch: float, t0: float | None = None) -> Table:
     """The scan's own warnings would be about events that may not matter here."""
     speeds = [local_vp0(layer.medium) for layer in model.layers]
     vmin = max(min(1.0, 0.5 * min(speeds)), 0.02)
@@ -90,7 +93,7 @@ def _scanned(model: Model, search: Search, t0: float | None = None) -> Table:
         events = scan(
             search.gathers, search.moveout, None if t0 is None else [t0],
             follow=0.0 if t0 is None else max(NEARBY, 1.5 * search.period),
-            vmin=vmin, vmax=vmax, stretch=NEAR_STRETCH, progress=search.progress,
+            vmin=vmin, vmax=vmax, stretch=stretch, progress=search.progress,
             guide=search.guide, corridor=search.corridor,
         )  # fmt: skip
     if (events["status"] == "nmo-corrected").mean() > 0.5:
@@ -116,7 +119,7 @@ def _given(
         return found[gaps.argmin()]
     if passing := [one for one in found if one["t0"].min() <= time <= one["t0"].max()]:
         return max(passing, key=_weight)
-    if weaker := _horizons(_scanned(model, search, time), vouched=True):
+    if weaker := _horizons(_scanned(model, search, STRETCHES[0], time), vouched=True):
         return max(weaker, key=_weight)
     shown = f"; the gathers show some at {_listed(times)}" * bool(found)
     raise InputError(f"no reflector was found near t0 = {time:g} s{shown}")

@@ -18,6 +18,9 @@ CLEAN, AUDIBLE = 12.0, 4.0  # a stack's height over its noise: what is aimed at,
 LIKENESS = 0.75  # the least share of a stack's energy that has the shape of the near traces'
 SLIGHT_TURN, ZERO_PHASE = np.radians([15, 35])  # under these, a turn and a phase count for little
 PHASE_DOUBT = 1 / 40  # a shared error that no stack rules out: 9° of phase
+DISTORTION = 0.2  # of a turn: head waves and the like, which turn a wavelet, also move its envelope
+CRITICAL_TURN = np.radians(50)
+ENVELOPE_DOUBT = 2.6  # radians: the error of a phase read at the envelope, at a clarity of 1
 _CORE = np.linspace(-0.8, 0.8, 17)
 
 
@@ -44,21 +47,21 @@ class Stack(NamedTuple):
         return self.height / self.noise * np.sqrt(self.fold)
 
 
-def timing_of(windows: np.ndarray, cmp: np.ndarray, distance: np.ndarray) -> Timing:
-    """For complex windows (traces, `LAGS`), and each trace's CMP and offset."""
+def timing_of(windows: np.ndarray, cmp: np.ndarray, reach: np.ndarray) -> Timing:
+    """For complex windows (traces, `LAGS`), and each trace's CMP and offset over depth."""
     size = np.sqrt((np.abs(windows) ** 2).mean(1))
     # A trace that is all but silent must not be raised to count as much as the others.
     windows = windows / np.maximum(size, 0.2 * np.median(size) + 1e-30)[:, None]
-    near = _stack(windows[distance <= np.quantile(distance, 0.4)])
-    band = _bands(distance, near)
+    near = _stack(windows[reach <= np.quantile(reach, 0.4)])
+    band = _bands(reach, near)
     stacks = [_stack(windows[band == k]) for k in range(band.max() + 1)]
-    sound = _sound(stacks)
+    sound = _short_of_critical(stacks, _sound(stacks))
     if not sound.any():
         none = np.full(len(cmp), np.nan)
         return Timing(none, none, none, 0.0)
-    centres = np.bincount(band, distance) / np.bincount(band)
+    centres = np.bincount(band, reach) / np.bincount(band)
     wavelet, turns, shared = _phases([s for s, ok in zip(stacks, sound, strict=True) if ok])
-    phase = wavelet + np.interp(distance, centres[sound], turns)
+    phase = wavelet + np.interp(reach, centres[sound], turns)
     delay, frequency, height, noise = (
         np.array([getattr(one, name) for one in stacks])[band]
         for name in ("delay", "frequency", "height", "noise")
@@ -77,7 +80,7 @@ def timing_of(windows: np.ndarray, cmp: np.ndarray, distance: np.ndarray) -> Tim
     delay = delay + static[cmp] - np.angle(value + added * expected) * (1 + added) / frequency
     blank = np.where(sound[band] & np.isfinite(share[cmp]), 0, np.nan)
     sigma = np.maximum(noise / expected, 0.02) / frequency
-    shared = np.interp(distance, centres[sound], shared)
+    shared = np.interp(reach, centres[sound], shared)
     return Timing(delay + blank, sigma + blank, shared + blank, float(np.degrees(wavelet)))
 
 
@@ -100,13 +103,13 @@ def _stack(windows: np.ndarray) -> Stack:
     )
 
 
-def _bands(distance: np.ndarray, near: Stack) -> np.ndarray:
+def _bands(reach: np.ndarray, near: Stack) -> np.ndarray:
     """Each trace's band of offsets, from 0. Each has enough traces to give a clean stack."""
     each = max((CLEAN * near.noise / max(near.height, 1e-3)) ** 2, 3)
-    count = int(np.clip(len(distance) / each, min(len(distance) // 6, 3) or 1, MOST_BANDS))
-    distance = np.round(distance, 6)
-    edges = np.quantile(distance, np.arange(1, count) / count)
-    return np.unique(np.searchsorted(edges, distance), return_inverse=True)[1]
+    count = int(np.clip(len(reach) / each, min(len(reach) // 6, 3) or 1, MOST_BANDS))
+    reach = np.round(reach, 6)
+    edges = np.quantile(reach, np.arange(1, count) / count)
+    return np.unique(np.searchsorted(edges, reach), return_inverse=True)[1]
 
 
 def _sound(stacks: list[Stack]) -> np.ndarray:
@@ -119,6 +122,27 @@ def _sound(stacks: list[Stack]) -> np.ndarray:
     pilot = _near_weights(clarity * sound) @ shapes
     likeness = np.abs(shapes @ pilot.conj()) ** 2 / np.vdot(pilot, pilot).real
     return sound & (likeness > LIKENESS * clarity**2 / (clarity**2 + 8))
+
+
+def _short_of_critical(stacks: list[Stack], sound: np.ndarray) -> np.ndarray:
+    """Without stacks whose phase is far from the near ones', and all beyond a steady turn to there.
+
+    Past the critical angle a head wave parts from the reflection, and distorts its envelope too.
+    """
+    if not sound.any():
+        return sound
+    phase, clarity = np.array([(one.phase, one.clarity) for one in stacks]).T[:, sound]
+    turn = np.abs(_within_quarter_turn(phase - _near_phase(phase, clarity)))
+    turned = turn > CRITICAL_TURN + ENVELOPE_DOUBT / clarity
+    steady = turned & np.r_[False, turn[:-1] > CRITICAL_TURN / 2]
+    kept = sound.copy()
+    kept[sound] = ~turned & (np.cumsum(steady) == 0)
+    return kept
+
+
+def _near_phase(phase: np.ndarray, clarity: np.ndarray) -> float:
+    """Within a quarter turn of zero, since polarity is free."""
+    return float(np.angle(_near_weights(clarity) @ np.exp(2j * phase)) / 2)
 
 
 def _near_weights(clarity: np.ndarray) -> np.ndarray:
@@ -134,15 +158,19 @@ def _phases(stacks: list[Stack]) -> tuple[float, np.ndarray, np.ndarray]:
     it clearly is not, and a turn counts only as far as it stands out. What is in doubt is shared.
     """
     phase, clarity, frequency = np.array([(s.phase, s.clarity, s.frequency) for s in stacks]).T
-    weights = _near_weights(clarity)
-    near = np.angle(weights @ np.exp(2j * phase)) / 2
-    doubt = 2.6 / clarity
-    clear = abs(near) > max(ZERO_PHASE, 3 * 2.6 / np.linalg.norm(clarity * (weights > 0)))
+    near, doubt = _near_phase(phase, clarity), ENVELOPE_DOUBT / clarity
+    near_doubt = ENVELOPE_DOUBT / np.linalg.norm(clarity[_near_weights(clarity) > 0])
+    clear = abs(near) > max(ZERO_PHASE, 3 * near_doubt)
     wavelet = near if clear else 0.0
     turn = _within_quarter_turn(phase - near)
-    counted = turn**4 / (turn**4 + (SLIGHT_TURN**2 + (2 * doubt) ** 2) ** 2)
-    turns = np.unwrap(turn * counted, period=np.pi)
-    open_ = np.hypot(near if not clear else SLIGHT_TURN, np.minimum(np.abs(turn), 2 * SLIGHT_TURN))
+    counted = turn**2 / (turn**2 + SLIGHT_TURN**2 + (2 * doubt) ** 2)
+    turns = turn * counted
+    open_ = np.linalg.norm([
+        np.full(len(turn), SLIGHT_TURN if clear else near / 2),
+        turn * (1 - counted),
+        doubt * counted,
+        turns * DISTORTION,
+    ], axis=0)  # fmt: skip
     return float(wavelet), turns, np.hypot(PHASE_DOUBT, open_ / frequency)
 
 
