@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -30,6 +30,13 @@ Noise = Annotated[
     str | None, Option(help="Standard deviations, such as tau0=1%,p=1%,w=2% or time=0.002.")
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Objective = Annotated[
+    Literal["joint", "rebuilt"],
+    Option(help="rebuilt: the papers' way, with interfaces from tau0 and p."),
+]
+Loss = Annotated[
+    Literal["squares", "huber", "cauchy"], Option(help="The last two discount bad picks.")
+]
 Seed = Annotated[int, Option(help="The seed of the noise.")]
 
 

@@ -29,6 +29,20 @@ Component = Annotated[
         "vertical, or else pressure.",
     ),
 ]
+GuideFile = Annotated[
+    Path | None,
+    Option("--guide", metavar="VELOCITIES", help="Pick along this function of t0 and vnmo."),
+]
+GuideUnits = Annotated[
+    str | None, Option("--guide-units", help="If it states none, such as ms,ft/s.")
+]
+CorridorWidth = Annotated[
+    float, Option("--corridor", help="How far a velocity may lie from the guide's, as a fraction.")
+]
+
+
+def read_guide(file: Path | None, units: str | None) -> jm.Table | None:
+    return jm.read_table(file, units=units) if file else None
 
 
 def open_gathers(

@@ -1,10 +1,8 @@
-"""``invert``, ``feasibility`` and ``ensemble``."""
+"""``invert``."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import jax
 import numpy as np
 from typer import Argument, Context, Exit, Option
 
@@ -12,48 +10,61 @@ import jaxmoveout as jm
 from jaxmoveout.cli.common import (
     FromNorth,
     Json,
-    ModelFile,
+    Loss,
     Noise,
+    Objective,
     Output,
     Plot,
-    Scheduler,
-    Seed,
     by_parameter,
     check_outputs,
-    cluster,
     emit_json,
 )
 from jaxmoveout.cli.forward import rays_of
+from jaxmoveout.cli.gather_options import (
+    BinSize,
+    Component,
+    CorridorWidth,
+    GuideFile,
+    GuideUnits,
+    Header,
+    LengthUnits,
+    SampleInterval,
+    Supergather,
+    read_guide,
+)
+from jaxmoveout.cli.prestack import (
+    BottomTimes,
+    Converted,
+    ConvertedMode,
+    MaxTraces,
+    TimesFile,
+    check_options,
+    fit_traces,
+    open_traces,
+)
 from jaxmoveout.data.rows import plan_rows
+from jaxmoveout.earth.unbuilt import with_all_bottoms
 from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS
 from jaxmoveout.inverse.setup import MAX_STEPS
 from jaxmoveout.inverse.survey import survey_area
+from jaxmoveout.io.gather_reader import holds_gathers
 from jaxmoveout.io.tables import read_points
-from jaxmoveout.io.text import read_text
-from jaxmoveout.uncertainty.checkpoints import discard
-from jaxmoveout.uncertainty.statistics import cautions, failures
+from jaxmoveout.prestack.inversion import MAX_TRACES
 
 if TYPE_CHECKING:
     import optax
 
 ADAM_RATE, LBFGS_MEMORY = 0.05, 40
 
-At = Annotated[
-    list[Path], Option(metavar="TABLE.csv", help="Key columns of the data. May be repeated.")
-]
-Objective = Annotated[
-    Literal["joint", "rebuilt"],
-    Option(help="rebuilt: the papers' way, with interfaces from tau0 and p."),
-]
-Loss = Annotated[
-    Literal["squares", "huber", "cauchy"], Option(help="The last two discount bad picks.")
-]
-
 
 def invert(
     start: Annotated[Path, Argument(metavar="START.toml", help="The starting model.")],
     tables: Annotated[
-        list[Path], Argument(metavar="TABLE.csv...", help="Picks, times, events, VSPs or wells.")
+        list[Path],
+        Argument(
+            metavar="[GATHERS.sgy] TABLE.csv...",
+            help="Prestack gathers; picks, times, events, VSPs or wells.",
+        ),
     ],
     output: Output = None,
     json: Json = False,
@@ -83,10 +94,26 @@ def invert(
     learning_rate: Annotated[
         float | None, Option(help=f"Adam's first, which then decays. By default {ADAM_RATE}.")
     ] = None,
+    t0: BottomTimes = None,
+    times: TimesFile = None,
+    ps: Converted = None,
+    ps_mode: ConvertedMode = None,
+    max_traces: MaxTraces = MAX_TRACES,
+    guide: GuideFile = None,
+    corridor: CorridorWidth = 0.1,
+    guide_units: GuideUnits = None,
+    supergather: Supergather = 1,
+    bin_size: BinSize = None,
+    header: Header = None,
+    units: LengthUnits = None,
+    dt: SampleInterval = None,
+    component: Component = None,
     context: Context = None,  # type: ignore[assignment]
 ) -> None:
-    """Fit a model to data, with error bars."""
-    check_outputs([start, *tables, at], output, depths, plot=plot, maps=maps)
+    """Fit a model to prestack gathers or to tables, with error bars."""
+    check_outputs([start, *tables, at, ps, guide], output, depths, times, plot=plot, maps=maps)
+    files = [path for path in tables if holds_gathers(path)]
+    check_options(context, with_gathers=bool(files))
     if at and not depths:
         raise jm.InputError("--at says where to give the depths, so it needs --depths DEPTHS.csv")
     if (depths or maps) and objective == "rebuilt":
@@ -97,14 +124,25 @@ def invert(
     if optimizer != "lm" and source and source.name == "DEFAULT":
         max_steps = OPTIMIZER_STEPS
     points = read_points(at) if at else None
-    problem = jm.read_problem(
-        start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
-    )
-    if points and "reflector" in points:  # an unknown one is to be refused before the fit
-        plan_rows(problem.model, jm.Table(points, well_x=points["x"], well_y=points["y"]))
-    result = jm.invert(
-        problem, max_steps, optimizer=_optimizer(optimizer, learning_rate, max_steps)
-    )
+    if files:
+        _check_reflectors(jm.read_model(start), points)
+        reading = dict(
+            header=header, units=units, dt=dt, bin_size=bin_size, supergather=supergather
+        )
+        traces = open_traces(files, ps, component, reading)
+        options: dict = dict(noise=noise, max_traces=max_traces, max_steps=max_steps)
+        options |= dict(guide=read_guide(guide, guide_units), corridor=corridor)
+        others = [path for path in tables if path not in files]
+        result = fit_traces(start, files[0], traces, others, t0, ps_mode, from_north, options)
+    else:
+        problem = jm.read_problem(
+            start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
+        )
+        _check_reflectors(problem.model, points)
+        chosen = _optimizer(optimizer, learning_rate, max_steps)
+        result = jm.invert(problem, max_steps, optimizer=chosen)
+    if times and result.times:
+        jm.write_table(times, result.times)
     if output:
         jm.write_model(output, result)
     if json:
@@ -115,11 +153,20 @@ def invert(
         jm.write_table(depths, _depth_table(result, points))
     if maps:
         jm.plot.save(jm.plot.maps(result), maps)
-    if plot:
+    if plot and files:
+        jm.plot.save(jm.plot.flattened(result, *traces), plot)
+    elif plot:
         rays = [one for table in result.residuals for one in rays_of(result.model, table)]
         jm.plot.save(jm.plot.section(result.model, *rays), plot)
     if not result.converged:
         raise Exit(1)
+
+
+def _check_reflectors(model: jm.Model, points: jm.Table | None) -> None:
+    """An unknown one is to be refused before the fit."""
+    if points and "reflector" in points:
+        wells = jm.Table(points, well_x=points["x"], well_y=points["y"])
+        plan_rows(with_all_bottoms(model), wells)
 
 
 def _optimizer(name: str, rate: float | None, steps: int) -> "optax.GradientTransformation | None":
@@ -154,102 +201,3 @@ def _depth_table(result: jm.Result, points: jm.Table | None) -> jm.Table:
         sigma_depth=np.where(known, std, np.nan),
         status=np.where(known, "ok", "unresolved"),
     )
-
-
-def feasibility(
-    file: ModelFile,
-    at: At,
-    json: Json = False,
-    noise: Noise = None,
-    objective: Objective = "joint",
-    scaled: Annotated[
-        bool, Option("--scaled/--unscaled", help="Unscaled: the SVD in km and s.")
-    ] = True,
-    plot: Plot = None,
-    from_north: FromNorth = False,
-) -> None:
-    """What such data can resolve: rank, singular values and linearized errors."""
-    check_outputs([file, *at], plot=plot)
-    problem = jm.read_problem(
-        file, *at, noise=noise, objective=objective, keys_only=True, from_north=from_north
-    )
-    found = jax.device_get(jm.feasibility(problem, scaled=scaled))
-    if json:
-        emit_json(
-            dict(free=len(found.names), rank=found.rank, singular_values=found.singular_values)
-            | dict(unresolved=found.unresolved, weakest=found.weakest())
-            | dict(trade_offs=found.trade_offs)
-            | dict(parameters=by_parameter(found.names, value=found.values, std=found.std))
-        )
-    else:
-        print(found)
-    if plot:
-        jm.plot.save(jm.plot.singular_values(found), plot)
-
-
-def ensemble(
-    file: ModelFile,
-    at: At,
-    noise: Noise = None,
-    realizations: Annotated[
-        int, Option("--realizations", "-n", help="How many noisy copies to invert.")
-    ] = 1000,
-    seed: Seed = 0,
-    start: Annotated[
-        Path | None, Option(metavar="START.toml", help="Start each fit from this model.")
-    ] = None,
-    output: Output = None,
-    json: Json = False,
-    objective: Objective = "joint",
-    loss: Loss = "squares",
-    chunk: Annotated[int | None, Option(help="Realizations in a chunk.")] = None,
-    scheduler: Scheduler = None,
-    plot: Plot = None,
-    from_north: FromNorth = False,
-) -> None:
-    """Invert many noisy copies of a model's data. With -o, a killed run carries on."""
-    check_outputs([file, start, *at], output, plot=plot)
-    options: dict = dict(noise=noise, objective=objective, loss=loss, from_north=from_north)
-    problem = jm.read_problem(file, *at, keys_only=True, **options)
-    first, chunks = (
-        start and jm.read_model(start),
-        output and output.with_name(f"{output.name}.chunks"),
-    )
-    texts = {
-        f"{name}_toml": read_text(path)
-        for name, path in (("model", file), ("start", start))
-        if path
-    }
-    try:
-        with cluster(scheduler) as client:
-            found = jm.ensemble(
-                problem,
-                realizations,
-                seed,
-                start=first,
-                checkpoint=chunks,
-                client=client,
-                chunk=chunk,
-            )
-    except KeyboardInterrupt:
-        if chunks:
-            print(f"interrupted; the same command carries on from {chunks}", file=sys.stderr)
-        raise
-    if output and chunks:
-        jm.write_ensemble(output, found.assign_attrs(texts))
-        discard(chunks, found.attrs["job"])
-    names, converged = found["parameter"].values, int(found["converged"].values.sum())
-    if json:
-        columns = {name: found[name].values for name in ("true", "mean", "std", "linear_std")}
-        emit_json(
-            dict(realizations=realizations, converged=converged, failed=failures(found))
-            | dict(cautions=cautions(found))
-            | dict(unresolved=names[np.isinf(columns["linear_std"])])
-            | dict(parameters=by_parameter(names, **columns))
-        )
-    else:
-        print(jm.summarize(found))
-    if plot:
-        jm.plot.save(jm.plot.spreads(found), plot)
-    if not converged:
-        raise Exit(1)

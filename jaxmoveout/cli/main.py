@@ -10,7 +10,7 @@ import jax
 import typer
 
 from jaxmoveout import InputError, InputWarning, __version__
-from jaxmoveout.cli import demo, forward, grid, inverse, reproduce, seismic
+from jaxmoveout.cli import demo, forward, grid, inverse, reproduce, seismic, uncertainty
 
 app = typer.Typer(
     add_completion=False,
@@ -19,9 +19,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    demo.demo, forward.model, forward.trace, inverse.invert, inverse.feasibility, inverse.ensemble,
-    seismic.synth, seismic.scan, seismic.picks, seismic.strip, seismic.ss, grid.grid,
-    reproduce.reproduce,
+    demo.demo, forward.model, forward.trace, inverse.invert, uncertainty.feasibility,
+    uncertainty.ensemble, seismic.synth, seismic.scan, seismic.picks, seismic.strip, seismic.ss,
+    grid.grid, reproduce.reproduce,
 ):  # fmt: skip
     app.command()(command)
 

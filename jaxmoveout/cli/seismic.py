@@ -23,11 +23,15 @@ from jaxmoveout.cli.common import (
 from jaxmoveout.cli.gather_options import (
     BinSize,
     Component,
+    CorridorWidth,
+    GuideFile,
+    GuideUnits,
     Header,
     LengthUnits,
     SampleInterval,
     Supergather,
     open_gathers,
+    read_guide,
 )
 from jaxmoveout.io.su_parameters import write_su_parameters
 from jaxmoveout.io.tables import is_events
@@ -108,9 +112,12 @@ def scan(
     scheduler: Scheduler = None,
     plot: Plot = None,
     component: Component = None,
+    guide: GuideFile = None,
+    corridor: CorridorWidth = 0.1,
+    guide_units: GuideUnits = None,
 ) -> None:
     """Semblance analysis: each event's moveout, with standard deviations."""
-    check_outputs([file], output, su, stack, plot=plot)
+    check_outputs([file, guide], output, su, stack, plot=plot)
     gathers = open_gathers(
         file,
         header=header,
@@ -121,6 +128,7 @@ def scan(
         component=component,
     )
     options: dict = dict(follow=follow, vmin=vmin, vmax=vmax, window=window, stretch=stretch)
+    options |= dict(guide=read_guide(guide, guide_units), corridor=corridor)
     times = numbers(t0, "--t0") if t0 else None
     with cluster(scheduler) as client:
         try:

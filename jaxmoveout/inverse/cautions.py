@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmoveout.data.times import SHARED
 from jaxmoveout.inverse.edges import edge_cautions
 from jaxmoveout.inverse.fitting import Fitter
 from jaxmoveout.inverse.problem import setup_of
@@ -11,7 +12,7 @@ from jaxmoveout.inverse.sensitivity import STRETCH
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.parameters.summary import row_groups
-from jaxmoveout.solver.stopping import Outcome
+from jaxmoveout.solver.stopping import Outcome, likely_chi2
 
 OUTLIER = 4.0  # standard deviations
 NO_SEARCH = "An optimizer seeks no other minima; a fit without one does."
@@ -30,6 +31,11 @@ def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str
         cautions.append(f"The fit did not converge: {result.status.advice}.")
         cautions += _blocking_rows(result) if result.status == Outcome.STALLED else []
         cautions += _rough_splines(result)
+    elif poor and result.chi2 < likely_chi2(result.freedom) and _has_shared_errors(result):
+        cautions.append(
+            "The residuals follow a trend that is too large for the times' shared error: the model "
+            "does not explain the moveout, and its errors are understated."
+        )
     elif poor:
         cautions.append(
             f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
@@ -63,6 +69,10 @@ def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str
     ):
         cautions.append(f"The weakest direction is the {weakest}.")
     return cautions + found.trade_offs + setup_of(problem).assumptions + [NO_SEARCH] * optimized
+
+
+def _has_shared_errors(result: Result) -> bool:
+    return any(SHARED in one.table for one in setup_of(result.problem).datasets)
 
 
 def _rough_splines(result: Result) -> list[str]:

@@ -13,10 +13,12 @@ from jaxmoveout.base.files import PathLike
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.gather_sorting import cmp_numbers, combined
+from jaxmoveout.io.trace_codes import COMPONENTS
 from jaxmoveout.io.trace_file import TraceFile
 from jaxmoveout.io.trace_headers import POSITIONS, Headers, read_headers
 
 MOST_GATHER_SAMPLES = 100_000_000
+SUFFIXES = ".sgy", ".segy", ".su", ".npz"
 
 
 def read_gathers(
@@ -55,6 +57,25 @@ def read_gathers(
     file = TraceFile(Path(path))
     found = read_headers(file, headers or {}, units, dt, component)
     return GatherFile(file, found, cmp_numbers(found, bin_size, file.source), supergather)
+
+
+def holds_gathers(path: PathLike) -> bool:
+    """By its suffix, or else by whether it opens as SEG-Y or SU."""
+    if (suffix := Path(path).suffix.lower()) in (*SUFFIXES, ".csv", ".tsv", ".txt"):
+        return suffix in SUFFIXES
+    try:
+        TraceFile(Path(path))
+    except InputError:
+        return False
+    return True
+
+
+def components_of(path: PathLike) -> list[str]:
+    """Those that its traces are marked with."""
+    if Path(path).suffix.lower() == ".npz":
+        return []
+    codes = TraceFile(Path(path)).fields([POSITIONS["trid"]])[0][POSITIONS["trid"]]
+    return [name for name, own in COMPONENTS.items() if np.isin(codes, own).any()]
 
 
 class GatherFile(Sequence[Gather]):

@@ -1,15 +1,23 @@
 """A problem straight from its files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike
-from jaxmoveout.gathers.picking import picks_from_events
+from jaxmoveout.base.table import Table
+from jaxmoveout.earth.interfaces import Plane
+from jaxmoveout.earth.model import Model
+from jaxmoveout.gathers.correction import with_moveout
+from jaxmoveout.gathers.event_times import times_of_events
+from jaxmoveout.gathers.picking import linked_events, picks_from_events
 from jaxmoveout.inverse.problem import Problem
 from jaxmoveout.io.constraint_reader import parse_constraints
+from jaxmoveout.io.gather_reader import holds_gathers
 from jaxmoveout.io.model_reader import parse_model
 from jaxmoveout.io.tables import is_events, read_table
 from jaxmoveout.io.toml_text import read_toml
+from jaxmoveout.media.isotropic import Isotropic
 
 
 def read_problem(
@@ -23,14 +31,44 @@ def read_problem(
 ) -> Problem:
     """A `Problem` from a model file, with its constraints, and tables.
 
-    Events from `scan` become P picks, as by `picks_from_events`. The other options are those of
-    `Problem` and `read_table`.
+    Events from `scan` become the P-wave times that they stand for, so that η and the spread count.
+    Events with no ``max_offset``, and all for the rebuilt objective, become picks as by
+    `picks_from_events`. The other options are those of `Problem` and `read_table`.
     """
     file = read_toml(model)
     start = parse_model(file)
-    data = [read_table(path, keys_only=keys_only, from_north=from_north) for path in tables]
-    data = [picks_from_events(table) if is_events(table) else table for table in data]
+    data = read_data(start, tables, from_north, keys_only, as_picks=objective == "rebuilt")
     constraints = parse_constraints(file, start)
     return Problem(
         start, *data, constraints=constraints, noise=noise, objective=objective, loss=loss
     )
+
+
+def read_data(
+    model: Model,
+    paths: Sequence[PathLike],
+    from_north: bool,
+    keys_only: bool = False,
+    as_picks: bool = False,
+) -> list[Table]:
+    for path in filter(holds_gathers, paths):
+        raise InputError(f"{path} holds gathers; scan them, or fit them with invert_gathers")
+    tables = [read_table(path, keys_only=keys_only, from_north=from_north) for path in paths]
+    as_picks = as_picks or _is_hyperbolic(model)
+    return [_of_events(table, as_picks) if is_events(table) else table for table in tables]
+
+
+def _of_events(events: Table, as_picks: bool) -> Table:
+    has_spread = (events.get("max_offset", 0) > 0) | ~with_moveout(events)
+    if as_picks or "max_offset" not in events or not has_spread.all():
+        return picks_from_events(events)
+    linked = linked_events(events)
+    return times_of_events(linked.select(with_moveout(linked)))
+
+
+def _is_hyperbolic(model: Model) -> bool:
+    """Over a plane in plain isotropic rock moveout is a hyperbola, so picks lose nothing."""
+    if len(model.layers) != 1 or not isinstance((layer := model.layers[0]).medium, Isotropic):
+        return False
+    is_plane = layer.bottom is None or isinstance(layer.bottom, Plane)
+    return is_plane and layer.kx is None and layer.ky is None and layer.kz is None

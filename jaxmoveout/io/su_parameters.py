@@ -9,11 +9,10 @@ from jaxmoveout.base.errors import InputError, InputWarning
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.statuses import ROUGH, SOUND
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.gather_reader import GatherFile
 from jaxmoveout.io.text import write_text
-
-SOUND = ("ok", "short-spread", "few-azimuths")  # primaries, whose NMO velocity holds
 
 
 def write_su_parameters(
@@ -25,7 +24,7 @@ def write_su_parameters(
     """
     events.require("cdp", "t0", "vnmo", "status")
     sound = events.select(
-        np.isin(events["status"], SOUND) & np.isfinite(events["t0"] + events["vnmo"])
+        np.isin(events["status"], SOUND + ROUGH) & np.isfinite(events["t0"] + events["vnmo"])
     )
     if not sound.rows:
         raise InputError(f"{path} is not written: no event has a sound velocity")

@@ -5,10 +5,11 @@ from jaxmoveout.plot.geometry import section, view3d
 from jaxmoveout.plot.maps import maps
 from jaxmoveout.plot.media import velocity_surfaces
 from jaxmoveout.plot.moveout import ellipses, time_surface
+from jaxmoveout.plot.prestack import flattened
 from jaxmoveout.plot.seismic import gather
 from jaxmoveout.plot.uncertainty import singular_values, spreads, trade_offs
 
 __all__ = [
-    "ellipses", "gather", "maps", "save", "section", "singular_values", "spreads", "time_surface",
-    "trade_offs", "velocity_surfaces", "view3d",
+    "ellipses", "flattened", "gather", "maps", "save", "section", "singular_values", "spreads",
+    "time_surface", "trade_offs", "velocity_surfaces", "view3d",
 ]  # fmt: skip

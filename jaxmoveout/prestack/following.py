@@ -77,7 +77,7 @@ class Follower(NamedTuple):
                 sigma[k, traces], shared[k, traces] = period * found.sigma, period * found.shared
                 phases[k] = phases[k] or found.phase
             sigma[k] *= self._roughness(time[k] - guide[k], sigma[k])
-        # No smooth pattern holds all of a shared error, so clean traces must not count for too much.
+        # No smooth pattern holds all of a shared error, so clean traces must not count too much.
         return Measured(time, np.hypot(sigma, shared / 2), shared, phases)
 
     def thinned(self, measured: Measured, predicted: np.ndarray) -> Table:
@@ -139,7 +139,7 @@ class Follower(NamedTuple):
         return clear
 
     def _first_lost(self, predicted: np.ndarray, widest: float) -> np.ndarray:
-        """At each CMP, the offset beyond which no ray is found. A fit would stall on rays near it."""
+        """At each CMP, the offset beyond which no ray is found. Rays near it would stall a fit."""
         recording, shape = self.recording, (len(predicted), len(self.recording.places))
         last, at = np.zeros(shape), (np.arange(len(predicted))[:, None], recording.cmp)
         np.maximum.at(last, at, np.where(np.isfinite(predicted), recording.distance, 0))
@@ -150,7 +150,7 @@ class Follower(NamedTuple):
         return first[at]
 
     def _roughness(self, residuals: np.ndarray, sigma: np.ndarray) -> float:
-        """The scatter from trace to trace over what ``sigma`` says, which no model's fault adds to."""
+        """The scatter from trace to trace, over ``sigma``. A poor model does not add to it."""
         timed = np.flatnonzero(np.isfinite(residuals))
         steps = np.diff(residuals[timed]) / np.hypot(sigma[timed][1:], sigma[timed][:-1])
         steps = steps[np.diff(self.recording.cmp[timed]) == 0]

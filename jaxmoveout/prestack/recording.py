@@ -88,37 +88,34 @@ def rays_of(
 
 def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
     """Of at most about ``most`` traces. Gathers are read one at a time."""
-    band, some = band_of(gathers), [gathers[int(k)] for k in evenly(len(gathers), 5)]
-    fullest = max(some, key=lambda gather: len(gather.data))
-    wide = fullest.offset.ndim == 2 and not geometry_fault(fullest.vectors, Form(True, False))
-    fold = min(sum(len(gather.data) for gather in some) / len(some), ENOUGH_FOLD[wide])
+    band, some = band_of(gathers), Some(gathers, evenly(len(gathers), 5))
+    wide = any(not geometry_fault(one.vectors, Form(True, False)) for one in some)
+    fold = min(sum(len(one.data) for one in some) / len(some), ENOUGH_FOLD[wide])
     indices = evenly(len(gathers), max(int(most / max(fold, 1)), 1))
-    whole, kept, analytic, live = len(indices) == len(gathers), list[Gather](), [], []
-    allowed = max(most // len(indices), ENOUGH_FOLD[wide])
-    used = []
-    for index in indices:
-        gather = gathers[int(index)]
-        rows = np.flatnonzero(gather.data.any(1))
-        rows = rows[np.argsort(np.hypot(*gather.vectors[rows].T), kind="stable")]
-        if not rows.size:
-            continue
-        whole, rows = whole and len(rows) <= allowed, rows[evenly(len(rows), allowed)]
-        midpoints = None if gather.midpoints is None else gather.midpoints[rows]
-        gather = replace(
-            gather, data=gather.data[rows], offset=gather.offset[rows], midpoints=midpoints
-        )
-        analytic.append(_analytic(gather, band))
-        live.append(np.c_[mute_times(gather), np.full(len(rows), gather.times[-1])])
-        kept.append(replace(gather, data=gather.data[:, :0]))
-        used.append(index)
-    if not kept:
+    allowed, whole = max(most // len(indices), ENOUGH_FOLD[wide]), len(indices) == len(gathers)
+    kept, analytic, live = dict[int, Gather](), [], []
+    for index, gather in zip(indices, Some(gathers, indices), strict=True):
+        whole &= gather.data.any(1).sum() <= allowed
+        if len((gather := thinned(gather, allowed)).data):
+            analytic.append(_analytic(gather, band))
+            live.append(np.c_[mute_times(gather), np.full(len(gather.data), gather.times[-1])])
+            kept[index] = replace(gather, data=np.zeros((len(gather.data), 0)))
+    if not (geometries := list(kept.values())):
         raise InputError("every trace is dead")
-    places = places_of(kept)
-    midpoint, offset = map(np.vstack, zip(*geometry_of(kept, places), strict=True))
-    cmp = np.repeat(np.arange(len(kept)), [len(gather.data) for gather in kept])
-    return Recording(
-        up, band.period, analytic, np.array(used), places, cmp, midpoint, offset, np.vstack(live), wide, whole
-    )  # fmt: skip
+    places = places_of(geometries)
+    midpoint, offset = map(np.vstack, zip(*geometry_of(geometries, places), strict=True))
+    cmp = np.repeat(np.arange(len(kept)), [len(one.data) for one in geometries])
+    traces = cmp, midpoint, offset, np.vstack(live)
+    return Recording(up, band.period, analytic, np.array(list(kept)), places, *traces, wide, whole)
+
+
+def thinned(gather: Gather, most: int) -> Gather:
+    """Up to ``most`` of its live traces, from near to far."""
+    rows = np.flatnonzero(gather.data.any(1))
+    rows = rows[np.argsort(np.hypot(*gather.vectors[rows].T), kind="stable")]
+    rows = rows[evenly(len(rows), most)]
+    midpoints = None if gather.midpoints is None else gather.midpoints[rows]
+    return replace(gather, data=gather.data[rows], offset=gather.offset[rows], midpoints=midpoints)
 
 
 def evenly(count: int, most: int) -> np.ndarray:

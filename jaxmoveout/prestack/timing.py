@@ -1,8 +1,8 @@
 """One reflection's time on each trace, measured around a guide.
 
 Traces at like offsets are stacked over all CMPs. That stack is clean enough to show the wavelet's
-envelope, and so to tell a turn of phase or of polarity from a delay. Each trace is then timed by its
-own phase. All times here are in periods.
+envelope, and so to tell a turn of phase or of polarity from a delay. Each trace is then timed by
+its own phase. All times here are in periods.
 """
 
 from typing import NamedTuple
@@ -154,8 +154,8 @@ def _near_weights(clarity: np.ndarray) -> np.ndarray:
 def _phases(stacks: list[Stack]) -> tuple[float, np.ndarray, np.ndarray]:
     """The wavelet's phase, each stack's turn from it, and each one's shared error.
 
-    Phase comes from the envelope, which is less sharp. So the wavelet is taken for zero-phase unless
-    it clearly is not, and a turn counts only as far as it stands out. What is in doubt is shared.
+    Phase comes from the envelope, which is less sharp. So the wavelet is taken for zero-phase
+    unless it clearly is not, and a turn counts as far as it stands out. What is in doubt is shared.
     """
     phase, clarity, frequency = np.array([(s.phase, s.clarity, s.frequency) for s in stacks]).T
     near, doubt = _near_phase(phase, clarity), ENVELOPE_DOUBT / clarity
@@ -177,7 +177,7 @@ def _phases(stacks: list[Stack]) -> tuple[float, np.ndarray, np.ndarray]:
 def _by_cmp(
     aligned: np.ndarray, cmp: np.ndarray, weight: np.ndarray, height: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each CMP's own delay, and its amplitude over the usual one; NaN if it lacks the reflection."""
+    """Each CMP's own delay, and its amplitude over the usual one: NaN if it lacks the event."""
     stacks = np.zeros((cmp.max() + 1, len(_CORE)), complex)
     np.add.at(stacks, cmp, aligned * weight[:, None])
     usual = np.maximum(np.bincount(cmp, weight * height), 1e-30)  # which is also the variance

@@ -52,8 +52,8 @@ def coverage(follower: Follower, measured: Measured) -> list[str]:
             notes.append(f"No time was measured for {name}.")
             continue
         notes.append(
-            f"{name[0].upper()}{name[1:]} was timed on {timed.sum():,} of {len(timed):,} traces, at "
-            f"{cmps} of {len(recording.places)} CMPs and offsets up to "
+            f"{name[0].upper()}{name[1:]} was timed on {timed.sum():,} of {len(timed):,} traces, "
+            f"at {cmps} of {len(recording.places)} CMPs and offsets up to "
             f"{recording.distance[timed].max():.3g} km."
         )
         if measured.phases[k]:

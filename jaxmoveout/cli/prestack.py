@@ -1,0 +1,99 @@
+"""What ``invert`` does when it is given gathers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+from typer import Context, Option
+
+import jaxmoveout as jm
+from jaxmoveout.cli.common import numbers
+from jaxmoveout.cli.gather_options import open_gathers
+from jaxmoveout.io.gather_reader import components_of
+from jaxmoveout.io.problems import read_data
+from jaxmoveout.media.medium import Symmetry
+from jaxmoveout.media.registry import kind_of
+
+BottomTimes = Annotated[
+    str | None,
+    Option("--t0", help="Each bottom's two-way time (s), mid-survey."),
+]
+TimesFile = Annotated[
+    Path | None,
+    Option(metavar="TIMES.csv", help="Write the times that were measured."),
+]
+Converted = Annotated[
+    Path | None,
+    Option(metavar="PS.sgy", help="PS gathers of the same reflectors."),
+]
+ConvertedMode = Annotated[
+    str | None,
+    Option(help="Their mode on the way up: SV, or S1 unless all rock is TI."),
+]
+MaxTraces = Annotated[int, Option(help="Of a larger file, use an even sample of this many.")]
+
+
+_FOR_GATHERS = dict(objective="joint", loss="huber", optimizer="lm")
+_NEED_GATHERS = (
+    *("t0", "times", "ps", "ps_mode", "max_traces", "guide", "corridor", "guide_units"),
+    *("supergather", "bin_size", "header", "units", "dt", "component"),
+)
+
+
+class Traces(NamedTuple):
+    gathers: Sequence[jm.Gather]
+    converted: Sequence[jm.Gather] | None
+
+
+def check_options(context: Context | None, with_gathers: bool) -> None:
+    """An option that would do nothing is refused."""
+    for option in context.command.params if context else ():
+        name, source = option.name, context and context.get_parameter_source(option.name or "")
+        if not context or not name or not source or source.name == "DEFAULT":
+            continue
+        if with_gathers and context.params[name] != _FOR_GATHERS.get(name, context.params[name]):
+            raise jm.InputError(
+                f"gathers are fitted with {option.opts[0]} {_FOR_GATHERS[name]}; for another, "
+                "save their times with --times, and fit those"
+            )
+        if not with_gathers and name in _NEED_GATHERS:
+            raise jm.InputError(f"{option.opts[0]} needs a file of gathers")
+
+
+def open_traces(files: list[Path], ps: Path | None, component: str | None, reading: dict) -> Traces:
+    """Converted waves come from the radial component, if their file marks one."""
+    if len(files) > 1:
+        raise jm.InputError(
+            f"{files[1]} is a second file of gathers; if it holds converted waves, give it to --ps"
+        )
+    gathers = open_gathers(files[0], component=component, **reading)
+    if ps is None:
+        return Traces(gathers, None)
+    horizontal = next((one for one in ("radial", "inline") if one in components_of(ps)), None)
+    if not horizontal and ps.samefile(files[0]):
+        raise jm.InputError(f"{ps} holds the P waves, and marks no radial component for --ps")
+    return Traces(gathers, open_gathers(ps, component=horizontal, **reading))
+
+
+def fit_traces(
+    start: Path,
+    file: Path,
+    traces: Traces,
+    tables: list[Path],
+    t0: str | None,
+    mode: str | None,
+    from_north: bool,
+    options: dict,
+) -> jm.Result:
+    """``options`` go to `invert_gathers`."""
+    model, constraints = jm.read_model(start), jm.read_constraints(start)
+    is_ti = all(kind_of(layer.medium).symmetry <= Symmetry.AXIAL for layer in model.layers)
+    data, times = read_data(model, tables, from_north), numbers(t0, "--t0") if t0 else None
+    mode = mode.upper() if mode else "SV" if is_ti else "S1"
+    try:
+        return jm.invert_gathers(
+            model, traces.gathers, *data, constraints=constraints, t0=times,
+            converted=traces.converted, converted_mode=mode, **options,
+        )  # fmt: skip
+    except jm.InputError as error:
+        raise jm.InputError(f"fitting {start} to {file}: {error}") from None
