@@ -12,8 +12,8 @@ from jaxmoveout.data.times import SHARED, TIME_ERROR
 from jaxmoveout.moveout.coverage import line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import coefficients, times_at
 
-EQUATION_ERROR = 0.002  # of the time beyond t0: what the moveout equation leaves at every CMP alike
-WAVELET_ERROR = 0.001  # s: likewise, from the wavelet's phase
+# What all CMPs have in common: the wavelet's phase, and the fault of the moveout equation.
+WAVELET_ERROR, MOVEOUT_ERROR = 0.001, 0.006  # s; and as a share of the time beyond t0
 LEAST_ERROR = 1e-4  # s
 SIGMAS = "sigma_t0", "sigma_vnmo"
 
@@ -34,7 +34,7 @@ def times_of_events(events: Table) -> Table:
         rx=x + offset[:, 0] / 2, ry=y + offset[:, 1] / 2,
         reflector=events["reflector"][owner], down="P", up="P",
         time=time, sigma_time=np.maximum(sigma[owner] / np.sqrt(weight), LEAST_ERROR),
-        **{SHARED: np.hypot(WAVELET_ERROR, EQUATION_ERROR * (time - events["t0"][owner]))},
+        **{SHARED: np.hypot(WAVELET_ERROR, MOVEOUT_ERROR * (time - events["t0"][owner]))},
     )  # fmt: skip
     times.source = events.source
     times.lines = None if events.lines is None else events.lines[owner]

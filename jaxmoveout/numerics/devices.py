@@ -9,6 +9,8 @@ import numpy as np
 # A short job is done before an optimized program would be compiled. Unoptimized, a ray with its
 # derivatives takes about 0.1 ms, and optimizing takes about 4 s.
 LONG_JOB = 12_000  # rays
+# Rays that are traced a few at a time gain less from large blocks, so they get more leeway.
+MANY_SHORT_JOBS = 6 * LONG_JOB
 
 
 def on_accelerator() -> bool:

@@ -48,5 +48,5 @@ def flattened(
         margin = 0.15 * max(t0, default=1.0)
         row[0].set_ylim(max(t0, default=1.0) + margin, max(min(t0, default=0.0) - margin, 0))
         row[0].set_ylabel("two-way time at zero offset (s)")
-    figure.suptitle("Gathers flattened by the model (lines), and the measured times (dots)")
+    figure.suptitle("Flattened by the model; dots are measured times")
     return figure

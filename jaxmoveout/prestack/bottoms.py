@@ -1,11 +1,12 @@
 """The kind and the first depth of each bottom that a start leaves out."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.base.table import Table
-from jaxmoveout.earth.interfaces import SplineSpacing
+from jaxmoveout.earth.interfaces import Plane, SplineSpacing
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.parameters.constraints import Constraints
@@ -64,6 +65,20 @@ def with_curved_bottoms(
                 f"with nodes every {spacing:g} km."
             )
     return model, notes
+
+
+def with_level_bottoms(
+    model: Model, constraints: Constraints, depths: list[Depths]
+) -> tuple[Model, Constraints, list[str]]:
+    """For a single CMP, which does not show dips. Also the notes."""
+    level = [index for index, layer in enumerate(model.layers) if layer.bottom is None]
+    for index in level:
+        model = model.with_layer(index, bottom=Plane(float(depths[index].depth.mean())))
+    names = [f"layer{index + 1}.bottom" for index in level]
+    if constraints.free is not None:
+        constraints = replace(constraints, free=[*constraints.free, *names])
+    note = f"A single CMP does not show dips, so none is assumed for {', '.join(names)}."
+    return model, constraints, [note] * bool(level)
 
 
 def level_start(setup: Setup, depths: list[Depths]) -> np.ndarray:

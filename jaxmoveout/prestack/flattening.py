@@ -39,7 +39,7 @@ def flatten(
     reflector = 1 + np.arange(len(result.model.layers))[:, None]
     midpoint, offset = np.vstack([midpoint.mean(0), midpoint]), np.vstack([[0, 0], offset])
     rays = rays_of(midpoint, offset, reflector, up)
-    stepper = Stepper(setup, setup.system.long_job, lambda cost: None)
+    stepper = Stepper(setup, setup.system.long_job)
     times = stepper.predicted(result.x, rays).reshape(len(reflector), -1)
     t0, times = times[:, 0], times[:, 1:]
     data = np.zeros_like(gather.data)

@@ -22,6 +22,7 @@ class Measured(NamedTuple):
     sigma: np.ndarray
     shared: np.ndarray
     phases: list[float]  # each reflector's wavelet's, in degrees
+    crowded: list[bool | None]  # whether it has no envelope of its own; None until that is seen
 
 
 class Follower(NamedTuple):
@@ -59,26 +60,31 @@ class Follower(NamedTuple):
                 row[:] = medians[nearest(recording.places[cmps], recording.places)][recording.cmp]
         return found
 
-    def measure(self, predicted: np.ndarray, statics: np.ndarray, widest: float) -> Measured:
+    def measure(
+        self, predicted: np.ndarray, statics: np.ndarray, widest: float, before: Measured | None
+    ) -> Measured:
         """Around a model's times (reflectors, traces), out to an offset of ``widest`` depths."""
         recording, period = self.recording, self.recording.period
         guide = predicted + statics
-        usable = (self.reach <= widest) & self._is_clear(guide)
+        crowded: list[bool | None] = [*before.crowded] if before else [None] * len(guide)
+        usable, alone = (self.reach <= widest) & self._is_clear(guide), self._is_alone(guide)
         usable &= recording.distance < SHORT_OF_GRAZING * self._first_lost(predicted, widest)
         (time, sigma, shared), phases = np.full((3, *guide.shape), np.nan), []
         for k in range(len(guide)):
             phases.append(0.0)
+            # In a crowd some event always crosses, and the correlation has to bear that.
+            usable[k] &= alone[k] | (crowded[k] is not False)
             for side in self.sides():
                 if (traces := np.flatnonzero(usable[k] & side)).size < FEWEST_TRACES:
                     continue
                 windows = recording.windows(traces, guide[k, traces])
-                found = timing_of(windows, recording.cmp[traces], self.reach[k, traces])
+                found = timing_of(windows, recording.cmp[traces], self.reach[k, traces], crowded[k])
                 time[k, traces] = guide[k, traces] + period * found.delay
                 sigma[k, traces], shared[k, traces] = period * found.sigma, period * found.shared
-                phases[k] = phases[k] or found.phase
+                phases[k], crowded[k] = phases[k] or found.phase, found.crowded
             sigma[k] *= self._roughness(time[k] - guide[k], sigma[k])
         # No smooth pattern holds all of a shared error, so clean traces must not count too much.
-        return Measured(time, np.hypot(sigma, shared / 2), shared, phases)
+        return Measured(time, np.hypot(sigma, shared / 2), shared, phases, crowded)
 
     def thinned(self, measured: Measured, predicted: np.ndarray) -> Table:
         """A few times to a CMP, each with the mean residual of the traces around it."""
@@ -119,12 +125,17 @@ class Follower(NamedTuple):
         return [ahead, ~ahead]
 
     def _is_clear(self, guide: np.ndarray) -> np.ndarray:
-        """Where a wavelet lies within the live part of its trace, and no other event crosses it."""
+        """Where a wavelet lies in the live part of its trace, apart from the other reflectors'."""
         recording, period = self.recording, self.recording.period
         start, end = recording.live.T
         clear = (guide > start + 0.9 * period) & (guide < end - 0.8 * period)
         for k, times in enumerate(guide):
             clear[k] &= ~(np.abs(np.delete(guide, k, 0) - times) < APART * period).any(0)
+        return clear
+
+    def _is_alone(self, guide: np.ndarray) -> np.ndarray:
+        """Where none of the scan's other events crosses."""
+        recording, period, clear = self.recording, self.recording.period, np.ones(guide.shape, bool)
         if self.others is None or not self.others.rows:
             return clear
         firsts = np.searchsorted(recording.cmp, np.arange(len(recording.places) + 1))

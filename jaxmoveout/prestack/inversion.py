@@ -1,5 +1,6 @@
 """From gathers to a model with errors, in one step."""
 
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,9 +22,15 @@ from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.inverse.setup import MAX_STEPS
 from jaxmoveout.inverse.shared import SharedFit
-from jaxmoveout.numerics.devices import LONG_JOB
+from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints
-from jaxmoveout.prestack.bottoms import level_start, nearest, stretched, with_curved_bottoms
+from jaxmoveout.prestack.bottoms import (
+    level_start,
+    nearest,
+    stretched,
+    with_curved_bottoms,
+    with_level_bottoms,
+)
 from jaxmoveout.prestack.converted import registered
 from jaxmoveout.prestack.following import SHORT_OF_GRAZING, Follower, Measured
 from jaxmoveout.prestack.recording import Recording, Some, evenly, recording_of
@@ -94,14 +101,18 @@ def invert_gathers(
         model, Search(scanned, moveout, pp.period, guide, corridor, progress), t0
     )
     depths = stretched(model, choice.events)
-    model, notes = with_curved_bottoms(model, constraints, depths, pp.period)
+    if len(pp.places) == 1:
+        model, constraints, notes = with_level_bottoms(model, constraints, depths)
+    else:
+        model, notes = with_curved_bottoms(model, constraints, depths, pp.period)
 
     seeds = times_of_events(choice.events)
     first = concatenate([seeds, *map(_outline, recordings)])
     problem = Problem(model, first, *data, constraints=constraints, noise=noise, loss="huber")
     rays = sum(len(one.cmp) for one in recordings) * len(model.layers) * RAYS_PER_TIME
-    stepper = Stepper(setup_of(problem), rays > 3 * LONG_JOB, lambda cost: say(f"cost {cost:.6g}"))
-    say("fitting the scan's events; the first step may have to compile", always=True)
+    stepper = Stepper(setup_of(problem), rays > MANY_SHORT_JOBS, say)
+    if progress:
+        print(f"{choice.notes[0]} Tracing rays; that may have to compile.", file=sys.stderr)
     fit = stepper.turned(stepper.fitted(level_start(stepper.setup, depths), seeds), seeds)
 
     waves = [_first_wave(stepper, fit.x, pp, choice, seeds)]
@@ -167,6 +178,7 @@ def _opened(stepper: Stepper, fit: SharedFit, waves: list[Wave]) -> SharedFit:
     for widest in APERTURES:
         if (count := int((reach <= widest).sum())) == before:
             continue
+        stepper.say(f"timing P-{waves[-1].follower.recording.up} out to {widest:g} times the depth")
         waves[-1], before = _remeasured(stepper, fit.x, waves[-1], widest), count
         tables = [
             wave.follower.thinned(wave.measured, wave.predicted)
@@ -190,7 +202,9 @@ def _remeasured(stepper: Stepper, x: np.ndarray, wave: Wave, widest: float) -> W
         residuals = wave.measured.time - predicted
         timed = np.isfinite(residuals).any(1, keepdims=True)
         statics = np.where(timed, follower.statics(residuals), statics)
-    return Wave(follower, statics, follower.measure(predicted, statics, widest), predicted)
+    return Wave(
+        follower, statics, follower.measure(predicted, statics, widest, wave.measured), predicted
+    )
 
 
 def _finished(
@@ -202,6 +216,7 @@ def _finished(
     notes: list[str],
 ) -> Result:
     """The last fit, to every trace's own time."""
+    stepper.say("fitting every trace's time")
     tables, thinned, complaints = [], [], []
     for wave in waves:
         follower, _, measured, predicted = _remeasured(stepper, fit.x, wave, APERTURES[-1])

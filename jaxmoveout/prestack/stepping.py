@@ -18,6 +18,7 @@ from jaxmoveout.parameters.labelling import exchangeable, exchanged, wrapped
 from jaxmoveout.parameters.naming import key, owner
 
 ROUGH_STEPS, ROUGH_SLACK = 30, 0.01
+LAST_GAIN = 0.05  # in χ², which a full fit may leave: a fifth of a standard deviation
 SPARE = 0.15  # of the rays may vanish in a fit, as they do where a layer turns out to pinch out
 TURNS = -30.0, 30.0  # degrees
 
@@ -27,7 +28,7 @@ class Stepper(NamedTuple):
 
     setup: Setup
     long_job: bool
-    report: Callable[[float], None]
+    say: Callable[[str], None] = lambda line: None  # of progress
 
     def with_times(self, times: Table) -> Setup:
         setup = with_first_table(self.setup, times)
@@ -59,9 +60,9 @@ class Stepper(NamedTuple):
         A slight pull to the start keeps what the times so far cannot resolve from running off.
         """
         setup = self.with_times(times)
-        objective = replace(setup.objective, max_steps=steps or ROUGH_STEPS)
-        objective = objective if steps else replace(objective, slack=ROUGH_SLACK)
-        fitter = Fitter(setup.system, objective, history, self.report)
+        slack = LAST_GAIN / times.rows if steps else ROUGH_SLACK
+        objective = replace(setup.objective, max_steps=steps or ROUGH_STEPS, slack=slack)
+        fitter = Fitter(setup.system, objective, history)
         stage = pulled_stage(fitter, np.ones(len(setup.observed), bool))
         patterns, observed = shared_patterns(setup), stage.observed(setup.observed[None])[0]
         assert patterns is not None

@@ -2,7 +2,10 @@
 
 Traces at like offsets are stacked over all CMPs. That stack is clean enough to show the wavelet's
 envelope, and so to tell a turn of phase or of polarity from a delay. Each trace is then timed by
-its own phase. All times here are in periods.
+its own phase.
+
+Among close neighbours, or if it rings, a wavelet has no envelope of its own. It is then correlated
+with the near traces' stack, and its phase is taken not to turn. All times here are in periods.
 """
 
 from typing import NamedTuple
@@ -21,6 +24,8 @@ PHASE_DOUBT = 1 / 40  # a shared error that no stack rules out: 9° of phase
 DISTORTION = 0.2  # of a turn: head waves and the like, which turn a wavelet, also move its envelope
 CRITICAL_TURN = np.radians(50)
 ENVELOPE_DOUBT = 2.6  # radians: the error of a phase read at the envelope, at a clarity of 1
+ALONE = 0.8  # of the energy in a window lies near the envelope's peak, if a wavelet is alone
+CROWDED_DOUBT = 1 / 16  # the shared error of one that is not
 _CORE = np.linspace(-0.8, 0.8, 17)
 
 
@@ -31,6 +36,7 @@ class Timing(NamedTuple):
     sigma: np.ndarray  # from the noise, up to a factor
     shared: np.ndarray  # the error that all CMPs have in common
     phase: float  # of the wavelet in degrees, if that is clearly not zero or 180
+    crowded: bool
 
 
 class Stack(NamedTuple):
@@ -47,18 +53,26 @@ class Stack(NamedTuple):
         return self.height / self.noise * np.sqrt(self.fold)
 
 
-def timing_of(windows: np.ndarray, cmp: np.ndarray, reach: np.ndarray) -> Timing:
-    """For complex windows (traces, `LAGS`), and each trace's CMP and offset over depth."""
+def timing_of(
+    windows: np.ndarray, cmp: np.ndarray, reach: np.ndarray, crowded: bool | None
+) -> Timing:
+    """For complex windows (traces, `LAGS`), and each trace's CMP and offset over depth.
+
+    Whether the wavelet is ``crowded`` is found out, unless it is given.
+    """
     size = np.sqrt((np.abs(windows) ** 2).mean(1))
     # A trace that is all but silent must not be raised to count as much as the others.
     windows = windows / np.maximum(size, 0.2 * np.median(size) + 1e-30)[:, None]
-    near = _stack(windows[reach <= np.quantile(reach, 0.4)])
+    is_near = reach <= np.quantile(reach, 0.4)
+    crowded = _is_crowded(windows[is_near]) if crowded is None else crowded
+    windows = _correlated(windows, windows[is_near].mean(0)) if crowded else windows
+    near = _stack(windows[is_near], crowded)
     band = _bands(reach, near)
-    stacks = [_stack(windows[band == k]) for k in range(band.max() + 1)]
-    sound = _short_of_critical(stacks, _sound(stacks))
+    stacks = [_stack(windows[band == k], crowded) for k in range(band.max() + 1)]
+    sound = (_unbroken if crowded else _short_of_critical)(stacks, _sound(stacks))
     if not sound.any():
         none = np.full(len(cmp), np.nan)
-        return Timing(none, none, none, 0.0)
+        return Timing(none, none, none, 0.0, crowded)
     centres = np.bincount(band, reach) / np.bincount(band)
     wavelet, turns, shared = _phases([s for s, ok in zip(stacks, sound, strict=True) if ok])
     phase = wavelet + np.interp(reach, centres[sound], turns)
@@ -80,17 +94,41 @@ def timing_of(windows: np.ndarray, cmp: np.ndarray, reach: np.ndarray) -> Timing
     delay = delay + static[cmp] - np.angle(value + added * expected) * (1 + added) / frequency
     blank = np.where(sound[band] & np.isfinite(share[cmp]), 0, np.nan)
     sigma = np.maximum(noise / expected, 0.02) / frequency
-    shared = np.interp(reach, centres[sound], shared)
-    return Timing(delay + blank, sigma + blank, shared + blank, float(np.degrees(wavelet)))
+    shared = np.hypot(np.interp(reach, centres[sound], shared), CROWDED_DOUBT * crowded)
+    return Timing(delay + blank, sigma + blank, shared + blank, float(np.degrees(wavelet)), crowded)
 
 
-def _stack(windows: np.ndarray) -> Stack:
+def _is_crowded(windows: np.ndarray) -> bool:
+    """Whether the stack's envelope is long, or peaks well away from the guide."""
+    mean, stack = windows.mean(0), _stack(windows, False)
+    noise = (np.abs(windows - mean) ** 2).mean(0) / max(len(windows) - 1, 1)
+    power = np.abs(mean) ** 2 - 2 * noise
+    close = np.abs(LAGS - stack.delay) * stack.frequency < 0.9 * 2 * np.pi
+    return bool(power[close].sum() < ALONE * power.sum() or abs(stack.delay) > FARTHEST)
+
+
+def _correlated(windows: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+    """With the pilot around its peak or trough nearest the guide, which is where they then peak."""
+    middle = len(LAGS) // 2
+    centre = -float(_within_quarter_turn(np.angle(pilot[middle]))) / (2 * np.pi)
+    lags = LAGS[None] - LAGS[:, None]  # of each sample, from each lag of the correlation
+    taper = np.cos(np.pi / 2 * np.clip(lags / 1.2, -1, 1)) ** 2
+    shifted = _at(pilot[None], (centre + lags).reshape(1, -1)).reshape(lags.shape) * taper
+    scale = np.linalg.norm(shifted[middle]) * np.sqrt(taper[middle].sum())
+    return windows @ shifted.conj().T / (scale + 1e-30)
+
+
+def _stack(windows: np.ndarray, crowded: bool) -> Stack:
+    """A ``crowded`` one is placed by its highest peak, and not by its envelope."""
     mean = windows.mean(0)
     power = np.abs(mean) ** 2
     delay = LAGS[np.where(np.abs(LAGS) <= FARTHEST + 1e-9, power, 0).argmax()]
+    if crowded:
+        best = np.where(np.abs(LAGS) < 0.45, mean.real, -np.inf).argmax()
+        delay = LAGS[best] - np.angle(mean[best]) / (2 * np.pi)
     for _ in range(8):  # to the centre of the energy nearby, which noise moves less than a peak
         weight = power * np.exp(-(((LAGS - delay) / 0.5) ** 2))
-        delay = LAGS @ weight / (weight.sum() + 1e-30)
+        delay = delay if crowded else LAGS @ weight / (weight.sum() + 1e-30)
     advance = np.angle((mean[1:] * mean[:-1].conj()) @ np.sqrt(weight[1:] * weight[:-1]))
     core = _at(mean[None], delay + _CORE[None])[0]
     peak = core[len(_CORE) // 2]
@@ -138,6 +176,13 @@ def _short_of_critical(stacks: list[Stack], sound: np.ndarray) -> np.ndarray:
     kept = sound.copy()
     kept[sound] = ~turned & (np.cumsum(steady) == 0)
     return kept
+
+
+def _unbroken(stacks: list[Stack], sound: np.ndarray) -> np.ndarray:
+    """The stacks up to the first gap or jump. In a crowd, what follows may be another event."""
+    cycles = np.array([one.delay * one.frequency / (2 * np.pi) for one in stacks])
+    jumps = np.r_[False, sound[:-1] & (np.abs(np.diff(cycles)) > 0.25)]
+    return sound & (np.cumsum((np.cumsum(sound) > 0) & (~sound | jumps)) == 0)
 
 
 def _near_phase(phase: np.ndarray, clarity: np.ndarray) -> float:

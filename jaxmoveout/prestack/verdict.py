@@ -56,7 +56,12 @@ def coverage(follower: Follower, measured: Measured) -> list[str]:
             f"at {cmps} of {len(recording.places)} CMPs and offsets up to "
             f"{recording.distance[timed].max():.3g} km."
         )
-        if measured.phases[k]:
+        if measured.crowded[k]:
+            notes.append(
+                f"The wavelet of {name} rings or has close neighbours, so the peak or trough "
+                "nearest the scan's pick is followed. Its depth is that of this peak."
+            )
+        elif measured.phases[k]:
             notes.append(
                 f"The wavelet of {name} has a phase of {measured.phases[k]:.0f}°, so the peak of "
                 "its envelope is taken for its time."

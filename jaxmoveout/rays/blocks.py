@@ -18,7 +18,13 @@ from jaxmoveout.earth.routes import Route
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
 from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
 from jaxmoveout.numerics.compiling import Program, compiled
-from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_block, reuse_memory
+from jaxmoveout.numerics.devices import (
+    LONG_JOB,
+    MANY_SHORT_JOBS,
+    on_accelerator,
+    rays_per_block,
+    reuse_memory,
+)
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.tensors import Vector
@@ -117,7 +123,7 @@ def _takes_large_blocks(form: tuple, count: int, long_job: bool) -> bool:
     if on_accelerator():
         return count > rays_per_block() / 4
     if count > FEW_RAYS:
-        long_job = long_job or _rays_so_far[form] > 3 * LONG_JOB
+        long_job = long_job or _rays_so_far[form] > MANY_SHORT_JOBS
         _rays_so_far[form] += count
     return long_job
 

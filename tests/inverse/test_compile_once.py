@@ -90,6 +90,7 @@ def test_many_short_jobs_earn_the_optimized_program(monkeypatch):
     monkeypatch.setattr(blocks._block, "fixed", noting)
     monkeypatch.setattr(blocks, "rays_per_block", lambda long_job: 16)
     monkeypatch.setattr(blocks, "LONG_JOB", 400)
+    monkeypatch.setattr(blocks, "MANY_SHORT_JOBS", 1200)
     monkeypatch.setattr(blocks, "_rays_so_far", Counter())
     for _ in range(15):
         jm.zero_offset(TRUTH, np.zeros(100), 0.0, 1)
