@@ -28,6 +28,15 @@ def _examples_know_the_package(doctest_namespace):
 
 
 @pytest.fixture
+def waves():
+    """Gathers from the elastic wave equation, with their models."""
+    folder = Path(__file__).parent.parent / "shared" / "waves"
+    if not folder.is_dir():
+        pytest.skip("the wave-equation gathers are not at ../shared/waves")
+    return folder
+
+
+@pytest.fixture
 def public_data():
     """Other people's files, which are not kept in this repository."""
     folder = Path(__file__).parent.parent / "shared" / "data"

@@ -84,4 +84,19 @@ def file(count):
     )
 
 
+def fitted_file(count):
+    model = jm.Model([jm.Layer(jm.Isotropic(2.5, 1.2), jm.Plane(1.5))])
+    gather = jm.synthetic_gather(model, np.linspace(0.025, 3, 120), duration=2.998, noise=0.2)
+    start = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.2))])
+    with tempfile.NamedTemporaryFile(suffix=".sgy") as stored:
+        jm.write_gathers(
+            stored.name, [replace(gather, cdp=k + 1, x=0.025 * k) for k in range(count)]
+        )
+        seconds, result = timed(
+            lambda: jm.invert_gathers(start, jm.read_gathers(stored.name), progress=False)
+        )
+    np.testing.assert_allclose(result.values["layer1.vp0"], 2.5, rtol=0.01)
+    report(f"fit to a {count * 120 * 6240 / 1e9:.1f} GB file", "jaxmoveout", count, "CMPs", seconds)
+
+
 globals()[sys.argv[1]](int(sys.argv[2]))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from jaxmoveout.base.display import Sheet
 
+WAVES = Path(__file__).resolve().parents[2] / "shared" / "waves"
 # The module that measures, its arguments, and how many cores it gets.
 PARTS = {
     "edits": [("waiting", ["edits"], 2)],
@@ -26,10 +27,11 @@ PARTS = {
     "starts": [("search", ["ensembles"], 1)],
     "random-starts": [("search", ["models", shots, 0.03], 1) for shots in (0, 1)],
     "semblance": [("semblance", [], 1)],
+    "traces": [("traces", [WAVES / f"{name}.sgy"], 2) for name in ("plain", "compacting")],
     "realizations": [("growth", ["realizations", count], 2) for count in (10**4, 10**5, 10**6)],
     "cmps": [("growth", ["cmps", count], 2) for count in (600, 6000)],
     "layers": [("growth", ["layers", count], 2) for count in (3, 30)],
-    "file": [("growth", ["file", 2700], 2)],
+    "file": [("growth", [job, 2700], 2) for job in ("file", "fitted_file")],
 }
 HEADER = ["job", "code", "cores", "result", "unit", "seconds", "compile (s)", "peak (MB)"]
 

@@ -11,6 +11,7 @@ from jaxmoveout.numerics.batching import padded_count
 
 LOWEST_CORNER = 60.0  # Hz, so that strong ground roll cannot pull the filter onto reflections
 SWELL = 3.0  # Hz: nothing slower is taken for the wavelet
+DRIFT = 2.5  # periods: what changes less within this time is no wavelet
 BALANCE = 4.0  # periods each way, over which a trace's strength is measured
 FAINTEST = 5e-4  # of a trace's highest amplitude: the filters' own ripple is weaker than this
 MOST_SAMPLED = 5  # gathers
@@ -48,10 +49,7 @@ def filtered(gather: Gather, band: Band) -> Gather:
     frequency = np.fft.rfftfreq(size, gather.dt)
     response = 1 - _ramp((frequency / band.corner - 1) / 0.6)
     if band.drifts:
-        response *= _ramp((frequency * band.period - 0.1) / 0.3)
-        # A drift that ended in a step would ring.
-        bridge = np.linspace(data[:, -1], data[:, 0], size - count, axis=1, dtype=np.float32)
-        data = np.hstack([data, bridge])
+        data = _without_drift(data, gather.dt / band.period)
     return replace(gather, data=np.fft.irfft(np.fft.rfft(data, size) * response)[:, :count])
 
 
@@ -106,6 +104,18 @@ def _without_bias(data: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # a dead trace has no quartiles
         biased = (count > 20) & (np.abs(middle) * np.sqrt(count) > 3 * (high - low))
     return np.where(biased & (data != 0), data - middle, data) if biased.any() else data
+
+
+def _without_drift(data: np.ndarray, step: float) -> np.ndarray:
+    """Each trace less its smoothest part, for samples ``step`` periods apart.
+
+    That part is a fitted sum of wide bells. A filter would ring at the ends of the record.
+    """
+    times = step * np.arange(data.shape[1]) / DRIFT
+    bells = np.exp(-((times[:, None] - np.arange(-2, times[-1] + 3)) ** 2) / 2)
+    shapes, sizes, _ = np.linalg.svd(bells, full_matrices=False)
+    shapes = shapes[:, sizes > 1e-4 * sizes[0]]
+    return (data - (data @ shapes) @ shapes.T).astype(np.float32)
 
 
 def _ramp(x: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxmoveout.moveout.nonhyperbolic import coefficients, times_at
 
 # What all CMPs have in common: the wavelet's phase, and the fault of the moveout equation.
 WAVELET_ERROR, MOVEOUT_ERROR = 0.001, 0.006  # s; and as a share of the time beyond t0
+USUAL_ETA = 0.15
 LEAST_ERROR = 1e-4  # s
 SIGMAS = "sigma_t0", "sigma_vnmo"
 
@@ -53,6 +54,8 @@ def _nodes(row: Row, along: float) -> tuple[np.ndarray, np.ndarray]:
     row = _complete(row)
     count = 3 if "eta" in row or "eta1" in row else 2
     roots, weights = (one[count:] for one in np.polynomial.legendre.leggauss(2 * count))
+    if count == 2:
+        roots = _crossings(float(row["max_offset"]) / float(row["t0"]) / _velocity(row), roots)
     if "eta1" in row:
         angles = np.arange(6) * 30.0
     elif "w11" in row or np.isnan(heading := float(row.get("line_azimuth", along))):
@@ -62,6 +65,24 @@ def _nodes(row: Row, along: float) -> tuple[np.ndarray, np.ndarray]:
     unit = np.c_[np.cos(np.radians(angles)), np.sin(np.radians(angles))]
     offset = float(row["max_offset"]) * roots[:, None, None] * unit
     return offset.reshape(-1, 2), np.repeat(weights, len(angles)) / len(angles)
+
+
+def _crossings(reach: float, roots: np.ndarray) -> np.ndarray:
+    """Where a hyperbola meets usual moveout, as shares of a spread ``reach``·V·t0 long.
+
+    Over a long spread the quartic term levels off, which draws the ``roots`` inwards.
+    """
+    share = (np.arange(64) + 0.5) / 64
+    square = (reach * share) ** 2
+    time = np.sqrt(1 + square - 2 * USUAL_ETA * square**2 / (1 + (1 + 2 * USUAL_ETA) * square))
+    left = time**2 - np.polyval(np.polyfit(square, time**2, 1, w=1 / time), square)
+    before = np.flatnonzero(left[:-1] * left[1:] < 0)
+    found = share[before] + left[before] / (left[before] - left[before + 1]) / 64
+    return found if len(found) == 2 else roots
+
+
+def _velocity(row: Row) -> float:
+    return float(coefficients(_complete(row)).w_mean) ** -0.5
 
 
 def _survey_azimuth(events: Table) -> float:
@@ -77,7 +98,7 @@ def _error(row: Row, offset: np.ndarray, weight: np.ndarray) -> float:
     a bias that is modelled here.
     """
     t0, square = float(row["t0"]), (offset**2).sum(1)
-    velocity = float(coefficients(_complete(row)).w_mean) ** -0.5
+    velocity = _velocity(row)
     time = np.sqrt(t0**2 + square / velocity**2)
     by = [t0 / time, -square / velocity**3 / time, square**2 / time**3]
     design = np.stack(by[: 2 + ("eta" in row or "eta1" in row)], 1) * np.sqrt(weight)[:, None]

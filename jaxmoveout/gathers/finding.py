@@ -157,12 +157,19 @@ class Finder(NamedTuple):
 
 def finder_of(settings: Settings, gather: Gather) -> Finder:
     clean = filtered(gather, settings.band)
-    balanced = replace(clean, data=clean.data * balancing_gain(clean, settings.band.period))
+    gain = balancing_gain(clean, settings.band.period)
+    balanced = replace(clean, data=clean.data * gain)
     packed = pack(balanced, scaled=False)
-    starts = np.pad(mute_times(gather), (0, len(packed.live) - len(gather.data)))
+    rows = np.minimum(np.arange(len(packed.live)), len(gain) - 1)  # the padding repeats the last
+
+    def gain_at(times: np.ndarray) -> np.ndarray:
+        samples = np.nan_to_num((times - gather.delay) / gather.dt)
+        return gain[rows, np.clip(samples, 0, gain.shape[1] - 1).astype(int)]
+
     refiner = Refiner(
-        jax.device_put(packed), np.asarray(packed.offset), np.asarray(packed.live), starts,
-        gather.times[-1], settings.form, settings.window, settings.band.period, settings.stretch,
+        jax.device_put(packed), np.asarray(packed.offset), np.asarray(packed.live),
+        mute_times(gather)[rows], gather.times[-1], gain_at,
+        settings.form, settings.window, settings.band.period, settings.stretch,
     )  # fmt: skip
     corridor = settings.guide.corridor(gather) if settings.guide else None
     return Finder(settings, balanced, refiner, corridor)

@@ -62,7 +62,8 @@ def _reverberates(pick: Pick, primaries: list[Pick], period: float) -> bool:
         if pick.t0 > 2 * floor.t0 - period:
             least = min(SOFTEST + COMPACTION * burial, 2.0) ** 2 * (pick.t0 - above.t0)
         else:
-            least = WATER[0] ** 2 * (pick.t0 - above.t0) - _slack(above, pick)
+            doubt = min(_slack(above, pick), 0.02 * pick.moment)
+            least = WATER[0] ** 2 * (pick.t0 - above.t0) - doubt
         if pick.moment - above.moment < least:
             return True
     return False

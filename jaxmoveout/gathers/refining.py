@@ -1,5 +1,6 @@
 """From a rough hyperbola to an event's best moveout, with its covariance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -55,6 +56,7 @@ class Refiner(NamedTuple):
     live: np.ndarray
     start: np.ndarray  # the time at which each trace's own mute ends
     end: float
+    gain: Callable[[np.ndarray], np.ndarray]  # that balanced each trace, at a time of its own
     form: Form
     window: float
     period: float
@@ -133,7 +135,10 @@ class Refiner(NamedTuple):
         if search and any(form):
             candidates = theta + self._scatter(rows[used], theta, free)
             theta = np.array(best_of(self.traces, candidates, weight, self.window))
-        theta = np.array(climb(self.traces, theta, free, weight, self.window, self.period))
+        # Balance tames loud traces. It must not also raise those on which the event fades out.
+        gain = self.gain(times)
+        trust = weight * np.minimum(np.median(gain[used]) / gain, 1)
+        theta = np.array(climb(self.traces, theta, free, trust, self.window, self.period))
         found = jax.device_get(alignment(self.traces, theta, weight, self.window, self.period))
         moved = theta + self._slide(rows[used], form.free, found.peak)
         if not hold_t0 and Coefficients(*moved).t0 > 0 and is_real(moved):
