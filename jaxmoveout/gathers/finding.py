@@ -17,7 +17,7 @@ from jaxmoveout.media.roles import Number
 from jaxmoveout.moveout.nonhyperbolic import Form
 
 WITHIN, FASTER, SLOWER = 100, 12, 8  # trial velocities within the range, and beyond its ends
-MOST_CANDIDATES = 60
+MOST_CANDIDATES = 60  # or one for each period of a longer record
 CERTAIN = 100.0  # a significance that needs no second look before refining
 SAMPLES_PER_PERIOD = 7  # of the coarse panel, at the least
 QUIETEST = 0.1  # the mean square of balanced traces along an event
@@ -48,7 +48,8 @@ class Coarse(NamedTuple):
 
 class Finder(NamedTuple):
     settings: Settings
-    gather: Gather  # filtered and balanced
+    clean: Gather  # filtered
+    gather: Gather  # and balanced too
     refiner: Refiner
     corridor: Corridor | None
 
@@ -117,8 +118,9 @@ class Finder(NamedTuple):
     def _refined(self, coarse: Coarse) -> list[Event]:
         """Candidates come strongest first, so later ones can be tested as their echoes."""
         period, found, tried = self.settings.band.period, list[Event](), 0
-        for t0, velocity, significance in self._candidates(coarse)[: 5 * MOST_CANDIDATES]:
-            if tried == MOST_CANDIDATES or not self._is_new(t0, velocity, found):
+        most = max(MOST_CANDIDATES, int(np.ptp(coarse.times) / period))
+        for t0, velocity, significance in self._candidates(coarse)[: 5 * most]:
+            if tried == most or not self._is_new(t0, velocity, found):
                 continue
             tried += 1
             if significance > CERTAIN or self._is_promising(t0, velocity, found):
@@ -172,7 +174,7 @@ def finder_of(settings: Settings, gather: Gather) -> Finder:
         settings.form, settings.window, settings.band.period, settings.stretch,
     )  # fmt: skip
     corridor = settings.guide.corridor(gather) if settings.guide else None
-    return Finder(settings, balanced, refiner, corridor)
+    return Finder(settings, clean, balanced, refiner, corridor)
 
 
 def trial_velocities(vmin: float, vmax: float) -> np.ndarray:

@@ -5,9 +5,9 @@ import numpy as np
 from jaxmoveout.base.table import Row
 from jaxmoveout.gathers.finding import Finder, Settings, finder_of, is_coherent, strength
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.primaries import Pick, statuses_of
+from jaxmoveout.gathers.primaries import WATER, Pick, statuses_of
 from jaxmoveout.gathers.refining import Event
-from jaxmoveout.gathers.shapes import runs_straight
+from jaxmoveout.gathers.shapes import runs_straight, unpicked_sea_floor
 from jaxmoveout.gathers.statuses import ROUGH, SOUND
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, report
@@ -38,7 +38,7 @@ def scan_gather(settings: Settings, gather: Gather) -> tuple[list[Row], str | No
             for time, event in found
         ]
         strengths = [strength(event) if event else 0.0 for _, event in found]
-    _mark_primaries(settings, rows, strengths)
+    _mark_primaries(finder, rows, strengths)
     return [place | row for row in rows or [dict(status="no-event")]], None
 
 
@@ -114,13 +114,18 @@ def _looks_corrected(finder: Finder, events: list[Event]) -> bool:
     return votes > 0
 
 
-def _mark_primaries(settings: Settings, rows: list[Row], strengths: list[float]) -> None:
+def _mark_primaries(finder: Finder, rows: list[Row], strengths: list[float]) -> None:
     """Times that were given are taken for primaries."""
+    settings, period = finder.settings, finder.settings.band.period
     sound = [k for k, row in enumerate(rows) if row["status"] in SOUND + ROUGH]
     sound.sort(key=lambda k: rows[k]["t0"])
     numbers = np.nan_to_num([[rows[k][n] for n in ("t0", "vnmo", "sigma_vnmo")] for k in sound])
     picks = [Pick._make([*one, strengths[k]]) for one, k in zip(numbers, sound, strict=True)]
-    statuses = statuses_of(picks, settings.band.period, 1.5 * settings.vmax, settings.t0 is None)
-    for index, status in zip(sound, statuses, strict=True):
+    unaided, above = settings.t0 is None, []
+    if unaided and picks and picks[0].vnmo < WATER[1]:
+        floor = unpicked_sea_floor(finder.clean, picks[0].t0, period)
+        above = [Pick(floor, 1.49, 0.02, picks[0].strength)] if floor else []
+    statuses = statuses_of(above + picks, period, 1.5 * settings.vmax, unaided)
+    for index, status in zip(sound, statuses[len(above) :], strict=True):
         if status != "ok":
             rows[index]["status"] = status

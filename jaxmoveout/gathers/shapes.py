@@ -70,6 +70,23 @@ def onset_lead(gather: Gather, event: Event, period: float) -> float:
     return float(lead) if lead > 0.5 * period else 0.0
 
 
+def unpicked_sea_floor(gather: Gather, t0: float, period: float) -> float | None:
+    """Its t0, if the nearest trace turns loud well before an event at ``t0``, and stays so.
+
+    That event is then no sea floor itself, whatever its velocity. The gather must have no gain.
+    """
+    distance = np.where(gather.data.any(1), np.hypot(*gather.vectors.T), np.inf)
+    size, times, flat = np.abs(gather.data[distance.argmin()]), gather.times, distance.min() / 1.49
+    onset, arrival = times[(size > 0.3 * size.max()).argmax()], np.hypot(t0, flat)
+    floor = float(np.sqrt(max(onset**2 - flat**2, 0)))
+    quiet = size[(times < onset - period) & (size > 1e-4 * size.max())]
+    between = size[(times > onset + 2 * period) & (times < arrival - 2 * period)]
+    if not max(0.15, 0.5 * onset) < floor < 0.6 * t0 or not quiet.size or not between.size:
+        return None
+    is_loud = np.median(between) > max(5 * np.median(quiet), 0.01 * size.max())
+    return floor if is_loud else None
+
+
 def _some(chosen: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """The indices of some of the chosen traces, spread over their offsets from near to far."""
     rows = np.flatnonzero(chosen)

@@ -63,9 +63,11 @@ def read_table(
     else:
         table = _with_defaults(_one_way(table))
         keys = [name for name in kind_of(table).keys if name in table]
-    check_keys(table, [name for name in keys if name != "line_azimuth"])
-    check_ellipses(table)
-    check_duplicates(table, keys)
+    # A scan gives a CMP with no event one row, which is empty.
+    filled = table.select(table["status"] != "no-event") if "status" in table else table
+    check_keys(filled, [name for name in keys if name != "line_azimuth"])
+    check_ellipses(filled)
+    check_duplicates(filled, keys)
     return table
 
 

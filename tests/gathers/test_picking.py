@@ -30,7 +30,7 @@ def test_a_gather_that_is_already_corrected_is_called_so():
         assert set(scan(traces)["status"]) == {"nmo-corrected"}
 
 
-def test_four_traces_are_enough_and_an_empty_cmp_is_reported():
+def test_four_traces_are_enough_and_an_empty_cmp_is_reported(tmp_path):
     live = np.isin(np.arange(96), [0, 2, 4, 6])[:, None]
     gathers = [of_events((1.0, 2.0), noise=0.1, seed=k, cdp=k) for k in range(3)]
     gathers = [replace(one, data=one.data * live) for one in gathers]
@@ -39,6 +39,8 @@ def test_four_traces_are_enough_and_an_empty_cmp_is_reported():
         events = scan([*gathers, empty])
     assert events["status"].tolist() == ["ok", "ok", "ok", "no-event"]
     assert_picks(events, [(1.0, 2.0)] * 3)
+    jm.write_table(tmp_path / "events.csv", events)
+    assert jm.read_table(tmp_path / "events.csv")["status"][3] == "no-event"
     figure = jm.plot.gather(empty, events)
     assert "no event" in figure.axes[0].get_title() and not figure.axes[1].lines
 
@@ -140,3 +142,6 @@ def test_the_sea_floor_and_its_multiples(public_data):
     t0, vnmo = picked(events).T
     assert t0[0] == pytest.approx(0.48, abs=0.03) and 1.44 < vnmo[0] < 1.52
     assert not ((t0 > 0.9) & (vnmo < 1.75)).any() and len(picked(events, "multiple")) > 4
+    # At a fold of four the sea floor is not picked, and its multiples must not pass for it.
+    events = scan(jm.read_gathers(public_data / "gathers" / "viking_small.sgy")[100:118])
+    assert len(picked(events, "multiple")) > 20 and not (picked(events)[:, 1] < 1.56).any()
