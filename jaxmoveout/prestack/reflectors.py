@@ -21,6 +21,7 @@ from jaxmoveout.media.roles import number
 
 STRETCHES = 1.35, 1.7  # within the first, a hyperbola cannot skip a cycle; the second has more fold
 NEARBY = 0.05  # s, or one and a half periods: how far a given time may lie from its horizon
+# Where the user says which are primaries, these count too.
 _VOUCHED = (*SOUND, *ROUGH, "multiple", "no-interval-velocity")
 
 
@@ -43,20 +44,26 @@ class Choice(NamedTuple):
 
 def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) -> Choice:
     """``t0`` has a two-way time at the middle of the survey for each layer's bottom."""
-    layers = len(model.layers)
+    layers, tries = len(model.layers), []
     for stretch in STRETCHES:
         events = _scanned(model, search, stretch)
-        if len(found := _horizons(events, vouched=t0 is not None)) >= layers:
+        tries.append((events, _horizons(events, _VOUCHED if t0 is not None else SOUND + ROUGH)))
+        if len(tries[-1][1]) >= layers:
             break
+    events, found = max(tries, key=lambda one: len(one[1]))
     centre = np.array([(events[name].min() + events[name].max()) / 2 for name in "xy"])
     times = np.array([time_at(one, centre) for one in found])
     if t0 is not None:
         chosen = [_given(model, search, time, found, times) for time in t0]
     elif len(found) < layers:
+        doubted = _horizons(events, ("multiple", "no-interval-velocity"))
+        others = _listed([time_at(one, centre) for one in doubted])
         raise InputError(
             f"the start has {layers} layer(s), and the gathers show {len(found)} reflector(s)"
-            f"{', at ' * bool(found)}{_listed(times)}. Leave out any half-space, or give each "
-            "bottom's two-way time with --t0. In strong noise, try --supergather"
+            f"{', at ' * bool(found)}{_listed(times)}"
+            f"{', and what look like multiples at ' * bool(doubted)}{others}. Leave out any "
+            "half-space, or give each bottom's two-way time with --t0. In strong noise, try "
+            "--supergather"
         )
     else:
         chosen = [found[k] for k in _likeliest(model, found, times, centre)]
@@ -101,12 +108,12 @@ def _scanned(model: Model, search: Search, stretch: float, t0: float | None = No
     return Table(placed(events), event=np.arange(events.rows) if t0 is None else -1)
 
 
-def _horizons(events: Table, vouched: bool) -> list[Table]:
-    """With ``vouched``, the user says which are primaries, so none is ruled out here."""
-    usable = np.isin(events["status"], _VOUCHED if vouched else SOUND + ROUGH)
+def _horizons(events: Table, statuses: tuple[str, ...]) -> list[Table]:
+    usable = np.isin(events["status"], statuses)
     if not usable.any():
         return []
-    events = Table(events, status=np.where(usable, "ok", events["status"]))
+    others = np.where(np.isin(events["status"], SOUND), "weak", events["status"])
+    events = Table(events, status=np.where(usable, "ok", others))
     return [rows for _, rows in linked_events(events, quiet=True).groups("reflector")]
 
 
@@ -119,7 +126,10 @@ def _given(
         return found[gaps.argmin()]
     if passing := [one for one in found if one["t0"].min() <= time <= one["t0"].max()]:
         return max(passing, key=_weight)
-    if weaker := _horizons(_scanned(model, search, STRETCHES[0], time), vouched=True):
+    # Events that noise could give at one CMP are real if they line up over most.
+    events = _scanned(model, search, STRETCHES[0], time)
+    weak = [one for one in _horizons(events, (*_VOUCHED, "weak")) if one.rows > 2 + events.rows / 3]
+    if weaker := weak or _horizons(events, _VOUCHED):
         return max(weaker, key=_weight)
     shown = f"; the gathers show some at {_listed(times)}" * bool(found)
     raise InputError(f"no reflector was found near t0 = {time:g} s{shown}")
