@@ -34,6 +34,7 @@ MaxTraces = Annotated[int, Option(help="Of a larger file, use an even sample of 
 
 
 _FOR_GATHERS = dict(objective="joint", loss="huber", optimizer="lm")
+_NEEDS = dict(ps_mode="ps", corridor="guide", guide_units="guide")
 _NEED_GATHERS = (
     *("t0", "times", "ps", "ps_mode", "max_traces", "guide", "corridor", "guide_units"),
     *("supergather", "bin_size", "header", "units", "dt", "component"),
@@ -58,6 +59,10 @@ def check_options(context: Context | None, with_gathers: bool) -> None:
             )
         if not with_gathers and name in _NEED_GATHERS:
             raise jm.InputError(f"{option.opts[0]} needs a file of gathers")
+        if name in _NEEDS and not context.params[_NEEDS[name]]:
+            raise jm.InputError(f"{option.opts[0]} needs --{_NEEDS[name]}")
+        if name == "noise" and with_gathers and len(context.params["tables"]) == 1:
+            raise jm.InputError("--noise is for tables; the errors of traces are measured")
 
 
 def open_traces(files: list[Path], ps: Path | None, component: str | None, reading: dict) -> Traces:

@@ -49,7 +49,7 @@ def filtered(gather: Gather, band: Band) -> Gather:
     frequency = np.fft.rfftfreq(size, gather.dt)
     response = 1 - _ramp((frequency / band.corner - 1) / 0.6)
     if band.drifts:
-        data = _without_drift(data, gather.dt / band.period)
+        data = _without_drift(data, gather.dt / band.period / DRIFT)
     return replace(gather, data=np.fft.irfft(np.fft.rfft(data, size) * response)[:, :count])
 
 
@@ -59,13 +59,16 @@ def balancing_gain(gather: Gather, period: float) -> np.ndarray:
     A lone wavelet then peaks at 3.6, however strong it was. So neither early times nor a few loud
     traces rule a stack. Where the data are fainter than `FAINTEST`, the gain stops growing.
     """
-    height = np.abs(gather.data).max(1)
-    if not height.any():
-        return np.ones_like(gather.data)
-    height = np.median(height[height > 0])
+    height = usual_height(gather)
     half = max(round(BALANCE * period / gather.dt / 2), 1)
     power = _running_mean(_running_mean((gather.data / height).astype(float) ** 2, half), half)
     return (1 / (height * np.sqrt(np.abs(power) + FAINTEST**2))).astype(np.float32)
+
+
+def usual_height(gather: Gather) -> float:
+    """The median of the live traces' highest amplitudes."""
+    heights = np.abs(gather.data).max(1)
+    return float(np.median(heights[heights > 0])) if heights.any() else 1.0
 
 
 def mute_times(gather: Gather) -> np.ndarray:
@@ -78,12 +81,10 @@ def _band(gather: Gather, longest: float) -> Band:
     data = data - data.mean(1, keepdims=True)
     data = data / np.maximum(np.abs(data).max(1, keepdims=True), 1e-30)
     frequency = np.fft.rfftfreq(data.shape[1], gather.dt)
-    # Tapered ends keep a drift from leaking into the wavelet's band.
-    inward = np.minimum(np.arange(data.shape[1]), np.arange(data.shape[1])[::-1])
-    quick = data - _running_mean(data, max(round(0.3 / SWELL / gather.dt), 1))
     whole = (np.abs(np.fft.rfft(data)) ** 2).sum(0)
+    # Strong swell would leak into the wavelet's band.
     swell = whole[frequency < SWELL].sum() > 0.3 * whole.sum()
-    level = quick * _ramp(inward * gather.dt / 0.2) if swell else data
+    level = _without_drift(data, 3 * SWELL * gather.dt) if swell else data
     power = (np.abs(np.fft.rfft(level)) ** 2).sum(0) * (frequency > SWELL)
     width = min(int(4 * gather.dt * data.shape[1]), len(whole) // 8) + 1  # about 4 Hz
     power = np.convolve(power, np.ones(width), "same")
@@ -107,11 +108,11 @@ def _without_bias(data: np.ndarray) -> np.ndarray:
 
 
 def _without_drift(data: np.ndarray, step: float) -> np.ndarray:
-    """Each trace less its smoothest part, for samples ``step`` periods apart.
+    """Each trace less its smoothest part: a fitted sum of bells that are 1/``step`` samples apart.
 
-    That part is a fitted sum of wide bells. A filter would ring at the ends of the record.
+    A filter would ring at the ends of the record.
     """
-    times = step * np.arange(data.shape[1]) / DRIFT
+    times = step * np.arange(data.shape[1])
     bells = np.exp(-((times[:, None] - np.arange(-2, times[-1] + 3)) ** 2) / 2)
     shapes, sizes, _ = np.linalg.svd(bells, full_matrices=False)
     shapes = shapes[:, sizes > 1e-4 * sizes[0]]

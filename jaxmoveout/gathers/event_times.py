@@ -14,6 +14,8 @@ from jaxmoveout.moveout.nonhyperbolic import coefficients, times_at
 
 # What all CMPs have in common: the wavelet's phase, and the fault of the moveout equation.
 WAVELET_ERROR, MOVEOUT_ERROR = 0.001, 0.006  # s; and as a share of the time beyond t0
+# A spread whose times pass this many t0 may pass a critical angle, and the share grows with it.
+WIDE_ANGLE, CRITICAL_ERROR = 1.6, 0.05
 USUAL_ETA = 0.15
 LEAST_ERROR = 1e-4  # s
 SIGMAS = "sigma_t0", "sigma_vnmo"
@@ -29,13 +31,15 @@ def times_of_events(events: Table) -> Table:
     theta = np.array([coefficients(_complete(row)) for row in rows], float)[owner].T
     time = np.asarray(times_at(theta, offset.T))
     sigma = np.array([_error(row, *one) for row, one in zip(rows, nodes, strict=True)])
-    x, y = events["x"][owner], events["y"][owner]
+    x, y, t0 = (events[name][owner] for name in ("x", "y", "t0"))
+    widest = np.maximum.reduceat(time / t0, np.searchsorted(owner, np.arange(events.rows)))
+    share = MOVEOUT_ERROR + CRITICAL_ERROR * np.maximum(widest - WIDE_ANGLE, 0)[owner]
     times = Table(
         dict(sx=x - offset[:, 0] / 2, sy=y - offset[:, 1] / 2),
         rx=x + offset[:, 0] / 2, ry=y + offset[:, 1] / 2,
         reflector=events["reflector"][owner], down="P", up="P",
         time=time, sigma_time=np.maximum(sigma[owner] / np.sqrt(weight), LEAST_ERROR),
-        **{SHARED: np.hypot(WAVELET_ERROR, MOVEOUT_ERROR * (time - events["t0"][owner]))},
+        **{SHARED: np.hypot(WAVELET_ERROR, share * (time - t0))},
     )  # fmt: skip
     times.source = events.source
     times.lines = None if events.lines is None else events.lines[owner]

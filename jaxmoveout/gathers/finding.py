@@ -6,7 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmoveout.gathers.conditioning import Band, balancing_gain, filtered, mute_times
+from jaxmoveout.gathers.conditioning import (
+    FAINTEST,
+    Band,
+    balancing_gain,
+    filtered,
+    mute_times,
+    usual_height,
+)
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import Corridor, Guide
 from jaxmoveout.gathers.refining import FEWEST_TRACES, Event, Refiner
@@ -20,7 +27,7 @@ WITHIN, FASTER, SLOWER = 100, 12, 8  # trial velocities within the range, and be
 MOST_CANDIDATES = 60  # or one for each period of a longer record
 CERTAIN = 100.0  # a significance that needs no second look before refining
 SAMPLES_PER_PERIOD = 7  # of the coarse panel, at the least
-QUIETEST = 0.1  # the mean square of balanced traces along an event
+TAIL = 0.1  # in balanced traces, what is lower than this may be a stronger wavelet's tail
 PEAK_POWER = 3.3  # a wavelet's square at its peak, over its mean square in one period
 
 
@@ -142,8 +149,9 @@ class Finder(NamedTuple):
         if (rows := np.flatnonzero(alone)).size < max(0.4 * used.sum(), 1):
             return False
         lags = period * np.linspace(-0.4, 0.4, 9)
-        stack = amplitudes(self.gather, rows, times[rows, None] + lags).sum(0)
-        return bool(not found or np.abs(stack).max() > 2.5 * np.sqrt(len(rows)))
+        windows = amplitudes(self.gather, rows, times[rows, None] + lags)
+        by_chance = np.sqrt(len(rows)) * min(windows.std(0).mean(), 1)
+        return bool(not found or np.abs(windows.sum(0)).max() > 2.5 * by_chance)
 
     def _is_promising(self, t0: float, velocity: float, found: list[Event]) -> bool:
         rough = self.refiner.rough(t0, velocity)
@@ -152,8 +160,9 @@ class Finder(NamedTuple):
         )
 
     def _is_sound(self, event: Event) -> bool:
-        # Balanced traces are this weak only where there was nothing but ripple to balance.
-        audible = event.power > QUIETEST * event.semblance
+        height = np.sqrt(PEAK_POWER * event.power / max(event.semblance, 1e-3))
+        unbalanced = height / np.median(self.refiner.gain(event.times)[event.used])
+        audible = height > TAIL and unbalanced > FAINTEST * usual_height(self.clean)
         return is_coherent(event) and event.semblance >= self.settings.least and audible
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmoveout.base.display import progress_bar
 from jaxmoveout.base.errors import InputError, InputWarning, require_float64
-from jaxmoveout.base.table import Columns, Row, Table, from_rows
+from jaxmoveout.base.table import Columns, Table, from_rows
 from jaxmoveout.gathers.conditioning import band_of
 from jaxmoveout.gathers.finding import Settings
 from jaxmoveout.gathers.gather import Gather
@@ -83,30 +83,34 @@ def scan(
         min_semblance,
         steering,
     )
-    found = {}
-    with progress_bar("CMPs", len(gathers), progress) as advance:
-        for index, result in run_chunks(scan_gather, settings, gathers, client):
-            found[index] = result
-            advance(1)
-    events = _table([found[index] for index in range(len(found))], settings)
+    events = scan_with(settings, gathers, progress, client)
+    if (events["status"] == "no-event").all():
+        wider = "corridor" if steering else "velocities"
+        raise InputError(f"no coherent event was found; give times with t0, or widen the {wider}")
     for message in _remarks(events, settings):
         warnings.warn(message, InputWarning, stacklevel=2)
     return events
 
 
-def _table(results: list[tuple[list[Row], str | None]], settings: Settings) -> Table:
+def scan_with(
+    settings: Settings, gathers: Sequence[Gather], progress: bool, client: Client | None = None
+) -> Table:
+    """The events table, with nothing said of its statuses."""
+    found = {}
+    with progress_bar("CMPs", len(gathers), progress) as advance:
+        for index, result in run_chunks(scan_gather, settings, gathers, client):
+            found[index] = result
+            advance(1)
+    results = [found[index] for index in range(len(found))]
     faults = [fault for _, fault in results if fault]
     if len(faults) == len(results):
         raise InputError(faults[0])
     if faults:
         warnings.warn(f"{len(faults)} CMP(s) are left out; {faults[0]}", InputWarning, stacklevel=3)
-    rows, columns = [row for rows, _ in results for row in rows], settings.form.columns
-    if all(row["status"] == "no-event" for row in rows):
-        wider = "corridor" if settings.guide else "velocities"
-        raise InputError(f"no coherent event was found; give times with t0, or widen the {wider}")
+    columns = settings.form.columns
     names = ["cdp", "x", "y", "t0", "semblance", *columns[1:]]
     names += [*(f"sigma_{name}" for name in columns), "max_offset", "line_azimuth", "status"]
-    return from_rows([dict.fromkeys(names, np.nan) | row for row in rows])
+    return from_rows([dict.fromkeys(names, np.nan) | row for rows, _ in results for row in rows])
 
 
 def _remarks(events: Table, settings: Settings) -> list[str]:

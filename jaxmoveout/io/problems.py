@@ -55,14 +55,23 @@ def read_data(
         raise InputError(f"{path} holds gathers; scan them, or fit them with invert_gathers")
     tables = [read_table(path, keys_only=keys_only, from_north=from_north) for path in paths]
     as_picks = as_picks or _is_hyperbolic(model)
-    return [_of_events(table, as_picks) if is_events(table) else table for table in tables]
+    return [
+        _of_events(table, as_picks, len(model.layers)) if is_events(table) else table
+        for table in tables
+    ]
 
 
-def _of_events(events: Table, as_picks: bool) -> Table:
+def _of_events(events: Table, as_picks: bool, layers: int) -> Table:
     has_spread = (events.get("max_offset", 0) > 0) | ~with_moveout(events)
     if as_picks or "max_offset" not in events or not has_spread.all():
         return picks_from_events(events)
     linked = linked_events(events)
+    times = [f"{rows['t0'].mean():.3f}" for _, rows in linked.groups("reflector")]
+    if len(times) > layers:
+        raise InputError(
+            f"{events.source} has {len(times)} horizons, near {', '.join(times)} s, and the model "
+            f"has {layers} layer(s); add layers, or scan for the wanted ones with --t0 and --follow"
+        )
     return times_of_events(linked.select(with_moveout(linked)))
 
 

@@ -104,7 +104,9 @@ def _relief(horizon: Depths) -> float:
     places, depth = horizon.places[horizon.exact], horizon.depth[horizon.exact]
     design = np.c_[np.ones(len(depth)), places - places.mean(0)]
     left = depth - design @ np.linalg.lstsq(design, depth, 1e-2)[0]
-    return float(np.sqrt(max(np.mean(left * left[_neighbours(places)]), 0)))
+    agreed = np.mean(left * left[_neighbours(places)])
+    by_chance = 3 * (np.mean(left**2) - agreed) / np.sqrt(len(left))
+    return float(np.sqrt(agreed)) if agreed > max(by_chance, 0) else 0.0
 
 
 def _spacing(horizon: Depths) -> float:

@@ -72,8 +72,10 @@ class Follower(NamedTuple):
         (time, sigma, shared), phases = np.full((3, *guide.shape), np.nan), []
         for k in range(len(guide)):
             phases.append(0.0)
-            # In a crowd some event always crosses, and the correlation has to bear that.
-            usable[k] &= alone[k] | (crowded[k] is not False)
+            # Only a wavelet that is known to stand alone is kept clear of the scan's other events.
+            # In a crowd one always crosses, and the correlation has to bear that.
+            if crowded[k] is False:
+                usable[k] &= alone[k]
             for side in self.sides():
                 if (traces := np.flatnonzero(usable[k] & side)).size < FEWEST_TRACES:
                     continue
@@ -162,7 +164,21 @@ class Follower(NamedTuple):
 
     def _roughness(self, residuals: np.ndarray, sigma: np.ndarray) -> float:
         """The scatter from trace to trace, over ``sigma``. A poor model does not add to it."""
-        timed = np.flatnonzero(np.isfinite(residuals))
-        steps = np.diff(residuals[timed]) / np.hypot(sigma[timed][1:], sigma[timed][:-1])
-        steps = steps[np.diff(self.recording.cmp[timed]) == 0]
-        return float(np.quantile(np.abs(steps), 0.8) / 1.28) if len(steps) > 8 else 1.0
+        from scipy.spatial import KDTree
+
+        if (timed := np.flatnonzero(np.isfinite(residuals))).size < 2 * FEWEST_TRACES:
+            return 1.0
+        # Each trace's neighbour has nearly its offset vector, or for a P wave the opposite one.
+        recording = self.recording
+        points = np.c_[recording.offset[timed], 1e3 * recording.cmp[timed]]
+        tree = KDTree(np.vstack([points, points * [-1, -1, 1]]) if recording.up == "P" else points)
+        nearby = tree.query(points, 3)[1] % len(timed)
+        rows = np.arange(len(timed))
+        other = timed[nearby[rows, (nearby != rows[:, None]).argmax(1)]]
+        steps = (residuals[timed] - residuals[other]) / np.hypot(sigma[timed], sigma[other])
+        return robust_rms(steps)
+
+
+def robust_rms(values: np.ndarray) -> float:
+    """That of normal numbers with the same 80th percentile of size."""
+    return float(np.quantile(np.abs(values), 0.8) / 1.28)

@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.guide import guide_of
 from jaxmoveout.inverse.cautions import cautions_of
 from jaxmoveout.inverse.inversion import shared_result
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
@@ -26,32 +26,21 @@ from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.prestack.bottoms import (
     level_start,
-    nearest,
     stretched,
     with_curved_bottoms,
     with_level_bottoms,
 )
 from jaxmoveout.prestack.converted import registered
-from jaxmoveout.prestack.following import SHORT_OF_GRAZING, Follower, Measured
+from jaxmoveout.prestack.passes import APERTURES, Wave, first_wave, follower_of, opened, remeasured
 from jaxmoveout.prestack.recording import Recording, Some, evenly, recording_of
-from jaxmoveout.prestack.reflectors import Choice, Search, choose_reflectors
+from jaxmoveout.prestack.reflectors import Search, choose_reflectors
 from jaxmoveout.prestack.stepping import Stepper
 from jaxmoveout.prestack.verdict import coverage, settled
 
 MAX_TRACES = 12_000
 MOST_SCANNED = 150  # CMPs
-APERTURES = 1.2, 1.55, 2.0, 2.6, 3.3, 4.2  # offset over depth, pass by pass
-LONG = APERTURES[2]
+SHEAR_MODES = "SV", "SH", "S1", "S2"
 RAYS_PER_TIME = 16  # about: how often a fit traces each
-
-
-class Wave(NamedTuple):
-    """One wave's part in the fit so far. The arrays are (reflectors, traces)."""
-
-    follower: Follower
-    statics: np.ndarray
-    measured: Measured | None = None
-    predicted: np.ndarray | None = None  # by the model that guided the measuring
 
 
 def invert_gathers(
@@ -89,17 +78,15 @@ def invert_gathers(
     """
     require_float64()
     constraints, say = constraints or Constraints(), slow_progress(progress)
-    _check(model, t0, max_traces)
+    _check(model, t0, converted_mode, max_traces)
+    steering = None if guide is None else guide_of(guide, corridor)
     gathers = _several(gathers)
     pp = recording_of(gathers, "P", max_traces)
     recordings = [pp]
     if converted is not None:
         recordings.append(recording_of(_several(converted), converted_mode, max_traces))
     scanned = Some(gathers, pp.indices[evenly(len(pp.indices), MOST_SCANNED)])
-    moveout = "ellipse" if pp.wide else "hyperbola"
-    choice = choose_reflectors(
-        model, Search(scanned, moveout, pp.period, guide, corridor, progress), t0
-    )
+    choice = choose_reflectors(model, Search(scanned, pp.wide, pp.band, steering, progress), t0)
     depths = stretched(model, choice.events)
     if len(pp.places) == 1:
         model, constraints, notes = with_level_bottoms(model, constraints, depths)
@@ -115,18 +102,18 @@ def invert_gathers(
         print(f"{choice.notes[0]} Tracing rays; that may have to compile.", file=sys.stderr)
     fit = stepper.turned(stepper.fitted(level_start(stepper.setup, depths), seeds), seeds)
 
-    waves = [_first_wave(stepper, fit.x, pp, choice, seeds)]
-    fit = _opened(stepper, fit, waves)
+    waves = [first_wave(stepper, fit.x, pp, choice, seeds)]
+    fit = opened(stepper, fit, waves)
     for recording in recordings[1:]:
-        follower = _follower(recording, choice.events, None)
+        follower = follower_of(recording, choice.events, None)
         fit = fit._replace(x=registered(stepper, follower, fit.x))
         waves.append(Wave(follower, np.zeros(follower.depth.shape)))
-        fit = _opened(stepper, fit, waves)
+        fit = opened(stepper, fit, waves)
     notes = choice.notes + notes + _sampling(recordings, max_traces)
     return _finished(problem, stepper, fit, waves, max_steps, notes)
 
 
-def _check(model: Model, t0: Sequence[float] | None, max_traces: int) -> None:
+def _check(model: Model, t0: Sequence[float] | None, mode: str, max_traces: int) -> None:
     check_model(model)
     if not model.layers:
         raise InputError("gathers are fitted by layers, and the model has none")
@@ -134,6 +121,8 @@ def _check(model: Model, t0: Sequence[float] | None, max_traces: int) -> None:
         raise InputError(
             f"t0 needs a rising time in s for each of the {len(model.layers)} layer(s)"
         )
+    if mode not in SHEAR_MODES:
+        raise InputError(f"converted waves come up as {', '.join(SHEAR_MODES)}, not as {mode!r}")
     if max_traces < 100:
         raise InputError(f"a fit needs at least 100 traces, not {max_traces}")
 
@@ -150,63 +139,6 @@ def _outline(recording: Recording) -> Table:
     return recording.rays(np.arange(len(recording.cmp)), 1)
 
 
-def _follower(recording: Recording, events: Table, others: Table | None) -> Follower:
-    depth = [
-        (rows["t0"] * rows["vnmo"] / 2)[nearest(np.c_[rows["x"], rows["y"]], recording.places)]
-        for _, rows in events.groups("reflector")
-    ]
-    return Follower(recording, np.array(depth)[:, recording.cmp], others)
-
-
-def _first_wave(
-    stepper: Stepper, x: np.ndarray, recording: Recording, choice: Choice, seeds: Table
-) -> Wave:
-    """Its guide passes through the scan's events."""
-    follower = _follower(recording, choice.events, choice.others)
-    late = seeds["time"] - stepper.predicted(x, seeds)
-    cmp = nearest(recording.places, np.c_[seeds["sx"] + seeds["rx"], seeds["sy"] + seeds["ry"]] / 2)
-    sums, counts = np.zeros((2, len(follower.depth), len(recording.places)))
-    np.add.at(sums, (seeds["reflector"] - 1, cmp), np.nan_to_num(late))
-    np.add.at(counts, (seeds["reflector"] - 1, cmp), np.isfinite(late))
-    mean = sums / np.where(counts > 0, counts, np.nan)
-    return Wave(follower, follower.statics(mean[:, recording.cmp]))
-
-
-def _opened(stepper: Stepper, fit: SharedFit, waves: list[Wave]) -> SharedFit:
-    """The last wave's offsets opened up pass by pass. Earlier waves keep their times."""
-    reach, before = waves[-1].follower.reach, 0
-    for widest in APERTURES:
-        if (count := int((reach <= widest).sum())) == before:
-            continue
-        stepper.say(f"timing P-{waves[-1].follower.recording.up} out to {widest:g} times the depth")
-        waves[-1], before = _remeasured(stepper, fit.x, waves[-1], widest), count
-        tables = [
-            wave.follower.thinned(wave.measured, wave.predicted)
-            for wave in waves
-            if wave.measured and wave.predicted is not None
-        ]
-        times = concatenate(tables)
-        if len(np.unique(tables[0]["reflector"])) == len(reach):
-            fit = stepper.fitted(fit.x, times, amplitudes=fit.amplitudes)
-            # Axes that the NMO ellipses left open show at long offsets.
-            fit = stepper.turned(fit, times) if widest == LONG and len(waves) == 1 else fit
-    return fit
-
-
-def _remeasured(stepper: Stepper, x: np.ndarray, wave: Wave, widest: float) -> Wave:
-    follower, statics = wave.follower, wave.statics
-    wanted = follower.reach <= widest / SHORT_OF_GRAZING
-    predicted = np.full(wanted.shape, np.nan)
-    predicted[wanted] = stepper.predicted(x, follower.rays(wanted))
-    if wave.measured:
-        residuals = wave.measured.time - predicted
-        timed = np.isfinite(residuals).any(1, keepdims=True)
-        statics = np.where(timed, follower.statics(residuals), statics)
-    return Wave(
-        follower, statics, follower.measure(predicted, statics, widest, wave.measured), predicted
-    )
-
-
 def _finished(
     problem: Problem,
     stepper: Stepper,
@@ -219,16 +151,19 @@ def _finished(
     stepper.say("fitting every trace's time")
     tables, thinned, complaints = [], [], []
     for wave in waves:
-        follower, _, measured, predicted = _remeasured(stepper, fit.x, wave, APERTURES[-1])
+        follower, _, measured, predicted = remeasured(stepper, fit.x, wave, APERTURES[-1])
         assert measured and predicted is not None
         measured, misses = settled(follower, measured, predicted)
-        for index in np.flatnonzero(np.isnan(measured.time).all(1))[:1]:
+        for index in np.flatnonzero(np.isnan(measured.time).all(1)):
             if follower.recording.up == "P":
                 raise InputError(
                     f"reflector {index + 1} cannot be timed: the model's times meet no clear "
                     f"wavelet. {notes[0]} Check those, and that the start can fit their velocities"
                 )
-            complaints.append(f"No converted wave was found for reflector {index + 1}.")
+            complaints.append(
+                f"No converted wave was found for reflector {index + 1}; if it is there, "
+                f"layer{index + 1}.vs0 must be free, and start within a factor of two."
+            )
         tables.append(follower.table(measured))
         thinned.append(follower.thinned(measured, predicted))
         complaints, notes = complaints + misses, notes + coverage(follower, measured)

@@ -44,7 +44,7 @@ class Recording(NamedTuple):
     """One wave's traces. The arrays after ``places`` run over them, CMP by CMP."""
 
     up: str  # the mode; all go down as P
-    period: float
+    band: Band
     gathers: list[Analytic]
     indices: np.ndarray  # of those gathers in the survey
     places: np.ndarray  # (CMPs, 2)
@@ -54,6 +54,10 @@ class Recording(NamedTuple):
     live: np.ndarray  # (traces, 2): from the end of the mute to that of the record
     wide: bool  # whether the azimuths can give an ellipse
     whole: bool  # whether these are all of the survey's traces
+
+    @property
+    def period(self) -> float:
+        return self.band.period
 
     @property
     def distance(self) -> np.ndarray:
@@ -106,7 +110,7 @@ def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
     midpoint, offset = map(np.vstack, zip(*geometry_of(geometries, places), strict=True))
     cmp = np.repeat(np.arange(len(kept)), [len(one.data) for one in geometries])
     traces = cmp, midpoint, offset, np.vstack(live)
-    return Recording(up, band.period, analytic, np.array(list(kept)), places, *traces, wide, whole)
+    return Recording(up, band, analytic, np.array(list(kept)), places, *traces, wide, whole)
 
 
 def thinned(gather: Gather, most: int) -> Gather:

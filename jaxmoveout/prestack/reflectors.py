@@ -7,20 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, InputWarning
-from jaxmoveout.base.table import Columns, Table, concatenate
+from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Layer, Model
 from jaxmoveout.earth.packing import model_origin
+from jaxmoveout.gathers.conditioning import Band
+from jaxmoveout.gathers.finding import Settings
 from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.guide import Guide
 from jaxmoveout.gathers.linking import placed, time_at
 from jaxmoveout.gathers.picking import linked_events
-from jaxmoveout.gathers.scanning import scan
+from jaxmoveout.gathers.scanning import scan_with
 from jaxmoveout.gathers.statuses import ROUGH, SOUND
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
+from jaxmoveout.moveout.nonhyperbolic import Form
 
 STRETCHES = 1.35, 1.7  # within the first, a hyperbola cannot skip a cycle; the second has more fold
-NEARBY = 0.05  # s, or one and a half periods: how far a given time may lie from its horizon
+NEARBY = 0.05  # s
+LEAST_SEMBLANCE = 0.1
+FAINT_ADVICE = "In strong noise or at a low fold, try --supergather"
 # Where the user says which are primaries, these count too.
 _VOUCHED = (*SOUND, *ROUGH, "multiple", "no-interval-velocity")
 
@@ -29,11 +35,15 @@ class Search(NamedTuple):
     """How the seed scan is run."""
 
     gathers: Sequence[Gather]
-    moveout: str
-    period: float
-    guide: Columns | None
-    corridor: float
+    wide: bool  # whether the azimuths can give an ellipse
+    band: Band
+    guide: Guide | None
     progress: bool
+
+    @property
+    def nearby(self) -> float:
+        """How far a given time may lie from its horizon, s."""
+        return max(NEARBY, 1.5 * self.band.period)
 
 
 class Choice(NamedTuple):
@@ -53,31 +63,31 @@ def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) 
     events, found = max(tries, key=lambda one: len(one[1]))
     centre = np.array([(events[name].min() + events[name].max()) / 2 for name in "xy"])
     times = np.array([time_at(one, centre) for one in found])
+    doubted = _horizons(events, ("multiple", "no-interval-velocity")) if t0 is None else []
+    multiples = [time_at(one, centre) for one in doubted]
     if t0 is not None:
         chosen = [_given(model, search, time, found, times) for time in t0]
     elif len(found) < layers:
-        doubted = _horizons(events, ("multiple", "no-interval-velocity"))
-        others = _listed([time_at(one, centre) for one in doubted])
         raise InputError(
             f"the start has {layers} layer(s), and the gathers show {len(found)} reflector(s)"
             f"{', at ' * bool(found)}{_listed(times)}"
-            f"{', and what look like multiples at ' * bool(doubted)}{others}. Leave out any "
-            "half-space, or give each bottom's two-way time with --t0. In strong noise, try "
-            "--supergather"
+            f"{', and what look like multiples at ' * bool(doubted)}{_listed(multiples)}. Leave "
+            f"out any half-space, or give each bottom's two-way time with --t0. {FAINT_ADVICE}"
         )
     else:
         chosen = [found[k] for k in _likeliest(model, found, times, centre)]
     taken = [time_at(one, centre) for one in chosen]
-    if (np.diff(taken) < search.period / 2).any():
+    if (np.diff(taken) < search.band.period / 2).any():
         raise InputError(f"two of the times given lead to one reflector: {_listed(taken)}")
     place = f"x = {centre[0] + 0:.3f}, y = {centre[1] + 0:.3f} km"
     notes = [f"The reflectors taken are those with two-way times of {_listed(taken)} at {place}."]
-    if left := [
-        t for one, t in zip(found, times, strict=True) if not any(one is c for c in chosen)
-    ]:
+    left = [t for one, t in zip(found, times, strict=True) if not any(one is c for c in chosen)]
+    if left:
         notes.append(f"The gathers also show events at {_listed(left)}; --t0 says which are meant.")
-        if t0 is None:
-            warnings.warn(" ".join(notes), InputWarning, stacklevel=3)
+    if multiples:
+        notes.append(f"Events at {_listed(multiples)} look like multiples; --t0 overrules that.")
+    if t0 is None and (left or min(multiples, default=np.inf) < taken[-1]):
+        warnings.warn(" ".join(notes), InputWarning, stacklevel=3)
     own = concatenate([Table(one, reflector=n) for n, one in enumerate(chosen, 1)])
     own.source = "the scan's events"
     others = ~np.isin(events["event"], own["event"]) & np.isin(events["status"], _VOUCHED)
@@ -91,18 +101,14 @@ def vertical_speed(layer: Layer, depth: np.ndarray | float) -> np.ndarray | floa
 
 
 def _scanned(model: Model, search: Search, stretch: float, t0: float | None = None) -> Table:
-    """The scan's own warnings would be about events that may not matter here."""
     speeds = [local_vp0(layer.medium) for layer in model.layers]
-    vmin = max(min(1.0, 0.5 * min(speeds)), 0.02)
-    vmax = min(max(7 * vmin, 1.5 * max(speeds)), 30)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d+ (of \d+ events|CMP)", InputWarning)
-        events = scan(
-            search.gathers, search.moveout, None if t0 is None else [t0],
-            follow=0.0 if t0 is None else max(NEARBY, 1.5 * search.period),
-            vmin=vmin, vmax=vmax, stretch=stretch, progress=search.progress,
-            guide=search.guide, corridor=search.corridor,
-        )  # fmt: skip
+    vmin = min(1.0, 0.5 * min(speeds))
+    span = search.guide.span if search.guide else (vmin, max(7 * vmin, 1.5 * max(speeds)))
+    settings = Settings(
+        Form(search.wide, False), None if t0 is None else (t0,), search.nearby, *span,
+        search.band.period, search.band, stretch, LEAST_SEMBLANCE, search.guide,
+    )  # fmt: skip
+    events = scan_with(settings, search.gathers, search.progress)
     if (events["status"] == "nmo-corrected").mean() > 0.5:
         raise InputError("the strongest events are flat: give the gathers before NMO correction")
     return Table(placed(events), event=np.arange(events.rows) if t0 is None else -1)
@@ -114,7 +120,9 @@ def _horizons(events: Table, statuses: tuple[str, ...]) -> list[Table]:
         return []
     others = np.where(np.isin(events["status"], SOUND), "weak", events["status"])
     events = Table(events, status=np.where(usable, "ok", others))
-    return [rows for _, rows in linked_events(events, quiet=True).groups("reflector")]
+    fewest = min(3, (len(np.unique(events["cdp"])) + 1) // 2)
+    found = linked_events(events, quiet=True).groups("reflector")
+    return [rows for _, rows in found if rows.rows >= fewest]
 
 
 def _given(
@@ -122,17 +130,20 @@ def _given(
 ) -> Table:
     """The horizon nearest a time; or else one that passes it anywhere, or a weaker one there."""
     gaps = np.abs(times - time)
-    if gaps.min(initial=np.inf) < max(NEARBY, 1.5 * search.period):
+    if gaps.min(initial=np.inf) < search.nearby:
         return found[gaps.argmin()]
     if passing := [one for one in found if one["t0"].min() <= time <= one["t0"].max()]:
         return max(passing, key=_weight)
     # Events that noise could give at one CMP are real if they line up over most.
-    events = _scanned(model, search, STRETCHES[0], time)
-    weak = [one for one in _horizons(events, (*_VOUCHED, "weak")) if one.rows > 2 + events.rows / 3]
-    if weaker := weak or _horizons(events, _VOUCHED):
-        return max(weaker, key=_weight)
+    for stretch in STRETCHES:
+        events = _scanned(model, search, stretch, time)
+        weak = _horizons(events, (*_VOUCHED, "weak"))
+        if weaker := [one for one in weak if one.rows > 2 + events.rows / 3]:
+            return max(weaker, key=_weight)
+    if few := _horizons(events, _VOUCHED):
+        return max(few, key=_weight)
     shown = f"; the gathers show some at {_listed(times)}" * bool(found)
-    raise InputError(f"no reflector was found near t0 = {time:g} s{shown}")
+    raise InputError(f"no reflector was found near t0 = {time:g} s{shown}. {FAINT_ADVICE}")
 
 
 def _likeliest(

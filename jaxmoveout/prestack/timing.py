@@ -16,7 +16,9 @@ from jaxmoveout.prestack.recording import LAGS
 
 STEP = LAGS[1] - LAGS[0]
 FARTHEST = 0.6  # from the guide, for a stack's envelope
+WITHIN_CYCLE = 0.45  # from the guide, for a peak
 MOST_BANDS = 14
+FAINT, AMPLITUDE_CHANGE = 0.25, 0.2  # of the usual amplitude: no event, and a CMP's usual change
 CLEAN, AUDIBLE = 12.0, 4.0  # a stack's height over its noise: what is aimed at, and the least
 LIKENESS = 0.75  # the least share of a stack's energy that has the shape of the near traces'
 SLIGHT_TURN, ZERO_PHASE = np.radians([15, 35])  # under these, a turn and a phase count for little
@@ -124,7 +126,7 @@ def _stack(windows: np.ndarray, crowded: bool) -> Stack:
     power = np.abs(mean) ** 2
     delay = LAGS[np.where(np.abs(LAGS) <= FARTHEST + 1e-9, power, 0).argmax()]
     if crowded:
-        best = np.where(np.abs(LAGS) < 0.45, mean.real, -np.inf).argmax()
+        best = np.where(np.abs(LAGS) < WITHIN_CYCLE, mean.real, -np.inf).argmax()
         delay = LAGS[best] - np.angle(mean[best]) / (2 * np.pi)
     for _ in range(8):  # to the centre of the energy nearby, which noise moves less than a peak
         weight = power * np.exp(-(((LAGS - delay) / 0.5) ** 2))
@@ -226,16 +228,17 @@ def _by_cmp(
     stacks = np.zeros((cmp.max() + 1, len(_CORE)), complex)
     np.add.at(stacks, cmp, aligned * weight[:, None])
     usual = np.maximum(np.bincount(cmp, weight * height), 1e-30)  # which is also the variance
-    best = np.where(np.abs(_CORE) < 0.45, stacks.real, -np.inf).argmax(1)
+    best = np.where(np.abs(_CORE) < WITHIN_CYCLE, stacks.real, -np.inf).argmax(1)
     peak = stacks[np.arange(len(best)), best]
-    share, error = peak.real / usual, usual**-0.5
-    static = np.where(share > 3.5 * error, _CORE[best] - np.angle(peak) / (2 * np.pi), 0)
-    typical = np.quantile(share[usual > 1e-20], 0.75)
-    lacks = (share < 0.5 * typical) & ((share < 4 * error) | (share < 0.25 * typical))
-    lacks &= typical - share > 2 * error
+    share, error, timed = peak.real / usual, usual**-0.5, usual > 1e-20
+    heard = share > AUDIBLE * error
+    static = np.where(heard, _CORE[best] - np.angle(peak) / (2 * np.pi), 0)
+    typical = np.quantile(share[timed], 0.75)
+    faint = share < np.where(heard, FAINT, 2 * FAINT) * typical
+    lacks = faint & (typical - share > 2 * error)
     # Noise in one CMP's amplitude must not pass for a change in it.
-    share = (share * 0.2**2 + error**2) / (0.2**2 + error**2)
-    return static, np.where(lacks | (usual < 1e-20), np.nan, np.maximum(share, 0.3))
+    share = (share * AMPLITUDE_CHANGE**2 + error**2) / (AMPLITUDE_CHANGE**2 + error**2)
+    return static, np.where(lacks | ~timed, np.nan, np.maximum(share, FAINT))
 
 
 def _at(windows: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from jaxmoveout.prestack.following import Follower, Measured
+from jaxmoveout.prestack.following import Follower, Measured, robust_rms
 
 BLUNDER = 4.0  # standard deviations
+SECTORS = 6  # of azimuth
 MISFIT = 0.1  # of a period: a model that misses by more does not flatten the gathers
+_REMEDIES = (
+    ", or ask for a spline with bottom = { spacing = ... }; else the traces need statics.",
+    ": dips, orthorhombic rock or a spline. Else the traces need statics.",
+)
 
 
 def settled(
@@ -13,7 +18,7 @@ def settled(
 ) -> tuple[Measured, list[str]]:
     """Without blunders, and with errors as large as the residuals are; and the misfits in words.
 
-    What a CMP's traces have in common does not average out over them, so it counts that much more.
+    What the traces of a CMP or an azimuth have in common does not average out, so it counts more.
     """
     recording, complaints = follower.recording, []
     time, sigma = np.where(np.isfinite(predicted), measured.time, np.nan), measured.sigma.copy()
@@ -26,21 +31,27 @@ def settled(
             distance, residuals[timed], min(len(np.unique(distance.round(3))) // 4, 5), w=1 / error
         )
         left = (residuals[timed] - trend(distance)) / error
-        scatter = max(np.quantile(np.abs(left), 0.8) / 1.28, 1.0)
+        scatter = max(robust_rms(left), 1.0)
         kept = np.abs(left) < BLUNDER * scatter
-        weight = kept / error
-        sums, norms = np.bincount(cmp, weight * left), np.bincount(cmp, weight**2)
-        together = np.sqrt(np.mean(sums[norms > 0] ** 2 / norms[norms > 0]))
-        sigma[k] *= max(scatter, together)
+        east, north = recording.offset[timed].T
+        sector = (np.arctan2(north, east) % np.pi * SECTORS / np.pi).astype(int) * recording.wide
+        far = distance > np.median(distance)
+        together = [_together(left, kept / error, group) for group in (cmp, 2 * sector + far)]
+        sigma[k] *= max(scatter, *together)
         time[k, timed[~kept]] = np.nan
         miss = np.sqrt(max(np.mean(residuals[timed][kept] ** 2 - error[kept] ** 2), 0))
         if miss > MISFIT * recording.period:
             complaints.append(
                 f"The model misses {_name(follower, k)} by {1000 * miss:.0f} ms rms, so it does "
-                "not flatten the gathers. Free more of it, or ask for a spline with "
-                "bottom = { spacing = ... }; else the traces need statics."
+                f"not flatten the gathers. Free more of it{_REMEDIES[recording.wide]}"
             )
     return measured._replace(time=time, sigma=sigma), complaints
+
+
+def _together(residuals: np.ndarray, weight: np.ndarray, group: np.ndarray) -> float:
+    """The rms of the groups' mean residuals, in units of what independent errors would give."""
+    sums, norms = np.bincount(group, weight * residuals), np.bincount(group, weight**2)
+    return float(np.sqrt(np.mean(sums[norms > 0] ** 2 / norms[norms > 0])))
 
 
 def coverage(follower: Follower, measured: Measured) -> list[str]:

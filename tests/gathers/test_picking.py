@@ -56,12 +56,14 @@ def test_events_beyond_the_range_are_reported():
 
 @pytest.mark.parametrize("noise", [0.0, 1e-4])
 def test_ungained_events_are_all_found(noise):
-    events = (0.5, 2.0), (1.2, 2.5), (1.5, 2.9)
-    assert_picks(scan(of_events(*events, heights=[1, 1 / 40, 1 / 300], noise=noise)), events)
+    events = (0.5, 2.0), (0.61, 2.05), (1.2, 2.5), (1.5, 2.9)
+    assert_picks(
+        scan(of_events(*events, heights=[1, 1 / 10, 1 / 40, 1 / 300], noise=noise)), events
+    )
 
 
 @pytest.mark.parametrize(
-    "bias", [0.5, 128.0, 3 * TIMES, 4 * np.sin(8 * TIMES + DISTANCES[:, None])], ids=range(4)
+    "bias", [0.5, 128.0, 3 * TIMES, 4 * np.sin(13 * TIMES + DISTANCES[:, None])], ids=range(4)
 )
 def test_bias_drift_and_swell_make_no_events(bias):
     traces = of_events((0.6, 2.0))
@@ -142,6 +144,7 @@ def test_the_sea_floor_and_its_multiples(public_data):
     t0, vnmo = picked(events).T
     assert t0[0] == pytest.approx(0.48, abs=0.03) and 1.44 < vnmo[0] < 1.52
     assert not ((t0 > 0.9) & (vnmo < 1.75)).any() and len(picked(events, "multiple")) > 4
-    # At a fold of four the sea floor is not picked, and its multiples must not pass for it.
+    # At a fold of four the sea floor is seldom picked, and its multiples must not pass for it.
     events = scan(jm.read_gathers(public_data / "gathers" / "viking_small.sgy")[100:118])
-    assert len(picked(events, "multiple")) > 20 and not (picked(events)[:, 1] < 1.56).any()
+    t0, vnmo = picked(events).T
+    assert len(picked(events, "multiple")) > 20 and not ((t0 > 0.9) & (vnmo < 1.56)).any()

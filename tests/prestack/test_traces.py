@@ -94,6 +94,8 @@ def test_a_wide_azimuth_survey_gives_orthorhombic_rock():
     plain = jm.Orthorhombic(2.8, 1.4, 0.0, 0.0, 0.0, 0.0, 0.0, x1_azimuth=0.0)
     gathers = survey(earth, [(x, y) for x in (-0.3, 0.3) for y in (-0.3, 0.3)], AREA)
     assert_recovered(fit(START.with_layer(1, medium=plain), gathers), earth)
+    with pytest.warns(jm.InputWarning, match="does not flatten.*orthorhombic"):
+        fit(START, gathers[:2])
 
 
 def test_converted_waves_give_the_shear_velocities():
