@@ -17,7 +17,6 @@ WAVELET_ERROR, MOVEOUT_ERROR = 0.001, 0.006  # s; and as a share of the time bey
 # A spread whose times pass this many t0 may pass a critical angle, and the share grows with it.
 WIDE_ANGLE, CRITICAL_ERROR = 1.6, 0.05
 USUAL_ETA = 0.15
-LEAST_ERROR = 1e-4  # s
 SIGMAS = "sigma_t0", "sigma_vnmo"
 
 
@@ -34,12 +33,14 @@ def times_of_events(events: Table) -> Table:
     x, y, t0 = (events[name][owner] for name in ("x", "y", "t0"))
     widest = np.maximum.reduceat(time / t0, np.searchsorted(owner, np.arange(events.rows)))
     share = MOVEOUT_ERROR + CRITICAL_ERROR * np.maximum(widest - WIDE_ANGLE, 0)[owner]
+    shared = np.hypot(WAVELET_ERROR, share * (time - t0))
+    # No smooth pattern holds all of a shared error, so clean events must not count too much.
+    sigma = np.hypot(sigma[owner] / np.sqrt(weight), shared / 2)
     times = Table(
         dict(sx=x - offset[:, 0] / 2, sy=y - offset[:, 1] / 2),
         rx=x + offset[:, 0] / 2, ry=y + offset[:, 1] / 2,
         reflector=events["reflector"][owner], down="P", up="P",
-        time=time, sigma_time=np.maximum(sigma[owner] / np.sqrt(weight), LEAST_ERROR),
-        **{SHARED: np.hypot(WAVELET_ERROR, share * (time - t0))},
+        time=time, sigma_time=sigma, **{SHARED: shared},
     )  # fmt: skip
     times.source = events.source
     times.lines = None if events.lines is None else events.lines[owner]

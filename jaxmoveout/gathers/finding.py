@@ -93,6 +93,10 @@ class Finder(NamedTuple):
         moved = self.refiner.refine(event.t0 - lead, velocity, hold_t0=True)
         return moved if moved and is_coherent(moved) else None
 
+    def height(self, event: Event) -> float:
+        """Its wavelet's, in the traces as they were before balancing."""
+        return _height(event) / float(np.median(self.refiner.gain(event.times)[event.used]))
+
     def _coarse(self, vmin: float, vmax: float) -> Coarse:
         settings, gather = self.settings, self.gather
         velocities = trial_velocities(vmin, vmax)
@@ -160,9 +164,7 @@ class Finder(NamedTuple):
         )
 
     def _is_sound(self, event: Event) -> bool:
-        height = np.sqrt(PEAK_POWER * event.power / max(event.semblance, 1e-3))
-        unbalanced = height / np.median(self.refiner.gain(event.times)[event.used])
-        audible = height > TAIL and unbalanced > FAINTEST * usual_height(self.clean)
+        audible = _height(event) > TAIL and self.height(event) > FAINTEST * usual_height(self.clean)
         return is_coherent(event) and event.semblance >= self.settings.least and audible
 
 
@@ -203,6 +205,11 @@ def strength(event: Event) -> float:
 
 def is_coherent(event: Event) -> bool:
     return bool(strength(event) > 12 + 2 * event.form.free.sum())
+
+
+def _height(event: Event) -> float:
+    """Of a single trace's wavelet, with its noise."""
+    return float(np.sqrt(PEAK_POWER * event.power / max(event.semblance, 1e-3)))
 
 
 def _significance(semblance: Number, height: Number, fold: Number) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, report
 
 FLAT = 5.0  # times vmax: a higher velocity is only noise on a flat event
+FAINT = 10.0  # times weaker than a sea floor
 WELL_FITTED = 0.85  # a semblance that leaves no room for azimuth to matter
 
 
@@ -25,6 +26,7 @@ def scan_gather(settings: Settings, gather: Gather) -> tuple[list[Row], str | No
     if settings.t0 is None:
         events = finder.unaided()
         rows = [_row(finder, event, held=False) for event in events]
+        _mark_direct_wave(finder, events, rows)
         _move_first_to_onset(finder, events, rows)
         if _looks_corrected(finder, events):
             rows = [row | dict(status="nmo-corrected") for row in rows]
@@ -93,6 +95,15 @@ def _better_ellipse(finder: Finder, event: Event, held: bool) -> Event | None:
         return None
     gap = np.abs(ellipse.times - event.times)[event.used].max()
     return ellipse if gap > finder.settings.band.period / 4 else None
+
+
+def _mark_direct_wave(finder: Finder, events: list[Event], rows: list[Row]) -> None:
+    """Water has no reflectors, so what comes faintly before a sea floor is the direct wave."""
+    heights = [finder.height(event) for event in events]
+    for index, event in enumerate(events[1:], 1):
+        if WATER[0] < event.vnmo < WATER[1] and heights[index] > FAINT * max(heights[:index]):
+            rows[:index] = [row | dict(status="first-break") for row in rows[:index]]
+            return
 
 
 def _move_first_to_onset(finder: Finder, events: list[Event], rows: list[Row]) -> None:

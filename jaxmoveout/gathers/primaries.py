@@ -52,14 +52,14 @@ def _repeats(pick: Pick, primaries: list[Pick], earlier: list[Pick], period: flo
 
 def _reverberates(pick: Pick, primaries: list[Pick], period: float) -> bool:
     """Under water, peg-legs trail every reflector, picked or not. An event is one if the interval
-    from some primary down to it is slower than water; or, from twice the sea floor's time, slower
+    from some primary down to it is slower than water; or, from near twice the sea floor's time, slower
     than the softest sediment at that depth.
     """
     if not primaries or not WATER[0] < (floor := primaries[0]).vnmo < WATER[1]:
         return False
     for above in primaries:
         burial = (above.t0 + pick.t0) / 2 - floor.t0
-        if pick.t0 > 2 * floor.t0 - period:
+        if pick.t0 > 1.8 * floor.t0 - period:  # a ringing sea floor may be picked late
             least = min(SOFTEST + COMPACTION * burial, 2.0) ** 2 * (pick.t0 - above.t0)
         else:
             doubt = min(_slack(above, pick), 0.02 * pick.moment)

@@ -61,7 +61,9 @@ def onset_lead(gather: Gather, event: Event, period: float) -> float:
     spectrum = np.fft.fft(trace * np.hanning(len(lags)) ** 0.25)
     envelope = np.abs(np.fft.ifft(2 * spectrum * (np.fft.fftfreq(len(lags)) > 0)))
     height, middle = envelope[np.abs(lags) < period / 2].max(), len(lags) // 2
-    quiet = np.flatnonzero(envelope[:middle] < 0.25 * height)
+    # A ringing wavelet's envelope may dip, so the quiet before it must last for a period.
+    loud = np.convolve(envelope >= 0.25 * height, np.ones(24))[:middle]
+    quiet = np.flatnonzero(loud == 0)
     if not quiet.size or lags[quiet[-1]] > -0.9 * period:
         return 0.0
     size = np.abs(trace)

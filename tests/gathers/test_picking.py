@@ -94,6 +94,15 @@ def test_multiples_are_told_from_primaries(top):
     assert jm.stack(jm.nmo_correct(traces, events))[500] == pytest.approx(0.4, abs=0.06)
 
 
+def test_a_multiple_does_not_pass_for_a_sea_floor_that_was_not_picked():
+    rough = np.random.default_rng(0).uniform(0, 0.5, (12, 96))  # a loud coda that stacks to nothing
+    arrivals = *(hyperbola(0.45, 1.49) + rough), hyperbola(0.45, 1.49), hyperbola(1.35, 1.49)
+    traces = gather(*arrivals, heights=[0.5] * 12 + [1, 0.5], noise=0.003)
+    with pytest.warns(jm.InputWarning, match="multiple"):
+        events = scan(traces, guide=dict(t0=[0.8, 1.2], vnmo=[3.0, 1.49]), corridor=0.03)
+    assert_picks(events, [(1.35, 1.49)], "multiple")
+
+
 def test_a_pick_with_no_interval_velocity_is_marked():
     with pytest.warns(jm.InputWarning, match="no-interval-velocity"):
         events = scan(of_events((0.6, 2.5), (0.8, 1.9), (1.2, 2.8)))
@@ -144,7 +153,3 @@ def test_the_sea_floor_and_its_multiples(public_data):
     t0, vnmo = picked(events).T
     assert t0[0] == pytest.approx(0.48, abs=0.03) and 1.44 < vnmo[0] < 1.52
     assert not ((t0 > 0.9) & (vnmo < 1.75)).any() and len(picked(events, "multiple")) > 4
-    # At a fold of four the sea floor is seldom picked, and its multiples must not pass for it.
-    events = scan(jm.read_gathers(public_data / "gathers" / "viking_small.sgy")[100:118])
-    t0, vnmo = picked(events).T
-    assert len(picked(events, "multiple")) > 20 and not ((t0 > 0.9) & (vnmo < 1.56)).any()
