@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -70,33 +71,32 @@ def layers(count):
     report(f"Jacobian, {count} layers", "jaxmoveout", 1, "Jacobians", seconds, compiling)
 
 
-def file(count):
+@contextmanager
+def large_file(count):
+    """Its name, and its size in words. Its noise repeats every 100 CMPs."""
     model = jm.Model([jm.Layer(jm.Isotropic(2.5, 1.2), jm.Plane(1.5))])
-    gather = jm.synthetic_gather(model, np.linspace(0.025, 3, 120), duration=2.998, noise=0.2)
+    offsets, options = np.linspace(0.025, 3, 120), dict(duration=2.998, noise=0.2)
+    some = [jm.synthetic_gather(model, offsets, seed=seed, **options) for seed in range(100)]
     with tempfile.NamedTemporaryFile(suffix=".sgy") as stored:
-        jm.write_gathers(
-            stored.name, [replace(gather, cdp=k + 1, x=0.025 * k) for k in range(count)]
-        )
-        seconds, events = timed(lambda: jm.scan(jm.read_gathers(stored.name), progress=False))
+        line = [replace(some[k % 100], cdp=k + 1, x=0.025 * k) for k in range(count)]
+        jm.write_gathers(stored.name, line)
+        yield stored.name, f"a {count * 120 * 6240 / 1e9:.1f} GB file"
+
+
+def file(count):
+    with large_file(count) as (name, size):
+        seconds, events = timed(lambda: jm.scan(jm.read_gathers(name), progress=False))
     np.testing.assert_allclose(events["vnmo"], np.full(count, 2.5), rtol=0.01)
-    report(
-        f"scan of a {count * 120 * 6240 / 1e9:.1f} GB file", "jaxmoveout", count, "CMPs", seconds
-    )
+    report(f"scan of {size}", "jaxmoveout", count, "CMPs", seconds)
 
 
 def fitted_file(count):
-    model = jm.Model([jm.Layer(jm.Isotropic(2.5, 1.2), jm.Plane(1.5))])
-    gather = jm.synthetic_gather(model, np.linspace(0.025, 3, 120), duration=2.998, noise=0.2)
     start = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.2))])
-    with tempfile.NamedTemporaryFile(suffix=".sgy") as stored:
-        jm.write_gathers(
-            stored.name, [replace(gather, cdp=k + 1, x=0.025 * k) for k in range(count)]
-        )
-        seconds, result = timed(
-            lambda: jm.invert_gathers(start, jm.read_gathers(stored.name), progress=False)
-        )
+    with large_file(count) as (name, size):
+        gathers = jm.read_gathers(name)
+        seconds, result = timed(lambda: jm.invert_gathers(start, gathers, progress=False))
     np.testing.assert_allclose(result.values["layer1.vp0"], 2.5, rtol=0.01)
-    report(f"fit to a {count * 120 * 6240 / 1e9:.1f} GB file", "jaxmoveout", count, "CMPs", seconds)
+    report(f"fit to {size}", "jaxmoveout", count, "CMPs", seconds)
 
 
 globals()[sys.argv[1]](int(sys.argv[2]))

@@ -52,8 +52,8 @@ def _repeats(pick: Pick, primaries: list[Pick], earlier: list[Pick], period: flo
 
 def _reverberates(pick: Pick, primaries: list[Pick], period: float) -> bool:
     """Under water, peg-legs trail every reflector, picked or not. An event is one if the interval
-    from some primary down to it is slower than water; or, from near twice the sea floor's time, slower
-    than the softest sediment at that depth.
+    from some primary down to it is slower than water; or, from near twice the sea floor's time,
+    slower than the softest sediment at that depth.
     """
     if not primaries or not WATER[0] < (floor := primaries[0]).vnmo < WATER[1]:
         return False
