@@ -5,6 +5,7 @@ import numpy as np
 from jaxmoveout.prestack.following import Follower, Measured, robust_rms
 
 BLUNDER = 4.0  # standard deviations
+CLEAR_PATTERN = 2.5  # times what independent errors give
 SECTORS = 6  # of azimuth
 MISFIT = 0.1  # of a period: a model that misses by more does not flatten the gathers
 _REMEDIES = (
@@ -36,11 +37,13 @@ def settled(
         east, north = recording.offset[timed].T
         sector = (np.arctan2(north, east) % np.pi * SECTORS / np.pi).astype(int) * recording.wide
         far = distance > np.median(distance)
-        together = [_together(left, kept / error, group) for group in (cmp, 2 * sector + far)]
-        sigma[k] *= max(scatter, *together)
+        by_cmp, by_azimuth = (_together(left, kept / error, one) for one in (cmp, 2 * sector + far))
+        sigma[k] *= max(scatter, by_cmp, by_azimuth)
         time[k, timed[~kept]] = np.nan
         miss = np.sqrt(max(np.mean(residuals[timed][kept] ** 2 - error[kept] ** 2), 0))
-        if miss > MISFIT * recording.period:
+        # A misfit ends the timing at short offsets, so half as much counts if it has a pattern.
+        patterned = max(by_cmp, by_azimuth) > CLEAR_PATTERN
+        if miss > MISFIT * recording.period / (2 if patterned else 1):
             complaints.append(
                 f"The model misses {_name(follower, k)} by {1000 * miss:.0f} ms rms, so it does "
                 f"not flatten the gathers. Free more of it{_REMEDIES[recording.wide]}"
