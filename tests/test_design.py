@@ -51,9 +51,10 @@ def test_every_public_name_is_in_the_reference_once():
 
 
 @pytest.mark.quick
-def test_every_released_name_signature_and_flag_still_works():
+@pytest.mark.parametrize("release", ["d3c1cc6", "3ae9803"])
+def test_every_released_name_signature_and_flag_still_works(release):
     """Later releases may add parameters that have a default after the others."""
-    released, now = json.loads((STORED / "api-d3c1cc6.json").read_text("utf-8")), public_api()
+    released, now = json.loads((STORED / f"api-{release}.json").read_text("utf-8")), public_api()
     assert len(released) > 150
     for name, old in released.items():
         kept = [one for one in now[name] if one in old]
