@@ -1,6 +1,8 @@
 """What the package raises and warns with."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 import jax
@@ -21,6 +23,14 @@ class InputWarning(UserWarning):
     when a fit fails or is poor. To stop at any of these, call
     `warnings.simplefilter("error", jm.InputWarning)`.
     """
+
+
+def warn(message: str) -> None:
+    """Give an `InputWarning`, and attribute it to the user's own line that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxmoveout."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,6 +1,5 @@
 """``model`` and ``trace``."""
 
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +8,7 @@ import numpy as np
 from typer import Option
 
 import jaxmoveout as jm
+from jaxmoveout.base.errors import warn
 from jaxmoveout.cli.common import FromNorth, ModelFile, Output, Plot, check_outputs, emit_table
 from jaxmoveout.earth.model import written_bottom
 
@@ -43,7 +43,7 @@ def _predict(
             )
     table = jm.predict(earth, jm.read_table(at, keys_only=True, from_north=from_north))
     if failed := Counter(status for status in table["status"].tolist() if status != "ok"):
-        warnings.warn(f"rows with no answer: {dict(failed)}", jm.InputWarning, stacklevel=1)
+        warn(f"rows with no answer: {dict(failed)}")
     emit_table(table, output)
     if plot:
         jm.plot.save(jm.plot.section(earth, *rays_of(earth, table)), plot)

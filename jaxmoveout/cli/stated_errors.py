@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import jaxmoveout as jm
+from jaxmoveout.base.errors import warn
 from jaxmoveout.inverse.problem import setup_of
 
 
@@ -16,13 +17,13 @@ def check_planned(problem: jm.Problem, paths: list[Path]) -> None:
         unmeasured = [name for name in planned.columns if name not in held]
         if unmeasured and (held or ("line_azimuth" in table and "w12" in unmeasured)):
             wanted = ", ".join(held) or "tau0, p_line, vnmo"
-            _warn(
+            warn(
                 f"{path} has no {', '.join(unmeasured)}, but they are taken as measured, so the "
                 f"errors may be far too small. In --noise, name only what is measured: {wanted}"
             )
         unstated = [name for name in held if name not in setup.noise.levels]
         if unread := [f"sigma_{name}" for name in unstated if f"sigma_{name}" in table]:
-            _warn(
+            warn(
                 f"{path}: --at reads only key columns, not {', '.join(unread)}; state those errors "
                 "with --noise"
             )
@@ -40,7 +41,7 @@ def check_measured(problem: jm.Problem) -> None:
         if name not in setup.noise.levels and f"sigma_{name}" not in one.table
     )
     if unused and by_default:
-        _warn(
+        warn(
             f"--noise names {', '.join(unused)}, which no table has, and leaves "
             f"{', '.join(by_default)} at the default errors"
         )
@@ -53,7 +54,3 @@ def _whole(path: Path) -> jm.Table | dict:
             return jm.read_table(path)
         except jm.InputError:
             return {}
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, jm.InputWarning, stacklevel=3)

@@ -1,12 +1,11 @@
 """Users' tables and functions, with observed values and standard deviations."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.kind import Column, Kind
 from jaxmoveout.data.measurements import Measurements
@@ -48,7 +47,7 @@ class Dataset(NamedTuple):
             if failed.size == self.table.rows:
                 raise InputError(f"the model has no ray for any row ({cause})")
             message = f"{failed.size} row(s) have no ray and are left out; the first is {cause}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
         return self._replace(observed=np.where(status == 0, values, np.nan), planned=False)
 
     def sigma(self, noise: Noise) -> np.ndarray:

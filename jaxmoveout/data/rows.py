@@ -1,11 +1,10 @@
 """A table's rows as rays, and what a model predicts for them."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.kind import Kind
 from jaxmoveout.data.quantities import VELOCITY
@@ -88,7 +87,7 @@ def predict(model: Model, at: Columns) -> Table:
     columns = rows.kind.names(with_line="line_azimuth" in table)
     values, status = rows.predicted(model, columns)
     for doubt in rows.kind.doubts(model, table):
-        warnings.warn(doubt, InputWarning, stacklevel=2)
+        warn(doubt)
     found = dict(zip(columns, values, strict=True))
     return Table(table.select(columns=rows.kind.keys), **found, status=status_labels(status))
 

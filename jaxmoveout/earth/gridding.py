@@ -1,13 +1,12 @@
 """A model's properties at the points of a rectangular grid."""
 
-import warnings
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.earth.blending import layer_shares, mean_angles
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Interface
@@ -108,7 +107,7 @@ def layering_of(model: Model) -> Layering:
     if model.blocks:
         names = ", ".join(sorted(model.blocks))
         message = f"blocks have no extent, so the grid leaves out: {names}"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     interfaces = list(named_interfaces(model).values())[: len(media) + 1]
     return Layering(
         _layer_names(model),

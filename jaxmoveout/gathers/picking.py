@@ -1,11 +1,9 @@
 """From events at CMPs to picks for tomography."""
 
-import warnings
-
 import numpy as np
 import numpy.typing as npt
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.gathers.linking import horizons, placed
 from jaxmoveout.gathers.statuses import SOUND
@@ -65,7 +63,7 @@ def linked_events(events: Columns, quiet: bool = False) -> Table:
         message = (
             f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     return kept
 
 

@@ -1,12 +1,11 @@
 """Velocity analysis of many gathers, and what to say of it."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, InputWarning, require_float64
+from jaxmoveout.base.errors import InputError, require_float64, warn
 from jaxmoveout.base.table import Columns, Table, from_rows
 from jaxmoveout.gathers.conditioning import band_of
 from jaxmoveout.gathers.finding import Settings
@@ -93,7 +92,7 @@ def scan(
             "these are CCP gathers: over a dip their moveout is not symmetric, so it has no NMO "
             "velocity; resort to RTM gathers for one"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     given = None if t0 is None else tuple(np.unique(np.asarray(t0, float)).tolist())
     for time in [t for t in given or () if not max(first.delay, 1e-9) <= t <= first.times[-1]][:1]:
         raise InputError(
@@ -119,7 +118,7 @@ def scan(
         wider = "corridor" if steering else "velocities"
         raise InputError(f"no coherent event was found; give times with t0, or widen the {wider}")
     for message in _remarks(events, settings):
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return events
 
 
@@ -137,7 +136,7 @@ def scan_with(
     if len(faults) == len(results):
         raise InputError(faults[0])
     if faults:
-        warnings.warn(f"{len(faults)} CMP(s) are left out; {faults[0]}", InputWarning, stacklevel=3)
+        warn(f"{len(faults)} CMP(s) are left out; {faults[0]}")
     columns = settings.form.columns
     names = ["cdp", "x", "y", "t0", "semblance", *columns[1:]]
     names += [*(f"sigma_{name}" for name in columns), "max_offset", "line_azimuth", "status"]

@@ -1,12 +1,11 @@
 """Synthetic gathers: a Ricker wavelet at each traveltime, and noise."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Event
 from jaxmoveout.gathers.gather import Gather
@@ -74,7 +73,7 @@ def synthetic_gather(
         raise InputError(f"the model has no ray for any trace of CMP {cdp}")
     if lost.any():
         message = f"CMP {cdp}: {lost.sum()} of {lost.size} arrivals have no ray and are left out"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     samples = round((duration or np.nanmax(times) + 6 / frequency) / dt) + 1
     if not 1 < samples <= MOST_SAMPLES:
         raise InputError(f"a trace must have from 2 to {MOST_SAMPLES:,} samples, not {samples:,}")

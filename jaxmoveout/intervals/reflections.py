@@ -1,6 +1,5 @@
 """A times or events table as the reflections under each CMP, from the top down."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Cell, Row, Table
 from jaxmoveout.intervals.fits import Estimate, fit_times, unit_covariance
 from jaxmoveout.moveout.coverage import SHORTEST_SPREAD, geometry_fault, rough_depth
@@ -89,7 +88,7 @@ def _fitted(form: Form, times: Table, nearby: Table) -> Reflection:
     reach = float(np.hypot(*offset.T).max())
     if form.quartic and reach < SHORTEST_SPREAD * rough_depth(found.theta):
         message = f"{times.source}: the spread of reflector {label} is too short to give a sound η"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return Reflection(label, found, reach, times, nearby)
 
 
@@ -107,7 +106,7 @@ def available_form(table: Table, form: Form | None) -> Form:
         raise InputError(f"{table.source} lacks {needed}; scan for them, or strip another moveout")
     if form.quartic and not held.quartic:
         message = f"{table.source} has no eta, so only the velocities are stripped"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     return Form(form.azimuthal, form.quartic and held.quartic)
 
 
@@ -124,7 +123,7 @@ def from_events(table: Table, form: Form) -> Iterator[CmpReflections]:
         )
     for row in np.flatnonzero(~usable)[:1]:
         message = f"{(~usable).sum()} event(s) are incomplete or not ok, and are left out"
-        warnings.warn(f"{table.place(row)}: {message}", InputWarning, stacklevel=2)
+        warn(f"{table.place(row)}: {message}")
     places = [name for name in _PLACES if name in table]
     by = function_keys(table)
     for _, events in table.select(usable).groups(*by):
@@ -158,7 +157,7 @@ def _check_one_function(events: Table) -> None:
             "the times start again, but are stripped as one function with those before; if they "
             "belong to another place, tell the two apart by a column cdp, line, or x and y"
         )
-        warnings.warn(f"{events.place(starts[0])}: {message}", InputWarning, stacklevel=3)
+        warn(f"{events.place(starts[0])}: {message}")
 
 
 def _with_inputs(table: Table, form: Form) -> Table:

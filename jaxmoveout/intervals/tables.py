@@ -1,13 +1,12 @@
 """Moveout fits and layer stripping, from table to table."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning, require_float64, suggestion
+from jaxmoveout.base.errors import InputError, require_float64, suggestion, warn
 from jaxmoveout.base.table import Columns, Row, Table, from_rows
 from jaxmoveout.intervals.exact import by_ray_tracing
 from jaxmoveout.intervals.fits import Estimate
@@ -141,7 +140,7 @@ def strip(
             f"{error_size(np.array(coarse))}. Give times at more offsets; if they are noisy, give "
             "their sigma_time"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return _checked(rows)
 
 
@@ -171,9 +170,9 @@ def _checked(rows: list[Row]) -> Table:
             f"{fast} interval(s) have status too-fast: over {FASTEST_ROCK:g} km/s, faster than "
             "crustal rock. Check the units, and look for picks too close in time or over steep dips"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     if failed:
-        warnings.warn(f"rows with no answer: {dict(failed)}", InputWarning, stacklevel=3)
+        warn(f"rows with no answer: {dict(failed)}")
     table = from_rows(rows)
     optional = [name for name in table if name.startswith("sigma_") or name == "line_azimuth"]
     empty = [name for name in optional if np.isnan(table[name]).all()]

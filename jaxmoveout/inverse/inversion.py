@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmoveout.base.display import slow_progress
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.inverse.cautions import OUTLIER, cautions_of
 from jaxmoveout.inverse.fitting import Fitter
@@ -108,7 +107,7 @@ def invert(
                 _add_rival(result, *_result(problem, x, cost, Outcome.CONVERGED, []))
     result.cautions[:] = cautions_of(result, poor, optimized=optimizer is not None)
     if not result.converged or poor:
-        warnings.warn(result.cautions[0], InputWarning, stacklevel=2)
+        warn(result.cautions[0])
     return result
 
 

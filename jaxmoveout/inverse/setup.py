@@ -1,13 +1,12 @@
 """From a user's model, data and constraints to the arrays that fits and studies work on."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns
 from jaxmoveout.data.datasets import Data, Dataset, dataset
 from jaxmoveout.data.noise import Noise
@@ -174,7 +173,7 @@ def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Par
     require_bottoms(resolved)
     if isinstance(planned.source, Rows):
         for doubt in planned.source.kind.doubts(resolved.model, planned.table):
-            warnings.warn(doubt, InputWarning, stacklevel=2)
+            warn(doubt)
         return planned.with_predictions(*planned.source.predicted(resolved.model, planned.columns))
     values, status = map(np.asarray, term.predict(parameters.numbers, long_job=True))
     return planned.with_predictions(values[None], status)

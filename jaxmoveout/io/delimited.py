@@ -3,13 +3,12 @@
 import csv
 import difflib
 import re
-import warnings
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import (
     COMMON,
@@ -116,10 +115,10 @@ def _check_headings(header: list[str], headings: Headings, place: str) -> None:
         if not name and "sx" in names and parse_heading(cell, vsp=True)[0] in ("sz", "rz"):
             cause = "a reflection's source and receiver are on the model's surface"
             message = f"{place}: the column {cell.strip()!r} is not used: {cause}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
         elif not name and near:
             message = f"{place}: the column {cell.strip()!r} is not used; did you mean {near[0]!r}?"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
 
 
 def _rows(
@@ -176,7 +175,7 @@ def _factor(name: str, units: dict, place: str) -> float:
     unit = units[name]
     try:
         if not unit and unit_factor(name, unit := units.get(name.removeprefix("sigma_"), "")) != 1:
-            warnings.warn(f"{place}: {name} is taken to be in {unit}", InputWarning, stacklevel=2)
+            warn(f"{place}: {name} is taken to be in {unit}")
         return unit_factor(name, unit)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

@@ -1,11 +1,10 @@
 """The units of stacking-velocity functions, whose files seldom state them."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import FUNCTION_KEYS, unit_factor
 
@@ -33,11 +32,9 @@ def guessed_units(table: Table, known: Mapping[str, str]) -> dict[str, str]:
     time = "ms" if (table["t0"] >= 40).any() else "s"
     found = dict(t0=time, vnmo=_velocity_unit(table)) | dict(known)
     names = found["t0"], found["vnmo"]
-    warnings.warn(
+    warn(
         f"{table.source} states no units; from its values they are taken as {' and '.join(names)}. "
-        f"Say --units {','.join(names)} to confirm, or give others",
-        InputWarning,
-        stacklevel=2,
+        f"Say --units {','.join(names)} to confirm, or give others"
     )
     return found
 
@@ -53,7 +50,7 @@ def converted(table: Table, units: Mapping[str, str], stated: Mapping[str, str])
             columns[name] = values * unit_factor(name, unit)
         elif unit and own and name == base and unit_factor(name, own) != unit_factor(name, unit):
             message = f"{table.source}: {name} is headed as {own}, which counts over --units {unit}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
     return Table(table, **columns)
 
 

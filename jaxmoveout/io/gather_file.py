@@ -1,11 +1,10 @@
 """The gathers of an open file, each read when it is asked for."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.gathers.gather import Gather, RtmPair, on_one_axis
 from jaxmoveout.gathers.lazy import LazyGathers
 from jaxmoveout.gathers.resorting.trace_index import TraceIndex, trace_ends
@@ -69,7 +68,7 @@ class GatherFile(LazyGathers):
                 headers.trace[rows[(~np.isfinite(data)).any(1).argmax()]] + 1,
             )
             message = f"{self._source}: NaN or infinite samples (trace {trace}) are taken as zero"
-            warnings.warn(message, InputWarning, stacklevel=3)
+            warn(message)
         return on_one_axis(np.where(np.isfinite(data), data, 0), headers.delay[rows], headers.dt)
 
     def __repr__(self) -> str:

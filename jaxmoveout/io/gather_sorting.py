@@ -1,10 +1,8 @@
 """The CMP number of each trace in a file."""
 
-import warnings
-
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.gathers.binning import by_equal_midpoint, by_midpoint, supergathers
 from jaxmoveout.io.trace_headers import Headers
 
@@ -26,7 +24,7 @@ def cmp_numbers(headers: Headers, bin_size: float | None, source: str) -> np.nda
     scatter, spread = np.hypot(*(midpoint - places[which]).T), np.abs(headers.offset).max()
     allowed = (min(0.1 * spread, 0.1) if spread > SHORTEST_SPREAD else 0.1) + 0.05 * spread
     if (far := scatter > allowed).any():
-        _warn(
+        warn(
             f"{source}: the midpoints of CMP {numbers[far.argmax()]} are "
             f"{scatter[far].max():.3g} km off; over dips, sort with --bin or --header cdp=BYTE"
         )
@@ -62,13 +60,9 @@ def _named(bins: np.ndarray, stated: np.ndarray, source: str) -> np.ndarray:
     if count.max() == 1:
         return names[bins - 1]
     if np.ptp(stated):
-        _warn(
+        warn(
             f"{source}: CDP {shared[count.argmax()]} of the headers fills {count.max()} bins, so "
             f"the bins are numbered 1 to {len(names)} instead; match them by x and y, or use a "
             "--bin as wide as the CDP spacing"
         )
     return bins
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)

@@ -1,7 +1,6 @@
 """Grids as SEG-Y revision 1, with one file for each property."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout._version import __version__
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import replacing
 from jaxmoveout.earth.gridding import Axes, Samples
 from jaxmoveout.earth.properties import PROPERTIES
@@ -107,11 +106,9 @@ def _depth_fields(z: np.ndarray) -> _Depths:
             "start at whole metres within 32,767 m of zero, or write netCDF (.nc)"
         )
     if unit == "km":
-        warnings.warn(
+        warn(
             f"a depth step of {interval} m does not fit SEG-Y's sample interval in millimetres, "
-            'so it is written in metres: what readers show as "ms" is then km, not m',
-            InputWarning,
-            stacklevel=4,
+            'so it is written in metres: what readers show as "ms" is then km, not m'
         )
     return _Depths(interval, delay, divisor if delay else 1, unit)
 
@@ -202,4 +199,4 @@ def _warn_of_leftovers(path: Path, names: Sequence[str]) -> None:
     others = (property_path(path, name) for name in PROPERTIES if name not in names)
     if found := [one.name for one in others if one.exists()]:
         message = f"these files were there before, and are no part of this grid: {', '.join(found)}"
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warn(message)

@@ -1,7 +1,6 @@
 """Writing a grid of any size, one piece at a time."""
 
 import shutil
-import warnings
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import product
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike, check_writable
 from jaxmoveout.earth.gridding import (
     Axes,
@@ -93,7 +92,7 @@ def write_grid(
     if too_deep:
         last = layering.names[-1]
         message = f"the grid reaches under the bottom of {last}, whose rock continues there"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return paths
 
 

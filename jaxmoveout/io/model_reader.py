@@ -1,11 +1,10 @@
 """Models from TOML."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_interface, check_layer, check_model, check_velocity
 from jaxmoveout.earth.interfaces import (
@@ -137,7 +136,7 @@ def _medium(section: Section) -> Medium:
         message = (
             f"{section.place('x1_azimuth')}: a TI medium has no x1 axis; x1_azimuth is not used"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
         keys.remove("x1_azimuth")
     kind = next((kind for kind in _FIELDS if keys <= set(_FIELDS[kind])), None)
     if kind is None:
@@ -223,5 +222,5 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
         message = (
             f"{section.place()}: depth = {depth:g} looks like the wrong unit: it must be in km"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return interface

@@ -1,7 +1,6 @@
 """Models to TOML."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -9,7 +8,7 @@ import numpy as np
 import tomlkit
 import tomlkit.items
 
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import (
@@ -165,7 +164,7 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> d
     }
     for target in of_part(resolved.ties).keys() - ties.keys():
         message = f"the tie of {name}.{target} is a Python function, so it is written as fixed"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     fixed = [n for n in numbers if n not in movable and n not in ties and role_of(n).scale]
     free = [n for n in movable if "bottom" in entries or not n.startswith("bottom.")]
     free, fixed = (_grouped(names, list(numbers)) for names in (free, fixed))

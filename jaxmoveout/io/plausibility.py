@@ -1,10 +1,8 @@
 """Values in a table that cannot be what was meant, each reported with its line."""
 
-import warnings
-
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning, suggestion
+from jaxmoveout.base.errors import InputError, suggestion, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.columns import MODE_COLUMNS, QUANTITIES, TEXT_COLUMNS
@@ -51,7 +49,7 @@ def check_sizes(table: Table, advice: str = "") -> None:
     for name in ("x", "y", "well_x", "well_y"):
         if name in table and np.ptp(np.nan_to_num(table[name])) > WIDEST_SURVEY:
             message = f"{name} spans over {WIDEST_SURVEY:g} km; for metres, head it '{name} (m)'"
-            warnings.warn(f"{table.source}: {message}", InputWarning, stacklevel=2)
+            warn(f"{table.source}: {message}")
 
 
 def check_keys(table: Table, keys: list[str]) -> None:
@@ -75,7 +73,7 @@ def check_ellipses(table: Table) -> None:
         table, wrong & ~vouched, f"{cause} (if the moveout is really reversed, give it status ok)"
     )
     for row in np.flatnonzero(wrong)[:1]:
-        warnings.warn(f"{table.place(row)}: {cause}", InputWarning, stacklevel=2)
+        warn(f"{table.place(row)}: {cause}")
 
 
 def check_duplicates(table: Table, keys: list[str]) -> None:
@@ -85,7 +83,7 @@ def check_duplicates(table: Table, keys: list[str]) -> None:
         raise InputError(f"{table.place(pair[0])}: duplicate of line {pair[1]}; remove one")
     if pair := _first_repeat(table, keys):
         message = f"{table.place(pair[0])}: duplicate of the {', '.join(keys)} of line {pair[1]}"
-        warnings.warn(message + "; both rows are used", InputWarning, stacklevel=2)
+        warn(message + "; both rows are used")
 
 
 def _first_repeat(table: Table, names: list[str]) -> tuple[int, int] | None:

@@ -2,11 +2,10 @@
 
 import re
 import struct
-import warnings
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 
 FILE_HEADER, TEXT_HEADER, TRACE_HEADER = 3600, 3200, 240
 SAMPLE_TYPES = {
@@ -64,7 +63,7 @@ def find_layout(file: BinaryIO, path: Path) -> Layout:
             f"{path} holds {found.traces:,} traces, but its binary header says {stated:,} "
             "(bytes 3513-3520); check that it was copied whole"
         )
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warn(message)
     return found
 
 

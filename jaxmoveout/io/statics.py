@@ -1,10 +1,8 @@
 """Warnings of relief and statics, which moveout from a flat surface does not allow for."""
 
-import warnings
-
 import numpy as np
 
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import warn
 
 RELIEF = 0.02  # km: 10 ms each way at 2 km/s, a third of a usual period
 RELIEF_OVER_SPREAD = 0.02  # short spreads are shot at higher frequencies
@@ -18,7 +16,7 @@ def check_relief(sources: np.ndarray, receivers: np.ndarray, spread: float, name
     sides = [one for one in (sources, receivers) if one.any() or receivers.max() < 0]
     relief = np.ptp(np.concatenate(sides)) if sides else 0.0
     if spread and relief > np.clip(RELIEF_OVER_SPREAD * spread, LEAST_RELIEF, RELIEF):
-        _warn(
+        warn(
             f"{name}: the elevations of sources and receivers span {1000 * relief:.4g} m, and no "
             "static is marked as applied (byte 103). Times are taken as from a flat surface, so "
             "correct the traces to a datum first; if that is done, say --header selev=0,gelev=0"
@@ -28,12 +26,8 @@ def check_relief(sources: np.ndarray, receivers: np.ndarray, spread: float, name
 def check_statics(statics: np.ndarray, dt: float, name: str) -> None:
     """``statics`` are the sums of each trace's source and receiver statics, in s."""
     if np.abs(statics).max() > min(STATIC, 2 * dt) + 1e-9:
-        _warn(
+        warn(
             f"{name}: the headers hold statics of {1000 * statics.min():.4g} to "
             f"{1000 * statics.max():.4g} ms, not marked as applied (byte 103). They are not "
             "applied here, so apply them first; if that is done, say --header sstat=0,gstat=0"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=5)

@@ -1,11 +1,10 @@
 """Velocity functions for Seismic Unix's ``sunmo``."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.gather import Gather
@@ -38,7 +37,7 @@ def write_su_parameters(
         )
     write_text(path, _text(sound, unit or "m"))
     for caution in cautions:
-        warnings.warn(f"{path}: {caution}", InputWarning, stacklevel=2)
+        warn(f"{path}: {caution}")
 
 
 def _text(events: Table, unit: str) -> str:

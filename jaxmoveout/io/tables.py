@@ -3,11 +3,10 @@
 import csv
 import io
 import re
-import warnings
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.picks import ELLIPSE
@@ -128,7 +127,7 @@ def _in_units(parsed: Parsed, units: str | None) -> Table:
     table, given = parsed.table, parse_units(units, parsed.table.source)
     if given and "t0" not in table:
         message = f"{table.source} has no t0, so --units is not used; put units in its headings"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
         return table
     if parsed.is_foreign and "t0" in table and "vnmo" in table:
         known = guessed_units(table, parsed.units | given)
@@ -178,12 +177,12 @@ def _with_defaults(table: Table) -> Table:
     missing = dict.fromkeys([name for name in modes if name not in table], "P")
     if missing and {"x", "reflector", "depth"} <= set(table):
         message = f"{table.source} is taken for P picks; a table of wells needs well_x and well_y"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     elif missing and (is_vsp or "reflector" in table):
         message = (
             f"{table.source} has no column {' or '.join(missing)}, so its waves are taken as P"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     return Table(table, **missing)
 
 

@@ -1,10 +1,8 @@
 """Which traces to use, by their identification codes."""
 
-import warnings
-
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning, suggestion
+from jaxmoveout.base.errors import InputError, suggestion, warn
 
 DEAD = 2
 # A component's rotated code comes before its recorded one.
@@ -28,7 +26,7 @@ def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.n
             f"{source}: every trace is marked as dead or auxiliary (code {codes[0]}); {remedy}"
         )
     if other.any():
-        _warn(
+        warn(
             f"{source}: {other.sum():,} trace(s) are marked as other than seismic times "
             f"(code {codes[other][0]}), and are left out; {remedy}"
         )
@@ -40,12 +38,12 @@ def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.n
     rotated, recorded = (codes == code for code in COMPONENTS["vertical"])
     if name == "vertical" and rotated.any() and recorded.any():
         chosen = rotated
-        _warn(
+        warn(
             f"{source} has both rotated and recorded vertical traces (codes 15 and 12); "
             f"the {recorded.sum():,} recorded ones are left out"
         )
     if component is None and len(held) > 1:
-        _warn(
+        warn(
             f"{source} has several components, and the {name} one is used ({chosen.sum():,} of "
             f"{live.sum():,} traces); for another, say --component "
             + " or ".join(one for one in held if one != name)
@@ -77,7 +75,3 @@ def _asked(component: str, held: list[str], source: str) -> str:
             "cannot be chosen; if it holds only those, name no component"
         )
     raise InputError(f"{source} has no {name} traces; it has {', '.join(held)}")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=5)

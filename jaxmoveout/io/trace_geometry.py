@@ -1,11 +1,10 @@
 """Offsets and midpoints, from coordinates and the offset header."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import warn
 from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.geographic import ANGLE_UNITS, east_and_north, in_degrees
 
@@ -29,7 +28,7 @@ def trace_geometry(
     offset header in km. A user who gave that unit has ``vouched`` for coordinates that fit it.
     """
     if np.abs(stated).max() >= LONGEST_OFFSET:
-        _warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
+        warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
         stated = 0 * stated
     step = _step(points)
     if unit in ANGLE_UNITS and points.any():
@@ -37,18 +36,18 @@ def trace_geometry(
             return found
         said = f"{source}: the coordinates are marked as {ANGLE_UNITS[unit]}"
         if _disagreement(points * length, stated).mean() > 0.1:
-            _warn(
+            warn(
                 f"{said}, but fit the offsets neither so nor as lengths; only offsets are used, "
                 "with no azimuths. Check the scalar at byte 71, or move it with --header scalar="
             )
             return Geometry(stated, np.full((len(stated), 2), np.nan), _METRE)
         if not vouched:
-            _warn(f"{said}, but make sense only as lengths; --header counit=0 confirms that")
+            warn(f"{said}, but make sense only as lengths; --header counit=0 confirms that")
     points *= length
     differs = _disagreement(points, stated)
     if rescaled := bool(_has_offsets(points) and differs.mean() > 0.1):
         row = differs.argmax()
-        _warn(
+        warn(
             f"{source}: coordinates and offsets disagree ({_distance(points)[row]:.4g} and "
             f"{abs(stated[row]):.4g} km), so the offsets count; --header offset=0 ignores them"
         )
@@ -72,7 +71,7 @@ def _from_angles(
     too_far = _distance(plane).max() >= LONGEST_OFFSET
     if too_far or _disagreement(plane, stated, min(1.5 * rounding, 0.05)).mean() > 0.1:
         return None
-    _warn(
+    warn(
         f"{source}: the coordinates are in {ANGLE_UNITS[unit]}, so x and y are km east and north "
         f"of longitude {origin[0]:g}°, latitude {origin[1]:g}°"
         + ("" if stated.any() else "; if they are lengths after all, say --header counit=0")
@@ -117,7 +116,3 @@ def _placed(
         unit = np.where(vectors.any(1, keepdims=True), vectors, [1, 0])
         vectors = unit * (np.abs(stated) / np.hypot(*unit.T))[:, None]
     return vectors, midpoint
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=5)

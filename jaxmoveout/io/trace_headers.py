@@ -1,12 +1,11 @@
 """Geometry and timing from trace headers, in km and s."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning, suggestion
+from jaxmoveout.base.errors import InputError, suggestion, warn
 from jaxmoveout.gathers.gather import LONGEST_INTERVAL
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.geographic import ANGLE_UNITS
@@ -60,7 +59,7 @@ def read_headers(
     unit = units or ("ft" if file.layout.in_feet else "m")
     length, scalar = unit_factor("x", unit), field("scalar")
     for odd in scalar[~np.isin(np.abs(scalar), _POWERS)][:1]:
-        _warn(f"{source}: the coordinate scalar is {odd:g}; --header scalar=0 ignores it")
+        warn(f"{source}: the coordinate scalar is {odd:g}; --header scalar=0 ignores it")
     points, scale = np.empty((3, len(live), 2)), _factor(scalar)
     for point, (x, y) in zip(points, _COORDINATES, strict=True):
         point[:, 0], point[:, 1] = field(x, scale), field(y, scale)
@@ -83,10 +82,6 @@ def read_headers(
     _check_dead(numbers[codes == DEAD], numbers[live], source)
     delay = field("delay") * to_seconds
     return Headers(live, cdp, offset, midpoint, delay, dt, rounding, unit, converts_at)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
@@ -114,7 +109,7 @@ def _known_factor(scalar: np.ndarray) -> np.ndarray:
 
 def _check_dead(dead: np.ndarray, live: np.ndarray, source: str) -> None:
     if (lost := np.setdiff1d(dead[dead > 0], live) if dead.size else dead).size:
-        _warn(f"{source}: {lost.size} CMP(s) have only dead traces, from CMP {lost[0]} on")
+        warn(f"{source}: {lost.size} CMP(s) have only dead traces, from CMP {lost[0]} on")
 
 
 def _interval(in_traces: np.ndarray, layout: Layout, source: str) -> float:
@@ -136,7 +131,7 @@ def _interval(in_traces: np.ndarray, layout: Layout, source: str) -> float:
         )
         if not layout.exact_interval:
             raise InputError(f"{conflict}; give the right one with --dt, in seconds")
-        _warn(f"{conflict}; the former is the extended one, and counts unless --dt is given")
+        warn(f"{conflict}; the former is the extended one, and counts unless --dt is given")
     found = float(layout.exact_interval or (intervals[0] if len(intervals) else in_file)) / 1e6
     if not 0 < found < LONGEST_INTERVAL:
         raise InputError(f"{source}: the sample interval is {found:g} s; give another with --dt")

@@ -1,10 +1,8 @@
 """Check shots and VSPs as people write them down."""
 
-import warnings
-
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.io.plausibility import refuse
 
@@ -21,5 +19,5 @@ def completed_vsp(table: Table) -> Table:
     if "sx" in table or "sy" in table:
         return table
     message = f"{table.source} has no sx and sy, so each source is taken to be above its receiver"
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warn(message)
     return Table(table, sx=table["rx"], sy=table["ry"])

@@ -13,7 +13,6 @@ import os
 import pickle
 import platform
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -24,7 +23,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import replacing
 
 MOST_PROGRAMS = 400
@@ -81,7 +80,7 @@ def folder() -> Path | None:
         cause = str(error)
     if chosen:
         message = f"JAXMOVEOUT_CACHE={chosen} is not used, so nothing compiled is kept: {cause}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return None
 
 

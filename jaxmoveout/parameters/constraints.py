@@ -1,13 +1,12 @@
 """What an inversion may change, and what else is known."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model, named_interfaces
 from jaxmoveout.earth.unbuilt import missing_bottoms, with_all_bottoms
@@ -137,7 +136,7 @@ def _each(model: PyTree, given: Mapping, known: list[str], usable: set[str], wha
         names = [name for name in matching(model, pattern, known) if name in usable]
         if not names:
             message = f"{pattern} is not free, so its {what} is not used"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
         each |= dict.fromkeys(names, value)
     return each
 
@@ -158,7 +157,7 @@ def _smoothing(model: PyTree, given: Mapping, needed: list[str]) -> dict[str, fl
         moving = [name for name in splines if name in splines_of(needed)]
         if not moving:
             message = f"{splines[0]} is not free, so the prior on its curvature is not used"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
         smoothing |= dict.fromkeys(moving, float(std))
     return smoothing
 

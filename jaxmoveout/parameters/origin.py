@@ -1,12 +1,11 @@
 """Moving a model's origin to a survey in map coordinates."""
 
-import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.earth.interfaces import Plane, Spline
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces
 from jaxmoveout.earth.splines import spline_axes
@@ -39,10 +38,10 @@ def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
             )
     if not movable:
         message = f"the data lie far from x = y = 0; describe the interfaces from {place}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
         return resolved
     message = f"the data lie far from x = y = 0, so depths are given at {place}"
-    warnings.warn(message, InputWarning, stacklevel=2)
+    warn(message)
     return resolved._replace(model=moved_origin(model, centre))
 
 

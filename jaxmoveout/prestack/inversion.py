@@ -1,14 +1,13 @@
 """From gathers to a model with errors, in one step."""
 
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxmoveout.base.display import slow_progress
-from jaxmoveout.base.errors import InputError, InputWarning, require_float64
+from jaxmoveout.base.errors import InputError, require_float64, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.data.datasets import Data
 from jaxmoveout.earth.checks import check_model
@@ -97,7 +96,7 @@ def invert_gathers(
     constraints, say = constraints or Constraints(), slow_progress(progress)
     _check(model, t0, converted_mode, max_traces)
     if converted is not None and converted_mode == "SH":
-        warnings.warn(RARELY_SH, InputWarning, stacklevel=2)
+        warn(RARELY_SH)
     steering = None if guide is None else guide_of(guide, corridor)
     gathers = _several(gathers)
     pp = recording_of(gathers, "P", max_traces)
@@ -198,7 +197,7 @@ def _finished(
     result.cautions.extend(complaints)
     result.cautions[:] = cautions_of(result, poor) + notes
     if not result.converged or poor or complaints:
-        warnings.warn(result.cautions[0], InputWarning, stacklevel=3)
+        warn(result.cautions[0])
     return replace(result, times=setup_of(result.problem).datasets[0].table)
 
 

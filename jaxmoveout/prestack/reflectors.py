@@ -1,12 +1,11 @@
 """Which of the survey's horizons are the bottoms of the start's layers."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Layer, Model
@@ -87,7 +86,7 @@ def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) 
     if multiples:
         notes.append(f"Events at {_listed(multiples)} look like multiples; --t0 overrules that.")
     if t0 is None and (left or min(multiples, default=np.inf) < taken[-1]):
-        warnings.warn(" ".join(notes), InputWarning, stacklevel=3)
+        warn(" ".join(notes))
     own = concatenate([Table(one, reflector=n) for n, one in enumerate(chosen, 1)])
     own.source = "the scan's events"
     others = ~np.isin(events["event"], own["event"]) & np.isin(events["status"], _VOUCHED)

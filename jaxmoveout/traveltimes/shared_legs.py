@@ -3,7 +3,6 @@
 This gives velocity-independent layer stripping (VILS) and PP + PS = SS, with no model at all.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmoveout.base.errors import InputWarning
+from jaxmoveout.base.errors import warn
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import ArrayLike
@@ -121,7 +120,7 @@ def vils_times(
             f"traces, which would err by {error_size(errors[coarse])}, and are NaN. Give the "
             "overburden at more offsets or as a function; if it is noisy, give its sigma_time"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     status = first_failure(found.status, flag(coarse, Status.COARSE_SAMPLING))
     return rays_first(_blanked(found[:3], status), shape)
 

@@ -1,11 +1,9 @@
 """From tables of PP and PS times to SS times."""
 
-import warnings
-
 import jax
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.traveltimes.events import (
     LEAST_TIME_ERROR,
@@ -86,7 +84,7 @@ def _shear_times(pure: Table, converted: Table) -> Table:
     table = concatenate(parts)
     if table.rows < pure.rows / 4:
         message = f"only {table.rows} of {pure.rows} PP traces have PS partners within the data"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     coarse, sigma = table["status"] == COARSE, table["sigma_time"]
     if coarse.any() and (coarse.mean() > FEW_COARSE or sigma.max() > 10 * np.median(sigma)):
         message = (
@@ -94,7 +92,7 @@ def _shear_times(pure: Table, converted: Table) -> Table:
             f"times have status {COARSE}: they may err by {error_size(sigma[coarse])}"
             ". Give sources and receivers closer together, or add slope columns"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)
     return table
 
 

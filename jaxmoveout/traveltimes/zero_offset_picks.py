@@ -1,14 +1,12 @@
 """From pure-mode times to picks."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, from_rows
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
@@ -52,7 +50,7 @@ def picks_from_times(times: Columns, x: ArrayLike, y: ArrayLike) -> Table:
                 f"{share:.0%} of the {down} times of reflector {reflector} have status {COARSE}, "
                 "so their picks may be wrong beyond their errors. Invert the times themselves"
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
         for cmp in np.stack(np.broadcast_arrays(x, y), -1).reshape(-1, 2) if down == up else ():
             near = around(event, cmp, reach_of(event) / 2)
             fit = fit_surface(near, pure=True)

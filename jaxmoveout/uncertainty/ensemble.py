@@ -1,12 +1,11 @@
 """Noise ensembles: one inversion for each realization, summarized beside the linearized errors."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.setup import require_bottoms
@@ -112,7 +111,7 @@ def ensemble(
     if store:
         dataset.attrs["job"] = store.job
     if failed := failures(dataset):
-        warnings.warn(f"realizations that failed: {failed}. {BIASED}", InputWarning, stacklevel=2)
+        warn(f"realizations that failed: {failed}. {BIASED}")
     return dataset
 
 

@@ -1,11 +1,10 @@
 """Traces resorted by their conversion points, which a model gives."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmoveout.base.errors import InputError, InputWarning, require_float64
+from jaxmoveout.base.errors import InputError, require_float64, warn
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Event
 from jaxmoveout.gathers.gather import Gather
@@ -60,7 +59,7 @@ def resort_ccp(
         raise InputError("the model has no ray for any trace; check its origin and its interfaces")
     if lost.any():
         message = f"{lost.sum():,} of {lost.size:,} traces have no ray, and are left out"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return CcpGathers(index, centres)
 
 

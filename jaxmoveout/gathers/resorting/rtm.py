@@ -1,12 +1,11 @@
 """Traces resorted to a traveltime minimum (RTM), with no model."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.resorting.building import (
@@ -95,7 +94,7 @@ def resort_rtm(
     if not found:
         raise InputError("no pair has an RTM gather. " + ". ".join(remarks))
     for remark in remarks:
-        warnings.warn(remark, InputWarning, stacklevel=2)
+        warn(remark)
     return [found[row] for row in sorted(found)]
 
 

@@ -1,12 +1,11 @@
 """The velocities of RTM gathers, as a times table."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, InputWarning
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Row, Table, from_rows
 from jaxmoveout.gathers.event_times import WAVELET_ERROR
 from jaxmoveout.gathers.gather import Gather, RtmPair
@@ -40,7 +39,7 @@ def scan_rtm(gathers: Sequence[Gather], progress: bool) -> Table:
     for (status,), own in table.groups("status"):
         if status != "ok":
             message = f"{own.rows} of {table.rows} RTM gathers have status {status}"
-            warnings.warn(f"{message}: {MEANINGS[status]}", InputWarning, stacklevel=3)
+            warn(f"{message}: {MEANINGS[status]}")
     return table.select(columns=[*(name for name in table if name != "status"), "status"])
 
 
