@@ -48,6 +48,7 @@ class Table(Printable, Mapping[str, np.ndarray]):
         self._columns = {name: array.flatten() for name, array in zip(given, arrays, strict=True)}
         self.source: str = getattr(columns, "source", "the table")
         self.lines: np.ndarray | None = getattr(columns, "lines", None)
+        self.unread: tuple[str, ...] = getattr(columns, "unread", ())  # a file's unknown headings
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._columns[name]
@@ -81,6 +82,7 @@ class Table(Printable, Mapping[str, np.ndarray]):
         names = self if columns is None else [name for name in columns if name in self]
         table = Table({name: self[name][rows] for name in names})
         table.source, table.lines = self.source, None if self.lines is None else self.lines[rows]
+        table.unread = self.unread
         return table
 
     def groups(self, *names: str) -> Iterator[tuple[tuple, "Table"]]:

@@ -49,6 +49,7 @@ from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS
 from jaxmoveout.inverse.setup import MAX_STEPS
 from jaxmoveout.inverse.survey import survey_area
 from jaxmoveout.io.gather_reader import holds_gathers
+from jaxmoveout.io.problems import read_measurements, read_start
 from jaxmoveout.io.tables import read_points
 from jaxmoveout.prestack.inversion import MAX_TRACES
 
@@ -136,8 +137,10 @@ def invert(
         others = [path for path in tables if path not in files]
         result = fit_traces(start, files[0], traces, others, t0, ps_mode, from_north, options)
     else:
-        problem = jm.read_problem(
-            start, *tables, noise=noise, objective=objective, loss=loss, from_north=from_north
+        model, constraints = read_start(start)
+        data = read_measurements(model, tables, from_north, as_picks=objective == "rebuilt")
+        problem = jm.Problem(
+            model, *data, constraints=constraints, noise=noise, objective=objective, loss=loss
         )
         check_measured(problem)
         _check_reflectors(problem.model, points)

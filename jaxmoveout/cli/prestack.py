@@ -10,7 +10,7 @@ import jaxmoveout as jm
 from jaxmoveout.cli.common import numbers
 from jaxmoveout.cli.gather_options import open_gathers
 from jaxmoveout.io.gather_reader import components_of
-from jaxmoveout.io.problems import read_data
+from jaxmoveout.io.problems import read_measurements, read_start
 from jaxmoveout.media.medium import Symmetry
 from jaxmoveout.media.registry import kind_of
 
@@ -91,9 +91,10 @@ def fit_traces(
     options: dict,
 ) -> jm.Result:
     """``options`` go to `invert_gathers`."""
-    model, constraints = jm.read_model(start), jm.read_constraints(start)
+    model, constraints = read_start(start)
     is_ti = all(kind_of(layer.medium).symmetry <= Symmetry.AXIAL for layer in model.layers)
-    data, times = read_data(model, tables, from_north), numbers(t0, "--t0") if t0 else None
+    data = read_measurements(model, tables, from_north)
+    times = numbers(t0, "--t0") if t0 else None
     mode = mode.upper() if mode else "SV" if is_ti else "S1"
     try:
         return jm.invert_gathers(

@@ -11,13 +11,16 @@ from jaxmoveout.data.kind import Column, Kind
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.quantities import NUMBER
+from jaxmoveout.data.registry import kind_of
 from jaxmoveout.data.rows import Rows, plan_rows
+from jaxmoveout.data.times import SHARED
 from jaxmoveout.earth.model import Model
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.status import Status
 
 Data = Columns | Measurements
 _VALUE = Column("value", NUMBER)
+_NO_VALUES = "cdp", "status", SHARED
 
 
 class Dataset(NamedTuple):
@@ -27,7 +30,7 @@ class Dataset(NamedTuple):
     table: Table
     columns: tuple[str, ...]
     observed: np.ndarray
-    planned: bool = False  # the values are still to be predicted
+    synthetic: bool = False  # it has no measured values, and takes the model's own predictions
 
     @property
     def kind(self) -> Kind | None:
@@ -48,7 +51,7 @@ class Dataset(NamedTuple):
                 raise InputError(f"the model has no ray for any row ({cause})")
             message = f"{failed.size} row(s) have no ray and are left out; the first is {cause}"
             warn(message)
-        return self._replace(observed=np.where(status == 0, values, np.nan), planned=False)
+        return self._replace(observed=np.where(status == 0, values, np.nan))
 
     def sigma(self, noise: Noise) -> np.ndarray:
         """A table's own where it has them, else those of the noise statement, else defaults."""
@@ -78,6 +81,8 @@ def dataset(model: PyTree, data: Data, noise: Noise) -> Dataset:
     rows = plan_rows(model, table)
     values = {name: np.asarray(table[name], float) for name in rows.kind.names() if name in table}
     if not values:
+        if unread_columns(table):
+            warn(f"{lack_of_values(table)}. The model's own predictions stand in for them")
         columns = _columns_to_predict(rows.kind, table, noise)
         return Dataset(rows, table, columns, np.full((len(columns), table.rows), np.nan), True)
     columns = tuple(name for name, column in values.items() if not np.isnan(column).all())
@@ -87,6 +92,27 @@ def dataset(model: PyTree, data: Data, noise: Noise) -> Dataset:
     for row in np.flatnonzero(np.isinf(observed).any(0))[:1]:
         raise InputError(f"{table.place(row)}: a value is infinite")
     return Dataset(rows, table, columns, observed)
+
+
+def has_values(table: Table) -> bool:
+    return any(name in table for name in kind_of(table).names())
+
+
+def unread_columns(table: Table) -> list[str]:
+    """The columns that mean nothing in a table of this kind. They may have been meant as values."""
+    kind = kind_of(table)
+    known = {*kind.keys, *kind.names(), *(f"sigma_{name}" for name in kind.names()), *_NO_VALUES}
+    return [*table.unread, *(name for name in table if name not in known)]
+
+
+def lack_of_values(table: Table) -> str:
+    """The message for a table that has no measured values, with its likely cause."""
+    kind, unread = kind_of(table), ", ".join(map(repr, unread_columns(table)))
+    cause = f"{unread} is not read, and " if unread else ""
+    return (
+        f"{table.source} has no measured values: {cause}the values of {kind.name} are headed "
+        f"{' or '.join(kind.names())}"
+    )
 
 
 def _columns_to_predict(kind: Kind, table: Table, noise: Noise) -> tuple[str, ...]:

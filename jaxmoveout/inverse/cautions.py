@@ -41,6 +41,12 @@ def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str
             f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
             "does not explain the data, and its errors are understated."
         )
+    cautions += [
+        f"The data of {one.table.source} are synthetic: none were measured, so they are the "
+        "starting model's own predictions."
+        for one in setup_of(problem).datasets
+        if one.synthetic
+    ]
     cautions += result.cautions
     cautions += [rival_caution(result, rival) for rival in result.alternatives]
     for table, one in zip(result.residuals, setup_of(problem).datasets, strict=True):

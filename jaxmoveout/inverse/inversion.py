@@ -19,7 +19,7 @@ from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.inverse.result import Result
 from jaxmoveout.inverse.rivals import AS_GOOD, MOST_RIVALS, rivals
 from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.setup import USUAL_STEPS, Setup
+from jaxmoveout.inverse.setup import USUAL_STEPS, Setup, require_measurements
 from jaxmoveout.inverse.shared import SharedFit, fit_shared, shared_patterns, with_shared_errors
 from jaxmoveout.inverse.start.pool import Pool
 from jaxmoveout.inverse.start.search import search
@@ -77,6 +77,7 @@ def invert(
         ```
     """
     setup, history = setup_of(problem), list[float]()
+    require_measurements(setup.datasets)
     system, parameters, observed = setup.system, setup.parameters, setup.observed
     by_default = max_steps is USUAL_STEPS and optimizer is not None
     objective = replace(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns
-from jaxmoveout.data.datasets import Data, Dataset, dataset
+from jaxmoveout.data.datasets import Data, Dataset, dataset, lack_of_values, unread_columns
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import PICKS
 from jaxmoveout.data.rows import Rows
@@ -101,7 +101,7 @@ def set_up(
     slots = slots_of(layout) if is_earth else None
     terms = tuple(term_of(one, layout, slots) for one in datasets)
     datasets = [
-        _predicted(one, term, resolved, parameters) if one.planned else one
+        _predicted(one, term, resolved, parameters) if one.synthetic else one
         for one, term in zip(datasets, terms, strict=True)
     ]
     sigmas, sizes = [one.sigma(noise) for one in datasets], [one.observed.size for one in datasets]
@@ -169,6 +169,13 @@ def require_bottoms(resolved: Resolved) -> None:
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
 
 
+def require_measurements(datasets: Sequence[Dataset]) -> None:
+    """A fit may take a table of keys alone as synthetic data, but not one with unread values."""
+    for one in datasets:
+        if one.synthetic and one.kind and unread_columns(one.table):
+            raise InputError(lack_of_values(one.table))
+
+
 def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:
     require_bottoms(resolved)
     if isinstance(planned.source, Rows):
@@ -200,7 +207,7 @@ def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Rea
     times = [
         np.nanmax(column) * one.kind.column(name).one_way
         for one in datasets
-        if one.kind and not one.planned
+        if one.kind and not one.synthetic
         for name, column in one.values.items()
     ]
     width = np.abs(positions - model_origin(model)).max(initial=0)

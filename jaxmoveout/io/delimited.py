@@ -67,6 +67,8 @@ def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -
         }
     )
     table.source, table.lines = source, numbers
+    unknown = [cell.strip() for cell, (name, _) in zip(header, headings, strict=False) if not name]
+    table.unread = tuple(filter(None, unknown)) if wanted is None else ()
     is_foreign = any(
         name in ("t0", "vnmo") and parse_heading(cell)[0] != name
         for cell, (name, _) in zip(header, headings, strict=False)

@@ -6,6 +6,7 @@ from typing import Literal
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import has_values, lack_of_values
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Model
 from jaxmoveout.gathers.correction import with_moveout
@@ -18,6 +19,7 @@ from jaxmoveout.io.model_reader import parse_model
 from jaxmoveout.io.tables import is_events, read_table
 from jaxmoveout.io.toml_text import read_toml
 from jaxmoveout.media.isotropic import Isotropic
+from jaxmoveout.parameters.constraints import Constraints
 
 
 def read_problem(
@@ -55,13 +57,18 @@ def read_problem(
         problem = jm.read_problem("start.toml", "picks.csv", noise="tau0=1%,p=1%,w=2%")
         ```
     """
-    file = read_toml(model)
-    start = parse_model(file)
+    start, constraints = read_start(model)
     data = read_data(start, tables, from_north, keys_only, as_picks=objective == "rebuilt")
-    constraints = parse_constraints(file, start)
     return Problem(
         start, *data, constraints=constraints, noise=noise, objective=objective, loss=loss
     )
+
+
+def read_start(path: PathLike) -> tuple[Model, Constraints]:
+    """A model and its constraints, from one reading of their file."""
+    file = read_toml(path)
+    model = parse_model(file)
+    return model, parse_constraints(file, model)
 
 
 def read_data(
@@ -79,6 +86,17 @@ def read_data(
         _of_events(table, as_picks, len(model.layers)) if is_events(table) else table
         for table in tables
     ]
+
+
+def read_measurements(
+    model: Model, paths: Sequence[PathLike], from_north: bool, as_picks: bool = False
+) -> list[Table]:
+    """As `read_data`, for a fit to files: each table must hold measured values."""
+    tables = read_data(model, paths, from_north, as_picks=as_picks)
+    for table in tables:
+        if not has_values(table):
+            raise InputError(lack_of_values(table))
+    return tables
 
 
 def _of_events(events: Table, as_picks: bool, layers: int) -> Table:

@@ -19,7 +19,7 @@ from jaxmoveout.inverse.cautions import cautions_of
 from jaxmoveout.inverse.inversion import shared_result
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.setup import MAX_STEPS
+from jaxmoveout.inverse.setup import MAX_STEPS, require_measurements
 from jaxmoveout.inverse.shared import SharedFit
 from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints
@@ -114,6 +114,7 @@ def invert_gathers(
     seeds = times_of_events(choice.events)
     first = concatenate([seeds, *map(_outline, recordings)])
     problem = Problem(model, first, *data, constraints=constraints, noise=noise, loss="huber")
+    require_measurements(setup_of(problem).datasets)
     rays = sum(len(one.cmp) for one in recordings) * len(model.layers) * RAYS_PER_TIME
     stepper = Stepper(setup_of(problem), rays > MANY_SHORT_JOBS, say)
     if progress:

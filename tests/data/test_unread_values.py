@@ -1,0 +1,50 @@
+"""A fit never invents data."""
+
+import numpy as np
+import pytest
+from common import command
+
+import jaxmoveout as jm
+
+pytestmark = pytest.mark.quick
+START = '[[layer]]\nvp0 = 2.5\nvs0 = 1.0\nbottom = { depth = 2.0 }\nfree = ["vp0"]\n'
+VSP = "sx,sy,rx,ry,rz (m),mode{}\n0,0,0,0,600,P{}\n"
+TABLES = {
+    "arrival (ms)": VSP.format(",arrival (ms)", ",300"),
+    "TVD (m)": "well_x,well_y,reflector,TVD (m)\n0,0,1,1500\n",
+    "headed time": VSP.format("", ""),
+}
+MODEL = jm.Model([jm.Layer(jm.Isotropic(2.5, 1.0), jm.Plane(2.0))])
+KEYS = dict(x=0.0, y=0.0, reflector=1, mode="P")
+
+
+@pytest.mark.parametrize("cause", TABLES)
+def test_the_command_refuses_a_table_with_no_values_but_plans_with_it(tmp_path, cause):
+    (start := tmp_path / "start.toml").write_text(START)
+    (good := tmp_path / "good.csv").write_text(VSP.format(",time (ms)", ",300"))
+    (bad := tmp_path / "bad.csv").write_text(TABLES[cause])
+    assert command("invert", start, good, "--json").json["parameters"]["layer1.vp0"][
+        "value"
+    ] == pytest.approx(2.0)
+    for tables in [bad], [good, bad]:
+        run = command("invert", start, *tables, "-o", tmp_path / "out.toml")
+        assert run.code == 2 and "bad.csv has no measured values" in run.err and cause in run.err
+    assert not (tmp_path / "out.toml").exists()
+    assert command("feasibility", start, "--at", bad).code == 0
+
+
+def test_python_refuses_to_fit_unread_values(tmp_path):
+    (path := tmp_path / "bad.csv").write_text(TABLES["TVD (m)"])
+    for table, name in (jm.read_table(path), r"TVD \(m\)"), (KEYS | dict(time0=0.4), "time0"):
+        with pytest.warns(jm.InputWarning, match=f"'{name}' is not read"):
+            problem = jm.Problem(MODEL, table)
+        with pytest.raises(jm.InputError, match=f"'{name}' is not read"):
+            jm.invert(problem)
+
+
+def test_a_python_fit_to_keys_alone_says_that_its_data_are_synthetic():
+    result = jm.invert(jm.Problem(MODEL, KEYS))
+    assert result.converged and "are synthetic" in str(result)
+    assert "synthetic" not in str(jm.invert(jm.Problem(MODEL, jm.predict(MODEL, KEYS))))
+    function = jm.Measurements(lambda x: 2 * x)
+    assert "are synthetic" in str(jm.invert(jm.Problem(np.ones(2), function)))
