@@ -4,8 +4,11 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import Generic, TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -23,6 +26,14 @@ class InputWarning(UserWarning):
     when a fit fails or is poor. To stop at any of these, call
     `warnings.simplefilter("error", jm.InputWarning)`.
     """
+
+
+class Interrupted(KeyboardInterrupt, Generic[T]):
+    """Ctrl-C stopped a long job. ``partial`` is what it had found, for a command to save."""
+
+    def __init__(self, partial: T) -> None:
+        super().__init__()
+        self.partial = partial
 
 
 def warn(message: str) -> None:

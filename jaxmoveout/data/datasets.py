@@ -1,5 +1,6 @@
 """Users' tables and functions, with observed values and standard deviations."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -64,6 +65,29 @@ class Dataset(NamedTuple):
                 raise InputError(f"{self.table.place(row)}: sigma_{name} must be positive")
         return np.array(sigmas)
 
+    def correlations(self, sigma: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of data whose errors are correlated, given the data's `sigma` (columns, rows).
+
+        Each pair holds the places (blocks, size) of some data in ``observed.ravel()``, and their
+        correlation matrices (blocks, size, size). No datum is in two blocks. A row's correlations
+        stand in columns such as ``corr_tau0_vnmo``; where a cell is empty they are zero.
+        """
+        count, rows = self.observed.shape
+        pairs = itertools.permutations(enumerate(self.columns), 2)
+        stated = {(i, j): n for (i, a), (j, b) in pairs if (n := f"corr_{a}_{b}") in self.table}
+        if not stated:
+            return []
+        matrices, measured = np.tile(np.eye(count), (rows, 1, 1)), np.isfinite(self.observed)
+        for (i, j), name in stated.items():
+            cells = np.nan_to_num(np.asarray(self.table[name], float))
+            matrices[:, i, j] = matrices[:, j, i] = cells * measured[i] * measured[j]
+        for row in np.flatnonzero(~(np.linalg.eigvalsh(matrices)[:, 0] > 1e-12))[:1]:
+            raise InputError(
+                f"{self.table.place(row)}: no errors can have these correlations; each must lie "
+                "between -1 and 1, and their matrix must be positive definite"
+            )
+        return [(np.arange(count * rows).reshape(count, rows).T, matrices)]
+
     def patterns(self, noise: Noise) -> np.ndarray:
         """Correlated errors (patterns, data)."""
         if not (self.kind and self.kind.correlated and self.columns[0] == self.kind.names()[0]):
@@ -102,7 +126,7 @@ def unread_columns(table: Table) -> list[str]:
     """The columns that mean nothing in a table of this kind. They may have been meant as values."""
     kind = kind_of(table)
     known = {*kind.keys, *kind.names(), *(f"sigma_{name}" for name in kind.names()), *_NO_VALUES}
-    return [*table.unread, *(name for name in table if name not in known)]
+    return [*table.unread, *(name for name in table if name not in known and name[:5] != "corr_")]
 
 
 def lack_of_values(table: Table) -> str:
