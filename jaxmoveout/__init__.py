@@ -11,6 +11,8 @@ from jaxmoveout.earth.gridding import grid
 from jaxmoveout.earth.interfaces import Plane, Polynomial, Spline, SplineSpacing
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.surfaces import interface_depth
+from jaxmoveout.fitting.inversion import invert
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.correction import nmo_correct, stack
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.picking import picks_from_events
@@ -20,10 +22,7 @@ from jaxmoveout.gathers.scanning import scan
 from jaxmoveout.gathers.semblance import semblance
 from jaxmoveout.gathers.synthetic import synthetic_gather
 from jaxmoveout.intervals.tables import fit_moveout, strip
-from jaxmoveout.inverse.inversion import invert
 from jaxmoveout.inverse.problem import Problem
-from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.io.constraint_reader import read_constraints
 from jaxmoveout.io.ensembles import read_ensemble, write_ensemble
 from jaxmoveout.io.gather_reader import read_gathers
@@ -70,6 +69,7 @@ from jaxmoveout.moveout.rtm import rtm_gather, rtm_velocity
 from jaxmoveout.moveout.times import Times, two_point
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.constraints import Constraints
+from jaxmoveout.posterior.feasibility import Feasibility
 from jaxmoveout.prestack.inversion import invert_gathers
 from jaxmoveout.solver.stopping import Outcome
 from jaxmoveout.traveltimes.shared_legs import IntervalTimes, vils_times

@@ -20,7 +20,7 @@ from jaxmoveout.gathers.traces import pack
 
 PACKAGE = Path(jm.__file__).parent
 FOLDERS = """base numerics media earth rays moveout traveltimes data parameters solver inverse
-uncertainty intervals gathers prestack io plot studies cli"""
+posterior search fitting uncertainty intervals gathers prestack io plot studies cli"""
 ORDER = {folder: rank for rank, folder in enumerate(FOLDERS.split())}
 
 

@@ -1,5 +1,8 @@
 """``invert``."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -7,6 +10,7 @@ import numpy as np
 from typer import Argument, Context, Exit, Option
 
 import jaxmoveout as jm
+from jaxmoveout.base.errors import Interrupted
 from jaxmoveout.cli.common import (
     FromNorth,
     Json,
@@ -45,17 +49,20 @@ from jaxmoveout.cli.prestack import (
 from jaxmoveout.cli.stated_errors import check_measured
 from jaxmoveout.data.rows import plan_rows
 from jaxmoveout.earth.unbuilt import with_all_bottoms
-from jaxmoveout.inverse.optimizing import OPTIMIZER_STEPS
-from jaxmoveout.inverse.setup import MAX_STEPS
+from jaxmoveout.fitting.inversion import MAX_STEPS
 from jaxmoveout.inverse.survey import survey_area
 from jaxmoveout.io.gather_reader import holds_gathers
+from jaxmoveout.io.model_writer import model_text
 from jaxmoveout.io.problems import read_measurements, read_start
 from jaxmoveout.io.tables import read_points
+from jaxmoveout.io.text import write_text
 from jaxmoveout.prestack.inversion import MAX_TRACES
+from jaxmoveout.solver.descent import OPTIMIZER_STEPS
 
 if TYPE_CHECKING:
     import optax
 
+UNFINISHED = "Inversion: unfinished. This is the best model when the fit was interrupted."
 ADAM_RATE, LBFGS_MEMORY = 0.05, 40
 
 
@@ -76,7 +83,7 @@ def invert(
     max_steps: Annotated[
         int,
         Option(min=1, max=1_000_000, help="The most steps in a fit; for adam and lbfgs, 20,000."),
-    ] = MAX_STEPS,
+    ] = int(MAX_STEPS),
     plot: Plot = None,
     from_north: FromNorth = False,
     depths: Annotated[
@@ -110,6 +117,9 @@ def invert(
     units: LengthUnits = None,
     dt: SampleInterval = None,
     component: Component = None,
+    search_steps: Annotated[
+        int | None, Option(min=0, help="The most steps in the search for minima, over all starts.")
+    ] = None,
     context: Context = None,  # type: ignore[assignment]
 ) -> None:
     """Fit a model to prestack gathers or to tables, with error bars."""
@@ -122,6 +132,8 @@ def invert(
         raise jm.InputError("--depths and --maps need the joint objective")
     if learning_rate is not None and (optimizer != "adam" or not 0 < learning_rate < np.inf):
         raise jm.InputError("--learning-rate needs --optimizer adam, and a positive number")
+    if search_steps is not None and (files or optimizer != "lm"):
+        raise jm.InputError("--search-steps is for tables with --optimizer lm, which alone search")
     source = context and context.get_parameter_source("max_steps")
     if optimizer != "lm" and source and source.name == "DEFAULT":
         max_steps = OPTIMIZER_STEPS
@@ -135,7 +147,8 @@ def invert(
         options: dict = dict(noise=noise, max_traces=max_traces, max_steps=max_steps)
         options |= dict(guide=read_guide(guide, guide_units), corridor=corridor)
         others = [path for path in tables if path not in files]
-        result = fit_traces(start, files[0], traces, others, t0, ps_mode, from_north, options)
+        with _saved_if_interrupted(output):
+            result = fit_traces(start, files[0], traces, others, t0, ps_mode, from_north, options)
     else:
         model, constraints = read_start(start)
         data = read_measurements(model, tables, from_north, as_picks=objective == "rebuilt")
@@ -145,7 +158,8 @@ def invert(
         check_measured(problem)
         _check_reflectors(problem.model, points)
         chosen = _optimizer(optimizer, learning_rate, max_steps)
-        result = jm.invert(problem, max_steps, optimizer=chosen)
+        with _saved_if_interrupted(output):
+            result = jm.invert(problem, max_steps, optimizer=chosen, search_steps=search_steps)
     if times and result.times:
         jm.write_table(times, result.times)
     if output:
@@ -165,6 +179,20 @@ def invert(
         jm.plot.save(jm.plot.section(result.model, *rays), plot)
     if not result.converged:
         raise Exit(1)
+
+
+@contextmanager
+def _saved_if_interrupted(output: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except Interrupted as interruption:
+        text = f"# {UNFINISHED}\n{model_text(interruption.partial)}"
+        if output:
+            write_text(output, text)
+            print(f"interrupted; the unfinished model is in {output}", file=sys.stderr)
+        else:
+            print(text, end="")
+        raise
 
 
 def _check_reflectors(model: jm.Model, points: jm.Table | None) -> None:
@@ -189,6 +217,7 @@ def _summary(result: jm.Result) -> dict[str, object]:
     return (
         dict(converged=result.converged, status=result.status.label, chi2=result.chi2)
         | dict(freedom=result.freedom, unresolved=result.unresolved, cautions=result.cautions)
+        | dict(error_scale=result.error_scale)
         | dict(parameters=by_parameter(found.names, value=found.values, std=found.std))
     )
 
@@ -204,5 +233,5 @@ def _depth_table(result: jm.Result, points: jm.Table | None) -> jm.Table:
     return jm.Table(
         dict(well_x=points["x"], well_y=points["y"], reflector=reflector, depth=depth),
         sigma_depth=np.where(known, std, np.nan),
-        status=np.where(known, "ok", "unresolved"),
+        status=np.where(known, "ok" if result.converged else result.status.label, "unresolved"),
     )

@@ -13,10 +13,10 @@ from jaxmoveout.base.errors import InputWarning
 from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Layer, Model
+from jaxmoveout.fitting.inversion import invert
 from jaxmoveout.intervals.fits import Estimate
 from jaxmoveout.intervals.methods import by_dix
 from jaxmoveout.intervals.reflections import Reflection, offsets, time_errors
-from jaxmoveout.inverse.inversion import invert
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.media.isotropic import Isotropic
 from jaxmoveout.media.orthorhombic import Orthorhombic
@@ -47,9 +47,9 @@ def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> l
     gain = gain / found.scale
     covariance = gain @ found.covariance @ gain.swapaxes(1, 2)
     if any(one.times is None for one in reflections):
-        covariance *= _error_of_events(form, reflections) ** 2
+        covariance *= (_error_of_events(form, reflections) / result.error_scale) ** 2
     elif any(time_errors(one.times) is None for one in reflections):  # type: ignore[arg-type]
-        covariance *= result.chi2 / max(result.freedom, 1)
+        covariance *= result.chi2 / max(result.freedom, 1) / result.error_scale**2
     return [
         Estimate(layer * form.free, errors) for layer, errors in zip(theta, covariance, strict=True)
     ]

@@ -1,5 +1,6 @@
 """Least-squares fits of the moveout equations to times."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,11 @@ from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.batching import padded_rows
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import solve_positive
-from jaxmoveout.solver.iteration import solve
-from jaxmoveout.solver.objective import Linear, Objective
+from jaxmoveout.solver.fitter import Fitter
+from jaxmoveout.solver.linearization import ForwardModel, Linear
+from jaxmoveout.solver.marquardt import LevenbergMarquardt
+from jaxmoveout.solver.noise import NoiseModel
+from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Outcome
 
 TYPICAL_ERROR = 1e-3  # s; it only scales the solver's tolerance
@@ -49,9 +53,9 @@ def fit_times(
     start, growth = np.linalg.lstsq(line, time**2)[0]
     if not (start > 0 and growth > 0):
         return Estimate.failed("no-real-velocity")
-    weight = padded_rows(1 / (np.full(len(time), TYPICAL_ERROR) if sigma is None else sigma))
-    weight[len(time) :] = 0
-    data = form.free, padded_rows(offset).T, padded_rows(time), weight
+    errors = padded_rows(np.full(len(time), TYPICAL_ERROR) if sigma is None else sigma)
+    noise = NoiseModel(errors, np.arange(len(errors)) < len(time))
+    data = form.free, padded_rows(offset).T, padded_rows(time), noise
     turns = np.arange(4 if form.free[PHI] else 1) * np.pi / 8
     starts = [np.array(Coefficients(t0=np.sqrt(start), w_mean=growth, phi=phi)) for phi in turns]
     fits = [jax.device_get(_fit(theta, *data)) for theta in starts]
@@ -72,21 +76,28 @@ def unit_covariance(theta: AnyArray, free: AnyArray, jacobian: AnyArray) -> Arra
     return solve_positive(normal + jnp.diag(ridge), jnp.diag(scale)) * scale[:, None]
 
 
+@dataclass
+class _Moveout(ForwardModel):
+    """The moveout equation at some offsets, for x = coefficients/scale."""
+
+    offset: AnyArray
+    scale: AnyArray
+
+    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
+        theta = x[0] * self.scale
+        times, jacobian = times_at(theta, self.offset), jax.jacfwd(times_at)(theta, self.offset)
+        status, jacobian = jnp.zeros(observed.shape, int), jacobian * self.scale[None]
+        return Linear(times[None], status, jacobian[None], is_real(theta)[None])
+
+
 @compiled()
 def _fit(
-    start: AnyArray, free: AnyArray, offset: AnyArray, time: AnyArray, weight: AnyArray
+    start: AnyArray, free: AnyArray, offset: AnyArray, time: AnyArray, noise: NoiseModel
 ) -> tuple:
     scale, unbounded = natural_scales(start), jnp.full(8, jnp.inf)
-    objective = Objective(weight, weight > 0, free, -unbounded, unbounded, 4.0, 200)
-
-    def predict(x: Array) -> Array:
-        return times_at(x * scale, offset)
-
-    def linearize(x: Array) -> Linear:
-        status = jnp.zeros(len(time), int)
-        return Linear(predict(x), status, jax.jacfwd(predict)(x), is_real(x * scale))
-
-    state = solve(linearize, objective, jnp.divide(start, scale), jnp.asarray(time))
+    objective = Objective(noise, noise.used, free, -unbounded, unbounded)
+    fitter = Fitter(_Moveout(offset, scale), objective, method=LevenbergMarquardt(longest_step=4.0))
+    state = fitter.traced_fit(start / scale, time)
     theta = state.best.x * scale
-    jacobian = jax.jacfwd(times_at)(theta, offset) * weight[:, None]
+    jacobian = noise.whitening()(jax.jacfwd(times_at)(theta, offset)[None])[0]
     return theta, unit_covariance(theta, free, jacobian), state.best.cost, state.outcome

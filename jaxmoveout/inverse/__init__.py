@@ -1,1 +1,1 @@
-"""Problems, their inversion and its result."""
+"""A problem: free parameters in, predicted data and their Jacobian out."""

@@ -6,30 +6,20 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxmoveout.base.errors import InputError, require_float64, suggestion
 from jaxmoveout.data.datasets import Data
 from jaxmoveout.data.noise import parse_noise
-from jaxmoveout.inverse.fitting import Fitter
-from jaxmoveout.inverse.large import whole_jacobian
+from jaxmoveout.inverse.bottoms import Bottoms
 from jaxmoveout.inverse.setup import Setup, set_up
-from jaxmoveout.inverse.start.top_down import top_down
 from jaxmoveout.inverse.system import System
-from jaxmoveout.numerics.arrays import (
-    AnyArray,
-    ArrayLike,
-    PyTree,
-    as_floats,
-    as_jax,
-    is_traced,
-    namespace,
-)
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_floats, as_jax, namespace
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.parameters.constraints import Constraints
-from jaxmoveout.solver.iteration import solve
+from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.objective import LOSSES, Objective
 
 LOST_RAY_RESIDUAL = 1e6
@@ -39,12 +29,14 @@ OBJECTIVES = ("joint", "rebuilt")
 class Problem:
     """A model, data and constraints, for `invert`, `feasibility`, `ensemble` or any optimizer.
 
-    A fit minimizes the misfit of all data and priors, each over its standard deviation σ:
+    A fit minimizes the misfit of all data and priors, whose errors have the covariance C:
 
-        χ² = Σ ((predicted − observed)/σ)²
+        χ² = rᵀ·C⁻¹·r,    r = predicted − observed
 
-    A datum's σ comes from its table's `sigma_<column>`, or else from `noise`. Failing both, it is
-    2 ms for a traveltime, 2 % for an ellipse or an RTM velocity, and 1 % for the rest.
+    A datum's standard deviation σ comes from its table's `sigma_<column>`, or else from `noise`.
+    Failing both, it is 2 ms for a traveltime, 2 % for an ellipse or an RTM velocity, and 1 % for
+    the rest. Errors are independent, so that χ² = Σ (r/σ)², unless a table has columns such as
+    `corr_tau0_vnmo` or `shared_error`, or `covariance` is given.
 
     The methods are pure JAX functions of a dimensionless vector x like `start`, so you can bring an
     optimizer or a sampler of your own. Building a problem needs JAX's `jax_enable_x64`.
@@ -64,6 +56,9 @@ class Problem:
             and p, and the media are fitted to the ellipses. It needs exactly one table of picks.
         loss: `"squares"`, or `"huber"` or `"cauchy"` to discount bad picks. Huber's corner is at
             1.345σ, and Cauchy's width is 2.385σ. Priors always count by their squares.
+        covariance: A full covariance matrix of the data, in place of all σ and `corr_` columns, for
+            up to a few thousand data. It is in their own units and in the order of `observed`,
+            without the priors. The rows and columns of data that are not measured are not read.
 
     Attributes:
         model: The model, with its ties applied and a zero for each free number that it left out. If
@@ -88,6 +83,7 @@ class Problem:
         noise: str | Mapping[str, float | str] | None = None,
         objective: Literal["joint", "rebuilt"] = "joint",
         loss: Literal["squares", "huber", "cauchy"] = "squares",
+        covariance: npt.ArrayLike | None = None,
     ) -> None:
         require_float64()
         for name, given, known in (("objective", objective, OBJECTIVES), ("loss", loss, LOSSES)):
@@ -96,7 +92,8 @@ class Problem:
         if not data:
             raise InputError("a problem needs data: a table or Measurements")
         self.constraints, rebuilds = constraints or Constraints(), objective == "rebuilt"
-        self._setup = set_up(model, data, self.constraints, parse_noise(noise), rebuilds, loss)
+        errors = parse_noise(noise), covariance
+        self._setup = set_up(model, data, self.constraints, *errors, rebuilds, loss)
         self.model: PyTree = self._setup.resolved.model
 
     @property
@@ -110,11 +107,14 @@ class Problem:
 
         It runs table by table, within a table column by column, and ends with the priors' centres.
         """
-        return np.where(self._setup.objective.weight > 0, self._setup.observed, np.nan)
+        return np.where(self._setup.objective.noise.used, self._setup.observed, np.nan)
 
     @property
     def sigma(self) -> np.ndarray:
-        """The standard deviations of `observed` (data,), with NaN where not measured."""
+        """The standard deviations of `observed` (data,), with NaN where not measured.
+
+        Shared errors come on top of these.
+        """
         return self._setup.sigma
 
     @property
@@ -134,8 +134,8 @@ class Problem:
         setup, x = self._setup, np.asarray(self._setup.parameters.start)
         if not setup.resolved.unbuilt:
             return x
-        fitter = Fitter(setup.system, setup.objective)
-        return top_down(setup, fitter).built(x[None], setup.observed[None])[0]
+        bottoms = Bottoms.of(setup, setup.resolved.unbuilt)
+        return bottoms.built(setup.system, x[None], setup.observed[None])[0]
 
     def model_at(self, x: ArrayLike) -> PyTree:
         """The model that a vector stands for.
@@ -149,21 +149,23 @@ class Problem:
         return as_jax(_model(self._setup.system, self._vector(x), self._setup.observed))
 
     def residuals(self, x: ArrayLike) -> Array:
-        """The weighted residuals, (predicted − observed)/σ.
+        """The whitened residuals, whose squares add up to χ².
+
+        With independent errors they are (predicted − observed)/σ.
 
         Args:
             x: A vector (free,) like `start`.
 
         Returns:
             A vector (data,) in the order of `observed`. It is zero where nothing was measured, and
-                1e6 where there is no ray.
+                a million σ where there is no ray.
         """
         return as_jax(_residuals(*self._arrays(), self._vector(x)))
 
     def jacobian(self, x: ArrayLike) -> Array:
         """The Jacobian of `residuals` over x.
 
-        It is faster than `jax.jacfwd`. It works under `jit` and `vmap`, but has no derivative.
+        It is faster than `jax.jacfwd`, and can itself be differentiated.
 
         Args:
             x: A vector (free,) like `start`.
@@ -188,10 +190,11 @@ class Problem:
         return as_jax(_loss(*self._arrays(), self._vector(x)))
 
     def solve(self, observed: ArrayLike | None = None) -> tuple[Array, Array]:
-        """One Levenberg-Marquardt fit from `start`, which works under `jit` and `vmap`.
+        """One Levenberg-Marquardt fit from `start`, which works under `jit`, `vmap` and `grad`.
 
         Unlike `invert`, it neither searches for other minima nor relabels a medium's axes, and it
-        gives no errors.
+        gives no errors. Its derivative over the data is that of the minimum itself, by the implicit
+        function theorem. It is zero for a parameter on a bound, and holds only if the fit converged.
 
         Args:
             observed: Data (data,) in place of the problem's own, in the same order, with NaN for
@@ -200,17 +203,16 @@ class Problem:
         Returns:
             The fitted vector x (free,), and the code of an `Outcome`.
         """
-        system, objective, data = self._arrays()
-        if observed is not None:
-            data = _of_length(observed, len(data), "observed")
-        return as_jax(_solved(system, objective, data, self.start))
+        data = self._setup.observed
+        data = data if observed is None else of_length(observed, len(data), "observed")
+        return as_jax(_solved(self._setup.fitter, data, self.start))
 
     def __repr__(self) -> str:
-        data = (self._setup.objective.weight > 0).sum()
+        data = self._setup.objective.noise.used.sum()
         return f"Problem({len(self.names)} free parameters, {data} data)"
 
     def _vector(self, x: ArrayLike) -> AnyArray:
-        return _of_length(x, len(self.names), "x")
+        return of_length(x, len(self.names), "x")
 
     def _arrays(self) -> tuple[System, Objective, AnyArray]:
         return self._setup.system, self._setup.objective, self._setup.observed
@@ -229,7 +231,7 @@ def with_setup(problem: Problem, setup: Setup) -> Problem:
     return other
 
 
-def _of_length(given: ArrayLike, length: int, name: str) -> AnyArray:
+def of_length(given: ArrayLike, length: int, name: str) -> AnyArray:
     vector = as_floats(given)
     if vector.shape != (length,):
         raise InputError(f"{name} must have the shape ({length},), not {vector.shape}")
@@ -241,39 +243,40 @@ def _model(system: System, x: AnyArray, observed: AnyArray) -> PyTree:
     return system.model(x, observed)
 
 
-@host_or_traced()
-def _residuals(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
+def _differences(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
+    """Predicted less observed (1, data), with a very large difference where there is no ray."""
     xp, (values, status, admissible) = namespace(x), system.predict(x, observed)
-    traced = (status == 0) & admissible
-    residuals = (xp.where(traced, values, observed) - observed) * objective.weight
-    return xp.where(traced | (objective.weight == 0), residuals, LOST_RAY_RESIDUAL)
-
-
-@host_or_traced()
-def _loss(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
-    return objective.misfits(_residuals(system, objective, observed, x))[0].sum()
-
-
-@host_or_traced()
-def _jacobian(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
-    if system.large and not is_traced(x):
-        return whole_jacobian(system, objective, np.asarray(x)) * objective.weight[:, None]
-    linear, weight = system.linearize_one(x, observed), objective.weight[:, None]
-    return namespace(x).where(
-        (weight > 0) & (linear.status == 0)[:, None], linear.jacobian * weight, 0
+    residuals, present = objective.residuals(values[None], status[None], observed[None])
+    return xp.where(
+        present & admissible, residuals, LOST_RAY_RESIDUAL * objective.noise.sigma[None]
     )
 
 
 @host_or_traced()
-def _solved(
-    system: System, objective: Objective, observed: AnyArray, start: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    xp = namespace(observed)
-    objective = replace(objective, weight=xp.where(xp.isnan(observed), 0, objective.weight))
-    observed = xp.nan_to_num(observed)
-    if isinstance(observed, np.ndarray):
-        fits = Fitter(system, objective).fit(np.asarray(start)[None], observed[None])
-        return fits.x[0], fits.outcome[0]
-    start = jnp.clip(start, objective.lower, objective.upper)
-    state = solve(lambda x: system.linearize_one(x, observed), objective, start, observed)
-    return state.best.x, state.outcome
+def _residuals(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
+    whitening = objective.noise.whitening()
+    return whitening(_differences(system, objective, observed, x)[..., None])[0, :, 0]
+
+
+@host_or_traced()
+def _loss(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
+    return objective.misfit(_differences(system, objective, observed, x)).cost[0]
+
+
+@host_or_traced()
+def _jacobian(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
+    return objective.noise.whitening()(system.linearize(x[None], observed[None]).dense())[0]
+
+
+@host_or_traced()
+def _solved(fitter: Fitter, observed: AnyArray, start: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp, objective = namespace(observed), fitter.objective
+    measured = ~xp.isnan(observed)
+    fitter = fitter._replace(
+        objective=replace(objective, noise=objective.noise.restricted(measured))
+    )
+    observed = xp.where(measured, observed, 0)
+    if xp is not np:
+        return fitter.differentiable_fit(start, observed)
+    fits = fitter.fit(np.asarray(start)[None], np.asarray(observed)[None])
+    return fits.x[0], fits.outcome[0]

@@ -5,6 +5,8 @@ by construction. The τ0 column carries the depth term: how far each mode puts t
 its CMP (z) from where all modes together do (z̄), as τ0 + gain·(1 − z/z̄).
 """
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +14,23 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.datasets import Dataset
-from jaxmoveout.data.picks import MOVEOUT, ZERO_OFFSET
+from jaxmoveout.data.picks import MOVEOUT, PICKS, ZERO_OFFSET
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.routes import Route
+from jaxmoveout.inverse.system import System
 from jaxmoveout.moveout.rebuild import picked_layers, rebuild_layers, require_fixed_axes
-from jaxmoveout.numerics.arrays import AnyArray, namespace, on_host
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, on_host, replaced
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.forward_mode import Pushed, evaluate, push_forward
-from jaxmoveout.numerics.pytree import pytree, static, take
+from jaxmoveout.numerics.forward_mode import evaluate, push_forward
+from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import dot, reciprocal
 from jaxmoveout.parameters.naming import Layout, values_of
+from jaxmoveout.solver.linearization import Linear
+from jaxmoveout.solver.noise import Whitening
 
 DEPTH_WEIGHT = 0.5  # the paper's α
 FEWEST_RAYS = 16
@@ -58,71 +63,108 @@ class Rebuild:
 
 
 @pytree
-class RebuiltPicks:
-    """Where the picks lie among a problem's data, and what takes the place of their τ0 and p."""
+class RebuiltSystem(System):
+    """A system whose rays run through the interfaces that are rebuilt from one table's picks."""
 
     rebuild: Rebuild
     depth_gain: AnyArray
     first: int = static()  # of the picks' data
     columns: tuple[str, ...] = static()
+    rebuilds: ClassVar[bool] = True
 
-    @property
-    def rows(self) -> int:
-        return len(self.depth_gain)
+    def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
+        return self.parameters.layout.unflatten(self._rebuilt(x, observed)[0])
 
-    def measured(self, observed: AnyArray) -> AnyArray:
+    def predict(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        written, (numbers, *mismatch) = self.parameters.all_numbers(x), self._rebuilt(x, observed)
+        both = jax.tree.map(
+            lambda one: one[None], (*self._predicted(written, numbers), observed, *mismatch)
+        )
+        return *part(self._with_depth_term(*both), 0), self.admissible(written[None])[0]
+
+    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
+        xp, written = namespace(x, observed), self.parameters.linearize(x)
+        found = push_forward(self.rebuild, *written, self._measured(observed), self.long_job)
+        count, end = written[0].shape[1], self.first + 3 * len(self.depth_gain)
+        numbers = found.values[:, :count], found.tangents[:, :count]
+        values, status, rows = self._linearized(written, numbers)
+        mismatch = found.values[:, count:], found.status
+        values, status = self._with_depth_term(values, status, observed, *mismatch)
+        tau0 = self.depth_gain[None, :, None] * found.tangents[:, count:][:, : len(self.depth_gain)]
+        rows = xp.hstack([rows[:, : self.first], tau0, 0 * tau0, 0 * tau0, rows[:, end:]])
+        return Linear(values, status, self.parameters.over_x(rows, x), self.admissible(written[0]))
+
+    def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
+        """The interfaces must come from each model's own times and slopes."""
+        own = System.linearize(self, x, observed).values
+        return self.linearize(x, own), own
+
+    def restricted(self, used: np.ndarray) -> tuple[System, np.ndarray]:
+        return self, np.ones(len(used), bool)
+
+    def fitted_data(self) -> np.ndarray:
+        """All but the picks' τ0 and slopes."""
+        kept = np.repeat(np.isin(self.columns, MOVEOUT), len(self.depth_gain))
+        after = sum(self.sizes) - self.first - len(kept)
+        return np.pad(kept, (self.first, after), constant_values=True)
+
+    def error_root(
+        self, root: AnyArray, frechet: AnyArray, whitening: Whitening, x: AnyArray, data: AnyArray
+    ) -> AnyArray:
+        """Errors in τ0 and p reach the residuals r only through the interfaces. With the gain
+        G = (FᵀF)⁻¹·Fᵀ, their rows of the root are −σ·G·W·∂r/∂(τ0, p), by reverse mode.
+        """
+        xp, noise, rows = namespace(root), whitening.noise, len(self.depth_gain)
+        gain, zero_offset = root.T @ root @ frechet.T, self.first + np.arange(3 * rows)
+        written, rebuilt = self.parameters.all_numbers(x), self._rebuilt(x, data)[0]
+        each = np.eye(len(written))[None]
+        by_number = self._linearized((written[None], 0 * each), (rebuilt[None], each)).tangents[0]
+        by_number = replaced(xp.nan_to_num(by_number), (zero_offset,), np.zeros((1, 1)))
+        depth_term = replaced(np.zeros(len(frechet)), (zero_offset[:rows],), self.depth_gain)
+        whitened = whitening(xp.hstack([by_number, depth_term[:, None]])[None])[0]
+        by_mismatch = (gain * whitened[None, :, -1])[:, zero_offset[:rows]]
+        cotangents = xp.hstack([gain @ whitened[:, :-1], by_mismatch])
+        padding = padded_count(len(gain), FEWEST_RAYS) - len(gain), len(self.rebuild.weight) - rows
+        cotangents = xp.pad(cotangents, [(0, size) for size in padding])
+        pull = _pulled_back.for_job(long=False)
+        pulled = on_host(pull(self.rebuild, written, self._measured(data), cotangents))
+        sigma = (noise.sigma * noise.used.ravel())[None, zero_offset]
+        through = -pulled[: len(gain), :, :rows].reshape(len(gain), -1) * sigma
+        return replaced(gain, (..., zero_offset), through).T
+
+    def _measured(self, observed: AnyArray) -> AnyArray:
         """τ0, p1 and p2 as (..., 3, padded rays), from the data (..., data)."""
-        rays = np.minimum(np.arange(len(self.rebuild.weight)), self.rows - 1)
-        return observed[..., self.first + self.rows * np.arange(3)[:, None] + rays]
+        rows = len(self.depth_gain)
+        rays = np.minimum(np.arange(len(self.rebuild.weight)), rows - 1)
+        return observed[..., self.first + rows * np.arange(3)[:, None] + rays]
 
-    def rebuilt(self, numbers: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The result of `Rebuild`, with its status."""
-        return evaluate(self.rebuild, numbers, self.measured(observed), long_job=False)
+    def _rebuilt(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The rebuilt numbers, each ray's 1 − z/z̄, and its status."""
+        written = self.parameters.all_numbers(x)
+        found, status = evaluate(self.rebuild, written, self._measured(observed), long_job=False)
+        return found[: len(written)], found[len(written) :], status
 
-    def linearize(
-        self, numbers: AnyArray, tangents: AnyArray, observed: AnyArray, long_job: bool
-    ) -> Pushed:
-        return push_forward(self.rebuild, numbers, tangents, self.measured(observed), long_job)
-
-    def with_depth_term(
-        self,
-        values: AnyArray,
-        status: AnyArray,
-        observed: AnyArray,
-        found: tuple[AnyArray, AnyArray],
+    def _with_depth_term(
+        self, values: AnyArray, status: AnyArray, data: AnyArray, mismatch: AnyArray, lost: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
-        """All predictions and statuses (lanes, data), given the mismatches and their statuses."""
-        xp, (mismatch, lost) = namespace(values, observed), (one[:, : self.rows] for one in found)
-        start, slopes, end = self.first, self.first + self.rows, self.first + 3 * self.rows
-        tau0 = observed[:, start:slopes] + self.depth_gain[None] * mismatch
-        values = xp.hstack([values[:, :start], tau0, observed[:, slopes:end], values[:, end:]])
-        lost = xp.tile(lost, (1, len(self.columns)))
+        """All predictions and statuses (fits, data), given the mismatches and their statuses."""
+        xp, rows = namespace(values, data), len(self.depth_gain)
+        start, slopes, end = self.first, self.first + rows, self.first + 3 * rows
+        tau0 = data[:, start:slopes] + self.depth_gain[None] * mismatch[:, :rows]
+        values = xp.hstack([values[:, :start], tau0, data[:, slopes:end], values[:, end:]])
+        lost = xp.tile(lost[:, :rows], (1, len(self.columns)))
         lost = xp.pad(lost, [(0, 0), (start, status.shape[1] - start - lost.shape[1])])
         return values, first_failure(lost, status)
 
-    def with_depth_rows(self, jacobian: AnyArray, of_mismatch: AnyArray) -> AnyArray:
-        xp, end = namespace(jacobian), self.first + 3 * self.rows
-        tau0 = self.depth_gain[None, :, None] * of_mismatch[:, : self.rows]
-        return xp.hstack([jacobian[:, : self.first], tau0, 0 * tau0, 0 * tau0, jacobian[:, end:]])
 
-    def is_moveout(self, data: int) -> np.ndarray:
-        """Which data are not the picks' τ0, slopes or values along a line's slope."""
-        kept = np.repeat(np.isin(self.columns, MOVEOUT), self.rows)
-        return np.pad(kept, (self.first, data - self.first - len(kept)), constant_values=True)
-
-    def pulled_back(self, numbers: AnyArray, observed: AnyArray, cotangents: AnyArray) -> AnyArray:
-        """From cotangents (n, results) of `Rebuild` to those of τ0, p1 and p2, (n, 3·rows)."""
-        xp, count = namespace(cotangents), len(cotangents)
-        padded = xp.pad(cotangents, [(0, padded_count(count, FEWEST_RAYS) - count), (0, 0)])
-        pull = _pulled_back.for_job(long=False)
-        found = on_host(pull(self.rebuild, numbers, self.measured(observed), padded))
-        return found[:count, :, : self.rows].reshape(count, -1)
-
-
-def rebuilt_picks(
-    model: Model, layout: Layout, picks: Dataset, sigma: np.ndarray, first: int
-) -> RebuiltPicks:
-    """``sigma`` is (columns, rows)."""
+def rebuilt_system(
+    system: System, model: Model, datasets: list[Dataset], sigma: AnyArray
+) -> RebuiltSystem:
+    index, layout = [one.kind for one in datasets].index(PICKS), system.parameters.layout
+    picks, first = datasets[index], sum(system.sizes[:index])
+    sigma = np.where(
+        np.isnan(picks.observed), np.nan, system.split(sigma)[index].reshape(-1, picks.table.rows)
+    )
     rows, observed, count = picks.source, picks.observed, picks.table.rows
     assert isinstance(rows, Rows)
     moveout = [i for i, name in enumerate(picks.columns) if name in MOVEOUT]
@@ -139,7 +181,8 @@ def rebuilt_picks(
     rebuild = Rebuild(route, positions, 1.0 * (rays < count), group, layout, layers)
     # As in equation 7, a relative error in depth counts α times as much as one in the ellipse.
     relative = np.nanmedian(sigma[moveout[0]] / np.abs(observed[moveout[0]]))
-    return RebuiltPicks(rebuild, DEPTH_WEIGHT * sigma[0] / relative, first, picks.columns)
+    gain = DEPTH_WEIGHT * sigma[0] / relative
+    return RebuiltSystem(*vars(system).values(), rebuild, gain, first, picks.columns)
 
 
 @compiled()

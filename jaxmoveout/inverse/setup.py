@@ -1,10 +1,11 @@
-"""From a user's model, data and constraints to the arrays that fits and studies work on."""
+"""From a user's model, data and constraints to the system and the objective that fits work on."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns
@@ -16,12 +17,17 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.unbuilt import missing_bottoms, spaced_bottoms
-from jaxmoveout.inverse.lines import Line, line_azimuth, without_cross_dip
-from jaxmoveout.inverse.rebuilt import rebuilt_picks
-from jaxmoveout.inverse.spacing import with_defaults
+from jaxmoveout.inverse.assumptions import (
+    Line,
+    line_azimuth,
+    with_smooth_splines,
+    without_cross_dip,
+)
+from jaxmoveout.inverse.data_errors import noise_model
+from jaxmoveout.inverse.rebuilt import rebuilt_system
 from jaxmoveout.inverse.survey import lit_points, survey_positions
 from jaxmoveout.inverse.system import System
-from jaxmoveout.inverse.terms import Term, term_of
+from jaxmoveout.inverse.terms import PriorTerm, Term, term_of
 from jaxmoveout.media.roles import VELOCITY, Reach
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
@@ -30,23 +36,17 @@ from jaxmoveout.parameters.origin import near_survey
 from jaxmoveout.parameters.priors import priors_of
 from jaxmoveout.parameters.slots import slots_of
 from jaxmoveout.parameters.vector import Parameters, choose_parameters
-from jaxmoveout.solver.marquardt import MANY_FREE
+from jaxmoveout.solver.fitter import Fitter
+from jaxmoveout.solver.marquardt import LevenbergMarquardt
 from jaxmoveout.solver.objective import Objective
 
-MAX_STEPS = 200
 LONGEST_STEP = 4.0  # in natural scales
 MOST_FREE = 15_000
-MOST_DENSE_ENTRIES = 500_000  # in the Jacobian of a system with many free parameters
-
-
-class _Default(int):
-    """A number that can be told from the same one given on purpose."""
-
-
-USUAL_STEPS = _Default(MAX_STEPS)
 
 
 class Setup(NamedTuple):
+    """The data run table by table, and end with the priors' centres."""
+
     resolved: Resolved
     datasets: list[Dataset]
     noise: Noise
@@ -61,8 +61,38 @@ class Setup(NamedTuple):
         return self.system.parameters
 
     @property
+    def layers(self) -> int:
+        return len(self.resolved.model.layers) if self.parameters.layout.is_earth else 0
+
+    @property
     def sigma(self) -> np.ndarray:
-        return 1 / np.where(self.objective.weight > 0, self.objective.weight, np.nan)
+        return np.where(self.objective.noise.used, self.objective.noise.sigma, np.nan)
+
+    @property
+    def fitter(self) -> Fitter[System]:
+        longest = LONGEST_STEP if self.parameters.layout.is_earth else np.inf
+        return Fitter(self.system, self.objective, method=LevenbergMarquardt(longest_step=longest))
+
+    def system_of(self, table: Columns) -> System:
+        """One that predicts another table alone. The vector x keeps its meaning."""
+        one = dataset(self.resolved.model, table, self.noise)
+        term = term_of(one, self.parameters.layout, self.system.slots)
+        return replace(self.system, terms=(term,), sizes=(one.observed.size,))
+
+    def with_first_table(self, table: Columns) -> "Setup":
+        """With other data in place of the first table's."""
+        first, system = self.system_of(table), self.system
+        terms, sizes = first.terms + system.terms[1:], first.sizes + system.sizes[1:]
+        datasets = [dataset(self.resolved.model, table, self.noise), *self.datasets[1:]]
+        priors = ~self.objective.robust
+        observed, robust = _as_vector(datasets, self.observed[priors])
+        noise = noise_model(datasets, self.noise, self.sigma[priors])
+        return self._replace(
+            datasets=datasets,
+            system=replace(system, terms=terms, sizes=sizes).stored_to_suit(),
+            objective=replace(self.objective, noise=noise, robust=robust),
+            observed=observed,
+        )
 
 
 def set_up(
@@ -70,6 +100,7 @@ def set_up(
     data: Sequence[Data],
     constraints: Constraints,
     noise: Noise,
+    covariance: ArrayLike | None,
     rebuilds: bool,
     loss: str,
 ) -> Setup:
@@ -77,7 +108,7 @@ def set_up(
         check_model(model)
     spaced = spaced_bottoms(model) if is_earth else []
     resolved = resolve_constraints(model, constraints, lit_points(model, data) if spaced else None)
-    resolved, assumptions = with_defaults(resolved, spaced, smooth=not rebuilds)
+    resolved, assumptions = with_smooth_splines(resolved, spaced, smooth=not rebuilds)
     line = None
     if is_earth and not rebuilds and (azimuth := line_azimuth(data)) is not None:
         resolved, line, notes = without_cross_dip(resolved, missing_bottoms(model), azimuth)
@@ -104,63 +135,25 @@ def set_up(
         _predicted(one, term, resolved, parameters) if one.synthetic else one
         for one, term in zip(datasets, terms, strict=True)
     ]
-    sigmas, sizes = [one.sigma(noise) for one in datasets], [one.observed.size for one in datasets]
-    rebuilt = None
-    if rebuilds:
-        if resolved.smoothing:
-            raise InputError("a prior on curvature needs the joint objective")
-        index = [one.kind for one in datasets].index(PICKS)
-        first = sum(sizes[:index])
-        rebuilt = rebuilt_picks(resolved.model, layout, datasets[index], sigmas[index], first)
-    priors, means, stds = priors_of(resolved, layout)
+    places, factors, centres, stds = priors_of(resolved, layout)
+    sizes = tuple(one.observed.size for one in datasets)
     limits = np.array([role_of(name).limit for name in layout.names])
-    large = is_earth and not rebuilds and _is_large(free, sum(sizes) + len(means))
-    system = System(parameters, terms, slots, limits, priors, rebuilt, tuple(sizes), large=large)
-
-    observed = np.concatenate([*(one.observed.ravel() for one in datasets), means])
-    sigma = np.concatenate([*map(np.ravel, sigmas), stds])
-    objective = Objective(
-        weight=_weights(observed, sigma),
-        robust=np.arange(len(observed)) < sum(sizes),
-        free=np.ones(len(fitted.free), bool),
-        lower=parameters.lower,
-        upper=parameters.upper,
-        longest_step=LONGEST_STEP if is_earth else np.inf,
-        max_steps=MAX_STEPS,
-        loss=loss,
-    )
-    system, observed = system.for_fits(1), np.nan_to_num(observed)
+    system = System(parameters, terms, slots, limits, sizes, long_job=False, sparse=False)
+    system = system.with_term(PriorTerm(places, factors), len(places))
+    errors = noise_model(datasets, noise, stds, covariance, rebuilds)
+    if rebuilds:
+        system = rebuilt_system(system, resolved.model, datasets, errors.sigma)
+    observed, robust = _as_vector(datasets, centres)
+    bounds = parameters.lower, parameters.upper
+    objective = Objective(errors, robust, np.ones(free, bool), *bounds, loss)
+    system = system.stored_to_suit().for_fits(1)
     return Setup(resolved, datasets, noise, system, objective, observed, assumptions, line)
 
 
-def with_first_table(setup: Setup, table: Columns) -> Setup:
-    """With other data in place of the first table's. The vector x keeps its meaning."""
-    system, objective = setup.system, setup.objective
-    new, rest = dataset(setup.resolved.model, table, setup.noise), slice(system.sizes[0], None)
-    observed = np.r_[np.nan_to_num(new.observed.ravel()), setup.observed[rest]]
-    system = replace(
-        system,
-        terms=(term_of(new, setup.parameters.layout, system.slots), *system.terms[1:]),
-        sizes=(new.observed.size, *system.sizes[1:]),
-        large=_is_large(len(objective.free), len(observed)),
-    )
-    objective = replace(
-        objective,
-        weight=np.r_[
-            _weights(new.observed, new.sigma(setup.noise)).ravel(), objective.weight[rest]
-        ],
-        robust=np.r_[np.ones(new.observed.size, bool), objective.robust[rest]],
-    )
-    datasets = [new, *setup.datasets[1:]]
-    return setup._replace(datasets=datasets, system=system, objective=objective, observed=observed)
-
-
-def _weights(observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(observed), 0, 1 / np.where(np.isnan(observed), 1, sigma))
-
-
-def _is_large(free: int, data: int) -> bool:
-    return free > MANY_FREE and free * data > MOST_DENSE_ENTRIES
+def _as_vector(datasets: list[Dataset], centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All data, and which of them are not priors."""
+    observed = np.nan_to_num(np.concatenate([*(one.observed.ravel() for one in datasets), centres]))
+    return observed, np.arange(len(observed)) < len(observed) - len(centres)
 
 
 def require_bottoms(resolved: Resolved) -> None:
@@ -191,6 +184,8 @@ def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Reso
     picks = [one.source for one in datasets if one.kind == PICKS]
     if len(picks) != 1 or not isinstance(picks[0], Rows):
         raise InputError("the rebuilt objective needs exactly one table of picks")
+    if resolved.smoothing:
+        raise InputError("a prior on curvature needs the joint objective")
     bottoms = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.reflector))
     angles = [name for name in left_out(resolved.model) if name.startswith(bottoms)]
     free = [name for name in resolved.free if not name.startswith(bottoms)]

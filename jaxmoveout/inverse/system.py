@@ -1,46 +1,85 @@
 """A problem as arrays: from x to all predicted data, and their Jacobian."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from jaxmoveout.inverse.rebuilt import RebuiltPicks
-from jaxmoveout.inverse.terms import RayTerm, Term
-from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
-from jaxmoveout.numerics.devices import LONG_JOB
+from jaxmoveout.inverse.terms import PriorTerm, RayTerm, Term
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, namespace
+from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_step
 from jaxmoveout.numerics.forward_mode import Pushed
-from jaxmoveout.numerics.pytree import joined, part, pytree, static
-from jaxmoveout.parameters.priors import Priors
+from jaxmoveout.numerics.parallel import on_cores
+from jaxmoveout.numerics.pytree import joined, pytree, static
 from jaxmoveout.parameters.slots import Slots
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.solver.objective import Linear
+from jaxmoveout.solver.linearization import ForwardModel, Linear, SparseJacobian
+from jaxmoveout.solver.marquardt import MANY_FREE
+from jaxmoveout.solver.noise import Whitening
 
 STEPS_IN_A_FIT = 20  # about, with those of its search
+MOST_DENSE_ENTRIES = 500_000  # in a Jacobian that is mostly zeros
+MOST_BATCH_ENTRIES = 50_000_000  # in the matrices of all fits that step side by side
+SMALL_TERM = 0.02  # of the rays: so few, as of a well, are not worth an optimized program
 
 
 @pytree
-class System:
-    """The data are the terms' one after another, then the priors."""
+class System(ForwardModel):
+    """The data are the terms' one after another. `RebuiltSystem` is the one variant."""
 
     parameters: Parameters
     terms: tuple[Term, ...]
     slots: Slots | None  # for a `Model`
     limits: AnyArray  # on the size of each number
-    priors: Priors
-    rebuilt: RebuiltPicks | None
     sizes: tuple[int, ...] = static()
-    long_job: bool = static(False)
-    large: bool = static(False)  # on the host, its normal equations are built sparsely
+    long_job: bool = static()  # whether it takes optimized programs
+    sparse: bool = static()  # whether its Jacobian is, on the host
+    rebuilds: ClassVar[bool] = False
 
     @property
     def rays(self) -> int:
-        """In one prediction. A function of the user's counts one for each value."""
-        sizes = zip(self.terms, self.sizes, strict=True)
-        return sum(sum(term.paths) if isinstance(term, RayTerm) else size for term, size in sizes)
+        """In one prediction."""
+        return sum(map(_rays, self.terms, self.sizes))
+
+    @property
+    def large(self) -> bool:
+        return self.sparse and len(self.parameters.free) > MANY_FREE
+
+    @property
+    def fits_per_step(self) -> int:
+        free = len(self.parameters.free)
+        most = MOST_BATCH_ENTRIES // (free * (sum(self.sizes) + len(self.limits) + free))
+        return 1 if self.sparse else max(min(rays_per_step() // self.rays, most), 1)
+
+    @property
+    def steps_on_device(self) -> bool:
+        """The host could not keep up with an accelerator."""
+        return on_accelerator() and self.long_job and not self.sparse
 
     def for_fits(self, count: int, steps: int = STEPS_IN_A_FIT) -> "System":
         """With programs that suit this much work."""
         return replace(self, long_job=self.rays * count * steps > LONG_JOB)
+
+    def stored_to_suit(self) -> "System":
+        """With a sparse Jacobian, if it is big and each ray feels few of the parameters."""
+        free = len(self.parameters.free)
+        big = free > MANY_FREE and free * sum(self.sizes) > MOST_DENSE_ENTRIES
+        return replace(self, sparse=big and self.slots is not None and not self.rebuilds)
+
+    def with_term(self, term: Term, size: int) -> "System":
+        return replace(self, terms=(*self.terms, term), sizes=(*self.sizes, size)) if size else self
+
+    def restricted(self, used: np.ndarray) -> tuple["System", np.ndarray]:
+        """Without the rays that no ``used`` datum needs; and which of the data it still has."""
+        system, kept = replace(self, terms=(), sizes=()), np.ones(len(used), bool)
+        for term, own, keep in zip(self.terms, self.split(used), self.split(kept), strict=True):
+            if isinstance(term, RayTerm):
+                rows = np.asarray(own.reshape(len(term.shift), -1).any(0))
+                term, keep[:] = term.restricted(rows), np.tile(rows, len(term.shift))
+            system = system.with_term(term, int(keep.sum()))
+        return system, kept
 
     def split(self, data: AnyArray) -> list[AnyArray]:
         """One piece (..., size) for each term."""
@@ -48,47 +87,52 @@ class System:
         return [data[..., end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
 
     def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
-        numbers = self.parameters.all_numbers(x)
-        if self.rebuilt:
-            numbers = self.rebuilt.rebuilt(numbers, observed)[0]
-        return self.parameters.layout.unflatten(numbers)
+        return self.parameters.model(x)
 
     def predict(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The data, their statuses, and whether the model is admissible."""
-        written = numbers = self.parameters.all_numbers(x)
-        if self.rebuilt:
-            found, lost = self.rebuilt.rebuilt(written, observed)
-            numbers, mismatch = found[: len(written)], found[len(written) :]
-        parts = [term.predict(numbers, self.long_job) for term in self.terms]
-        priors = self.priors.of(written[None])[0]
-        values, status = joined([*parts, (priors, np.zeros(len(priors), np.int32))])
-        if self.rebuilt:
-            both = values[None], status[None], observed[None], (mismatch[None], lost[None])
-            values, status = part(self.rebuilt.with_depth_term(*both), 0)
-        return values, status, self.admissible(written[None])[0]
+        numbers = self.parameters.all_numbers(x)
+        return *self._predicted(numbers, numbers), self.admissible(numbers[None])[0]
 
     def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
-        """For x (lanes, free) and the data (lanes, data)."""
-        numbers, tangents = self.parameters.linearize(x)
-        count, admissible = numbers.shape[1], self.admissible(numbers)
-        none = np.zeros((len(x), len(self.priors.places)), np.int32)
-        rows = self.priors.of(tangents)
-        rows = namespace(rows).broadcast_to(rows, (*none.shape, x.shape[1]))
-        priors = Pushed(self.priors.of(numbers), none, rows)
-        if self.rebuilt:
-            found = self.rebuilt.linearize(numbers, tangents, observed, self.long_job)
-            numbers, tangents = found.values[:, :count], found.tangents[:, :count]
-        parts = [term.linearize(numbers, tangents, self.long_job) for term in self.terms]
-        values, status, jacobian = joined(parts + [priors] * bool(none.size), 1)
-        if self.rebuilt:
-            mismatch = found.values[:, count:], found.status
-            values, status = self.rebuilt.with_depth_term(values, status, observed, mismatch)
-            jacobian = self.rebuilt.with_depth_rows(jacobian, found.tangents[:, count:])
-        return Linear(values, status, self.parameters.over_x(jacobian, x), admissible)
+        if self.sparse and not is_traced((self, x)):
+            values, status, pieces = self.linearize_sparsely(np.asarray(x[0]))
+            admissible = self.admissible(self.parameters.all_numbers(x[0])[None])
+            return Linear(values[None], status[None], pieces, admissible)
+        numbers = self.parameters.linearize(x)
+        values, status, rows = self._linearized(numbers, numbers)
+        return Linear(values, status, self.parameters.over_x(rows, x), self.admissible(numbers[0]))
 
-    def linearize_one(self, x: AnyArray, observed: AnyArray) -> Linear:
-        with np.errstate(all="ignore"):
-            return part(self.linearize(x[None], observed[None]), 0)
+    def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, SparseJacobian]:
+        """The data, their statuses and the Jacobian at a single x, worked out on all cores."""
+        numbers, tangents = self.parameters.linearize_sparsely(x)
+        places, jobs = [], list[Callable[[], tuple]]()
+        for (term, long_job), data in zip(
+            self._jobs(), self.split(np.arange(sum(self.sizes))), strict=True
+        ):
+            for own, linearize in term.pieces(len(data), long_job):
+                places.append(np.asarray(data[own]))
+                jobs.append(partial(linearize, numbers, tangents, long_job))
+        values, status, pieces = zip(*on_cores(lambda job: job(), jobs), strict=True)
+        order = np.argsort(np.concatenate(places), kind="stable")
+        jacobian = SparseJacobian(tuple(places), pieces)
+        return np.concatenate(values)[order], np.concatenate(status)[order], jacobian
+
+    def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
+        """The linearization where the data are the predictions at x, and those data."""
+        linear = self.linearize(x, observed)
+        return linear, linear.values
+
+    def fitted_data(self) -> np.ndarray:
+        """Which data the free parameters are to explain."""
+        return np.ones(sum(self.sizes), bool)
+
+    def error_root(
+        self, root: AnyArray, frechet: AnyArray, whitening: Whitening, x: AnyArray, data: AnyArray
+    ) -> AnyArray:
+        """R, such that the data's errors give x the covariance Rᵀ·R. ``root`` is that of least
+        squares, for the whitened Jacobian ``frechet``.
+        """
+        return root
 
     def admissible(self, numbers: AnyArray) -> AnyArray:
         xp = namespace(numbers)
@@ -96,3 +140,27 @@ class System:
             return xp.ones(len(numbers), bool)
         physical = self.slots.filled(numbers).media.is_physical().reshape(-1, len(numbers))
         return xp.all(physical, 0) & (xp.abs(numbers) < self.limits[None]).all(1)
+
+    def _jobs(self) -> list[tuple[Term, bool]]:
+        """Each term, and whether it takes an optimized program."""
+        least, pairs = SMALL_TERM * self.rays, zip(self.terms, self.sizes, strict=True)
+        return [(term, self.long_job and _rays(term, size) > least) for term, size in pairs]
+
+    def _predicted(self, written: AnyArray, traced: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Priors take the numbers as they are ``written``, and the other terms those ``traced``."""
+        jobs = [(t, written if isinstance(t, PriorTerm) else traced, j) for t, j in self._jobs()]
+        return joined([term.predict(numbers, long_job) for term, numbers, long_job in jobs])
+
+    def _linearized(self, written: tuple, traced: tuple) -> Pushed:
+        """As `_predicted`, for pairs of numbers and their tangents."""
+        jobs = [(t, written if isinstance(t, PriorTerm) else traced, j) for t, j in self._jobs()]
+        return joined(
+            [term.linearize(pair[0], pair[1], long_job) for term, pair, long_job in jobs], 1
+        )
+
+
+def _rays(term: Term, size: int) -> int:
+    """A function of the user's counts one for each value, and priors count none."""
+    return (
+        sum(term.paths) if isinstance(term, RayTerm) else size * (not isinstance(term, PriorTerm))
+    )

@@ -1,4 +1,4 @@
-"""Predictions for one table or one function, and their Jacobians.
+"""Predictions for one table, one function or the priors, and their Jacobians.
 
 A term sees a model as its numbers, and the free parameters only through their tangents. So none
 of its compiled programs depends on what is free.
@@ -18,7 +18,14 @@ from jaxmoveout.data.kind import ColumnKernel
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, added_up, concatenated, is_traced, namespace
+from jaxmoveout.numerics.arrays import (
+    AnyArray,
+    added_up,
+    concatenated,
+    is_traced,
+    namespace,
+    replaced,
+)
 from jaxmoveout.numerics.devices import rays_per_block
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
@@ -91,6 +98,12 @@ class RayTerm:
         paths = tuple(np.unique(path, return_counts=True)[1].tolist())
         route, keys = take((self.route, self.keys), kept)
         return replace(self, route=route, keys=keys, order=column * len(kept) + ray, paths=paths)
+
+    def with_key(self, index: int, values: AnyArray) -> "RayTerm":
+        """With other values (rows,) of one key, such as the sources' x."""
+        count = self.keys.shape[1]
+        rays = np.arange(count) if self.order is None else self.order[:count] % count
+        return replace(self, keys=replaced(self.keys, (index, rays), values))
 
     def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         """Some of the term's ``size`` data at a time, each with the function that linearizes it."""
@@ -182,7 +195,32 @@ class MeasuredTerm(FunctionTerm):
         return self.measurements.predict(self.layout.unflatten(numbers), None)
 
 
-Term = RayTerm | FunctionTerm
+@pytree
+class PriorTerm:
+    """Priors are data that are linear in the numbers: each is Σ factors·numbers[places]."""
+
+    places: AnyArray  # (priors, terms)
+    factors: AnyArray
+
+    def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
+        return (numbers[self.places] * self.factors).sum(1), np.zeros(len(self.places), np.int32)
+
+    def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
+        xp, factors = namespace(self, numbers, tangents), self.factors[None]
+        values = (xp.take(numbers, self.places, 1) * factors).sum(2)
+        rows = (xp.take(tangents, self.places, 1) * factors[..., None]).sum(2)
+        status = np.zeros(values.shape, np.int32)
+        return Pushed(values, status, xp.broadcast_to(rows, (*values.shape, rows.shape[2])))
+
+    def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
+        yield np.arange(size), self._sparsely
+
+    def _sparsely(self, numbers: np.ndarray, tangents: "csr_array", long_job: bool) -> tuple:
+        rows = sparse_rows(np.asarray(self.factors), np.asarray(self.places), len(numbers))
+        return *self.predict(numbers, long_job), rows @ tangents
+
+
+Term = RayTerm | FunctionTerm | PriorTerm
 
 
 def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:

@@ -20,8 +20,8 @@ from jaxmoveout.earth.model import (
     written_bottom,
 )
 from jaxmoveout.earth.unbuilt import spaced_bottoms
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import setup_of
-from jaxmoveout.inverse.result import Result
 from jaxmoveout.io.model_reader import FORMAT_VERSION
 from jaxmoveout.io.text import write_text
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
@@ -52,7 +52,7 @@ def write_model(
     write_text(path, model_text(model, constraints))
 
 
-def model_text(model: Model | Result, constraints: Constraints | None = None) -> str:
+def model_text(model: Model | Result | Resolved, constraints: Constraints | None = None) -> str:
     document, std = tomlkit.document(), {}
     if isinstance(model, Result):
         resolved, std = setup_of(model.problem).resolved._replace(model=model.model), model.std
@@ -60,6 +60,8 @@ def model_text(model: Model | Result, constraints: Constraints | None = None) ->
         for caution in model.cautions:
             document.add(tomlkit.comment(" ".join(caution.split())))
         model = model.model
+    elif isinstance(model, Resolved):
+        resolved, model = model, model.model
     else:
         resolved = resolve_constraints(model, constraints or Constraints())
     assert isinstance(model, Model)

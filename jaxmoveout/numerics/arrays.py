@@ -4,15 +4,16 @@ The small work around the ray kernels changes shape with every edit of a problem
 with no compiling, and the same lines trace under ``jit``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+T = TypeVar("T")
 AnyArray: TypeAlias = Array | np.ndarray
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"]
 PyTree: TypeAlias = Any  # any nest of containers and arrays; Python has no type for it
@@ -39,6 +40,14 @@ def on_host(tree: PyTree) -> PyTree:
 def as_jax(tree: PyTree) -> PyTree:
     """What pure functions return to users."""
     return tree if is_traced(tree) else jax.device_put(tree)
+
+
+def while_loop(condition: Callable[[T], AnyArray], body: Callable[[T], T], state: T) -> T:
+    if is_traced(state):
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
 
 
 def as_floats(value: object) -> AnyArray:

@@ -1,23 +1,99 @@
-"""The singular value decomposition, on the host or traced."""
+"""Matrix decompositions, on the host or traced and with derivatives.
+
+Batched LAPACK calls can deadlock XLA's CPU thread pool, so the traced forms make none.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace
+from jaxmoveout.numerics.tensors import solve_positive
 
-# Batched LAPACK calls can deadlock XLA's CPU thread pool, so ``vmap`` loops over this one.
-_svd = jax.custom_batching.sequential_vmap(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)))
+EQUAL = 1e-9  # singular values whose squares differ by less than this fraction count as equal
 
 
-def decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """U, S and Vᵀ, with a singular value for each column even if the rows are fewer."""
+def decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """S and Vᵀ of matrix = U·S·Vᵀ, with a value for each column even if the rows are fewer."""
     rows, columns = matrix.shape
     tall = namespace(matrix).pad(matrix, [(0, max(columns - rows, 0)), (0, 0)])
     if is_traced(tall):
-        left, singular, vectors = _svd(tall)
-    elif np.isfinite(tall).all():
-        left, singular, vectors = np.linalg.svd(tall, full_matrices=False)
-    else:
-        left, singular, vectors = (np.full(n, np.nan) for n in (tall.shape, columns, [columns] * 2))
-    return left[:rows], singular, vectors
+        return _traced_svd(tall)
+    if not np.isfinite(tall).all():
+        return np.full(columns, np.nan), np.full((columns, columns), np.nan)
+    return np.linalg.svd(tall, full_matrices=False)[1:]
+
+
+@jax.custom_jvp
+@jax.custom_batching.sequential_vmap
+def _traced_svd(matrix: Array) -> tuple[Array, Array]:
+    return jnp.linalg.svd(matrix, full_matrices=False)[1:]
+
+
+@_traced_svd.defjvp
+def _perturbed_svd(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """First-order perturbation of the eigenvectors of AᵀA, with E = Vᵀ·d(AᵀA)·V:
+
+        ds_i = E_ii / 2s_i,    dv_i = Σ_j v_j·E_ij / (s_i² − s_j²)
+
+    Vectors with equal values have no derivative among themselves, so those terms are left out.
+    """
+    singular, vectors = _traced_svd(*primals)
+    half = (primals[0] @ vectors.T).T @ (tangents[0] @ vectors.T)
+    squares = singular**2
+    gap = squares[:, None] - squares[None]
+    distinct = jnp.abs(gap) > EQUAL * (squares[:, None] + squares[None] + EQUAL**2 * squares[0])
+    turn = jnp.where(distinct, (half + half.T) / jnp.where(distinct, gap, 1), 0)
+    change = jnp.diag(half) / jnp.where(singular > 0, singular, 1)
+    return (singular, vectors), (change, turn @ vectors)
+
+
+def decompose_normal(normal: np.ndarray, least: float = 1e-7) -> tuple[np.ndarray, np.ndarray]:
+    """As `decompose`, from AᵀA on the host. Squaring costs half the digits, so values under
+    ``least`` of the largest become zero. A column of zeros is a null direction of its own.
+    """
+    from scipy.linalg import eigh
+
+    count, felt = len(normal), np.diag(normal) > 0
+    if not np.isfinite(normal).all():
+        return np.full(count, np.nan), np.full((count, count), np.nan)
+    part = normal[np.ix_(felt, felt)].T
+    squares, columns = eigh(part, overwrite_a=True, check_finite=False, driver="evd")
+    singular, vectors = np.zeros(count), np.zeros((count, count))
+    singular[: felt.sum()] = np.sqrt(np.maximum(squares[::-1], 0))
+    vectors[: felt.sum(), felt] = columns.T[::-1]
+    vectors[np.arange(felt.sum(), count), ~felt] = 1
+    return np.where(singular > least * singular[0], singular, 0), vectors
+
+
+def inverse_cholesky(matrices: AnyArray) -> AnyArray:
+    """L⁻¹ of positive-definite matrices (..., n, n) = L·Lᵀ, with L lower triangular."""
+    if not is_traced(matrices):
+        finite = np.isfinite(matrices).all()
+        return np.linalg.inv(np.linalg.cholesky(matrices)) if finite else np.nan * matrices
+    size = matrices.shape[-1]
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot_row = rows[k] / jnp.sqrt(rows[k, k])
+        below = jnp.where(jnp.arange(size) > k, pivot_row[:size], 0)
+        return (rows - jnp.outer(below, pivot_row)).at[k].set(pivot_row)
+
+    def one(matrix: Array) -> Array:
+        """Elimination turns [A, I] into [Lᵀ, L⁻¹]."""
+        return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+    return jax.vmap(one)(matrices.reshape(-1, size, size)).reshape(matrices.shape)
+
+
+def inverse(matrices: AnyArray) -> AnyArray:
+    """The inverses of matrices (..., n, n) that are positive definite or triangular."""
+    if not is_traced(matrices):
+        return np.linalg.inv(matrices)
+    size = matrices.shape[-1]
+    each = jax.vmap(solve_positive, (0, None))
+    return each(matrices.reshape(-1, size, size), jnp.eye(size)).reshape(matrices.shape)
+
+
+def plus_identity(matrices: AnyArray) -> AnyArray:
+    return matrices + np.eye(matrices.shape[-1])[(None,) * (matrices.ndim - 2)]

@@ -1,32 +1,19 @@
 """What is known of a model beforehand, as data that are linear in its numbers."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import named_interfaces
 from jaxmoveout.earth.smoothness import curvature_stencils
-from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import Layout
 
 
-class Priors(NamedTuple):
-    """Each stands for Σ factors·numbers[places]: single numbers first, then splines' curvatures."""
+def priors_of(resolved: Resolved, layout: Layout) -> tuple[np.ndarray, ...]:
+    """Their places and factors (priors, terms), their centres and their standard deviations.
 
-    places: AnyArray  # (priors, terms)
-    factors: AnyArray
-
-    def of(self, numbers: AnyArray) -> AnyArray:
-        """(lanes, priors, ...) from (lanes, numbers, ...)."""
-        terms = namespace(self, numbers).take(numbers, self.places, axis=1)
-        factors = self.factors.reshape(1, *self.factors.shape, *[1] * (numbers.ndim - 2))
-        return (terms * factors).sum(2)
-
-
-def priors_of(resolved: Resolved, layout: Layout) -> tuple[Priors, np.ndarray, np.ndarray]:
-    """Also their centres and standard deviations."""
+    Each stands for Σ factors·numbers[places]: single numbers first, then splines' curvatures.
+    """
     place = {name: index for index, name in enumerate(layout.names)}
     single = np.array([place[name] for name in resolved.prior], int)[:, None]
     groups = [(single, np.ones(single.shape))]
@@ -43,4 +30,4 @@ def priors_of(resolved: Resolved, layout: Layout) -> tuple[Priors, np.ndarray, n
         for arrays in zip(*groups, strict=True)
     )
     centres, stds = np.concatenate(stated).T
-    return Priors(places, factors), centres, stds
+    return places, factors, centres, stds

@@ -109,7 +109,7 @@ class Parameters:
         return numbers, tangents
 
     def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, "csr_array"]:
-        """`linearize` for a single x, on the host."""
+        """All numbers at a single x, and their Jacobian over x, on the host."""
         numbers, free = self._untied(self.values(x)), np.array(self.free)
         count, scale = len(numbers), np.asarray(self.scale)
         tangents = sparse_matrix(scale, free, np.arange(len(free)), (count, len(free)))
@@ -118,7 +118,14 @@ class Parameters:
             i, j = np.nonzero(jacobian)
             sets, reads = np.array(self.ties.sets)[i], np.array(self.ties.reads)[j]
             tangents += sparse_matrix(jacobian[i, j], sets, reads, (count, count)) @ tangents
-        return np.asarray(numbers), tangents
+        cos, sin, per_radian = self._directions(x)
+        turned = self._pair_matrix(cos, sin, -sin * per_radian, cos * per_radian)
+        return np.asarray(numbers), tangents @ turned
+
+    def axes(self, x: np.ndarray) -> "csr_array":
+        """`along_axes` as a matrix, to multiply a sparse Jacobian from the right."""
+        cos, sin, _ = self._directions(x)
+        return self._pair_matrix(cos, -sin, sin, cos)
 
     def over_x(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
         """A Jacobian (lanes, data, free) over the scaled free numbers, turned into one over x."""
@@ -138,6 +145,13 @@ class Parameters:
         values, (i, j) = self.values(x), self._pairs
         xp, azimuth = namespace(values), values[..., j] * np.pi / 180
         return xp.cos(azimuth), xp.sin(azimuth), xp.degrees(1 / values[..., i])
+
+    def _pair_matrix(self, *entries: AnyArray) -> "csr_array":
+        """The identity, but for these 2 x 2 entries, row by row, at each dip and its azimuth."""
+        (i, j), size = self._pairs, len(self.free)
+        rest = np.delete(np.arange(size), self._pairs.ravel())
+        rows, columns = np.r_[i, i, j, j, rest], np.r_[i, j, i, j, rest]
+        return sparse_matrix(np.r_[*entries, np.ones(len(rest))], rows, columns, (size, size))
 
     def _untied(self, values: AnyArray) -> AnyArray:
         shape = (*values.shape[:-1], self.numbers.shape[-1])

@@ -8,7 +8,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.registry import kind_of
 from jaxmoveout.data.rows import as_text
 from jaxmoveout.earth.model import Model
-from jaxmoveout.inverse.result import Result
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.survey import Area, midpoints, survey_area
 from jaxmoveout.plot.canvas import panels
 

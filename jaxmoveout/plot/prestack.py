@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.inverse.result import Result
 from jaxmoveout.plot.canvas import panels
 from jaxmoveout.plot.seismic import balanced, show_traces
 from jaxmoveout.prestack.flattening import flatten

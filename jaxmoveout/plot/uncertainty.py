@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, suggestion
-from jaxmoveout.inverse.null_space import RANK_TOLERANCE
-from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.plot.canvas import literal, panels, unit_of
+from jaxmoveout.posterior.covariance import RANK_TOLERANCE
+from jaxmoveout.posterior.feasibility import Feasibility
 
 if TYPE_CHECKING:
     import xarray

@@ -9,9 +9,9 @@ import numpy as np
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.earth.model import Model
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.inverse.problem import setup_of
-from jaxmoveout.inverse.result import Result
 from jaxmoveout.prestack.recording import rays_of
 from jaxmoveout.prestack.stepping import Stepper
 

@@ -12,15 +12,13 @@ from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.data.datasets import Data
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
+from jaxmoveout.fitting.inversion import MAX_STEPS, reported, result_at
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
-from jaxmoveout.inverse.cautions import cautions_of
-from jaxmoveout.inverse.inversion import shared_result
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
-from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.setup import MAX_STEPS, require_measurements
-from jaxmoveout.inverse.shared import SharedFit
+from jaxmoveout.inverse.setup import require_measurements
 from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.prestack.bottoms import (
@@ -35,6 +33,8 @@ from jaxmoveout.prestack.recording import Recording, Some, evenly, recording_of
 from jaxmoveout.prestack.reflectors import Search, choose_reflectors
 from jaxmoveout.prestack.stepping import Stepper
 from jaxmoveout.prestack.verdict import coverage, settled
+from jaxmoveout.search.progress import Progress
+from jaxmoveout.solver.stopping import Outcome
 
 MAX_TRACES = 12_000
 MOST_SCANNED = 150  # CMPs
@@ -116,20 +116,20 @@ def invert_gathers(
     problem = Problem(model, first, *data, constraints=constraints, noise=noise, loss="huber")
     require_measurements(setup_of(problem).datasets)
     rays = sum(len(one.cmp) for one in recordings) * len(model.layers) * RAYS_PER_TIME
-    stepper = Stepper(setup_of(problem), rays > MANY_SHORT_JOBS, say)
+    watch = Progress(setup_of(problem))
+    stepper = Stepper(setup_of(problem), rays > MANY_SHORT_JOBS, watch, say)
     if progress:
         print(f"{choice.notes[0]} Tracing rays; that may have to compile.", file=sys.stderr)
-    fit = stepper.turned(stepper.fitted(level_start(stepper.setup, depths), seeds), seeds)
-
-    waves = [first_wave(stepper, fit.x, pp, choice, seeds)]
-    fit = opened(stepper, fit, waves)
-    for recording in recordings[1:]:
-        follower = follower_of(recording, choice.events, None)
-        fit = fit._replace(x=registered(stepper, follower, fit.x))
-        waves.append(Wave(follower, np.zeros(follower.depth.shape)))
-        fit = opened(stepper, fit, waves)
-    notes = choice.notes + notes + _sampling(recordings, max_traces)
-    return _finished(problem, stepper, fit, waves, max_steps, notes)
+    with watch.kept_if_interrupted():
+        x = stepper.turned(level_start(stepper.setup, depths), seeds)
+        waves = [first_wave(stepper, x, pp, choice, seeds)]
+        x = opened(stepper, x, waves)
+        for recording in recordings[1:]:
+            follower = follower_of(recording, choice.events, None)
+            waves.append(Wave(follower, np.zeros(follower.depth.shape)))
+            x = opened(stepper, registered(stepper, follower, x), waves)
+        notes = choice.notes + notes + _sampling(recordings, max_traces)
+        return _finished(problem, stepper, x, waves, max_steps, notes)
 
 
 def _check(model: Model, t0: Sequence[float] | None, mode: str, max_traces: int) -> None:
@@ -161,7 +161,7 @@ def _outline(recording: Recording) -> Table:
 def _finished(
     problem: Problem,
     stepper: Stepper,
-    fit: SharedFit,
+    x: np.ndarray,
     waves: list[Wave],
     max_steps: int,
     notes: list[str],
@@ -170,7 +170,7 @@ def _finished(
     stepper.say("fitting every trace's time")
     tables, thinned, complaints = [], [], []
     for wave in waves:
-        follower, _, measured, predicted = remeasured(stepper, fit.x, wave, APERTURES[-1])
+        follower, _, measured, predicted = remeasured(stepper, x, wave, APERTURES[-1])
         assert measured and predicted is not None
         measured, misses = settled(follower, measured, predicted)
         for index in np.flatnonzero(np.isnan(measured.time).all(1)):
@@ -186,23 +186,23 @@ def _finished(
         tables.append(follower.table(measured))
         thinned.append(follower.thinned(measured, predicted))
         complaints, notes = complaints + misses, notes + coverage(follower, measured)
-    times, history = concatenate(tables), list[float]()
+    times, history = concatenate(tables), stepper.progress.history if stepper.progress else []
     times.source = tables[0].source
-    fit = stepper.fitted(fit.x, concatenate(thinned), max_steps, fit.amplitudes)
+    fit = stepper.fitted(x, concatenate(thinned), max_steps)
+    history.clear()
     for _ in range(3):
-        fit = stepper.fitted(fit.x, times, max_steps, fit.amplitudes, history)
-        result, poor = shared_result(with_setup(problem, stepper.with_times(times)), fit, history)
+        fit = stepper.fitted(fit.x[0], times, max_steps)
+        problem = with_setup(problem, stepper.with_times(times))
+        result, grave = result_at(problem, fit.x[0], Outcome(fit.outcome[0]))
         if (traced := result.residuals[0]["status"] == "ok").all():
             break
         times = times.select(traced)
-    result.cautions.extend(complaints)
-    result.cautions[:] = cautions_of(result, poor) + notes
-    if not result.converged or poor or complaints:
-        warn(result.cautions[0])
-    return replace(result, times=setup_of(result.problem).datasets[0].table)
+    times = setup_of(problem).datasets[0].table
+    result = replace(result, cautions=result.cautions + notes, times=times)
+    return reported(result, grave + complaints, [], history)
 
 
 def _sampling(recordings: list[Recording], most: int) -> list[str]:
     if all(one.whole for one in recordings):
         return []
-    return [f"An even sample of the traces was used; --max-traces raises the limit of {most:,}."]
+    return [f"An even sample of the traces was used; `max_traces` raises the limit of {most:,}."]

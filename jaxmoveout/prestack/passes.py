@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.base.table import Table, concatenate
-from jaxmoveout.inverse.shared import SharedFit
 from jaxmoveout.prestack.bottoms import (
     nearest,
 )
@@ -49,14 +48,14 @@ def first_wave(
     return Wave(follower, follower.statics(mean[:, recording.cmp]))
 
 
-def opened(stepper: Stepper, fit: SharedFit, waves: list[Wave]) -> SharedFit:
+def opened(stepper: Stepper, x: np.ndarray, waves: list[Wave]) -> np.ndarray:
     """The last wave's offsets opened up pass by pass. Earlier waves keep their times."""
     reach, before = waves[-1].follower.reach, 0
     for widest in APERTURES:
         if (count := int((reach <= widest).sum())) == before:
             continue
         stepper.say(f"timing P-{waves[-1].follower.recording.up} out to {widest:g} times the depth")
-        waves[-1], before = remeasured(stepper, fit.x, waves[-1], widest), count
+        waves[-1], before = remeasured(stepper, x, waves[-1], widest), count
         tables = [
             wave.follower.thinned(wave.measured, wave.predicted)
             for wave in waves
@@ -65,10 +64,10 @@ def opened(stepper: Stepper, fit: SharedFit, waves: list[Wave]) -> SharedFit:
         times = concatenate(tables)
         # A layer with no times yet would be free to wander, so the last model guides once more.
         if len(np.unique(tables[0]["reflector"])) == len(reach):
-            fit = stepper.fitted(fit.x, times, amplitudes=fit.amplitudes)
             # Axes that the NMO ellipses left open show at long offsets.
-            fit = stepper.turned(fit, times) if widest == LONG and len(waves) == 1 else fit
-    return fit
+            turn = widest == LONG and len(waves) == 1
+            x = stepper.turned(x, times) if turn else stepper.fitted(x, times).x[0]
+    return x
 
 
 def remeasured(stepper: Stepper, x: np.ndarray, wave: Wave, widest: float) -> Wave:

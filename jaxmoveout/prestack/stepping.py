@@ -7,97 +7,83 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.base.table import Table
-from jaxmoveout.inverse.fitting import Fitter
-from jaxmoveout.inverse.large import sparse_pieces
-from jaxmoveout.inverse.rivals import AS_GOOD
-from jaxmoveout.inverse.setup import Setup, with_first_table
-from jaxmoveout.inverse.shared import SharedFit, fit_shared, shared_patterns
-from jaxmoveout.inverse.start.stages import pulled_stage
-from jaxmoveout.numerics.parallel import on_cores
-from jaxmoveout.parameters.labelling import exchangeable, exchanged, wrapped
+from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.numerics.pytree import joined
 from jaxmoveout.parameters.naming import key, owner
-
-ROUGH_STEPS, ROUGH_SLACK = 30, 0.01
-LAST_GAIN = 0.05  # in χ², which a full fit may leave: a fifth of a standard deviation
-SPARE = 0.15  # of the rays may vanish in a fit, as they do where a layer turns out to pinch out
-TURNS = -30.0, 30.0  # degrees
+from jaxmoveout.search.candidates import Candidates
+from jaxmoveout.search.minima import labelled
+from jaxmoveout.search.multistart import Multistart
+from jaxmoveout.search.progress import Progress
+from jaxmoveout.search.stages import Stage
+from jaxmoveout.search.starts import at_values
+from jaxmoveout.solver.stopping import Stopping
 
 
 class Stepper(NamedTuple):
-    """A problem whose first table is one of times. All rays use one compiled program."""
+    """A problem whose first table is one of times. All rays use one compiled program.
+
+    Attributes:
+        say: Reports progress.
+        rough: When a fit ends that only has to guide the next measurement.
+        last_gain: The χ² that a full fit may leave: a fifth of a standard deviation.
+        spare: This fraction of the rays may vanish in a fit, as where a layer pinches out.
+        turns: Other azimuths to try for each x1 axis, in degrees from the start's.
+    """
 
     setup: Setup
     long_job: bool
-    say: Callable[[str], None] = lambda line: None  # of progress
+    progress: Progress | None = None
+    say: Callable[[str], None] = lambda line: None
+    rough: Stopping = Stopping(max_steps=30, slack=0.01)
+    last_gain: float = 0.05
+    spare: float = 0.15
+    turns: tuple[float, ...] = (-30.0, 30.0)
 
     def with_times(self, times: Table) -> Setup:
-        setup = with_first_table(self.setup, times)
-        return setup._replace(system=replace(setup.system, long_job=self.long_job))
+        setup = self.setup.with_first_table(times)
+        return setup._replace(system=replace(setup.system, long_job=self.long_job, sparse=True))
 
     def predicted(self, x: np.ndarray, rays: Table) -> np.ndarray:
         """Times in s, NaN where there is no ray."""
-        times = np.full(rays.rows, np.nan)
         if not rays.rows:
-            return times
-        setup = self.with_times(Table(rays, time=1.0))
+            return np.zeros(0)
+        system = replace(self.setup.system_of(Table(rays, time=1.0)), long_job=self.long_job)
         with np.errstate(all="ignore"):
-            pieces = sparse_pieces(setup.system, x, np.arange(len(setup.observed)) < rays.rows)
-            for data, values, status, _ in on_cores(lambda piece: piece(), pieces):
-                if data[0] < rays.rows:
-                    times[data] = np.where(status == 0, values, np.nan)
-        return times
+            times, status, _ = system.linearize_sparsely(x)
+        return np.where(status == 0, times, np.nan)
 
-    def fitted(
-        self,
-        x: np.ndarray,
-        times: Table,
-        steps: int | None = None,
-        amplitudes: np.ndarray | None = None,
-        history: list[float] | None = None,
-    ) -> SharedFit:
-        """Roughly, unless a number of steps is given.
+    def fitted(self, x: np.ndarray, times: Table, steps: int | None = None) -> Candidates:
+        """A single fit from x. It is rough, unless a number of steps is given."""
+        stopping = Stopping(steps, self.last_gain / times.rows) if steps else self.rough
+        multistart, stage = self._search(times, stopping)
+        return multistart.fit(stage, Candidates.untried(np.zeros(1, int), x[None]))
 
-        A slight pull to the start keeps what the times so far cannot resolve from running off.
-        """
-        setup = self.with_times(times)
-        slack = LAST_GAIN / times.rows if steps else ROUGH_SLACK
-        objective = replace(setup.objective, max_steps=steps or ROUGH_STEPS, slack=slack)
-        fitter = Fitter(setup.system, objective, history)
-        stage = pulled_stage(fitter, np.ones(len(setup.observed), bool))
-        patterns, observed = shared_patterns(setup), stage.observed(setup.observed[None])[0]
-        assert patterns is not None
-        if amplitudes is not None and len(amplitudes) != patterns.shape[1]:
-            amplitudes = None
-        return fit_shared(stage.fitter, patterns, x, observed, amplitudes, SPARE)
-
-    def turned(self, fit: SharedFit, times: Table) -> SharedFit:
-        """The best of the fit and of those from other azimuths of each layer's x1 axis.
+    def turned(self, x: np.ndarray, times: Table) -> np.ndarray:
+        """The best of the rough fits from x and from other azimuths of each layer's x1 axis.
 
         Isotropic rock has no axes, so a fit from there does not feel which way they should turn.
+        Of each medium's two labellings, the result has the one with x1 nearer the start's.
         """
-        parameters = self.setup.parameters
-        start = np.asarray(parameters.start_values)
-        for place, name in enumerate(parameters.names):
-            if key(name) != "x1_azimuth":
-                continue
-            rock = np.array(
-                [owner(one) == owner(name) and "bottom" not in one for one in parameters.names]
-            )
-            values = np.where(rock, start, parameters.values(fit.x))
-            for turn in TURNS:
-                values[place] = start[place] + turn
-                other = self.fitted(np.asarray(parameters.coordinates(values)), times)
-                fit = other if other.cost < fit.cost - 1 else fit
-            fit = self._labelled(fit, times, place)
-        return fit
+        parameters, best = self.setup.parameters, self.fitted(x, times)
+        axes = np.array([key(name) == "x1_azimuth" for name in parameters.names])
+        if not axes.any():
+            return best.x[0]
+        (multistart, stage), start = self._search(times, self.rough), parameters.start_values
+        for axis in np.flatnonzero(axes):
+            medium, turns = owner(parameters.names[axis]), np.array(self.turns)[:, None]
+            rock = [owner(one) == medium and "bottom" not in one for one in parameters.names]
+            turned = start + turns * (np.arange(len(x)) == axis)
+            values = np.where(rock, turned, parameters.values(best.x))
+            starts = at_values(parameters, joined([best] * len(turns)), values)
+            best = best.plus(multistart.fit(stage, starts)).chosen()
+        numbers = np.array(parameters.all_numbers(best.x[0]))
+        numbers[np.array(parameters.free)[axes]] = start[axes]
+        return labelled(multistart, stage, best, replace(parameters, numbers=numbers)).x[0]
 
-    def _labelled(self, fit: SharedFit, times: Table, place: int) -> SharedFit:
-        """Of an orthorhombic medium's two labellings, the one with x1 nearer the start's."""
-        parameters = self.setup.parameters
-        medium, values = owner(parameters.names[place]), np.asarray(parameters.values(fit.x[None]))
-        turn = np.radians(values[0, place] - parameters.start_values[place])
-        if np.cos(2 * turn) >= 0 or medium not in exchangeable(parameters):
-            return fit
-        values = wrapped(parameters, exchanged(parameters, values, medium))
-        other = self.fitted(np.asarray(parameters.coordinates(values))[0], times)
-        return other if other.cost < fit.cost + AS_GOOD else fit
+    def _search(self, times: Table, stopping: Stopping) -> tuple[Multistart, Stage]:
+        """A weak prior keeps what the times so far cannot resolve near the start."""
+        setup = self.with_times(times)
+        if self.progress:
+            self.progress.restart(setup)
+        stage = Stage(setup.fitter._replace(stopping=stopping, spare=self.spare)).regularized()
+        return Multistart(setup.observed[None], np.zeros(1, int), progress=self.progress), stage

@@ -5,7 +5,6 @@ and the size of a block. The host copies each ray's numbers into blocks and call
 a JAX transformation the same kernel is traced whole instead.
 """
 
-from collections import Counter
 from functools import partial
 
 import jax
@@ -20,7 +19,6 @@ from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
 from jaxmoveout.numerics.compiling import Program, compiled
 from jaxmoveout.numerics.devices import (
     LONG_JOB,
-    MANY_SHORT_JOBS,
     on_accelerator,
     rays_per_block,
     reuse_memory,
@@ -33,10 +31,6 @@ from jaxmoveout.rays.kernels import Derivatives, Kernel, Predicted, R, reverse_m
 FEWEST_LEGS = 4
 BLOCKS_PER_COPY = 32
 FEWEST_CONTROLS = 2**15  # their table is padded, so that splines of any usual size share a program
-FEW_RAYS = 64  # so few take no longer unoptimized than a whole optimized block does
-
-# By program. Many short jobs add up to a long one, which deserves optimizing.
-_rays_so_far: Counter[tuple] = Counter()
 
 
 def trace_rays(
@@ -92,8 +86,7 @@ def _run(
 ) -> list[R]:
     """One result for each block. Threads take turns in Python, so the loop does little."""
     reuse_memory()
-    form = program, kernel, jax.tree.structure(model), len(route.medium)
-    long_job = _takes_large_blocks(form, keys.shape[1], long_job)
+    long_job = _takes_large_blocks(keys.shape[1], long_job)
     count, size, controls = keys.shape[1], rays_per_block(long_job), model.controls
     if controls is not None:
         padding = padded_count(len(controls), FEWEST_CONTROLS) - len(controls)
@@ -116,16 +109,11 @@ def _run(
     return [block for piece in pieces for block in piece]
 
 
-def _takes_large_blocks(form: tuple, count: int, long_job: bool) -> bool:
+def _takes_large_blocks(count: int, long_job: bool) -> bool:
     """On a CPU those come with the optimized program. An accelerator's are always optimized, so
     there only the rays at hand count: a large block that is mostly padding would gain nothing.
     """
-    if on_accelerator():
-        return count > rays_per_block() / 4
-    if count > FEW_RAYS:
-        long_job = long_job or _rays_so_far[form] > MANY_SHORT_JOBS
-        _rays_so_far[form] += count
-    return long_job
+    return count > rays_per_block() / 4 if on_accelerator() else long_job
 
 
 @compiled("kernel")

@@ -1,1 +1,1 @@
-"""Losses, Levenberg-Marquardt and optax steps, and stopping. No geophysics."""
+"""Least squares with no geophysics: the noise model, losses, steps, stopping and the fit loop."""

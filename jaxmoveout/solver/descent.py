@@ -1,21 +1,70 @@
-"""Steps of an optax optimizer, kept within bounds and away from models that have no cost."""
+"""Steps by an optax optimizer, kept within bounds and away from models that have no cost."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.numerics.arrays import AnyArray, PyTree
-from jaxmoveout.solver.folding import Folding
+from jaxmoveout.numerics.compiling import compile_once
+from jaxmoveout.solver.marquardt import LevenbergMarquardt
+from jaxmoveout.solver.objective import Objective
+from jaxmoveout.solver.stopping import RUNNING, Outcome, Point, State, Stopping, ended
 
 if TYPE_CHECKING:
-    import optax
+    from optax import GradientTransformation
 
-STEPS_PER_ROUND = 100
+OPTIMIZER_STEPS = 20_000
+UPDATES_PER_ROUND = 100
 # From x and the data that must have a value, to the cost: infinite if one of them has none.
 Cost = Callable[[Array, AnyArray], Array]
+
+
+class Folding(NamedTuple):
+    """Bounds for optimizers that know none: x as a smooth function of an unbounded z.
+
+    x follows z between its bounds and turns back at each, on a parabola. So a minimum on a bound
+    is an ordinary smooth minimum over z, and no trial ever lies outside.
+    """
+
+    bounded: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    turn: AnyArray  # the length in z of half a turn
+
+    @staticmethod
+    def of(objective: Objective, x: np.ndarray, turn: float = 0.1, far: float = 1e4) -> "Folding":
+        """A missing bound is put ``far`` from x."""
+        bounded = np.isfinite(objective.lower) | np.isfinite(objective.upper)
+        lower, upper = np.maximum(objective.lower, x - far), np.minimum(objective.upper, x + far)
+        return Folding(bounded, lower, upper, np.minimum(turn, (upper - lower) / 2))
+
+    def x(self, z: AnyArray) -> Array:
+        length = self.upper - self.lower + self.turn
+        way = length - jnp.abs(length - (z - self.lower + self.turn / 2) % (2 * length))
+        x = self.lower + way - self.turn / 2
+        x = jnp.where(way < self.turn, self.lower + way**2 / (2 * self.turn), x)
+        left = length - way
+        x = jnp.where(left < self.turn, self.upper - left**2 / (2 * self.turn), x)
+        return jnp.where(self.bounded, x, z)
+
+    def z(self, x: np.ndarray) -> np.ndarray:
+        """A start. One on a bound is moved just off it, where the gradient is not zero."""
+        lower, upper, turn = map(np.asarray, self[1:])
+        above, below = (np.maximum(gap, turn / 200) for gap in (x - lower, upper - x))
+        z = np.where(above < turn / 2, lower - turn / 2 + np.sqrt(2 * turn * above), x)
+        z = np.where(below < turn / 2, upper + turn / 2 - np.sqrt(2 * turn * below), z)
+        return np.where(self.bounded, z, x)
+
+    def snapped(self, x: np.ndarray, near: float = 1e-4) -> np.ndarray:
+        """x put on a bound that is ``near``, which a folded coordinate only approaches."""
+        x = np.where(x - self.lower < near, self.lower, x)
+        return np.where(self.upper - x < near, self.upper, x)
 
 
 class Descent(NamedTuple):
@@ -28,22 +77,70 @@ class Descent(NamedTuple):
     least: AnyArray
 
 
-def first_descent(optimizer: "optax.GradientTransformation", z: AnyArray, x: AnyArray) -> Descent:
-    """Its first step stays put, and finds the cost."""
-    infinite, zero = jnp.array(jnp.inf, z.dtype), jnp.zeros((), z.dtype)
-    memory = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), optimizer.init(z))
-    return Descent(z, infinite, 0 * z, memory, zero + 1, x, infinite)
+class Round(NamedTuple):
+    descent: Descent
+    costs: np.ndarray  # after each update
+    length: float  # of the move in z
 
 
-def descend(
-    optimizer: "optax.GradientTransformation",
+class OptaxMethod:
+    """For a single fit. Each step of the fit loop is a compiled round of updates, whose best point
+    is judged as any other: by what a Gauss-Newton step could still gain.
+    """
+
+    def __init__(
+        self, optimizer: "GradientTransformation", cost: Cost, objective: Objective, x: np.ndarray
+    ) -> None:
+        if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+            raise InputError(
+                f"the optimizer must be one of optax's, such as optax.lbfgs(), not {optimizer!r}"
+            )
+        self._init, self._folding = optimizer.init, Folding.of(objective, x)
+        example = self.begin(x[None]).descent, objective.noise.used, np.int32(0)
+        program = compile_once(partial(_descend, optimizer), cost, self._folding, *example)
+        self._descend = partial(program, cost, self._folding)
+
+    def begin(self, x: AnyArray) -> Round:
+        """The first update stays put, and finds the cost."""
+        z = jnp.asarray(self._folding.z(np.asarray(x[0])))
+        infinite, one = jnp.array(jnp.inf, z.dtype), jnp.ones((), z.dtype)
+        memory = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), self._init(z))
+        return Round(Descent(z, infinite, 0 * z, memory, one, x[0], infinite), np.zeros(0), np.inf)
+
+    def costs(self, state: State) -> AnyArray:
+        return state.memory.costs
+
+    def advance(
+        self, objective: Objective, stopping: Stopping, state: State, trial: Point, gain: AnyArray
+    ) -> State:
+        newton, last, steps = LevenbergMarquardt(), state.memory, int(state.steps[0])
+        first = state._replace(steps=0 * state.steps, memory=newton.begin(trial.x))
+        remaining = newton.advance(objective, stopping, first, trial, gain).memory.remaining_gain[0]
+        stalled = last.length < stopping.shortest_step
+        if remaining < stopping.tolerance or stalled or steps >= stopping.max_steps:
+            outcome = Outcome.STEP_LIMIT if steps >= stopping.max_steps else Outcome.STALLED
+            outcome = Outcome.CONVERGED if remaining < stopping.last_tolerance else outcome
+            codes, last = ended(objective, trial, np.array([outcome])), last._replace(costs=[])
+            return State(trial, trial.x, state.steps, codes, last)
+        if (trial.present & ~state.best.present).any():  # more data have rays, so costs start anew
+            last = self.begin(trial.x)
+        count = min(UPDATES_PER_ROUND, stopping.max_steps - steps)
+        descent, costs = self._descend(last.descent, trial.present[0], np.int32(count))
+        length = np.abs(np.subtract(descent.z, last.descent.z)).max()
+        x = self._folding.snapped(np.asarray(descent.best))[None]
+        memory = Round(descent, np.asarray(costs)[:count], length)
+        return State(trial, x, state.steps + count, np.array([RUNNING]), memory)
+
+
+def _descend(
+    optimizer: "GradientTransformation",
     cost: Cost,
     folding: Folding,
     state: Descent,
     present: AnyArray,
-    steps: AnyArray,
+    count: AnyArray,
 ) -> tuple[Descent, Array]:
-    """Up to `STEPS_PER_ROUND` steps, and the cost after each."""
+    """``count`` updates, and the cost after each."""
     import optax
 
     update = optax.with_extra_args_support(optimizer).update
@@ -70,4 +167,4 @@ def descend(
         best, least = jnp.where(better, folding.x(z), old.best), jnp.where(better, value, old.least)
         return new._replace(best=best, least=least), costs.at[index].set(new.cost)
 
-    return jax.lax.fori_loop(0, steps, step, (state, jnp.zeros(STEPS_PER_ROUND)))
+    return jax.lax.fori_loop(0, count, step, (state, jnp.zeros(UPDATES_PER_ROUND)))

@@ -1,13 +1,10 @@
-"""One Levenberg-Marquardt step for fits side by side. Each costs a single linearization.
+"""Levenberg-Marquardt steps for fits side by side. Each costs a single linearization.
 
     (JᵀJ + λ·I)·step = −Jᵀr
 
-for the weighted residuals r and their Jacobian J. The damping λ is the same for every entry of x,
-so a direction that the data do not see does not move. Every array has a first axis of lanes.
-
-A straight step climbs out of a curved valley, and shorter ones would only creep along it. So a
-step that disappoints is first corrected from where it landed, back down the valley's steep sides,
-and the two are judged as one.
+for the whitened residuals r and their Jacobian J (Marquardt, 1963). The damping λ is the same for
+every entry of x, so a direction that the data do not see does not move. A step's gain ratio is the
+fall of the cost, over the fall that the linearization predicted.
 """
 
 from typing import NamedTuple, TypeVar
@@ -18,128 +15,151 @@ import numpy as np
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.sparse import solve_large
 from jaxmoveout.numerics.tensors import solve_each
-from jaxmoveout.solver.objective import Linear, Objective
-from jaxmoveout.solver.stopping import RUNNING, Outcome, judge
+from jaxmoveout.solver.objective import Objective
+from jaxmoveout.solver.stopping import Outcome, Point, State, Stopping, gain_unit
 
 T = TypeVar("T")
-FIRST_DAMPING = 0.01
-MANY_FREE = 200
+MANY_FREE = 200  # parameters, from which SciPy's Cholesky factorization repays its import
+TINY = 1e-300
 
 
-class Point(NamedTuple):
-    x: AnyArray
-    cost: AnyArray
-    gradient: AnyArray  # Jᵀr, which is half the cost's
-    normal: AnyArray  # JᵀJ
-    present: AnyArray  # which data have a value
-
-
-class Trial(NamedTuple):
-    point: Point
-    misfits: AnyArray  # each datum's share of the cost
-    admissible: AnyArray
-
-
-class State(NamedTuple):
-    best: Point
-    trial: AnyArray
-    expected_gain: AnyArray
-    step_curvature: AnyArray  # along the last step: adding it to the damping halves the step
-    least_gain: AnyArray  # the smallest bound on what is left to gain from the best point
+class Memory(NamedTuple):
     damping: AnyArray
+    expected_gain: AnyArray  # of the trial
+    curvature: AnyArray  # along the last step: adding it to the damping halves the step
+    remaining_gain: AnyArray  # the smallest bound on what is left to gain from the best point
     correcting: AnyArray  # whether the trial is a correction to the last one
-    steps: AnyArray
-    outcome: AnyArray
+    level: AnyArray  # the cost when it last changed by more than the stopping tolerance
+    level_step: AnyArray  # the step at which it did
 
 
-def begin(x: AnyArray, data: int) -> State:
-    xp, (lanes, free) = namespace(x), x.shape
-    zero, none = xp.zeros(lanes), xp.zeros(lanes, np.int32)
-    best = Point(
-        x, zero + np.inf, 0 * x, xp.zeros((lanes, free, free)), xp.zeros((lanes, data), bool)
-    )
-    return State(best, x, zero, zero, zero, zero + FIRST_DAMPING, none > 0, none, none + RUNNING)
+class Damping(NamedTuple):
+    """How λ changes. A rejected step is halved, and one with a poor ratio is cut by a fifth.
+
+    Attributes:
+        good_ratio, after_good: Above this gain ratio, λ is multiplied by this factor.
+        fair_ratio, after_fair: The same for a fair ratio.
+        least: λ stays above this, times the cost if that is under 1.
+    """
+
+    initial: float = 0.01
+    good_ratio: float = 0.75
+    after_good: float = 0.1
+    fair_ratio: float = 0.25
+    after_fair: float = 0.5
+    least: float = 1e-6
+
+    def updated(self, state: State, best: Point, accepted: AnyArray, ratio: AnyArray) -> AnyArray:
+        xp, old = namespace(ratio), state.memory
+        factor = xp.where(ratio > self.good_ratio, self.after_good, self.after_fair)
+        raised = old.damping + old.curvature * xp.where(accepted, 1 / 4, 1)
+        damping = xp.where(accepted & (ratio > self.fair_ratio), old.damping * factor, raised)
+        damping = xp.where(state.steps == 0, old.damping, damping)
+        rounding = 1e-14 * best.normal.diagonal(axis1=1, axis2=2).max(1) + 1e-100
+        return xp.maximum(damping, self.least * xp.minimum(best.cost, 1) + rounding)
 
 
-def advance(objective: Objective, state: State, tried: Trial) -> State:
-    """Judge what was found at ``state.trial``, and choose the next."""
-    xp, (trial, misfits, admissible) = namespace(objective, state, tried), tried
+class Acceptance(NamedTuple):
+    """A step is accepted if it lowers the cost, keeps every ray and stays admissible.
 
-    # A start is taken as it is, but one that is not admissible has no data to its credit.
-    trial = trial._replace(present=trial.present & admissible[:, None])
-    # Costs are compared on the data that the best point has, and none of those may be lost.
-    gain = state.best.cost - xp.where(state.best.present, misfits, 0).sum(1)
-    sound = (trial.present | ~state.best.present).all(1) & xp.isfinite(trial.gradient).all(1)
-    usable = admissible & sound & (state.steps > 0)
-    ratio = gain / xp.maximum(state.expected_gain, 1e-300)
-    bent = usable & ~state.correcting & (ratio < 0.5) & (ratio > -1e5)
-    bent &= state.steps < objective.max_steps
-    accepted = (state.steps == 0) | (usable & ~bent & (gain > 0))
-    best = _by_lane(accepted, trial, state.best)
-    damping = _next_damping(state, best, accepted, ratio)
+    Where the cost's minimum lies along a curve, a straight step leaves that curve. So a step that
+    gains too little is first corrected from where it landed, and the two are judged as one.
 
-    # A correction is damped enough to make little way along the valley.
-    across = state.damping + 3 * state.step_curvature
-    step = _damped_step(objective, *_by_lane(bent, (trial, across), (best, damping)))
-    corrected = state._replace(
-        trial=_within(objective, trial.x + step), correcting=bent, steps=state.steps + 1
-    )
-    # This bounds the Gauss-Newton gain, short of what takes moves far beyond the natural scales.
-    left = -_dot(best.gradient, step) * xp.maximum(damping, 1)
-    least_gain = xp.where(accepted, left, xp.minimum(left, state.least_gain))
-    length = xp.abs(step).max(1)
-    step = step * xp.minimum(1, objective.longest_step / xp.maximum(length, 1e-300))[:, None]
-    curvature = -_dot(best.gradient, step) / xp.maximum(_dot(step, step), 1e-300)
-    x = _within(objective, best.x + step)
-    step = x - best.x
-    expected_gain = -_dot(step, 2 * best.gradient + (best.normal @ step[..., None])[..., 0])
+    Attributes:
+        corrected_ratios: A step whose gain ratio lies between these is corrected.
+        correction_damping: In curvatures along the step, so that a correction moves across it.
+    """
 
-    # Where the last step did as predicted, a tiny next one will too, and needs no check.
-    sure = accepted & ~state.correcting & (abs(1 - ratio) < 0.3) & (damping < FIRST_DAMPING)
-    sure &= (length < 0.02) & (left < 1e-3)
-    unseen = xp.where(sure, left * xp.maximum((1 - ratio) ** 2, 0.01), least_gain)
-    # A rough fit does not wait to learn whether a short step was the damping's doing.
-    unseen = xp.where(
-        (state.steps > 4) & (4 * expected_gain < objective.slack * best.cost), 0, unseen
-    )
-    complete = (best.present == (objective.weight > 0)[None]).all(1)
-    outcome = judge(objective, best.cost, unseen, length, state.steps, complete)
-    stepped = x, xp.maximum(best.cost - expected_gain, 0)
-    last, cost = _by_lane(sure & (outcome == Outcome.CONVERGED), stepped, (best.x, best.cost))
-    best = best._replace(x=last, cost=cost)
-    onward = State(
-        best, x, expected_gain, curvature, least_gain, damping, bent, state.steps + 1, outcome
-    )
-    return _by_lane(bent, corrected, onward)
+    corrected_ratios: tuple[float, float] = (-1e5, 0.5)
+    correction_damping: float = 3.0
+
+    def judged(
+        self, state: State, trial: Point, gain: AnyArray, max_steps: int
+    ) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Which trials are accepted, which are to be corrected first, and their gain ratios."""
+        xp, (lowest, highest) = namespace(gain), self.corrected_ratios
+        usable = xp.isfinite(gain) & xp.isfinite(trial.gradient).all(1) & (state.steps > 0)
+        ratio = gain / xp.maximum(state.memory.expected_gain, TINY)
+        corrected = usable & ~state.memory.correcting & (lowest < ratio) & (ratio < highest)
+        corrected &= state.steps < max_steps
+        return (state.steps == 0) | (usable & ~corrected & (gain > 0)), corrected, ratio
 
 
-def dense_trial(objective: Objective, x: AnyArray, linear: Linear, observed: AnyArray) -> Trial:
-    """From the whole Jacobian at x."""
-    xp, weight = namespace(objective, linear, observed), objective.weight[None]
-    present = (weight > 0) & (linear.status == 0) & xp.isfinite(linear.values)
-    residuals = xp.where(present, (linear.values - observed) * weight, 0)
-    misfits, reweight = objective.misfits(residuals)
-    root = xp.sqrt(reweight)
-    jacobian = linear.jacobian * (weight * root)[..., None]
-    if xp is not np or not present.all():
-        jacobian = xp.where(present[..., None], jacobian, 0)
-    gradient = ((residuals * root)[:, None] @ jacobian)[:, 0]
-    point = Point(x, misfits.sum(1), gradient, jacobian.swapaxes(1, 2) @ jacobian, present)
-    return Trial(point, misfits, linear.admissible)
+class LevenbergMarquardt(NamedTuple):
+    """The method, with two shortcuts that end a fit a step or more early.
 
+    Attributes:
+        longest_step: The most that one step changes an entry of x.
+        trusted_ratio, trusted_length, trusted_gain: After a step whose gain ratio was this near 1,
+            one that is this short and gains this little is taken as the last with no check.
+        rough_steps: After so many steps, a fit with slack ends if its next step gains under a
+            quarter of that slack, whether or not the damping made the step short.
+    """
 
-def _next_damping(state: State, best: Point, accepted: AnyArray, ratio: AnyArray) -> AnyArray:
-    """``ratio`` is the last step's gain over what was expected of it."""
-    xp, first = namespace(state, best), state.steps == 0
-    eased = state.damping * xp.where(first, 1, xp.where(ratio > 0.75, 0.1, 0.5))
-    damping = xp.where(first | (ratio > 0.25), eased, state.damping + state.step_curvature / 4)
-    damping = xp.where(accepted, damping, state.damping + state.step_curvature)
-    largest = best.normal.diagonal(axis1=1, axis2=2).max(1)
-    return xp.maximum(damping, 1e-6 * xp.minimum(best.cost, 1) + 1e-14 * largest + 1e-100)
+    damping: Damping = Damping()
+    acceptance: Acceptance = Acceptance()
+    longest_step: float = np.inf
+    trusted_ratio: float = 0.3
+    trusted_length: float = 0.02
+    trusted_gain: float = 1e-3
+    rough_steps: int = 4
+
+    def begin(self, x: AnyArray) -> Memory:
+        zero = namespace(x).zeros(len(x))
+        return Memory(zero + self.damping.initial, zero, zero, zero, zero > 0, zero, zero)
+
+    def costs(self, state: State) -> AnyArray:
+        return state.best.cost
+
+    def advance(
+        self, objective: Objective, stopping: Stopping, state: State, trial: Point, gain: AnyArray
+    ) -> State:
+        """Judge the point at ``state.trial`` by its ``gain`` over the best, and choose the next."""
+        xp, old = namespace(gain), state.memory
+        accepted, corrected, ratio = self.acceptance.judged(state, trial, gain, stopping.max_steps)
+        best = _for_each_fit(accepted, trial, state.best)
+        damping = self.damping.updated(state, best, accepted, ratio)
+        across = old.damping + self.acceptance.correction_damping * old.curvature
+        step = _damped_step(objective, *_for_each_fit(corrected, (trial, across), (best, damping)))
+        correction = state._replace(
+            trial=_within(objective, trial.x + step), memory=old._replace(correcting=corrected)
+        )
+
+        # This bounds the Gauss-Newton gain, short of what takes moves far beyond the scales of x.
+        bound = -_dot(best.gradient, step) * xp.maximum(damping, 1)
+        remaining = xp.where(accepted, bound, xp.minimum(bound, old.remaining_gain))
+        length = xp.abs(step).max(1)
+        step = step * xp.minimum(1, self.longest_step / xp.maximum(length, TINY))[:, None]
+        curvature = -_dot(best.gradient, step) / xp.maximum(_dot(step, step), TINY)
+        x = _within(objective, best.x + step)
+        step = x - best.x
+        expected = -_dot(step, 2 * best.gradient + (best.normal @ step[..., None])[..., 0])
+        flat = abs(best.cost - old.level) <= stopping.last_tolerance * gain_unit(
+            objective, best.cost
+        )
+        level = xp.where(flat, old.level, best.cost), xp.where(flat, old.level_step, state.steps)
+        stalled = ~(length > stopping.shortest_step) | (
+            state.steps - level[1] >= stopping.flat_steps
+        )
+        memory = Memory(damping, expected, curvature, remaining, corrected, *level)
+
+        trusted = accepted & ~old.correcting & (abs(1 - ratio) < self.trusted_ratio)
+        trusted &= (length < self.trusted_length) & (bound < self.trusted_gain)
+        trusted &= damping < self.damping.initial
+        # A trusted step is taken to be as accurate as the last, but to no better than a tenth.
+        remaining = xp.where(trusted, bound * xp.maximum(abs(1 - ratio), 0.1) ** 2, remaining)
+        rough = (state.steps > self.rough_steps) & (4 * expected < stopping.slack * best.cost)
+        remaining = xp.where(rough, 0, remaining)
+        outcome = stopping.outcome(objective, best, remaining, stalled, state.steps)
+        stepped, taken = (x, xp.maximum(best.cost - expected, 0)), outcome == Outcome.CONVERGED
+        last, cost = _for_each_fit(trusted & taken, stepped, (best.x, best.cost))
+        onward = State(best._replace(x=last, cost=cost), x, state.steps, outcome, memory)
+        return _for_each_fit(corrected, correction, onward)._replace(steps=state.steps + 1)
 
 
 def _damped_step(objective: Objective, point: Point, damping: AnyArray) -> AnyArray:
-    xp = namespace(objective, point)
+    """The step for the entries that are free, and are not being pushed against a bound."""
+    xp = namespace(point.gradient)
     on_lower, on_upper = point.x <= objective.lower[None], point.x >= objective.upper[None]
     moves = objective.free[None] & ~xp.where(point.gradient > 0, on_lower, on_upper)
     matrix = point.normal
@@ -151,14 +171,14 @@ def _damped_step(objective: Objective, point: Point, damping: AnyArray) -> AnyAr
 
 
 def _within(objective: Objective, x: AnyArray) -> AnyArray:
-    return namespace(objective, x).clip(x, objective.lower[None], objective.upper[None])
+    return namespace(x).clip(x, objective.lower[None], objective.upper[None])
 
 
 def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
     return (a * b).sum(1)
 
 
-def _by_lane(condition: AnyArray, yes: T, no: T) -> T:
+def _for_each_fit(condition: AnyArray, yes: T, no: T) -> T:
     xp = namespace(condition)
     if xp is np and (condition.all() or not condition.any()):
         return yes if condition.all() else no

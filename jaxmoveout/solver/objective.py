@@ -1,51 +1,129 @@
-"""What a fit minimizes: weighted residuals under a loss, within bounds."""
+"""What a fit minimizes: whitened residuals under a loss, within bounds."""
 
 from typing import NamedTuple
 
-from jaxmoveout.numerics.arrays import AnyArray, namespace
+import jax
+import numpy as np
+
+from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace, while_loop
+from jaxmoveout.numerics.decomposition import inverse
 from jaxmoveout.numerics.pytree import choose, pytree, static
+from jaxmoveout.solver.noise import NoiseModel, SharedErrors, Whitening
 
 LOSSES = ("squares", "huber", "cauchy")
-# The usual constants: each keeps 95 % of the efficiency of least squares on Gaussian noise.
-HUBER_CORNER, CAUCHY_WIDTH = 1.345, 2.385
 
 
-class Linear(NamedTuple):
-    """Predictions and their Jacobian. A solver's have a first axis of lanes, one for each fit."""
+class Misfit(NamedTuple):
+    """Each array has a first axis of fits."""
 
-    values: AnyArray  # (data,)
-    status: AnyArray  # (data,): zero where there is a value
-    jacobian: AnyArray  # (data, free)
-    admissible: AnyArray  # whether a fit may go there at all
+    cost: AnyArray
+    terms: AnyArray  # each datum's ρ(e)
+    errors: AnyArray  # e: the decorrelated residuals, less what the shared errors explain
+    amplitudes: AnyArray  # c, of the shared errors
+    weights: AnyArray | None  # ρ′(e)/2e, unless the loss is one of squares
+    noise: NoiseModel  # of the data that count
+
+    @property
+    def whitening(self) -> Whitening:
+        """W, with which Jᵀ·Wᵀ·W·r is half the cost's gradient."""
+        return self.noise.whitening(self.weights)
 
 
 @pytree
 class Objective:
-    """All but the data themselves."""
+    """For residuals r and the `NoiseModel`'s L, D and P, the cost is
 
-    weight: AnyArray  # 1/σ for each datum, zero where it is not used
-    robust: AnyArray  # data to which the loss applies; priors stay Gaussian
-    free: AnyArray  # entries of x that may move
+        min over c of  Σ ρ(e) + |c|²,    e = L⁻¹·D⁻¹·(r − P·c)
+
+    With ρ(e) = e² that is rᵀ·C⁻¹·r, the χ² of generalized least squares.
+
+    Attributes:
+        robust: The data to which the loss applies. Priors stay Gaussian.
+        free: The entries of x that may move, between ``lower`` and ``upper``.
+        huber_corner, cauchy_width: Each keeps 95 % of the efficiency of least squares.
+        amplitude_tolerance, amplitude_steps: When reweighting the amplitudes c ends.
+    """
+
+    noise: NoiseModel
+    robust: AnyArray
+    free: AnyArray
     lower: AnyArray
     upper: AnyArray
-    longest_step: float
-    max_steps: int
-    slack: float = 0.0  # a fit may end with this share of its cost still to gain
     loss: str = static("squares")
+    huber_corner: float = static(1.345)
+    cauchy_width: float = static(2.385)
+    amplitude_tolerance: float = static(1e-7)
+    amplitude_steps: int = static(50)
 
-    def misfits(self, residuals: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Each datum's share ρ(r) of the cost, and the weight ρ′/2r that turns squares into it.
+    @property
+    def freedom(self) -> AnyArray:
+        """The number of data less that of parameters, and at least 1."""
+        return namespace(self.noise.used).maximum(self.noise.used.sum() - len(self.free), 1)
 
-        squares: r²;    huber: r² up to c, then c·(2|r| − c);    cauchy: c²·ln(1 + r²/c²)
+    def residuals(
+        self, values: AnyArray, status: AnyArray, observed: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        """Predicted less observed (fits, data), or zero; and which data have such a residual."""
+        xp = namespace(values, observed, self.noise.used)
+        present = self.noise.used[None] & (status == 0) & xp.isfinite(values)
+        return xp.where(present, values - observed, 0), present
+
+    def misfit(self, residuals: AnyArray, present: AnyArray | None = None) -> Misfit:
+        """Of the data that are ``present``, or else of all that are measured."""
+        noise = self.noise if present is None else self.noise.restricted(present)
+        errors, amplitudes = noise.decorrelate(residuals[..., None])[..., 0], residuals[:, :0]
+        if noise.shared is not None:
+            shared = noise.shared.mapped(noise.decorrelate)
+            amplitudes = self._amplitudes(shared, errors)
+            errors = errors - shared.expand(amplitudes)[..., 0]
+            amplitudes = amplitudes.reshape(len(errors), -1)
+        terms, weights = self._loss(errors)
+        cost = terms.sum(1) + (amplitudes**2).sum(1)
+        weighted = None if self.loss == "squares" else weights
+        return Misfit(cost, terms, errors, amplitudes, weighted, noise)
+
+    def _loss(self, errors: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """ρ(e), and the weight ρ′/2e of iteratively reweighted least squares (IRLS).
+
+        squares: e²;    huber: e² up to k, then k·(2|e| − k);    cauchy: k²·ln(1 + e²/k²)
         """
-        xp = namespace(residuals)
-        square, size = residuals**2, xp.abs(residuals)
+        xp, square = namespace(errors), errors**2
+        squares = square, xp.ones_like(square)
         if self.loss == "squares":
-            return square, xp.ones_like(square)
+            return squares
         if self.loss == "huber":
-            inner = xp.minimum(size, HUBER_CORNER)
-            robust = inner * (2 * size - inner), HUBER_CORNER / xp.maximum(size, HUBER_CORNER)
+            corner, size = self.huber_corner, xp.abs(errors)
+            outer = corner * (2 * size - corner)
+            robust = xp.where(size > corner, outer, square), corner / xp.maximum(size, corner)
         else:
-            ratio = square / CAUCHY_WIDTH**2
-            robust = CAUCHY_WIDTH**2 * xp.log1p(ratio), 1 / (1 + ratio)
-        return choose(self.robust, robust, (square, xp.ones_like(square)))
+            ratio = square / self.cauchy_width**2
+            robust = self.cauchy_width**2 * xp.log1p(ratio), 1 / (1 + ratio)
+        return choose(self.robust, robust, squares)
+
+    def _amplitudes(self, shared: SharedErrors, data: AnyArray) -> AnyArray:
+        """The c that minimizes Σ ρ(data − Q·c) + |c|², for decorrelated patterns Q, by IRLS:
+
+        (I + Qᵀ·w·Q)·c = Qᵀ·w·data
+        """
+
+        def solved(weights: AnyArray, data: AnyArray) -> AnyArray:
+            return inverse(shared.normal(weights)) @ shared.project((weights * data)[..., None])
+
+        if self.loss == "squares":
+            return solved(np.ones((1, data.shape[1])), data)
+        fixed = jax.lax.stop_gradient(data) if is_traced(data) else data
+
+        def reweight(state: tuple) -> tuple:
+            new = solved(self._loss(fixed - shared.expand(state[0])[..., 0])[1], fixed)
+            return new, abs(new - state[0]).max(), state[2] + 1
+
+        def unsettled(state: tuple) -> AnyArray:
+            return (state[1] > self.amplitude_tolerance) & (state[2] < self.amplitude_steps)
+
+        found = while_loop(unsettled, reweight, (solved(0 * fixed + 1, fixed), np.inf, 0))[0]
+        if not is_traced(data):
+            return found
+        # By the implicit function theorem, the derivative is that of a solution with w = ρ″/2.
+        errors = fixed - shared.expand(found)[..., 0]
+        curvature = jax.jvp(lambda e: e * self._loss(e)[1], (errors,), (0 * errors + 1,))[1]
+        return found + solved(curvature, data - fixed)

@@ -1,14 +1,14 @@
-"""When a fit ends, and why."""
+"""The state of a fit, when it ends, and why."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.numerics.arrays import AnyArray, namespace
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
 from jaxmoveout.solver.objective import Objective
 
 RUNNING = -1
-DECISIVE = 16.0  # a gain in χ² that noise does not give
 
 
 class Outcome(IntEnum):
@@ -23,7 +23,7 @@ class Outcome(IntEnum):
             unphysical or loses a ray.
         MISSING_RAYS: Some data have no ray in the last model, so it was fitted to the rest.
         POOR_FIT: The start had no bottoms, and the best minimum found has a χ² several times what
-            noise could give. It is more likely a false minimum than the answer.
+            noise could give. It is a false minimum, or the model cannot hold the rock.
     """
 
     CONVERGED = 0
@@ -42,56 +42,78 @@ class Outcome(IntEnum):
         """What went wrong and what to try, in words. It is empty for a fit that converged."""
         return (
             "",
-            "it ran out of steps; raise max_steps, or hold or give priors to weak parameters",
+            "it ran out of steps; raise `max_steps`, or hold or give priors to weak parameters",
             "every better model is unphysical or loses a ray; try another start, priors or bounds",
             "some data have no ray in the fitted model; try another start, or remove those rows",
             "no model found comes near the data; check them, their sigmas and the model's symmetry",
         )[self]
 
 
-def judge(
-    objective: Objective,
-    cost: AnyArray,
-    left: AnyArray,
-    step_length: AnyArray,
-    steps: AnyArray,
-    complete: AnyArray,
-) -> AnyArray:
-    """Each fit's `Outcome` or `RUNNING`. ``left`` bounds what it can still gain, and ``complete``
-    says whether it has a value for every datum.
+class Point(NamedTuple):
+    """The cost at x, and its Gauss-Newton model. Each array has a first axis of fits."""
+
+    x: AnyArray
+    cost: AnyArray
+    gradient: AnyArray  # Jᵀ·r after whitening, which is half the cost's gradient
+    normal: AnyArray  # Jᵀ·J after whitening
+    residuals: AnyArray  # before whitening
+    present: AnyArray  # which data have a value
+
+
+class State(NamedTuple):
+    best: Point
+    trial: AnyArray  # the x to linearize at next
+    steps: AnyArray
+    outcome: AnyArray
+    memory: PyTree  # of the method that chooses the steps
+
+
+class Stopping(NamedTuple):
+    """A fit has converged when its remaining gain in χ² is under a tolerance.
+
+    Attributes:
+        slack: The fraction of its cost that a fit may leave, where a rough answer will do.
+        tolerance: A gain of 1e-6 is a move of a thousandth of a standard deviation.
+        last_tolerance: In a slow fit, the tolerance grows to this: a tenth of a deviation.
+        slow_steps: It grows over these steps.
+        shortest_step: A fit whose step is shorter has stalled, unless it meets the last tolerance.
+        flat_steps: So has one whose cost is flat: it gains under that tolerance in so many steps.
     """
+
+    max_steps: int = 200
+    slack: float = 0.0
+    tolerance: float = 1e-6
+    last_tolerance: float = 1e-2
+    slow_steps: tuple[int, int] = (20, 60)
+    shortest_step: float = 1e-11
+    flat_steps: int = 15
+
+    def outcome(
+        self, objective: Objective, best: Point, gain: AnyArray, stalled: AnyArray, steps: AnyArray
+    ) -> AnyArray:
+        """Each fit's `Outcome` or `RUNNING`, from a bound on its remaining ``gain``."""
+        xp, (first, last) = namespace(best.cost), self.slow_steps
+        slow = xp.where(stalled, 1, xp.clip((steps - first) / (last - first), 0, 1))
+        tolerance = self.tolerance * (self.last_tolerance / self.tolerance) ** slow
+        unit, rounding = gain_unit(objective, best.cost), 1e-11 * best.cost + 1e-14
+        converged = gain <= tolerance * unit + self.slack * best.cost + rounding
+        outcome = xp.where(steps >= self.max_steps, Outcome.STEP_LIMIT, RUNNING)
+        outcome = xp.where(stalled, Outcome.STALLED, outcome)
+        return ended(objective, best, xp.where(converged, Outcome.CONVERGED, outcome))
+
+
+def gain_unit(objective: Objective, cost: AnyArray) -> AnyArray:
+    """The χ² of one standard deviation: less for exact data, more if a misfit widens the errors."""
     xp = namespace(cost)
-    # A gain of 1e-6 in χ² is a thousandth of a standard deviation. Along a long, nearly flat valley
-    # the bar drops step by step, at last to a tenth of one.
-    patience = 10 ** xp.clip(steps / 10 - 8, -6, -2)
-    stalled = ~(step_length > 1e-11)
-    tolerance = xp.where(stalled, 1e-2, patience) * xp.minimum(cost, 1)
-    converged = left <= tolerance + (1e-11 + objective.slack) * cost + 1e-14
-    outcome = xp.where(steps >= objective.max_steps, Outcome.STEP_LIMIT, RUNNING)
-    outcome = xp.where(converged, Outcome.CONVERGED, xp.where(stalled, Outcome.STALLED, outcome))
-    return xp.where(~complete & (outcome != RUNNING), Outcome.MISSING_RAYS, outcome).astype(
-        np.int32
-    )
+    return xp.minimum(cost, xp.maximum(cost / likely_chi2(objective.freedom), 1))
 
 
-def likely_cost(objective: Objective) -> float:
-    return likely_chi2(_freedom(objective))
+def ended(objective: Objective, best: Point, outcome: AnyArray) -> AnyArray:
+    """The ``outcome``, or `Outcome.MISSING_RAYS` where a fit ends without some of the data."""
+    missing = (best.present != objective.noise.used[None]).any(1) & (outcome != RUNNING)
+    return namespace(missing).where(missing, Outcome.MISSING_RAYS, outcome).astype(np.int32)
 
 
-def usual_cost(objective: Objective) -> float:
-    """χ² is under this about nine times in ten."""
-    return float(_freedom(objective) + 1.4 * np.sqrt(2 * _freedom(objective)))
-
-
-def likely_chi2(freedom: int) -> float:
+def likely_chi2(freedom: AnyArray | int) -> AnyArray | float:
     """χ² is under this, but for about one time in ten thousand."""
-    return float(freedom + 4 * np.sqrt(2 * freedom) + 9)
-
-
-def decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
-    """Whether one χ² is better than another by more than noise would make it."""
-    return (lower < 0.01 * higher - 1e-12) | (lower < higher - DECISIVE)
-
-
-def _freedom(objective: Objective) -> int:
-    return max(int((objective.weight > 0).sum()) - len(objective.free), 1)
+    return freedom + 4 * (2 * freedom) ** 0.5 + 9

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmoveout._version import __version__
 from jaxmoveout.base.files import PathLike, make_folder, replacing
 from jaxmoveout.numerics.arrays import PyTree
-from jaxmoveout.solver.iteration import Fits
+from jaxmoveout.solver.fitter import Fits
 
 
 class Checkpoints:

@@ -11,10 +11,10 @@ from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.setup import require_bottoms
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.parallel import Client, count_workers, run_chunks
-from jaxmoveout.solver.iteration import Fits
+from jaxmoveout.solver.fitter import Fits
 from jaxmoveout.uncertainty.checkpoints import Checkpoints
 from jaxmoveout.uncertainty.planning import plan_job
-from jaxmoveout.uncertainty.realizations import Job, invert_chunk
+from jaxmoveout.uncertainty.realizations import Draw, Job, invert_chunk, noisy_data
 from jaxmoveout.uncertainty.statistics import BIASED, failures, labelled
 
 if TYPE_CHECKING:
@@ -36,11 +36,12 @@ def ensemble(
     checkpoint: PathLike | None = None,
     client: Client | None = None,
     chunk: int | None = None,
+    draw: Draw | None = None,
 ) -> "xarray.Dataset":
     """Invert many noisy copies of a model's data, to see how far the fits scatter.
 
-    The problem's model is the truth. Each realization adds Gaussian noise of the problem's standard
-    deviations to the data that this model predicts, redraws the priors' centres, and is fitted. It
+    The problem's model is the truth. Each realization adds Gaussian noise of the problem's
+    covariance to the data that this model predicts, redraws the priors' centres, and is fitted. It
     depends only on the seed and its own number. Unlike linearized errors, the fits show bias, skew
     and long tails. If any fail, an `InputWarning` counts them.
 
@@ -67,6 +68,9 @@ def ensemble(
         client: A `dask.distributed` client. By default all local cores or devices work.
         chunk: The realizations in a chunk; by default it suits the workers. It does not change the
             result.
+        draw: Your own noise, in place of the problem's: a function `(key, data) → noisy data`. The
+            key is one of `jax.random`, and the data are as in `Problem.observed`, with the priors'
+            centres last. The fits and `linear_std` still assume the problem's errors.
 
     Returns:
         The dataset, for `summarize`, `plot.spreads` or `write_ensemble`. Its `std` and `linear_std`
@@ -84,9 +88,10 @@ def ensemble(
     _check_sizes(realizations, seed, chunk, len(problem.names))
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
-    job, linear_std = plan_job(setup, realizations, seed, start)
-    # The job holds a fingerprint of each of the user's functions, so it names its chunks alone.
-    store = Checkpoints(checkpoint, job) if checkpoint is not None else None
+    job, linear_std = plan_job(setup, realizations, seed, start, draw)
+    # The job holds a fingerprint of each of the user's functions, but for `draw`: its noise does.
+    named = job._replace(draw=None), noisy_data(job, range(SHORTEST_CHUNK if draw else 1))
+    store = Checkpoints(checkpoint, named) if checkpoint is not None else None
     values = np.empty((realizations, len(problem.names)))
     fits = Fits(values, np.empty(realizations), *np.empty((3, realizations), np.int32))
     with progress_bar("realizations", realizations, progress) as advance:
@@ -127,7 +132,7 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
 
 def _chunk_size(realizations: int, job: Job, workers: int) -> int:
     """Lanes stand idle as a chunk ends, so chunks are long, and the workers get equally many."""
-    lanes = job.top_down.fitter.lanes
+    lanes = job.top_down.fitter.system.fits_per_step
     longest = lanes * (FITS_PER_LANE if job.first_step is not None else 1)
     count = workers * -(-max(realizations, 1) // (workers * longest))
     return max(-(-realizations // count), min(lanes, SHORTEST_CHUNK))

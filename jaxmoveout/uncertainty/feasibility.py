@@ -1,40 +1,47 @@
 """What the data can resolve: the SVD of the Fréchet matrix, and linearized errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxmoveout.base.errors import InputError
-from jaxmoveout.inverse.large_svd import analyze_large
-from jaxmoveout.inverse.problem import Problem, setup_of
-from jaxmoveout.inverse.sensitivity import Feasibility
-from jaxmoveout.inverse.setup import require_bottoms
-from jaxmoveout.inverse.svd import analyze
+from jaxmoveout.base.errors import InputError, suggestion
+from jaxmoveout.data.rows import Rows
+from jaxmoveout.inverse.problem import Problem, of_length, setup_of
+from jaxmoveout.inverse.setup import Setup, require_bottoms
 from jaxmoveout.inverse.system import System
-from jaxmoveout.numerics.arrays import AnyArray, PyTree, as_jax, is_traced
+from jaxmoveout.inverse.terms import RayTerm
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_jax, namespace
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.parallel import Client, run_chunks
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.naming import values_of
+from jaxmoveout.posterior.covariance import posterior
+from jaxmoveout.posterior.feasibility import Feasibility
 from jaxmoveout.solver.objective import Objective
 
 MODELS_PER_CHUNK = 32
 
 
-def feasibility(problem: Problem, model: PyTree = None, *, scaled: bool = True) -> Feasibility:
+def feasibility(
+    problem: Problem,
+    model: PyTree = None,
+    *,
+    scaled: bool = True,
+    positions: Mapping[str, ArrayLike] | None = None,
+    sigma: ArrayLike | None = None,
+) -> Feasibility:
     """Find what a problem's data can resolve, from the SVD of its Fréchet matrix, with no fit.
 
-    Rows of the matrix are divided by the data's standard deviations σ, and columns are multiplied
-    by natural scales s: 10 % of a velocity or of the model's depth, 0.1 of an anisotropy
-    coefficient, 0.1 radian. For data d and parameters m,
+    Rows of the matrix are whitened as `Problem.residuals` are, and columns are multiplied by natural
+    scales s: 10 % of a velocity or of the model's depth, 0.1 of an anisotropy coefficient, 0.1
+    radian. For data d with independent errors σ, and parameters m,
 
         F_ij = (∂d_i/∂m_j)·s_j/σ_i,    F = U·S·Vᵀ
 
     A small singular value marks a combination of parameters that the data hardly feel. At full rank
-    the covariance of the scaled parameters is V·S⁻²·Vᵀ. The function works under `jit`, and `vmap`
-    maps it over `model`.
+    the covariance of the scaled parameters is V·S⁻²·Vᵀ. The function works under `jit`, `vmap` and
+    `grad`, over `model`, `positions` and `sigma`. So a survey can be designed by gradient.
 
     Args:
         problem: A model with all its bottoms, the data's keys and errors, and what is free.
@@ -43,6 +50,10 @@ def feasibility(problem: Problem, model: PyTree = None, *, scaled: bool = True) 
         scaled: If false, the matrix and its SVD are in km, s and degrees, with no weights. With the
             rebuilt objective that is ∂W/∂media, equation 19 of Grechka, Pech and Tsvankin (2002).
             The errors are the same either way.
+        positions: Other values (rows,) in km for the first table's columns of position, such as
+            `dict(sx=-half, rx=half)`. The data's errors stay those of the problem.
+        sigma: Standard deviations (data,) in place of `Problem.sigma`. Correlations and shared
+            errors stay.
 
     Returns:
         The singular values and vectors, the rank and the linearized errors.
@@ -61,9 +72,16 @@ def feasibility(problem: Problem, model: PyTree = None, *, scaled: bool = True) 
     """
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
-    parameters, system = setup.parameters, setup.system.for_fits(1, steps=1)
+    parameters, system = setup.parameters, _moved(setup, positions or {}).for_fits(1, steps=1)
+    objective, noise = setup.objective, setup.objective.noise
+    if sigma is not None:
+        sigma = of_length(sigma, len(noise.sigma), "sigma")
+        sigma = namespace(sigma).where(noise.used, sigma, 1)
+        if isinstance(sigma, np.ndarray) and not (sigma > 0).all():
+            raise InputError("`sigma` must be positive for every datum that is measured")
+        objective = replace(objective, noise=noise._replace(sigma=sigma))
     numbers = parameters.numbers if model is None else values_of(model, parameters.layout)
-    (found,) = _at(system, setup.objective, setup.observed, scaled, numbers[None])
+    (found,) = _at(system, objective, setup.observed, scaled, numbers[None])
     return as_jax(found)
 
 
@@ -90,11 +108,27 @@ def sweep(
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
     numbers = np.array([values_of(model, setup.parameters.layout) for model in models])
-    chunks = np.split(numbers, range(MODELS_PER_CHUNK, len(numbers), MODELS_PER_CHUNK))
+    size = 1 if setup.system.sparse else MODELS_PER_CHUNK
+    chunks = np.split(numbers, range(size, len(numbers), size))
     shared = setup.system.for_fits(len(models), steps=1), setup.objective, setup.observed, scaled
     results = dict(run_chunks(_sweep_chunk, shared, chunks, client))
     found = [one for index in range(len(chunks)) for one in results[index]]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+def _moved(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
+    """The system with other positions in its first table."""
+    rows, (term, *others) = setup.datasets[0].source, setup.system.terms
+    for name, values in positions.items():
+        if not isinstance(rows, Rows) or not isinstance(term, RayTerm) or setup.system.rebuilds:
+            raise InputError("`positions` needs a table as the first data, and the joint objective")
+        if name not in (known := [*rows.kind.positions, *rows.kind.depths]):
+            raise InputError(
+                f"{name!r} is no position of {rows.kind.name}; {suggestion(name, known)}"
+            )
+        index, values = known.index(name), of_length(values, len(rows.route.legs), name)
+        term = term.with_key(index, values - rows.origin[index % 2] * (name in rows.kind.positions))
+    return replace(setup.system, terms=(term, *others))
 
 
 def _sweep_chunk(
@@ -112,15 +146,13 @@ def _at(
     def at(numbers: AnyArray) -> System:
         return replace(system, parameters=replace(system.parameters, numbers=numbers))
 
+    together, squares = (
+        at(numbers if len(numbers) > 1 else numbers[0]),
+        replace(objective, loss="squares"),
+    )
     x, observed = at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
-    squares = replace(objective, loss="squares")
-    if system.large and scaled and not is_traced(x):
-        each = zip(map(at, numbers), np.asarray(x), np.asarray(observed), strict=True)
-        return [analyze_large(one, squares, point, data)[0] for one, point, data in each]
-    if system.rebuilt:  # the interfaces must come from each model's own times and slopes
-        observed = replace(at(numbers), rebuilt=None).linearize(x, observed).values
-    linear = at(numbers).linearize(x, observed)
+    linear, observed = together.at_own_data(x, observed)
     return [
-        analyze(at(numbers[k]), squares, x[k], observed[k], part(linear, k), scaled)[0]
-        for k in range(len(numbers))
+        posterior(at(numbers[k]), squares, x[k], observed[k], one, scaled)[0]
+        for k, one in enumerate(linear.each())
     ]

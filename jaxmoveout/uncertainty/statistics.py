@@ -9,7 +9,7 @@ from jaxmoveout._version import __version__
 from jaxmoveout.base.display import Sheet
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.parameters.summary import summary_rows
-from jaxmoveout.solver.iteration import Fits
+from jaxmoveout.solver.fitter import Fits
 from jaxmoveout.solver.stopping import Outcome
 from jaxmoveout.uncertainty.realizations import Job
 
@@ -45,7 +45,7 @@ def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xar
         "std": ("parameter", np.where(np.isinf(linear_std), np.inf, std)),
         "linear_std": ("parameter", linear_std),
         "model": ("number", truth.numbers),
-        "data": ("datum", np.where(job.sigma > 0, job.clean, np.nan)),
+        "data": ("datum", np.where(setup.objective.noise.used, job.clean, np.nan)),
         "sigma": ("datum", setup.sigma),
     }
     for n, one in enumerate(setup.datasets, 1):
@@ -57,7 +57,11 @@ def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xar
     return xarray.Dataset(
         variables,
         {"realization": np.arange(len(converged)), **labels},
-        attributes | {"noise": setup.noise.text, "loss": setup.objective.loss},
+        attributes
+        | {
+            "noise": setup.noise.text + " (drawn by a function)" * bool(job.draw),
+            "loss": setup.objective.loss,
+        },
     )
 
 

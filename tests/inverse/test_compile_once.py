@@ -1,6 +1,5 @@
 """An edit of a problem is data: it neither compiles nor loads a program."""
 
-from collections import Counter
 from dataclasses import replace
 
 import jax
@@ -50,7 +49,6 @@ def at_four():
 
 @pytest.fixture(scope="module", autouse=True)
 def _first_answers():
-    blocks._rays_so_far.clear()
     fit(isotropic_start(TRUTH, 0.8), PICKS.select(slice(9)))
     jm.predict(TRUTH, PICKS)
     jm.zero_offset(TRUTH, 0.0, 0.0, 1)
@@ -80,26 +78,16 @@ def test_a_new_program_would_be_noticed():
     assert seen
 
 
-def test_many_short_jobs_earn_the_optimized_program(monkeypatch):
-    asked, fixed = [], blocks._block.fixed
-
-    def noting(long, *arguments, **keywords):
-        asked.append(long)
-        return fixed(False, *arguments, **keywords)
-
-    monkeypatch.setattr(blocks._block, "fixed", noting)
-    monkeypatch.setattr(blocks, "rays_per_block", lambda long_job: 16)
-    monkeypatch.setattr(blocks, "LONG_JOB", 400)
-    monkeypatch.setattr(blocks, "MANY_SHORT_JOBS", 1200)
-    monkeypatch.setattr(blocks, "_rays_so_far", Counter())
-    for _ in range(15):
-        jm.zero_offset(TRUTH, np.zeros(100), 0.0, 1)
-    jm.zero_offset(TRUTH, 0.0, 0.0, 1)
-    assert asked == [False] * 13 + [True, True, False]
+def test_a_result_does_not_depend_on_the_calls_before_it():
+    x = np.linspace(0, 0.1, 2000)
+    first = jm.zero_offset(TRUTH, x, 0.0, 1).w
+    with new_programs() as seen:
+        later = [jm.zero_offset(TRUTH, x, 0.0, 1).w for _ in range(40)]
+    assert seen == [] and np.array_equal(later[-1], first)
 
 
 def test_an_accelerator_takes_large_blocks_only_for_many_rays(monkeypatch):
     monkeypatch.setattr(blocks, "on_accelerator", lambda: True)
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)
-    taken = [blocks._takes_large_blocks((), count, long_job=True) for count in (600, 20_000)]
+    taken = [blocks._takes_large_blocks(count, long_job=True) for count in (600, 20_000)]
     assert taken == [False, True]

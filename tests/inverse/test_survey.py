@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import NdBSpline
 
 import jaxmoveout as jm
-from jaxmoveout.inverse import setup
+from jaxmoveout.inverse import system
 from jaxmoveout.inverse.problem import setup_of
 
 SIGMA = dict(tau0=0.002, p1=0.002, p2=0.002, w11=0.004, w12=0.003, w22=0.004)
@@ -106,7 +106,7 @@ def test_sparse_and_dense_give_one_fit_with_one_set_of_errors(exact):
         return jm.invert(jm.Problem(start, picks, wells, constraints=held, loss="huber"))
 
     sparse = fit()
-    with mock.patch.object(setup, "MOST_DENSE_ENTRIES", np.inf):
+    with mock.patch.object(system, "MOST_DENSE_ENTRIES", np.inf):
         dense = fit()
     assert setup_of(sparse.problem).system.large and not setup_of(dense.problem).system.large
     assert sparse.unresolved == dense.unresolved == ["layer3.vp0"]

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from seeded_ensembles import ENSEMBLES
 
 import jaxmoveout as jm
-from jaxmoveout.inverse import fitting
+from jaxmoveout.inverse import system
 
 SINGLE = model("tor_single")
 TABLE_1 = {
@@ -97,8 +97,8 @@ def test_a_seed_gives_the_realizations_of_the_first_release(make):
 
 
 def test_an_accelerators_single_program_gives_the_same_fits(plain, monkeypatch):
-    monkeypatch.setattr(fitting, "on_accelerator", lambda: True)
-    monkeypatch.setattr(fitting, "rays_per_step", lambda: 300)
+    monkeypatch.setattr(system, "on_accelerator", lambda: True)
+    monkeypatch.setattr(system, "rays_per_step", lambda: 300)
     with new_programs() as seen:
         found = run(1500)
     assert seen

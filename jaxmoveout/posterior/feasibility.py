@@ -4,14 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmoveout.base.display import Printable, Sheet
-from jaxmoveout.inverse.trade_offs import TradeOff, gradient_trade_offs
-from jaxmoveout.media.roles import AXIAL_P_VELOCITY, DELTA
+from jaxmoveout.media.gradient import VERTICAL_GRADIENT
+from jaxmoveout.media.roles import AXIAL_P_VELOCITY, DELTA, EPSILON
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.pytree import pytree, static
-from jaxmoveout.parameters.naming import role_of
+from jaxmoveout.parameters.naming import owner, role_of
 from jaxmoveout.parameters.summary import row_groups, summary_rows
 
 MOST_LISTED = 100  # singular values
+HOPELESS = 100.0  # natural scales: an error such as 1000 % of a velocity is no constraint
 STRETCH, KZ_ETA = "vertical stretch", "trade-off between kz and eta"
 _STRETCH_NOTE = (
     "All depths and vertical velocities grow together while each layer's NMO velocity and η stay. "
@@ -78,7 +79,7 @@ class Feasibility(Printable):
     @property
     def trade_offs(self) -> list[str]:
         """In words, each trade-off between a layer's kz and its η that the data leave open."""
-        return list(map(str, self._trade_offs()))
+        return [words for _, words in self._trade_offs()]
 
     def weakest(self, count: int = 3) -> list[str]:
         """The combinations of parameters that the data constrain least, in words.
@@ -91,7 +92,7 @@ class Feasibility(Printable):
                 parameters, after its name if it has one, such as the vertical stretch of VTI rock.
         """
         vectors, stretch = np.asarray(self.vectors), self._stretch()
-        described, traded = [], {one.direction for one in self._trade_offs()}
+        described, traded = [], dict(self._trade_offs())
         for index, vector in list(enumerate(vectors))[::-1][:count]:
             order = np.argsort(-np.abs(vector))
             parts = [i for i in order[:6] if abs(vector[i]) > 0.15 * abs(vector[order[0]])]
@@ -102,9 +103,27 @@ class Feasibility(Printable):
             described.append(f"{name}: {text}" if name else text)
         return described
 
-    def _trade_offs(self) -> list[TradeOff]:
-        arrays = map(np.asarray, (self.scale, self.singular_values, self.vectors))
-        return gradient_trade_offs(self.names, *arrays)
+    def _trade_offs(self, change: float = 0.01, correlation: float = 0.5) -> list[tuple[int, str]]:
+        """A vertical gradient and η both bend the moveout at far offsets. Each kz whose standard
+        deviation moves η by this ``change``, with this ``correlation``, gives the singular vector
+        that carries most of that, and a sentence. η is ε − δ, in the mean over symmetry planes.
+        """
+        found, names = [], self.names
+        for place in [k for k, name in enumerate(names) if role_of(name) is VERTICAL_GRADIENT]:
+            roles = [role_of(one) if owner(one) == owner(names[place]) else None for one in names]
+            epsilon, delta = (np.array([role is one for role in roles]) for one in (EPSILON, DELTA))
+            of_eta = (1.0 * epsilon - delta) / max(epsilon.sum(), delta.sum(), 1) * self.scale
+            spread = 1 / np.maximum(self.singular_values, 1 / HOPELESS)
+            kz = spread * np.asarray(self.vectors[:, place] * self.scale[place])
+            eta = spread * np.dot(self.vectors, of_eta)
+            if abs(kz @ eta) / np.linalg.norm(kz) > max(change, correlation * np.linalg.norm(eta)):
+                words = (
+                    f"{names[place]} trades off against η: eta changes by "
+                    f"{0.1 * (kz @ eta) / (kz @ kz):+.2g} for 0.1/s more of kz. VSP times, or "
+                    "another reflector in the same rock, tell them apart."
+                )
+                found.append((int(np.abs(kz * eta).argmax()), words))
+        return found
 
     def _stretch(self) -> np.ndarray:
         """The unit direction that P waves from the surface all but miss in VTI media."""

@@ -1,4 +1,4 @@
-"""Data along one line do not see the dip across it."""
+"""What a problem takes for granted: no dip across a line of data, and smooth splines."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,12 +9,14 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.datasets import Data
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.registry import kind_of
+from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import named_interfaces
 from jaxmoveout.earth.unbuilt import NARROW
 from jaxmoveout.inverse.survey import survey_positions
 from jaxmoveout.parameters.constraints import Resolved
-from jaxmoveout.parameters.naming import by_name, flatten
+from jaxmoveout.parameters.naming import by_name, flatten, splines_of
 
+DEFAULT_CURVATURE = 0.5  # 1/km
 ONE_PLACE = 1e-3  # km
 PARALLEL = np.sin(np.radians(10))  # a crooked line's own directions stray about this far
 
@@ -84,3 +86,26 @@ def _headings(table: Table) -> list[float]:
             if column.along_line and "line_azimuth" in table:
                 found += np.unique(np.asarray(table["line_azimuth"], float)[measured]).tolist()
     return found
+
+
+def with_smooth_splines(
+    resolved: Resolved, spaced: list[str], smooth: bool
+) -> tuple[Resolved, list[str]]:
+    """With a prior on the curvature of ``spaced`` splines, whose outer nodes have few rays."""
+    notes, tied = [], splines_of(resolved.ties)
+    lines: dict[float, list[str]] = {}
+    for name in spaced:
+        spline = named_interfaces(resolved.model)[name]
+        assert isinstance(spline, Spline)
+        if 1 in (shape := np.asarray(spline.spline).shape):
+            azimuth = (spline.x_azimuth or 0.0) + 90 * (shape[0] < shape[1])
+            lines.setdefault(azimuth, []).append(name)
+    notes += [assumed_level(azimuth, names) for azimuth, names in lines.items()]
+    rough = [name for name in spaced if smooth and name not in (*resolved.smoothing, *tied)]
+    if rough:
+        notes.append(
+            f"A curvature of 0 ± {DEFAULT_CURVATURE:g} per km is assumed for {', '.join(rough)}; "
+            'prior = { "bottom.curvature" = ... } sets another.'
+        )
+    smoothing = dict.fromkeys(rough, DEFAULT_CURVATURE) | resolved.smoothing
+    return resolved._replace(smoothing=smoothing), notes

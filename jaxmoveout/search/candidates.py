@@ -1,4 +1,4 @@
-"""Rival fits, several to each set of data."""
+"""The fits that a search has found, several to each set of data, and their ranking."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,15 @@ import numpy as np
 from jaxmoveout.numerics.pytree import joined, part
 from jaxmoveout.parameters.labelling import fast_shear_first, wrapped
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.solver.iteration import Fits
-from jaxmoveout.solver.stopping import Outcome, decisive
+from jaxmoveout.solver.fitter import Fits
+from jaxmoveout.solver.stopping import Outcome
 
+DECISIVE = 16.0  # a gain in χ² that noise does not give
 TIE = 0.3  # costs that differ by less than this are as good as equal
 SAME = 0.3  # in natural scales: fits that are nearer than this in every parameter count as one
 
 
-class Pool(NamedTuple):
+class Candidates(NamedTuple):
     row: np.ndarray  # of the data
     x: np.ndarray
     cost: np.ndarray
@@ -22,26 +23,29 @@ class Pool(NamedTuple):
     present: np.ndarray  # a fit with more rays beats one with fewer, whatever their costs
 
     @staticmethod
-    def untried(row: np.ndarray, x: np.ndarray) -> "Pool":
-        fits = Fits.untried(x)
-        return Pool(row, x, fits.cost, fits.outcome, fits.present)
+    def untried(row: np.ndarray, x: np.ndarray) -> "Candidates":
+        return Candidates.of_fits(row, Fits.untried(x))
+
+    @staticmethod
+    def of_fits(row: np.ndarray, fits: Fits) -> "Candidates":
+        return Candidates(row, fits.x, fits.cost, fits.outcome, fits.present)
 
     @property
     def order(self) -> np.ndarray:
         return np.lexsort((self.cost, -self.present, self.row))
 
-    def plus(self, *others: "Pool") -> "Pool":
+    def plus(self, *others: "Candidates") -> "Candidates":
         return joined([self, *others])
 
-    def of(self, rows: np.ndarray) -> "Pool":
+    def of(self, rows: np.ndarray) -> "Candidates":
         return part(self, np.isin(self.row, rows))
 
-    def first(self) -> "Pool":
+    def first(self) -> "Candidates":
         """The best fit to each row, in the order of the rows."""
         order = self.order
         return part(self, order[np.unique(self.row[order], return_index=True)[1]])
 
-    def chosen(self) -> "Pool":
+    def chosen(self) -> "Candidates":
         """As `first`, but of fits that are as good, the earliest that converged.
 
         So what the data leave open stays where the start put it.
@@ -55,7 +59,7 @@ class Pool(NamedTuple):
 
     def best(
         self, parameters: Parameters, count: int, window: float, by_rock: bool = False
-    ) -> "Pool":
+    ) -> "Candidates":
         """For each row, up to ``count`` distinct fits whose costs lie within ``window`` of its
         least, or within twice that cost. ``by_rock``, a medium's two labellings count as one.
         """
@@ -74,3 +78,8 @@ class Pool(NamedTuple):
                     continue
             own.append(index)
         return part(self, np.array([index for own in kept.values() for index in own], int))
+
+
+def decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
+    """Whether one χ² is better than another by more than noise would make it."""
+    return (lower < 0.01 * higher - 1e-12) | (lower < higher - DECISIVE)

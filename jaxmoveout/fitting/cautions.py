@@ -2,53 +2,46 @@
 
 import numpy as np
 
-from jaxmoveout.data.times import SHARED
-from jaxmoveout.inverse.edges import edge_cautions
-from jaxmoveout.inverse.fitting import Fitter
+from jaxmoveout.earth.model import named_media
+from jaxmoveout.fitting.misfit import UNLIKELY
+from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import setup_of
-from jaxmoveout.inverse.result import Result
-from jaxmoveout.inverse.rivals import rival_caution
-from jaxmoveout.inverse.sensitivity import STRETCH
+from jaxmoveout.media.margins import SPLITTING
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.parameters.summary import row_groups
-from jaxmoveout.solver.stopping import Outcome, likely_chi2
+from jaxmoveout.posterior.feasibility import STRETCH
+from jaxmoveout.search.stages import barrier_heights
+from jaxmoveout.solver.stopping import Outcome
 
-OUTLIER = 4.0  # standard deviations
-NO_SEARCH = "An optimizer seeks no other minima; a fit without one does."
-OTHER_STEPS = {
-    Outcome.STEP_LIMIT: "the optimizer ran out of steps; raise max_steps, or change its rate",
+OPTIMIZER_ADVICE = {
+    Outcome.STEP_LIMIT: "the optimizer ran out of steps; raise `max_steps`, or change its rate",
     Outcome.STALLED: "the optimizer stopped short of a minimum; change its rate, or fit without it",
 }
 
 
-def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str]:
-    """The gravest first, with any that the result has already."""
-    problem, found, cautions = result.problem, result.feasibility, []
-    if optimized and result.status in (Outcome.STALLED, Outcome.STEP_LIMIT):
-        cautions.append(f"The fit did not converge: {OTHER_STEPS[result.status]}.")
-    elif not result.converged:
-        cautions.append(f"The fit did not converge: {result.status.advice}.")
-        cautions += _blocking_rows(result) if result.status == Outcome.STALLED else []
-        cautions += _rough_splines(result)
-    elif poor and result.chi2 < likely_chi2(result.freedom) and _has_shared_errors(result):
-        cautions.append(
-            "The residuals follow a trend that is too large for the times' shared error: the model "
-            "does not explain the moveout, and its errors are understated."
-        )
-    elif poor:
-        cautions.append(
-            f"χ² = {result.chi2:.4g} is too large for the data's standard deviations: the model "
-            "does not explain the data, and its errors are understated."
-        )
-    cautions += [
+def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
+    if result.converged:
+        return []
+    if by_optimizer and result.status in OPTIMIZER_ADVICE:
+        return [f"The fit did not converge: {OPTIMIZER_ADVICE[result.status]}."]
+    blocking = _blocking_rows(result) if result.status == Outcome.STALLED else []
+    return [
+        f"The fit did not converge: {result.status.advice}.",
+        *blocking,
+        *_rough_splines(result),
+    ]
+
+
+def other_cautions(result: Result) -> list[str]:
+    """All but those on convergence, on the misfit and on other minima."""
+    problem, found = result.problem, result.feasibility
+    cautions = [
         f"The data of {one.table.source} are synthetic: none were measured, so they are the "
         "starting model's own predictions."
         for one in setup_of(problem).datasets
         if one.synthetic
     ]
-    cautions += result.cautions
-    cautions += [rival_caution(result, rival) for rival in result.alternatives]
     for table, one in zip(result.residuals, setup_of(problem).datasets, strict=True):
         measured = np.isfinite(one.observed).any(0)
         for row in (lost := np.flatnonzero(measured & (table["status"] != "ok")))[:1]:
@@ -57,7 +50,7 @@ def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str
         cautions += one.kind.doubts(result.model, one.table) if one.kind else []
         sizes = np.nan_to_num(np.abs([table[column] for column in one.columns]))
         # Among very many residuals, noise alone passes the usual bar.
-        if sizes.max() > (bar := max(OUTLIER, np.ceil(np.sqrt(2 * np.log(sizes.size)) + 0.3))):
+        if sizes.max() > (bar := max(UNLIKELY, np.ceil(np.sqrt(2 * np.log(sizes.size)) + 0.3))):
             column, row = np.unravel_index(sizes.argmax(), sizes.shape)
             cautions.append(
                 f"{(sizes > bar).sum()} residual(s) exceed {bar:g} sigma; the worst is "
@@ -67,7 +60,7 @@ def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str
     bounded = np.flatnonzero(np.minimum(result.x - lower, upper - result.x) < 1e-9)
     for name in row_groups(np.array(problem.names)[bounded].tolist()):
         cautions.append(f"{name} lies on a bound, so its error is one-sided.")
-    cautions += edge_cautions(setup_of(problem).system, result.x)
+    cautions += _limits_reached(result)
     if found.unresolved:
         cautions.append(
             "Unresolved values depend on the start, and the data say nothing of them. Hold some, "
@@ -77,11 +70,22 @@ def cautions_of(result: Result, poor: bool, optimized: bool = False) -> list[str
         STRETCH
     ):
         cautions.append(f"The weakest direction is the {weakest}.")
-    return cautions + found.trade_offs + setup_of(problem).assumptions + [NO_SEARCH] * optimized
+    return cautions + found.trade_offs + setup_of(problem).assumptions
 
 
-def _has_shared_errors(result: Result) -> bool:
-    return any(SHARED in one.table for one in setup_of(result.problem).datasets)
+def _limits_reached(result: Result) -> list[str]:
+    heights, cautions = barrier_heights(setup_of(result.problem).system, result.x[None])[0], []
+    for name, own in zip(named_media(result.model) if heights.size else (), heights.T, strict=True):
+        if own[:SPLITTING].any():
+            cautions.append(
+                f"{name} lies at the edge of physical rock, so its errors are one-sided. "
+                "The data ask for more; a prior on its anisotropy would hold it back."
+            )
+        if own[SPLITTING]:
+            cautions.append(
+                f"S1 and S2 all but coincide along the axis of {name}, so its errors may mislead."
+            )
+    return cautions
 
 
 def _rough_splines(result: Result) -> list[str]:
@@ -94,14 +98,14 @@ def _rough_splines(result: Result) -> list[str]:
 def _blocking_rows(result: Result) -> list[str]:
     """Those whose rays vanish first on the way to a better model."""
     setup, x = setup_of(result.problem), result.x
-    system, observed, measured = setup.system, setup.observed, setup.objective.weight > 0
-    step = Fitter(system, setup.objective).look(x[None], observed[None]).trial[0] - x
+    system, observed, measured = setup.system, setup.observed, setup.objective.noise.used
+    step = setup.fitter.first_step(x[None], observed[None]).trial[0] - x
     for share in 1e-6, 1e-4, 1e-2:
         with np.errstate(all="ignore"):
             _, status, admissible = system.predict(x + share * step, observed)
         if not admissible:
             break
-        for one, codes in zip(setup.datasets, system.split(status * measured), strict=True):
+        for one, codes in zip(setup.datasets, system.split(status * measured), strict=False):
             for datum in np.flatnonzero(codes)[:1]:
                 place, why = (
                     one.table.place(datum % one.table.rows),

@@ -1,24 +1,18 @@
 """The depth of a fitted interface at any place, with its error."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
-from jaxmoveout.data.datasets import dataset
-from jaxmoveout.data.rows import Rows
+from jaxmoveout.data.rows import Rows, plan_rows
 from jaxmoveout.earth.interfaces import Spline
-from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.earth.model import named_interfaces
 from jaxmoveout.earth.splines import node_positions, nodes_of, spline_axes
-from jaxmoveout.inverse.large import sparse_pieces
-from jaxmoveout.inverse.null_space import null_space
-from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.survey import survey_positions
-from jaxmoveout.inverse.terms import term_of
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.naming import splines_of
+from jaxmoveout.posterior.covariance import propagated
+from jaxmoveout.posterior.feasibility import Feasibility
 
 NEAR_LINE = 0.05  # km
 
@@ -26,27 +20,17 @@ NEAR_LINE = 0.05  # km
 def depths_with_errors(
     setup: Setup, x: np.ndarray, found: Feasibility, wells: Table
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At the keys of a wells table: σ² = j·C·j, with j the depth's gradient over the parameters."""
-    system, parameters = setup.system, setup.parameters
-    if not isinstance(setup.resolved.model, Model):
+    """Both in km, at the keys of a wells table."""
+    if not setup.parameters.layout.is_earth:
         raise InputError("only a Model has depths")
-    if system.rebuilt:
+    if setup.system.rebuilds:
         raise InputError("rebuilt interfaces have no errors of their own; use the joint objective")
-    rows = dataset(setup.resolved.model, Table(wells, depth=1.0), setup.noise)
-    terms, priors = (term_of(rows, parameters.layout, system.slots),), part(system.priors, slice(0))
-    at_wells = replace(system, terms=terms, sizes=(wells.rows,), priors=priors).for_fits(1, steps=1)
-    null = null_space(parameters, found.singular_values, found.vectors)
-    depth, std = np.empty((2, wells.rows))
-    for piece in sparse_pieces(at_wells, x, np.ones(wells.rows, bool)):
-        data, depth[data], _, gradient = piece()
-        gradient.data /= parameters.scale[gradient.indices]
-        variance = gradient.multiply(gradient @ found.covariance).sum(1)
-        gradient.data *= found.scale[gradient.indices]
-        error, size = np.sqrt(np.maximum(variance, 0)), np.sqrt(gradient.power(2).sum(1))
-        move = np.linalg.norm(gradient @ null.moves.T, axis=1)
-        std[data] = np.where(null.hides(move, error, size), np.inf, error)
-    assert isinstance(rows.source, Rows)
-    return depth, np.where(_out_of_reach(setup, rows.source), np.inf, std)
+    at_wells = setup.system_of(Table(wells, depth=1.0)).for_fits(1, steps=1)
+    depth, _, jacobian = at_wells.linearize_sparsely(x)
+    std = np.empty(wells.rows)
+    std[np.concatenate(jacobian.places)] = propagated(setup.parameters, x, found, jacobian.pieces)
+    unknown = _out_of_reach(setup, plan_rows(setup.resolved.model, wells))
+    return depth, np.where(unknown, np.inf, std)
 
 
 def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:

@@ -1,26 +1,35 @@
-"""First guesses at layers' bottoms, from whatever times and slopes the data hold."""
+"""First guesses at the bottoms that a start leaves out, from the data's times and slopes."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.data.datasets import Dataset
 from jaxmoveout.data.picks import ZERO_OFFSET
 from jaxmoveout.data.registry import KINDS
 from jaxmoveout.data.rows import Rows, as_text
 from jaxmoveout.earth.interfaces import Interface, Plane, Spline, table_of
-from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Route, plan_route
-from jaxmoveout.inverse.start.splines import spline_through
+from jaxmoveout.earth.smoothness import curvature_stencils, spline_stencils
+from jaxmoveout.earth.splines import spline_axes
+from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.system import System
 from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.rebuild import fit_interface, foot_keys
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.pytree import take
+from jaxmoveout.numerics.sparse import solve_sparse, sparse_rows
+from jaxmoveout.parameters.naming import owner, role_of
 from jaxmoveout.parameters.slots import for_lanes
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.continuation import continue_down
+from jaxmoveout.rays.continuation import Foot, continue_down
+
+# How far a first guess trusts a reflection point's depth (km) and slope, and its own smoothness.
+DEPTH_ERROR, SLOPE_ERROR, CURVATURE = 0.02, 0.01, 0.2
 
 
 class BottomPicks(NamedTuple):
@@ -30,10 +39,6 @@ class BottomPicks(NamedTuple):
     positions: np.ndarray
     places: np.ndarray
     factor: np.ndarray
-
-    @property
-    def layers(self) -> list[int]:
-        return [int(bottom) - 1 for bottom in np.unique(self.route.reflector)]
 
     def guess(self, system: System, x: np.ndarray, observed: np.ndarray, layer: int) -> np.ndarray:
         """x (lanes, free) with one bottom where the layers down to it put its picks, or NaN."""
@@ -54,7 +59,7 @@ class BottomPicks(NamedTuple):
             foot, bottom = take(feet, rays % count * lanes + lane), model.layers[layer].bottom
             if isinstance(bottom, Spline):
                 has_slope = np.abs(picks.factor[1:]).sum(0) > 0
-                built: Interface = spline_through(bottom, take(foot, rays[:count]), has_slope)
+                built: Interface = _spline_through(bottom, take(foot, rays[:count]), has_slope)
             else:
                 built = fit_interface(bottom, foot, 1.0 * (rays < count))
             fitted = _numbers(bottom, built)
@@ -62,8 +67,64 @@ class BottomPicks(NamedTuple):
         return np.asarray(parameters.coordinates(values))
 
 
-def find_bottom_picks(model: Model, datasets: list[Dataset]) -> BottomPicks | None:
+class Bottoms(NamedTuple):
+    """Builds bottoms from picks.
+
+    Attributes:
+        unbuilt: The layers, counted from 0, whose bottoms must be built.
+        slowdown, tries: A layer too fast for its slopes has no rays, so it is slowed by this
+            factor, in so many tries.
+    """
+
+    picks: BottomPicks | None
+    unbuilt: Sequence[int]
+    slowdown: float = 0.8
+    tries: int = 6
+
+    @staticmethod
+    def of(setup: Setup, unbuilt: Sequence[int]) -> "Bottoms":
+        if not setup.layers or setup.system.rebuilds:
+            return Bottoms(None, ())
+        bottoms = Bottoms(_find_picks(setup), unbuilt)
+        for index in [index for index in unbuilt if not bottoms._has_picks(index)][:1]:
+            raise InputError(
+                f"layer{index + 1}.bottom is left out, and no time from reflector {index + 1} "
+                "is there to build it; write it in the model"
+            )
+        return bottoms
+
+    def built(self, system: System, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """x (fits, free) with the missing bottoms guessed."""
+        for index in self.unbuilt:
+            x = self.guessed(system, x, observed, index)
+        return x
+
+    def guessed(
+        self, system: System, x: np.ndarray, observed: np.ndarray, index: int
+    ) -> np.ndarray:
+        """x with one layer's bottom guessed, if it is free and has picks."""
+        layer, names = f"layer{index + 1}", system.parameters.names
+        bottom = np.array([name.startswith(f"{layer}.bottom.") for name in names])
+        powers = np.array([role_of(name).speed_power * (owner(name) == layer) for name in names])
+        x, trial, waiting = x.copy(), x.copy(), np.arange(len(x) if bottom.any() else 0)
+        for _ in range(self.tries):
+            if not (waiting.size and self.picks and self._has_picks(index)):
+                break
+            with np.errstate(all="ignore"):
+                guess = self.picks.guess(system, trial[waiting], observed[waiting], index)
+            guess = np.where(bottom, guess, trial[waiting])
+            found = np.isfinite(guess).all(1)
+            x[waiting[found]] = guess[found]
+            trial, waiting = trial * self.slowdown**powers, waiting[~found]
+        return x
+
+    def _has_picks(self, index: int) -> bool:
+        return self.picks is not None and index + 1 in self.picks.route.reflector
+
+
+def _find_picks(setup: Setup) -> BottomPicks | None:
     """Each bottom's come from the first kind of table that has any."""
+    model, datasets = setup.resolved.model, setup.datasets
     firsts = np.cumsum([0] + [dataset.observed.size for dataset in datasets])
     tables: list[Table] = []
     for kind in KINDS:
@@ -113,3 +174,23 @@ def _as_table(dataset: Dataset, first: int) -> Table:
             )
         columns |= {name: index, f"{name}_factor": factor}
     return Table(columns, reflector=as_text(dataset.table[rows.kind.labels[0]]))
+
+
+def _spline_through(spline: Spline, foot: Foot, has_slope: np.ndarray) -> Spline:
+    """A smooth fit to reflection points and their normals. Where there are none, it runs on."""
+    shape, found = np.shape(spline.spline), np.asarray(foot.status) == 0  # type: ignore[arg-type]
+    if not found.any():
+        return replace(spline, spline=np.full(shape, np.nan))
+    point, slowness = np.asarray(foot.point)[:, found], np.asarray(foot.slowness)[:, found]
+    slope = spline_axes(spline.x_azimuth) @ (-slowness[:2] / slowness[2])
+    level, count = point[2].mean(), int(np.prod(shape))
+    measured = np.concatenate([point[2] - level, *slope])
+    weight = np.concatenate([0 * point[2] + 1 / DEPTH_ERROR, *[has_slope[found] / SLOPE_ERROR] * 2])
+    places, factors = spline_stencils(spline, point[:2], [(0, 0), (1, 0), (0, 1)])
+    data = sparse_rows(factors * weight[:, None], places, count)
+    places, factors = curvature_stencils(spline)
+    smooth = sparse_rows(factors / CURVATURE, places, count)
+    # What is still open, such as the slope across a line, stays level.
+    ridge = sparse_rows(np.full((count, 1), 1e-4), np.arange(count)[:, None], count)
+    change = solve_sparse(data.T @ data + smooth.T @ smooth + ridge, data.T @ (measured * weight))
+    return replace(spline, spline=level + change.reshape(shape))

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from jaxmoveout.base.display import Printable, Sheet
 from jaxmoveout.base.table import Table
 from jaxmoveout.earth.routes import Events
-from jaxmoveout.inverse.depths import depths_with_errors
-from jaxmoveout.inverse.null_space import null_space
 from jaxmoveout.inverse.problem import Problem, setup_of
-from jaxmoveout.inverse.sensitivity import Feasibility
 from jaxmoveout.numerics.arrays import PyTree
+from jaxmoveout.numerics.sparse import sparse_rows
 from jaxmoveout.parameters.naming import by_name
 from jaxmoveout.parameters.summary import summary_rows
+from jaxmoveout.posterior.covariance import propagated
+from jaxmoveout.posterior.depths import depths_with_errors
+from jaxmoveout.posterior.feasibility import Feasibility
 from jaxmoveout.solver.stopping import Outcome
 
 
@@ -31,10 +32,10 @@ class Result(Printable):
         model: The fitted model, with any missing bottoms built.
         x: The same as the problem's vector (free,).
         status: How the fit ended.
-        chi2: The sum of squared residuals over their standard deviations, priors included.
+        chi2: The sum of the squares of `Problem.residuals`, priors included.
         freedom: The degrees of freedom: the number of data and priors, less the rank.
         residuals: For each table, its keys, (predicted − observed)/σ in each measured column, and
-            the `status` of each ray.
+            the `status` of each ray. What the shared errors explain is taken out.
         history: The cost after each step, through all stages of the search.
         feasibility: The SVD at the fitted model.
         cautions: What to know before trusting the errors, in sentences.
@@ -42,6 +43,8 @@ class Result(Printable):
         alternatives: Up to three other minima, the best first, whose χ² is less than 4 higher and
             in which some parameter differs by over three standard deviations.
         times: From `invert_gathers`, the times table that was measured on the traces.
+        error_scale: What the standard deviations were multiplied by: √(χ²/freedom) if χ² is far
+            above its expected range, and otherwise 1.
     """
 
     model: PyTree
@@ -56,6 +59,7 @@ class Result(Printable):
     problem: Problem
     alternatives: list["Result"] = field(default_factory=list)
     times: Table | None = None
+    error_scale: float = 1.0
 
     @property
     def converged(self) -> bool:
@@ -124,14 +128,10 @@ class Result(Printable):
             Its value at the fitted model, and its standard deviation, which is infinite if the
                 quantity is unresolved.
         """
-        parameters, found = setup_of(self.problem).parameters, self.feasibility
         value, gradient = jax.value_and_grad(lambda x: function(self.problem.model_at(x)))(self.x)
-        gradient = np.asarray(parameters.along_axes(np.array(gradient), self.x))
-        std = np.sqrt((gradient / found.scale) @ found.covariance @ (gradient / found.scale))
-        null = null_space(parameters, found.singular_values, found.vectors)
-        move, size = (float(np.linalg.norm(one)) for one in (null.moves @ gradient, gradient))
-        hidden = null.hides(move, std, size)
-        return float(value), np.inf if hidden else float(std)
+        row = sparse_rows(np.asarray(gradient)[None], np.arange(len(self.x)), len(self.x))
+        parameters = setup_of(self.problem).parameters
+        return float(value), float(propagated(parameters, self.x, self.feasibility, [row])[0])
 
     def _sheet(self) -> Sheet:
         others = [one.feasibility.values for one in self.alternatives]

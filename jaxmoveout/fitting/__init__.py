@@ -1,0 +1,1 @@
+"""`invert`, and its result with errors and cautions."""

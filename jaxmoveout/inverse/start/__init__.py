@@ -1,1 +1,0 @@
-"""From a poor start to one from which the joint fit converges."""

@@ -1,0 +1,1 @@
+"""The linearized posterior: covariance, resolution and the directions that the data miss."""

@@ -1,0 +1,154 @@
+"""Linearized errors from the SVD of the Fréchet matrix F = U·S·Vᵀ: the whitened Jacobian, over
+parameters in their natural scales. The directions that the data constrain have the covariance
+
+    V·S⁻²·Vᵀ
+
+Only physics stops a model along the null directions N. With D the diagonal of 1/span², for the
+span of each parameter's physical values, they add
+
+    Nᵀ·(N·D·Nᵀ)⁻¹·N
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxmoveout.inverse.system import System
+from jaxmoveout.media.roles import Number
+from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace
+from jaxmoveout.numerics.decomposition import decompose, decompose_normal, inverse_cholesky
+from jaxmoveout.parameters.naming import role_of
+from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.posterior.feasibility import HOPELESS, Feasibility
+from jaxmoveout.solver.linearization import Linear
+from jaxmoveout.solver.objective import Misfit, Objective
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
+MOST_FRECHET_ENTRIES = 25_000_000  # of a large system, in a matrix that is formed for its user
+
+
+class NullSpace(NamedTuple):
+    """The directions that the data miss, in natural scales.
+
+    Attributes:
+        constrained: Which of the singular vectors are not among them.
+        moves: R, such that they add the covariance RᵀR. If physics sets no limits, N itself.
+        little, much: Moves such as 1 % and 5 % of a velocity, or 0.01 and 0.05 in ε.
+        least_part: With no limits, a larger part in a null direction leaves a quantity unresolved.
+    """
+
+    constrained: AnyArray
+    moves: AnyArray
+    limited: bool
+    little: float = 0.1
+    much: float = 0.5
+    least_part: float = 1e-6
+
+    @staticmethod
+    def of(parameters: Parameters, singular: AnyArray, vectors: AnyArray) -> "NullSpace":
+        xp, limited = namespace(singular), parameters.layout.is_earth
+        constrained = (singular > RANK_TOLERANCE * singular[0]) & (singular > limited / HOPELESS)
+        rows = slice(None) if is_traced(vectors) else ~constrained
+        null = vectors[rows] * ~constrained[rows, None]
+        if limited:
+            spanned = null / np.array([[role_of(name).span for name in parameters.names]])
+            null = inverse_cholesky(spanned @ spanned.T + xp.diag(1.0 * constrained[rows])) @ null
+        return NullSpace(constrained, null, limited)
+
+    def hides(self, move: Number, std: Number, size: Number) -> AnyArray | bool:
+        """Whether a quantity is unresolved, from the length ``size`` of its gradient g, its
+        ``move`` |R·g| and its whole standard deviation.
+
+        It is if these directions move it by much; or by more than a little, and more than the
+        data's errors do.
+        """
+        if not self.limited:
+            return move > self.least_part * size
+        return (move > self.much * size) | ((move > self.little * size) & (2 * move**2 > std**2))
+
+
+def posterior(
+    system: System,
+    objective: Objective,
+    x: AnyArray,
+    observed: AnyArray,
+    linear: Linear,
+    scaled: bool = True,
+) -> tuple[Feasibility, Misfit]:
+    """The errors at x, from its linearization as a single fit; and the misfit there.
+
+    Errors that the fit does not weigh add the outer products of their moves, (FᵀF)⁻¹·Fᵀ·W·pattern.
+    """
+    xp, parameters, noise = namespace(linear, objective, x), system.parameters, objective.noise
+    residuals, present = objective.residuals(linear.values, linear.status, observed[None])
+    misfit, scale = objective.misfit(residuals, present), parameters.axis_scale(x)
+    whitening, patterns = misfit.whitening, noise.unmodelled.T[None]  # type: ignore[union-attr]
+
+    def turned(matrix: AnyArray) -> AnyArray:
+        return parameters.along_axes(matrix, x)
+
+    if system.large and xp is np:
+        pulls, normal = linear.normal_equations(whitening, patterns)
+        singular, vectors = decompose_normal(np.asarray(turned(turned(normal[0]).T)))
+        del normal
+        formed = len(observed) * len(x) <= MOST_FRECHET_ENTRIES
+        frechet = turned(whitening(linear.dense())[0]) if formed else singular[:, None] * vectors
+        pulls = turned(pulls[0].T)
+    else:
+        frechet = turned(whitening(linear.dense())[0])
+        singular, vectors = decompose(frechet)
+        pulls = whitening(patterns)[0].T @ frechet
+
+    null = NullSpace.of(parameters, singular, vectors)
+    root = vectors * (null.constrained / xp.where(null.constrained, singular, 1))[:, None]
+    if xp is not np:
+        # This factor is the identity, but it has the derivative that equal singular values lack.
+        left = frechet @ root.T
+        root = inverse_cholesky(left.T @ left + xp.diag(1.0 * ~null.constrained)) @ root
+    of_data = system.error_root(root, frechet, whitening, x, observed)
+    root = xp.concatenate([of_data, pulls @ root.T @ root, null.moves * null.limited]) * scale[None]
+    del of_data
+    covariance = root.T @ root
+    del root
+    variance = xp.diag(covariance)  # it is zero only for a parameter that is unresolved
+    std = _with_unresolved(parameters, null, xp.where(variance == 0, 1, variance) ** 0.5, scale)
+    weak = vectors * ~null.constrained[:, None] if xp is not np else vectors[~null.constrained]
+    resolution = xp.eye(len(x)) - weak.T @ weak
+    if not scaled:
+        plain = turned(linear.dense()[0] * present[0, :, None]) / scale[None]
+        frechet, scale = plain[system.fitted_data()], xp.ones_like(scale)
+        singular, vectors = decompose(frechet)
+    found = Feasibility(
+        parameters.values(x), std, covariance, resolution, frechet, scale, singular, vectors,
+        null.constrained.sum(), (noise.used & ~present[0]).sum(), parameters.names,
+    )  # fmt: skip
+    return found, misfit
+
+
+def propagated(
+    parameters: Parameters, x: np.ndarray, found: Feasibility, gradients: Sequence["csr_array"]
+) -> np.ndarray:
+    """σ = √(j·C·j) for each row j of some matrices of gradients over x; infinite if unresolved."""
+    null, stds = NullSpace.of(parameters, found.singular_values, found.vectors), []
+    for rows in gradients:
+        scaled = rows @ parameters.axes(x)
+        own = scaled.multiply(1 / np.asarray(found.scale)[None]).tocsr()
+        std = np.sqrt(np.maximum(own.multiply(own @ found.covariance).sum(1), 0))
+        move, size = np.linalg.norm(scaled @ null.moves.T, axis=1), scaled.power(2).sum(1) ** 0.5
+        stds.append(np.where(null.hides(move, std, size), np.inf, std))
+    return np.concatenate(stds)
+
+
+def _with_unresolved(
+    parameters: Parameters, null: NullSpace, std: AnyArray, scale: AnyArray
+) -> AnyArray:
+    """The parameters' ``std``, in their own units, made infinite where they are unresolved."""
+    xp = namespace(std, scale)
+    hidden = null.hides(xp.sqrt((null.moves**2).sum(0)), std / xp.abs(scale), 1.0)
+    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
+    most = xp.where(is_azimuth, 180, (HOPELESS if null.limited else np.inf) * xp.abs(scale))
+    return xp.where(hidden | (std > most), np.inf, std)

@@ -1,0 +1,1 @@
+"""The multistart search for the best minimum, from a poor start. It is a client of the fitter."""

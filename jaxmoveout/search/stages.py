@@ -1,0 +1,115 @@
+"""Stages: variants of a problem that are easier to fit, or that keep a fit within physical rock."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.earth.model import named_media
+from jaxmoveout.inverse.system import System
+from jaxmoveout.inverse.terms import FunctionTerm, PriorTerm, RayTerm, Term
+from jaxmoveout.media.margins import MARGINS, SPLITTING
+from jaxmoveout.media.medium import Symmetry
+from jaxmoveout.media.modes import S1, S2
+from jaxmoveout.media.roles import ANISOTROPY, AXIAL_P_VELOCITY, DELTA, EPSILON, VELOCITY
+from jaxmoveout.numerics.arrays import AnyArray, namespace
+from jaxmoveout.numerics.pytree import pytree
+from jaxmoveout.parameters.naming import owner, role_of
+from jaxmoveout.parameters.slots import Slots
+from jaxmoveout.solver.fitter import Fitter
+
+OF_ROCK = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
+BARRIER_WIDTHS = 0.1, 0.005  # the wide one allows long steps, and the narrow one nears the limit
+
+
+class Stage(NamedTuple):
+    """Its data are the problem's at ``places``, and then ``centres``."""
+
+    fitter: Fitter[System]
+    places: np.ndarray | slice = slice(None)
+    centres: np.ndarray = np.zeros(0)
+    layer: float = np.inf  # the deepest that it fits, if it leaves deeper events out
+
+    def observed(self, whole: np.ndarray) -> np.ndarray:
+        return np.hstack([whole[:, self.places], np.tile(self.centres, (len(whole), 1))])
+
+    def rough(self, steps: float = 40, slack: float = 0.003) -> "Stage":
+        """Its fits take at most ``steps``, and may leave a fraction ``slack`` of their cost."""
+        stopping = self.fitter.stopping
+        stopping = stopping._replace(max_steps=int(min(stopping.max_steps, steps)), slack=slack)
+        return self._replace(fitter=self.fitter._replace(stopping=stopping))
+
+    def regularized(self, std: float = 1 / 0.3) -> "Stage":
+        """With a weak prior about the start, so that what the data miss stays plausible rock.
+
+        Its ``std`` is in natural scales: by default 0.33 in ε, or 33 % of a velocity.
+        """
+        parameters = self.fitter.system.parameters
+        held = np.array([role_of(name) in OF_ROCK for name in parameters.names])
+        held &= self.fitter.objective.free
+        places = np.array(parameters.free)[held, None]
+        sigma, centres = std * parameters.scale[held], parameters.start_values[held]
+        return self._with_term(PriorTerm(places, np.ones(places.shape)), centres, sigma, held[held])
+
+    def with_barrier(self, width: float) -> "Stage":
+        """With a `Barrier`, along which a fit can slide where refused steps would stall it."""
+        system = self.fitter.system
+        assert system.slots is not None
+        used = _watched(system).ravel()
+        return self._with_term(Barrier(system.slots, width), 0.0 * used, 1 + 0.0 * used, used)
+
+    def _with_term(self, term: Term, centres: AnyArray, sigma: AnyArray, used: AnyArray) -> "Stage":
+        system, objective = self.fitter.system.with_term(term, len(sigma)), self.fitter.objective
+        noise, robust = objective.noise.appended(sigma, used), np.r_[objective.robust, sigma < 0]
+        objective = replace(objective, noise=noise, robust=robust)
+        fitter = self.fitter._replace(system=system, objective=objective)
+        return self._replace(fitter=fitter, centres=np.r_[self.centres, centres])
+
+
+@pytree
+class Barrier(FunctionTerm):
+    """A logarithmic barrier at the limits of physical rock. For each of `media.margins`,
+
+    residual = ln(width/margin)    where the margin is under the width
+    """
+
+    slots: Slots
+    width: float
+
+    def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
+        margins = self.slots.filled(numbers[None]).media.margins().ravel()
+        return jnp.asarray(_height(margins, self.width)), jnp.zeros(len(margins), jnp.int32)
+
+
+def barrier_heights(system: System, x: np.ndarray) -> np.ndarray:
+    """The narrow barrier's residuals (fits, margins, media) at x (fits, free)."""
+    if system.slots is None or not len(x):
+        return np.zeros((len(x), MARGINS, 0))
+    numbers = np.array([system.parameters.all_numbers(one) for one in x])
+    with np.errstate(all="ignore"):
+        margins = np.asarray(system.slots.filled(numbers).media.margins())
+    margins = margins.reshape(len(margins), -1, len(x)).transpose(2, 0, 1)
+    return np.asarray(_height(margins, BARRIER_WIDTHS[-1])) * _watched(system)
+
+
+def _height(margins: AnyArray, width: float) -> AnyArray:
+    xp = namespace(margins)
+    return xp.log(width / xp.clip(margins, 1e-300, width))
+
+
+def _watched(system: System) -> np.ndarray:
+    """Which margins (margins, media) count: those of media that a fit can change."""
+    assert system.slots is not None
+    parameters, packed = system.parameters, system.slots.places.media
+    model = parameters.layout.unflatten(parameters.numbers)
+    media, names = list(named_media(model)), parameters.names
+    moving = np.isin(media, [owner(name) for name in names])
+    shearing = np.isin(media, [owner(name) for name in names if role_of(name) is ANISOTROPY])
+    mirrored = np.array([kind.symmetry == Symmetry.MIRRORED for kind in packed.kinds])[packed.kind]
+    rays = [term for term in system.terms if isinstance(term, RayTerm)]
+    split = any(np.isin(term.route.modes, (S1, S2)).any() for term in rays)
+    watched = np.tile(moving, (MARGINS, 1))
+    watched[SPLITTING] &= mirrored & shearing & split
+    return watched

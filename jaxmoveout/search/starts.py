@@ -1,0 +1,151 @@
+"""Starts for the search: variants of the user's, and moves from one minimum towards another."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmoveout.media.medium import Changes
+from jaxmoveout.media.registry import kind_of
+from jaxmoveout.media.roles import EPSILON
+from jaxmoveout.numerics.pytree import part
+from jaxmoveout.parameters.labelling import exchangeable, exchanged, numbers_of, with_other_shear
+from jaxmoveout.parameters.naming import by_name, key, owner, role_of
+from jaxmoveout.parameters.vector import Parameters
+from jaxmoveout.posterior.feasibility import HOPELESS
+from jaxmoveout.search.candidates import Candidates
+
+CROSS_DIPS = -30.0, 30.0  # degrees
+WEAK_SPLITTING = 0.05  # in γ1 − γ2
+# A shear wave's W passes through infinity as ε − δ falls, so no fit can get to the far side.
+EPSILON_STEPS = (0.0, 0.0), (-0.2, 0.1), (0.1, -0.2), (-0.2, -0.2), (0.2, 0.2)
+
+
+def seeds_of(
+    parameters: Parameters, x: np.ndarray, layers: range, split_shear: bool, wide: bool = False
+) -> np.ndarray:
+    """Variants of each x (fits, free) in some layers, one block of rows after another."""
+    options, seeds = [_nudges(parameters, index, split_shear, wide) for index in layers], []
+    for turn in range(max(map(len, options))):
+        change = dict(itertools.chain(*(one[turn % len(one)].items() for one in options)))
+        shift = np.array([change.get(name, 0.0) for name in parameters.names])
+        seeds.append(parameters.coordinates(parameters.values(x) + shift))
+    return np.concatenate(seeds)
+
+
+def _nudges(parameters: Parameters, index: int, split_shear: bool, wide: bool) -> Changes:
+    """Changes to a medium that break its shear waves' tie and try its axes all round."""
+    layer, named = f"layer{index + 1}", by_name(parameters.layout.names, parameters.numbers)
+    numbers = {key(name): value for name, value in named.items() if owner(name) == layer}
+    free = [key(name) for name in parameters.names if owner(name) == layer]
+    kind = kind_of(parameters.layout.unflatten(parameters.numbers).layers[index].medium)
+    changes = (kind.split_shear(numbers, free) if split_shear and kind.split_shear else []) or [{}]
+    if "x1_azimuth" in free:
+        changes = [changes[0] | {"x1_azimuth": turn} for turn in (0.0, 45.0, 90.0, 135.0)]
+    if wide:
+        epsilons = [name for name in free if role_of(f"{layer}.{name}") is EPSILON]
+        steps = dict.fromkeys(tuple(zip(epsilons, pair, strict=False)) for pair in EPSILON_STEPS)
+        changes = [change | dict(step) for change in changes for step in steps]
+    return [{f"{layer}.{name}": step for name, step in one.items()} for one in changes]
+
+
+def neighbours(parameters: Parameters, fits: Candidates, media: Sequence[str]) -> list[Candidates]:
+    kinds = relabelled, with_shear_exchanged, with_all_shear_exchanged, turned
+    return [starts for move in kinds for starts in move(parameters, fits, media)]
+
+
+def relabelled(parameters: Parameters, fits: Candidates, media: Sequence[str]) -> list[Candidates]:
+    """With δ3 held, the other labelling is another rock to rays that cross it obliquely."""
+    values = np.asarray(parameters.values(fits.x))
+    names = [name for name in media if name in exchangeable(parameters)]
+    return [at_values(parameters, fits, exchanged(parameters, values, name)) for name in names]
+
+
+def with_shear_exchanged(
+    parameters: Parameters, fits: Candidates, media: Sequence[str]
+) -> list[Candidates]:
+    """Picks do not say how S1 and S2 are polarized, and both ways can fit them."""
+    values, moves = np.asarray(parameters.values(fits.x)), []
+    for name in media:
+        if not np.array_equal(other := with_other_shear(parameters, values, name), values):
+            moves.append(at_values(parameters, fits, other))
+            moves += relabelled(parameters, moves[-1], [name])
+    return moves
+
+
+def with_all_shear_exchanged(
+    parameters: Parameters, fits: Candidates, media: Sequence[str]
+) -> list[Candidates]:
+    """Deeper events cross the layers above, so a wrong choice in one is often repeated in all."""
+    values, moves = np.asarray(parameters.values(fits.x)), []
+    for count, name in enumerate(media):
+        values = with_other_shear(parameters, values, name)
+        moves += [at_values(parameters, fits, values)] * (count > 0)
+    return moves
+
+
+def turned(parameters: Parameters, fits: Candidates, media: Sequence[str]) -> list[Candidates]:
+    """Where shear waves hardly split, the axes can settle in several directions."""
+    values, moves = np.asarray(parameters.values(fits.x)), []
+    for name in [name for name in media if name in exchangeable(parameters)]:
+        numbers = numbers_of(parameters, values, name)
+        weak = np.abs(numbers["gamma1"] - numbers["gamma2"]) < WEAK_SPLITTING
+        axis = np.array(parameters.names) == f"{name}.x1_azimuth"
+        moves += [
+            part(at_values(parameters, fits, values + by * axis), weak) for by in (-45, 45, 90)
+        ]
+    return moves
+
+
+def with_cross_dips(
+    parameters: Parameters, fits: Candidates, line: float | None
+) -> list[Candidates]:
+    """Reflections along a line of this azimuth do not show the dip across it, and a well beside
+    the line leaves two. So each plane is given a dip across it, either way.
+    """
+    moves = []
+    for dip, azimuth in parameters.polar if line is not None else ():
+        heading, shift = np.radians(line or 0.0), np.zeros(len(parameters.names))
+        shift[[dip, azimuth]] = -np.sin(heading), np.cos(heading)
+        shift /= parameters.scale
+        moves += [Candidates.untried(fits.row, fits.x + by * shift) for by in CROSS_DIPS]
+    return moves
+
+
+def probes(
+    fits: Candidates,
+    normal: np.ndarray,
+    count: int = 3,
+    sigmas: float = 3.0,
+    lengths: tuple[float, float] = (1.0, 5.0),
+) -> Candidates:
+    """Starts ``sigmas`` to either side of each fit, along its ``count`` weakest directions.
+
+    Where the data hold a direction tightly, or not at all, no other minimum lies along it. So the
+    moves have ``lengths`` within these, in natural scales.
+    """
+    squares, vectors = np.linalg.eigh(normal)
+    sigma = 1 / np.sqrt(np.maximum(squares, 1e-300))
+    weak = (sigma < HOPELESS) & (sigmas * sigma > lengths[0])
+    fit, direction = np.nonzero(weak & (np.cumsum(weak, 1) <= count))
+    length = np.minimum(sigmas * sigma[fit, direction], lengths[1])
+    step, x = vectors[fit, :, direction] * length[:, None], fits.x[fit]
+    return Candidates.untried(np.tile(fits.row[fit], 2), np.vstack([x + step, x - step]))
+
+
+def scattered(
+    fits: Candidates, normal: np.ndarray, count: int = 10, sigmas: float = 2.0
+) -> Candidates:
+    """``count`` random starts about ``sigmas`` from each fit, the same ones for every row.
+
+    Near a shear singularity, many minima lie close together.
+    """
+    squares, vectors = np.linalg.eigh(normal)
+    root = (vectors / np.sqrt(np.maximum(squares, 1))[:, None]) @ vectors.swapaxes(1, 2)
+    draws = np.random.default_rng(0).standard_normal((fits.x.shape[1], count // 2))
+    x = fits.x[:, None] + (sigmas * root @ np.hstack([draws, -draws])).swapaxes(1, 2)
+    return Candidates.untried(fits.row.repeat(count), x.reshape(-1, fits.x.shape[1]))
+
+
+def at_values(parameters: Parameters, fits: Candidates, values: np.ndarray) -> Candidates:
+    return Candidates.untried(fits.row, np.asarray(parameters.coordinates(values)))

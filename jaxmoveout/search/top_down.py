@@ -1,0 +1,133 @@
+"""Layers fitted one at a time from the top down (Liu and Tsvankin, 2019)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.data.noise import parse_noise
+from jaxmoveout.data.rows import Rows
+from jaxmoveout.inverse.assumptions import line_azimuth
+from jaxmoveout.inverse.bottoms import Bottoms
+from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.inverse.system import System
+from jaxmoveout.media.modes import S1, S2
+from jaxmoveout.parameters.naming import owner
+from jaxmoveout.search.candidates import Candidates
+from jaxmoveout.search.multistart import Multistart
+from jaxmoveout.search.stages import Stage
+from jaxmoveout.search.starts import relabelled, seeds_of, with_shear_exchanged
+from jaxmoveout.solver.fitter import Fitter
+from jaxmoveout.solver.noise import NoiseModel
+
+ATTEMPTS = "squares", "huber", "cauchy"  # their losses
+
+
+class TopDown(NamedTuple):
+    """A problem as a stack of layers.
+
+    Attributes:
+        layers: How many; none if the model is no such stack.
+        deepest: Each datum's layer: zero for priors, and infinite if it is left to the joint fit.
+        usual_sigma: The default errors. A much surer datum would slow a fit from a poor start.
+        split_shear: Whether any data are of S1 or S2.
+        line: The azimuth of the reflections, if they all lie on one.
+        steps, slack: Of the rough fit of one layer.
+        refitted, carried: How many of a layer's fits are refitted with all layers above, and how
+            many go on to the next. Their costs must lie within ``window`` of the best.
+    """
+
+    fitter: Fitter[System]
+    bottoms: Bottoms
+    layers: int
+    deepest: np.ndarray
+    usual_sigma: np.ndarray
+    split_shear: bool
+    line: float | None
+    steps: int = 25
+    slack: float = 0.01
+    refitted: int = 5
+    carried: int = 3
+    window: float = 25.0
+
+    @staticmethod
+    def of(setup: Setup, fitter: Fitter[System], unbuilt: list[int]) -> "TopDown":
+        (deepest, usual), split = np.zeros((2, len(setup.observed))), False
+        pieces = map(setup.system.split, (deepest, usual))
+        for one, layer, sigma in zip(setup.datasets, *pieces, strict=False):
+            layer[:] = np.inf
+            if isinstance(one.source, Rows):
+                route, kind, default = one.source.route, one.source.kind, parse_noise(None).sigma
+                sigma[:] = np.ravel([default(kind.column(n), one.values) for n in one.columns])
+                crossed = np.maximum(route.medium.max(0) + 1, route.interface.max(0))
+                crossed = np.where((crossed <= setup.layers) & kind.by_layer, crossed, np.inf)
+                layer[:] = np.tile(crossed, len(one.columns))
+                split |= bool(np.isin(route.modes, (S1, S2)).any())
+        line = line_azimuth(
+            [one.table for one in setup.datasets if one.kind and one.kind.rough_picks]
+        )
+        return TopDown(
+            fitter, Bottoms.of(setup, unbuilt), setup.layers, deepest, usual, split, line
+        )
+
+    @property
+    def media(self) -> list[str]:
+        return [f"layer{n}" for n in range(1, self.layers + 1)]
+
+    def with_rays(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """x (fits, free) with its bottoms built, and S1 and S2 parted if they have no rays."""
+        fitter, system = self.fitter, self.fitter.system
+        x, measured = self.bottoms.built(system, x, observed), fitter.objective.noise.used
+        if self.split_shear and (fitter.first_step(x, observed).best.present != measured).any():
+            seeds = seeds_of(system.parameters, x, range(self.layers), True)
+            x = self.bottoms.built(system, seeds[: len(x)], observed)
+        return x
+
+    def fitted(
+        self, search: Multistart, rows: np.ndarray, start: np.ndarray, attempt: int
+    ) -> Candidates:
+        """Each layer fitted in turn to its own events, from several seeds, under those above.
+
+        Deeper shear events often overturn what a layer's own had suggested. So with S1 and S2,
+        several fits are carried down, and each new layer is fitted again with all above it.
+        Later attempts have more seeds, carry more fits and discount large residuals.
+        """
+        system, deepest, loss = self.fitter.system, self.deepest, ATTEMPTS[attempt]
+        parameters, numbers = system.parameters, {name: n for n, name in enumerate(self.media, 1)}
+        layer_of = np.array([numbers.get(owner(name), 0) for name in parameters.names])
+        done, fits = 0, Candidates.untried(rows, np.tile(start, (len(rows), 1)))
+        seen = deepest[self.fitter.objective.noise.used & (deepest > 0) & np.isfinite(deepest)]
+        for layer in np.unique(seen).astype(int).tolist():
+            media = self.media[:layer]
+            if self.split_shear and done:
+                fits = fits.plus(*relabelled(parameters, fits, [media[done - 1]]))
+            seeds = seeds_of(parameters, fits.x, range(done, layer), self.split_shear, attempt == 1)
+            row = np.resize(fits.row, len(seeds))
+            seeds = self.bottoms.guessed(system, seeds, search.observed[row], layer - 1)
+            free = (layer_of > done) & (layer_of <= layer)
+            own = self._stage(layer, (deepest == layer) | (deepest == 0), free, loss)
+            fits = search.screened(own, Candidates.untried(row, seeds))
+            if self.split_shear:
+                fits = fits.best(parameters, self.refitted * (1 + attempt), self.window)
+                fits = fits.plus(*with_shear_exchanged(parameters, fits.first(), media[-1:]))
+                above = self._stage(
+                    layer, deepest <= layer, (layer_of > 0) & (layer_of <= layer), loss
+                )
+                fits = search.explored(above, search.screened(above, fits), media, min(done, 1))
+            fits = fits.best(parameters, self.carried * (1 + attempt), self.window, by_rock=True)
+            done = layer
+        return fits
+
+    def _stage(self, layer: int, used: np.ndarray, free: np.ndarray, loss: str) -> Stage:
+        """It only finds a start, so it takes the errors as independent."""
+        objective, (system, kept) = self.fitter.objective, self.fitter.system.restricted(used)
+        sigma = np.fmax(objective.noise.sigma, self.usual_sigma)
+        objective = replace(
+            objective,
+            noise=NoiseModel(sigma[kept], (objective.noise.used & used)[kept]),
+            robust=objective.robust[kept],
+            free=free,
+            loss=loss if objective.loss == "squares" else objective.loss,
+        )
+        stage = Stage(self.fitter._replace(system=system, objective=objective), kept, layer=layer)
+        return stage.rough(self.steps, self.slack).regularized()

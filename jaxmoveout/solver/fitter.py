@@ -1,0 +1,171 @@
+"""The fit loop. Dense or sparse, with any noise, loss or method, each step is
+
+linearize at the trial → whiten → form the normal equations → let the method judge and step
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxmoveout.numerics.arrays import AnyArray, namespace, on_host
+from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.numerics.decomposition import inverse
+from jaxmoveout.numerics.implicit import solved_root
+from jaxmoveout.numerics.pytree import joined, part
+from jaxmoveout.solver.descent import OptaxMethod
+from jaxmoveout.solver.linearization import ForwardModel
+from jaxmoveout.solver.marquardt import LevenbergMarquardt
+from jaxmoveout.solver.objective import Objective
+from jaxmoveout.solver.stopping import RUNNING, Point, State, Stopping
+
+S = TypeVar("S", bound=ForwardModel)
+
+
+class Fits(NamedTuple):
+    """One row for each fit."""
+
+    x: np.ndarray
+    cost: np.ndarray
+    outcome: np.ndarray
+    steps: np.ndarray
+    present: np.ndarray  # how many data have a value
+
+    @staticmethod
+    def untried(starts: np.ndarray) -> "Fits":
+        count = len(starts)
+        outcome, steps = np.full(count, RUNNING, np.int32), np.zeros(count, np.int32)
+        return Fits(starts.copy(), np.full(count, np.inf), outcome, steps, steps.copy())
+
+    def update(self, rows: np.ndarray, other: "Fits", taken: np.ndarray) -> None:
+        """Replace those of ``rows`` that are ``taken`` by their refits in ``other``."""
+        self.steps[rows] += other.steps
+        for old, new in zip(self, other, strict=True):
+            if old is not self.steps:
+                old[rows[taken]] = new[taken]
+
+
+class Fitter(NamedTuple, Generic[S]):
+    """The parts of a fit.
+
+    Attributes:
+        spare: The fraction of the data that may lose their values on the way. They then keep
+            their last residuals. By default a step that loses any is rejected.
+        monitor: After each step, it gets the best points and the costs since its last call.
+    """
+
+    system: S
+    objective: Objective
+    stopping: Stopping = Stopping()
+    method: LevenbergMarquardt | OptaxMethod = LevenbergMarquardt()
+    spare: float = 0.0
+    monitor: Callable[[Point, AnyArray], None] | None = None
+
+    def fit(self, starts: np.ndarray, observed: np.ndarray) -> Fits:
+        """From starts (fits, free) to the data (fits, data), on the host.
+
+        A batch of fits steps side by side. One that ends makes room for the next, so none waits.
+        """
+        fits, batch = Fits.untried(starts), self.system.fits_per_step
+        states, rows, taken = list[State](), np.arange(0), 0
+        while rows.size or taken < len(starts):
+            if (fresh := np.arange(taken, min(taken + batch - len(rows), len(starts)))).size:
+                states.append(self._begin(starts[fresh]))
+                rows, taken = np.concatenate([rows, fresh]), taken + len(fresh)
+            state = self._host_step(joined(states), observed[rows])
+            if self.monitor:
+                self.monitor(state.best, self.method.costs(state))
+            best, done = state.best, np.asarray(state.outcome != RUNNING)
+            ended = best.x, best.cost, state.outcome, state.steps, best.present.sum(1)
+            for column, values in zip(fits, ended, strict=True):
+                column[rows[done]] = values[done]
+            states = [] if done.all() else [part(state, ~done) if done.any() else state]
+            rows = rows[~done]
+        return fits
+
+    def traced_fit(self, start: AnyArray, observed: AnyArray) -> State:
+        """The same steps for a single fit under ``jit``. A batch comes from ``vmap``."""
+        state = jax.lax.while_loop(
+            lambda state: state.outcome[0] == RUNNING,
+            lambda state: self.step(state, observed[None]),
+            self._begin(start[None]),
+        )
+        return part(state, 0)
+
+    def differentiable_fit(self, start: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The x and the outcome of a `traced_fit`. At a minimum the cost's gradient g is zero
+        whatever the data d, so by the implicit function theorem
+
+            dx = −(∂g/∂x)⁻¹·(∂g/∂d)·dd
+
+        with the whole Hessian ∂g/∂x, over the entries of x that are not on a bound.
+        """
+        state = self.traced_fit(*jax.lax.stop_gradient((start, observed)))
+        x, objective = state.best.x, self.objective
+        moves = objective.free & (objective.lower < x) & (x < objective.upper)
+        return solved_root(_gradient, _solve_hessian, x, (self, observed, moves)), state.outcome
+
+    def first_step(self, x: np.ndarray, observed: np.ndarray) -> State:
+        """For x (fits, free): the cost and the normal equations there, and the next trial."""
+        batch = self.system.fits_per_step
+        batches = [slice(first, first + batch) for first in range(0, len(x), batch)]
+        return joined([self._host_step(self._begin(x[one]), observed[one]) for one in batches])
+
+    def step(self, state: State, observed: AnyArray) -> State:
+        objective, best = self.objective, state.best
+        linear = self.system.linearize(state.trial, observed)
+        residuals, present = objective.residuals(linear.values, linear.status, observed)
+        xp, lost = namespace(residuals), best.present & ~present
+        usable = linear.admissible & (lost.sum(1) <= self.spare * lost.shape[1])
+        residuals, present = xp.where(lost, best.residuals, residuals), present | lost
+        misfit = objective.misfit(residuals, present)
+        gradient, normal = linear.normal_equations(misfit.whitening, residuals[..., None])
+        # Two costs are compared on the data that both points have.
+        comparable = misfit.cost
+        if xp is not np or (present != best.present)[state.steps > 0].any():
+            comparable = objective.misfit(residuals, best.present).cost
+        # A start is taken as it is, but one that is not admissible has no data to its credit.
+        present &= linear.admissible[:, None]
+        trial = Point(state.trial, misfit.cost, gradient[..., 0], normal, residuals, present)
+        gain = xp.where(usable, best.cost - comparable, -np.inf)
+        return self.method.advance(objective, self.stopping, state, trial, gain)
+
+    def _begin(self, x: AnyArray) -> State:
+        xp, (fits, free) = namespace(x, self.objective), x.shape
+        x = xp.clip(x, self.objective.lower[None], self.objective.upper[None])
+        residuals, steps = xp.zeros((fits, len(self.objective.robust))), xp.zeros(fits, np.int32)
+        cost, normal = xp.zeros(fits) + np.inf, xp.zeros((fits, free, free))
+        best = Point(x, cost, 0 * x, normal, residuals, residuals > 0)
+        return State(best, x, steps, steps + RUNNING, self.method.begin(x))
+
+    def _host_step(self, state: State, observed: np.ndarray) -> State:
+        if self.monitor or not self.system.steps_on_device:
+            with np.errstate(all="ignore"):  # a wild trial gives NaN, and is rejected
+                return self.step(state, observed)
+        rows = np.minimum(np.arange(self.system.fits_per_step), len(observed) - 1)
+        stepped = _compiled_step(self, part(state, rows), observed[rows])
+        return part(on_host(stepped), slice(len(observed)))
+
+
+def _gradient(x: AnyArray, given: tuple[Fitter, AnyArray, AnyArray]) -> AnyArray:
+    fitter, observed, moves = given
+
+    def cost(x: AnyArray) -> AnyArray:
+        values, status, _ = fitter.system.predict(x, observed)
+        found = fitter.objective.residuals(values[None], status[None], observed[None])
+        return fitter.objective.misfit(*found).cost[0]
+
+    return jax.grad(cost)(x) * moves
+
+
+def _solve_hessian(x: AnyArray, given: tuple, change: AnyArray) -> AnyArray:
+    """As in the fit, a little damping keeps still the directions that the data do not see."""
+    hessian = jax.jacfwd(_gradient)(x, given) * given[2][None]
+    damping = 1.0 * ~given[2] + 1e-13 * abs(hessian).max()
+    return inverse(hessian + damping[None] * np.eye(len(x))) @ change
+
+
+@compiled()
+def _compiled_step(fitter: Fitter, state: State, observed: AnyArray) -> State:
+    return fitter.step(state, observed)
