@@ -37,7 +37,11 @@ class Interrupted(KeyboardInterrupt, Generic[T]):
 
 
 def warn(message: str) -> None:
-    """Give an `InputWarning`, and attribute it to the user's own line that called the package."""
+    """Give an `InputWarning`, and attribute it to the user's own line that called the package.
+
+    Like an `InputError`, the message names an argument in backticks, as it is typed in Python.
+    The commands turn that into their flag.
+    """
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxmoveout."):
         frame, level = frame.f_back, level + 1

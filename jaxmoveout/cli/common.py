@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -22,6 +23,9 @@ from jaxmoveout.plot.canvas import check_figure_path
 
 SERIES = "A list a,b,c or a range first:last:step"
 LONGEST_SERIES = 500_000
+# Other flags are spelled as their Python arguments are, with hyphens for underscores.
+_RENAMED = dict(headers="header", bin_size="bin")
+_ARGUMENT = re.compile(r"(?<![^\s(])`([a-z][a-z0-9_]*)(?:=([^`]+))?`")
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL.toml", help="The model.")]
 Output = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
@@ -42,6 +46,24 @@ Loss = Annotated[
     Literal["squares", "huber", "cauchy"], Option(help="The last two discount bad picks.")
 ]
 Seed = Annotated[int, Option(help="The seed of the noise.")]
+
+
+def as_flags(message: str) -> str:
+    """A message with the commands' flags in place of the Python arguments that it names.
+
+    Messages write an argument in backticks, alone or with a value as it is typed in Python.
+
+    Examples:
+        >>> as_flags('raise `max_steps`, or say `units="km"` or `headers={"sx": 0, "sy": 0}`')
+        'raise --max-steps, or say --units km or --header sx=0,sy=0'
+    """
+
+    def flag(argument: re.Match[str]) -> str:
+        name, value = argument.groups("")
+        value = re.sub(r"""[][{}"' ]""", "", value.replace(": ", "="))
+        return f"--{_RENAMED.get(name, name).replace('_', '-')} {value}".rstrip()
+
+    return _ARGUMENT.sub(flag, message)
 
 
 def check_outputs(

@@ -11,6 +11,7 @@ import typer
 
 from jaxmoveout import InputError, InputWarning, __version__
 from jaxmoveout.cli import demo, forward, grid, inverse, reproduce, resort, seismic, uncertainty
+from jaxmoveout.cli.common import as_flags
 
 app = typer.Typer(
     add_completion=False,
@@ -56,9 +57,9 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="jaxmoveout")
         except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {as_flags(str(error))}", file=sys.stderr)
             sys.exit(2)
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {as_flags(str(message))}", file=sys.stderr)

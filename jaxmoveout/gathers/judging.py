@@ -49,7 +49,7 @@ def _fault(form: Form, gather: Gather) -> str | None:
     if not len(offset):
         return "every trace is dead"
     if fault := geometry_fault(offset, Form(False, False)):
-        return f"{fault}; if the offsets stand elsewhere, say --header offset=BYTE"
+        return f'{fault}; if the offsets stand elsewhere, say `headers={{"offset": BYTE}}`'
     if form.azimuthal and gather.offset.ndim == 1:
         return "without coordinates there is only one azimuth; use hyperbola or eta"
     return geometry_fault(offset, form)

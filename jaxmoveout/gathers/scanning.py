@@ -79,12 +79,13 @@ def scan(
     if not 0.02 <= vmin < vmax <= 30:
         raise InputError(f"velocities must be in km/s with vmin < vmax, not {vmin:g} and {vmax:g}")
     if not len(gathers) or not 0 <= follow < 10:
-        raise InputError("a scan needs at least one gather, and follow in seconds")
+        raise InputError("a scan needs at least one gather, and `follow` in seconds")
     first = next((gather for gather in gathers if gather.data.any()), gathers[0])
     if first.rtm:
         if any(form) or follow or t0 is not None or guide is not None:
             raise InputError(
-                "RTM gathers carry their own times, so they take no t0, follow, guide or moveout"
+                "RTM gathers carry their own times, so they take no `t0`, `follow`, `guide` or "
+                "`moveout`"
             )
         return scan_rtm(gathers, progress)
     if first.ccp:
@@ -116,7 +117,7 @@ def scan(
     events = scan_with(settings, gathers, progress, client)
     if (events["status"] == "no-event").all():
         wider = "corridor" if steering else "velocities"
-        raise InputError(f"no coherent event was found; give times with t0, or widen the {wider}")
+        raise InputError(f"no coherent event was found; give times with `t0`, or widen the {wider}")
     for message in _remarks(events, settings):
         warn(message)
     return events
@@ -158,6 +159,6 @@ def _remarks(events: Table, settings: Settings) -> list[str]:
 
 def _advice(velocities: np.ndarray, settings: Settings) -> str:
     slow, fast = velocities[velocities < settings.vmin], velocities[velocities > settings.vmax]
-    advice = [f"; {slow.min():.3g} km/s needs a lower --vmin"] if slow.size else []
-    advice += [f"; {fast.max():.3g} km/s needs a higher --vmax"] if fast.size else []
+    advice = [f"; {slow.min():.3g} km/s needs a lower `vmin`"] if slow.size else []
+    advice += [f"; {fast.max():.3g} km/s needs a higher `vmax`"] if fast.size else []
     return "".join(advice + ["; those with no velocity are flat"] * int(np.isnan(velocities).any()))

@@ -8,10 +8,13 @@ MEANINGS = {
     "few-traces": "the mute leaves too few traces",
     "out-of-range": "the velocity lies outside the range scanned",
     "off-guide": "the velocity lies outside the guide's corridor",
-    "azimuthal": "the velocity changes with azimuth; scan with --moveout ellipse or orthorhombic",
+    "azimuthal": (
+        "the velocity changes with azimuth; "
+        'scan with `moveout="ellipse"` or `moveout="orthorhombic"`'
+    ),
     "nmo-corrected": "the strongest events are flat, so the gather looks NMO-corrected already",
     "first-break": "it runs straight, as a direct wave, a head wave or ground roll does",
-    "multiple": "its time and velocity are those of a multiple; --t0 picks it as a primary",
+    "multiple": "its time and velocity are those of a multiple; `t0` picks it as a primary",
     "no-interval-velocity": "no flat layer can lie between it and the events above or below",
 }
 SOUND = ("ok", "short-spread", "")  # a primary whose moveout was measured

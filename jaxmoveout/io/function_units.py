@@ -34,7 +34,7 @@ def guessed_units(table: Table, known: Mapping[str, str]) -> dict[str, str]:
     names = found["t0"], found["vnmo"]
     warn(
         f"{table.source} states no units; from its values they are taken as {' and '.join(names)}. "
-        f"Say --units {','.join(names)} to confirm, or give others"
+        f'Say `units="{",".join(names)}"` to confirm, or give others'
     )
     return found
 
@@ -49,8 +49,7 @@ def converted(table: Table, units: Mapping[str, str], stated: Mapping[str, str])
         if unit and not own:
             columns[name] = values * unit_factor(name, unit)
         elif unit and own and name == base and unit_factor(name, own) != unit_factor(name, unit):
-            message = f"{table.source}: {name} is headed as {own}, which counts over --units {unit}"
-            warn(message)
+            warn(f'{table.source}: {name} is headed as {own}, which counts over `units="{unit}"`')
     return Table(table, **columns)
 
 

@@ -41,7 +41,7 @@ class GatherFile(LazyGathers):
         rows, headers = self._rows[index], self._headers
         if len(rows) * self._file.layout.samples > MOST_GATHER_SAMPLES:
             raise InputError(
-                f"{self._source}: one gather has {len(rows):,} traces; try --bin or --header"
+                f"{self._source}: one gather has {len(rows):,} traces; try `bin_size` or `headers`"
             )
         data, delay = self._read(rows)
         cdp, midpoints = int(self._numbers[rows[0]]), headers.midpoint[rows]

@@ -124,10 +124,10 @@ def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:
     if offset is None or len(data) != 1:
         raise InputError(f"{path} must hold one 2-D array of traces, offsets, and dt in seconds")
     if not dt and "dt" not in arrays:
-        raise InputError(f"{path} has no dt; give the sample interval with --dt, in seconds")
+        raise InputError(f"{path} has no dt; give the sample interval with `dt`, in seconds")
     if not units and 0 < np.abs(offset).max() < 20:
         raise InputError(
-            f"{path}: the offsets look too short for metres; say --units km or --units m"
+            f'{path}: the offsets look too short for metres; say `units="km"` or `units="m"`'
         )
     traces = data[0] if len(data[0]) == len(offset) else data[0].T
     dt, delay = dt or float(arrays["dt"].flat[0]), float(np.ravel(arrays.get("delay", 0))[0])

@@ -14,7 +14,9 @@ def cmp_numbers(headers: Headers, bin_size: float | None, source: str) -> np.nda
     numbers, midpoint = headers.cdp, headers.midpoint
     placed = np.isfinite(midpoint).all()
     if bin_size and not placed:
-        raise InputError(f"{source} has no coordinates to bin by; say where they are with --header")
+        raise InputError(
+            f"{source} has no coordinates to bin by; say where they are with `headers`"
+        )
     if bin_size:
         return _named(by_midpoint(midpoint, bin_size), numbers, source)
     if placed and not np.ptp(numbers):
@@ -26,7 +28,8 @@ def cmp_numbers(headers: Headers, bin_size: float | None, source: str) -> np.nda
     if (far := scatter > allowed).any():
         warn(
             f"{source}: the midpoints of CMP {numbers[far.argmax()]} are "
-            f"{scatter[far].max():.3g} km off; over dips, sort with --bin or --header cdp=BYTE"
+            f"{scatter[far].max():.3g} km off; over dips, sort with `bin_size` or "
+            '`headers={"cdp": BYTE}`'
         )
     return numbers
 
@@ -63,6 +66,6 @@ def _named(bins: np.ndarray, stated: np.ndarray, source: str) -> np.ndarray:
         warn(
             f"{source}: CDP {shared[count.argmax()]} of the headers fills {count.max()} bins, so "
             f"the bins are numbered 1 to {len(names)} instead; match them by x and y, or use a "
-            "--bin as wide as the CDP spacing"
+            "`bin_size` as wide as the CDP spacing"
         )
     return bins

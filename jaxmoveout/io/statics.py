@@ -19,7 +19,8 @@ def check_relief(sources: np.ndarray, receivers: np.ndarray, spread: float, name
         warn(
             f"{name}: the elevations of sources and receivers span {1000 * relief:.4g} m, and no "
             "static is marked as applied (byte 103). Times are taken as from a flat surface, so "
-            "correct the traces to a datum first; if that is done, say --header selev=0,gelev=0"
+            "correct the traces to a datum first; if that is done, say "
+            '`headers={"selev": 0, "gelev": 0}`'
         )
 
 
@@ -29,5 +30,6 @@ def check_statics(statics: np.ndarray, dt: float, name: str) -> None:
         warn(
             f"{name}: the headers hold statics of {1000 * statics.min():.4g} to "
             f"{1000 * statics.max():.4g} ms, not marked as applied (byte 103). They are not "
-            "applied here, so apply them first; if that is done, say --header sstat=0,gstat=0"
+            "applied here, so apply them first; if that is done, say "
+            '`headers={"sstat": 0, "gstat": 0}`'
         )

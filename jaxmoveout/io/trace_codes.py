@@ -20,7 +20,7 @@ def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.n
     codes = np.where(codes >= _INTERPOLATED, codes - _INTERPOLATED, codes)
     other = np.isin(codes, _OTHER_DATA)
     live = ~np.isin(codes, _AUXILIARY) & ~other
-    remedy = "if the codes mean something else, --header trid=0 ignores them"
+    remedy = 'if the codes mean something else, `headers={"trid": 0}` ignores them'
     if not live.any():
         raise InputError(
             f"{source}: every trace is marked as dead or auxiliary (code {codes[0]}); {remedy}"
@@ -45,10 +45,14 @@ def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.n
     if component is None and len(held) > 1:
         warn(
             f"{source} has several components, and the {name} one is used ({chosen.sum():,} of "
-            f"{live.sum():,} traces); for another, say --component "
-            + " or ".join(one for one in held if one != name)
+            f"{live.sum():,} traces); for another, say "
+            + _choices([one for one in held if one != name])
         )
     return np.flatnonzero(chosen)
+
+
+def _choices(components: list[str]) -> str:
+    return " or ".join(f'`component="{name}"`' for name in components)
 
 
 def _default(held: list[str], source: str) -> str:
@@ -57,9 +61,7 @@ def _default(held: list[str], source: str) -> str:
         if name in held:
             return name
     if len(held) > 1:
-        raise InputError(
-            f"{source} has only horizontal components; say --component {' or '.join(held)}"
-        )
+        raise InputError(f"{source} has only horizontal components; say {_choices(held)}")
     return held[0]
 
 

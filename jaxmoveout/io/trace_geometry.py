@@ -38,18 +38,20 @@ def trace_geometry(
         if _disagreement(points * length, stated).mean() > 0.1:
             warn(
                 f"{said}, but fit the offsets neither so nor as lengths; only offsets are used, "
-                "with no azimuths. Check the scalar at byte 71, or move it with --header scalar="
+                "with no azimuths. Check the scalar at byte 71, or move it with "
+                '`headers={"scalar": BYTE}`'
             )
             return Geometry(stated, np.full((len(stated), 2), np.nan), _METRE)
         if not vouched:
-            warn(f"{said}, but make sense only as lengths; --header counit=0 confirms that")
+            warn(f'{said}, but make sense only as lengths; `headers={{"counit": 0}}` confirms that')
     points *= length
     differs = _disagreement(points, stated)
     if rescaled := bool(_has_offsets(points) and differs.mean() > 0.1):
         row = differs.argmax()
         warn(
             f"{source}: coordinates and offsets disagree ({_distance(points)[row]:.4g} and "
-            f"{abs(stated[row]):.4g} km), so the offsets count; --header offset=0 ignores them"
+            f"{abs(stated[row]):.4g} km), so the offsets count; "
+            '`headers={"offset": 0}` ignores them'
         )
     return Geometry(*_placed(points, stated, rescaled), step * length)
 
@@ -74,7 +76,7 @@ def _from_angles(
     warn(
         f"{source}: the coordinates are in {ANGLE_UNITS[unit]}, so x and y are km east and north "
         f"of longitude {origin[0]:g}°, latitude {origin[1]:g}°"
-        + ("" if stated.any() else "; if they are lengths after all, say --header counit=0")
+        + ("" if stated.any() else '; if they are lengths after all, say `headers={"counit": 0}`')
     )
     return Geometry(*_placed(plane, stated, bool(stated.any()) and rounding > _METRE), rounding)
 

@@ -59,7 +59,7 @@ def read_headers(
     unit = units or ("ft" if file.layout.in_feet else "m")
     length, scalar = unit_factor("x", unit), field("scalar")
     for odd in scalar[~np.isin(np.abs(scalar), _POWERS)][:1]:
-        warn(f"{source}: the coordinate scalar is {odd:g}; --header scalar=0 ignores it")
+        warn(f'{source}: the coordinate scalar is {odd:g}; `headers={{"scalar": 0}}` ignores it')
     points, scale = np.empty((3, len(live), 2)), _factor(scalar)
     for point, (x, y) in zip(points, _COORDINATES, strict=True):
         point[:, 0], point[:, 1] = field(x, scale), field(y, scale)
@@ -118,11 +118,11 @@ def _interval(in_traces: np.ndarray, layout: Layout, source: str) -> float:
     in_file = layout.exact_interval or layout.interval
     if len(intervals) > 1:
         raise InputError(
-            f"{source}: its traces differ in sample interval; give the right one with --dt"
+            f"{source}: its traces differ in sample interval; give the right one with `dt`"
         )
     if not len(intervals) and not in_file:
         raise InputError(
-            f"{source}: no header holds the sample interval; give it with --dt, in seconds"
+            f"{source}: no header holds the sample interval; give it with `dt`, in seconds"
         )
     if len(intervals) and in_file and abs(intervals[0] - in_file) >= 1:
         conflict = (
@@ -130,9 +130,9 @@ def _interval(in_traces: np.ndarray, layout: Layout, source: str) -> float:
             f"{intervals[0]:g} µs in the traces"
         )
         if not layout.exact_interval:
-            raise InputError(f"{conflict}; give the right one with --dt, in seconds")
-        warn(f"{conflict}; the former is the extended one, and counts unless --dt is given")
+            raise InputError(f"{conflict}; give the right one with `dt`, in seconds")
+        warn(f"{conflict}; the former is the extended one, and counts unless `dt` is given")
     found = float(layout.exact_interval or (intervals[0] if len(intervals) else in_file)) / 1e6
     if not 0 < found < LONGEST_INTERVAL:
-        raise InputError(f"{source}: the sample interval is {found:g} s; give another with --dt")
+        raise InputError(f"{source}: the sample interval is {found:g} s; give another with `dt`")
     return found

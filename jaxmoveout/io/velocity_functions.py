@@ -54,7 +54,7 @@ def parse_velocity_functions(text: str, source: str, units: str | None) -> Table
     stated = re.search(r"(?im)^\s*#\s*units\s*=(.*)", text)
     known = parse_units(units or (stated[1] if stated else None), source)
     table = converted(table, guessed_units(table, known), {})
-    check_sizes(table, "check --units")
+    check_sizes(table, "check `units`")
     backwards = (np.diff(table["cdp"]) == 0) & (np.diff(table["t0"]) <= 0)
     refuse(table, np.r_[False, backwards], "times must increase")
     return table

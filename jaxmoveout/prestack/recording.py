@@ -141,7 +141,7 @@ def places_of(gathers: Sequence[Gather]) -> np.ndarray:
         return places
     if len(gathers) > 1:
         raise InputError(
-            "the CMPs have no coordinates; say where they are with --header cdp_x=BYTE"
+            'the CMPs have no coordinates; say where they are with `headers={"cdp_x": BYTE}`'
         )
     return np.zeros((1, 2))
 

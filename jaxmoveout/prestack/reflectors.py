@@ -25,7 +25,7 @@ from jaxmoveout.moveout.nonhyperbolic import Form
 STRETCHES = 1.35, 1.7  # within the first, a hyperbola cannot skip a cycle; the second has more fold
 NEARBY = 0.05  # s
 LEAST_SEMBLANCE = 0.1
-FAINT_ADVICE = "In strong noise or at a low fold, try --supergather"
+FAINT_ADVICE = "In strong noise or at a low fold, try `supergather`"
 # Where the user says which are primaries, these count too.
 _VOUCHED = (*SOUND, *ROUGH, "multiple", "no-interval-velocity")
 
@@ -71,7 +71,7 @@ def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) 
             f"the start has {layers} layer(s), and the gathers show {len(found)} reflector(s)"
             f"{', at ' * bool(found)}{_listed(times)}"
             f"{', and what look like multiples at ' * bool(doubted)}{_listed(multiples)}. Leave "
-            f"out any half-space, or give each bottom's two-way time with --t0. {FAINT_ADVICE}"
+            f"out any half-space, or give each bottom's two-way time with `t0`. {FAINT_ADVICE}"
         )
     else:
         chosen = [found[k] for k in _likeliest(model, found, times, centre)]
@@ -82,9 +82,9 @@ def choose_reflectors(model: Model, search: Search, t0: Sequence[float] | None) 
     notes = [f"The reflectors taken are those with two-way times of {_listed(taken)} at {place}."]
     left = [t for one, t in zip(found, times, strict=True) if not any(one is c for c in chosen)]
     if left:
-        notes.append(f"The gathers also show events at {_listed(left)}; --t0 says which are meant.")
+        notes.append(f"The gathers also show events at {_listed(left)}; `t0` says which are meant.")
     if multiples:
-        notes.append(f"Events at {_listed(multiples)} look like multiples; --t0 overrules that.")
+        notes.append(f"Events at {_listed(multiples)} look like multiples; `t0` overrules that.")
     if t0 is None and (left or min(multiples, default=np.inf) < taken[-1]):
         warn(" ".join(notes))
     own = concatenate([Table(one, reflector=n) for n, one in enumerate(chosen, 1)])

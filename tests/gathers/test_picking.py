@@ -46,11 +46,11 @@ def test_four_traces_are_enough_and_an_empty_cmp_is_reported(tmp_path):
 
 
 def test_events_beyond_the_range_are_reported():
-    with pytest.warns(jm.InputWarning, match="8.* km/s needs a higher --vmax"):
+    with pytest.warns(jm.InputWarning, match="8.* km/s needs a higher `vmax`"):
         events = scan(of_events((0.6, 5.0), (1.2, 8.0)))
     assert_picks(events, [(0.6, 5.0)])
     assert_picks(events, [(1.2, 8.0)], "out-of-range")
-    with pytest.warns(jm.InputWarning, match="0.4 km/s needs a lower --vmin"):
+    with pytest.warns(jm.InputWarning, match="0.4 km/s needs a lower `vmin`"):
         assert_picks(scan(of_events((0.8, 2.0), offset=AREA / 5)), [(0.8, 0.4)], "out-of-range")
 
 
@@ -73,7 +73,7 @@ def test_bias_drift_and_swell_make_no_events(bias):
 def test_one_velocity_for_all_azimuths_is_doubted():
     w11, w22 = 3.5**-2, 2.4**-2
     event = dict(t0=0.7, w11=w11, w12=0, w22=w22, eta1=0, eta2=0, eta3=0, eta_azimuth=0)
-    with pytest.warns(jm.InputWarning, match="--moveout ellipse"):
+    with pytest.warns(jm.InputWarning, match='`moveout="ellipse"`'):
         found = scan(gather(equation_12(event, AREA / 3), offset=AREA / 3, noise=0.05))
     assert_picks(found, [(0.7, ((w11 + w22) / 2) ** -0.5)], "azimuthal")
     assert found["sigma_vnmo"] > 0.3

@@ -93,7 +93,7 @@ def test_an_oblique_line_with_noise_and_a_reversal_survives_segy(tmp_path):
     assert (found["sigma_vrtm"] < 0.04 * found["vrtm"]).all()
     with pytest.raises(jm.InputError, match="cannot be resorted again"):
         jm.resort_rtm(again, at)
-    with pytest.raises(jm.InputError, match="take no t0"):
+    with pytest.raises(jm.InputError, match="take no `t0`"):
         jm.scan(again, t0=[1.3])
 
 

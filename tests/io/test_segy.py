@@ -128,7 +128,7 @@ def test_dead_traces_and_nan_samples(tmp_path):
 @pytest.mark.parametrize("su", [False, True])
 def test_damaged_files_are_refused_with_the_cause(tmp_path, su):
     path = write(tmp_path / "a", su=su, b117=0, binary={3217: 0})
-    with pytest.raises(jm.InputError, match="sample interval.*--dt"):
+    with pytest.raises(jm.InputError, match="sample interval.*`dt`"):
         jm.read_gathers(path)
     check(jm.read_gathers(path, dt=0.004))
     path.write_bytes(path.read_bytes()[:-77])
@@ -167,7 +167,7 @@ def test_public_formats(public_data):
         assert_allclose(jm.read_gathers(path)[0].data.ravel(), expected.ravel(), rtol=1e-6)
     assert jm.read_gathers(folder / "segyio/delay-scalar.sgy")[0].delay == 1.0
     assert jm.read_gathers(folder / "segyio/small-lsb.sgy")[0].dt == 0.004
-    with pytest.raises(jm.InputError, match="--dt"):
+    with pytest.raises(jm.InputError, match="`dt`"):
         jm.read_gathers(folder / "segyio/small.su")
     with pytest.raises(jm.InputError, match="every offset is zero"):
         jm.scan(jm.read_gathers(folder / "ozdata.16"), progress=False)

@@ -104,7 +104,7 @@ def traces(path, **options):
 def test_a_vibrators_signals_are_not_seismic_traces(tmp_path):
     path = write(tmp_path / "a", b29=[18, 19, 20, 21, 16_384 + 1] + [1] * 7)
     assert_allclose(traces(path), DATA[4:])
-    with pytest.warns(jm.InputWarning, match="1 trace.*code 22.*trid=0"):
+    with pytest.warns(jm.InputWarning, match='1 trace.*code 22.*"trid": 0'):
         assert_allclose(traces(write(path, b29=[22] + [1] * 11)), DATA[1:])
     assert_allclose(traces(path, headers={"trid": 0}), DATA)
     with pytest.warns(jm.InputWarning, match="only dead traces, from CMP 7"):
@@ -123,7 +123,7 @@ def test_a_vibrators_signals_are_not_seismic_traces(tmp_path):
 )
 def test_components_never_mix(tmp_path, codes, names):
     path = write(tmp_path / "a", b29=np.tile(codes, 4))
-    with pytest.warns(jm.InputWarning, match=f"{names[0]} one is used.*--component.*{names[2]}"):
+    with pytest.warns(jm.InputWarning, match=f"{names[0]} one is used.*`component=.*{names[2]}"):
         assert_allclose(traces(path), DATA[::3])
     for start, name in enumerate(names):
         assert_allclose(traces(path, component=name), DATA[start::3])
@@ -135,7 +135,7 @@ def test_components_never_mix(tmp_path, codes, names):
         (1, "radial", "marks no components"),
         (12, "radial", "no radial traces; it has vertical"),
         (17, "radail", "did you mean 'radial'"),
-        ([16, 17] * 6, None, "--component radial or transverse"),
+        ([16, 17] * 6, None, '`component="radial"` or `component="transverse"`'),
     ],
 )
 def test_a_component_that_cannot_be_chosen(tmp_path, codes, component, cause):
@@ -168,7 +168,7 @@ def test_angles_give_true_azimuths(tmp_path, code, scalar, coded, units):
 
 def test_lengths_that_are_marked_as_angles(tmp_path):
     path = write(tmp_path / "a", b89=3)
-    with pytest.warns(jm.InputWarning, match="only as lengths; --header counit=0"):
+    with pytest.warns(jm.InputWarning, match='only as lengths; `headers={"counit": 0}`'):
         check(jm.read_gathers(path))
     check(jm.read_gathers(path, headers={"counit": 0}))
     check(jm.read_gathers(path, units="m"))
@@ -190,7 +190,8 @@ HILL = np.linspace(400, 630, 12)
 )
 def test_relief_and_statics_are_reported_unless_applied(tmp_path, headers, size, ignored):
     path = write(tmp_path / "a", **headers)
-    with pytest.warns(jm.InputWarning, match=f"{size}.*--header {ignored[0]}=0,{ignored[1]}=0"):
+    remedy = f'`headers={{"{ignored[0]}": 0, "{ignored[1]}": 0}}`'
+    with pytest.warns(jm.InputWarning, match=f"{size}.*{remedy}"):
         jm.read_gathers(path)
     check(jm.read_gathers(path, headers=dict.fromkeys(ignored, 0)))
     check(jm.read_gathers(write(path, b103=-20, **headers)))

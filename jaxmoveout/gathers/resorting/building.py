@@ -16,7 +16,7 @@ MEANINGS = {
     "has a minimum there",
     "few-traces": "too few shots and receivers surround the pair on its line; check its position "
     "and azimuth, or raise the spread or width",
-    "no-event": "no coherent event lies near the time; check that, or raise follow",
+    "no-event": "no coherent event lies near the time; check that, or raise `follow`",
     "faint": "the event fades at the pair, as it does where its polarity reverses, and waves there "
     "do not keep the times of rays; choose pairs where it is strong",
     "no-time": "no time was given, and no pair with the event is near enough to follow it from",
