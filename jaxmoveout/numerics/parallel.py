@@ -1,10 +1,12 @@
 """Independent chunks of work on all local cores or devices, or on a Dask cluster."""
 
 import itertools
+import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import jax
@@ -23,6 +25,8 @@ S = TypeVar("S")
 C = TypeVar("C")
 R = TypeVar("R")
 Task = Callable[[S, C], R]
+
+RECOUNT_INTERVAL = 1.0  # s at most between counts of a cluster's workers, since more may join
 
 _thread = threading.local()  # ``busy`` in one that is itself a worker
 
@@ -97,34 +101,60 @@ def _on_threads(task: Task[S, C, R], shared: S, chunks: Iterator) -> Iterator[tu
 def _on_cluster(
     task: Task[S, C, R], shared: S, chunks: Iterator, client: Client
 ) -> Iterator[tuple[int, R]]:
-    from dask.distributed import as_completed
+    import distributed
 
     # As a task, and not scattered, it can be made again if the worker that holds it dies.
-    held = client.submit(_Sealed(shared).open, pure=False)
-    running = as_completed(loop=client.loop)
+    held = client.submit(_unchanged, _Parcel.of((task, shared)), pure=False)
+    running: set = set()
     try:
         while True:
-            ahead = 2 * count_workers(client) - running.count()
+            ahead = 2 * count_workers(client) - len(running)
             for index, chunk in itertools.islice(chunks, max(ahead, 0)):
-                running.add(
-                    client.submit(_run_sealed, task, held, _Sealed(chunk), index, pure=False)
-                )
-            if running.is_empty():
+                running.add(client.submit(_run_parcel, held, _Parcel.of(chunk), index, pure=False))
+            if not running:
                 return
-            yield next(running).result()
+            with suppress(TimeoutError):
+                distributed.wait(running, RECOUNT_INTERVAL, return_when=FIRST_COMPLETED)
+            for future in [one for one in running if one.done()]:
+                running.remove(future)
+                yield future.result().open()
     finally:
         running.clear()
 
 
-class _Sealed(Generic[C]):
-    """Keeps Dask from looking into tuples and dataclasses, which it would rebuild."""
+class _Parcel(Generic[C]):
+    """A pickled value, which Dask moves as bytes.
 
-    def __init__(self, content: C) -> None:
-        self.content = content
+    Dask unpickles in threads of its own, where 64-bit mode is off, and that cuts JAX arrays to
+    float32. It would also look into tuples and dataclasses, and rebuild them.
+    """
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled, self._lock = pickled, threading.Lock()
+        self._opened: list[C] = []
+
+    @staticmethod
+    def of(content: R) -> "_Parcel[R]":
+        import cloudpickle  # it comes with Dask, and takes closures too
+
+        return _Parcel(cloudpickle.dumps(content))
 
     def open(self) -> C:
-        return self.content
+        """Unpickled only once, since each copy of a user's function would be compiled again."""
+        with self._lock, jax.enable_x64(True):
+            if not self._opened:
+                self._opened.append(pickle.loads(self._pickled))
+        return self._opened[0]
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _Parcel, (self._pickled,)
 
 
-def _run_sealed(task: Task[S, C, R], shared: S, chunk: _Sealed[C], index: int) -> tuple[int, R]:
-    return _run(task, shared, chunk.open(), index)
+def _unchanged(parcel: _Parcel[C]) -> _Parcel[C]:
+    return parcel
+
+
+def _run_parcel(
+    job: _Parcel[tuple[Task[S, C, R], S]], chunk: _Parcel[C], index: int
+) -> _Parcel[tuple[int, R]]:
+    return _Parcel.of(_run(*job.open(), chunk.open(), index))

@@ -1,0 +1,62 @@
+"""A Dask cluster gives the local answer, and uses the workers that it has."""
+
+import os
+import time
+
+import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from traces import gather, hyperbola, scan
+
+import jaxmoveout as jm
+from jaxmoveout.numerics.parallel import run_chunks
+
+distributed = pytest.importorskip("dask.distributed")
+OPTIONS = dict(threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+
+
+@pytest.fixture(scope="module")
+def client():
+    with distributed.LocalCluster(n_workers=2, **OPTIONS) as cluster, cluster.get_client() as one:
+        yield one
+
+
+def line_through_jax_arrays():
+    """In float32 these positions would move by up to 3 % of their spacing."""
+    positions = 1000 + jnp.arange(8) / 1000
+    data = jm.Measurements(lambda m: m["a"] + m["b"] * (positions - 1000), sigma=1e-3)
+    return jm.Problem(dict(a=jnp.array(1 / 3), b=jnp.array(2 / 3)), data)
+
+
+def test_jax_arrays_keep_their_precision_to_the_workers_and_back(client):
+    third = jnp.array(1 / 3)
+    chunks = [k * third for k in range(8)]
+
+    def task(shared, chunk):
+        time.sleep(0.5)  # so that the second worker gets chunks, and `shared` from the first
+        return os.getpid(), third, shared, chunk
+
+    found = dict(run_chunks(task, third, chunks, client))
+    assert len({pid for pid, *_ in found.values()}) == 2
+    for index, (_, *arrays) in found.items():
+        assert [float(one) for one in arrays] == [1 / 3, 1 / 3, float(chunks[index])]
+
+
+def test_an_ensemble_is_the_local_one(client):
+    problem = line_through_jax_arrays()
+    found = jm.ensemble(problem, 200, progress=False, client=client)
+    assert_allclose(found["value"], jm.ensemble(problem, 200, progress=False)["value"], atol=1e-9)
+
+
+def test_a_sweep_is_the_local_one(client):
+    problem, models = line_through_jax_arrays(), [dict(a=1.0, b=b) for b in (1.0, 2.0)]
+    found = jm.sweep(problem, models, client=client)
+    assert_allclose(found.std, jm.sweep(problem, models).std, rtol=1e-9)
+
+
+def test_a_scan_is_the_local_one(client):
+    places = 500 + jnp.arange(2) / 3
+    gathers = [gather(hyperbola(1.0, 2.0), noise=0.1, cdp=k, x=places[k]) for k in range(2)]
+    found, expected = scan(gathers, t0=[1.0], client=client), scan(gathers, t0=[1.0])
+    for name in expected:
+        assert_array_equal(found[name], expected[name], name)
