@@ -1,5 +1,6 @@
 """Noise ensembles: one inversion for each realization, summarized beside the linearized errors."""
 
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,7 @@ MAX_REALIZATIONS = 100_000_000
 MAX_STORED_NUMBERS = 2_000_000_000
 FITS_PER_LANE = 8  # in one chunk
 SHORTEST_CHUNK = 64
+CLUSTER_GROWTH = 16  # times its present workers
 
 
 def ensemble(
@@ -106,12 +108,12 @@ def ensemble(
             if missing[rows.start : rows.stop].all():
                 missing[rows.start : rows.stop] = False
                 keep(rows, part)
-        size = chunk or _chunk_size(int(missing.sum()), job, count_workers(client))
-        waiting = _chunks(missing, size)
-        for index, part in run_chunks(invert_chunk, job, waiting, client):
+        count = int(missing.sum())
+        chunks = _chunks(missing, lambda: chunk or _chunk_size(count, job, client))
+        for _, (rows, part) in run_chunks(_with_rows, job, chunks, client):
             if store:
-                store.save(waiting[index], part)
-            keep(waiting[index], part)
+                store.save(rows, part)
+            keep(rows, part)
     dataset = labelled(setup, job, fits, linear_std)
     if store:
         dataset.attrs["job"] = store.job
@@ -130,14 +132,27 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
         raise InputError("a chunk needs at least one realization")
 
 
-def _chunk_size(realizations: int, job: Job, workers: int) -> int:
-    """Lanes stand idle as a chunk ends, so chunks are long, and the workers get equally many."""
+def _chunk_size(realizations: int, job: Job, client: Client | None) -> int:
+    """Lanes stand idle as a chunk ends, so chunks are long, and the workers get equally many.
+
+    A cluster may grow, so its chunks are cut for more workers than it has now.
+    """
+    workers = count_workers(client) * (1 if client is None else CLUSTER_GROWTH)
     lanes = job.top_down.fitter.system.fits_per_step
     longest = lanes * (FITS_PER_LANE if job.first_step is not None else 1)
     count = workers * -(-max(realizations, 1) // (workers * longest))
     return max(-(-realizations // count), min(lanes, SHORTEST_CHUNK))
 
 
-def _chunks(missing: np.ndarray, size: int) -> list[range]:
+def _chunks(missing: np.ndarray, size: Callable[[], int]) -> Iterator[range]:
+    """Each is sized only when the workers are ready for it, since their number may change."""
     gaps = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
-    return [range(k, min(k + size, end)) for first, end in gaps for k in range(first, end, size)]
+    for first, end in gaps:
+        while first < end:
+            rows = range(first, min(first + size(), end))
+            yield rows
+            first = rows.stop
+
+
+def _with_rows(job: Job, rows: range) -> tuple[range, Fits]:
+    return rows, invert_chunk(job, rows)

@@ -1,7 +1,10 @@
 """A Dask cluster gives the local answer, and uses the workers that it has."""
 
 import os
+import sys
 import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import pytest
@@ -60,3 +63,39 @@ def test_a_scan_is_the_local_one(client):
     found, expected = scan(gathers, t0=[1.0], client=client), scan(gathers, t0=[1.0])
     for name in expected:
         assert_array_equal(found[name], expected[name], name)
+
+
+def test_workers_that_join_a_cluster_late_get_their_share(monkeypatch):
+    """The job starts with no workers. Then one joins, and two more once it is at work."""
+    problem, count, shares = line_through_jax_arrays(), 10_000, Counter()
+
+    def run_slowly(task, *arguments):
+        """Each fit takes 4 ms, and the worker of each is counted."""
+
+        def slow_task(job, rows):
+            time.sleep(0.004 * len(rows))
+            return os.getpid(), len(rows), task(job, rows)
+
+        for index, (worker, fits, result) in run_chunks(slow_task, *arguments):
+            shares[worker] += fits
+            yield index, result
+
+    def wait_until(condition):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
+    monkeypatch.setattr(sys.modules[jm.ensemble.__module__], "run_chunks", run_slowly)
+    with (
+        ThreadPoolExecutor(1) as pool,
+        distributed.LocalCluster(n_workers=0, **OPTIONS) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        job = pool.submit(jm.ensemble, problem, count, progress=False, client=client)
+        wait_until(lambda: job.done() or len(cluster.scheduler.tasks) > 2)
+        cluster.scale(1)
+        wait_until(lambda: job.done() or any(client.has_what().values()))
+        cluster.scale(3)
+        assert job.result(240)["converged"].all()
+    assert len(shares) == 3 and min(shares.values()) > count / 20 and shares.total() == count
