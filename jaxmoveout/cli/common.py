@@ -16,7 +16,7 @@ from jaxmoveout import InputError, write_table
 from jaxmoveout.base.files import check_writable
 from jaxmoveout.base.table import Columns
 from jaxmoveout.io.tables import table_text
-from jaxmoveout.io.text import parse_number
+from jaxmoveout.io.text import marked_unfinished, parse_number, write_text
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.parallel import Client
 from jaxmoveout.plot.canvas import check_figure_path
@@ -89,6 +89,16 @@ def emit_table(table: Columns, output: Path | None) -> None:
         write_table(output, table)
     else:
         sys.stdout.write(table_text(table))
+
+
+def emit_unfinished(table: Columns, output: Path | None, how_far: str) -> None:
+    """What an interrupted job had found, marked so that nobody takes it for the whole."""
+    text = marked_unfinished(table_text(table), how_far)
+    if output:
+        write_text(output, text)
+    else:
+        sys.stdout.write(text)
+    print(f"{how_far}; {output or 'the output'} is marked as unfinished", file=sys.stderr)
 
 
 def emit_json(content: Mapping[str, object]) -> None:

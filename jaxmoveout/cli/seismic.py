@@ -8,6 +8,7 @@ import numpy as np
 from typer import Argument, Option
 
 import jaxmoveout as jm
+from jaxmoveout.base.errors import Interrupted
 from jaxmoveout.cli.common import (
     SERIES,
     FromNorth,
@@ -19,6 +20,7 @@ from jaxmoveout.cli.common import (
     check_outputs,
     cluster,
     emit_table,
+    emit_unfinished,
     numbers,
     series,
 )
@@ -140,7 +142,11 @@ def scan(
             )
         except jm.InputError as error:
             raise jm.InputError(f"{file}: {error}") from None
-    emit_table(events, output)
+        except Interrupted as stop:
+            count = f"{len(np.unique(stop.partial['cdp'])):,} of {len(gathers):,} gathers"
+            emit_unfinished(stop.partial, output, f"the scan was interrupted after {count}")
+            raise
+        emit_table(events, output)
     mute = {"stretch": stretch} if stretch else {}
     if stack:
         stacks = [

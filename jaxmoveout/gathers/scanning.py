@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, require_float64, warn
-from jaxmoveout.base.table import Columns, Table, from_rows
+from jaxmoveout.base.errors import InputError, Interrupted, require_float64, warn
+from jaxmoveout.base.table import Columns, Row, Table, from_rows
 from jaxmoveout.gathers.conditioning import band_of
 from jaxmoveout.gathers.finding import Settings
 from jaxmoveout.gathers.gather import Gather
@@ -19,6 +19,7 @@ from jaxmoveout.moveout.nonhyperbolic import form_named
 from jaxmoveout.numerics.parallel import Client, run_chunks
 
 MOST_NAMED = 8  # CMPs in a warning
+Scanned = tuple[list[Row], str | None]  # a gather's rows, and why it can have no event, if so
 
 
 def scan(
@@ -71,6 +72,7 @@ def scan(
 
     Raises:
         InputError: If an option is out of range, or no gather has a coherent event.
+        KeyboardInterrupt: On Ctrl-C. If any gathers were finished, its `partial` is their table.
     """
     require_float64()
     gathers, form = [gathers] if isinstance(gathers, Gather) else gathers, form_named(moveout)
@@ -114,7 +116,13 @@ def scan(
         min_semblance,
         steering,
     )
-    events = scan_with(settings, gathers, progress, client)
+    finished: dict[int, Scanned] = {}
+    try:
+        events = scan_with(settings, gathers, progress, client, finished)
+    except KeyboardInterrupt:
+        if finished:
+            raise Interrupted(_table(settings, [finished[k] for k in sorted(finished)])) from None
+        raise
     if (events["status"] == "no-event").all():
         wider = "corridor" if steering else "velocities"
         raise InputError(f"no coherent event was found; give times with `t0`, or widen the {wider}")
@@ -124,10 +132,17 @@ def scan(
 
 
 def scan_with(
-    settings: Settings, gathers: Sequence[Gather], progress: bool, client: Client | None = None
+    settings: Settings,
+    gathers: Sequence[Gather],
+    progress: bool,
+    client: Client | None = None,
+    finished: dict[int, Scanned] | None = None,
 ) -> Table:
-    """The events table, with nothing said of its statuses."""
-    found = {}
+    """The events table, with nothing said of its statuses.
+
+    ``finished`` takes each gather's result as it comes, so the caller has those after an interrupt.
+    """
+    found = {} if finished is None else finished
     with progress_bar("CMPs", len(gathers), progress) as advance:
         for index, result in run_chunks(scan_gather, settings, gathers, client):
             found[index] = result
@@ -138,6 +153,10 @@ def scan_with(
         raise InputError(faults[0])
     if faults:
         warn(f"{len(faults)} CMP(s) are left out; {faults[0]}")
+    return _table(settings, results)
+
+
+def _table(settings: Settings, results: list[Scanned]) -> Table:
     columns = settings.form.columns
     names = ["cdp", "x", "y", "t0", "semblance", *columns[1:]]
     names += [*(f"sigma_{name}" for name in columns), "max_offset", "line_azimuth", "status"]

@@ -4,10 +4,11 @@ import codecs
 import re
 from pathlib import Path
 
-from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike, replacing
 
 MAX_BYTES = 1_000_000_000
+UNFINISHED = "# unfinished: "  # starts a file that an interrupted job saved
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,7 +20,10 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | r
 
 
 def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
-    """With every line ending as a newline, and no invisible characters."""
+    """With every line ending as a newline, and no invisible characters.
+
+    A file that is marked as unfinished gives a warning, whatever it holds.
+    """
     try:
         with Path(path).open("rb") as file:
             raw = b"" if Path(path).stat().st_size > limit else file.read(limit + 1)
@@ -42,7 +46,15 @@ def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
         text = text.translate(str.maketrans(_LOOKALIKES))
     if not text.strip():
         raise InputError(f"{path} is empty")
+    if text.startswith(UNFINISHED):
+        how_far = text.partition("\n")[0].removeprefix(UNFINISHED)
+        warn(f"{path} is unfinished: {how_far}")
     return text
+
+
+def marked_unfinished(text: str, how_far: str) -> str:
+    """The text of a table or a model, under a comment that `read_text` warns of."""
+    return f"{UNFINISHED}{how_far}\n{text}"
 
 
 def write_text(path: PathLike, text: str) -> None:

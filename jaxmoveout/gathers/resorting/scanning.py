@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmoveout.base.display import progress_bar
-from jaxmoveout.base.errors import InputError, warn
+from jaxmoveout.base.errors import InputError, Interrupted, warn
 from jaxmoveout.base.table import Row, Table, from_rows
 from jaxmoveout.gathers.event_times import WAVELET_ERROR
 from jaxmoveout.gathers.gather import Gather, RtmPair
@@ -27,19 +27,29 @@ SLOPE_COLUMNS = (("dt_dsx", "dt_drx"), ("dt_dsy", "dt_dry"))
 
 def scan_rtm(gathers: Sequence[Gather], progress: bool) -> Table:
     rows = []
-    with progress_bar("RTM gathers", len(gathers), progress) as advance:
-        for gather in gathers:
-            if gather.rtm is None:
-                raise InputError(
-                    f"gather {gather.cdp} is no RTM gather, as others are; scan it apart"
-                )
-            rows.append(_row(gather, gather.rtm))
-            advance(1)
-    table = from_rows(rows)
+    try:
+        with progress_bar("RTM gathers", len(gathers), progress) as advance:
+            for gather in gathers:
+                if gather.rtm is None:
+                    raise InputError(
+                        f"gather {gather.cdp} is no RTM gather, as others are; scan it apart"
+                    )
+                rows.append(_row(gather, gather.rtm))
+                advance(1)
+    except KeyboardInterrupt:
+        if rows:
+            raise Interrupted(_table(rows)) from None
+        raise
+    table = _table(rows)
     for (status,), own in table.groups("status"):
         if status != "ok":
             message = f"{own.rows} of {table.rows} RTM gathers have status {status}"
             warn(f"{message}: {MEANINGS[status]}")
+    return table
+
+
+def _table(rows: list[Row]) -> Table:
+    table = from_rows(rows)
     return table.select(columns=[*(name for name in table if name != "status"), "status"])
 
 
