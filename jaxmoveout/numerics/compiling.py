@@ -20,7 +20,7 @@ R = TypeVar("R")
 Options = dict[str, Any]  # text, flags and numbers; JAX's own annotation leaves numbers out
 
 # On CPU, library fusions cost more to call than these small reductions take, and the MLIR emitters
-# double the compile time.
+# double the compile time. JAX 0.12 has no other emitters, and no option to turn them off.
 TUNED: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
