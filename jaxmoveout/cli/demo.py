@@ -10,6 +10,7 @@ from typer import Option
 import jaxmoveout as jm
 from jaxmoveout.base.display import Sheet
 from jaxmoveout.base.files import make_folder
+from jaxmoveout.cli.common import as_flags
 from jaxmoveout.io.text import write_text
 from jaxmoveout.plot.canvas import panels
 from jaxmoveout.plot.uncertainty import spectrum, spread_bars
@@ -53,7 +54,7 @@ def demo(
     notes = [
         f"Feasibility: rank {found.rank} of {len(found.names)}. Weakest: {found.weakest(1)[0]}",
         result._sheet().title,
-        *result.cautions,
+        *map(as_flags, result.cautions),
         jm.summarize(ensemble).title,
         f"See {folder / 'demo.png'}. Edit the files beside it and run the demo again, or try",
         f"  jaxmoveout invert {folder / 'start.toml'} {folder / 'picks.csv'} --noise {NOISE}",
