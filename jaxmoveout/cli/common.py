@@ -91,9 +91,9 @@ def emit_table(table: Columns, output: Path | None) -> None:
         sys.stdout.write(table_text(table))
 
 
-def emit_unfinished(table: Columns, output: Path | None, how_far: str) -> None:
+def emit_unfinished(text: str, output: Path | None, how_far: str) -> None:
     """What an interrupted job had found, marked so that nobody takes it for the whole."""
-    text = marked_unfinished(table_text(table), how_far)
+    text = marked_unfinished(text, how_far)
     if output:
         write_text(output, text)
     else:

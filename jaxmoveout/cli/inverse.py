@@ -1,6 +1,5 @@
 """``invert``."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,9 +18,11 @@ from jaxmoveout.cli.common import (
     Objective,
     Output,
     Plot,
+    as_flags,
     by_parameter,
     check_outputs,
     emit_json,
+    emit_unfinished,
 )
 from jaxmoveout.cli.forward import rays_of
 from jaxmoveout.cli.gather_options import (
@@ -55,14 +56,13 @@ from jaxmoveout.io.gather_reader import holds_gathers
 from jaxmoveout.io.model_writer import model_text
 from jaxmoveout.io.problems import read_measurements, read_start
 from jaxmoveout.io.tables import read_points
-from jaxmoveout.io.text import write_text
 from jaxmoveout.prestack.inversion import MAX_TRACES
 from jaxmoveout.solver.descent import OPTIMIZER_STEPS
 
 if TYPE_CHECKING:
     import optax
 
-UNFINISHED = "Inversion: unfinished. This is the best model when the fit was interrupted."
+UNFINISHED = "the fit was interrupted, with this as its best model so far"
 ADAM_RATE, LBFGS_MEMORY = 0.05, 40
 
 
@@ -160,6 +160,8 @@ def invert(
         chosen = _optimizer(optimizer, learning_rate, max_steps)
         with _saved_if_interrupted(output):
             result = jm.invert(problem, max_steps, optimizer=chosen, search_steps=search_steps)
+    for one in result, *result.alternatives:
+        one.cautions[:] = map(as_flags, one.cautions)
     if times and result.times:
         jm.write_table(times, result.times)
     if output:
@@ -186,12 +188,7 @@ def _saved_if_interrupted(output: Path | None) -> Iterator[None]:
     try:
         yield
     except Interrupted as interruption:
-        text = f"# {UNFINISHED}\n{model_text(interruption.partial)}"
-        if output:
-            write_text(output, text)
-            print(f"interrupted; the unfinished model is in {output}", file=sys.stderr)
-        else:
-            print(text, end="")
+        emit_unfinished(model_text(interruption.partial), output, UNFINISHED)
         raise
 
 

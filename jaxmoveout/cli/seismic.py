@@ -38,7 +38,7 @@ from jaxmoveout.cli.gather_options import (
     read_guide,
 )
 from jaxmoveout.io.su_parameters import write_su_parameters
-from jaxmoveout.io.tables import is_events
+from jaxmoveout.io.tables import is_events, table_text
 
 Moveout = Literal["hyperbola", "ellipse", "eta", "orthorhombic"]
 MOST_SYNTHETIC_TRACES = 500_000
@@ -144,7 +144,8 @@ def scan(
             raise jm.InputError(f"{file}: {error}") from None
         except Interrupted as stop:
             count = f"{len(np.unique(stop.partial['cdp'])):,} of {len(gathers):,} gathers"
-            emit_unfinished(stop.partial, output, f"the scan was interrupted after {count}")
+            how_far = f"the scan was interrupted after {count}"
+            emit_unfinished(table_text(stop.partial), output, how_far)
             raise
         emit_table(events, output)
     mute = {"stretch": stretch} if stretch else {}

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import setup_of
+from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.labelling import exchangeable, exchanged, wrapped
 from jaxmoveout.parameters.naming import role_of, values_of
 from jaxmoveout.search.candidates import Candidates
@@ -28,23 +29,23 @@ class Alternatives(NamedTuple):
     most: int = 3
     within_reach: float = 9.0
 
-    def among(self, best: Result, minima: Candidates, least: float) -> list[np.ndarray]:
-        """The x of each other minimum, the best first."""
+    def among(self, best: Result, minima: Candidates, least: float) -> list[Candidates]:
+        """Each other minimum, the best first."""
         good = minima.cost < least + self.as_good * best.error_scale**2
         good &= minima.outcome == Outcome.CONVERGED
         known, found = [np.asarray(best.feasibility.values)], []
-        for x in minima.x[minima.order[good[minima.order]]]:
-            values = np.asarray(setup_of(best.problem).parameters.values(x))
+        for index in minima.order[good[minima.order]]:
+            values = np.asarray(setup_of(best.problem).parameters.values(minima.x[index]))
             if all(_gaps(best, one, values).max() > self.distinct for one in known):
                 known.append(values)
-                found.append(x)
+                found.append(part(minima, index[None]))
         return found[: self.most]
 
     def caution(self, best: Result, other: Result) -> str:
         gaps = _gaps(best, *(np.asarray(one.feasibility.values) for one in (best, other)))
         return (
-            f"Another model fits about as well (χ² = {other.chi2:.4g}), and the errors do not cover "
-            f"it: {best.problem.names[gaps.argmax()]} differs by {gaps.max():.2g} sigma."
+            f"Another model fits about as well (χ² = {other.chi2:.4g}), and the errors do not "
+            f"cover it: {best.problem.names[gaps.argmax()]} differs by {gaps.max():.2g} sigma."
         )
 
     def widened(self, result: Result, least: float, extreme: float) -> tuple[Result, list[str]]:
@@ -69,21 +70,20 @@ class Alternatives(NamedTuple):
         if not price < self.within_reach or not (np.abs(change) > self.distinct * found.std).any():
             return result, []
         extra, worst = np.outer(change, change) / max(price, 1), int(distance.argmax())
-        std, covariance = np.sqrt(found.std**2 + np.diag(extra)), found.covariance + extra
+        std = np.sqrt(found.std**2 + np.diag(extra))
+        found = replace(found, std=std, covariance=found.covariance + extra)
         caution = (
-            f"The fit has run far along a valley, to {found.names[worst]} = {found.values[worst]:.3g}. "
-            f"With {values[worst]:.3g}, χ² is only {max(price, 0):.2g} higher, so the errors are "
-            "widened to reach there. A prior on a velocity or the anisotropy would hold it."
+            f"The fit has run far along a valley, to {found.names[worst]} = "
+            f"{found.values[worst]:.3g}. With {values[worst]:.3g}, χ² is only {max(price, 0):.2g} "
+            "higher, so the errors are widened to reach there. A prior on the rock would hold it."
         )
-        return replace(result, feasibility=replace(found, std=std, covariance=covariance)), [
-            caution
-        ]
+        return replace(result, feasibility=found), [caution]
 
 
 def _gaps(best: Result, one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Between two sets of values, in the best fit's standard deviations.
 
-    The same rock under other labels is no alternative, so each medium counts in the nearer labelling.
+    The same rock under other labels does not differ, so each medium takes its nearer labelling.
     """
     parameters = setup_of(best.problem).parameters
     numbers = np.array(values_of(best.model, parameters.layout))

@@ -25,12 +25,12 @@ def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
         return []
     if by_optimizer and result.status in OPTIMIZER_ADVICE:
         return [f"The fit did not converge: {OPTIMIZER_ADVICE[result.status]}."]
-    blocking = _blocking_rows(result) if result.status == Outcome.STALLED else []
-    return [
-        f"The fit did not converge: {result.status.advice}.",
-        *blocking,
-        *_rough_splines(result),
-    ]
+    cautions = [f"The fit did not converge: {result.status.advice}."]
+    cautions += _blocking_rows(result) if result.status == Outcome.STALLED else []
+    smooth = setup_of(result.problem).resolved.smoothing
+    rough = ", ".join(name for name in splines_of(result.problem.names) if name not in smooth)
+    advice = "Nodes that few rays touch can stop a fit; smooth {} with a prior on its curvature."
+    return cautions + [advice.format(rough)] * bool(rough)
 
 
 def other_cautions(result: Result) -> list[str]:
@@ -66,9 +66,8 @@ def other_cautions(result: Result) -> list[str]:
             "Unresolved values depend on the start, and the data say nothing of them. Hold some, "
             "give priors, or add a well; feasibility names the directions that are open."
         )
-    if (found.std > 3 * np.abs(found.scale)).any() and (weakest := found.weakest(1)[0]).startswith(
-        STRETCH
-    ):
+    weakest = found.weakest(1)[0] if (found.std > 3 * np.abs(found.scale)).any() else ""
+    if weakest.startswith(STRETCH):
         cautions.append(f"The weakest direction is the {weakest}.")
     return cautions + found.trade_offs + setup_of(problem).assumptions
 
@@ -88,13 +87,6 @@ def _limits_reached(result: Result) -> list[str]:
     return cautions
 
 
-def _rough_splines(result: Result) -> list[str]:
-    splines = splines_of(result.problem.names)
-    rough = [name for name in splines if name not in setup_of(result.problem).resolved.smoothing]
-    advice = "Nodes that few rays touch can stop a fit; smooth {} with a prior on its curvature."
-    return [advice.format(", ".join(rough))] if rough else []
-
-
 def _blocking_rows(result: Result) -> list[str]:
     """Those whose rays vanish first on the way to a better model."""
     setup, x = setup_of(result.problem), result.x
@@ -102,14 +94,11 @@ def _blocking_rows(result: Result) -> list[str]:
     step = setup.fitter.first_step(x[None], observed[None]).trial[0] - x
     for share in 1e-6, 1e-4, 1e-2:
         with np.errstate(all="ignore"):
-            _, status, admissible = system.predict(x + share * step, observed)
+            _, (status,), _, (admissible,) = system.predict(x + share * step, observed)
         if not admissible:
             break
         for one, codes in zip(setup.datasets, system.split(status * measured), strict=False):
             for datum in np.flatnonzero(codes)[:1]:
-                place, why = (
-                    one.table.place(datum % one.table.rows),
-                    Status(int(codes[datum])).label,
-                )
-                return [f"The ray of {place} is about to vanish ({why}); try leaving it out."]
+                place, why = one.table.place(datum % one.table.rows), Status(int(codes[datum]))
+                return [f"The ray of {place} is about to vanish ({why.label}); try leaving it out."]
     return []

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -18,19 +17,17 @@ from jaxmoveout.fitting.misfit import judge_misfit
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.setup import require_measurements
-from jaxmoveout.inverse.system import System
-from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.posterior.covariance import posterior
 from jaxmoveout.search.candidates import Candidates
-from jaxmoveout.search.minima import Search
+from jaxmoveout.search.minima import SearchPlan
 from jaxmoveout.search.multistart import Multistart
 from jaxmoveout.search.progress import Progress
 from jaxmoveout.search.stages import Stage
 from jaxmoveout.search.top_down import TopDown
 from jaxmoveout.solver.descent import OPTIMIZER_STEPS, OptaxMethod
-from jaxmoveout.solver.objective import Objective
+from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.stopping import Outcome, Stopping
 
 if TYPE_CHECKING:
@@ -91,75 +88,59 @@ def invert(
     setup, say = setup_of(problem), slow_progress(progress)
     require_measurements(setup.datasets)
     max_steps = OPTIMIZER_STEPS if max_steps is MAX_STEPS and optimizer is not None else max_steps
-    if max_steps < (optimizer is not None) or (search_steps or 0) < 0:
-        raise InputError("`max_steps` must be at least 1, and `search_steps` at least 0")
-    if progress and setup.system.large:
-        size = f"{len(problem.names):,} parameters to {setup.objective.noise.used.sum():,} data"
-        print(f"fitting {size}; the first step may have to compile", file=sys.stderr, flush=True)
+    if optimizer is not None and (max_steps < 1 or search_steps is not None):
+        raise InputError("an optimizer needs `max_steps` of 1 or more, and no `search_steps`")
+    if (budget := np.inf if search_steps is None else search_steps) < 0:
+        raise InputError("`search_steps` must not be negative")
+    large, size = setup.system.large, f"{len(problem.names):,} parameters"
+    if progress and large:
+        data = f"{setup.objective.noise.used.sum():,} data"
+        print(f"fitting {size} to {data}; the first step may have to compile", file=sys.stderr)
     fitter, watch = setup.fitter._replace(stopping=Stopping(int(max_steps))), Progress(setup, say)
-    budget = np.inf if search_steps is None or optimizer is not None else search_steps
-    multistart = Multistart(setup.observed[None], np.zeros(1, int), budget, watch)
-    search, start = (
-        Search(TopDown.of(setup, fitter, setup.resolved.unbuilt)),
-        setup.parameters.start,
-    )
+    search = Multistart(setup.observed[None], np.zeros(1, int), budget, watch)
+    plan = SearchPlan(TopDown.of(setup, fitter, setup.resolved.unbuilt))
     with watch.kept_if_interrupted():
+        start = np.asarray(setup.parameters.start)
         if optimizer is None:
-            best, minima = search.run(multistart, np.asarray(start), setup.parameters)
+            best, minima = plan.run(search, start, setup.parameters)
         else:
-            start = search.top_down.with_rays(np.asarray(start[None]), multistart.observed)
-            cost = Partial(_cost_with_all_rays, setup.system, setup.objective, setup.observed)
-            stage = Stage(
-                fitter._replace(method=OptaxMethod(optimizer, cost, setup.objective, start[0]))
-            )
-            best = minima = multistart.fit(stage, Candidates.untried(np.zeros(1, int), start))
-        say(
-            f"working out the errors of {len(problem.names):,} parameters",
-            always=setup.system.large,
-        )
-        result, grave = result_at(
-            problem, best.x[0], Outcome(best.outcome[0]), optimizer is not None
-        )
-        result, notes = Alternatives().widened(result, best.cost[0], search.extreme)
-        for x in Alternatives().among(result, minima, best.cost[0]) if result.converged else ():
-            other, own = result_at(problem, x, Outcome.CONVERGED)
+            starts = plan.top_down.with_rays(start[None], search.observed)
+            cost = Partial(Fitter.cost, fitter, setup.observed)
+            fitter = fitter._replace(method=OptaxMethod(optimizer, cost, setup.objective, starts))
+            best = minima = search.fit(Stage(fitter), Candidates.untried(np.zeros(1, int), starts))
+        say(f"working out the errors of {size}", always=large)
+        result, grave = result_at(problem, best, optax=optimizer is not None)
+        result, notes = (others := Alternatives()).widened(result, best.cost[0], plan.extreme)
+        for minimum in others.among(result, minima, best.cost[0]) if result.converged else ():
+            other, own = result_at(problem, minimum)
             result.alternatives.append(replace(other, cautions=own + other.cautions))
-            notes.append(Alternatives().caution(result, other))
-    result.cautions.extend([NO_SEARCH] * (optimizer is not None) + [SPENT] * multistart.is_spent)
+            notes.append(others.caution(result, other))
+    result.cautions.extend([NO_SEARCH] * (optimizer is not None) + [SPENT] * search.is_spent)
     return reported(result, grave, notes, watch.history)
 
 
-def result_at(
-    problem: Problem, x: np.ndarray, outcome: Outcome, by_optimizer: bool = False
-) -> tuple[Result, list[str]]:
-    """The result of a fit that ended at x; and apart from its cautions, those to warn of."""
-    setup = setup_of(problem)
-    system, parameters, observed = setup.system, setup.parameters, setup.observed
-    values = wrapped(parameters, np.asarray(parameters.values(x[None])))
-    x = np.asarray(parameters.coordinates(values))[0]
+def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[Result, list[str]]:
+    """The result of a single fit; and apart from its cautions, those to warn of."""
+    setup, outcome = setup_of(problem), Outcome(fit.outcome[0])
+    system, objective, observed = setup.system, setup.objective, setup.observed
+    values = wrapped(setup.parameters, np.asarray(setup.parameters.values(fit.x)))
+    x = np.asarray(setup.parameters.coordinates(values))[0]
     with np.errstate(all="ignore"):
         linear = system.linearize(x[None], observed[None])
-        found, misfit = posterior(system, setup.objective, x, observed, linear)
-    differences, present = setup.objective.residuals(linear.values, linear.status, observed[None])
-    chi2 = replace(setup.objective, loss="squares").misfit(differences, present).cost[0]
-    if shared := setup.objective.noise.shared:
-        amplitudes = misfit.amplitudes.reshape(1, len(shared.members), -1, 1)
-        differences = differences - shared.expand(amplitudes)[..., 0]
-    residuals, tables = np.where(present, differences, np.nan)[0] / setup.sigma, []
-    pieces = map(system.split, (residuals, linear.status[0]))
-    for one, own, codes in zip(setup.datasets, *pieces, strict=False):
+        found, misfit = jax.tree.map(np.asarray, posterior(system, objective, x, observed, linear))
+    residuals, present = objective.residuals(linear, observed)
+    chi2 = float(replace(objective, loss="squares").misfit(residuals, present).cost[0])
+    if shared := objective.noise.shared:
+        residuals = residuals - shared.expand(misfit.amplitudes)[..., 0]
+    tables, each = [], (np.where(present, residuals, np.nan)[0] / setup.sigma, linear.status[0])
+    for one, own, codes in zip(setup.datasets, *map(system.split, each), strict=False):
         columns = dict(zip(one.columns, own.reshape(len(one.columns), -1), strict=True))
         tables.append(Table(one.keys, **columns, status=status_labels(codes[: one.table.rows])))
-    freedom = int(present.sum() - found.rank)
-    scale, poor, coherent = judge_misfit(setup, misfit, freedom)
-    found = jax.tree.map(np.asarray, found)
-    np.multiply(found.covariance, scale**2, out=found.covariance)
-    found = replace(found, std=scale * found.std)
+    scale, poor, coherent = judge_misfit(setup, misfit, freedom := int(present.sum() - found.rank))
+    found = replace(found, std=scale * found.std, covariance=scale**2 * found.covariance)
     model = jax.tree.map(lambda one: one if np.ndim(one) else float(one), system.model(x, observed))
-    result = Result(
-        model, x, outcome, float(chi2), freedom, tables, np.zeros(0), found, [], problem
-    )
-    grave = convergence_cautions(result, by_optimizer) + poor + coherent * bool(poor)
+    result = Result(model, x, outcome, chi2, freedom, tables, np.zeros(0), found, [], problem)
+    grave = convergence_cautions(result, optax) + poor + coherent * bool(poor)
     cautions = coherent * (not poor) + other_cautions(result)
     return replace(result, cautions=cautions, error_scale=scale), grave
 
@@ -169,13 +150,3 @@ def reported(result: Result, grave: list[str], notes: list[str], history: list[f
     if grave:
         warn(" ".join(grave))
     return replace(result, cautions=grave + notes + result.cautions, history=np.array(history))
-
-
-def _cost_with_all_rays(
-    system: System, objective: Objective, observed: AnyArray, x: AnyArray, present: AnyArray
-) -> jax.Array:
-    """The cost of the data that are ``present``; infinite if one of them has no value."""
-    values, status, admissible = system.predict(x, observed)
-    residuals, traced = objective.residuals(values[None], status[None], observed[None])
-    cost = objective.misfit(residuals, present[None]).cost[0]
-    return jnp.where(admissible & (traced[0] | ~present).all(), cost, jnp.inf)

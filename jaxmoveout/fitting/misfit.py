@@ -19,19 +19,15 @@ def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, lis
     would hide a misfit, so the measured data are judged alone too.
     """
     measured = setup.objective.robust & np.ravel(misfit.noise.used)
-    name = "χ²" if setup.objective.loss == "squares" else "cost"
-    tests = {
-        f"The {name}": (misfit.cost[0], max(freedom, 1)),
-        f"The measured data's {name}": (misfit.terms[0, measured].sum(), max(measured.sum(), 1)),
-    }
-    scale, poor = 1.0, []
-    for subject, (cost, count) in tests.items():
-        if not poor and cost > likely_chi2(count):
-            scale = float(np.sqrt(cost / count))
-            poor.append(
-                f"{subject} of {cost:.4g} is too large for the data's standard deviations: the model "
-                f"does not explain the data. The errors are scaled by √({name}/dof) = {scale:.3g}."
-            )
+    name = "χ²" if setup.objective.loss == "squares" else "The cost"
+    tests = [(misfit.cost[0], freedom), (misfit.terms[0, measured].sum(), measured.sum())]
+    failed = [(cost, max(dof, 1)) for cost, dof in tests if cost > likely_chi2(max(dof, 1))][:1]
+    scale = float(np.sqrt(np.divide(*failed[0]))) if failed else 1.0
+    poor = [
+        f"{name} = {cost:.4g} is too large for the data's standard deviations: the model does not "
+        f"explain the data. The errors are scaled by √({cost:.4g}/{dof}) = {scale:.3g}."
+        for cost, dof in failed
+    ]
     if not poor and np.abs(misfit.amplitudes).max(initial=0) > UNLIKELY:
         poor.append(
             "The residuals follow a trend that is too large for the times' shared error: the model "

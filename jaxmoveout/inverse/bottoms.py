@@ -41,29 +41,29 @@ class BottomPicks(NamedTuple):
     factor: np.ndarray
 
     def guess(self, system: System, x: np.ndarray, observed: np.ndarray, layer: int) -> np.ndarray:
-        """x (lanes, free) with one bottom where the layers down to it put its picks, or NaN."""
-        parameters, lanes = system.parameters, len(x)
+        """x (fits, free) with one bottom where the layers down to it put its picks, or NaN."""
+        parameters, fits = system.parameters, len(x)
         model, prefix = parameters.layout.unflatten(parameters.numbers), f"layer{layer + 1}.bottom."
         picks = take(self, np.flatnonzero(self.route.reflector == layer + 1))
-        route, count = for_lanes(picks.route, lanes), len(picks.route.legs)
+        route, count = for_lanes(picks.route, fits), len(picks.route.legs)
         measured = np.moveaxis(observed[:, picks.places] * picks.factor, 0, -1).reshape(3, -1)
-        measured = np.concatenate([picks.positions.repeat(lanes, -1), measured])
-        keys = foot_keys(model, take(picks.route, np.arange(count).repeat(lanes)), measured)
+        measured = np.concatenate([picks.positions.repeat(fits, -1), measured])
+        keys = foot_keys(model, take(picks.route, np.arange(count).repeat(fits)), measured)
         assert system.slots is not None
-        packed = system.slots.filled(np.array([parameters.all_numbers(lane) for lane in x]))
+        packed = system.slots.filled(np.array([parameters.all_numbers(fit) for fit in x]))
         feet = trace_rays(continue_down, packed, route, keys, system.long_job)
 
         values, rays = np.array(parameters.values(x)), np.arange(padded_count(count))
         places = {name: k for k, name in enumerate(parameters.names) if name.startswith(prefix)}
-        for lane in range(lanes):
-            foot, bottom = take(feet, rays % count * lanes + lane), model.layers[layer].bottom
+        for fit in range(fits):
+            foot, bottom = take(feet, rays % count * fits + fit), model.layers[layer].bottom
             if isinstance(bottom, Spline):
                 has_slope = np.abs(picks.factor[1:]).sum(0) > 0
                 built: Interface = _spline_through(bottom, take(foot, rays[:count]), has_slope)
             else:
                 built = fit_interface(bottom, foot, 1.0 * (rays < count))
             fitted = _numbers(bottom, built)
-            values[lane, list(places.values())] = [fitted[n.removeprefix(prefix)] for n in places]
+            values[fit, list(places.values())] = [fitted[n.removeprefix(prefix)] for n in places]
         return np.asarray(parameters.coordinates(values))
 
 
@@ -99,9 +99,7 @@ class Bottoms(NamedTuple):
             x = self.guessed(system, x, observed, index)
         return x
 
-    def guessed(
-        self, system: System, x: np.ndarray, observed: np.ndarray, index: int
-    ) -> np.ndarray:
+    def guessed(self, system: System, x: np.ndarray, data: np.ndarray, index: int) -> np.ndarray:
         """x with one layer's bottom guessed, if it is free and has picks."""
         layer, names = f"layer{index + 1}", system.parameters.names
         bottom = np.array([name.startswith(f"{layer}.bottom.") for name in names])
@@ -111,7 +109,7 @@ class Bottoms(NamedTuple):
             if not (waiting.size and self.picks and self._has_picks(index)):
                 break
             with np.errstate(all="ignore"):
-                guess = self.picks.guess(system, trial[waiting], observed[waiting], index)
+                guess = self.picks.guess(system, trial[waiting], data[waiting], index)
             guess = np.where(bottom, guess, trial[waiting])
             found = np.isfinite(guess).all(1)
             x[waiting[found]] = guess[found]
@@ -167,11 +165,10 @@ def _as_table(dataset: Dataset, first: int) -> Table:
         index, factor = np.zeros(count, int), np.zeros(count)
         for column in reversed([column for column in terms if column in values]):
             measured = np.isfinite(values[column])
-            place = first + dataset.columns.index(column) * count + np.arange(count)
-            index, factor = (
-                np.where(measured, place, index),
-                np.where(measured, terms[column], factor),
+            index[measured] = (
+                first + dataset.columns.index(column) * count + np.flatnonzero(measured)
             )
+            factor = np.where(measured, terms[column], factor)
         columns |= {name: index, f"{name}_factor": factor}
     return Table(columns, reflector=as_text(dataset.table[rows.kind.labels[0]]))
 

@@ -15,12 +15,11 @@ from jaxmoveout.data.datasets import Data
 from jaxmoveout.data.noise import parse_noise
 from jaxmoveout.inverse.bottoms import Bottoms
 from jaxmoveout.inverse.setup import Setup, set_up
-from jaxmoveout.inverse.system import System
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_floats, as_jax, namespace
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.solver.fitter import Fitter
-from jaxmoveout.solver.objective import LOSSES, Objective
+from jaxmoveout.solver.objective import LOSSES
 
 LOST_RAY_RESIDUAL = 1e6
 OBJECTIVES = ("joint", "rebuilt")
@@ -146,7 +145,7 @@ class Problem:
         Returns:
             The whole model, with its fixed and tied numbers.
         """
-        return as_jax(_model(self._setup.system, self._vector(x), self._setup.observed))
+        return as_jax(_model(*self._at(x)))
 
     def residuals(self, x: ArrayLike) -> Array:
         """The whitened residuals, whose squares add up to χ².
@@ -160,7 +159,7 @@ class Problem:
             A vector (data,) in the order of `observed`. It is zero where nothing was measured, and
                 a million σ where there is no ray.
         """
-        return as_jax(_residuals(*self._arrays(), self._vector(x)))
+        return as_jax(_misfit(*self._at(x), as_loss=False))
 
     def jacobian(self, x: ArrayLike) -> Array:
         """The Jacobian of `residuals` over x.
@@ -173,7 +172,7 @@ class Problem:
         Returns:
             A matrix (data, free), whose rows are zero where there is no datum or no ray.
         """
-        return as_jax(_jacobian(*self._arrays(), self._vector(x)))
+        return as_jax(_jacobian(*self._at(x)))
 
     def loss(self, x: ArrayLike) -> Array:
         """χ², or its robust counterpart: the scalar for an optimizer to minimize.
@@ -187,14 +186,14 @@ class Problem:
         Returns:
             The misfit of all data and priors.
         """
-        return as_jax(_loss(*self._arrays(), self._vector(x)))
+        return as_jax(_misfit(*self._at(x), as_loss=True))
 
     def solve(self, observed: ArrayLike | None = None) -> tuple[Array, Array]:
         """One Levenberg-Marquardt fit from `start`, which works under `jit`, `vmap` and `grad`.
 
         Unlike `invert`, it neither searches for other minima nor relabels a medium's axes, and it
         gives no errors. Its derivative over the data is that of the minimum itself, by the implicit
-        function theorem. It is zero for a parameter on a bound, and holds only if the fit converged.
+        function theorem. It is zero for a parameter on a bound, and holds if the fit converged.
 
         Args:
             observed: Data (data,) in place of the problem's own, in the same order, with NaN for
@@ -203,19 +202,16 @@ class Problem:
         Returns:
             The fitted vector x (free,), and the code of an `Outcome`.
         """
-        data = self._setup.observed
-        data = data if observed is None else of_length(observed, len(data), "observed")
+        own = self._setup.observed
+        data = own if observed is None else of_length(observed, len(own), "observed")
         return as_jax(_solved(self._setup.fitter, data, self.start))
 
     def __repr__(self) -> str:
         data = self._setup.objective.noise.used.sum()
         return f"Problem({len(self.names)} free parameters, {data} data)"
 
-    def _vector(self, x: ArrayLike) -> AnyArray:
-        return of_length(x, len(self.names), "x")
-
-    def _arrays(self) -> tuple[System, Objective, AnyArray]:
-        return self._setup.system, self._setup.objective, self._setup.observed
+    def _at(self, x: ArrayLike) -> tuple[Fitter, AnyArray, AnyArray]:
+        return self._setup.fitter, self._setup.observed, of_length(x, len(self.names), "x")
 
 
 def setup_of(problem: Problem) -> Setup:
@@ -239,44 +235,34 @@ def of_length(given: ArrayLike, length: int, name: str) -> AnyArray:
 
 
 @host_or_traced()
-def _model(system: System, x: AnyArray, observed: AnyArray) -> PyTree:
-    return system.model(x, observed)
+def _model(fitter: Fitter, observed: AnyArray, x: AnyArray) -> PyTree:
+    return fitter.system.model(x, observed)
 
 
-def _differences(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
-    """Predicted less observed (1, data), with a very large difference where there is no ray."""
-    xp, (values, status, admissible) = namespace(x), system.predict(x, observed)
-    residuals, present = objective.residuals(values[None], status[None], observed[None])
-    return xp.where(
-        present & admissible, residuals, LOST_RAY_RESIDUAL * objective.noise.sigma[None]
-    )
-
-
-@host_or_traced()
-def _residuals(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
-    whitening = objective.noise.whitening()
-    return whitening(_differences(system, objective, observed, x)[..., None])[0, :, 0]
+@host_or_traced("as_loss")
+def _misfit(fitter: Fitter, observed: AnyArray, x: AnyArray, as_loss: bool) -> AnyArray:
+    """The loss, or the whitened residuals. A datum with no ray gets a very large one."""
+    objective, predicted = fitter.objective, fitter.system.predict(x, observed)
+    residuals, present = objective.residuals(predicted, observed)
+    lost = LOST_RAY_RESIDUAL * objective.noise.sigma[None]
+    residuals = namespace(x).where(present & predicted.admissible[0], residuals, lost)
+    if as_loss:
+        return objective.misfit(residuals).cost[0]
+    return objective.noise.whitening()(residuals[..., None])[0, :, 0]
 
 
 @host_or_traced()
-def _loss(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
-    return objective.misfit(_differences(system, objective, observed, x)).cost[0]
-
-
-@host_or_traced()
-def _jacobian(system: System, objective: Objective, observed: AnyArray, x: AnyArray) -> AnyArray:
-    return objective.noise.whitening()(system.linearize(x[None], observed[None]).dense())[0]
+def _jacobian(fitter: Fitter, observed: AnyArray, x: AnyArray) -> AnyArray:
+    linear = fitter.system.linearize(x[None], observed[None])
+    return linear.whitened(fitter.objective.noise.whitening())[0]
 
 
 @host_or_traced()
 def _solved(fitter: Fitter, observed: AnyArray, start: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp, objective = namespace(observed), fitter.objective
-    measured = ~xp.isnan(observed)
-    fitter = fitter._replace(
-        objective=replace(objective, noise=objective.noise.restricted(measured))
-    )
-    observed = xp.where(measured, observed, 0)
+    noise = objective.noise.restricted(measured := ~xp.isnan(observed))
+    fitter = fitter._replace(objective=replace(objective, noise=noise))
     if xp is not np:
-        return fitter.differentiable_fit(start, observed)
-    fits = fitter.fit(np.asarray(start)[None], np.asarray(observed)[None])
+        return fitter.differentiable_fit(start, xp.where(measured, observed, 0))
+    fits = fitter.fit(np.asarray(start)[None], np.nan_to_num(observed)[None])
     return fits.x[0], fits.outcome[0]

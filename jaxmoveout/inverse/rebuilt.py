@@ -5,6 +5,7 @@ by construction. The τ0 column carries the depth term: how far each mode puts t
 its CMP (z) from where all modes together do (z̄), as τ0 + gain·(1 − z/z̄).
 """
 
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.datasets import Dataset
+from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import MOVEOUT, PICKS, ZERO_OFFSET
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.model import Model
@@ -25,7 +27,7 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, on_host, rep
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.forward_mode import evaluate, push_forward
-from jaxmoveout.numerics.pytree import part, pytree, static, take
+from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import dot, reciprocal
 from jaxmoveout.parameters.naming import Layout, values_of
@@ -66,6 +68,7 @@ class Rebuild:
 class RebuiltSystem(System):
     """A system whose rays run through the interfaces that are rebuilt from one table's picks."""
 
+    _: KW_ONLY
     rebuild: Rebuild
     depth_gain: AnyArray
     first: int = static()  # of the picks' data
@@ -75,24 +78,22 @@ class RebuiltSystem(System):
     def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
         return self.parameters.layout.unflatten(self._rebuilt(x, observed)[0])
 
-    def predict(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        written, (numbers, *mismatch) = self.parameters.all_numbers(x), self._rebuilt(x, observed)
-        both = jax.tree.map(
-            lambda one: one[None], (*self._predicted(written, numbers), observed, *mismatch)
-        )
-        return *part(self._with_depth_term(*both), 0), self.admissible(written[None])[0]
+    def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
+        numbers, mismatch, lost = self._rebuilt(x, observed)
+        linear = self._predicted(numbers)
+        return self._with_depth_term(linear, observed[None], mismatch[None], lost[None])
 
     def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
-        xp, written = namespace(x, observed), self.parameters.linearize(x)
-        found = push_forward(self.rebuild, *written, self._measured(observed), self.long_job)
-        count, end = written[0].shape[1], self.first + 3 * len(self.depth_gain)
-        numbers = found.values[:, :count], found.tangents[:, :count]
-        values, status, rows = self._linearized(written, numbers)
-        mismatch = found.values[:, count:], found.status
-        values, status = self._with_depth_term(values, status, observed, *mismatch)
-        tau0 = self.depth_gain[None, :, None] * found.tangents[:, count:][:, : len(self.depth_gain)]
-        rows = xp.hstack([rows[:, : self.first], tau0, 0 * tau0, 0 * tau0, rows[:, end:]])
-        return Linear(values, status, self.parameters.over_x(rows, x), self.admissible(written[0]))
+        xp, (written, tangents) = namespace(x, observed), self.parameters.linearize(x)
+        found = push_forward(
+            self.rebuild, written, tangents, self._measured(observed), self.long_job
+        )
+        count, rows = written.shape[1], len(self.depth_gain)
+        linear = self._linearized(found.values[:, :count], found.tangents[:, :count])
+        tau0 = self.depth_gain[None, :, None] * found.tangents[:, count : count + rows]
+        jacobian = self._with_zero_offset(linear.dense(), xp.hstack([tau0, 0 * tau0, 0 * tau0]))
+        linear = linear._replace(jacobian=self.parameters.over_x(jacobian, x))
+        return self._with_depth_term(linear, observed, found.values[:, count:], found.status)
 
     def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
         """The interfaces must come from each model's own times and slopes."""
@@ -117,9 +118,8 @@ class RebuiltSystem(System):
         xp, noise, rows = namespace(root), whitening.noise, len(self.depth_gain)
         gain, zero_offset = root.T @ root @ frechet.T, self.first + np.arange(3 * rows)
         written, rebuilt = self.parameters.all_numbers(x), self._rebuilt(x, data)[0]
-        each = np.eye(len(written))[None]
-        by_number = self._linearized((written[None], 0 * each), (rebuilt[None], each)).tangents[0]
-        by_number = replaced(xp.nan_to_num(by_number), (zero_offset,), np.zeros((1, 1)))
+        linear = self._linearized(rebuilt[None], np.eye(len(written))[None])
+        by_number = self._with_zero_offset(linear.dense(noise.used), np.zeros((1, 1, 1)))[0]
         depth_term = replaced(np.zeros(len(frechet)), (zero_offset[:rows],), self.depth_gain)
         whitened = whitening(xp.hstack([by_number, depth_term[:, None]])[None])[0]
         by_mismatch = (gain * whitened[None, :, -1])[:, zero_offset[:rows]]
@@ -144,27 +144,26 @@ class RebuiltSystem(System):
         found, status = evaluate(self.rebuild, written, self._measured(observed), long_job=False)
         return found[: len(written)], found[len(written) :], status
 
+    def _with_zero_offset(self, array: AnyArray, values: AnyArray) -> AnyArray:
+        """An array (fits, data, ...) with other values in the places of τ0, p1 and p2."""
+        places = slice(self.first, self.first + 3 * len(self.depth_gain))
+        return replaced(array, (slice(None), places), values)
+
     def _with_depth_term(
-        self, values: AnyArray, status: AnyArray, data: AnyArray, mismatch: AnyArray, lost: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
-        """All predictions and statuses (fits, data), given the mismatches and their statuses."""
-        xp, rows = namespace(values, data), len(self.depth_gain)
-        start, slopes, end = self.first, self.first + rows, self.first + 3 * rows
-        tau0 = data[:, start:slopes] + self.depth_gain[None] * mismatch[:, :rows]
-        values = xp.hstack([values[:, :start], tau0, data[:, slopes:end], values[:, end:]])
+        self, linear: Linear, data: AnyArray, mismatch: AnyArray, lost: AnyArray
+    ) -> Linear:
+        """With the depth term for τ0 and the data for p, from the mismatches and their status."""
+        xp, rows, first = namespace(linear, data), len(self.depth_gain), self.first
+        term = xp.pad(self.depth_gain[None] * mismatch[:, :rows], [(0, 0), (0, 2 * rows)])
+        values = self._with_zero_offset(linear.values, data[:, first : first + 3 * rows] + term)
         lost = xp.tile(lost[:, :rows], (1, len(self.columns)))
-        lost = xp.pad(lost, [(0, 0), (start, status.shape[1] - start - lost.shape[1])])
-        return values, first_failure(lost, status)
+        lost = xp.pad(lost, [(0, 0), (first, values.shape[1] - first - lost.shape[1])])
+        return linear._replace(values=values, status=first_failure(lost, linear.status))
 
 
-def rebuilt_system(
-    system: System, model: Model, datasets: list[Dataset], sigma: AnyArray
-) -> RebuiltSystem:
+def rebuilt_system(system: System, model: Model, datasets: list[Dataset], noise: Noise) -> System:
     index, layout = [one.kind for one in datasets].index(PICKS), system.parameters.layout
-    picks, first = datasets[index], sum(system.sizes[:index])
-    sigma = np.where(
-        np.isnan(picks.observed), np.nan, system.split(sigma)[index].reshape(-1, picks.table.rows)
-    )
+    picks, first, sigma = datasets[index], sum(system.sizes[:index]), datasets[index].sigma(noise)
     rows, observed, count = picks.source, picks.observed, picks.table.rows
     assert isinstance(rows, Rows)
     moveout = [i for i, name in enumerate(picks.columns) if name in MOVEOUT]
@@ -181,8 +180,8 @@ def rebuilt_system(
     rebuild = Rebuild(route, positions, 1.0 * (rays < count), group, layout, layers)
     # As in equation 7, a relative error in depth counts α times as much as one in the ellipse.
     relative = np.nanmedian(sigma[moveout[0]] / np.abs(observed[moveout[0]]))
-    gain = DEPTH_WEIGHT * sigma[0] / relative
-    return RebuiltSystem(*vars(system).values(), rebuild, gain, first, picks.columns)
+    own: dict = dict(depth_gain=DEPTH_WEIGHT * sigma[0] / relative, columns=picks.columns)
+    return RebuiltSystem(**vars(system), **own, rebuild=rebuild, first=first)
 
 
 @compiled()

@@ -135,14 +135,14 @@ def set_up(
         _predicted(one, term, resolved, parameters) if one.synthetic else one
         for one, term in zip(datasets, terms, strict=True)
     ]
-    places, factors, centres, stds = priors_of(resolved, layout)
+    places, factors, centres, stds = priors_of(fitted, layout)
     sizes = tuple(one.observed.size for one in datasets)
     limits = np.array([role_of(name).limit for name in layout.names])
     system = System(parameters, terms, slots, limits, sizes, long_job=False, sparse=False)
     system = system.with_term(PriorTerm(places, factors), len(places))
     errors = noise_model(datasets, noise, stds, covariance, rebuilds)
     if rebuilds:
-        system = rebuilt_system(system, resolved.model, datasets, errors.sigma)
+        system = rebuilt_system(system, resolved.model, datasets, noise)
     observed, robust = _as_vector(datasets, centres)
     bounds = parameters.lower, parameters.upper
     objective = Objective(errors, robust, np.ones(free, bool), *bounds, loss)
@@ -189,7 +189,8 @@ def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Reso
     bottoms = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.reflector))
     angles = [name for name in left_out(resolved.model) if name.startswith(bottoms)]
     free = [name for name in resolved.free if not name.startswith(bottoms)]
-    return resolved._replace(model=with_zeros(resolved.model, angles), free=free)
+    prior = {name: one for name, one in resolved.prior.items() if not name.startswith(bottoms)}
+    return resolved._replace(model=with_zeros(resolved.model, angles), free=free, prior=prior)
 
 
 def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Reach:

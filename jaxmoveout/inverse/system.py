@@ -1,16 +1,14 @@
 """A problem as arrays: from x to all predicted data, and their Jacobian."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from jaxmoveout.inverse.terms import PriorTerm, RayTerm, Term
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, namespace
 from jaxmoveout.numerics.devices import LONG_JOB, on_accelerator, rays_per_step
-from jaxmoveout.numerics.forward_mode import Pushed
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.pytree import joined, pytree, static
 from jaxmoveout.parameters.slots import Slots
@@ -19,6 +17,7 @@ from jaxmoveout.solver.linearization import ForwardModel, Linear, SparseJacobian
 from jaxmoveout.solver.marquardt import MANY_FREE
 from jaxmoveout.solver.noise import Whitening
 
+A = TypeVar("A", np.ndarray, AnyArray)
 STEPS_IN_A_FIT = 20  # about, with those of its search
 MOST_DENSE_ENTRIES = 500_000  # in a Jacobian that is mostly zeros
 MOST_BATCH_ENTRIES = 50_000_000  # in the matrices of all fits that step side by side
@@ -40,8 +39,11 @@ class System(ForwardModel):
 
     @property
     def rays(self) -> int:
-        """In one prediction."""
-        return sum(map(_rays, self.terms, self.sizes))
+        """In one prediction. A function of the user's counts one for each value."""
+        pairs = [
+            one for one in zip(self.terms, self.sizes, strict=True) if type(one[0]) is not PriorTerm
+        ]
+        return sum(sum(term.paths) if isinstance(term, RayTerm) else size for term, size in pairs)
 
     @property
     def large(self) -> bool:
@@ -81,7 +83,7 @@ class System(ForwardModel):
             system = system.with_term(term, int(keep.sum()))
         return system, kept
 
-    def split(self, data: AnyArray) -> list[AnyArray]:
+    def split(self, data: A) -> list[A]:
         """One piece (..., size) for each term."""
         ends = np.cumsum(self.sizes)
         return [data[..., end - size : end] for size, end in zip(self.sizes, ends, strict=True)]
@@ -89,33 +91,27 @@ class System(ForwardModel):
     def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
         return self.parameters.model(x)
 
-    def predict(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        numbers = self.parameters.all_numbers(x)
-        return *self._predicted(numbers, numbers), self.admissible(numbers[None])[0]
+    def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
+        return self._predicted(self.parameters.all_numbers(x))
 
     def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
         if self.sparse and not is_traced((self, x)):
-            values, status, pieces = self.linearize_sparsely(np.asarray(x[0]))
-            admissible = self.admissible(self.parameters.all_numbers(x[0])[None])
-            return Linear(values[None], status[None], pieces, admissible)
-        numbers = self.parameters.linearize(x)
-        values, status, rows = self._linearized(numbers, numbers)
-        return Linear(values, status, self.parameters.over_x(rows, x), self.admissible(numbers[0]))
+            return self.linearize_sparsely(np.asarray(x[0]))
+        linear = self._linearized(*self.parameters.linearize(x))
+        return linear._replace(jacobian=self.parameters.over_x(linear.jacobian, x))  # type: ignore[arg-type]
 
-    def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, SparseJacobian]:
-        """The data, their statuses and the Jacobian at a single x, worked out on all cores."""
+    def linearize_sparsely(self, x: np.ndarray) -> Linear:
+        """At a single x, on all cores."""
         numbers, tangents = self.parameters.linearize_sparsely(x)
-        places, jobs = [], list[Callable[[], tuple]]()
-        for (term, long_job), data in zip(
-            self._jobs(), self.split(np.arange(sum(self.sizes))), strict=True
-        ):
-            for own, linearize in term.pieces(len(data), long_job):
-                places.append(np.asarray(data[own]))
+        places, jobs, firsts = [], [], np.cumsum([0, *self.sizes])
+        for term, first, size in zip(self.terms, firsts, self.sizes, strict=False):
+            for own, linearize in term.pieces(size, long_job := self._is_long(term)):
+                places.append(first + own)
                 jobs.append(partial(linearize, numbers, tangents, long_job))
         values, status, pieces = zip(*on_cores(lambda job: job(), jobs), strict=True)
         order = np.argsort(np.concatenate(places), kind="stable")
-        jacobian = SparseJacobian(tuple(places), pieces)
-        return np.concatenate(values)[order], np.concatenate(status)[order], jacobian
+        data, codes = (np.concatenate(one)[None, order] for one in (values, status))
+        return Linear(data, codes, SparseJacobian(places, pieces), self._admissible(numbers[None]))
 
     def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
         """The linearization where the data are the predictions at x, and those data."""
@@ -134,33 +130,22 @@ class System(ForwardModel):
         """
         return root
 
-    def admissible(self, numbers: AnyArray) -> AnyArray:
+    def _admissible(self, numbers: AnyArray) -> AnyArray:
         xp = namespace(numbers)
         if self.slots is None:
             return xp.ones(len(numbers), bool)
         physical = self.slots.filled(numbers).media.is_physical().reshape(-1, len(numbers))
         return xp.all(physical, 0) & (xp.abs(numbers) < self.limits[None]).all(1)
 
-    def _jobs(self) -> list[tuple[Term, bool]]:
-        """Each term, and whether it takes an optimized program."""
-        least, pairs = SMALL_TERM * self.rays, zip(self.terms, self.sizes, strict=True)
-        return [(term, self.long_job and _rays(term, size) > least) for term, size in pairs]
-
-    def _predicted(self, written: AnyArray, traced: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Priors take the numbers as they are ``written``, and the other terms those ``traced``."""
-        jobs = [(t, written if isinstance(t, PriorTerm) else traced, j) for t, j in self._jobs()]
-        return joined([term.predict(numbers, long_job) for term, numbers, long_job in jobs])
-
-    def _linearized(self, written: tuple, traced: tuple) -> Pushed:
-        """As `_predicted`, for pairs of numbers and their tangents."""
-        jobs = [(t, written if isinstance(t, PriorTerm) else traced, j) for t, j in self._jobs()]
-        return joined(
-            [term.linearize(pair[0], pair[1], long_job) for term, pair, long_job in jobs], 1
+    def _is_long(self, term: Term) -> bool:
+        return (
+            self.long_job and isinstance(term, RayTerm) and sum(term.paths) > SMALL_TERM * self.rays
         )
 
+    def _predicted(self, numbers: AnyArray) -> Linear:
+        values, status = joined([term.predict(numbers, self._is_long(term)) for term in self.terms])
+        return Linear(values[None], status[None], np.zeros(0), self._admissible(numbers[None]))
 
-def _rays(term: Term, size: int) -> int:
-    """A function of the user's counts one for each value, and priors count none."""
-    return (
-        sum(term.paths) if isinstance(term, RayTerm) else size * (not isinstance(term, PriorTerm))
-    )
+    def _linearized(self, numbers: AnyArray, tangents: AnyArray) -> Linear:
+        parts = [term.linearize(numbers, tangents, self._is_long(term)) for term in self.terms]
+        return Linear(*joined(parts, 1), self._admissible(numbers))

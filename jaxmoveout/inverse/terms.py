@@ -40,9 +40,8 @@ if TYPE_CHECKING:
 
 BLOCKS_PER_PIECE = 4
 # From the numbers, their tangents and whether the job is long, to values, statuses and a Jacobian.
-SparseLinearize = Callable[
-    [np.ndarray, "csr_array", bool], tuple[np.ndarray, np.ndarray, "csr_array"]
-]
+SparseRows = tuple[AnyArray, AnyArray, "csr_array"]
+SparseLinearize = Callable[[np.ndarray, "csr_array", bool], SparseRows]
 
 
 @pytree
@@ -66,12 +65,12 @@ class RayTerm:
         return part(self._as_data(values[None], status[None]), 0)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
-        """For numbers (lanes, numbers) and their Jacobian (lanes or 1, numbers, free)."""
-        xp, lanes = namespace(self, numbers), len(numbers)
+        """For numbers (fits, numbers) and their Jacobian (fits or 1, numbers, free)."""
+        xp, fits = namespace(self, numbers), len(numbers)
         route = self.route if is_traced((self, numbers)) else padded(self.route)
-        model, keys = self.slots.filled(numbers), self.keys.repeat(lanes, -1)
-        found = differentiate_rays(self.kernel, model, for_lanes(route, lanes), keys, long_job)
-        found = jax.tree.map(lambda one: one.reshape(-1, lanes, *one.shape[1:]), found)
+        model, keys = self.slots.filled(numbers), self.keys.repeat(fits, -1)
+        found = differentiate_rays(self.kernel, model, for_lanes(route, fits), keys, long_job)
+        found = jax.tree.map(lambda one: one.reshape(-1, fits, *one.shape[1:]), found)
         values, status, by_slot = found[:3]
 
         # The chain rule, path by path: its rays all cross the same numbers.
@@ -115,17 +114,12 @@ class RayTerm:
         for first in range(0, count, step):
             data = datum[columns, first : first + step].T
             rays, shift = first + np.arange(len(data)), np.asarray(self.shift)[data // count]
-            yield data.ravel(), partial(self._sparsely, rays, columns, shift)
+            yield data.ravel(), partial(self._sparsely, (rays, columns, shift))
 
     def _sparsely(
-        self,
-        rays: np.ndarray,
-        columns: np.ndarray,
-        shift: np.ndarray,
-        numbers: np.ndarray,
-        tangents: "csr_array",
-        long_job: bool,
-    ) -> tuple[np.ndarray, np.ndarray, "csr_array"]:
+        self, piece: tuple, numbers: np.ndarray, tangents: "csr_array", long_job: bool
+    ) -> SparseRows:
+        rays, columns, shift = piece
         route, model = padded(take(self.route, rays)), self.slots.filled(numbers[None])
         found = differentiate_rays(self.kernel, model, route, self.keys[:, rays], long_job)
         entries, places = found.by_slot[:, columns], self.slots.along(route)
@@ -141,20 +135,20 @@ class RayTerm:
         return np.ravel(values), np.asarray(status), jacobian
 
     def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Each (lanes, data), from values (lanes, columns, rays) and statuses (lanes, rays)."""
+        """Each (fits, data), from values (fits, columns, rays) and statuses (fits, rays)."""
         xp = namespace(self, values)
         shift = xp.repeat(self.shift, values.shape[2])[None]
         status = xp.broadcast_to(status[:, None], values.shape)
         return self._in_order(values) + shift, self._in_order(status)
 
     def _in_order(self, array: AnyArray) -> AnyArray:
-        """(lanes, data, ...) from (lanes, columns, rays, ...)."""
+        """(fits, data, ...) from (fits, columns, rays, ...)."""
         flat = array.reshape(len(array), -1, *array.shape[3:])
         return flat if self.order is None else namespace(self, flat).take(flat, self.order, 1)
 
 
 def _by_control(found: Derivatives, count: int) -> AnyArray:
-    """(lanes, columns, rays, all controls), from each ray's few, (rays, lanes, ...)."""
+    """(fits, columns, rays, all controls), from each ray's few, (rays, fits, ...)."""
     assert found.by_control is not None and found.controls is not None
     values = found.by_control.transpose(1, 2, 0, 3)
     rows = np.arange(np.prod(values.shape[:3])).reshape(*values.shape[:3], 1)
@@ -177,9 +171,7 @@ class FunctionTerm:
     def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         yield np.arange(size), self._sparsely
 
-    def _sparsely(
-        self, numbers: np.ndarray, tangents: "csr_array", long_job: bool
-    ) -> tuple[np.ndarray, np.ndarray, "csr_array"]:
+    def _sparsely(self, numbers: np.ndarray, tangents: "csr_array", long_job: bool) -> SparseRows:
         values, status, rows = part(push_forward(self, numbers[None], tangents.toarray()[None]), 0)
         rows, columns = np.where(status[:, None] == 0, rows, 0), np.indices(rows.shape)[1]
         return np.asarray(values), np.asarray(status), sparse_rows(rows, columns, rows.shape[1])
@@ -196,7 +188,7 @@ class MeasuredTerm(FunctionTerm):
 
 
 @pytree
-class PriorTerm:
+class PriorTerm(FunctionTerm):
     """Priors are data that are linear in the numbers: each is Σ factors·numbers[places]."""
 
     places: AnyArray  # (priors, terms)
@@ -212,15 +204,12 @@ class PriorTerm:
         status = np.zeros(values.shape, np.int32)
         return Pushed(values, status, xp.broadcast_to(rows, (*values.shape, rows.shape[2])))
 
-    def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
-        yield np.arange(size), self._sparsely
-
-    def _sparsely(self, numbers: np.ndarray, tangents: "csr_array", long_job: bool) -> tuple:
+    def _sparsely(self, numbers: np.ndarray, tangents: "csr_array", long_job: bool) -> SparseRows:
         rows = sparse_rows(np.asarray(self.factors), np.asarray(self.places), len(numbers))
         return *self.predict(numbers, long_job), rows @ tangents
 
 
-Term = RayTerm | FunctionTerm | PriorTerm
+Term = RayTerm | FunctionTerm
 
 
 def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:

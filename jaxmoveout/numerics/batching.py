@@ -44,8 +44,8 @@ def in_blocks(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
 def lanes_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
     """Make ``vmap`` of a function of rays lengthen the ray axis instead of adding one in front.
 
-    A few rays times many realizations then vectorize as well as many rays do. Derivatives are those of
-    the plain function, since JAX cannot transpose a custom batching rule.
+    A few rays times many realizations then vectorize as well as many rays do. Derivatives are
+    those of the plain function, since JAX cannot transpose a custom batching rule.
     """
     folded = jax.custom_batching.custom_vmap(function)
 

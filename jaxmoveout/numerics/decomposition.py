@@ -28,7 +28,8 @@ def decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
 @jax.custom_jvp
 @jax.custom_batching.sequential_vmap
 def _traced_svd(matrix: Array) -> tuple[Array, Array]:
-    return jnp.linalg.svd(matrix, full_matrices=False)[1:]
+    _, singular, vectors = jnp.linalg.svd(matrix, full_matrices=False)
+    return singular, vectors
 
 
 @_traced_svd.defjvp
@@ -49,7 +50,7 @@ def _perturbed_svd(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple
     return (singular, vectors), (change, turn @ vectors)
 
 
-def decompose_normal(normal: np.ndarray, least: float = 1e-7) -> tuple[np.ndarray, np.ndarray]:
+def decompose_normal(normal: AnyArray, least: float = 1e-7) -> tuple[AnyArray, AnyArray]:
     """As `decompose`, from AᵀA on the host. Squaring costs half the digits, so values under
     ``least`` of the largest become zero. A column of zeros is a null direction of its own.
     """
@@ -79,7 +80,7 @@ def inverse_cholesky(matrices: AnyArray) -> AnyArray:
         below = jnp.where(jnp.arange(size) > k, pivot_row[:size], 0)
         return (rows - jnp.outer(below, pivot_row)).at[k].set(pivot_row)
 
-    def one(matrix: Array) -> Array:
+    def one(matrix: AnyArray) -> Array:
         """Elimination turns [A, I] into [Lᵀ, L⁻¹]."""
         return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 

@@ -10,6 +10,7 @@ span of each parameter's physical values, they add
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -84,22 +85,20 @@ def posterior(
     Errors that the fit does not weigh add the outer products of their moves, (FᵀF)⁻¹·Fᵀ·W·pattern.
     """
     xp, parameters, noise = namespace(linear, objective, x), system.parameters, objective.noise
-    residuals, present = objective.residuals(linear.values, linear.status, observed[None])
+    residuals, present = objective.residuals(linear, observed)
     misfit, scale = objective.misfit(residuals, present), parameters.axis_scale(x)
-    whitening, patterns = misfit.whitening, noise.unmodelled.T[None]  # type: ignore[union-attr]
+    whitening, patterns = misfit.noise.whitening(misfit.weights), noise.unmodelled.T[None]
 
-    def turned(matrix: AnyArray) -> AnyArray:
-        return parameters.along_axes(matrix, x)
-
+    turned = partial(parameters.along_axes, x=x)
     if system.large and xp is np:
         pulls, normal = linear.normal_equations(whitening, patterns)
-        singular, vectors = decompose_normal(np.asarray(turned(turned(normal[0]).T)))
+        singular, vectors = decompose_normal(turned(turned(normal[0]).T))
         del normal
         formed = len(observed) * len(x) <= MOST_FRECHET_ENTRIES
-        frechet = turned(whitening(linear.dense())[0]) if formed else singular[:, None] * vectors
+        frechet = turned(linear.whitened(whitening)[0]) if formed else singular[:, None] * vectors
         pulls = turned(pulls[0].T)
     else:
-        frechet = turned(whitening(linear.dense())[0])
+        frechet = turned(linear.whitened(whitening)[0])
         singular, vectors = decompose(frechet)
         pulls = whitening(patterns)[0].T @ frechet
 
@@ -109,17 +108,22 @@ def posterior(
         # This factor is the identity, but it has the derivative that equal singular values lack.
         left = frechet @ root.T
         root = inverse_cholesky(left.T @ left + xp.diag(1.0 * ~null.constrained)) @ root
-    of_data = system.error_root(root, frechet, whitening, x, observed)
-    root = xp.concatenate([of_data, pulls @ root.T @ root, null.moves * null.limited]) * scale[None]
-    del of_data
+    others = pulls @ root.T @ root, null.moves * null.limited
+    root = (
+        xp.vstack([system.error_root(root, frechet, whitening, x, observed), *others]) * scale[None]
+    )
     covariance = root.T @ root
     del root
     variance = xp.diag(covariance)  # it is zero only for a parameter that is unresolved
-    std = _with_unresolved(parameters, null, xp.where(variance == 0, 1, variance) ** 0.5, scale)
+    std, size = xp.where(variance == 0, 1, variance) ** 0.5, xp.abs(scale)
+    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
+    most = xp.where(is_azimuth, 180, (HOPELESS if null.limited else np.inf) * size)
+    hidden = null.hides(xp.sqrt((null.moves**2).sum(0)), std / size, 1.0)
+    std = xp.where(hidden | (std > most), np.inf, std)
     weak = vectors * ~null.constrained[:, None] if xp is not np else vectors[~null.constrained]
     resolution = xp.eye(len(x)) - weak.T @ weak
     if not scaled:
-        plain = turned(linear.dense()[0] * present[0, :, None]) / scale[None]
+        plain = turned(linear.dense(present)[0]) / scale[None]
         frechet, scale = plain[system.fitted_data()], xp.ones_like(scale)
         singular, vectors = decompose(frechet)
     found = Feasibility(
@@ -141,14 +145,3 @@ def propagated(
         move, size = np.linalg.norm(scaled @ null.moves.T, axis=1), scaled.power(2).sum(1) ** 0.5
         stds.append(np.where(null.hides(move, std, size), np.inf, std))
     return np.concatenate(stds)
-
-
-def _with_unresolved(
-    parameters: Parameters, null: NullSpace, std: AnyArray, scale: AnyArray
-) -> AnyArray:
-    """The parameters' ``std``, in their own units, made infinite where they are unresolved."""
-    xp = namespace(std, scale)
-    hidden = null.hides(xp.sqrt((null.moves**2).sum(0)), std / xp.abs(scale), 1.0)
-    is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
-    most = xp.where(is_azimuth, 180, (HOPELESS if null.limited else np.inf) * xp.abs(scale))
-    return xp.where(hidden | (std > most), np.inf, std)

@@ -13,6 +13,7 @@ from jaxmoveout.inverse.survey import survey_positions
 from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.posterior.covariance import propagated
 from jaxmoveout.posterior.feasibility import Feasibility
+from jaxmoveout.solver.linearization import SparseJacobian
 
 NEAR_LINE = 0.05  # km
 
@@ -26,8 +27,8 @@ def depths_with_errors(
     if setup.system.rebuilds:
         raise InputError("rebuilt interfaces have no errors of their own; use the joint objective")
     at_wells = setup.system_of(Table(wells, depth=1.0)).for_fits(1, steps=1)
-    depth, _, jacobian = at_wells.linearize_sparsely(x)
-    std = np.empty(wells.rows)
+    ((depth,), _, jacobian, _), std = at_wells.linearize_sparsely(x), np.empty(wells.rows)
+    assert isinstance(jacobian, SparseJacobian)
     std[np.concatenate(jacobian.places)] = propagated(setup.parameters, x, found, jacobian.pieces)
     unknown = _out_of_reach(setup, plan_rows(setup.resolved.model, wells))
     return depth, np.where(unknown, np.inf, std)

@@ -34,7 +34,6 @@ from jaxmoveout.prestack.reflectors import Search, choose_reflectors
 from jaxmoveout.prestack.stepping import Stepper
 from jaxmoveout.prestack.verdict import coverage, settled
 from jaxmoveout.search.progress import Progress
-from jaxmoveout.solver.stopping import Outcome
 
 MAX_TRACES = 12_000
 MOST_SCANNED = 150  # CMPs
@@ -193,7 +192,7 @@ def _finished(
     for _ in range(3):
         fit = stepper.fitted(fit.x[0], times, max_steps)
         problem = with_setup(problem, stepper.with_times(times))
-        result, grave = result_at(problem, fit.x[0], Outcome(fit.outcome[0]))
+        result, grave = result_at(problem, fit)
         if (traced := result.residuals[0]["status"] == "ok").all():
             break
         times = times.select(traced)

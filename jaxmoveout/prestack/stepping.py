@@ -49,8 +49,8 @@ class Stepper(NamedTuple):
             return np.zeros(0)
         system = replace(self.setup.system_of(Table(rays, time=1.0)), long_job=self.long_job)
         with np.errstate(all="ignore"):
-            times, status, _ = system.linearize_sparsely(x)
-        return np.where(status == 0, times, np.nan)
+            linear = system.linearize_sparsely(x)
+        return np.where(linear.status == 0, linear.values, np.nan)[0]
 
     def fitted(self, x: np.ndarray, times: Table, steps: int | None = None) -> Candidates:
         """A single fit from x. It is rough, unless a number of steps is given."""

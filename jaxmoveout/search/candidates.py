@@ -7,8 +7,7 @@ import numpy as np
 from jaxmoveout.numerics.pytree import joined, part
 from jaxmoveout.parameters.labelling import fast_shear_first, wrapped
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.solver.fitter import Fits
-from jaxmoveout.solver.stopping import Outcome
+from jaxmoveout.solver.stopping import RUNNING, Outcome
 
 DECISIVE = 16.0  # a gain in χ² that noise does not give
 TIE = 0.3  # costs that differ by less than this are as good as equal
@@ -24,11 +23,11 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def untried(row: np.ndarray, x: np.ndarray) -> "Candidates":
-        return Candidates.of_fits(row, Fits.untried(x))
+        return Candidates(row, x, np.full(len(x), np.inf), np.full(len(x), RUNNING), 0 * row)
 
-    @staticmethod
-    def of_fits(row: np.ndarray, fits: Fits) -> "Candidates":
-        return Candidates(row, fits.x, fits.cost, fits.outcome, fits.present)
+    def replace(self, places: np.ndarray, others: "Candidates") -> None:
+        for old, new in zip(self, others, strict=True):
+            old[places] = new
 
     @property
     def order(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxmoveout.search.top_down import ATTEMPTS, TopDown
 from jaxmoveout.solver.stopping import Outcome, likely_chi2
 
 
-class Search(NamedTuple):
+class SearchPlan(NamedTuple):
     """The plan of the search. docs/theory/inversion.md lists its steps.
 
     Attributes:
@@ -42,35 +42,33 @@ class Search(NamedTuple):
     poor: float = 4.0
 
     def run(
-        self, multistart: Multistart, start: np.ndarray, labels: Parameters
+        self, search: Multistart, start: np.ndarray, labels: Parameters
     ) -> tuple[Candidates, Candidates]:
         """The best fit to each row of data, and all the minima that were found.
 
         Orthorhombic media get the labelling nearest ``labels``.
         """
-        top_down, rows = self.top_down, np.arange(len(multistart.observed))
+        top_down, rows = self.top_down, np.arange(len(search.observed))
         whole, objective = Stage(top_down.fitter), top_down.fitter.objective
         best = minima = Candidates.untried(rows, np.tile(start, (len(rows), 1)))
         if not top_down.bottoms.unbuilt:
-            best = minima = multistart.finished(whole, minima)
+            best = minima = search.finished(whole, minima)
         if top_down.layers:
-            minima = self._all_minima(multistart, minima, start)
-            best = _best_labelled(multistart, whole, self._mild(multistart, minima), labels)
+            minima = self._all_minima(search, minima, start)
+            best = _best_labelled(search, whole, self._mild(search, minima), labels)
         if top_down.bottoms.unbuilt and objective.loss == "squares":
             misses = best.cost > self.poor * likely_chi2(objective.freedom)
             best.outcome[misses & (best.outcome == Outcome.CONVERGED)] = Outcome.POOR_FIT
         return best, minima
 
-    def _all_minima(
-        self, multistart: Multistart, known: Candidates, start: np.ndarray
-    ) -> Candidates:
+    def _all_minima(self, search: Multistart, known: Candidates, start: np.ndarray) -> Candidates:
         """A fit that stays poor gets further attempts, until two in a row end alike."""
         top_down, fitter, best = self.top_down, self.top_down.fitter, known.chosen()
         changed, freedom = np.ones(len(best.row), bool), fitter.objective.freedom
         many_minima = top_down.split_shear or fitter.system.rays <= self.few_rays
         many_minima &= fitter.stopping.max_steps >= top_down.steps
         for attempt in range(len(ATTEMPTS) if many_minima else 1):
-            if multistart.is_spent and np.isfinite(best.cost).all():
+            if search.is_spent and np.isfinite(best.cost).all():
                 break
             # With S1 and S2 a false minimum can fit nearly well, so later attempts ask for a χ²
             # that noise gives nine times in ten.
@@ -79,22 +77,20 @@ class Search(NamedTuple):
             poor = best.row[changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > bar))]
             seeds = part(best, np.isfinite(best.cost) & (attempt == 0))
             if poor.size:
-                found = top_down.fitted(multistart, poor, start, attempt)
+                found = top_down.fitted(search, poor, start, attempt)
                 if top_down.split_shear and many_minima:
                     seeds = seeds.plus(found)
                 else:
-                    known = known.plus(multistart.finished(Stage(fitter), found))
+                    known = known.plus(search.finished(Stage(fitter), found))
                     seeds = known.of(np.r_[seeds.row, poor]).chosen()
             if many_minima and seeds.row.size:
-                known = known.plus(self._minima_near(multistart, seeds, poor))
+                known = known.plus(self._minima_near(search, seeds, poor))
             before, best = best, known.chosen()
             changed = (best.cost < 0.99 * before.cost - TIE) | (best.present > before.present)
             changed |= best.outcome != Outcome.CONVERGED
         return known
 
-    def _minima_near(
-        self, multistart: Multistart, seeds: Candidates, poor: np.ndarray
-    ) -> Candidates:
+    def _minima_near(self, search: Multistart, seeds: Candidates, poor: np.ndarray) -> Candidates:
         """Those that the seeds lead to, then those of the best one's neighbours and probes.
 
         The rows for which no start led straight to a good fit are ``poor``, and get random starts.
@@ -102,24 +98,24 @@ class Search(NamedTuple):
         top_down, fitter = self.top_down, self.top_down.fitter
         parameters, media = fitter.system.parameters, top_down.media * top_down.split_shear
         rough = Stage(fitter).rough().regularized()
-        found = multistart.explored(rough, multistart.screened(rough, seeds), media, self.rounds)
+        found = search.explored(rough, search.screened(rough, seeds), media, self.rounds)
         # Another rock may be behind only for the way that it is labelled.
         others = found.best(parameters, self.other_rocks + 1, DECISIVE, by_rock=True)
         best, others = found.first(), part(others, np.diff(others.row, prepend=-1) == 0)
         more = starts.relabelled(parameters, others, media)
         if fitter.system.rays <= self.few_rays:
-            more.append(starts.probes(best, multistart.normal(rough, best)))
+            more.append(starts.probes(best, search.normal(rough, best)))
             if len(media) > 1 and (centres := best.plus(others).of(poor)).row.size:
-                more.append(starts.scattered(centres, multistart.normal(rough, centres)))
+                more.append(starts.scattered(centres, search.normal(rough, centres)))
             more += starts.with_cross_dips(parameters, best, top_down.line)
-        if more and not multistart.is_spent:
-            found = found.plus(multistart.screened(rough, joined(more), best))
+        if more and not search.is_spent:
+            found = found.plus(search.screened(rough, joined(more), best))
             gained = found.of(best.row[found.first().cost < best.cost - TIE])
-            found = found.plus(multistart.explored(rough, gained, media, self.rounds))
+            found = found.plus(search.explored(rough, gained, media, self.rounds))
         finalists = found.best(parameters, self.finalists, self.window, by_rock=True)
-        return multistart.finished(Stage(fitter), finalists)
+        return search.finished(Stage(fitter), finalists)
 
-    def _mild(self, multistart: Multistart, minima: Candidates) -> Candidates:
+    def _mild(self, search: Multistart, minima: Candidates) -> Candidates:
         """Less those with an extreme anisotropy, unless they beat all others decisively.
 
         Rock that nobody has seen can fit noisy picks as well as the true rock does.
@@ -130,29 +126,29 @@ class Search(NamedTuple):
         excess = np.abs(minima.x - np.asarray(parameters.start)) * roles - self.extreme
         if not (extreme := (excess > 0).any(1) & converged).any():
             return minima
-        normal = multistart.normal(Stage(fitter), part(minima, extreme))
+        normal = search.normal(Stage(fitter), part(minima, extreme))
         covariance = np.linalg.inv(normal + np.eye(len(roles)) / HOPELESS**2)
         std = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
         extreme[extreme] = (excess[extreme] > self.surely * std).any(1)
-        mild, least = ~extreme & converged, np.full(len(multistart.steps), np.inf)
+        mild, least = ~extreme & converged, np.full(len(search.steps), np.inf)
         np.minimum.at(least, minima.row[mild], minima.cost[mild])
         return part(minima, ~extreme | decisive(minima.cost, least[minima.row]))
 
 
 def _best_labelled(
-    multistart: Multistart, stage: Stage, minima: Candidates, reference: Parameters
+    search: Multistart, stage: Stage, minima: Candidates, reference: Parameters
 ) -> Candidates:
     """The best fit to each row, once labelled. Relabelling it can cost it its place."""
     best = minima.chosen()
-    before, best = best.cost.copy(), labelled(multistart, stage, best, reference)
+    before, best = best.cost.copy(), labelled(search, stage, best, reference)
     others = minima.of(best.row[best.cost > before + TIE])
     place = np.searchsorted(best.row, others.row)
     hopeful = (others.cost != before[place]) & (others.cost < best.cost[place] + DECISIVE / 2)
-    return best.plus(labelled(multistart, stage, part(others, hopeful), reference)).chosen()
+    return best.plus(labelled(search, stage, part(others, hopeful), reference)).chosen()
 
 
 def labelled(
-    multistart: Multistart, stage: Stage, fits: Candidates, reference: Parameters
+    search: Multistart, stage: Stage, fits: Candidates, reference: Parameters
 ) -> Candidates:
     """The fits, changed in place so that each orthorhombic medium has the labelling of its axes
     that is nearest ``reference``, unless the data want the other. They must want it decisively,
@@ -160,7 +156,7 @@ def labelled(
 
     The labellings are different models where δ3 is held or vs0 has a prior, so each is fitted.
     """
-    parameters, multistart = stage.fitter.system.parameters, multistart._replace(budget=np.inf)
+    parameters, search = stage.fitter.system.parameters, search._replace(budget=np.inf)
     least = np.where(fits.outcome == Outcome.CONVERGED, fits.cost, np.inf)
 
     def relabel(media: list[str], allowed: np.ndarray) -> np.ndarray:
@@ -173,15 +169,13 @@ def labelled(
             values, count = np.where(nearer[:, None], other, values), count + nearer
             most = np.where(nearer & is_isotropic(reference, medium), least + TIE, most)
         rows = np.flatnonzero(count)
-        tried = multistart.fit(
-            stage.rough(), starts.at_values(parameters, part(fits, rows), values[rows])
-        )
+        tried = starts.at_values(parameters, part(fits, rows), values[rows])
+        tried = search.fit(stage.rough(), tried)
         hopeful = tried.cost < most[rows] + DECISIVE
-        rows, refits = rows[hopeful], multistart.finished(stage, part(tried, hopeful))
+        rows, refits = rows[hopeful], search.finished(stage, part(tried, hopeful))
         taken = (refits.outcome == Outcome.CONVERGED) & (refits.cost <= most[rows])
         taken &= ~decisive(least[rows], refits.cost)
-        for old, new in zip(fits, refits, strict=True):
-            old[rows[taken]] = new[taken]
+        fits.replace(rows[taken], part(refits, taken))
         count[rows[taken]] = 0
         return count
 

@@ -11,7 +11,6 @@ from jaxmoveout.search.candidates import TIE, Candidates
 from jaxmoveout.search.progress import Progress
 from jaxmoveout.search.stages import BARRIER_WIDTHS, Stage, barrier_heights
 from jaxmoveout.search.starts import neighbours
-from jaxmoveout.solver.fitter import Fits
 from jaxmoveout.solver.stopping import Outcome
 
 
@@ -41,8 +40,7 @@ class Multistart(NamedTuple):
     def fit(self, stage: Stage, starts: Candidates) -> Candidates:
         """Each start gets an equal part of what is left of the budget."""
         steps = max(self.budget - self.steps.sum(), 0) / max(len(starts.row), 1)
-        limited = stage.rough(steps, stage.fitter.stopping.slack)
-        return Candidates.of_fits(starts.row, self._fit(limited, starts.row, starts.x))
+        return self._fit(stage.rough(steps, stage.fitter.stopping.slack), starts)
 
     def screened(self, stage: Stage, starts: Candidates, *known: Candidates) -> Candidates:
         """As `fit`, but those that soon lie far behind their row's best go no further."""
@@ -68,31 +66,33 @@ class Multistart(NamedTuple):
         return known
 
     def finished(self, stage: Stage, starts: Candidates) -> Candidates:
-        """Full fits. One that a limit of physical rock stops goes on along that limit."""
-        starts = starts.first() if self.is_spent else starts
-        return self.along_limits(stage, starts.row, self._fit(stage, starts.row, starts.x))
+        """Full fits, or only the best of each row if the budget is spent."""
+        return self.along_limits(
+            stage, self._fit(stage, starts.first() if self.is_spent else starts)
+        )
 
-    def along_limits(self, stage: Stage, row: np.ndarray, fits: Fits) -> Candidates:
+    def along_limits(self, stage: Stage, fits: Candidates) -> Candidates:
         """The fits, with those that stopped at a limit of physical rock refitted with a barrier."""
         system = stage.fitter.system
         stopped = np.flatnonzero(np.isin(fits.outcome, (Outcome.STALLED, Outcome.STEP_LIMIT)))
         if (stopped := stopped[barrier_heights(system, fits.x[stopped]).any((1, 2))]).size:
             found = part(fits, stopped)
             for held in map(stage.with_barrier, BARRIER_WIDTHS):
-                found = self._fit(held, row[stopped], found.x)
+                found = self._fit(held, found)
             found.cost[:] -= (barrier_heights(system, found.x) ** 2).sum((1, 2))
             found.present[:] -= held.fitter.objective.noise.used[sum(system.sizes) :].sum()
             better = (found.outcome == Outcome.CONVERGED) | (found.cost < fits.cost[stopped])
-            fits.update(stopped, found, better)
-        return Candidates.of_fits(row, fits)
+            fits.replace(stopped[better], part(found, better))
+        return fits
 
     def normal(self, stage: Stage, fits: Candidates) -> np.ndarray:
         """JᵀJ at each fit."""
         observed = stage.observed(self.observed[fits.row])
         return np.nan_to_num(stage.fitter.first_step(fits.x, observed).best.normal)
 
-    def _fit(self, stage: Stage, row: np.ndarray, x: np.ndarray) -> Fits:
+    def _fit(self, stage: Stage, starts: Candidates) -> Candidates:
         monitor = partial(self.progress.record, stage.layer) if self.progress else None
-        fits = stage.fitter._replace(monitor=monitor).fit(x, stage.observed(self.observed[row]))
-        np.add.at(self.steps, row, fits.steps)
-        return fits
+        observed = stage.observed(self.observed[starts.row])
+        fits = stage.fitter._replace(monitor=monitor).fit(starts.x, observed)
+        np.add.at(self.steps, starts.row, fits.steps)
+        return Candidates(starts.row, fits.x, fits.cost, fits.outcome, fits.present)

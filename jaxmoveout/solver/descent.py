@@ -95,8 +95,8 @@ class OptaxMethod:
             raise InputError(
                 f"the optimizer must be one of optax's, such as optax.lbfgs(), not {optimizer!r}"
             )
-        self._init, self._folding = optimizer.init, Folding.of(objective, x)
-        example = self.begin(x[None]).descent, objective.noise.used, np.int32(0)
+        self._init, self._folding = optimizer.init, Folding.of(objective, x[0])
+        example = self.begin(x).descent, objective.noise.used, np.int32(0)
         program = compile_once(partial(_descend, optimizer), cost, self._folding, *example)
         self._descend = partial(program, cost, self._folding)
 

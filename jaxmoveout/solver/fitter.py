@@ -32,19 +32,6 @@ class Fits(NamedTuple):
     steps: np.ndarray
     present: np.ndarray  # how many data have a value
 
-    @staticmethod
-    def untried(starts: np.ndarray) -> "Fits":
-        count = len(starts)
-        outcome, steps = np.full(count, RUNNING, np.int32), np.zeros(count, np.int32)
-        return Fits(starts.copy(), np.full(count, np.inf), outcome, steps, steps.copy())
-
-    def update(self, rows: np.ndarray, other: "Fits", taken: np.ndarray) -> None:
-        """Replace those of ``rows`` that are ``taken`` by their refits in ``other``."""
-        self.steps[rows] += other.steps
-        for old, new in zip(self, other, strict=True):
-            if old is not self.steps:
-                old[rows[taken]] = new[taken]
-
 
 class Fitter(NamedTuple, Generic[S]):
     """The parts of a fit.
@@ -67,7 +54,10 @@ class Fitter(NamedTuple, Generic[S]):
 
         A batch of fits steps side by side. One that ends makes room for the next, so none waits.
         """
-        fits, batch = Fits.untried(starts), self.system.fits_per_step
+        fits = Fits(
+            np.empty(starts.shape), np.empty(len(starts)), *np.empty((3, len(starts)), np.int32)
+        )
+        batch = self.system.fits_per_step
         states, rows, taken = list[State](), np.arange(0), 0
         while rows.size or taken < len(starts):
             if (fresh := np.arange(taken, min(taken + batch - len(rows), len(starts)))).size:
@@ -104,7 +94,16 @@ class Fitter(NamedTuple, Generic[S]):
         state = self.traced_fit(*jax.lax.stop_gradient((start, observed)))
         x, objective = state.best.x, self.objective
         moves = objective.free & (objective.lower < x) & (x < objective.upper)
-        return solved_root(_gradient, _solve_hessian, x, (self, observed, moves)), state.outcome
+        given = self, observed, state.best.present, moves
+        return solved_root(_gradient, _solve_hessian, x, given), state.outcome
+
+    def cost(self, observed: AnyArray, x: AnyArray, present: AnyArray) -> AnyArray:
+        """At a single x, of the data that are ``present``; infinite if one of them has no value."""
+        residuals, found = self.objective.residuals(
+            at := self.system.predict(x, observed), observed
+        )
+        cost = self.objective.misfit(residuals, present[None]).cost[0]
+        return namespace(cost).where(at.admissible[0] & (found[0] | ~present).all(), cost, np.inf)
 
     def first_step(self, x: np.ndarray, observed: np.ndarray) -> State:
         """For x (fits, free): the cost and the normal equations there, and the next trial."""
@@ -115,12 +114,13 @@ class Fitter(NamedTuple, Generic[S]):
     def step(self, state: State, observed: AnyArray) -> State:
         objective, best = self.objective, state.best
         linear = self.system.linearize(state.trial, observed)
-        residuals, present = objective.residuals(linear.values, linear.status, observed)
+        residuals, present = objective.residuals(linear, observed)
         xp, lost = namespace(residuals), best.present & ~present
         usable = linear.admissible & (lost.sum(1) <= self.spare * lost.shape[1])
         residuals, present = xp.where(lost, best.residuals, residuals), present | lost
         misfit = objective.misfit(residuals, present)
-        gradient, normal = linear.normal_equations(misfit.whitening, residuals[..., None])
+        whitening = misfit.noise.whitening(misfit.weights)
+        gradient, normal = linear.normal_equations(whitening, residuals[..., None])
         # Two costs are compared on the data that both points have.
         comparable = misfit.cost
         if xp is not np or (present != best.present)[state.steps > 0].any():
@@ -148,21 +148,15 @@ class Fitter(NamedTuple, Generic[S]):
         return part(on_host(stepped), slice(len(observed)))
 
 
-def _gradient(x: AnyArray, given: tuple[Fitter, AnyArray, AnyArray]) -> AnyArray:
-    fitter, observed, moves = given
-
-    def cost(x: AnyArray) -> AnyArray:
-        values, status, _ = fitter.system.predict(x, observed)
-        found = fitter.objective.residuals(values[None], status[None], observed[None])
-        return fitter.objective.misfit(*found).cost[0]
-
-    return jax.grad(cost)(x) * moves
+def _gradient(x: AnyArray, given: tuple) -> AnyArray:
+    fitter, observed, present, moves = given
+    return jax.grad(fitter.cost, 1)(observed, x, present) * moves
 
 
 def _solve_hessian(x: AnyArray, given: tuple, change: AnyArray) -> AnyArray:
     """As in the fit, a little damping keeps still the directions that the data do not see."""
-    hessian = jax.jacfwd(_gradient)(x, given) * given[2][None]
-    damping = 1.0 * ~given[2] + 1e-13 * abs(hessian).max()
+    hessian = jax.jacfwd(_gradient)(x, given) * given[3][None]
+    damping = 1.0 * ~given[3] + 1e-13 * abs(hessian).max()
     return inverse(hessian + damping[None] * np.eye(len(x))) @ change
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.parallel import on_cores
-from jaxmoveout.numerics.pytree import part
 from jaxmoveout.solver.noise import Whitening
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 class SparseJacobian:
     """The Jacobian of a single fit on the host, in pieces. Rows that have no value are zero."""
 
-    places: tuple[np.ndarray, ...]  # of each piece's rows among the data
+    places: list[np.ndarray]  # of each piece's rows among the data
     pieces: tuple["csr_array", ...]
 
     def normal_equations(self, whitening: Whitening, right: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -59,33 +58,28 @@ class Linear(NamedTuple):
     jacobian: AnyArray | SparseJacobian  # (fits, data, free)
     admissible: AnyArray  # whether a fit may go there at all
 
-    def each(self) -> list["Linear"]:
-        count = len(self.values)
-        return [self] if count == 1 else [part(self, slice(k, k + 1)) for k in range(count)]
+    def dense(self, used: AnyArray | bool = True) -> AnyArray:
+        """J, with zeros in the rows that are not ``used`` (fits or 1, data) or have no value."""
+        if isinstance(jacobian := self.jacobian, SparseJacobian):
+            order = np.argsort(np.concatenate(jacobian.places))
+            jacobian = np.vstack([piece.toarray() for piece in jacobian.pieces])[None, order]
+        xp = namespace(self, used)
+        valid = xp.atleast_2d(used) & (self.status == 0) & xp.isfinite(self.values)
+        return jacobian if xp is np and valid.all() else xp.where(valid[..., None], jacobian, 0)
 
-    def dense(self) -> AnyArray:
-        """J, with zeros in the rows that have no value."""
-        if isinstance(self.jacobian, SparseJacobian):
-            whole = np.zeros((1, self.values.shape[1], self.jacobian.pieces[0].shape[1]))
-            for places, piece in zip(self.jacobian.places, self.jacobian.pieces, strict=True):
-                whole[0, places] = piece.toarray()
-            return whole
-        xp = namespace(self)
-        valid = (self.status == 0) & xp.isfinite(self.values)
-        if xp is np and valid.all():
-            return self.jacobian
-        return xp.where(valid[..., None], self.jacobian, 0)
+    def whitened(self, whitening: Whitening) -> AnyArray:
+        return whitening(self.dense(whitening.noise.used))
 
     def normal_equations(self, whitening: Whitening, right: AnyArray) -> tuple[AnyArray, AnyArray]:
         """(W·J)ᵀ·W·right and (W·J)ᵀ·W·J, for ``right`` (fits, data, columns)."""
         if isinstance(self.jacobian, SparseJacobian):
             return self.jacobian.normal_equations(whitening, right)
-        transposed = (jacobian := whitening(self.dense())).swapaxes(1, 2)
+        transposed = (jacobian := self.whitened(whitening)).swapaxes(1, 2)
         return transposed @ whitening(right), transposed @ jacobian
 
 
 class ForwardModel:
-    """What a fit needs of a problem."""
+    """What a fit needs of a problem. Predictions may depend on the data too."""
 
     @property
     def fits_per_step(self) -> int:
@@ -97,10 +91,10 @@ class ForwardModel:
         """Whether a whole step is to be one compiled program."""
         return False
 
-    def predict(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """At a single x: the data, their statuses, and whether the model is admissible."""
+    def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
+        """As `linearize` for a single x (free,), but with no Jacobian."""
         raise NotImplementedError
 
     def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
-        """At x (fits, free). Predictions may depend on the data (fits, data) too."""
+        """At x (fits, free), for the data (fits, data)."""
         raise NotImplementedError

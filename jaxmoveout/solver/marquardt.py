@@ -30,7 +30,7 @@ class Memory(NamedTuple):
     remaining_gain: AnyArray  # the smallest bound on what is left to gain from the best point
     correcting: AnyArray  # whether the trial is a correction to the last one
     level: AnyArray  # the cost when it last changed by more than the stopping tolerance
-    level_step: AnyArray  # the step at which it did
+    since: AnyArray  # the step at which it did
 
 
 class Damping(NamedTuple):
@@ -134,16 +134,15 @@ class LevenbergMarquardt(NamedTuple):
         x = _within(objective, best.x + step)
         step = x - best.x
         expected = -_dot(step, 2 * best.gradient + (best.normal @ step[..., None])[..., 0])
-        flat = abs(best.cost - old.level) <= stopping.last_tolerance * gain_unit(
-            objective, best.cost
-        )
-        level = xp.where(flat, old.level, best.cost), xp.where(flat, old.level_step, state.steps)
-        stalled = ~(length > stopping.shortest_step) | (
-            state.steps - level[1] >= stopping.flat_steps
+        least = stopping.last_tolerance * gain_unit(objective, best.cost)
+        changed = ~(abs(best.cost - old.level) <= least)
+        level = xp.where(changed, best.cost, old.level), xp.where(changed, state.steps, old.since)
+        stalled = (state.steps - level[1] >= stopping.flat_steps) | ~(
+            length > stopping.shortest_step
         )
         memory = Memory(damping, expected, curvature, remaining, corrected, *level)
 
-        trusted = accepted & ~old.correcting & (abs(1 - ratio) < self.trusted_ratio)
+        trusted = accepted & ~old.correcting & (xp.abs(1 - ratio) < self.trusted_ratio)
         trusted &= (length < self.trusted_length) & (bound < self.trusted_gain)
         trusted &= damping < self.damping.initial
         # A trusted step is taken to be as accurate as the last, but to no better than a tenth.

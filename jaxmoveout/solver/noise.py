@@ -90,7 +90,7 @@ class NoiseModel(NamedTuple):
     blocks: tuple[Correlations, ...] = ()
     shared: SharedErrors | None = None
     # Further patterns (patterns, data). Errors and samples include them, but no fit weighs them.
-    unmodelled: AnyArray | None = None
+    unmodelled: AnyArray = np.zeros((0, 1))
 
     def restricted(self, used: AnyArray) -> "NoiseModel":
         """The model of those of its data that are ``used``, (data,) or (fits, data)."""
@@ -128,8 +128,7 @@ class NoiseModel(NamedTuple):
         """Noise (realizations, data). ``normal(n)`` gives n standard normal numbers for each:
         one for each datum, then for each unmodelled pattern, then for each shared one.
         """
-        size = len(self.sigma)
-        unmodelled = np.zeros((0, size)) if self.unmodelled is None else self.unmodelled
+        size, unmodelled = len(self.sigma), self.unmodelled
         groups, count = self.shared.patterns.shape[1::2] if self.shared else (0, 0)
         numbers = normal(size + len(unmodelled) + groups * count)
         own, of_unmodelled, of_shared = np.split(numbers, [size, size + len(unmodelled)], 1)
@@ -170,8 +169,8 @@ class Whitening(NamedTuple):
     def as_sparse(self) -> "csr_array":
         """A of a single fit. Its blocks hold L⁻¹, and its other rows a 1, before both scalings."""
         noise, each = self.noise, np.arange(len(self.noise.sigma))
-        alone = np.delete(each, [place for one in noise.blocks for place in one.places.flat])
-        parts = [(np.ones(len(alone)), alone, alone)]
+        alone = np.delete(each, [k for one in noise.blocks for k in np.ravel(one.places)])
+        parts: list[tuple] = [(np.ones(len(alone)), alone, alone)]
         for places, _, factors in noise.blocks:
             size = places.shape[1]
             parts.append((np.ravel(factors), places.repeat(size), places.repeat(size, 0).ravel()))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace, while_loop
 from jaxmoveout.numerics.decomposition import inverse
 from jaxmoveout.numerics.pytree import choose, pytree, static
-from jaxmoveout.solver.noise import NoiseModel, SharedErrors, Whitening
+from jaxmoveout.solver.linearization import Linear
+from jaxmoveout.solver.noise import NoiseModel, SharedErrors
 
 LOSSES = ("squares", "huber", "cauchy")
 
@@ -20,13 +21,8 @@ class Misfit(NamedTuple):
     terms: AnyArray  # each datum's ρ(e)
     errors: AnyArray  # e: the decorrelated residuals, less what the shared errors explain
     amplitudes: AnyArray  # c, of the shared errors
-    weights: AnyArray | None  # ρ′(e)/2e, unless the loss is one of squares
+    weights: AnyArray | None  # ρ′(e)/2e for `NoiseModel.whitening`, unless the loss is squares
     noise: NoiseModel  # of the data that count
-
-    @property
-    def whitening(self) -> Whitening:
-        """W, with which Jᵀ·Wᵀ·W·r is half the cost's gradient."""
-        return self.noise.whitening(self.weights)
 
 
 @pytree
@@ -60,13 +56,11 @@ class Objective:
         """The number of data less that of parameters, and at least 1."""
         return namespace(self.noise.used).maximum(self.noise.used.sum() - len(self.free), 1)
 
-    def residuals(
-        self, values: AnyArray, status: AnyArray, observed: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
+    def residuals(self, linear: Linear, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Predicted less observed (fits, data), or zero; and which data have such a residual."""
-        xp = namespace(values, observed, self.noise.used)
-        present = self.noise.used[None] & (status == 0) & xp.isfinite(values)
-        return xp.where(present, values - observed, 0), present
+        xp = namespace(linear.values, observed, self.noise.used)
+        present = self.noise.used[None] & (linear.status == 0) & xp.isfinite(linear.values)
+        return xp.where(present, linear.values - xp.atleast_2d(observed), 0), present
 
     def misfit(self, residuals: AnyArray, present: AnyArray | None = None) -> Misfit:
         """Of the data that are ``present``, or else of all that are measured."""
@@ -76,21 +70,18 @@ class Objective:
             shared = noise.shared.mapped(noise.decorrelate)
             amplitudes = self._amplitudes(shared, errors)
             errors = errors - shared.expand(amplitudes)[..., 0]
-            amplitudes = amplitudes.reshape(len(errors), -1)
         terms, weights = self._loss(errors)
-        cost = terms.sum(1) + (amplitudes**2).sum(1)
-        weighted = None if self.loss == "squares" else weights
-        return Misfit(cost, terms, errors, amplitudes, weighted, noise)
+        cost = terms.sum(1) + (amplitudes**2).reshape(len(errors), -1).sum(1)
+        return Misfit(cost, terms, errors, amplitudes, weights, noise)
 
-    def _loss(self, errors: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _loss(self, errors: AnyArray) -> tuple:
         """ρ(e), and the weight ρ′/2e of iteratively reweighted least squares (IRLS).
 
         squares: e²;    huber: e² up to k, then k·(2|e| − k);    cauchy: k²·ln(1 + e²/k²)
         """
         xp, square = namespace(errors), errors**2
-        squares = square, xp.ones_like(square)
         if self.loss == "squares":
-            return squares
+            return square, None
         if self.loss == "huber":
             corner, size = self.huber_corner, xp.abs(errors)
             outer = corner * (2 * size - corner)
@@ -98,7 +89,7 @@ class Objective:
         else:
             ratio = square / self.cauchy_width**2
             robust = self.cauchy_width**2 * xp.log1p(ratio), 1 / (1 + ratio)
-        return choose(self.robust, robust, squares)
+        return choose(self.robust, robust, (square, xp.ones_like(square)))
 
     def _amplitudes(self, shared: SharedErrors, data: AnyArray) -> AnyArray:
         """The c that minimizes Σ ρ(data − Q·c) + |c|², for decorrelated patterns Q, by IRLS:

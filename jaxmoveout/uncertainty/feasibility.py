@@ -15,6 +15,7 @@ from jaxmoveout.inverse.terms import RayTerm
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_jax, namespace
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.parallel import Client, run_chunks
+from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.naming import values_of
 from jaxmoveout.posterior.covariance import posterior
 from jaxmoveout.posterior.feasibility import Feasibility
@@ -33,15 +34,15 @@ def feasibility(
 ) -> Feasibility:
     """Find what a problem's data can resolve, from the SVD of its Fréchet matrix, with no fit.
 
-    Rows of the matrix are whitened as `Problem.residuals` are, and columns are multiplied by natural
-    scales s: 10 % of a velocity or of the model's depth, 0.1 of an anisotropy coefficient, 0.1
-    radian. For data d with independent errors σ, and parameters m,
+    Rows of the matrix are whitened as `Problem.residuals` are, and columns are multiplied by
+    natural scales s: 10 % of a velocity or of the model's depth, 0.1 of an anisotropy coefficient,
+    0.1 radian. For data d with independent errors σ, and parameters m,
 
         F_ij = (∂d_i/∂m_j)·s_j/σ_i,    F = U·S·Vᵀ
 
     A small singular value marks a combination of parameters that the data hardly feel. At full rank
-    the covariance of the scaled parameters is V·S⁻²·Vᵀ. The function works under `jit`, `vmap` and
-    `grad`, over `model`, `positions` and `sigma`. So a survey can be designed by gradient.
+    the covariance of the scaled parameters is V·S⁻²·Vᵀ. The function works under `jit`, `vmap`
+    and `grad`, over `model`, `positions` and `sigma`. So a survey can be designed by gradient.
 
     Args:
         problem: A model with all its bottoms, the data's keys and errors, and what is free.
@@ -146,13 +147,13 @@ def _at(
     def at(numbers: AnyArray) -> System:
         return replace(system, parameters=replace(system.parameters, numbers=numbers))
 
-    together, squares = (
-        at(numbers if len(numbers) > 1 else numbers[0]),
-        replace(objective, loss="squares"),
-    )
     x, observed = at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
-    linear, observed = together.at_own_data(x, observed)
+    squares = replace(objective, loss="squares")
+    if len(numbers) == 1:  # as a sparse system's chunks are
+        linear, observed = at(numbers[0]).at_own_data(x, observed)
+        return [posterior(at(numbers[0]), squares, x[0], observed[0], linear, scaled)[0]]
+    linear, observed = at(numbers).at_own_data(x, observed)
     return [
-        posterior(at(numbers[k]), squares, x[k], observed[k], one, scaled)[0]
-        for k, one in enumerate(linear.each())
+        posterior(at(own), squares, x[k], observed[k], part(linear, slice(k, k + 1)), scaled)[0]
+        for k, own in enumerate(numbers)
     ]

@@ -42,7 +42,7 @@ def plan_job(
         linear_std = np.asarray(posterior(system, setup.objective, x, clean, linear)[0].std)
     parameters, unbuilt = (truth, []) if start is None else _started_from(setup, start)
     if start is None and not system.large:  # or else it would be as large as a dense Jacobian
-        jacobian = noise.whitening()(linear.dense())[0]
+        jacobian = linear.whitened(noise.whitening())[0]
         normal = jacobian.T @ jacobian + Damping().initial * np.eye(len(x))
         first_step = np.linalg.solve(normal, jacobian.T)
     fitter = setup.fitter._replace(system=replace(system, parameters=parameters))

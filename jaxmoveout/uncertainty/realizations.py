@@ -10,7 +10,8 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.search.minima import Search, labelled
+from jaxmoveout.search.candidates import Candidates
+from jaxmoveout.search.minima import SearchPlan, labelled
 from jaxmoveout.search.multistart import Multistart
 from jaxmoveout.search.stages import Stage
 from jaxmoveout.search.top_down import TopDown
@@ -50,30 +51,27 @@ def noisy_data(job: Job, chunk: range) -> np.ndarray:
 
 def invert_chunk(job: Job, chunk: range) -> Fits:
     """The fits, with the parameters' values in place of x."""
-    observed, whole = noisy_data(job, chunk), Stage(job.top_down.fitter)
+    search = Multistart(noisy_data(job, chunk), np.zeros(len(chunk), np.int32))
     if job.first_step is None:
-        multistart = Multistart(observed, np.zeros(len(chunk), np.int32))
-        best, _ = Search(job.top_down).run(multistart, job.start, job.truth)
+        best, _ = SearchPlan(job.top_down).run(search, job.start, job.truth)
     else:
-        fits = _from_truth(job, job.first_step, observed)
-        multistart = Multistart(observed, fits.steps.copy())
-        best = multistart.along_limits(whole, np.arange(len(chunk)), fits)
-        best = labelled(multistart, whole, best, job.truth) if job.top_down.layers else best
+        best = _from_truth(job, job.first_step, search)
     values = wrapped(job.truth, np.asarray(job.truth.values(best.x)))
-    return Fits(values, best.cost, best.outcome, multistart.steps, best.present)
+    return Fits(values, best.cost, best.outcome, search.steps, best.present)
 
 
-def _from_truth(job: Job, first_step: np.ndarray, observed: np.ndarray) -> Fits:
+def _from_truth(job: Job, first_step: np.ndarray, search: Multistart) -> Candidates:
     """A long first step may go astray, so those fits, and any that fail, take it with checks."""
-    fitter = job.top_down.fitter
-    whitened = fitter.objective.noise.whitening()((observed - job.clean)[..., None])[..., 0]
-    step = np.einsum("kd,fd->kf", whitened, first_step)
+    whole, whitening = Stage(job.top_down.fitter), job.top_down.fitter.objective.noise.whitening()
+    step = np.einsum("kdc,fd->kf", whitening((search.observed - job.clean)[..., None]), first_step)
     short = np.abs(step).max(1) < LONGEST_SHARED_STEP
-    fits = fitter.fit(job.start + step * short[:, None], observed)
-    fits.steps[short] += 1
+    search.steps[short] += 1
+    starts = Candidates.untried(np.arange(len(step)), job.start + step * short[:, None])
+    fits = search.fit(whole, starts)
     rows = np.flatnonzero(short & (fits.outcome != Outcome.CONVERGED))
-    fits.update(rows, fitter.fit(np.tile(job.start, (len(rows), 1)), observed[rows]), rows >= 0)
-    return fits
+    fits.replace(rows, search.fit(whole, Candidates.untried(rows, job.start + 0 * step[rows])))
+    fits = search.along_limits(whole, fits)
+    return labelled(search, whole, fits, job.truth) if job.top_down.layers else fits
 
 
 def _drawn_by_user(draw: Draw, seed: int, clean: np.ndarray, chunk: range) -> np.ndarray:

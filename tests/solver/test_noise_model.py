@@ -137,7 +137,11 @@ def test_linear_and_sine_errors_count_in_all_errors_though_no_fit_weighs_them():
     pattern = 0.003 * (1 - 2 * OFFSET / 2.5)
     std = np.sqrt(np.diag(gain @ (WHITE + np.outer(pattern, pattern)) @ gain.T))
     fits = jm.ensemble(problem, 1000, progress=False)
-    for found in jm.invert(problem).feasibility.std, jm.feasibility(problem).std, fits["linear_std"]:
+    for found in (
+        jm.invert(problem).feasibility.std,
+        jm.feasibility(problem).std,
+        fits["linear_std"],
+    ):
         assert_allclose(found, std, rtol=1e-4)
     assert_allclose(fits["std"], std, rtol=0.08)
 
