@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmoveout.base.correlations import PREFIX, correlation_names
 from jaxmoveout.base.table import Row
 from jaxmoveout.gathers.finding import Finder, Settings, finder_of, is_coherent, strength
 from jaxmoveout.gathers.gather import Gather
@@ -65,6 +66,10 @@ def _row(finder: Finder, event: Event, held: bool) -> Row:
         c = Coefficients(*ellipse.theta)
         swing = ellipse.vnmo * np.hypot(c.w_cos, c.w_sin) / c.w_mean / 2
         values |= dict(t0=ellipse.t0, vnmo=ellipse.vnmo, sigma_vnmo=swing / np.sqrt(2))
+    # The table has the correlations of the form that was asked for, and they hold only for the
+    # event's own values.
+    kept = [] if ellipse else correlation_names(settings.form.independent)
+    values = {n: value for n, value in values.items() if n in kept or not n.startswith(PREFIX)}
     coherent = is_coherent(ellipse or event)
     faults = {
         "weak": not coherent,

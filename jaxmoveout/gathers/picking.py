@@ -3,11 +3,13 @@
 import numpy as np
 import numpy.typing as npt
 
+from jaxmoveout.base.correlations import correlation_name, stated_pairs
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.gathers.linking import horizons, placed
 from jaxmoveout.gathers.statuses import SOUND
 from jaxmoveout.moveout.coverage import line_azimuth
+from jaxmoveout.moveout.event_errors import check_event_correlations
 
 NEIGHBOURS = 12
 # The slopes come from times that are data themselves. With errors widened by this times the root of
@@ -32,8 +34,8 @@ def picks_from_events(events: Columns, mode: str = "P") -> Table:
         mode: The wave that the events belong to.
 
     Returns:
-        A picks table with `tau0`, the slopes, and W or else `vnmo`, with the errors that are known.
-            It does not keep η.
+        A picks table with `tau0`, the slopes, and W or else `vnmo`, with the errors and
+            correlations that are known. It does not keep η.
     """
     parts = [_picks(linked, mode) for _, linked in linked_events(events).groups("reflector")]
     picks = concatenate(parts)
@@ -52,6 +54,7 @@ def linked_events(events: Columns, quiet: bool = False) -> Table:
     """
     table = Table(events)
     table.require("t0")
+    check_event_correlations(table)
     status, timed = table.get("status", np.full(table.rows, "ok")), table["t0"] > 0
     sound = np.isin(status, SOUND) & timed
     if not sound.any():
@@ -111,6 +114,8 @@ def _picks(events: Table, mode: str) -> Table:
         events.require("vnmo")
         names, heading = ["vnmo"], np.nan_to_num(heading)
     columns |= {n: events[n] for name in names for n in (name, f"sigma_{name}") if n in events}
+    for column, pair in stated_pairs(events, ["t0", *names]).items():
+        columns[correlation_name(*("tau0" if n == "t0" else n for n in pair))] = events[column]
     return Table(columns, line_azimuth=heading)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmoveout.base.correlations import correlation_names
 from jaxmoveout.base.display import progress_bar
 from jaxmoveout.base.errors import InputError, Interrupted, require_float64, warn
 from jaxmoveout.base.table import Columns, Row, Table, from_rows
@@ -67,8 +68,10 @@ def scan(
 
     Returns:
         An events table, with `cdp`, `x`, `y`, `t0`, `semblance`, what was scanned, and a `sigma_`
-            for each. For RTM gathers it is a times table that `Problem` takes as it is, with `sx`,
-            `sy`, `rx`, `ry`, `reflector`, `down`, `up`, `line_azimuth`, `time`, `vrtm` and slopes.
+            for each. Columns such as `corr_t0_vnmo` hold the correlations of `t0`, `vnmo` or W,
+            and the ηs. For RTM gathers it is a times table that `Problem` takes as it is, with
+            `sx`, `sy`, `rx`, `ry`, `reflector`, `down`, `up`, `line_azimuth`, `time`, `vrtm` and
+            slopes.
 
     Raises:
         InputError: If an option is out of range, or no gather has a coherent event.
@@ -159,7 +162,8 @@ def scan_with(
 def _table(settings: Settings, results: list[Scanned]) -> Table:
     columns = settings.form.columns
     names = ["cdp", "x", "y", "t0", "semblance", *columns[1:]]
-    names += [*(f"sigma_{name}" for name in columns), "max_offset", "line_azimuth", "status"]
+    names += [*(f"sigma_{name}" for name in columns), "max_offset", "line_azimuth"]
+    names += [*correlation_names(settings.form.independent), "status"]
     return from_rows([dict.fromkeys(names, np.nan) | row for rows, _ in results for row in rows])
 
 

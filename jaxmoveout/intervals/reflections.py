@@ -3,18 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Cell, Row, Table
-from jaxmoveout.intervals.fits import Estimate, fit_times, unit_covariance
+from jaxmoveout.intervals.fits import Estimate, fit_times
 from jaxmoveout.moveout.coverage import SHORTEST_SPREAD, geometry_fault, rough_depth
-from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, coefficients, times_at
-from jaxmoveout.numerics.arrays import AnyArray
-from jaxmoveout.numerics.compiling import compiled
+from jaxmoveout.moveout.event_errors import check_event_correlations, event_covariance, linearized
+from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form, coefficients
 from jaxmoveout.traveltimes.time_surface import trace_ends
 
 _ETAS = ("eta1", "eta2", "eta3", "eta_azimuth")
@@ -111,9 +107,8 @@ def available_form(table: Table, form: Form | None) -> Form:
 
 
 def from_events(table: Table, form: Form) -> Iterator[CmpReflections]:
-    table = _with_inputs(table, form)
-    names = ["t0", *(("w11", "w12", "w22") if form.azimuthal else ("vnmo",))]
-    names += (_ETAS if form.azimuthal else ("eta",)) * form.quartic
+    check_event_correlations(table)
+    table, names = _with_inputs(table, form), form.independent
     table.require(*names)
     usable = np.isfinite([table[name] for name in names]).all(0)
     usable &= np.isin(table.get("status", "ok"), ("ok", "", *["short-spread"] * (not form.quartic)))
@@ -129,7 +124,7 @@ def from_events(table: Table, form: Form) -> Iterator[CmpReflections]:
     for _, events in table.select(usable).groups(*by):
         _check_one_function(events)
         events = events.select(np.argsort(events["t0"]))
-        found = [_picked(form, events.row(k), names, k + 1) for k in range(events.rows)]
+        found = [_picked(form, events.row(k), k + 1) for k in range(events.rows)]
         yield {name: events[name][0].item() for name in places}, found
 
 
@@ -169,27 +164,18 @@ def _with_inputs(table: Table, form: Form) -> Table:
     return table
 
 
-def _picked(form: Form, row: Row, names: list[str], label: int) -> Reflection:
-    values = {name: np.float64(row[name]) for name in names}
-    sigmas = {name: np.float64(row.get(f"sigma_{name}", 0.0)) for name in names}
-    theta = np.array(coefficients(values))
+def _picked(form: Form, row: Row, label: int) -> Reflection:
+    names = form.independent
+    sigma = np.array([row.get(f"sigma_{name}", 0.0) for name in names], float)
+    theta = np.array(coefficients({name: np.float64(row[name]) for name in names}))
     reach = float(row.get("max_offset", rough_depth(theta) * (1 + form.quartic)))
     found = Reflection(row.get("reflector", label), Estimate(theta, np.zeros((8, 8))), reach)
-    if any(sigmas.values()) and found.t0 > 0:
-        spread = found.sampled(form) if "max_offset" in row else None
-        covariance = np.asarray(_covariance(values, sigmas, form.free, spread))
-        found = found._replace(effective=Estimate(theta, covariance))
-    return found
-
-
-@compiled()
-def _covariance(values: dict, sigmas: dict, free: AnyArray, spread: AnyArray | None) -> Array:
-    """A table has no correlations, but those of a fit follow from its spread."""
-    theta = jnp.array(coefficients(values))
-    columns = jax.jacfwd(lambda event: jnp.array(coefficients(event)))(values)
-    sigma = jnp.sqrt(sum((columns[name] * sigmas[name]) ** 2 for name in values))
-    if spread is None:
-        return jnp.diag(sigma**2)
-    unit = unit_covariance(theta, free, jax.jacfwd(times_at)(theta, spread))
-    gain = sigma / jnp.sqrt(jnp.where(free, jnp.diag(unit), 1))
-    return unit * gain[:, None] * gain[None]
+    if not (sigma.any() and found.t0 > 0):
+        return found
+    event = linearized(row, names, found.sampled(form))
+    # A spread of unknown length implies no correlations.
+    weight = np.ones_like(event.time)
+    of_spread = event.fit_covariance(weight) if "max_offset" in row else np.eye(len(names))
+    covariance = event_covariance(row, names, sigma, of_spread)
+    gain = event.theta_gain
+    return found._replace(effective=Estimate(theta, gain @ covariance @ gain.T))

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from jaxmoveout.base.correlations import PREFIX
 from jaxmoveout.base.errors import InputError, require_float64, suggestion, warn
 from jaxmoveout.base.table import Columns, Row, Table, from_rows
 from jaxmoveout.intervals.exact import by_ray_tracing
@@ -40,7 +41,7 @@ def fit_moveout(times: Columns, moveout: str = "eta") -> Table:
 
     Returns:
         One row for each CMP and reflector: `cdp`, `x` and `y`; `t0` in s; the moveout's columns, as
-            from `scan`, each with its `sigma_`; `max_offset` in km; and `status`.
+            from `scan`, with their `sigma_` and `corr_` columns; `max_offset` in km; and `status`.
 
     Raises:
         InputError: There are no P-wave times, or their geometry cannot give this moveout.
@@ -88,9 +89,9 @@ def strip(
 
     Returns:
         One row for each CMP and layer: `layer`; `t0`, the two-way time within it, s; its moveout,
-            with a `sigma_` for each column if the input has errors; `t0_bottom`; and `status`. Two
-            statuses keep their values: `too-fast`, for over 8 km/s, and `coarse-sampling`, where
-            `vils` has too few traces to interpolate. Each but `ok` gives an `InputWarning`.
+            with `sigma_` and `corr_` columns if the input has errors; `t0_bottom`; and `status`.
+            Two statuses keep their values: `too-fast`, for over 8 km/s, and `coarse-sampling`,
+            where `vils` has too few traces to interpolate. Each but `ok` gives an `InputWarning`.
 
     Raises:
         InputError: The table lacks what the moveout needs, or an option is unknown.
@@ -174,6 +175,6 @@ def _checked(rows: list[Row]) -> Table:
     if failed:
         warn(f"rows with no answer: {dict(failed)}")
     table = from_rows(rows)
-    optional = [name for name in table if name.startswith("sigma_") or name == "line_azimuth"]
+    optional = [name for name in table if name.startswith(("sigma_", PREFIX, "line_azimuth"))]
     empty = [name for name in optional if np.isnan(table[name]).all()]
     return table.select(columns=[name for name in table if name not in empty])

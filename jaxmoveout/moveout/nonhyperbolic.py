@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.base.correlations import correlation_columns
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.media.roles import Number
 from jaxmoveout.moveout.ellipses import ellipse_axes, symmetric
@@ -56,6 +57,13 @@ class Form(NamedTuple):
         ellipse = ["w11", "w12", "w22", "vfast", "vslow", "azimuth"] * self.azimuthal
         etas = ["eta1", "eta2", "eta3", "eta_azimuth"] * (self.azimuthal and self.quartic)
         return ["t0", "vnmo", *["eta"] * self.quartic, *ellipse, *etas]
+
+    @property
+    def independent(self) -> list[str]:
+        """The columns from which all others follow. A table states the correlations of these."""
+        velocity = ["w11", "w12", "w22"] if self.azimuthal else ["vnmo"]
+        etas = ["eta1", "eta2", "eta3", "eta_azimuth"] if self.azimuthal else ["eta"]
+        return ["t0", *velocity, *etas * self.quartic]
 
 
 FORMS = {
@@ -190,15 +198,21 @@ def columns_of(theta: AnyArray) -> dict[str, Array]:
 
 
 def report(form: Form, theta: AnyArray, covariance: AnyArray) -> dict[str, float]:
-    """A table's row: the form's values, then the standard deviation of each that has one."""
-    values, sigmas = jax.device_get(_with_errors(floats(theta), floats(covariance)))
+    """A table's row: the form's values, their standard deviations, and their correlations.
+
+    The columns' covariance is G·C·Gᵀ, with G = ∂column/∂theta. An error that is not known is NaN.
+    """
+    values, sigmas, gains = jax.device_get(_with_errors(floats(theta), floats(covariance)))
     row = {name: float(values[name]) for name in form.columns}
-    return row | {f"sigma_{name}": float(sigmas[name]) or np.nan for name in form.columns}
+    row |= {f"sigma_{name}": float(sigmas[name]) or np.nan for name in form.columns}
+    gain = np.array([gains[name] for name in form.independent])
+    correlations = correlation_columns(form.independent, gain @ np.asarray(covariance) @ gain.T)
+    return row | {name: float(value) for name, value in correlations.items()}
 
 
 @compiled()
-def _with_errors(theta: Array, covariance: Array) -> tuple[dict, dict]:
+def _with_errors(theta: Array, covariance: Array) -> tuple[dict, dict, dict]:
     rows = jax.jacfwd(columns_of)(theta)
     sigmas = {name: safe_sqrt(row @ covariance @ row) for name, row in rows.items()}
     sigmas |= {name: jnp.minimum(sigmas[name], 90) for name in ("azimuth", "eta_azimuth")}
-    return columns_of(theta), sigmas
+    return columns_of(theta), sigmas, rows

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxmoveout.base.correlations import correlation_columns, correlation_names
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, from_rows
 from jaxmoveout.numerics.arrays import AnyArray
@@ -38,7 +39,8 @@ def picks_from_times(times: Columns, x: ArrayLike, y: ArrayLike) -> Table:
         One row for each event and CMP: `tau0` in s, `p1` and `p2` in s/km, and `w11`, `w12` and
             `w22` in s²/km². Traces on one line give `p_line`, `vnmo` and `line_azimuth` instead.
             Slopes need more than one midpoint, or slope columns. Standard deviations follow from
-            the misfit, and from any `shared_error`.
+            the misfit, and from any `shared_error`. Columns such as `corr_tau0_vnmo` hold the
+            correlations within a row.
 
     Raises:
         InputError: There are no pure-mode times, or none near a CMP.
@@ -78,14 +80,19 @@ def _pick(fit: SurfaceFit, cmp: np.ndarray, error: float) -> dict[str, float]:
     line = fit.surface.axes[0]
     names = ["tau0", "p_line", "vnmo"] if fit.on_line else ["tau0", "p1", "p2", "w11", "w12", "w22"]
     names = [name for name in names if has_slopes(fit) or not name.startswith("p")]
-    sigma = {name: error * np.linalg.norm(by_weight[name] @ fit.root) for name in names}
+    # The pick's covariance is root·rootᵀ.
+    root = {name: error * by_weight[name] @ fit.root for name in names}
+    sigma = {name: np.linalg.norm(root[name]) for name in names}
     # Midpoints on one line tell nothing of the slope across it.
     known = [name for name in names if sigma[name] > 1e-6 * error]
     if "p1" in names and not {1, 2} <= set(fit.surface.terms[1]):
         known = [name for name in known if name not in ("p1", "p2")]
     row = {"line_azimuth": float(np.degrees(np.arctan2(line[1], line[0])))} if fit.on_line else {}
     row |= {name: float(values[name]) for name in known}
-    return row | {f"sigma_{name}": float(sigma[name]) for name in known}
+    row |= {f"sigma_{name}": float(sigma[name]) for name in known}
+    factor = np.array([root[name] for name in names])
+    correlations = correlation_columns(names, factor @ factor.T)
+    return row | {name: float(correlations[name]) for name in correlation_names(known)}
 
 
 @compiled()

@@ -1,0 +1,87 @@
+"""Correlations between the errors of a row's values, in columns named ``corr_<a>_<b>``."""
+
+import itertools
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.base.table import Table
+
+PREFIX = "corr_"
+# A correlation matrix that we write has no smaller eigenvalue, so that it can always be inverted.
+LEAST_EIGENVALUE = 1e-6
+
+
+def correlation_name(first: str, second: str) -> str:
+    return f"{PREFIX}{first}_{second}"
+
+
+def correlation_names(names: Sequence[str]) -> list[str]:
+    """One column for each pair of ``names``."""
+    return [correlation_name(*pair) for pair in itertools.combinations(names, 2)]
+
+
+def stated_pairs(columns: Iterable[str], names: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """Those of the ``columns`` that correlate two of the ``names``, each with its two."""
+    pairs = {correlation_name(a, b): (a, b) for a, b in itertools.permutations(names, 2)}
+    return {column: pairs[column] for column in columns if column in pairs}
+
+
+def check_pairs(columns: Collection[str], values: Collection[str], place: str) -> None:
+    """Each ``corr_`` column must name two of the ``values``, and no pair may come twice."""
+    pairs = stated_pairs(columns, values)
+    for column in columns:
+        if column.startswith(PREFIX) and column not in pairs:
+            raise InputError(
+                f"{place}: {column} must name two different value columns of the table, which has "
+                f"{', '.join(values)}"
+            )
+        if column in pairs and (twin := correlation_name(*pairs[column][::-1])) in pairs:
+            raise InputError(f"{place}: {column} and {twin} give one correlation twice; keep one")
+
+
+def correlation_matrices(table: Table, names: Sequence[str], measured: np.ndarray) -> np.ndarray:
+    """Each row's matrix (rows, names, names), given which cells (names, rows) are ``measured``.
+
+    A correlation is zero where its cell is empty, or where one of its two values is not measured.
+    """
+    matrices = np.tile(np.eye(len(names)), (table.rows, 1, 1))
+    for column, pair in stated_pairs(table, names).items():
+        cells, (i, j) = np.asarray(table[column], float), map(names.index, pair)
+        for row in np.flatnonzero(np.abs(cells) >= 1)[:1]:
+            raise InputError(
+                f"{table.place(row)}: {column} = {cells[row]:g} must lie strictly between -1 and 1"
+            )
+        matrices[:, i, j] = matrices[:, j, i] = np.nan_to_num(cells) * measured[i] * measured[j]
+    for row in np.flatnonzero(~(np.linalg.eigvalsh(matrices)[:, 0] > 1e-12))[:1]:
+        raise InputError(
+            f"{table.place(row)}: no errors can have these correlations together; their matrix "
+            "must be positive definite"
+        )
+    return matrices
+
+
+def correlation_of(covariance: np.ndarray) -> np.ndarray:
+    """R_ij = C_ij / √(C_ii·C_jj) for covariances (..., n, n), and NaN where a variance is unknown.
+
+    A variance is unknown if it is zero or not finite. Where the rest of R is singular or nearly so,
+    its eigenvalues are raised to `LEAST_EIGENVALUE`.
+    """
+    variance, unit = np.diagonal(covariance, axis1=-2, axis2=-1), np.eye(covariance.shape[-1])
+    known = np.isfinite(variance) & (variance > 0)
+    both = known[..., :, None] & known[..., None, :]
+    sizes, axes = np.linalg.eigh(_with_unit_diagonal(np.where(both, covariance, unit)))
+    raised = (axes * np.maximum(sizes, LEAST_EIGENVALUE)[..., None, :]) @ axes.swapaxes(-1, -2)
+    return np.where(both, _with_unit_diagonal(raised), np.nan)
+
+
+def correlation_columns(names: Sequence[str], covariance: np.ndarray) -> dict[str, np.ndarray]:
+    """The ``corr_`` columns (...) of the covariances (..., n, n) of n ``names``."""
+    matrices, pairs = correlation_of(covariance), itertools.combinations(range(len(names)), 2)
+    return {correlation_name(names[i], names[j]): matrices[..., i, j] for i, j in pairs}
+
+
+def _with_unit_diagonal(matrices: np.ndarray) -> np.ndarray:
+    sigma = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    return matrices / sigma[..., :, None] / sigma[..., None, :]

@@ -1,0 +1,84 @@
+"""The covariance of an event's moveout, from the errors that its table states."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmoveout.base.correlations import (
+    check_pairs,
+    correlation_matrices,
+    correlation_of,
+    stated_pairs,
+)
+from jaxmoveout.base.table import Row, Table
+from jaxmoveout.moveout.nonhyperbolic import Form, coefficients, times_at
+from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.compiling import compiled
+
+EVENT_VALUES = tuple(Form(True, True).columns)
+
+
+class Linearized(NamedTuple):
+    """An event's times at some offsets, and derivatives over n independent columns of its row."""
+
+    time: np.ndarray  # (offsets,), s
+    time_gain: np.ndarray  # B = ∂time/∂column, (offsets, n)
+    theta_gain: np.ndarray  # ∂theta/∂column, (8, n)
+
+    def fit_covariance(self, weight: np.ndarray) -> np.ndarray:
+        """(Bᵀ·W·B)⁻¹: that of the columns, if they were fitted to times of variance 1/weight.
+
+        It is zero for a column that the times do not feel, such as the azimuth of a constant η.
+        """
+        design = self.time_gain * np.sqrt(weight)[:, None]
+        size = np.linalg.norm(design, axis=0)
+        scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+        gain = np.linalg.pinv(design * scale) * scale[:, None]
+        return gain @ gain.T
+
+
+def linearized(row: Row, names: Sequence[str], offset: np.ndarray) -> Linearized:
+    """At offset vectors (2, offsets) in km, for the moveout that the ``names`` describe."""
+    values = {name: np.asarray(row[name], float) for name in names}
+    time, *gains = jax.device_get(_derivatives(values, offset))
+    return Linearized(time, *(np.stack([gain[name] for name in names], 1) for gain in gains))
+
+
+def event_covariance(
+    row: Row, names: Sequence[str], sigma: np.ndarray, of_spread: np.ndarray
+) -> np.ndarray:
+    """C_ij = σ_i·R_ij·σ_j between the ``names``.
+
+    R holds the row's own correlations. If it states none, R is that of the covariance
+    ``of_spread``, since the correlations of a fit depend on its offsets and not on the noise level.
+    """
+    pairs, correlation = stated_pairs(row, names), np.eye(len(names))
+    for column, pair in pairs.items():
+        i, j = map(names.index, pair)
+        correlation[i, j] = correlation[j, i] = row[column]
+    if not pairs:
+        implied = correlation_of(of_spread)
+        correlation = np.where(np.isnan(implied), correlation, implied)
+    return correlation * np.outer(sigma, sigma)
+
+
+def check_event_correlations(events: Table) -> None:
+    """A table that was made in Python has not passed the checks of `read_table`."""
+    names = [name for name in EVENT_VALUES if name in events]
+    check_pairs(events, names, events.source)
+    if stated_pairs(events, names):
+        correlation_matrices(events, names, np.isfinite([events[name] for name in names]))
+
+
+@compiled()
+def _derivatives(values: Mapping[str, AnyArray], offset: AnyArray) -> tuple[Array, dict, dict]:
+    def time_and_theta(event: Mapping[str, AnyArray]) -> tuple[Array, Array]:
+        theta = jnp.array(coefficients(event))
+        return times_at(theta, offset), theta
+
+    time_gain, theta_gain = jax.jacfwd(time_and_theta)(values)
+    return time_and_theta(values)[0], time_gain, theta_gain
