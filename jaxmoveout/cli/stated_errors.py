@@ -1,31 +1,28 @@
 """Warnings where `--noise` and a table's own columns do not mean the same data."""
 
-import warnings
-from pathlib import Path
-
 import jaxmoveout as jm
 from jaxmoveout.base.errors import warn
+from jaxmoveout.data.plans import measured_cells
 from jaxmoveout.inverse.problem import setup_of
 
 
-def check_planned(problem: jm.Problem, paths: list[Path]) -> None:
-    """`--at` reads only keys, so its errors could differ from `invert`'s for no visible reason."""
+def check_planned(problem: jm.Problem) -> None:
+    """What `--noise` names counts in every row, and keys alone stand for whole picks."""
     setup = setup_of(problem)
-    for path, planned in zip(paths, setup.datasets, strict=True):
-        table = _whole(path)
-        held = [name for name in planned.kind.names() if name in table] if planned.kind else []
+    for planned in setup.datasets:
+        table, held = planned.table, measured_cells(planned.table)
         unmeasured = [name for name in planned.columns if name not in held]
         if unmeasured and (held or ("line_azimuth" in table and "w12" in unmeasured)):
             wanted = ", ".join(held) or "tau0, p_line, vnmo"
             warn(
-                f"{path} has no {', '.join(unmeasured)}, but they are taken as measured, so the "
-                f"errors may be far too small. In --noise, name only what is measured: {wanted}"
+                f"{table.source} has no {', '.join(unmeasured)}, but they are taken as measured, "
+                "so the errors may be far too small. In --noise, name only what is measured: "
+                f"{wanted}"
             )
-        unstated = [name for name in held if name not in setup.noise.levels]
-        if unread := [f"sigma_{name}" for name in unstated if f"sigma_{name}" in table]:
+        if partial := [n for n, rows in held.items() if n in setup.noise.levels and not rows.all()]:
             warn(
-                f"{path}: --at reads only key columns, not {', '.join(unread)}; state those errors "
-                "with --noise"
+                f"{table.source} has empty cells in {', '.join(partial)}, but what --noise names "
+                "is taken as measured in every row, so the errors may be too small"
             )
 
 
@@ -45,12 +42,3 @@ def check_measured(problem: jm.Problem) -> None:
             f"--noise names {', '.join(unused)}, which no table has, and leaves "
             f"{', '.join(by_default)} at the default errors"
         )
-
-
-def _whole(path: Path) -> jm.Table | dict:
-    """Its values may be faulty, since `--at` does not need them."""
-    with warnings.catch_warnings(action="ignore", category=jm.InputWarning):
-        try:
-            return jm.read_table(path)
-        except jm.InputError:
-            return {}

@@ -31,7 +31,7 @@ from jaxmoveout.uncertainty.checkpoints import discard
 from jaxmoveout.uncertainty.statistics import cautions, failures
 
 At = Annotated[
-    list[Path], Option(metavar="TABLE.csv", help="Key columns of the data. May be repeated.")
+    list[Path], Option(metavar="TABLE.csv", help="The data's keys and errors. May be repeated.")
 ]
 
 
@@ -52,7 +52,7 @@ def feasibility(
     problem = jm.read_problem(
         file, *at, noise=noise, objective=objective, keys_only=True, from_north=from_north
     )
-    check_planned(problem, at)
+    check_planned(problem)
     found = jax.device_get(jm.feasibility(problem, scaled=scaled))
     if json:
         emit_json(
@@ -91,7 +91,7 @@ def ensemble(
     check_outputs([file, start, *at], output, plot=plot)
     options: dict = dict(noise=noise, objective=objective, loss=loss, from_north=from_north)
     problem = jm.read_problem(file, *at, keys_only=True, **options)
-    check_planned(problem, at)
+    check_planned(problem)
     first, chunks = (
         start and jm.read_model(start),
         output and output.with_name(f"{output.name}.chunks"),

@@ -1,27 +1,27 @@
 """Users' tables and functions, with observed values and standard deviations."""
 
-import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxmoveout.base.correlations import PREFIX, check_pairs, correlation_matrices, stated_pairs
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table
-from jaxmoveout.data.kind import Column, Kind
+from jaxmoveout.data.kind import Blocks, Column, Kind
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.noise import Noise
+from jaxmoveout.data.plans import MEASURED, measured_cells
 from jaxmoveout.data.quantities import NUMBER
 from jaxmoveout.data.registry import kind_of
 from jaxmoveout.data.rows import Rows, plan_rows
-from jaxmoveout.data.times import SHARED
+from jaxmoveout.data.times import is_error_across_rows
 from jaxmoveout.earth.model import Model
 from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.status import Status
 
 Data = Columns | Measurements
 _VALUE = Column("value", NUMBER)
-_NO_VALUES = "cdp", "status", SHARED
 
 
 class Dataset(NamedTuple):
@@ -32,6 +32,7 @@ class Dataset(NamedTuple):
     columns: tuple[str, ...]
     observed: np.ndarray
     synthetic: bool = False  # it has no measured values, and takes the model's own predictions
+    planned: np.ndarray | bool = True  # the cells (columns, rows) that take those predictions
 
     @property
     def kind(self) -> Kind | None:
@@ -46,13 +47,14 @@ class Dataset(NamedTuple):
         return dict(zip(self.columns, self.observed, strict=True))
 
     def with_predictions(self, values: np.ndarray, status: np.ndarray) -> "Dataset":
-        if (failed := np.flatnonzero(status)).size:
+        wanted = np.broadcast_to(self.planned, values.shape).any(0)
+        if (failed := np.flatnonzero(wanted & (status != 0))).size:
             cause = f"{self.table.place(failed[0])}: {Status(status[failed[0]]).label}"
-            if failed.size == self.table.rows:
+            if failed.size == wanted.sum():
                 raise InputError(f"the model has no ray for any row ({cause})")
             message = f"{failed.size} row(s) have no ray and are left out; the first is {cause}"
             warn(message)
-        return self._replace(observed=np.where(status == 0, values, np.nan))
+        return self._replace(observed=np.where(self.planned & (status == 0), values, np.nan))
 
     def sigma(self, noise: Noise) -> np.ndarray:
         """A table's own where it has them, else those of the noise statement, else defaults."""
@@ -65,28 +67,21 @@ class Dataset(NamedTuple):
                 raise InputError(f"{self.table.place(row)}: sigma_{name} must be positive")
         return np.array(sigmas)
 
-    def correlations(self, sigma: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def correlations(self, sigma: np.ndarray) -> list[Blocks]:
         """Blocks of data whose errors are correlated, given the data's `sigma` (columns, rows).
 
         Each pair holds the places (blocks, size) of some data in ``observed.ravel()``, and their
         correlation matrices (blocks, size, size). No datum is in two blocks. A row's correlations
-        stand in columns such as ``corr_tau0_vnmo``; where a cell is empty they are zero.
+        stand in columns such as ``corr_tau0_vnmo``; where a cell is empty they are zero. The
+        times that stand for one scanned event make a block across rows.
         """
-        count, rows = self.observed.shape
-        pairs = itertools.permutations(enumerate(self.columns), 2)
-        stated = {(i, j): n for (i, a), (j, b) in pairs if (n := f"corr_{a}_{b}") in self.table}
-        if not stated:
-            return []
-        matrices, measured = np.tile(np.eye(count), (rows, 1, 1)), np.isfinite(self.observed)
-        for (i, j), name in stated.items():
-            cells = np.nan_to_num(np.asarray(self.table[name], float))
-            matrices[:, i, j] = matrices[:, j, i] = cells * measured[i] * measured[j]
-        for row in np.flatnonzero(~(np.linalg.eigvalsh(matrices)[:, 0] > 1e-12))[:1]:
-            raise InputError(
-                f"{self.table.place(row)}: no errors can have these correlations; each must lie "
-                "between -1 and 1, and their matrix must be positive definite"
-            )
-        return [(np.arange(count * rows).reshape(count, rows).T, matrices)]
+        measured = np.isfinite(self.observed)
+        if stated_pairs(self.table, self.columns):
+            places = np.arange(measured.size).reshape(measured.shape).T
+            return [(places, correlation_matrices(self.table, self.columns, measured))]
+        if self.kind and self.kind.blocks and self.columns[0] == self.kind.names()[0]:
+            return self.kind.blocks(self.table, measured[0])
+        return []
 
     def patterns(self, noise: Noise) -> np.ndarray:
         """Correlated errors (patterns, data)."""
@@ -107,8 +102,8 @@ def dataset(model: PyTree, data: Data, noise: Noise) -> Dataset:
     if not values:
         if unread_columns(table):
             warn(f"{lack_of_values(table)}. The model's own predictions stand in for them")
-        columns = _columns_to_predict(rows.kind, table, noise)
-        return Dataset(rows, table, columns, np.full((len(columns), table.rows), np.nan), True)
+        return _of_plan(rows, table, noise)
+    _check_correlations(rows.kind, table, tuple(values))
     columns = tuple(name for name, column in values.items() if not np.isnan(column).all())
     if not columns:
         raise InputError(f"{table.source} has no measured values")
@@ -125,8 +120,10 @@ def has_values(table: Table) -> bool:
 def unread_columns(table: Table) -> list[str]:
     """The columns that mean nothing in a table of this kind. They may have been meant as values."""
     kind = kind_of(table)
-    known = {*kind.keys, *kind.names(), *(f"sigma_{name}" for name in kind.names()), *_NO_VALUES}
-    return [*table.unread, *(name for name in table if name not in known and name[:5] != "corr_")]
+    known = {*kind.keys, "cdp", "status"}
+    known |= {prefix + name for name in kind.names() for prefix in ("", "sigma_", MEASURED)}
+    others = [name for name in table if name not in known and not is_error_across_rows(name)]
+    return [*table.unread, *(name for name in others if not name.startswith(PREFIX))]
 
 
 def lack_of_values(table: Table) -> str:
@@ -139,8 +136,25 @@ def lack_of_values(table: Table) -> str:
     )
 
 
+def _check_correlations(kind: Kind, table: Table, columns: tuple[str, ...]) -> None:
+    """A correlation may also name a value that is not fitted, such as the `eta` beside a pick."""
+    others = [name.removeprefix(MEASURED) for name in table if name not in kind.keys]
+    others = [name for name in others if not name.startswith((PREFIX, "sigma_"))]
+    check_pairs(table, dict.fromkeys([*columns, *others]), table.source)
+
+
+def _of_plan(rows: Rows, table: Table, noise: Noise) -> Dataset:
+    """A column that the noise names is planned in every row, and any other where it is measured."""
+    columns = _columns_to_predict(rows.kind, table, noise)
+    _check_correlations(rows.kind, table, columns)
+    cells = {name: one for name, one in measured_cells(table).items() if name not in noise.levels}
+    planned = np.array([cells.get(name, np.ones(table.rows, bool)) for name in columns])
+    return Dataset(rows, table, columns, np.full(planned.shape, np.nan), True, planned)
+
+
 def _columns_to_predict(kind: Kind, table: Table, noise: Noise) -> tuple[str, ...]:
-    named = tuple(name for name in kind.names() if name in noise.levels or f"sigma_{name}" in table)
+    chosen = noise.levels or measured_cells(table)
+    named = tuple(name for name in kind.names() if name in chosen or f"sigma_{name}" in table)
     if not named and noise.levels and kind.noise_example:
         example = kind.noise_example
         raise InputError(f"the noise names nothing in {table.source}; add, say, {example}")

@@ -23,6 +23,8 @@ Values = Mapping[str, np.ndarray]  # a table's measured columns
 # 2, rays). Without it, every interface must be read at the first two keys.
 Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, AnyArray], Array]]
 CROSSINGS = "crossings"
+# The places (blocks, size) of some data, and their correlation matrices (blocks, size, size).
+Blocks = tuple[np.ndarray, np.ndarray]
 TYPICAL_SLOWNESS = 0.3  # s/km, for slopes picked without a velocity
 
 
@@ -96,6 +98,8 @@ class Kind:
         depths: Key columns that hold a depth.
         by_layer: Whether a row's route ends at the deepest layer that it feels.
         doubts: From a model and a table, to sentences on what its predictions take for granted.
+        blocks: From a table and which rows are measured in the first column, to the groups of rows
+            whose errors in that column are correlated.
     """
 
     name: str
@@ -113,6 +117,7 @@ class Kind:
     depths: tuple[str, ...] = ()
     by_layer: bool = True
     doubts: Callable[[Model, Table], list[str]] = _no_doubts
+    blocks: Callable[[Table, np.ndarray], list[Blocks]] | None = None
 
     @property
     def required_keys(self) -> tuple[str, ...]:

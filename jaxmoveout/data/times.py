@@ -11,6 +11,7 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.kind import (
     CROSSINGS,
     TYPICAL_SLOWNESS,
+    Blocks,
     Column,
     Kind,
     RoughPicks,
@@ -29,6 +30,13 @@ from jaxmoveout.traveltimes.time_surface import SLOPES
 POINT = ("point_x", "point_y", "point_z")
 TIME_ERROR = 0.002  # s
 SHARED = "shared_error"  # the column for the size of an error that all CMPs have in common
+# Times that come from one scanned event have the same number in the column `BLOCK`. Their
+# correlation matrix is L·Lᵀ, and each holds its row of L in the columns `FACTOR` + "0", "1", ….
+BLOCK, FACTOR = "error_block", "error_factor"
+
+
+def is_error_across_rows(column: str) -> bool:
+    return column in (SHARED, BLOCK) or column.startswith(FACTOR)
 
 
 def _predict(
@@ -106,6 +114,18 @@ def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
     return size[:, None] * shapes, shapes.shape[1] * event[:, None] + np.arange(shapes.shape[1])
 
 
+def _blocks(table: Table, measured: np.ndarray) -> list[Blocks]:
+    """The times of each scanned event. Rows of L give the right matrix for any subset of them."""
+    if BLOCK not in table:
+        return []
+    factor = np.nan_to_num(np.stack([table[name] for name in table if name.startswith(FACTOR)], 1))
+    rows = np.flatnonzero(measured & np.isfinite(table[BLOCK]))
+    rows = rows[np.argsort(table[BLOCK][rows], kind="stable")]
+    _, first, sizes = np.unique(table[BLOCK][rows], return_index=True, return_counts=True)
+    groups = [rows[first[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+    return [(places, factor[places] @ factor[places].swapaxes(1, 2)) for places in groups]
+
+
 def _offsets_and_events(table: Table) -> tuple[np.ndarray, np.ndarray]:
     offset = np.stack([table["rx"] - table["sx"], table["ry"] - table["sy"]], -1)
     labels = np.stack([table[name].astype(str) for name in TIMES.labels], 1)
@@ -135,4 +155,5 @@ TIMES: Kind = Kind(
     rough_picks=_rough_picks,
     correlated=_correlated,
     shared=_shared,
+    blocks=_blocks,
 )

@@ -1,12 +1,15 @@
 """The columns that tables may have: their spellings, units and plausible sizes."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
+from jaxmoveout.base.correlations import PREFIX, correlation_name
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.quantities import ANGLE, DEPTH, NUMBER, POSITION, TIME, VELOCITY
 from jaxmoveout.data.registry import KINDS
+from jaxmoveout.moveout.event_errors import EVENT_VALUES
 
 _OTHERS = (
     (DEPTH, "max_offset sz"),
@@ -21,6 +24,7 @@ QUANTITIES = (
     | {column.name: column.quantity for kind in KINDS for column in kind.columns}
     | {name: quantity for quantity, names in _OTHERS for name in names.split()}
 )
+VALUES = tuple(dict.fromkeys([*(name for kind in KINDS for name in kind.names()), *EVENT_VALUES]))
 MODE_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.labels[1:]))
 _LINES = ("inline", "crossline")  # labels that only events have
 FUNCTION_KEYS = ("cdp", *_LINES)
@@ -52,6 +56,11 @@ _FUNCTION_SPELLINGS = {
 }
 COMMON = [name for name in (*QUANTITIES, *TEXT_COLUMNS) if name not in ("rz", "sz", *_LINES)]
 _SPELLINGS = {name.replace("_", ""): name for name in COMMON} | _ALIASES
+_VALUE_SPELLINGS = {
+    word: name
+    for word, name in (_FUNCTION_SPELLINGS | _VSP_SPELLINGS | _SPELLINGS).items()
+    if name in VALUES and len(word) > 1
+}
 _LENGTHS = {"km": 1.0, "m": 1e-3, "ft": 3.048e-4, "kft": 0.3048, "feet": 3.048e-4}
 _LENGTHS |= dict.fromkeys(("meter", "meters", "metre", "metres"), 1e-3)
 _TIMES = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
@@ -59,6 +68,11 @@ _ANGLES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / np
 
 
 Headings = list[tuple[str | None, str]]
+
+
+def is_events(columns: Collection[str]) -> bool:
+    """Whether a table's rows are moveout fits at CMPs, not yet assigned to reflectors."""
+    return "t0" in columns and "reflector" not in columns and "mode" not in columns
 
 
 def parse_headings(header: list[str]) -> Headings:
@@ -105,12 +119,32 @@ def _parsed(heading: str, spellings: dict[str, str]) -> tuple[str | None, str]:
         found = spellings.get(name)
         if found and (found in QUANTITIES or not prefix):
             return prefix + found, unit.strip()
-    return None, ""
+    name, unit = splits[-1]
+    correlation = _correlation(name)
+    return correlation, unit.strip() if correlation else ""
+
+
+def _correlation(heading: str) -> str | None:
+    """The standard name of a heading such as ``Corr t0 Vnmo``.
+
+    If only one of its two names is a value's, the other is kept as written, so that the misspelling
+    is refused later. With neither, as in ``corr_coeff``, the column is the user's own.
+    """
+    words = re.findall(r"[^\s_.-]+", heading)
+    if not (letters := "".join(words)).startswith("corr"):
+        return None
+    letters, known = letters.removeprefix("corr"), _VALUE_SPELLINGS
+    for word, first in known.items():
+        if letters.startswith(word) and (second := known.get(letters.removeprefix(word))):
+            return correlation_name(first, second)
+    halves = [half for k in range(2, len(words)) for half in (words[1:k], words[k:])]
+    is_misspelt = words[0] == "corr" and any("".join(half) in known for half in halves)
+    return "_".join(words) if is_misspelt and letters not in known else None
 
 
 def unit_factor(column: str, unit: str) -> float:
     """What turns values in ``unit`` into km, s and degrees."""
-    quantity = QUANTITIES[column.removeprefix("sigma_")]
+    quantity = NUMBER if column.startswith(PREFIX) else QUANTITIES[column.removeprefix("sigma_")]
     unit = unit.strip("()[] ").lower()
     if unit in ("", "-", "1"):
         return 1.0

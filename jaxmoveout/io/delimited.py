@@ -3,11 +3,12 @@
 import csv
 import difflib
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmoveout.base.correlations import PREFIX
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import (
@@ -15,6 +16,7 @@ from jaxmoveout.io.columns import (
     QUANTITIES,
     TEXT_COLUMNS,
     Headings,
+    is_events,
     parse_heading,
     parse_headings,
     unit_factor,
@@ -34,10 +36,20 @@ class Parsed(NamedTuple):
     table: Table
     units: dict[str, str]  # of the columns that state one
     is_foreign: bool  # whether its time or velocity has another program's heading
+    header: str  # the file and line of the headings, for messages
 
 
-def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -> Parsed:
-    """Columns that are not ours, or not ``wanted``, are skipped unread."""
+def parse_table(
+    text: str,
+    source: str,
+    wanted: Collection[str] | None = None,
+    may_be_faulty: Callable[[str], bool] = lambda name: False,
+) -> Parsed:
+    """Columns that are not ours, or not ``wanted``, are skipped unread.
+
+    If a column that ``may_be_faulty`` cannot be read, its filled cells become infinite. That does
+    not hold for events, whose values also say where they lie.
+    """
     if text.count("\n") > MAX_ROWS + HEADER_WITHIN:
         raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows")
     lines = text.split("\n")
@@ -55,17 +67,23 @@ def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -
         for index, (name, _) in enumerate(headings)
         if name and (wanted is None or name in wanted)
     }
-    _check_decimal_marks({n: c for n, c in cells.items() if n not in TEXT_COLUMNS}, numbers, source)
-    for name in sorted(cells.keys() & {"t0", "vnmo"}):
+    numeric = {name: column for name, column in cells.items() if name not in TEXT_COLUMNS}
+    strict = {n: c for n, c in numeric.items() if is_events(cells) or not may_be_faulty(n)}
+    _check_decimal_marks(strict, numbers, source)
+    for name in sorted(strict.keys() & {"t0", "vnmo"}):
         _check_thousands(cells[name], name, numbers, source)
-    table = Table(
-        {
-            name: np.array([_as_typed(cell) for cell in column])
-            if name in TEXT_COLUMNS
-            else _numbers(column, name, numbers, source) * _factor(name, dict(headings), place)
-            for name, column in cells.items()
-        }
-    )
+
+    def read(name: str, column: list[str]) -> np.ndarray:
+        if name in TEXT_COLUMNS:
+            return np.array([_as_typed(cell) for cell in column])
+        try:
+            return _numbers(column, name, numbers, source) * _factor(name, dict(headings), place)
+        except InputError:
+            if name in strict:
+                raise
+            return np.array([np.nan if cell.lower() in NOT_MEASURED else np.inf for cell in column])
+
+    table = Table({name: read(name, column) for name, column in cells.items()})
     table.source, table.lines = source, numbers
     unknown = [cell.strip() for cell, (name, _) in zip(header, headings, strict=False) if not name]
     table.unread = tuple(filter(None, unknown)) if wanted is None else ()
@@ -73,7 +91,8 @@ def parse_table(text: str, source: str, wanted: Collection[str] | None = None) -
         name in ("t0", "vnmo") and parse_heading(cell)[0] != name
         for cell, (name, _) in zip(header, headings, strict=False)
     )
-    return Parsed(table, {name: unit for name, unit in headings if name and unit}, is_foreign)
+    stated = {name: unit for name, unit in headings if name and unit}
+    return Parsed(table, stated, is_foreign, place)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -118,6 +137,9 @@ def _check_headings(header: list[str], headings: Headings, place: str) -> None:
             cause = "a reflection's source and receiver are on the model's surface"
             message = f"{place}: the column {cell.strip()!r} is not used: {cause}"
             warn(message)
+        elif not name and re.match(r"corr([\s_.-]+\w+){2}", cell.strip().lower()):
+            cause = f"a correlation is headed {PREFIX}<a>_<b>, with two value columns"
+            warn(f"{place}: the column {cell.strip()!r} is not used: {cause}")
         elif not name and near:
             message = f"{place}: the column {cell.strip()!r} is not used; did you mean {near[0]!r}?"
             warn(message)

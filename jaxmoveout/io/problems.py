@@ -1,22 +1,25 @@
 """A problem straight from its files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.datasets import has_values, lack_of_values
+from jaxmoveout.data.noise import parse_noise
+from jaxmoveout.data.plans import plan_of
 from jaxmoveout.earth.interfaces import Plane
 from jaxmoveout.earth.model import Model
 from jaxmoveout.gathers.correction import with_moveout
 from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.picking import linked_events, picks_from_events
 from jaxmoveout.inverse.problem import Problem
+from jaxmoveout.io.columns import is_events
 from jaxmoveout.io.constraint_reader import parse_constraints
 from jaxmoveout.io.gather_reader import holds_gathers
 from jaxmoveout.io.model_reader import parse_model
-from jaxmoveout.io.tables import is_events, read_table
+from jaxmoveout.io.tables import read_planned, read_table
 from jaxmoveout.io.toml_text import read_toml
 from jaxmoveout.media.isotropic import Isotropic
 from jaxmoveout.parameters.constraints import Constraints
@@ -43,8 +46,10 @@ def read_problem(
         noise: Standard deviations where a table gives none, as for `Problem`.
         objective: `"joint"` or `"rebuilt"`, as for `Problem`.
         loss: `"squares"`, `"huber"` or `"cauchy"`, as for `Problem`.
-        keys_only: Leave the value columns unread, so that the data are the model's own predictions.
-            That suits `feasibility` and `ensemble`.
+        keys_only: Take the model's own predictions in place of the tables' values, which may then
+            be faulty. That suits `feasibility` and `ensemble`. A table stands for the cells that it
+            measures, with its own errors. With `noise`, it stands instead for the columns named
+            there, in every row and with those errors, and for any others that have a `sigma_`.
         from_north: The tables' azimuths run clockwise from north (+y), not from +x towards +y.
 
     Returns:
@@ -58,7 +63,13 @@ def read_problem(
         ```
     """
     start, constraints = read_start(model)
-    data = read_data(start, tables, from_north, keys_only, as_picks=objective == "rebuilt")
+    as_picks = objective == "rebuilt"
+    if keys_only:
+        named = parse_noise(noise).levels
+        data = _read_data(start, tables, lambda p: read_planned(p, from_north, named), as_picks)
+        data = [plan_of(table, named) for table in data]
+    else:
+        data = _read_data(start, tables, lambda p: read_table(p, from_north=from_north), as_picks)
     return Problem(
         start, *data, constraints=constraints, noise=noise, objective=objective, loss=loss
     )
@@ -71,16 +82,12 @@ def read_start(path: PathLike) -> tuple[Model, Constraints]:
     return model, parse_constraints(file, model)
 
 
-def read_data(
-    model: Model,
-    paths: Sequence[PathLike],
-    from_north: bool,
-    keys_only: bool = False,
-    as_picks: bool = False,
+def _read_data(
+    model: Model, paths: Sequence[PathLike], read: Callable[[PathLike], Table], as_picks: bool
 ) -> list[Table]:
     for path in filter(holds_gathers, paths):
         raise InputError(f"{path} holds gathers; scan them, or fit them with invert_gathers")
-    tables = [read_table(path, keys_only=keys_only, from_north=from_north) for path in paths]
+    tables = [read(path) for path in paths]
     as_picks = as_picks or _is_hyperbolic(model)
     return [
         _of_events(table, as_picks, len(model.layers)) if is_events(table) else table
@@ -91,8 +98,8 @@ def read_data(
 def read_measurements(
     model: Model, paths: Sequence[PathLike], from_north: bool, as_picks: bool = False
 ) -> list[Table]:
-    """As `read_data`, for a fit to files: each table must hold measured values."""
-    tables = read_data(model, paths, from_north, as_picks=as_picks)
+    """The tables for a fit to files: each table must hold measured values."""
+    tables = _read_data(model, paths, lambda p: read_table(p, from_north=from_north), as_picks)
     for table in tables:
         if not has_values(table):
             raise InputError(lack_of_values(table))
@@ -108,7 +115,8 @@ def _of_events(events: Table, as_picks: bool, layers: int) -> Table:
     if len(times) > layers:
         raise InputError(
             f"{events.source} has {len(times)} horizons, near {', '.join(times)} s, and the model "
-            f"has {layers} layer(s); add layers, or scan for the wanted ones with --t0 and --follow"
+            f"has {layers} layer(s); add layers, or scan for the wanted ones with `t0` and "
+            "`follow`"
         )
     return times_of_events(linked.select(with_moveout(linked)))
 

@@ -3,15 +3,26 @@
 import csv
 import io
 import re
+from collections.abc import Collection
 
 import numpy as np
 
+from jaxmoveout.base.correlations import (
+    PREFIX,
+    check_pairs,
+    correlation_columns,
+    correlation_matrices,
+    correlation_name,
+    stated_pairs,
+)
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.picks import ELLIPSE
+from jaxmoveout.data.quantities import VELOCITY
 from jaxmoveout.data.registry import KINDS, kind_of
-from jaxmoveout.io.columns import FUNCTION_KEYS, MODE_COLUMNS
+from jaxmoveout.data.times import SHARED
+from jaxmoveout.io.columns import FUNCTION_KEYS, MODE_COLUMNS, VALUES, is_events
 from jaxmoveout.io.delimited import Parsed, parse_table
 from jaxmoveout.io.function_units import converted, guessed_units, parse_units
 from jaxmoveout.io.plausibility import (
@@ -48,7 +59,7 @@ def read_table(
 
     Returns:
         The table in km, s and degrees, with NaN for empty cells. Picks come as `tau0` and W,
-            however they were written.
+            however they were written, and their `sigma_` and `corr_` columns are converted too.
 
     Raises:
         InputError: If the file cannot be used. The message names the line and the cause.
@@ -57,12 +68,43 @@ def read_table(
     if not keys_only and is_velocity_functions(text):
         return parse_velocity_functions(text, str(path), units)
     parsed = parse_table(text, str(path), _ALL_KEYS if keys_only else None)
+    return _checked(parsed, from_north, units)
+
+
+def read_planned(path: PathLike, from_north: bool, overridden: Collection[str]) -> Table:
+    """As `read_table`, for `plan_of`, which needs only the keys, the errors and the filled cells.
+
+    So nothing is refused for its values, or for the errors of the ``overridden`` columns, and those
+    numbers may be anything but NaN. Events are read in full.
+    """
+    text = read_text(path)
+    if is_velocity_functions(text):
+        return parse_velocity_functions(text, str(path), None)
+    unused = {f"sigma_{name}" for name in (*overridden, *["t0"] * ("tau0" in overridden))}
+
+    def is_needed(name: str) -> bool:
+        is_error = name.startswith(("sigma_", PREFIX, SHARED))
+        return name in _ALL_KEYS or (is_error and name not in unused)
+
+    parsed = parse_table(text, str(path), may_be_faulty=lambda name: not is_needed(name))
+    if is_events(parsed.table):
+        return _checked(parsed, from_north, None)
+    table = _tidy_labels(parsed.table.select(columns=[n for n in parsed.table if n != "cdp"]))
+    check_sizes(table.select(columns=filter(is_needed, table)))
+    _check_correlations(table, parsed.header)
+    table = _one_way(_from_north(table) if from_north else table)
+    table = _with_defaults(completed_vsp(table) if "rz" in table else _with_any_ellipse(table))
+    keys = table.select(columns=kind_of(table).keys)
+    check_keys(keys, [name for name in keys if name != "line_azimuth"])
+    check_duplicates(keys, list(keys))
+    return table
+
+
+def _checked(parsed: Parsed, from_north: bool, units: str | None) -> Table:
     table = _tidy_labels(_in_units(parsed, units))
     check_sizes(table)
-    if from_north:
-        table = Table(
-            table, **{n: 90 - table[n] for n in table if re.fullmatch("(line_|eta_)?azimuth", n)}
-        )
+    _check_correlations(table, parsed.header)
+    table = _from_north(table) if from_north else table
     table = completed_vsp(table) if "rz" in table else _with_ellipse(table)
     if is_events(table):
         table = _with_cdp(table)
@@ -72,6 +114,8 @@ def read_table(
             if name in table and not _is_blank(table[name]).all()
         ]
     else:
+        differs = np.abs(table.get("tau0", np.nan) * 2 - table.get("t0", np.nan)) > 1e-3
+        refuse(table, differs, "t0 is not twice tau0; keep one of the two columns")
         table = _with_defaults(_one_way(table))
         keys = [name for name in kind_of(table).keys if name in table]
     # A scan gives a CMP with no event one row, which is empty.
@@ -117,16 +161,40 @@ def table_text(table: Columns) -> str:
     return text.getvalue()
 
 
-def is_events(table: Columns) -> bool:
-    """Whether rows are moveout fits at CMPs, not yet assigned to reflectors."""
-    return "t0" in table and "reflector" not in table and "mode" not in table
+def _check_correlations(table: Table, header: str) -> None:
+    """A table of keys and errors alone may correlate any values. `Problem` says which it plans."""
+    values = [name for name in VALUES if name in table]
+    names = values or list(VALUES)
+    # The `t0` of a pick may have its errors under either name.
+    names = names + ["tau0"] * ("t0" in names and "tau0" not in names and not is_events(table))
+    check_pairs(table, names, header)
+    pairs = stated_pairs(table, names)
+    for name, pair in pairs.items():
+        if "t0" in pair and ("tau0" in pair or stated_pairs(table, _as_tau0(pair))):
+            raise InputError(f"{header}: {name} is given twice, since t0 and tau0 are one value")
+    if named := sorted({name for pair in pairs.values() for name in pair}):
+        filled = [~np.isnan(table.get(name, np.zeros(table.rows))) for name in named]
+        correlation_matrices(table, named, np.array(filled))
+
+
+def _as_tau0(names: tuple[str, str]) -> list[str]:
+    return ["tau0" if name == "t0" else name for name in names]
+
+
+def _from_north(table: Table) -> Table:
+    """An azimuth α becomes 90° − α, so its correlations with other values change sign."""
+    azimuths = {"azimuth", "line_azimuth", "eta_azimuth"}
+    columns = {name: 90 - table[name] for name in azimuths & set(table)}
+    for name, pair in stated_pairs(table, VALUES).items():
+        columns[name] = table[name] * (-1) ** len(azimuths.intersection(pair))
+    return Table(table, **columns)
 
 
 def _in_units(parsed: Parsed, units: str | None) -> Table:
     """Under our own headings, numbers are in s and km/s. Under another program's, they may not."""
     table, given = parsed.table, parse_units(units, parsed.table.source)
     if given and "t0" not in table:
-        message = f"{table.source} has no t0, so --units is not used; put units in its headings"
+        message = f"{table.source} has no t0, so `units` is not used; put units in its headings"
         warn(message)
         return table
     if parsed.is_foreign and "t0" in table and "vnmo" in table:
@@ -190,19 +258,46 @@ def _one_way(table: Table) -> Table:
     if "t0" not in table:
         return table
     blank = np.full(table.rows, np.nan)
-    differs = np.abs(table.get("tau0", blank) * 2 - table["t0"]) > 1e-3
-    refuse(table, differs, "t0 is not twice tau0; keep one of the two columns")
     halves = {
         f"{prefix}tau0": np.where(np.isnan(given), table[f"{prefix}t0"] / 2, given)
         for prefix in ("", "sigma_")
         if f"{prefix}t0" in table
         for given in [table.get(f"{prefix}tau0", blank)]
     }
-    return Table(table.select(columns=[n for n in table if n not in ("t0", "sigma_t0")]), **halves)
+    dropped = ["t0", "sigma_t0"]
+    for name, pair in stated_pairs(table, VALUES).items():
+        if "t0" in pair:
+            halves[correlation_name(*_as_tau0(pair))] = table[name]
+            dropped.append(name)
+    return Table(table.select(columns=[name for name in table if name not in dropped]), **halves)
+
+
+def _with_any_ellipse(table: Table) -> Table:
+    """As `_with_ellipse`. Where the axes are faulty, W is infinite and has no errors."""
+    stated = [name for name in table if name.removeprefix("sigma_") in _AXES[:2]]
+    if not stated or any(name in table for name in ELLIPSE):
+        return _with_ellipse(table)
+    blank = np.full(table.rows, np.nan)
+    fast, slow, azimuth = (table.get(name, blank) for name in _AXES)
+    sound = (slow > 0) & (slow <= fast) & (fast <= VELOCITY.largest)
+    sound &= np.isfinite(azimuth) | (np.isnan(azimuth) & (fast == slow))
+    cells = [table.get(name, table.get(f"sigma_{name}", blank)) for name in _AXES[:2]]
+    faulty = ~sound & ~np.isnan(cells).all(0)
+    for row in np.flatnonzero(faulty & ~np.isnan(table.get("sigma_vfast", blank)))[:1]:
+        warn(
+            f"{table.place(row)}: vfast, vslow and azimuth give no ellipse, so their errors cannot "
+            "be turned into those of W, and are not used"
+        )
+    axes = {name: np.where(sound, table.get(name, blank), np.nan) for name in _AXES}
+    table = _with_ellipse(Table(table, **axes))
+    return Table(table, **{name: np.where(faulty, np.inf, table[name]) for name in ELLIPSE})
 
 
 def _with_ellipse(table: Table) -> Table:
-    """W from ``vfast``, ``vslow`` and the fast ``azimuth``, where the table gives no W."""
+    """W from ``vfast``, ``vslow`` and the fast ``azimuth`` α, where the table gives no W.
+
+    (w11, w12, w22) = (cos²α, sin α·cos α, sin²α)/vfast² + (sin²α, −sin α·cos α, cos²α)/vslow²
+    """
     if any(name in table for name in ELLIPSE):
         return table
     if "vfast" not in table and "vslow" not in table:
@@ -221,14 +316,38 @@ def _with_ellipse(table: Table) -> Table:
     cos, sin = np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))
     along, across = np.array([cos**2, sin * cos, sin**2]), np.array([sin**2, -sin * cos, cos**2])
     columns = dict(zip(ELLIPSE, along / fast**2 + across / slow**2, strict=True))
-    if any(f"sigma_{name}" in table for name in _AXES):
+    replaced = [n for n, pair in stated_pairs(table, VALUES).items() if set(pair) & set(_AXES)]
+    if replaced or any(f"sigma_{name}" in table for name in _AXES):
         table.require("sigma_vfast", "sigma_vslow")
         turn = np.array([-2 * sin * cos, cos**2 - sin**2, 2 * sin * cos])
         errors = [2 * table[f"sigma_{name}"] / table[name] ** 3 for name in _AXES[:2]]
+        twist = np.nan_to_num(np.radians(table.get("sigma_azimuth", 0)) * (slow**-2 - fast**-2))
+        changes = -np.array([along * errors[0], across * errors[1], turn * twist])
         # Even a circle, or an azimuth with no stated error, leaves the axes this uncertain.
         least = np.hypot(*errors) / 2
-        twist = np.fmax(np.radians(table.get("sigma_azimuth", 0)) * (slow**-2 - fast**-2), least)
-        sigma = np.sqrt((along * errors[0]) ** 2 + (across * errors[1]) ** 2 + (turn * twist) ** 2)
-        columns |= {f"sigma_{name}": error for name, error in zip(ELLIPSE, sigma, strict=True)}
-    kept = [name for name in table if name.removeprefix("sigma_") not in _AXES]
+        added = turn * np.sqrt(np.maximum(least**2 - twist**2, 0))
+        columns |= _ellipse_errors(table, changes, added)
+    kept = [n for n in table if n.removeprefix("sigma_") not in _AXES and n not in replaced]
     return Table(table.select(columns=kept), **columns)
+
+
+def _ellipse_errors(table: Table, changes: np.ndarray, added: np.ndarray) -> dict[str, np.ndarray]:
+    """W's ``sigma_`` columns, and its correlations within itself and with the row's other values.
+
+        C = G·R·Gᵀ + a·aᵀ
+
+    R holds the stated correlations. G holds the ``changes`` (axes, W, rows) that one standard
+    deviation of each of `_AXES` makes in W, and a is an independent error ``added`` (W, rows).
+    """
+    linked = {name for pair in stated_pairs(table, VALUES).values() for name in pair}
+    others = [name for name in VALUES if name in linked and name not in _AXES]
+    names = [*_AXES, *others]
+    filled = np.array([~np.isnan(table.get(name, np.zeros(table.rows))) for name in names])
+    gain = np.tile(np.eye(len(names)), (table.rows, 1, 1))
+    gain[:, :3, :3] = np.nan_to_num(changes.T)
+    covariance = gain @ correlation_matrices(table, names, filled) @ gain.swapaxes(1, 2)
+    covariance[:, :3, :3] += added.T[:, :, None] * added.T[:, None, :]
+    columns = {f"sigma_{name}": np.sqrt(covariance[:, k, k]) for k, name in enumerate(ELLIPSE)}
+    correlations = correlation_columns([*ELLIPSE, *others], covariance)
+    among_others = stated_pairs(correlations, others)
+    return columns | {name: one for name, one in correlations.items() if name not in among_others}

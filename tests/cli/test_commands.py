@@ -49,18 +49,12 @@ def test_one_commands_output_is_the_next_ones_input():
     )
 
 
-def test_at_says_that_it_leaves_a_tables_errors_unread():
-    jm.write_table("errors.csv", jm.Table(at_origin(1), tau0=1.0, sigma_tau0=0.002))
-    words = "feasibility", SINGLE, "--at", "errors.csv"
-    assert "not sigma_tau0" in command(*words).err
-    assert "sigma_tau0" not in command(*words, "--noise", PAPERS_NOISE).err
-
-
 def test_noise_for_columns_that_a_line_lacks_is_pointed_out():
     line = jm.predict(model("tor_single"), at_origin(1) | dict(line_azimuth=0.0))
     jm.write_table("line.csv", line.select(columns=[*at_origin(1), "line_azimuth", "tau0", "vnmo"]))
     planned = "feasibility", SINGLE, "--at", "line.csv"
-    assert "has no p1, p2, w11, w12, w22, but" in command(*planned).err
+    assert "has no p1, p2, w11, w12, w22, but" in command(*planned, "--noise", PAPERS_NOISE).err
+    assert command(*planned).err == ""
     assert command(*planned, "--noise", "tau0=1%,vnmo=1%").err == ""
     fitted = command("invert", SINGLE, "line.csv", "--noise", "tau0=1%,w=2%")
     assert "leaves vnmo at the default" in fitted.err

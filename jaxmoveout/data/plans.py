@@ -1,0 +1,38 @@
+"""Tables that say what is measured, and how well, but leave the values to the model."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxmoveout.base.correlations import stated_pairs
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.registry import kind_of
+from jaxmoveout.data.times import is_error_across_rows
+
+MEASURED = "measured_"  # before a value's name: the column that says which rows measure it
+
+
+def plan_of(table: Table, overridden: Collection[str]) -> Table:
+    """A table's keys and errors, with a mark in place of each value.
+
+    A column that has errors but no values is measured wherever it has an error. The ``overridden``
+    columns lose their ``sigma_``, so that a statement of noise counts instead.
+    """
+    kind = kind_of(table)
+    cells = {name: table.get(name, table.get(f"sigma_{name}")) for name in kind.names()}
+    marks = {name: ~np.isnan(column) for name, column in cells.items() if column is not None}
+    kept = [
+        *kind.keys,
+        *(f"sigma_{name}" for name, rows in marks.items() if rows.any() and name not in overridden),
+        *stated_pairs(table, kind.names()),
+        *filter(is_error_across_rows, table),
+    ]
+    plan = Table(table.select(columns=kept), **{MEASURED + n: one for n, one in marks.items()})
+    plan.unread = ()
+    return plan
+
+
+def measured_cells(plan: Table) -> dict[str, np.ndarray]:
+    """For each value column that the plan's table measured, the rows that did."""
+    marks = {name.removeprefix(MEASURED): plan[name] for name in plan if name.startswith(MEASURED)}
+    return {name: rows for name, rows in marks.items() if rows.any()}
