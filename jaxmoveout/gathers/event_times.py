@@ -5,59 +5,93 @@ order it meets the true times at the roots of the next Legendre polynomial: two 
 hyperbola, and three with η. Times there hold all that the scan measured, and nothing more.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxmoveout.base.table import Row, Table
-from jaxmoveout.data.times import SHARED, TIME_ERROR
+from jaxmoveout.data.times import BLOCK, FACTOR, SHARED, TIME_ERROR
 from jaxmoveout.moveout.coverage import line_azimuth
-from jaxmoveout.moveout.nonhyperbolic import coefficients, times_at
+from jaxmoveout.moveout.event_errors import Linearized, event_covariance, linearized
+from jaxmoveout.moveout.nonhyperbolic import coefficients
 
 # What all CMPs have in common: the wavelet's phase, and the fault of the moveout equation.
 WAVELET_ERROR, MOVEOUT_ERROR = 0.001, 0.006  # s; and as a share of the time beyond t0
 # A spread whose times pass this many t0 may pass a critical angle, and the share grows with it.
 WIDE_ANGLE, CRITICAL_ERROR = 1.6, 0.05
 USUAL_ETA = 0.15
-SIGMAS = "sigma_t0", "sigma_vnmo"
+_ELLIPSE, _ETAS = ("w11", "w12", "w22"), ("eta1", "eta2", "eta3", "eta_azimuth")
+
+
+class _Times(NamedTuple):
+    """The times of one event, and their errors in s."""
+
+    offset: np.ndarray  # (nodes, 2), km
+    time: np.ndarray
+    sigma: np.ndarray
+    shared: np.ndarray
+    factor: np.ndarray  # L (nodes, nodes), where L·Lᵀ is their correlation matrix
 
 
 def times_of_events(events: Table) -> Table:
     """A P-wave times table, for events with ``x, y, reflector`` and ``max_offset``."""
-    rows = [events.row(index) for index in range(events.rows)]
     along = _survey_azimuth(events)
-    nodes = [_nodes(row, along) for row in rows]
-    owner = np.repeat(np.arange(events.rows), [len(weight) for _, weight in nodes])
-    offset, weight = (np.concatenate(one) for one in zip(*nodes, strict=True))
-    theta = np.array([coefficients(_complete(row)) for row in rows], float)[owner].T
-    time = np.asarray(times_at(theta, offset.T))
-    sigma = np.array([_error(row, *one) for row, one in zip(rows, nodes, strict=True)])
-    x, y, t0 = (events[name][owner] for name in ("x", "y", "t0"))
-    widest = np.maximum.reduceat(time / t0, np.searchsorted(owner, np.arange(events.rows)))
-    share = MOVEOUT_ERROR + CRITICAL_ERROR * np.maximum(widest - WIDE_ANGLE, 0)[owner]
-    shared = np.hypot(WAVELET_ERROR, share * (time - t0))
-    # No smooth pattern holds all of a shared error, so clean events must not count too much.
-    sigma = np.hypot(sigma[owner] / np.sqrt(weight), shared / 2)
+    parts = [_times(_complete(events.row(index)), along) for index in range(events.rows)]
+    counts = [len(one.time) for one in parts]
+    parts = [
+        one._replace(factor=np.pad(one.factor, [(0, 0), (0, max(counts) - count)]))
+        for one, count in zip(parts, counts, strict=True)
+    ]
+    offset, time, sigma, shared, factor = map(np.concatenate, zip(*parts, strict=True))
+    owner = np.repeat(np.arange(events.rows), counts)
+    x, y = events["x"][owner], events["y"][owner]
     times = Table(
         dict(sx=x - offset[:, 0] / 2, sy=y - offset[:, 1] / 2),
         rx=x + offset[:, 0] / 2, ry=y + offset[:, 1] / 2,
         reflector=events["reflector"][owner], down="P", up="P",
-        time=time, sigma_time=sigma, **{SHARED: shared},
+        time=time, sigma_time=sigma, **{SHARED: shared, BLOCK: owner},
+        **{f"{FACTOR}{k}": column for k, column in enumerate(factor.T)},
     )  # fmt: skip
     times.source = events.source
     times.lines = None if events.lines is None else events.lines[owner]
     return times
 
 
+def _times(row: Row, along: float) -> _Times:
+    offset, weight = _nodes(row, along)
+    event, t0 = linearized(row, _independent(row), offset.T), float(row["t0"])
+    share = MOVEOUT_ERROR + CRITICAL_ERROR * max(event.time.max() / t0 - WIDE_ANGLE, 0)
+    shared = np.hypot(WAVELET_ERROR, share * (event.time - t0))
+    covariance = _covariance(row, event, weight)
+    if not _has_eta(row):
+        covariance = _without_spread_bias(covariance, event.time, t0, weight)
+    # No smooth pattern holds all of a shared error, so clean events must not count too much.
+    covariance += np.diag((shared / 2) ** 2)
+    sigma = np.sqrt(np.diag(covariance))
+    factor = np.linalg.cholesky(covariance / np.outer(sigma, sigma))
+    return _Times(offset, event.time, sigma, shared, factor)
+
+
+def _has_eta(row: Row) -> bool:
+    return "eta" in row or "eta1" in row
+
+
+def _independent(row: Row) -> list[str]:
+    """The columns that give the event's moveout."""
+    velocity = _ELLIPSE if "w11" in row else ("vnmo",)
+    return ["t0", *velocity, *(_ETAS if "eta1" in row else ("eta",) * ("eta" in row))]
+
+
 def _complete(row: Row) -> Row:
     """Without an ellipse or an η that is only partly there."""
-    groups = ("w11", "w12", "w22"), ("eta1", "eta2", "eta3", "eta_azimuth")
+    groups = _ELLIPSE, _ETAS
     partial = [name for group in groups if not set(group) <= set(row) for name in group]
     return {name: value for name, value in row.items() if name not in partial}
 
 
 def _nodes(row: Row, along: float) -> tuple[np.ndarray, np.ndarray]:
     """Offset vectors (nodes, 2), and weights that add up to 1."""
-    row = _complete(row)
-    count = 3 if "eta" in row or "eta1" in row else 2
+    count = 3 if _has_eta(row) else 2
     roots, weights = (one[count:] for one in np.polynomial.legendre.leggauss(2 * count))
     if count == 2:
         roots = _crossings(float(row["max_offset"]) / float(row["t0"]) / _velocity(row), roots)
@@ -87,7 +121,7 @@ def _crossings(reach: float, roots: np.ndarray) -> np.ndarray:
 
 
 def _velocity(row: Row) -> float:
-    return float(coefficients(_complete(row)).w_mean) ** -0.5
+    return float(coefficients(row).w_mean) ** -0.5
 
 
 def _survey_azimuth(events: Table) -> float:
@@ -96,17 +130,47 @@ def _survey_azimuth(events: Table) -> float:
     return line_azimuth(spread) if np.abs(spread).max() > 1e-6 else 0.0
 
 
-def _error(row: Row, offset: np.ndarray, weight: np.ndarray) -> float:
-    """The error in s of a time with weight 1, such that a fit gives the event's own errors.
+def _covariance(row: Row, event: Linearized, weight: np.ndarray) -> np.ndarray:
+    """That of an event's times in s², such that a fit to them gives its own covariance C:
 
-    Those of t0 and of the velocity each imply one. The smaller counts, since a scan widens them by
-    a bias that is modelled here.
+        B·C·Bᵀ + s²·(W⁻¹ − B·U·Bᵀ)        U = (Bᵀ·W·B)⁻¹
+
+    B holds the times' derivatives over the event's columns, and W the nodes' weights. The second
+    term is zero along a line. Over several azimuths there are more times than columns, and it keeps
+    what the scan did not measure, such as the change of one `vnmo` with azimuth, from counting as
+    exact.
+
+    s is the error of a time with weight 1. The errors of t0 and of the velocity each imply one, and
+    the smaller counts, since a scan may widen them by a bias. A column with no stated error gets
+    s·√U.
     """
-    t0, square = float(row["t0"]), (offset**2).sum(1)
-    velocity = _velocity(row)
-    time = np.sqrt(t0**2 + square / velocity**2)
-    by = [t0 / time, -square / velocity**3 / time, square**2 / time**3]
-    design = np.stack(by[: 2 + ("eta" in row or "eta1" in row)], 1) * np.sqrt(weight)[:, None]
-    unit = np.linalg.norm(np.linalg.pinv(design), axis=1)
-    implied = [float(row[n]) / size for n, size in zip(SIGMAS, unit, strict=False) if n in row]
-    return min(implied, default=TIME_ERROR / 2)
+    names, gain, unit = _independent(row), event.time_gain, event.fit_covariance(weight)
+    stated = np.array([row.get(f"sigma_{name}", np.nan) for name in names], float)
+    per_second = np.sqrt(np.diag(unit))
+    implied = stated[:2] / per_second[:2]
+    error = min(implied[np.isfinite(implied)], default=TIME_ERROR / 2)
+    sigma = np.where(np.isnan(stated), error * per_second, stated)
+    own = event_covariance(row, names, sigma, unit)
+    return gain @ own @ gain.T + error**2 * (np.diag(1 / weight) - gain @ unit @ gain.T)
+
+
+def _without_spread_bias(
+    covariance: np.ndarray, time: np.ndarray, t0: float, weight: np.ndarray
+) -> np.ndarray:
+    """The covariance of a hyperbola's times, less the bias that the scan counted in its errors.
+
+    A neglected η biases t0 and the velocity, but not the times at the nodes, where the hyperbola
+    meets the true moveout. In B·C·Bᵀ that bias has the shape of the quartic term,
+
+        ∂t/∂η = −(t² − t0²)² / t³
+
+    Noise is equally large in every combination of the weighted times. So the variance along that
+    shape is limited to the mean variance across it.
+    """
+    scale = np.outer(np.sqrt(weight), np.sqrt(weight))
+    shape = np.sqrt(weight) * (time**2 - t0**2) ** 2 / time**3
+    weighted, projector = covariance * scale, np.outer(shape, shape) / (shape @ shape)
+    along = np.trace(projector @ weighted)
+    across = (np.trace(weighted) - along) / (len(time) - 1)
+    shrink = np.eye(len(time)) - (1 - np.sqrt(min(across / along, 1))) * projector
+    return shrink @ weighted @ shrink / scale
