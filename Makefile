@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test quick lint docs gallery notebooks studies benchmarks
+.PHONY: demo test quick slow lint docs gallery notebooks studies benchmarks
 
 demo: $(VENV)/has-core
 	$(VENV)/bin/jaxmoveout demo
@@ -12,6 +12,10 @@ test: $(VENV)/has-test
 # Under a minute: the files, the design rules and one path through each kernel of an inversion.
 quick: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m quick
+
+# Derivatives of fits and of errors through ray tracing, which take minutes to compile.
+slow: $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n 2 --dist worksteal tests/run_derivatives.py
 
 lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .

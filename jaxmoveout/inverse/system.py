@@ -67,8 +67,9 @@ class System(ForwardModel):
     def stored_to_suit(self) -> "System":
         """With a sparse Jacobian, if it is big and each ray feels few of the parameters."""
         free = len(self.parameters.free)
-        big = free > MANY_FREE and free * sum(self.sizes) > MOST_DENSE_ENTRIES
-        return replace(self, sparse=big and self.slots is not None and not self.rebuilds)
+        local = self.slots and (free > MANY_FREE or self.slots.places.controls is not None)
+        big = free * sum(self.sizes) > MOST_DENSE_ENTRIES
+        return replace(self, sparse=bool(local and big and not self.rebuilds))
 
     def with_term(self, term: Term, size: int) -> "System":
         return replace(self, terms=(*self.terms, term), sizes=(*self.sizes, size)) if size else self

@@ -62,9 +62,9 @@ class SharedErrors(NamedTuple):
         """P·amplitudes, as (fits, data, columns)."""
         return self._by_datum(self.patterns @ amplitudes)
 
-    def normal(self, weights: AnyArray) -> AnyArray:
+    def normal(self, weights: AnyArray | None = None) -> AnyArray:
         """I + Pᵀ·diag(weights)·P for each fit and group, from weights (fits, data)."""
-        weighted = self.patterns * weights[:, self.members, None]
+        weighted = self.patterns * (1 if weights is None else weights[:, self.members, None])
         return plus_identity(self.patterns.swapaxes(2, 3) @ weighted)
 
     def mapped(self, function: Callable[[AnyArray], AnyArray]) -> "SharedErrors":
@@ -120,7 +120,7 @@ class NoiseModel(NamedTuple):
         if self.shared is None:
             return plain
         shared = self.shared.mapped(plain.without_shared)
-        factor = inverse_cholesky(shared.normal(np.ones((1, len(self.sigma)))))
+        factor = inverse_cholesky(shared.normal())
         shared = shared._replace(patterns=shared.patterns @ factor.swapaxes(2, 3))
         return plain._replace(shared=shared, mixing=inverse(plus_identity(factor)).swapaxes(2, 3))
 

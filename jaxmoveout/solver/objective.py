@@ -100,9 +100,10 @@ class Objective:
         def solved(weights: AnyArray, data: AnyArray) -> AnyArray:
             return inverse(shared.normal(weights)) @ shared.project((weights * data)[..., None])
 
+        fixed = jax.lax.stop_gradient(data) if is_traced(data) and self.loss != "squares" else data
+        found = inverse(shared.normal()) @ shared.project(fixed[..., None])
         if self.loss == "squares":
-            return solved(np.ones((1, data.shape[1])), data)
-        fixed = jax.lax.stop_gradient(data) if is_traced(data) else data
+            return found
 
         def reweight(state: tuple) -> tuple:
             new = solved(self._loss(fixed - shared.expand(state[0])[..., 0])[1], fixed)
@@ -111,7 +112,7 @@ class Objective:
         def unsettled(state: tuple) -> AnyArray:
             return (state[1] > self.amplitude_tolerance) & (state[2] < self.amplitude_steps)
 
-        found = while_loop(unsettled, reweight, (solved(0 * fixed + 1, fixed), np.inf, 0))[0]
+        found = while_loop(unsettled, reweight, (found, np.inf, 0))[0]
         if not is_traced(data):
             return found
         # By the implicit function theorem, the derivative is that of a solution with w = ρ″/2.

@@ -86,7 +86,7 @@ class Stopping(NamedTuple):
     last_tolerance: float = 1e-2
     slow_steps: tuple[int, int] = (20, 60)
     shortest_step: float = 1e-11
-    flat_steps: int = 15
+    flat_steps: int = 10
 
     def outcome(
         self, objective: Objective, best: Point, gain: AnyArray, stalled: AnyArray, steps: AnyArray
