@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
@@ -85,3 +86,18 @@ def correlation_columns(names: Sequence[str], covariance: np.ndarray) -> dict[st
 def _with_unit_diagonal(matrices: np.ndarray) -> np.ndarray:
     sigma = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
     return matrices / sigma[..., :, None] / sigma[..., None, :]
+
+
+def split_covariance(covariance: ArrayLike, used: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The places of the ``used`` data, the standard deviations of all, and the correlation matrix
+    of those that are used.
+    """
+    matrix, places = np.asarray(covariance, float), np.flatnonzero(used)
+    if matrix.shape != (shape := (len(used), len(used))):
+        raise InputError(f"the covariance must have the data's shape {shape}, not {matrix.shape}")
+    with np.errstate(all="ignore"):
+        sigma = np.sqrt(np.diag(matrix))
+        matrix = (matrix / np.outer(sigma, sigma))[np.ix_(places, places)]
+    if not np.allclose(matrix, matrix.T) or not np.linalg.eigvalsh(matrix)[0] > 1e-12:
+        raise InputError("the covariance must be finite, symmetric and positive definite")
+    return places, sigma, matrix

@@ -1,23 +1,26 @@
-"""What to know before trusting a fit, in words."""
+"""What to know before trusting a fit: whether it converged, and whether it explains its data."""
 
 import numpy as np
 
+from jaxmoveout.data.coherence import Coherence
 from jaxmoveout.earth.model import named_media
-from jaxmoveout.fitting.misfit import UNLIKELY
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import setup_of
+from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.media.margins import SPLITTING
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.posterior.feasibility import STRETCH
 from jaxmoveout.search.stages import barrier_heights
-from jaxmoveout.solver.stopping import Outcome
+from jaxmoveout.solver.objective import Misfit
+from jaxmoveout.solver.stopping import Outcome, likely_chi2
 
 OPTIMIZER_ADVICE = {
     Outcome.STEP_LIMIT: "the optimizer ran out of steps; raise `max_steps`, or change its rate",
     Outcome.STALLED: "the optimizer stopped short of a minimum; change its rate, or fit without it",
 }
+UNLIKELY = 4.0  # standard deviations
 
 
 def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
@@ -102,3 +105,35 @@ def _blocking_rows(result: Result) -> list[str]:
                 place, why = one.table.place(datum % one.table.rows), Status(int(codes[datum]))
                 return [f"The ray of {place} is about to vanish ({why.label}); try leaving it out."]
     return []
+
+
+def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, list[str], list[str]]:
+    """The factor on the errors; the cautions on a poor fit; and those on coherent residuals.
+
+    The factor is √(χ²/freedom) where χ² is far above its expected range. Thousands of slack priors
+    would hide a misfit, so the measured data are judged alone too.
+    """
+    measured = setup.objective.robust & np.ravel(misfit.noise.used)
+    errors = np.where(measured, misfit.errors[0], np.nan)
+    name = "χ²" if setup.objective.loss == "squares" else "The cost"
+    tests = [(misfit.cost[0], freedom), (misfit.terms[0, measured].sum(), measured.sum())]
+    failed = [(cost, max(dof, 1)) for cost, dof in tests if cost > likely_chi2(max(dof, 1))][:1]
+    scale = float(np.sqrt(np.divide(*failed[0]))) if failed else 1.0
+    poor = [
+        f"{name} = {cost:.4g} is too large for the data's standard deviations: the model does not "
+        f"explain the data. The errors are scaled by √({cost:.4g}/{dof}) = {scale:.3g}."
+        for cost, dof in failed
+    ]
+    if not poor and np.abs(misfit.amplitudes).max(initial=0) > UNLIKELY:
+        poor.append(
+            "The residuals follow a trend that is too large for the times' shared error: the model "
+            "does not explain the moveout, and its errors are understated."
+        )
+    each = zip(setup.datasets, setup.system.split(errors), strict=False)
+    patterns = sorted(one for pair in each for one in Coherence().patterns(*pair))
+    coherent = [
+        f"The residuals are coherent along the survey in {len(patterns)} event(s) or column(s), "
+        f"most in {worst.words}. The model lacks structure there, and no error bar covers that."
+        for worst in patterns[-1:]
+    ]
+    return scale, poor, coherent

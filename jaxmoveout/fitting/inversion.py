@@ -12,18 +12,17 @@ from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.fitting.alternatives import Alternatives
-from jaxmoveout.fitting.cautions import convergence_cautions, other_cautions
-from jaxmoveout.fitting.misfit import judge_misfit
+from jaxmoveout.fitting.cautions import convergence_cautions, judge_misfit, other_cautions
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.inverse.setup import require_measurements
+from jaxmoveout.numerics.arrays import on_host
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
 from jaxmoveout.posterior.covariance import posterior
 from jaxmoveout.search.candidates import Candidates
 from jaxmoveout.search.minima import SearchPlan
-from jaxmoveout.search.multistart import Multistart
-from jaxmoveout.search.progress import Progress
+from jaxmoveout.search.multistart import Multistart, Progress
 from jaxmoveout.search.stages import Stage
 from jaxmoveout.search.top_down import TopDown
 from jaxmoveout.solver.descent import OPTIMIZER_STEPS, OptaxMethod
@@ -127,7 +126,7 @@ def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[R
     x = np.asarray(setup.parameters.coordinates(values))[0]
     with np.errstate(all="ignore"):
         linear = system.linearize(x[None], observed[None])
-        found, misfit = jax.tree.map(np.asarray, posterior(system, objective, x, observed, linear))
+        found, misfit = on_host(posterior(system, objective, x, observed, linear, scaled=True))
     residuals, present = objective.residuals(linear, observed)
     chi2 = float(replace(objective, loss="squares").misfit(residuals, present).cost[0])
     if shared := objective.noise.shared:

@@ -1,15 +1,13 @@
 """First guesses at the bottoms that a start leaves out, from the data's times and slopes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.data.datasets import Dataset
-from jaxmoveout.data.picks import ZERO_OFFSET
 from jaxmoveout.data.registry import KINDS
 from jaxmoveout.data.rows import Rows, as_text
 from jaxmoveout.earth.interfaces import Interface, Plane, Spline, table_of
@@ -21,7 +19,7 @@ from jaxmoveout.inverse.system import System
 from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.rebuild import fit_interface, foot_keys
 from jaxmoveout.numerics.batching import padded_count
-from jaxmoveout.numerics.pytree import take
+from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.sparse import solve_sparse, sparse_rows
 from jaxmoveout.parameters.naming import owner, role_of
 from jaxmoveout.parameters.slots import for_lanes
@@ -122,25 +120,33 @@ class Bottoms(NamedTuple):
 
 def _find_picks(setup: Setup) -> BottomPicks | None:
     """Each bottom's come from the first kind of table that has any."""
-    model, datasets = setup.resolved.model, setup.datasets
-    firsts = np.cumsum([0] + [dataset.observed.size for dataset in datasets])
-    tables: list[Table] = []
+    found, firsts = list[tuple[np.ndarray, ...]](), np.cumsum([0, *setup.system.sizes])
     for kind in KINDS:
-        covered = [bottom for table in tables for bottom in np.unique(table["bottom"])]
-        for dataset, first in zip(datasets, firsts, strict=False):
-            if dataset.kind == kind and kind.rough_picks:
-                table = _as_table(dataset, first)
-                wanted = (table["bottom"] <= len(model.layers)) & ~np.isin(table["bottom"], covered)
-                tables.append(table.select(wanted & (table["tau0_factor"] > 0)))
-    if not sum(table.rows for table in tables):
+        covered = [bottom for one in found for bottom in np.unique(one[0])]
+        for dataset, first in zip(setup.datasets, firsts, strict=False):
+            if dataset.kind == kind and kind.rough_picks and isinstance(dataset.source, Rows):
+                bottom = np.asarray(dataset.source.route.reflector)
+                rough = kind.rough_picks(dataset.table, dataset.values, bottom)
+                places, factor = _in_data(dataset, rough.terms)
+                wanted = (bottom <= setup.layers) & ~np.isin(bottom, covered) & (factor[0] > 0)
+                rays = as_text(dataset.table[kind.labels[0]]), rough.mode, 1.0 * np.array(rough[:2])
+                found.append(take((bottom, *rays, first + places, factor), np.flatnonzero(wanted)))
+    if not sum(one[0].size for one in found):
         return None
-    rays = concatenate(tables)
-    return BottomPicks(
-        plan_route(model, rays["reflector"], [rays["mode"]], (rays.rows,)),
-        np.array([rays["x"], rays["y"]], float),
-        np.array([rays[name] for name in ZERO_OFFSET]),
-        np.array([rays[f"{name}_factor"] for name in ZERO_OFFSET], float),
-    )
+    _, event, mode, *rest = joined(found, -1)
+    return BottomPicks(plan_route(setup.resolved.model, event, [mode], event.shape), *rest)
+
+
+def _in_data(dataset: Dataset, terms: Sequence[Mapping]) -> tuple[np.ndarray, np.ndarray]:
+    """The place among a table's data, and the factor, of each row's τ0, p1 and p2 (3, rows)."""
+    count, values = dataset.table.rows, dataset.values
+    places, factor = np.zeros((3, count), int), np.zeros((3, count))
+    for k, factors in enumerate(terms):
+        for column in reversed([column for column in factors if column in values]):
+            rows = np.flatnonzero(np.isfinite(values[column]))
+            places[k, rows] = dataset.columns.index(column) * count + rows
+            factor[k, rows] = np.broadcast_to(factors[column], count)[rows]
+    return places, factor
 
 
 def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
@@ -152,25 +158,6 @@ def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
     if np.cos(np.radians(azimuth - number(written, "azimuth"))) < 0:
         dip, azimuth = -dip, azimuth + 180
     return dict(depth=depth, dip=dip, azimuth=azimuth)
-
-
-def _as_table(dataset: Dataset, first: int) -> Table:
-    """With the place among the data, and the factor, of each row's τ0, p1 and p2."""
-    rows, count, values = dataset.source, dataset.table.rows, dataset.values
-    assert isinstance(rows, Rows) and rows.kind.rough_picks
-    bottom = np.asarray(rows.route.reflector)
-    rough = rows.kind.rough_picks(dataset.table, values, bottom)
-    columns = dict(x=rough.x, y=rough.y, mode=rough.mode, bottom=bottom)
-    for name, terms in zip(ZERO_OFFSET, rough.terms, strict=True):
-        index, factor = np.zeros(count, int), np.zeros(count)
-        for column in reversed([column for column in terms if column in values]):
-            measured = np.isfinite(values[column])
-            index[measured] = (
-                first + dataset.columns.index(column) * count + np.flatnonzero(measured)
-            )
-            factor = np.where(measured, terms[column], factor)
-        columns |= {name: index, f"{name}_factor": factor}
-    return Table(columns, reflector=as_text(dataset.table[rows.kind.labels[0]]))
 
 
 def _spline_through(spline: Spline, foot: Foot, has_slope: np.ndarray) -> Spline:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmoveout.base.correlations import split_covariance
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.datasets import Dataset
 from jaxmoveout.data.noise import Noise
@@ -31,7 +32,7 @@ def noise_model(
     elif rebuilds:
         raise InputError("a covariance matrix needs the joint objective")
     else:
-        measured, sigma, matrix = _from_covariance(covariance, used[: firsts[-1]])
+        measured, sigma, matrix = split_covariance(covariance, used[: firsts[-1]])
         sigmas, blocks = [sigma], [(measured[None], matrix[None])]
     unmodelled = [
         np.pad(one.patterns(noise), [(0, 0), (first, len(used) - first - one.observed.size)])
@@ -44,19 +45,6 @@ def noise_model(
         _shared_errors(datasets, firsts, len(used), one_group=covariance is not None),
         np.concatenate(unmodelled),
     )
-
-
-def _from_covariance(covariance: ArrayLike, used: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The places of the measured data, σ of all, and the correlation matrix of the measured."""
-    matrix, places = np.asarray(covariance, float), np.flatnonzero(used)
-    if matrix.shape != (shape := (len(used), len(used))):
-        raise InputError(f"`covariance` must have the data's shape {shape}, not {matrix.shape}")
-    with np.errstate(all="ignore"):
-        sigma = np.sqrt(np.diag(matrix))
-        matrix = (matrix / np.outer(sigma, sigma))[np.ix_(places, places)]
-    if not np.allclose(matrix, matrix.T) or not np.linalg.eigvalsh(matrix)[0] > 1e-12:
-        raise InputError("`covariance` must be finite, symmetric and positive definite")
-    return places, sigma, matrix
 
 
 def _shared_errors(

@@ -17,15 +17,16 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.unbuilt import missing_bottoms, spaced_bottoms
-from jaxmoveout.inverse.assumptions import (
+from jaxmoveout.inverse.data_errors import noise_model
+from jaxmoveout.inverse.rebuilt import rebuilt_system
+from jaxmoveout.inverse.survey import (
     Line,
     line_azimuth,
+    lit_points,
+    survey_positions,
     with_smooth_splines,
     without_cross_dip,
 )
-from jaxmoveout.inverse.data_errors import noise_model
-from jaxmoveout.inverse.rebuilt import rebuilt_system
-from jaxmoveout.inverse.survey import lit_points, survey_positions
 from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.terms import PriorTerm, Term, term_of
 from jaxmoveout.media.roles import VELOCITY, Reach

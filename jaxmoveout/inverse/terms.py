@@ -18,14 +18,7 @@ from jaxmoveout.data.kind import ColumnKernel
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import (
-    AnyArray,
-    added_up,
-    concatenated,
-    is_traced,
-    namespace,
-    replaced,
-)
+from jaxmoveout.numerics.arrays import AnyArray, added_up, concatenated, is_traced, namespace
 from jaxmoveout.numerics.devices import rays_per_block
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
@@ -97,12 +90,6 @@ class RayTerm:
         paths = tuple(np.unique(path, return_counts=True)[1].tolist())
         route, keys = take((self.route, self.keys), kept)
         return replace(self, route=route, keys=keys, order=column * len(kept) + ray, paths=paths)
-
-    def with_key(self, index: int, values: AnyArray) -> "RayTerm":
-        """With other values (rows,) of one key, such as the sources' x."""
-        count = self.keys.shape[1]
-        rays = np.arange(count) if self.order is None else self.order[:count] % count
-        return replace(self, keys=replaced(self.keys, (index, rays), values))
 
     def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         """Some of the term's ``size`` data at a time, each with the function that linearizes it."""

@@ -73,19 +73,14 @@ class NullSpace(NamedTuple):
 
 
 def posterior(
-    system: System,
-    objective: Objective,
-    x: AnyArray,
-    observed: AnyArray,
-    linear: Linear,
-    scaled: bool = True,
+    system: System, objective: Objective, x: AnyArray, data: AnyArray, linear: Linear, scaled: bool
 ) -> tuple[Feasibility, Misfit]:
     """The errors at x, from its linearization as a single fit; and the misfit there.
 
     Errors that the fit does not weigh add the outer products of their moves, (FᵀF)⁻¹·Fᵀ·W·pattern.
     """
     xp, parameters, noise = namespace(linear, objective, x), system.parameters, objective.noise
-    residuals, present = objective.residuals(linear, observed)
+    residuals, present = objective.residuals(linear, data)
     misfit, scale = objective.misfit(residuals, present), parameters.axis_scale(x)
     whitening, patterns = misfit.noise.whitening(misfit.weights), noise.unmodelled.T[None]
 
@@ -94,7 +89,7 @@ def posterior(
         pulls, normal = linear.normal_equations(whitening, patterns)
         singular, vectors = decompose_normal(turned(turned(normal[0]).T))
         del normal
-        formed = len(observed) * len(x) <= MOST_FRECHET_ENTRIES
+        formed = len(data) * len(x) <= MOST_FRECHET_ENTRIES
         frechet = turned(linear.whitened(whitening)[0]) if formed else singular[:, None] * vectors
         pulls = turned(pulls[0].T)
     else:
@@ -108,10 +103,8 @@ def posterior(
         # This factor is the identity, but it has the derivative that equal singular values lack.
         left = frechet @ root.T
         root = inverse_cholesky(left.T @ left + xp.diag(1.0 * ~null.constrained)) @ root
-    others = pulls @ root.T @ root, null.moves * null.limited
-    root = (
-        xp.vstack([system.error_root(root, frechet, whitening, x, observed), *others]) * scale[None]
-    )
+    moves, root = pulls @ root.T @ root, system.error_root(root, frechet, whitening, x, data)
+    root = xp.vstack([root, moves, null.moves * null.limited]) * scale[None]
     covariance = root.T @ root
     del root
     variance = xp.diag(covariance)  # it is zero only for a parameter that is unresolved

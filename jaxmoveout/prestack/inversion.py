@@ -33,7 +33,7 @@ from jaxmoveout.prestack.recording import Recording, Some, evenly, recording_of
 from jaxmoveout.prestack.reflectors import Search, choose_reflectors
 from jaxmoveout.prestack.stepping import Stepper
 from jaxmoveout.prestack.verdict import coverage, settled
-from jaxmoveout.search.progress import Progress
+from jaxmoveout.search.multistart import Progress
 
 MAX_TRACES = 12_000
 MOST_SCANNED = 150  # CMPs

@@ -12,10 +12,9 @@ from jaxmoveout.numerics.pytree import joined
 from jaxmoveout.parameters.naming import key, owner
 from jaxmoveout.search.candidates import Candidates
 from jaxmoveout.search.minima import labelled
-from jaxmoveout.search.multistart import Multistart
-from jaxmoveout.search.progress import Progress
+from jaxmoveout.search.multistart import Multistart, Progress
 from jaxmoveout.search.stages import Stage
-from jaxmoveout.search.starts import at_values
+from jaxmoveout.search.starts import Moves
 from jaxmoveout.solver.stopping import Stopping
 
 
@@ -74,7 +73,7 @@ class Stepper(NamedTuple):
             rock = [owner(one) == medium and "bottom" not in one for one in parameters.names]
             turned = start + turns * (np.arange(len(x)) == axis)
             values = np.where(rock, turned, parameters.values(best.x))
-            starts = at_values(parameters, joined([best] * len(turns)), values)
+            starts = Moves(parameters).to(joined([best] * len(turns)), values)
             best = best.plus(multistart.fit(stage, starts)).chosen()
         numbers = np.array(parameters.all_numbers(best.x[0]))
         numbers[np.array(parameters.free)[axes]] = start[axes]

@@ -10,10 +10,10 @@ from jaxmoveout.parameters.labelling import exchangeable, exchanged, is_isotropi
 from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.posterior.feasibility import HOPELESS
-from jaxmoveout.search import starts
 from jaxmoveout.search.candidates import DECISIVE, TIE, Candidates, decisive
 from jaxmoveout.search.multistart import Multistart
 from jaxmoveout.search.stages import Stage
+from jaxmoveout.search.starts import Moves, draws, probes
 from jaxmoveout.search.top_down import ATTEMPTS, TopDown
 from jaxmoveout.solver.stopping import Outcome, likely_chi2
 
@@ -55,7 +55,7 @@ class SearchPlan(NamedTuple):
             best = minima = search.finished(whole, minima)
         if top_down.layers:
             minima = self._all_minima(search, minima, start)
-            best = _best_labelled(search, whole, self._mild(search, minima), labels)
+            best = _best(search, whole, self._mild(search, minima), labels)
         if top_down.bottoms.unbuilt and objective.loss == "squares":
             misses = best.cost > self.poor * likely_chi2(objective.freedom)
             best.outcome[misses & (best.outcome == Outcome.CONVERGED)] = Outcome.POOR_FIT
@@ -96,22 +96,22 @@ class SearchPlan(NamedTuple):
         The rows for which no start led straight to a good fit are ``poor``, and get random starts.
         """
         top_down, fitter = self.top_down, self.top_down.fitter
-        parameters, media = fitter.system.parameters, top_down.media * top_down.split_shear
-        rough = Stage(fitter).rough().regularized()
-        found = search.explored(rough, search.screened(rough, seeds), media, self.rounds)
+        parameters, rough = fitter.system.parameters, Stage(fitter).rough().regularized()
+        moves = Moves(parameters, top_down.media if top_down.split_shear else [])
+        found = search.explored(rough, search.screened(rough, seeds), moves, self.rounds)
         # Another rock may be behind only for the way that it is labelled.
         others = found.best(parameters, self.other_rocks + 1, DECISIVE, by_rock=True)
         best, others = found.first(), part(others, np.diff(others.row, prepend=-1) == 0)
-        more = starts.relabelled(parameters, others, media)
+        more = moves.relabelled(others)
         if fitter.system.rays <= self.few_rays:
-            more.append(starts.probes(best, search.normal(rough, best)))
-            if len(media) > 1 and (centres := best.plus(others).of(poor)).row.size:
-                more.append(starts.scattered(centres, search.normal(rough, centres)))
-            more += starts.with_cross_dips(parameters, best, top_down.line)
+            more.append(probes(best, search.normal(rough, best)))
+            if len(moves.media) > 1 and (centres := best.plus(others).of(poor)).row.size:
+                more.append(draws(centres, search.normal(rough, centres)))
+            more += [] if top_down.line is None else moves.with_cross_dips(best, top_down.line)
         if more and not search.is_spent:
             found = found.plus(search.screened(rough, joined(more), best))
             gained = found.of(best.row[found.first().cost < best.cost - TIE])
-            found = found.plus(search.explored(rough, gained, media, self.rounds))
+            found = found.plus(search.explored(rough, gained, moves, self.rounds))
         finalists = found.best(parameters, self.finalists, self.window, by_rock=True)
         return search.finished(Stage(fitter), finalists)
 
@@ -135,24 +135,20 @@ class SearchPlan(NamedTuple):
         return part(minima, ~extreme | decisive(minima.cost, least[minima.row]))
 
 
-def _best_labelled(
-    search: Multistart, stage: Stage, minima: Candidates, reference: Parameters
-) -> Candidates:
+def _best(search: Multistart, stage: Stage, minima: Candidates, like: Parameters) -> Candidates:
     """The best fit to each row, once labelled. Relabelling it can cost it its place."""
     best = minima.chosen()
-    before, best = best.cost.copy(), labelled(search, stage, best, reference)
+    before, best = best.cost.copy(), labelled(search, stage, best, like)
     others = minima.of(best.row[best.cost > before + TIE])
     place = np.searchsorted(best.row, others.row)
     hopeful = (others.cost != before[place]) & (others.cost < best.cost[place] + DECISIVE / 2)
-    return best.plus(labelled(search, stage, part(others, hopeful), reference)).chosen()
+    return best.plus(labelled(search, stage, part(others, hopeful), like)).chosen()
 
 
-def labelled(
-    search: Multistart, stage: Stage, fits: Candidates, reference: Parameters
-) -> Candidates:
+def labelled(search: Multistart, stage: Stage, fits: Candidates, like: Parameters) -> Candidates:
     """The fits, changed in place so that each orthorhombic medium has the labelling of its axes
-    that is nearest ``reference``, unless the data want the other. They must want it decisively,
-    except where the reference is isotropic and names no axes.
+    that is nearest that of ``like``, unless the data want the other. They must want it decisively,
+    except where ``like`` is isotropic and names no axes.
 
     The labellings are different models where δ3 is held or vs0 has a prior, so each is fitted.
     """
@@ -165,12 +161,11 @@ def labelled(
         most = least + DECISIVE
         for medium in media:
             other = exchanged(parameters, values, medium)
-            nearer = other_is_nearer(reference, values, other, medium) & allowed
+            nearer = other_is_nearer(like, values, other, medium) & allowed
             values, count = np.where(nearer[:, None], other, values), count + nearer
-            most = np.where(nearer & is_isotropic(reference, medium), least + TIE, most)
+            most = np.where(nearer & is_isotropic(like, medium), least + TIE, most)
         rows = np.flatnonzero(count)
-        tried = starts.at_values(parameters, part(fits, rows), values[rows])
-        tried = search.fit(stage.rough(), tried)
+        tried = search.fit(stage.rough(), Moves(parameters).to(part(fits, rows), values[rows]))
         hopeful = tried.cost < most[rows] + DECISIVE
         rows, refits = rows[hopeful], search.finished(stage, part(tried, hopeful))
         taken = (refits.outcome == Outcome.CONVERGED) & (refits.cost <= most[rows])

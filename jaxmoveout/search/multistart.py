@@ -1,17 +1,62 @@
-"""Fitting many starts side by side, within a budget of steps."""
+"""Fitting many starts side by side, within a budget of steps, and keeping the best so far."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmoveout.base.errors import Interrupted
+from jaxmoveout.inverse.bottoms import Bottoms
+from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.pytree import joined, part
 from jaxmoveout.search.candidates import TIE, Candidates
-from jaxmoveout.search.progress import Progress
 from jaxmoveout.search.stages import BARRIER_WIDTHS, Stage, barrier_heights
-from jaxmoveout.search.starts import neighbours
-from jaxmoveout.solver.stopping import Outcome
+from jaxmoveout.search.starts import Moves
+from jaxmoveout.solver.stopping import Outcome, Point
+
+
+class Progress:
+    """The costs of all steps, and the best x: that with the most layers, then with the most data
+    that have rays, then with the lowest cost.
+    """
+
+    def __init__(self, setup: Setup, say: Callable[[str], None] = lambda line: None) -> None:
+        self.history: list[float] = []
+        self._say, self._x = say, np.zeros(0)
+        self.restart(setup)
+
+    def restart(self, setup: Setup) -> None:
+        """For new data, against which the earlier costs do not count."""
+        self._setup, self._rank = setup, (0.0, 0, -np.inf)
+
+    def record(self, layer: float, points: Point, costs: AnyArray) -> None:
+        """A `Fitter`'s monitor, for a stage that reaches down to this ``layer``."""
+        self.history += map(float, costs)
+        present = np.asarray(points.present[:, : len(self._setup.observed)].sum(1))
+        best = np.lexsort((points.cost, -present))[0]
+        if (rank := (layer, int(present[best]), -float(points.cost[best]))) > self._rank:
+            self._rank, self._x = rank, np.asarray(points.x[best])
+        layer, _, least = self._rank
+        name = "χ²" if self._setup.objective.loss == "squares" else "cost"
+        where = f" of layer {layer:.0f}" if np.isfinite(layer) else ""
+        self._say(f"step {len(self.history)}: the best {name}{where} so far is {-least:.6g}")
+
+    @contextmanager
+    def kept_if_interrupted(self) -> Iterator[None]:
+        """Ctrl-C then raises `Interrupted`, with the best model and the problem's constraints."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if not self._x.size:
+                raise
+            setup, reached = self._setup, self._rank[0] or np.inf
+            bottoms = Bottoms.of(setup, [k for k in setup.resolved.unbuilt if k >= reached])
+            x = bottoms.built(setup.system, self._x[None], setup.observed[None])[0]
+            model = setup.system.model(x, setup.observed)
+            raise Interrupted(setup.resolved._replace(model=model)) from None
 
 
 class Multistart(NamedTuple):
@@ -51,13 +96,11 @@ class Multistart(NamedTuple):
         going &= (found.outcome == Outcome.STEP_LIMIT) & (not self.is_spent)
         return part(found, ~going).plus(self.fit(stage, part(found, going)))
 
-    def explored(
-        self, stage: Stage, known: Candidates, media: Sequence[str], rounds: int
-    ) -> Candidates:
-        """With the `neighbours` of each row's best fit, and theirs for as long as that gains."""
-        parameters, best = stage.fitter.system.parameters, known.first()
+    def explored(self, stage: Stage, known: Candidates, moves: Moves, rounds: int) -> Candidates:
+        """With the neighbours of each row's best fit, and theirs for as long as that gains."""
+        best = known.first()
         for _ in range(rounds):
-            starts = neighbours(parameters, best, media)
+            starts = moves.neighbours(best)
             if not starts or not len(best.row) or self.is_spent:
                 break
             known = known.plus(self.screened(stage, joined(starts), known))
@@ -67,9 +110,8 @@ class Multistart(NamedTuple):
 
     def finished(self, stage: Stage, starts: Candidates) -> Candidates:
         """Full fits, or only the best of each row if the budget is spent."""
-        return self.along_limits(
-            stage, self._fit(stage, starts.first() if self.is_spent else starts)
-        )
+        starts = starts.first() if self.is_spent else starts
+        return self.along_limits(stage, self._fit(stage, starts))
 
     def along_limits(self, stage: Stage, fits: Candidates) -> Candidates:
         """The fits, with those that stopped at a limit of physical rock refitted with a barrier."""

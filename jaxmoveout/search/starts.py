@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,7 @@ from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.posterior.feasibility import HOPELESS
 from jaxmoveout.search.candidates import Candidates
 
-CROSS_DIPS = -30.0, 30.0  # degrees
-WEAK_SPLITTING = 0.05  # in γ1 − γ2
+PROBE_LENGTHS = 1.0, 5.0  # the shortest and the longest, in natural scales
 # A shear wave's W passes through infinity as ε − δ falls, so no fit can get to the far side.
 EPSILON_STEPS = (0.0, 0.0), (-0.2, 0.1), (0.1, -0.2), (-0.2, -0.2), (0.2, 0.2)
 
@@ -49,103 +49,87 @@ def _nudges(parameters: Parameters, index: int, split_shear: bool, wide: bool) -
     return [{f"{layer}.{name}": step for name, step in one.items()} for one in changes]
 
 
-def neighbours(parameters: Parameters, fits: Candidates, media: Sequence[str]) -> list[Candidates]:
-    kinds = relabelled, with_shear_exchanged, with_all_shear_exchanged, turned
-    return [starts for move in kinds for starts in move(parameters, fits, media)]
+class Moves(NamedTuple):
+    """Starts that differ from some fits in the axes or the shear waves of these ``media``.
 
-
-def relabelled(parameters: Parameters, fits: Candidates, media: Sequence[str]) -> list[Candidates]:
-    """With δ3 held, the other labelling is another rock to rays that cross it obliquely."""
-    values = np.asarray(parameters.values(fits.x))
-    names = [name for name in media if name in exchangeable(parameters)]
-    return [at_values(parameters, fits, exchanged(parameters, values, name)) for name in names]
-
-
-def with_shear_exchanged(
-    parameters: Parameters, fits: Candidates, media: Sequence[str]
-) -> list[Candidates]:
-    """Picks do not say how S1 and S2 are polarized, and both ways can fit them."""
-    values, moves = np.asarray(parameters.values(fits.x)), []
-    for name in media:
-        if not np.array_equal(other := with_other_shear(parameters, values, name), values):
-            moves.append(at_values(parameters, fits, other))
-            moves += relabelled(parameters, moves[-1], [name])
-    return moves
-
-
-def with_all_shear_exchanged(
-    parameters: Parameters, fits: Candidates, media: Sequence[str]
-) -> list[Candidates]:
-    """Deeper events cross the layers above, so a wrong choice in one is often repeated in all."""
-    values, moves = np.asarray(parameters.values(fits.x)), []
-    for count, name in enumerate(media):
-        values = with_other_shear(parameters, values, name)
-        moves += [at_values(parameters, fits, values)] * (count > 0)
-    return moves
-
-
-def turned(parameters: Parameters, fits: Candidates, media: Sequence[str]) -> list[Candidates]:
-    """Where shear waves hardly split, the axes can settle in several directions."""
-    values, moves = np.asarray(parameters.values(fits.x)), []
-    for name in [name for name in media if name in exchangeable(parameters)]:
-        numbers = numbers_of(parameters, values, name)
-        weak = np.abs(numbers["gamma1"] - numbers["gamma2"]) < WEAK_SPLITTING
-        axis = np.array(parameters.names) == f"{name}.x1_azimuth"
-        moves += [
-            part(at_values(parameters, fits, values + by * axis), weak) for by in (-45, 45, 90)
-        ]
-    return moves
-
-
-def with_cross_dips(
-    parameters: Parameters, fits: Candidates, line: float | None
-) -> list[Candidates]:
-    """Reflections along a line of this azimuth do not show the dip across it, and a well beside
-    the line leaves two. So each plane is given a dip across it, either way.
+    Attributes:
+        turns: For the x1 axis, in degrees, where γ1 and γ2 differ by under ``weak_splitting``.
+        cross_dips: To try across a line, in degrees.
     """
-    moves = []
-    for dip, azimuth in parameters.polar if line is not None else ():
-        heading, shift = np.radians(line or 0.0), np.zeros(len(parameters.names))
-        shift[[dip, azimuth]] = -np.sin(heading), np.cos(heading)
-        shift /= parameters.scale
-        moves += [Candidates.untried(fits.row, fits.x + by * shift) for by in CROSS_DIPS]
-    return moves
+
+    parameters: Parameters
+    media: Sequence[str] = ()
+    turns: tuple[float, ...] = (-45.0, 45.0, 90.0)
+    weak_splitting: float = 0.05
+    cross_dips: tuple[float, ...] = (-30.0, 30.0)
+
+    def neighbours(self, fits: Candidates) -> list[Candidates]:
+        """Besides the moves in one medium, those of all down to each: deeper events cross the
+        layers above, so a wrong choice of polarizations in one is often repeated in all.
+        """
+        parameters, values = self.parameters, np.asarray(self.parameters.values(fits.x))
+        moves, down_to = self.relabelled(fits) + self.with_shear_exchanged(fits), values
+        for count, name in enumerate(self.media):
+            down_to = with_other_shear(parameters, down_to, name)
+            moves += [self.to(fits, down_to)] * (count > 0)
+        for name in [name for name in self.media if name in exchangeable(parameters)]:
+            numbers = numbers_of(parameters, values, name)
+            weak = np.abs(numbers["gamma1"] - numbers["gamma2"]) < self.weak_splitting
+            axis = np.array(parameters.names) == f"{name}.x1_azimuth"
+            moves += [part(self.to(fits, values + turn * axis), weak) for turn in self.turns]
+        return moves
+
+    def relabelled(self, fits: Candidates) -> list[Candidates]:
+        """With δ3 held, the other labelling is another rock to rays that cross it obliquely."""
+        values = np.asarray(self.parameters.values(fits.x))
+        names = [name for name in self.media if name in exchangeable(self.parameters)]
+        return [self.to(fits, exchanged(self.parameters, values, name)) for name in names]
+
+    def with_shear_exchanged(self, fits: Candidates) -> list[Candidates]:
+        """Picks do not say how S1 and S2 are polarized, and both ways can fit them."""
+        values, moves = np.asarray(self.parameters.values(fits.x)), []
+        for name in self.media:
+            if not np.array_equal(other := with_other_shear(self.parameters, values, name), values):
+                moves.append(self.to(fits, other))
+                moves += self._replace(media=[name]).relabelled(moves[-1])
+        return moves
+
+    def with_cross_dips(self, fits: Candidates, line: float) -> list[Candidates]:
+        """Reflections along a line of this azimuth do not show the dip across it, and a well beside
+        the line leaves two. So each plane is given a dip across it, either way.
+        """
+        moves, scale = [], self.parameters.scale
+        for pair in self.parameters.polar:
+            shift = np.zeros(len(scale))
+            shift[list(pair)] = -np.sin(np.radians(line)), np.cos(np.radians(line))
+            moves += [fits.x + dip * shift / scale for dip in self.cross_dips]
+        return [Candidates.untried(fits.row, x) for x in moves]
+
+    def to(self, fits: Candidates, values: np.ndarray) -> Candidates:
+        return Candidates.untried(fits.row, np.asarray(self.parameters.coordinates(values)))
 
 
-def probes(
-    fits: Candidates,
-    normal: np.ndarray,
-    count: int = 3,
-    sigmas: float = 3.0,
-    lengths: tuple[float, float] = (1.0, 5.0),
-) -> Candidates:
+def probes(fits: Candidates, normal: np.ndarray, count: int = 3, sigmas: float = 3.0) -> Candidates:
     """Starts ``sigmas`` to either side of each fit, along its ``count`` weakest directions.
 
-    Where the data hold a direction tightly, or not at all, no other minimum lies along it. So the
-    moves have ``lengths`` within these, in natural scales.
+    Where the data hold a direction tightly, or not at all, no other minimum lies along it.
     """
     squares, vectors = np.linalg.eigh(normal)
     sigma = 1 / np.sqrt(np.maximum(squares, 1e-300))
-    weak = (sigma < HOPELESS) & (sigmas * sigma > lengths[0])
+    weak = (sigma < HOPELESS) & (sigmas * sigma > PROBE_LENGTHS[0])
     fit, direction = np.nonzero(weak & (np.cumsum(weak, 1) <= count))
-    length = np.minimum(sigmas * sigma[fit, direction], lengths[1])
+    length = np.minimum(sigmas * sigma[fit, direction], PROBE_LENGTHS[1])
     step, x = vectors[fit, :, direction] * length[:, None], fits.x[fit]
     return Candidates.untried(np.tile(fits.row[fit], 2), np.vstack([x + step, x - step]))
 
 
-def scattered(
-    fits: Candidates, normal: np.ndarray, count: int = 10, sigmas: float = 2.0
-) -> Candidates:
+def draws(fits: Candidates, normal: np.ndarray, count: int = 10, sigmas: float = 2.0) -> Candidates:
     """``count`` random starts about ``sigmas`` from each fit, the same ones for every row.
 
     Near a shear singularity, many minima lie close together.
     """
     squares, vectors = np.linalg.eigh(normal)
     root = (vectors / np.sqrt(np.maximum(squares, 1))[:, None]) @ vectors.swapaxes(1, 2)
-    draws = np.random.default_rng(0).standard_normal((fits.x.shape[1], count // 2))
-    x = fits.x[:, None] + (sigmas * root @ np.hstack([draws, -draws])).swapaxes(1, 2)
+    numbers = np.random.default_rng(0).standard_normal((fits.x.shape[1], count // 2))
+    x = fits.x[:, None] + (sigmas * root @ np.hstack([numbers, -numbers])).swapaxes(1, 2)
     return Candidates.untried(fits.row.repeat(count), x.reshape(-1, fits.x.shape[1]))
-
-
-def at_values(parameters: Parameters, fits: Candidates, values: np.ndarray) -> Candidates:
-    return Candidates.untried(fits.row, np.asarray(parameters.coordinates(values)))

@@ -1,24 +1,24 @@
 """Layers fitted one at a time from the top down (Liu and Tsvankin, 2019)."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.data.noise import parse_noise
 from jaxmoveout.data.rows import Rows
-from jaxmoveout.inverse.assumptions import line_azimuth
 from jaxmoveout.inverse.bottoms import Bottoms
 from jaxmoveout.inverse.setup import Setup
+from jaxmoveout.inverse.survey import line_azimuth
 from jaxmoveout.inverse.system import System
 from jaxmoveout.media.modes import S1, S2
 from jaxmoveout.parameters.naming import owner
 from jaxmoveout.search.candidates import Candidates
 from jaxmoveout.search.multistart import Multistart
 from jaxmoveout.search.stages import Stage
-from jaxmoveout.search.starts import relabelled, seeds_of, with_shear_exchanged
+from jaxmoveout.search.starts import Moves, seeds_of
 from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.noise import NoiseModel
+from jaxmoveout.solver.objective import Objective
 
 ATTEMPTS = "squares", "huber", "cauchy"  # their losses
 
@@ -63,12 +63,9 @@ class TopDown(NamedTuple):
                 crossed = np.where((crossed <= setup.layers) & kind.by_layer, crossed, np.inf)
                 layer[:] = np.tile(crossed, len(one.columns))
                 split |= bool(np.isin(route.modes, (S1, S2)).any())
-        line = line_azimuth(
-            [one.table for one in setup.datasets if one.kind and one.kind.rough_picks]
-        )
-        return TopDown(
-            fitter, Bottoms.of(setup, unbuilt), setup.layers, deepest, usual, split, line
-        )
+        reflections = [one.table for one in setup.datasets if one.kind and one.kind.rough_picks]
+        bottoms, line = Bottoms.of(setup, unbuilt), line_azimuth(reflections)
+        return TopDown(fitter, bottoms, setup.layers, deepest, usual, split, line)
 
     @property
     def media(self) -> list[str]:
@@ -98,22 +95,21 @@ class TopDown(NamedTuple):
         done, fits = 0, Candidates.untried(rows, np.tile(start, (len(rows), 1)))
         seen = deepest[self.fitter.objective.noise.used & (deepest > 0) & np.isfinite(deepest)]
         for layer in np.unique(seen).astype(int).tolist():
-            media = self.media[:layer]
+            media, down_to = self.media[:layer], layer_of <= layer
             if self.split_shear and done:
-                fits = fits.plus(*relabelled(parameters, fits, [media[done - 1]]))
+                fits = fits.plus(*Moves(parameters, [media[done - 1]]).relabelled(fits))
             seeds = seeds_of(parameters, fits.x, range(done, layer), self.split_shear, attempt == 1)
             row = np.resize(fits.row, len(seeds))
             seeds = self.bottoms.guessed(system, seeds, search.observed[row], layer - 1)
-            free = (layer_of > done) & (layer_of <= layer)
-            own = self._stage(layer, (deepest == layer) | (deepest == 0), free, loss)
+            used = (deepest == layer) | (deepest == 0)
+            own = self._stage(layer, used, down_to & (layer_of > done), loss)
             fits = search.screened(own, Candidates.untried(row, seeds))
             if self.split_shear:
                 fits = fits.best(parameters, self.refitted * (1 + attempt), self.window)
-                fits = fits.plus(*with_shear_exchanged(parameters, fits.first(), media[-1:]))
-                above = self._stage(
-                    layer, deepest <= layer, (layer_of > 0) & (layer_of <= layer), loss
-                )
-                fits = search.explored(above, search.screened(above, fits), media, min(done, 1))
+                fits = fits.plus(*Moves(parameters, media[-1:]).with_shear_exchanged(fits.first()))
+                above = self._stage(layer, deepest <= layer, down_to & (layer_of > 0), loss)
+                fits = search.screened(above, fits)
+                fits = search.explored(above, fits, Moves(parameters, media), min(done, 1))
             fits = fits.best(parameters, self.carried * (1 + attempt), self.window, by_rock=True)
             done = layer
         return fits
@@ -122,12 +118,10 @@ class TopDown(NamedTuple):
         """It only finds a start, so it takes the errors as independent."""
         objective, (system, kept) = self.fitter.objective, self.fitter.system.restricted(used)
         sigma = np.fmax(objective.noise.sigma, self.usual_sigma)
-        objective = replace(
-            objective,
-            noise=NoiseModel(sigma[kept], (objective.noise.used & used)[kept]),
-            robust=objective.robust[kept],
-            free=free,
-            loss=loss if objective.loss == "squares" else objective.loss,
+        noise = NoiseModel(sigma[kept], (objective.noise.used & used)[kept])
+        loss = loss if objective.loss == "squares" else objective.loss
+        easy = Objective(
+            noise, objective.robust[kept], free, objective.lower, objective.upper, loss
         )
-        stage = Stage(self.fitter._replace(system=system, objective=objective), kept, layer=layer)
+        stage = Stage(self.fitter._replace(system=system, objective=easy), kept, layer=layer)
         return stage.rough(self.steps, self.slack).regularized()

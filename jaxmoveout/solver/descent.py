@@ -14,7 +14,7 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.compiling import compile_once
 from jaxmoveout.solver.marquardt import LevenbergMarquardt
 from jaxmoveout.solver.objective import Objective
-from jaxmoveout.solver.stopping import RUNNING, Outcome, Point, State, Stopping, ended
+from jaxmoveout.solver.stopping import Outcome, Point, State, Stopping, ended
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -121,7 +121,7 @@ class OptaxMethod:
             outcome = Outcome.STEP_LIMIT if steps >= stopping.max_steps else Outcome.STALLED
             outcome = Outcome.CONVERGED if remaining < stopping.last_tolerance else outcome
             codes, last = ended(objective, trial, np.array([outcome])), last._replace(costs=[])
-            return State(trial, trial.x, state.steps, codes, last)
+            return state._replace(best=trial, outcome=codes, memory=last)
         if (trial.present & ~state.best.present).any():  # more data have rays, so costs start anew
             last = self.begin(trial.x)
         count = min(UPDATES_PER_ROUND, stopping.max_steps - steps)
@@ -129,7 +129,7 @@ class OptaxMethod:
         length = np.abs(np.subtract(descent.z, last.descent.z)).max()
         x = self._folding.snapped(np.asarray(descent.best))[None]
         memory = Round(descent, np.asarray(costs)[:count], length)
-        return State(trial, x, state.steps + count, np.array([RUNNING]), memory)
+        return state._replace(best=trial, trial=x, steps=state.steps + count, memory=memory)
 
 
 def _descend(

@@ -1,7 +1,4 @@
-"""The fit loop. Dense or sparse, with any noise, loss or method, each step is
-
-linearize at the trial → whiten → form the normal equations → let the method judge and step
-"""
+"""The fit loop. Each step linearizes, whitens, and lets a method judge the trial and go on."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -54,13 +51,11 @@ class Fitter(NamedTuple, Generic[S]):
 
         A batch of fits steps side by side. One that ends makes room for the next, so none waits.
         """
-        fits = Fits(
-            np.empty(starts.shape), np.empty(len(starts)), *np.empty((3, len(starts)), np.int32)
-        )
-        batch = self.system.fits_per_step
+        count, batch = len(starts), self.system.fits_per_step
+        fits = Fits(np.empty(starts.shape), np.empty(count), *np.empty((3, count), np.int32))
         states, rows, taken = list[State](), np.arange(0), 0
-        while rows.size or taken < len(starts):
-            if (fresh := np.arange(taken, min(taken + batch - len(rows), len(starts)))).size:
+        while rows.size or taken < count:
+            if (fresh := np.arange(taken, min(taken + batch - len(rows), count))).size:
                 states.append(self._begin(starts[fresh]))
                 rows, taken = np.concatenate([rows, fresh]), taken + len(fresh)
             state = self._host_step(joined(states), observed[rows])
@@ -99,9 +94,8 @@ class Fitter(NamedTuple, Generic[S]):
 
     def cost(self, observed: AnyArray, x: AnyArray, present: AnyArray) -> AnyArray:
         """At a single x, of the data that are ``present``; infinite if one of them has no value."""
-        residuals, found = self.objective.residuals(
-            at := self.system.predict(x, observed), observed
-        )
+        at = self.system.predict(x, observed)
+        residuals, found = self.objective.residuals(at, observed)
         cost = self.objective.misfit(residuals, present[None]).cost[0]
         return namespace(cost).where(at.admissible[0] & (found[0] | ~present).all(), cost, np.inf)
 
@@ -137,7 +131,7 @@ class Fitter(NamedTuple, Generic[S]):
         residuals, steps = xp.zeros((fits, len(self.objective.robust))), xp.zeros(fits, np.int32)
         cost, normal = xp.zeros(fits) + np.inf, xp.zeros((fits, free, free))
         best = Point(x, cost, 0 * x, normal, residuals, residuals > 0)
-        return State(best, x, steps, steps + RUNNING, self.method.begin(x))
+        return State(best, x, steps, steps + RUNNING, 0 * x[:, 0], steps, self.method.begin(x))
 
     def _host_step(self, state: State, observed: np.ndarray) -> State:
         if self.monitor or not self.system.steps_on_device:
@@ -155,8 +149,8 @@ def _gradient(x: AnyArray, given: tuple) -> AnyArray:
 
 def _solve_hessian(x: AnyArray, given: tuple, change: AnyArray) -> AnyArray:
     """As in the fit, a little damping keeps still the directions that the data do not see."""
-    hessian = jax.jacfwd(_gradient)(x, given) * given[3][None]
-    damping = 1.0 * ~given[3] + 1e-13 * abs(hessian).max()
+    hessian = jax.jacfwd(_gradient)(x, given) * (moves := given[-1])[None]
+    damping = 1.0 * ~moves + 1e-13 * abs(hessian).max()
     return inverse(hessian + damping[None] * np.eye(len(x))) @ change
 
 

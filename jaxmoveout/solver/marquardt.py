@@ -16,7 +16,7 @@ from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.sparse import solve_large
 from jaxmoveout.numerics.tensors import solve_each
 from jaxmoveout.solver.objective import Objective
-from jaxmoveout.solver.stopping import Outcome, Point, State, Stopping, gain_unit
+from jaxmoveout.solver.stopping import Outcome, Point, State, Stopping
 
 T = TypeVar("T")
 MANY_FREE = 200  # parameters, from which SciPy's Cholesky factorization repays its import
@@ -29,8 +29,6 @@ class Memory(NamedTuple):
     curvature: AnyArray  # along the last step: adding it to the damping halves the step
     remaining_gain: AnyArray  # the smallest bound on what is left to gain from the best point
     correcting: AnyArray  # whether the trial is a correction to the last one
-    level: AnyArray  # the cost when it last changed by more than the stopping tolerance
-    since: AnyArray  # the step at which it did
 
 
 class Damping(NamedTuple):
@@ -106,7 +104,7 @@ class LevenbergMarquardt(NamedTuple):
 
     def begin(self, x: AnyArray) -> Memory:
         zero = namespace(x).zeros(len(x))
-        return Memory(zero + self.damping.initial, zero, zero, zero, zero > 0, zero, zero)
+        return Memory(zero + self.damping.initial, zero, zero, zero, zero > 0)
 
     def costs(self, state: State) -> AnyArray:
         return state.best.cost
@@ -134,13 +132,7 @@ class LevenbergMarquardt(NamedTuple):
         x = _within(objective, best.x + step)
         step = x - best.x
         expected = -_dot(step, 2 * best.gradient + (best.normal @ step[..., None])[..., 0])
-        least = stopping.last_tolerance * gain_unit(objective, best.cost)
-        changed = ~(abs(best.cost - old.level) <= least)
-        level = xp.where(changed, best.cost, old.level), xp.where(changed, state.steps, old.since)
-        stalled = (state.steps - level[1] >= stopping.flat_steps) | ~(
-            length > stopping.shortest_step
-        )
-        memory = Memory(damping, expected, curvature, remaining, corrected, *level)
+        memory = Memory(damping, expected, curvature, remaining, corrected)
 
         trusted = accepted & ~old.correcting & (xp.abs(1 - ratio) < self.trusted_ratio)
         trusted &= (length < self.trusted_length) & (bound < self.trusted_gain)
@@ -148,11 +140,11 @@ class LevenbergMarquardt(NamedTuple):
         # A trusted step is taken to be as accurate as the last, but to no better than a tenth.
         remaining = xp.where(trusted, bound * xp.maximum(abs(1 - ratio), 0.1) ** 2, remaining)
         rough = (state.steps > self.rough_steps) & (4 * expected < stopping.slack * best.cost)
-        remaining = xp.where(rough, 0, remaining)
-        outcome = stopping.outcome(objective, best, remaining, stalled, state.steps)
-        stepped, taken = (x, xp.maximum(best.cost - expected, 0)), outcome == Outcome.CONVERGED
-        last, cost = _for_each_fit(trusted & taken, stepped, (best.x, best.cost))
-        onward = State(best._replace(x=last, cost=cost), x, state.steps, outcome, memory)
+        onward = state._replace(best=best, trial=x, memory=memory)
+        onward = stopping.judged(objective, onward, xp.where(rough, 0, remaining), length)
+        stepped = x, xp.maximum(best.cost - expected, 0)
+        last = _for_each_fit(trusted & (onward.outcome == Outcome.CONVERGED), stepped, best[:2])
+        onward = onward._replace(best=best._replace(x=last[0], cost=last[1]))
         return _for_each_fit(corrected, correction, onward)._replace(steps=state.steps + 1)
 
 
@@ -177,10 +169,8 @@ def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
     return (a * b).sum(1)
 
 
-def _for_each_fit(condition: AnyArray, yes: T, no: T) -> T:
-    xp = namespace(condition)
-    if xp is np and (condition.all() or not condition.any()):
-        return yes if condition.all() else no
-    return jax.tree.map(
-        lambda a, b: xp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no
-    )
+def _for_each_fit(mask: AnyArray, yes: T, no: T) -> T:
+    xp = namespace(mask)
+    if xp is np and (mask.all() or not mask.any()):
+        return yes if mask.all() else no
+    return jax.tree.map(lambda a, b: xp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no)

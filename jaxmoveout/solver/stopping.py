@@ -9,6 +9,7 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
 from jaxmoveout.solver.objective import Objective
 
 RUNNING = -1
+ROUNDING = 1e-11  # of a cost
 
 
 class Outcome(IntEnum):
@@ -65,6 +66,8 @@ class State(NamedTuple):
     trial: AnyArray  # the x to linearize at next
     steps: AnyArray
     outcome: AnyArray
+    level: AnyArray  # the cost when it last changed by more than the tolerance
+    since: AnyArray  # the step at which it did
     memory: PyTree  # of the method that chooses the steps
 
 
@@ -88,24 +91,21 @@ class Stopping(NamedTuple):
     shortest_step: float = 1e-11
     flat_steps: int = 10
 
-    def outcome(
-        self, objective: Objective, best: Point, gain: AnyArray, stalled: AnyArray, steps: AnyArray
-    ) -> AnyArray:
-        """Each fit's `Outcome` or `RUNNING`, from a bound on its remaining ``gain``."""
-        xp, (first, last) = namespace(best.cost), self.slow_steps
-        slow = xp.where(stalled, 1, xp.clip((steps - first) / (last - first), 0, 1))
+    def judged(self, objective: Objective, state: State, gain: AnyArray, length: AnyArray) -> State:
+        """With the outcomes, from a bound on the remaining gain and the next step's length."""
+        xp, cost, steps = namespace(gain), state.best.cost, state.steps
+        # Exact data are fitted more closely. A misfit widens the errors, and the tolerance too.
+        unit = xp.minimum(cost, xp.maximum(cost / likely_chi2(objective.freedom), 1))
+        flat = xp.abs(cost - state.level) <= self.last_tolerance * unit
+        level, since = xp.where(flat, state.level, cost), xp.where(flat, state.since, steps)
+        stalled = (steps - since >= self.flat_steps) | ~(length > self.shortest_step)
+        slow = xp.where(stalled, 1, xp.interp(steps, xp.array(self.slow_steps), xp.arange(2.0)))
         tolerance = self.tolerance * (self.last_tolerance / self.tolerance) ** slow
-        unit, rounding = gain_unit(objective, best.cost), 1e-11 * best.cost + 1e-14
-        converged = gain <= tolerance * unit + self.slack * best.cost + rounding
+        converged = gain <= tolerance * unit + (self.slack + ROUNDING) * cost + ROUNDING / 1000
         outcome = xp.where(steps >= self.max_steps, Outcome.STEP_LIMIT, RUNNING)
         outcome = xp.where(stalled, Outcome.STALLED, outcome)
-        return ended(objective, best, xp.where(converged, Outcome.CONVERGED, outcome))
-
-
-def gain_unit(objective: Objective, cost: AnyArray) -> AnyArray:
-    """The χ² of one standard deviation: less for exact data, more if a misfit widens the errors."""
-    xp = namespace(cost)
-    return xp.minimum(cost, xp.maximum(cost / likely_chi2(objective.freedom), 1))
+        outcome = ended(objective, state.best, xp.where(converged, Outcome.CONVERGED, outcome))
+        return state._replace(outcome=outcome, level=level, since=since)
 
 
 def ended(objective: Objective, best: Point, outcome: AnyArray) -> AnyArray:

@@ -12,7 +12,7 @@ from jaxmoveout.inverse.problem import Problem, of_length, setup_of
 from jaxmoveout.inverse.setup import Setup, require_bottoms
 from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.terms import RayTerm
-from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_jax, namespace
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_jax, namespace, replaced
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.parallel import Client, run_chunks
 from jaxmoveout.numerics.pytree import part
@@ -128,7 +128,11 @@ def _moved(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
                 f"{name!r} is no position of {rows.kind.name}; {suggestion(name, known)}"
             )
         index, values = known.index(name), of_length(values, len(rows.route.legs), name)
-        term = term.with_key(index, values - rows.origin[index % 2] * (name in rows.kind.positions))
+        values = values - rows.origin[index % 2] * (name in rows.kind.positions)
+        # The term has its rays sorted by their paths.
+        count = len(values)
+        rays = np.arange(count) if term.order is None else term.order[:count] % count
+        term = replace(term, keys=replaced(term.keys, (index, rays), values))
     return replace(setup.system, terms=(term, *others))
 
 

@@ -39,7 +39,9 @@ def plan_job(
                 f"the model has no ray for {lost.sum()} of the data; leave out their rows"
             )
         clean, first_step = np.where(noise.used, clean, 0), None
-        linear_std = np.asarray(posterior(system, setup.objective, x, clean, linear)[0].std)
+        linear_std = np.asarray(
+            posterior(system, setup.objective, x, clean, linear, scaled=True)[0].std
+        )
     parameters, unbuilt = (truth, []) if start is None else _started_from(setup, start)
     if start is None and not system.large:  # or else it would be as large as a dense Jacobian
         jacobian = linear.whitened(noise.whitening())[0]

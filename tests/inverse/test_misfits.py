@@ -15,7 +15,7 @@ import jaxmoveout as jm
 from jaxmoveout.base import display
 from jaxmoveout.base.errors import Interrupted
 from jaxmoveout.inverse.problem import setup_of
-from jaxmoveout.search.progress import Progress
+from jaxmoveout.search.multistart import Progress
 
 DEMO = resources.files("jaxmoveout.cli") / "demo_files"
 START = jm.Model([jm.Layer(jm.Isotropic(2.2, 1.0), jm.Plane(0.9))])

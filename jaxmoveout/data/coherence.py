@@ -1,0 +1,73 @@
+"""Whether a table's residuals are coherent along the survey, and where."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import Dataset
+
+
+class Pattern(NamedTuple):
+    rms: float  # of the coherent part of the residuals, in standard deviations
+    words: str  # which column and event, and where
+
+
+class Coherence(NamedTuple):
+    """Compares each residual z of an event with the mean z̄ of its nearest neighbours:
+
+        I = Σ z·z̄ / Σ z²    (Moran, 1950)
+
+    For n independent residuals I is 0, with a variance under 2/(n·neighbours).
+
+    Attributes:
+        neighbours: How many. They are the nearest in all positions, such as source and receiver.
+        unlikely: A pattern needs an I of this many of its standard deviations.
+        least: It also needs this coherent rms √mean(z·z̄), in the data's standard deviations.
+        fewest: An event with fewer rows could hardly show one.
+    """
+
+    neighbours: int = 6
+    unlikely: float = 4.0
+    least: float = 0.5
+    fewest: int = 18
+
+    def patterns(self, dataset: Dataset, residuals: np.ndarray) -> list[Pattern]:
+        """From the decorrelated residuals of ``dataset.observed.ravel()``, NaN where none are."""
+        kind, found = dataset.kind, list[Pattern]()
+        if not kind or not kind.positions:
+            return found
+        columns = dict(zip(dataset.columns, residuals.reshape(dataset.observed.shape), strict=True))
+        for labels, event in Table(dataset.keys, **columns).groups(*kind.labels):
+            what = ", ".join(f"{n} {one}" for n, one in zip(kind.labels, labels, strict=True))
+            for column in [one for one in columns if np.isfinite(event[one]).sum() >= self.fewest]:
+                rows = event.select(np.isfinite(event[column]))
+                keys = np.array([rows[name] for name in (*kind.positions, *kind.depths)], float)
+                products, z = self._products(keys.T, rows[column]), rows[column]
+                by_chance = self.unlikely * np.sqrt(2 / (len(z) * self.neighbours)) * np.mean(z**2)
+                if products.mean() > max(by_chance, self.least**2):
+                    midpoints = keys[: len(kind.positions)].reshape(-1, 2, len(z)).mean(0)
+                    rms, where = float(np.sqrt(products.mean())), _extent(midpoints, products)
+                    words = f"{column} of {event.source} ({what}), at {rms:.2g} sigma; {where}"
+                    found.append(Pattern(rms, words))
+        return found
+
+    def _products(self, places: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """z·z̄ for each row."""
+        from scipy.spatial import KDTree
+
+        nearest = KDTree(places).query(places, self.neighbours + 1)[1]
+        others = nearest != np.arange(len(z))[:, None]
+        return z * (z[nearest] * others).sum(1) / others.sum(1)
+
+
+def _extent(points: np.ndarray, products: np.ndarray) -> str:
+    """Where the middle half of the positive products lies, and the largest, for points (2, n)."""
+    weights, spans = np.maximum(products, 0), []
+    for axis, along in zip("xy", points, strict=True):
+        order = np.argsort(along)
+        low, high = np.interp([0.25, 0.75], weights[order].cumsum() / weights.sum(), along[order])
+        spans += [f"{axis} = {low:.2f} to {high:.2f} km"] * bool(np.ptp(along) > 1e-3)
+    x, y = np.round(points[:, products.argmax()], 2) + 0.0
+    half = f"half of that lies at {' and '.join(spans)}, and " if spans else ""
+    return f"{half}it is worst at x = {x:.2f}, y = {y:.2f} km"
