@@ -51,9 +51,9 @@ def report_wait(job, seconds, units):
 
 
 def released(folder):
-    """The package as it was first released, unpacked in a folder; None without its git history."""
+    """The package as it was last released, unpacked in a folder; None without its git history."""
     folder.mkdir()
-    command = f"git archive d3c1cc6 jaxmoveout | tar -x -C '{folder}'"
+    command = f"git archive 3ae9803 jaxmoveout | tar -x -C '{folder}'"
     done = subprocess.run(["bash", "-o", "pipefail", "-c", command], cwd=BASELINE.parents[1])
     return None if done.returncode else str(folder)
 

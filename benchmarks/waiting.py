@@ -70,7 +70,7 @@ def edits(folder):
 def demos(folder):
     seconds = {"S": np.median([run(folder, "-c", ADD)[0] for _ in range(3)])}
     if RELEASED:
-        seconds["demo at d3c1cc6, empty cache"] = run(
+        seconds["demo at 3ae9803, empty cache"] = run(
             folder, "-m", "jaxmoveout", "demo", PYTHONPATH=RELEASED
         )[0]
         shutil.rmtree(f"{folder}/cache")

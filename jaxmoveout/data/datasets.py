@@ -83,6 +83,14 @@ class Dataset(NamedTuple):
             return self.kind.blocks(self.table, measured[0])
         return []
 
+    def shared_errors(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each datum's values (data, n) in the n patterns of its event, and that event's number."""
+        shared = self.kind.shared if self.kind and self.columns[0] == self.kind.names()[0] else None
+        if not shared or not (found := shared(self.table)):
+            return None
+        other_columns = self.observed.size - self.table.rows
+        return np.pad(found[0], [(0, other_columns), (0, 0)]), np.tile(found[1], len(self.columns))
+
     def patterns(self, noise: Noise) -> np.ndarray:
         """Correlated errors (patterns, data)."""
         if not (self.kind and self.kind.correlated and self.columns[0] == self.kind.names()[0]):

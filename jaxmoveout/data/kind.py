@@ -94,7 +94,7 @@ class Kind:
         correlated: From a table and correlated errors by name, to their patterns (patterns, rows)
             in the first column.
         shared: From a table to the errors that its rows share in the first column, if it states
-            any: their sizes (rows, n) in the patterns numbered (rows, n).
+            any: each row's values (rows, n) in its group's n patterns, and that group's number.
         depths: Key columns that hold a depth.
         by_layer: Whether a row's route ends at the deepest layer that it feels.
         doubts: From a model and a table, to sentences on what its predictions take for granted.

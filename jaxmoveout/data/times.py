@@ -111,7 +111,7 @@ def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
     middle = middle - middle.mean(0)
     middle = middle / max(np.sqrt((middle**2).sum(1).mean()), distance.max() / 10, 1e-9)
     shapes = np.hstack([shapes, *(shapes * along[:, None] / 2 for along in middle.T)])
-    return size[:, None] * shapes, shapes.shape[1] * event[:, None] + np.arange(shapes.shape[1])
+    return size[:, None] * shapes, event
 
 
 def _blocks(table: Table, measured: np.ndarray) -> list[Blocks]:

@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -25,12 +24,9 @@ from jaxmoveout.search.minima import SearchPlan
 from jaxmoveout.search.multistart import Multistart, Progress
 from jaxmoveout.search.stages import Stage
 from jaxmoveout.search.top_down import TopDown
-from jaxmoveout.solver.descent import OPTIMIZER_STEPS, OptaxMethod
+from jaxmoveout.solver.descent import OPTIMIZER_STEPS, OptaxMethod, Optimizer
 from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.stopping import Outcome, Stopping
-
-if TYPE_CHECKING:
-    import optax
 
 
 class _Default(int):
@@ -46,7 +42,7 @@ def invert(
     problem: Problem,
     max_steps: int = MAX_STEPS,
     progress: bool = True,
-    optimizer: "optax.GradientTransformation | None" = None,
+    optimizer: "Optimizer | None" = None,
     search_steps: int | None = None,
 ) -> Result:
     """Fit a problem's free parameters to its data, and work out their errors.

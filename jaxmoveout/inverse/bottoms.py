@@ -22,7 +22,7 @@ from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.sparse import solve_sparse, sparse_rows
 from jaxmoveout.parameters.naming import owner, role_of
-from jaxmoveout.parameters.slots import for_lanes
+from jaxmoveout.parameters.slots import for_each_fit
 from jaxmoveout.rays.blocks import trace_rays
 from jaxmoveout.rays.continuation import Foot, continue_down
 
@@ -43,7 +43,7 @@ class BottomPicks(NamedTuple):
         parameters, fits = system.parameters, len(x)
         model, prefix = parameters.layout.unflatten(parameters.numbers), f"layer{layer + 1}.bottom."
         picks = take(self, np.flatnonzero(self.route.reflector == layer + 1))
-        route, count = for_lanes(picks.route, fits), len(picks.route.legs)
+        route, count = for_each_fit(picks.route, fits), len(picks.route.legs)
         measured = np.moveaxis(observed[:, picks.places] * picks.factor, 0, -1).reshape(3, -1)
         measured = np.concatenate([picks.positions.repeat(fits, -1), measured])
         keys = foot_keys(model, take(picks.route, np.arange(count).repeat(fits)), measured)

@@ -185,8 +185,6 @@ def rebuilt_system(system: System, model: Model, datasets: list[Dataset], noise:
 
 
 @compiled()
-def _pulled_back(
-    rebuild: Rebuild, numbers: AnyArray, measured: AnyArray, cotangents: AnyArray
-) -> Array:
-    _, pull = jax.vjp(lambda measured: rebuild(numbers, measured)[0], measured)
-    return jax.vmap(pull)(cotangents)[0]
+def _pulled_back(rebuild: Rebuild, numbers: AnyArray, picks: AnyArray, rows: AnyArray) -> Array:
+    """``rows`` times the Jacobian of `Rebuild` over the picks' τ0, p1 and p2."""
+    return jax.vmap(jax.vjp(lambda picks: rebuild(numbers, picks)[0], picks)[1])(rows)[0]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmoveout.base.correlations import split_covariance
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns
 from jaxmoveout.data.datasets import Data, Dataset, dataset, lack_of_values, unread_columns
@@ -17,7 +18,6 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.unbuilt import missing_bottoms, spaced_bottoms
-from jaxmoveout.inverse.data_errors import noise_model
 from jaxmoveout.inverse.rebuilt import rebuilt_system
 from jaxmoveout.inverse.survey import (
     Line,
@@ -39,6 +39,7 @@ from jaxmoveout.parameters.slots import slots_of
 from jaxmoveout.parameters.vector import Parameters, choose_parameters
 from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.marquardt import LevenbergMarquardt
+from jaxmoveout.solver.noise import Correlations, NoiseModel, SharedErrors
 from jaxmoveout.solver.objective import Objective
 
 LONGEST_STEP = 4.0  # in natural scales
@@ -87,7 +88,7 @@ class Setup(NamedTuple):
         datasets = [dataset(self.resolved.model, table, self.noise), *self.datasets[1:]]
         priors = ~self.objective.robust
         observed, robust = _as_vector(datasets, self.observed[priors])
-        noise = noise_model(datasets, self.noise, self.sigma[priors])
+        noise = _noise_model(datasets, self.noise, self.sigma[priors])
         return self._replace(
             datasets=datasets,
             system=replace(system, terms=terms, sizes=sizes).stored_to_suit(),
@@ -141,7 +142,7 @@ def set_up(
     limits = np.array([role_of(name).limit for name in layout.names])
     system = System(parameters, terms, slots, limits, sizes, long_job=False, sparse=False)
     system = system.with_term(PriorTerm(places, factors), len(places))
-    errors = noise_model(datasets, noise, stds, covariance, rebuilds)
+    errors = _noise_model(datasets, noise, stds, covariance, rebuilds)
     if rebuilds:
         system = rebuilt_system(system, resolved.model, datasets, noise)
     observed, robust = _as_vector(datasets, centres)
@@ -149,6 +150,54 @@ def set_up(
     objective = Objective(errors, robust, np.ones(free, bool), *bounds, loss)
     system = system.stored_to_suit().for_fits(1)
     return Setup(resolved, datasets, noise, system, objective, observed, assumptions, line)
+
+
+def _noise_model(
+    datasets: list[Dataset],
+    noise: Noise,
+    prior_sigma: np.ndarray,
+    covariance: ArrayLike | None = None,
+    rebuilds: bool = False,
+) -> NoiseModel:
+    """The rebuilt objective does not fit τ0 and p as data, so it takes picks as uncorrelated."""
+    firsts = np.cumsum([0, *(one.observed.size for one in datasets)])
+    used = np.isfinite(np.concatenate([*(one.observed.ravel() for one in datasets), prior_sigma]))
+    if covariance is None:
+        sigmas = [one.sigma(noise) for one in datasets]
+        blocks = [
+            (first + places, matrices)
+            for one, sigma, first in zip(datasets, sigmas, firsts, strict=False)
+            for places, matrices in one.correlations(sigma)
+            if not (rebuilds and one.kind is PICKS)
+        ]
+    elif rebuilds:
+        raise InputError("a covariance matrix needs the joint objective")
+    else:
+        measured, sigma, matrix = split_covariance(covariance, used[: firsts[-1]])
+        sigmas, blocks = [sigma], [(measured[None], matrix[None])]
+    sigma = np.where(used, np.concatenate([*map(np.ravel, sigmas), prior_sigma]), 1)
+    correlations = tuple(Correlations.of(*block, used[None]) for block in blocks)
+    shared = _shared_errors(datasets, firsts, len(used), merged=covariance is not None)
+    pads = zip(datasets, firsts, len(used) - firsts[1:], strict=False)
+    unmodelled = np.vstack([np.pad(one.patterns(noise), [(0, 0), pad]) for one, *pad in pads])
+    return NoiseModel(sigma, used, correlations, shared, unmodelled)
+
+
+def _shared_errors(
+    datasets: list[Dataset], firsts: np.ndarray, data: int, merged: bool
+) -> SharedErrors | None:
+    """Each event is a group. A full covariance ties events together, so they are ``merged``."""
+    patterns, group = np.zeros((data, 0)), np.full(data, -1)
+    for one, first in zip(datasets, firsts, strict=False):
+        if found := one.shared_errors():
+            (size, count), (own, event) = found[0].shape, found
+            patterns = np.pad(patterns, [(0, 0), (0, max(count - patterns.shape[1], 0))])
+            patterns[first : first + size, :count] = own
+            group[first : first + size] = group.max() + 1 + event
+    if patterns.size and merged:
+        patterns = np.hstack([patterns * (group == k)[:, None] for k in range(group.max() + 1)])
+        group = np.where(np.arange(data) < firsts[-1], 0, -1)
+    return SharedErrors.of(patterns, group) if patterns.size else None
 
 
 def _as_vector(datasets: list[Dataset], centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ of its compiled programs depends on what is free.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -22,19 +21,16 @@ from jaxmoveout.numerics.arrays import AnyArray, added_up, concatenated, is_trac
 from jaxmoveout.numerics.devices import rays_per_block
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
-from jaxmoveout.numerics.sparse import sparse_rows
+from jaxmoveout.numerics.sparse import Sparse, sparse_rows
 from jaxmoveout.parameters.naming import Layout
-from jaxmoveout.parameters.slots import Slots, for_lanes
+from jaxmoveout.parameters.slots import Slots, for_each_fit
 from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
 from jaxmoveout.rays.kernels import Derivatives
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 BLOCKS_PER_PIECE = 4
 # From the numbers, their tangents and whether the job is long, to values, statuses and a Jacobian.
-SparseRows = tuple[AnyArray, AnyArray, "csr_array"]
-SparseLinearize = Callable[[np.ndarray, "csr_array", bool], SparseRows]
+SparseRows = tuple[AnyArray, AnyArray, Sparse]
+SparseLinearize = Callable[[np.ndarray, Sparse, bool], SparseRows]
 
 
 @pytree
@@ -62,7 +58,7 @@ class RayTerm:
         xp, fits = namespace(self, numbers), len(numbers)
         route = self.route if is_traced((self, numbers)) else padded(self.route)
         model, keys = self.slots.filled(numbers), self.keys.repeat(fits, -1)
-        found = differentiate_rays(self.kernel, model, for_lanes(route, fits), keys, long_job)
+        found = differentiate_rays(self.kernel, model, for_each_fit(route, fits), keys, long_job)
         found = jax.tree.map(lambda one: one.reshape(-1, fits, *one.shape[1:]), found)
         values, status, by_slot = found[:3]
 
@@ -104,7 +100,7 @@ class RayTerm:
             yield data.ravel(), partial(self._sparsely, (rays, columns, shift))
 
     def _sparsely(
-        self, piece: tuple, numbers: np.ndarray, tangents: "csr_array", long_job: bool
+        self, piece: tuple, numbers: np.ndarray, tangents: Sparse, long_job: bool
     ) -> SparseRows:
         rays, columns, shift = piece
         route, model = padded(take(self.route, rays)), self.slots.filled(numbers[None])
@@ -158,7 +154,7 @@ class FunctionTerm:
     def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
         yield np.arange(size), self._sparsely
 
-    def _sparsely(self, numbers: np.ndarray, tangents: "csr_array", long_job: bool) -> SparseRows:
+    def _sparsely(self, numbers: np.ndarray, tangents: Sparse, long_job: bool) -> SparseRows:
         values, status, rows = part(push_forward(self, numbers[None], tangents.toarray()[None]), 0)
         rows, columns = np.where(status[:, None] == 0, rows, 0), np.indices(rows.shape)[1]
         return np.asarray(values), np.asarray(status), sparse_rows(rows, columns, rows.shape[1])
@@ -191,7 +187,7 @@ class PriorTerm(FunctionTerm):
         status = np.zeros(values.shape, np.int32)
         return Pushed(values, status, xp.broadcast_to(rows, (*values.shape, rows.shape[2])))
 
-    def _sparsely(self, numbers: np.ndarray, tangents: "csr_array", long_job: bool) -> SparseRows:
+    def _sparsely(self, numbers: np.ndarray, tangents: Sparse, long_job: bool) -> SparseRows:
         rows = sparse_rows(np.asarray(self.factors), np.asarray(self.places), len(numbers))
         return *self.predict(numbers, long_job), rows @ tangents
 

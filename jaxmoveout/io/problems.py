@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
+from numpy.typing import ArrayLike
+
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
@@ -33,6 +35,7 @@ def read_problem(
     loss: Literal["squares", "huber", "cauchy"] = "squares",
     keys_only: bool = False,
     from_north: bool = False,
+    covariance: ArrayLike | None = None,
 ) -> Problem:
     """Build a `Problem` from a model file, with its constraints, and files of tables.
 
@@ -51,6 +54,7 @@ def read_problem(
             measures, with its own errors. With `noise`, it stands instead for the columns named
             there, in every row and with those errors, and for any others that have a `sigma_`.
         from_north: The tables' azimuths run clockwise from north (+y), not from +x towards +y.
+        covariance: A full covariance matrix of the data, as for `Problem`.
 
     Returns:
         The problem.
@@ -71,7 +75,13 @@ def read_problem(
     else:
         data = _read_data(start, tables, lambda p: read_table(p, from_north=from_north), as_picks)
     return Problem(
-        start, *data, constraints=constraints, noise=noise, objective=objective, loss=loss
+        start,
+        *data,
+        constraints=constraints,
+        noise=noise,
+        objective=objective,
+        loss=loss,
+        covariance=covariance,
     )
 
 

@@ -41,7 +41,7 @@ def in_blocks(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
     return jax.tree.map(join, results)
 
 
-def lanes_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
+def vmap_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
     """Make ``vmap`` of a function of rays lengthen the ray axis instead of adding one in front.
 
     A few rays times many realizations then vectorize as well as many rays do. Derivatives are
@@ -50,13 +50,13 @@ def lanes_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
     folded = jax.custom_batching.custom_vmap(function)
 
     @folded.def_vmap
-    def fold(lanes: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
-        def merge(leaf: Array, has_lanes: bool) -> Array:
-            leaf = leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
+    def fold(count: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def merge(leaf: Array, is_batched: bool) -> Array:
+            leaf = leaf if is_batched else jnp.broadcast_to(leaf, (count, *leaf.shape))
             return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
 
         def unmerge(leaf: Array) -> Array:
-            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], lanes, -1), -2, 0)
+            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], count, -1), -2, 0)
 
         results = folded(*jax.tree.map(merge, list(arguments), batched))
         return jax.tree.map(unmerge, results), jax.tree.map(lambda _: True, results)

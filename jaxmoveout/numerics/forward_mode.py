@@ -15,25 +15,25 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import joined, part
 
 DIRECTIONS = 8  # in one call
-MANY_LANES = 32
+MANY_FITS = 32
 
 
 class Function(Protocol):
-    """A pytree that maps one lane's inputs and extras to values and a status."""
+    """A pytree that maps one fit's inputs and extras to values and a status."""
 
     def __call__(self, inputs: Array, extra: PyTree, /) -> tuple[Array, Array]: ...
 
 
 class Pushed(NamedTuple):
-    values: AnyArray  # (lanes, values)
+    values: AnyArray  # (fits, values)
     status: AnyArray
-    tangents: AnyArray  # (lanes, values, directions)
+    tangents: AnyArray  # (fits, values, directions)
 
 
 def evaluate(
     function: Function, inputs: AnyArray, extra: PyTree = None, long_job: bool = True
 ) -> tuple[AnyArray, AnyArray]:
-    """One lane's values and status."""
+    """One fit's values and status."""
     return on_host(_evaluated.for_job(long_job)(function, inputs, extra))
 
 
@@ -56,22 +56,22 @@ def push_forward(
     extra: PyTree = None,
     long_job: bool = True,
 ) -> Pushed:
-    """For inputs (lanes, n) and their tangents (lanes, n, directions), or one for all."""
+    """For inputs (fits, n) and their tangents (fits, n, directions), or one for all."""
     tangents = namespace(tangents).broadcast_to(tangents, (len(inputs), *tangents.shape[1:]))
     if is_traced((function, inputs, tangents, extra)):
         return _pushed(function, inputs, tangents, extra)
-    lanes, _, directions = tangents.shape
-    size, program = MANY_LANES if lanes > MANY_LANES // 4 else 1, _pushed.for_job(long_job)
+    fits, _, directions = tangents.shape
+    size, program = MANY_FITS if fits > MANY_FITS // 4 else 1, _pushed.for_job(long_job)
     tangents = np.pad(tangents, [(0, 0), (0, 0), (0, -directions % DIRECTIONS)])
     blocks = []
-    for first in range(0, lanes, size):
-        rows = np.minimum(np.arange(first, first + size), lanes - 1)
+    for first in range(0, fits, size):
+        rows = np.minimum(np.arange(first, first + size), fits - 1)
         point, extras = inputs[rows], part(extra, rows)
         groups = np.split(tangents[rows], tangents.shape[2] // DIRECTIONS, axis=2)
         found = on_host([program(function, point, group, extras) for group in groups])
         together = np.concatenate([one.tangents for one in found], axis=2)[..., :directions]
         blocks.append(found[0]._replace(tangents=together))
-    return part(joined(blocks), slice(lanes))
+    return part(joined(blocks), slice(fits))
 
 
 @compiled()

@@ -1,14 +1,16 @@
 """Large matrices on the host. SciPy is imported only when one is needed, since that takes time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+Sparse: TypeAlias = "csr_array"
 
-def sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> "csr_array":
+
+def sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> Sparse:
     """A matrix from each row's entries (rows, k) and their columns. Those in one column add up."""
     from scipy.sparse import csr_array
 
@@ -21,13 +23,13 @@ def sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> "csr_ar
 
 def sparse_matrix(
     entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> "csr_array":
+) -> Sparse:
     from scipy.sparse import csr_array
 
     return csr_array((entries, (rows, columns)), shape=shape)
 
 
-def solve_sparse(matrix: "csr_array", right: np.ndarray) -> np.ndarray:
+def solve_sparse(matrix: Sparse, right: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import spsolve
 
     return spsolve(matrix.tocsc(), right)

@@ -27,20 +27,20 @@ class Slots:
     places: PackedModel
 
     def filled(self, numbers: AnyArray) -> PackedModel:
-        """The models of numbers (lanes, numbers), packed as one. See `for_lanes`."""
-        xp, lanes = namespace(self, numbers), len(numbers)
-        table = xp.concatenate([xp.zeros((1, lanes)), numbers.T])
+        """The models of numbers (fits, numbers), packed as one. See `for_each_fit`."""
+        xp, fits = namespace(self, numbers), len(numbers)
+        table = xp.concatenate([xp.zeros((1, fits)), numbers.T])
         media, interfaces, controls = self.places
 
         def fill(packed: Packed) -> Packed:
-            each = take(packed, np.arange(packed.numbers.shape[1]).repeat(lanes))
+            each = take(packed, np.arange(packed.numbers.shape[1]).repeat(fits))
             return replace(each, numbers=table[packed.numbers].reshape(len(packed.numbers), -1))
 
         media, interfaces = fill(media), fill(interfaces)
         if controls is None or interfaces.nodes is None:
             return PackedModel(media, interfaces)
-        lane = np.arange(interfaces.numbers.shape[1], dtype=np.int32) % lanes
-        nodes = interfaces.nodes._replace(offset=interfaces.nodes.offset + lane * len(controls))
+        fit = np.arange(interfaces.numbers.shape[1], dtype=np.int32) % fits
+        nodes = interfaces.nodes._replace(offset=interfaces.nodes.offset + fit * len(controls))
         return PackedModel(media, replace(interfaces, nodes=nodes), table[controls].T.ravel())
 
     def along(self, route: Route) -> AnyArray:
@@ -55,8 +55,8 @@ def slots_of(layout: Layout) -> Slots:
     return Slots(PackedModel(media, interfaces, None if controls is None else controls.astype(int)))
 
 
-def for_lanes(route: Route, lanes: int) -> Route:
-    """Each ray once for each lane, side by side, through that lane's part of `Slots.filled`."""
-    medium, interface, modes, legs = (indices.repeat(lanes, -1) for indices in route)
-    lane = (np.arange(len(legs)) % lanes)[None]
-    return Route(medium * lanes + lane, interface * lanes + lane, modes, legs)
+def for_each_fit(route: Route, fits: int) -> Route:
+    """Each ray once for each fit, side by side, through that fit's part of `Slots.filled`."""
+    medium, interface, modes, legs = (indices.repeat(fits, -1) for indices in route)
+    fit = (np.arange(len(legs)) % fits)[None]
+    return Route(medium * fits + fit, interface * fits + fit, modes, legs)

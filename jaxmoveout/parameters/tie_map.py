@@ -39,7 +39,7 @@ class Ties:
         return replaced(numbers, (np.array(self.sets),), tied)
 
     def linearize(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """`applied` for numbers (lanes, numbers), and the Jacobian (lanes, sets, reads)."""
+        """`applied` for numbers (fits, numbers), and the Jacobian (fits, sets, reads)."""
         inputs, each = numbers[:, np.array(self.reads)], np.eye(len(self.reads))[None]
         tied, _, jacobian = push_forward(self, inputs, each, long_job=False)
         return replaced(numbers, (..., np.array(self.sets)), tied), jacobian

@@ -4,8 +4,6 @@ x holds the free numbers, each over its natural scale. Where a dip and its azimu
 holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero dip.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxmoveout.earth.interfaces import to_polar
@@ -13,14 +11,11 @@ from jaxmoveout.earth.model import Model
 from jaxmoveout.media.roles import Reach
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, replaced
 from jaxmoveout.numerics.pytree import pytree, static
-from jaxmoveout.numerics.sparse import sparse_matrix
+from jaxmoveout.numerics.sparse import Sparse, sparse_matrix
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import Layout, flatten, role_of, sibling
 from jaxmoveout.parameters.scales import natural_scales
 from jaxmoveout.parameters.tie_map import Ties, ties_of
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @pytree
@@ -95,9 +90,9 @@ class Parameters:
         return self.layout.unflatten(self.all_numbers(x))
 
     def linearize(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """For x (lanes, free): all numbers, and their Jacobian over the scaled free numbers.
+        """For x (fits, free): all numbers, and their Jacobian over the scaled free numbers.
 
-        That is (lanes, numbers, free), or without ties one for all lanes. `over_x` ends the chain.
+        That is (fits, numbers, free), or without ties one for all fits. `over_x` ends the chain.
         """
         numbers, free = self._untied(self.values(x)), np.array(self.free)
         zeros = np.zeros((1, numbers.shape[1], len(free)))
@@ -108,7 +103,7 @@ class Parameters:
             tangents = replaced(tangents.repeat(len(x), 0), (slice(None), sets), tied, reuse=True)
         return numbers, tangents
 
-    def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, "csr_array"]:
+    def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, Sparse]:
         """All numbers at a single x, and their Jacobian over x, on the host."""
         numbers, free = self._untied(self.values(x)), np.array(self.free)
         count, scale = len(numbers), np.asarray(self.scale)
@@ -122,13 +117,13 @@ class Parameters:
         turned = self._pair_matrix(cos, sin, -sin * per_radian, cos * per_radian)
         return np.asarray(numbers), tangents @ turned
 
-    def axes(self, x: np.ndarray) -> "csr_array":
+    def axes(self, x: np.ndarray) -> Sparse:
         """`along_axes` as a matrix, to multiply a sparse Jacobian from the right."""
         cos, sin, _ = self._directions(x)
         return self._pair_matrix(cos, -sin, sin, cos)
 
     def over_x(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
-        """A Jacobian (lanes, data, free) over the scaled free numbers, turned into one over x."""
+        """A Jacobian (fits, data, free) over the scaled free numbers, turned into one over x."""
         if not self.polar:
             return jacobian
         (i, j), (cos, sin, per_radian) = self._pairs, (a[:, None] for a in self._directions(x))
@@ -146,7 +141,7 @@ class Parameters:
         xp, azimuth = namespace(values), values[..., j] * np.pi / 180
         return xp.cos(azimuth), xp.sin(azimuth), xp.degrees(1 / values[..., i])
 
-    def _pair_matrix(self, *entries: AnyArray) -> "csr_array":
+    def _pair_matrix(self, *entries: AnyArray) -> Sparse:
         """The identity, but for these 2 x 2 entries, row by row, at each dip and its azimuth."""
         (i, j), size = self._pairs, len(self.free)
         rest = np.delete(np.arange(size), self._pairs.ravel())

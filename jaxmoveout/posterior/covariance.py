@@ -11,7 +11,7 @@ span of each parameter's physical values, they add
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,12 @@ from jaxmoveout.inverse.system import System
 from jaxmoveout.media.roles import Number
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace
 from jaxmoveout.numerics.decomposition import decompose, decompose_normal, inverse_cholesky
+from jaxmoveout.numerics.sparse import Sparse
 from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.parameters.vector import Parameters
 from jaxmoveout.posterior.feasibility import HOPELESS, Feasibility
 from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.objective import Misfit, Objective
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 RANK_TOLERANCE = 1e-8  # of the largest singular value; exact null directions come out near 1e-15
 MOST_FRECHET_ENTRIES = 25_000_000  # of a large system, in a matrix that is formed for its user
@@ -127,7 +125,7 @@ def posterior(
 
 
 def propagated(
-    parameters: Parameters, x: np.ndarray, found: Feasibility, gradients: Sequence["csr_array"]
+    parameters: Parameters, x: np.ndarray, found: Feasibility, gradients: Sequence[Sparse]
 ) -> np.ndarray:
     """σ = √(j·C·j) for each row j of some matrices of gradients over x; infinite if unresolved."""
     null, stds = NullSpace.of(parameters, found.singular_values, found.vectors), []

@@ -15,7 +15,7 @@ from jax import Array
 from jaxmoveout.earth.packing import PackedModel
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
-from jaxmoveout.numerics.batching import in_blocks, lanes_as_rays, padded_count
+from jaxmoveout.numerics.batching import in_blocks, padded_count, vmap_as_rays
 from jaxmoveout.numerics.compiling import Program, compiled
 from jaxmoveout.numerics.devices import (
     LONG_JOB,
@@ -59,8 +59,8 @@ def differentiate_rays(
     if is_traced((model, route, keys)):
         block = partial(reverse_mode, kernel, None, model.controls)
         blocks = partial(in_blocks, block, size=rays_per_block())
-        # Lanes that each have their own control points cannot share one axis of rays.
-        run = lanes_as_rays(blocks) if model.controls is None else blocks
+        # Fits that each have their own control points cannot share one axis of rays.
+        run = vmap_as_rays(blocks) if model.controls is None else blocks
         found = run(model.along(route), route.modes, keys)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
     found = joined(_run(_block_derivatives, kernel, model, route, keys, long_job))

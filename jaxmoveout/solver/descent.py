@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxmoveout.solver.stopping import Outcome, Point, State, Stopping, ended
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
+Optimizer: TypeAlias = "GradientTransformation"
 OPTIMIZER_STEPS = 20_000
 UPDATES_PER_ROUND = 100
 # From x and the data that must have a value, to the cost: infinite if one of them has none.
@@ -88,15 +89,13 @@ class OptaxMethod:
     is judged as any other: by what a Gauss-Newton step could still gain.
     """
 
-    def __init__(
-        self, optimizer: "GradientTransformation", cost: Cost, objective: Objective, x: np.ndarray
-    ) -> None:
+    def __init__(self, optimizer: Optimizer, cost: Cost, goal: Objective, x: np.ndarray) -> None:
         if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
             raise InputError(
                 f"the optimizer must be one of optax's, such as optax.lbfgs(), not {optimizer!r}"
             )
-        self._init, self._folding = optimizer.init, Folding.of(objective, x[0])
-        example = self.begin(x).descent, objective.noise.used, np.int32(0)
+        self._init, self._folding = optimizer.init, Folding.of(goal, x[0])
+        example = self.begin(x).descent, goal.noise.used, np.int32(0)
         program = compile_once(partial(_descend, optimizer), cost, self._folding, *example)
         self._descend = partial(program, cost, self._folding)
 
@@ -133,12 +132,7 @@ class OptaxMethod:
 
 
 def _descend(
-    optimizer: "GradientTransformation",
-    cost: Cost,
-    folding: Folding,
-    state: Descent,
-    present: AnyArray,
-    count: AnyArray,
+    optimizer: Optimizer, cost: Cost, folding: Folding, state: Descent, present: Array, count: Array
 ) -> tuple[Descent, Array]:
     """``count`` updates, and the cost after each."""
     import optax

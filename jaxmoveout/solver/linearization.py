@@ -1,16 +1,14 @@
 """Predictions with a dense or a sparse Jacobian, and the normal equations of either."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.parallel import on_cores
+from jaxmoveout.numerics.sparse import Sparse
 from jaxmoveout.solver.noise import Whitening
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -18,7 +16,7 @@ class SparseJacobian:
     """The Jacobian of a single fit on the host, in pieces. Rows that have no value are zero."""
 
     places: list[np.ndarray]  # of each piece's rows among the data
-    pieces: tuple["csr_array", ...]
+    pieces: tuple[Sparse, ...]
 
     def normal_equations(self, whitening: Whitening, right: AnyArray) -> tuple[AnyArray, AnyArray]:
         """With A and U of the `Whitening`, and B = Uᵀ·A·J, the products are summed on all cores:

@@ -10,16 +10,13 @@ Arrays that are whitened have the shape (fits, data, columns).
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmoveout.numerics.arrays import AnyArray, namespace, replaced
 from jaxmoveout.numerics.decomposition import inverse, inverse_cholesky, plus_identity
-from jaxmoveout.numerics.sparse import sparse_matrix
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from jaxmoveout.numerics.sparse import Sparse, sparse_matrix
 
 
 class Correlations(NamedTuple):
@@ -72,7 +69,7 @@ class SharedErrors(NamedTuple):
         patterns = function(self._by_datum(self.patterns))[:, self.members]
         return self._replace(patterns=patterns * (self.members >= 0)[None, ..., None])
 
-    def as_sparse(self) -> "csr_array":
+    def as_sparse(self) -> Sparse:
         """P (data, all patterns) of a single fit."""
         _, groups, size, count = self.patterns.shape
         rows = np.maximum(self.members, 0).repeat(count)
@@ -166,7 +163,7 @@ class Whitening(NamedTuple):
         array = self.noise.decorrelate(array)
         return array if self.root_weights is None else array * self.root_weights[..., None]
 
-    def as_sparse(self) -> "csr_array":
+    def as_sparse(self) -> Sparse:
         """A of a single fit. Its blocks hold L⁻¹, and its other rows a 1, before both scalings."""
         noise, each = self.noise, np.arange(len(self.noise.sigma))
         alone = np.delete(each, [k for one in noise.blocks for k in np.ravel(one.places)])

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 MAX_REALIZATIONS = 100_000_000
 MAX_STORED_NUMBERS = 2_000_000_000
-FITS_PER_LANE = 8  # in one chunk
+BATCHES_PER_CHUNK = 8
 SHORTEST_CHUNK = 64
 CLUSTER_GROWTH = 16  # times its present workers
 
@@ -133,15 +133,15 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
 
 
 def _chunk_size(realizations: int, job: Job, client: Client | None) -> int:
-    """Lanes stand idle as a chunk ends, so chunks are long, and the workers get equally many.
+    """A batch runs half empty as a chunk ends, so chunks are long. Workers get equally many.
 
     A cluster may grow, so its chunks are cut for more workers than it has now.
     """
     workers = count_workers(client) * (1 if client is None else CLUSTER_GROWTH)
-    lanes = job.top_down.fitter.system.fits_per_step
-    longest = lanes * (FITS_PER_LANE if job.first_step is not None else 1)
+    batch = job.top_down.fitter.system.fits_per_step
+    longest = batch * (BATCHES_PER_CHUNK if job.first_step is not None else 1)
     count = workers * -(-max(realizations, 1) // (workers * longest))
-    return max(-(-realizations // count), min(lanes, SHORTEST_CHUNK))
+    return max(-(-realizations // count), min(batch, SHORTEST_CHUNK))
 
 
 def _chunks(missing: np.ndarray, size: Callable[[], int]) -> Iterator[range]:
