@@ -54,11 +54,12 @@ class Stage(NamedTuple):
         return self._with_term(PriorTerm(places, np.ones(places.shape)), centres, sigma, held[held])
 
     def with_barrier(self, width: float) -> "Stage":
-        """With a `Barrier`, along which a fit can slide where refused steps would stall it."""
-        system = self.fitter.system
+        """With a `Barrier`. A fit nears it by tiny gains, so a flat cost does not stop it."""
+        system, stopping = self.fitter.system, self.fitter.stopping._replace(flat_part=0.0)
         assert system.slots is not None
+        stage = self._replace(fitter=self.fitter._replace(stopping=stopping))
         used = _watched(system).ravel()
-        return self._with_term(Barrier(system.slots, width), 0.0 * used, 1 + 0.0 * used, used)
+        return stage._with_term(Barrier(system.slots, width), 0.0 * used, 1 + 0.0 * used, used)
 
     def _with_term(self, term: Term, centres: AnyArray, sigma: AnyArray, used: AnyArray) -> "Stage":
         system, objective = self.fitter.system.with_term(term, len(sigma)), self.fitter.objective

@@ -133,6 +133,7 @@ class LevenbergMarquardt(NamedTuple):
         step = x - best.x
         expected = -_dot(step, 2 * best.gradient + (best.normal @ step[..., None])[..., 0])
         memory = Memory(damping, expected, curvature, remaining, corrected)
+        onward = state._replace(best=best, trial=x, memory=memory)
 
         trusted = accepted & ~old.correcting & (xp.abs(1 - ratio) < self.trusted_ratio)
         trusted &= (length < self.trusted_length) & (bound < self.trusted_gain)
@@ -140,8 +141,7 @@ class LevenbergMarquardt(NamedTuple):
         # A trusted step is taken to be as accurate as the last, but to no better than a tenth.
         remaining = xp.where(trusted, bound * xp.maximum(abs(1 - ratio), 0.1) ** 2, remaining)
         rough = (state.steps > self.rough_steps) & (4 * expected < stopping.slack * best.cost)
-        onward = state._replace(best=best, trial=x, memory=memory)
-        onward = stopping.judged(objective, onward, xp.where(rough, 0, remaining), length)
+        onward = stopping.judged(objective, onward, remaining * ~rough, (length, expected))
         stepped = x, xp.maximum(best.cost - expected, 0)
         last = _for_each_fit(trusted & (onward.outcome == Outcome.CONVERGED), stepped, best[:2])
         onward = onward._replace(best=best._replace(x=last[0], cost=last[1]))

@@ -80,7 +80,8 @@ class Stopping(NamedTuple):
         last_tolerance: In a slow fit, the tolerance grows to this: a tenth of a deviation.
         slow_steps: It grows over these steps.
         shortest_step: A fit whose step is shorter has stalled, unless it meets the last tolerance.
-        flat_steps: So has one whose cost is flat: it gains under that tolerance in so many steps.
+        flat_steps, flat_part: So has one whose cost is flat. In so many steps, and in the next, it
+            gains under that tolerance and under this part of its remaining gain.
     """
 
     max_steps: int = 200
@@ -90,15 +91,18 @@ class Stopping(NamedTuple):
     slow_steps: tuple[int, int] = (20, 60)
     shortest_step: float = 1e-11
     flat_steps: int = 10
+    flat_part: float = 1e-3
 
-    def judged(self, objective: Objective, state: State, gain: AnyArray, length: AnyArray) -> State:
-        """With the outcomes, from a bound on the remaining gain and the next step's length."""
+    def judged(self, objective: Objective, state: State, gain: AnyArray, step: tuple) -> State:
+        """With the outcomes, from the remaining gain, and the next step's length and gain."""
         xp, cost, steps = namespace(gain), state.best.cost, state.steps
         # Exact data are fitted more closely. A misfit widens the errors, and the tolerance too.
         unit = xp.minimum(cost, xp.maximum(cost / likely_chi2(objective.freedom), 1))
-        flat = xp.abs(cost - state.level) <= self.last_tolerance * unit
+        least = xp.minimum(self.last_tolerance * unit, self.flat_part * gain)
+        flat, (length, expected) = xp.abs(cost - state.level) <= least, step
         level, since = xp.where(flat, state.level, cost), xp.where(flat, state.since, steps)
-        stalled = (steps - since >= self.flat_steps) | ~(length > self.shortest_step)
+        stalled = (steps - since >= self.flat_steps) & (expected <= least)
+        stalled |= ~(length > self.shortest_step)
         slow = xp.where(stalled, 1, xp.interp(steps, xp.array(self.slow_steps), xp.arange(2.0)))
         tolerance = self.tolerance * (self.last_tolerance / self.tolerance) ** slow
         converged = gain <= tolerance * unit + (self.slack + ROUNDING) * cost + ROUNDING / 1000

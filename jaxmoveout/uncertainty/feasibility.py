@@ -79,7 +79,7 @@ def feasibility(
         sigma = of_length(sigma, len(noise.sigma), "sigma")
         sigma = namespace(sigma).where(noise.used, sigma, 1)
         if isinstance(sigma, np.ndarray) and not (sigma > 0).all():
-            raise InputError("`sigma` must be positive for every datum that is measured")
+            raise InputError("sigma must be positive for every datum that is measured")
         objective = replace(objective, noise=noise._replace(sigma=sigma))
     numbers = parameters.numbers if model is None else values_of(model, parameters.layout)
     (found,) = _at(system, objective, setup.observed, scaled, numbers[None])
@@ -122,7 +122,9 @@ def _moved(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
     rows, (term, *others) = setup.datasets[0].source, setup.system.terms
     for name, values in positions.items():
         if not isinstance(rows, Rows) or not isinstance(term, RayTerm) or setup.system.rebuilds:
-            raise InputError("`positions` needs a table as the first data, and the joint objective")
+            raise InputError(
+                "other positions need a table as the first data, and the joint objective"
+            )
         if name not in (known := [*rows.kind.positions, *rows.kind.depths]):
             raise InputError(
                 f"{name!r} is no position of {rows.kind.name}; {suggestion(name, known)}"

@@ -161,7 +161,7 @@ def test_an_ensemble_draws_from_the_users_own_function(tmp_path):
     assert found["std"] == pytest.approx(1 / np.sqrt(3), rel=0.08)
     assert_allclose(run(1.0, chunk=7)["value"], found["value"], atol=1e-12)
     assert_allclose(run(2.0, checkpoint=tmp_path)["std"], 2 * found["std"], rtol=1e-3)
-    with pytest.raises(jm.InputError, match=r"`draw` must return data of the shape \(9,\)"):
+    with pytest.raises(jm.InputError, match=r"must return data of the shape \(9,\)"):
         jm.ensemble(problem, 3, draw=lambda key, data: data[1:], progress=False)
 
 
