@@ -30,10 +30,10 @@ def stated_pairs(columns: Iterable[str], names: Iterable[str]) -> dict[str, tupl
 
 
 def check_pairs(columns: Collection[str], values: Collection[str], place: str) -> None:
-    """Each ``corr_`` column must name two of the ``values``, and no pair may come twice."""
+    """Each ``corr_<a>_<b>`` must name two of the ``values``, and no pair may come twice."""
     pairs = stated_pairs(columns, values)
     for column in columns:
-        if column.startswith(PREFIX) and column not in pairs:
+        if column.startswith(PREFIX) and column.count("_") > 1 and column not in pairs:
             raise InputError(
                 f"{place}: {column} must name two different value columns of the table, which has "
                 f"{', '.join(values)}"
@@ -92,9 +92,9 @@ def split_covariance(covariance: ArrayLike, used: np.ndarray) -> tuple[np.ndarra
     """The places of the ``used`` data, the standard deviations of all, and the correlation matrix
     of those that are used.
     """
-    matrix, places = np.asarray(covariance, float), np.flatnonzero(used)
-    if matrix.shape != (shape := (len(used), len(used))):
-        raise InputError(f"the covariance must have the data's shape {shape}, not {matrix.shape}")
+    matrix, places = np.asarray(covariance), np.flatnonzero(used)
+    if matrix.shape != (shape := (len(used), len(used))) or matrix.dtype.kind not in "fiu":
+        raise InputError(f"the covariance must be numbers of the shape {shape}, not {matrix.shape}")
     with np.errstate(all="ignore"):
         sigma = np.sqrt(np.diag(matrix))
         matrix = (matrix / np.outer(sigma, sigma))[np.ix_(places, places)]

@@ -48,7 +48,7 @@ class Table(Printable, Mapping[str, np.ndarray]):
         self._columns = {name: array.flatten() for name, array in zip(given, arrays, strict=True)}
         self.source: str = getattr(columns, "source", "the table")
         self.lines: np.ndarray | None = getattr(columns, "lines", None)
-        self.unread: tuple[str, ...] = getattr(columns, "unread", ())  # a file's unknown headings
+        self.unread: tuple[str, ...] = getattr(columns, "unread", ())  # a file's unknown numbers
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._columns[name]

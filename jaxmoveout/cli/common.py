@@ -92,7 +92,12 @@ def emit_table(table: Columns, output: Path | None) -> None:
 
 
 def emit_unfinished(text: str, output: Path | None, how_far: str) -> None:
-    """What an interrupted job had found, marked so that nobody takes it for the whole."""
+    """What an interrupted job had found, marked so that nobody takes it for the whole.
+
+    It never replaces an earlier result: beside fit.toml, it goes to fit.unfinished.toml.
+    """
+    if output and output.exists():
+        output = output.with_name(f"{output.stem}.unfinished{output.suffix}")
     text = marked_unfinished(text, how_far)
     if output:
         write_text(output, text)

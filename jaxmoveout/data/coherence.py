@@ -48,8 +48,8 @@ class Coherence(NamedTuple):
                 if products.mean() > max(by_chance, self.least**2):
                     midpoints = keys[: len(kind.positions)].reshape(-1, 2, len(z)).mean(0)
                     rms, where = float(np.sqrt(products.mean())), _extent(midpoints, products)
-                    words = f"{column} of {event.source} ({what}), at {rms:.2g} sigma; {where}"
-                    found.append(Pattern(rms, words))
+                    words = f"for {what} in {event.source}, where {column} has a pattern of"
+                    found.append(Pattern(rms, f"{words} {rms:.2g} sigma; {where}"))
         return found
 
     def _products(self, places: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -69,5 +69,5 @@ def _extent(points: np.ndarray, products: np.ndarray) -> str:
         low, high = np.interp([0.25, 0.75], weights[order].cumsum() / weights.sum(), along[order])
         spans += [f"{axis} = {low:.2f} to {high:.2f} km"] * bool(np.ptp(along) > 1e-3)
     x, y = np.round(points[:, products.argmax()], 2) + 0.0
-    half = f"half of that lies at {' and '.join(spans)}, and " if spans else ""
+    half = f"half of it lies at {' and '.join(spans)}, and " if spans else ""
     return f"{half}it is worst at x = {x:.2f}, y = {y:.2f} km"

@@ -43,6 +43,10 @@ class Dataset(NamedTuple):
         return self.table.select(columns=self.kind.keys if self.kind else ())
 
     @property
+    def correlated(self) -> bool:
+        return bool(stated_pairs(self.table, self.columns))
+
+    @property
     def values(self) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, self.observed, strict=True))
 
@@ -109,7 +113,7 @@ def dataset(model: PyTree, data: Data, noise: Noise) -> Dataset:
     values = {name: np.asarray(table[name], float) for name in rows.kind.names() if name in table}
     if not values:
         if unread_columns(table):
-            warn(f"{lack_of_values(table)}. The model's own predictions stand in for them")
+            warn(f"{lack_of_values(table)}. It can serve to plan a survey, but cannot be fitted")
         return _of_plan(rows, table, noise)
     _check_correlations(rows.kind, table, tuple(values))
     columns = tuple(name for name, column in values.items() if not np.isnan(column).all())
@@ -126,11 +130,12 @@ def has_values(table: Table) -> bool:
 
 
 def unread_columns(table: Table) -> list[str]:
-    """The columns that mean nothing in a table of this kind. They may have been meant as values."""
+    """Columns of numbers that mean nothing in this kind of table, and may be meant as values."""
     kind = kind_of(table)
     known = {*kind.keys, "cdp", "status"}
     known |= {prefix + name for name in kind.names() for prefix in ("", "sigma_", MEASURED)}
     others = [name for name in table if name not in known and not is_error_across_rows(name)]
+    others = [name for name in others if table[name].dtype.kind in "fiu"]
     return [*table.unread, *(name for name in others if not name.startswith(PREFIX))]
 
 

@@ -116,9 +116,10 @@ def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _blocks(table: Table, measured: np.ndarray) -> list[Blocks]:
     """The times of each scanned event. Rows of L give the right matrix for any subset of them."""
-    if BLOCK not in table:
+    columns = [table[name] for name in table if name.startswith(FACTOR)]
+    if BLOCK not in table or not columns:
         return []
-    factor = np.nan_to_num(np.stack([table[name] for name in table if name.startswith(FACTOR)], 1))
+    factor = np.nan_to_num(np.stack(columns, 1))
     rows = np.flatnonzero(measured & np.isfinite(table[BLOCK]))
     rows = rows[np.argsort(table[BLOCK][rows], kind="stable")]
     _, first, sizes = np.unique(table[BLOCK][rows], return_index=True, return_counts=True)

@@ -74,8 +74,8 @@ class Alternatives(NamedTuple):
         found = replace(found, std=std, covariance=found.covariance + extra)
         caution = (
             f"The fit has run far along a valley, to {found.names[worst]} = "
-            f"{found.values[worst]:.3g}. With {values[worst]:.3g}, χ² is only {max(price, 0):.2g} "
-            "higher, so the errors are widened to reach there. A prior on the rock would hold it."
+            f"{found.values[worst]:.3g}. With {values[worst]:.3g}, χ² changes by "
+            f"{cost - least:+.2g}, so the errors are widened to reach there. A prior would hold it."
         )
         return replace(result, feasibility=found), [caution]
 

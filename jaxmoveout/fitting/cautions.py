@@ -21,6 +21,7 @@ OPTIMIZER_ADVICE = {
     Outcome.STALLED: "the optimizer stopped short of a minimum; change its rate, or fit without it",
 }
 UNLIKELY = 4.0  # standard deviations
+NORMAL_MEDIAN = 0.6745  # the median size of a standard normal number
 
 
 def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
@@ -111,19 +112,23 @@ def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, lis
     """The factor on the errors; the cautions on a poor fit; and those on coherent residuals.
 
     The factor is √(χ²/freedom) where χ² is far above its expected range. Thousands of slack priors
-    would hide a misfit, so the measured data are judged alone too.
+    would hide a misfit, so the measured data are judged alone too, and the larger factor counts.
+    A robust loss discounts outliers, so there χ² is taken from the median size of the residuals.
     """
     measured = setup.objective.robust & np.ravel(misfit.noise.used)
-    errors = np.where(measured, misfit.errors[0], np.nan)
-    name = "χ²" if setup.objective.loss == "squares" else "The cost"
-    tests = [(misfit.cost[0], freedom), (misfit.terms[0, measured].sum(), measured.sum())]
-    failed = [(cost, max(dof, 1)) for cost, dof in tests if cost > likely_chi2(max(dof, 1))][:1]
-    scale = float(np.sqrt(np.divide(*failed[0]))) if failed else 1.0
-    poor = [
-        f"{name} = {cost:.4g} is too large for the data's standard deviations: the model does not "
-        f"explain the data. The errors are scaled by √({cost:.4g}/{dof}) = {scale:.3g}."
-        for cost, dof in failed
-    ]
+    errors, count = np.where(measured, misfit.errors[0], np.nan), max(int(measured.sum()), 1)
+    tests = [(misfit.cost[0], max(freedom, 1)), (misfit.terms[0, measured].sum(), count)]
+    failed = [(cost / dof, cost, dof) for cost, dof in tests if cost > likely_chi2(dof)]
+    _, chi2, dof = max(failed, default=(0, 0, 1))
+    if failed and setup.objective.loss != "squares":
+        chi2, dof = count * (np.nanmedian(np.abs(errors)) / NORMAL_MEDIAN) ** 2, count
+    scale = float(np.sqrt(chi2 / dof)) if chi2 > likely_chi2(dof) else 1.0
+    scaled = (
+        f"χ² = {chi2:.4g} is too large for the data's standard deviations: the model does not "
+        f"explain the data. The errors are scaled by √({chi2:.4g}/{dof}) = {scale:.3g}."
+    )
+    outliers = "The model does not explain some of the data, which the loss discounts."
+    poor = [scaled if scale > 1 else outliers] * bool(failed)
     if not poor and np.abs(misfit.amplitudes).max(initial=0) > UNLIKELY:
         poor.append(
             "The residuals follow a trend that is too large for the times' shared error: the model "
@@ -132,8 +137,8 @@ def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, lis
     each = zip(setup.datasets, setup.system.split(errors), strict=False)
     patterns = sorted(one for pair in each for one in Coherence().patterns(*pair))
     coherent = [
-        f"The residuals are coherent along the survey in {len(patterns)} event(s) or column(s), "
-        f"most in {worst.words}. The model lacks structure there, and no error bar covers that."
+        f"The residuals are coherent along the survey, most of all {worst.words}. The model lacks "
+        "structure there, and no error bar covers that."
         for worst in patterns[-1:]
     ]
     return scale, poor, coherent

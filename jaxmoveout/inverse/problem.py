@@ -52,7 +52,8 @@ class Problem:
             them. A percentage is of each number's own size, and a bare number is in km and s.
         objective: `"joint"` fits media and interfaces to all data. `"rebuilt"` is the way of
             Grechka, Pech and Tsvankin (2002) and Liu and Tsvankin (2019): interfaces follow from τ0
-            and p, and the media are fitted to the ellipses. It needs exactly one table of picks.
+            and p, and the media are fitted to the ellipses. It needs exactly one table of picks,
+            and takes their errors as uncorrelated.
         loss: `"squares"`, or `"huber"` or `"cauchy"` to discount bad picks. Huber's corner is at
             1.345σ, and Cauchy's width is 2.385σ. Priors always count by their squares.
         covariance: A full covariance matrix of the data, in place of all σ and `corr_` columns, for

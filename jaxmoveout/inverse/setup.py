@@ -44,6 +44,7 @@ from jaxmoveout.solver.objective import Objective
 
 LONGEST_STEP = 4.0  # in natural scales
 MOST_FREE = 15_000
+UNCORRELATED = "The rebuilt objective leaves out the picks' correlations; the joint one takes them."
 
 
 class Setup(NamedTuple):
@@ -145,6 +146,7 @@ def set_up(
     errors = _noise_model(datasets, noise, stds, covariance, rebuilds)
     if rebuilds:
         system = rebuilt_system(system, resolved.model, datasets, noise)
+        assumptions += [UNCORRELATED for one in datasets if one.kind is PICKS and one.correlated]
     observed, robust = _as_vector(datasets, centres)
     bounds = parameters.lower, parameters.upper
     objective = Objective(errors, robust, np.ones(free, bool), *bounds, loss)

@@ -85,8 +85,9 @@ def parse_table(
 
     table = Table({name: read(name, column) for name, column in cells.items()})
     table.source, table.lines = source, numbers
-    unknown = [cell.strip() for cell, (name, _) in zip(header, headings, strict=False) if not name]
-    table.unread = tuple(filter(None, unknown)) if wanted is None else ()
+    unknown = [k for k, (name, _) in enumerate(headings) if not name and header[k].strip()]
+    numeric_unknown = [k for k in unknown if any(re.match(r"[-+.]*\d", row[k]) for _, row in rows)]
+    table.unread = tuple(header[k].strip() for k in numeric_unknown if wanted is None)
     is_foreign = any(
         name in ("t0", "vnmo") and parse_heading(cell)[0] != name
         for cell, (name, _) in zip(header, headings, strict=False)

@@ -52,7 +52,8 @@ def feasibility(
             rebuilt objective that is ∂W/∂media, equation 19 of Grechka, Pech and Tsvankin (2002).
             The errors are the same either way.
         positions: Other values (rows,) in km for the first table's columns of position, such as
-            `dict(sx=-half, rx=half)`. The data's errors stay those of the problem.
+            `dict(sx=-half, rx=half)`. Each row keeps its errors, even its part in a shared error,
+            which depends on the offset. So build the problem anew after a long move.
         sigma: Standard deviations (data,) in place of `Problem.sigma`. Correlations and shared
             errors stay.
 

@@ -80,7 +80,7 @@ def _drawn_by_user(draw: Draw, seed: int, clean: np.ndarray, chunk: range) -> np
     for k, one in zip(chunk, noisy, strict=True):
         if one.shape != clean.shape or not np.isfinite(one[measured]).all():
             raise InputError(
-                f"the function for the noise must return data of the shape {clean.shape} that are finite where they "
-                f"are measured, and did not for realization {k}"
+                f"the function for the noise must return data of the shape {clean.shape} that are "
+                f"finite where they are measured, and did not for realization {k}"
             )
     return np.where(measured, noisy, 0)

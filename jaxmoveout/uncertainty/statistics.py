@@ -59,7 +59,7 @@ def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xar
         {"realization": np.arange(len(converged)), **labels},
         attributes
         | {
-            "noise": setup.noise.text + " (drawn by a function)" * bool(job.draw),
+            "noise": "a function of the user's" if job.draw else setup.noise.text,
             "loss": setup.objective.loss,
         },
     )

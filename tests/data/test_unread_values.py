@@ -43,7 +43,7 @@ def test_python_refuses_to_fit_unread_values(tmp_path):
 
 
 def test_a_python_fit_to_keys_alone_says_that_its_data_are_synthetic():
-    result = jm.invert(jm.Problem(MODEL, KEYS))
+    result = jm.invert(jm.Problem(MODEL, KEYS | dict(name="a label")))
     assert result.converged and "are synthetic" in str(result)
     assert "synthetic" not in str(jm.invert(jm.Problem(MODEL, jm.predict(MODEL, KEYS))))
     function = jm.Measurements(lambda x: 2 * x)

@@ -23,12 +23,12 @@ HELD = jm.Constraints(fixed=["layer1.vs0"])
 X = np.linspace(-3, 3, 120)
 
 
-def line(delay, seed=0):
+def line(delay, seed=0, loss="squares"):
     """Picks of a flat reflector, with noise of one σ and a ``delay`` in σ."""
     noise = np.random.default_rng(seed).standard_normal((2, len(X)))
     values = dict(tau0=0.5 + 0.001 * (noise[0] + delay), vnmo=2 + 0.02 * noise[1])
     picks = jm.Table(values, x=X, y=0.0, reflector=1, mode="P", line_azimuth=0.0)
-    return jm.Problem(START, picks, constraints=HELD, noise="tau0=0.001,vnmo=0.02")
+    return jm.Problem(START, picks, constraints=HELD, noise="tau0=0.001,vnmo=0.02", loss=loss)
 
 
 def test_a_misfit_scales_the_errors_and_is_placed():
@@ -48,6 +48,17 @@ def test_noise_that_is_only_larger_than_stated_is_not_called_coherent():
     with pytest.warns(jm.InputWarning, match="errors are scaled"):
         result = jm.invert(line(3 * np.random.default_rng(99).standard_normal(len(X))))
     assert "coherent" not in str(result)
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_a_robust_loss_scales_the_errors_by_the_noise_and_not_by_its_outliers(loss):
+    outliers = 300.0 * (np.arange(len(X)) % 20 == 0)
+    with pytest.warns(jm.InputWarning, match="which the loss discounts"):
+        assert jm.invert(line(outliers, loss=loss)).error_scale == 1
+    table = setup_of(line(outliers)).datasets[0].table
+    understated = jm.Problem(START, table, constraints=HELD, noise="tau0=2e-4,vnmo=4e-3", loss=loss)
+    with pytest.warns(jm.InputWarning, match="errors are scaled"):
+        assert jm.invert(understated).error_scale == pytest.approx(5, rel=0.15)
 
 
 def test_good_fits_keep_their_errors_and_a_faint_pattern_is_only_noted():
@@ -101,12 +112,13 @@ def test_an_interrupt_carries_a_whole_model_whatever_the_stage(monkeypatch, step
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_saves_the_best_model_as_unfinished(tmp_path, number):
+def test_a_signal_saves_the_best_model_as_unfinished_beside_an_earlier_one(tmp_path, number):
     """Adam's tiny steps keep the fit going, and its first line of progress comes at once."""
     script = "from jaxmoveout.base import display; display.PATIENCE = 0\n"
     script += "from jaxmoveout.cli.main import main; main()"
     jm.write_model(tmp_path / "start.toml", START, jm.Constraints(prior={"layer1.vp0": 0.3}))
     (tmp_path / "wells.csv").write_text("well_x,well_y,reflector,depth\n0,0,1,1.0\n")
+    (tmp_path / "out.toml").write_text("an earlier result")
     words = [sys.executable, "-c", script, "invert", "start.toml", "wells.csv", "-o", "out.toml"]
     words += ["--optimizer", "adam", "--learning-rate", "1e-7", "--max-steps", "1000000"]
     with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
@@ -114,9 +126,10 @@ def test_a_signal_saves_the_best_model_as_unfinished(tmp_path, number):
         process.send_signal(number)
         assert "marked as unfinished" in process.stderr.read()
     assert process.returncode == 128 + number
-    assert {path.name for path in tmp_path.iterdir()} == {"start.toml", "wells.csv", "out.toml"}
+    assert len(list(tmp_path.iterdir())) == 4
+    assert (tmp_path / "out.toml").read_text() == "an earlier result"
     with pytest.warns(jm.InputWarning, match="is unfinished"):
-        saved = jm.read_problem(tmp_path / "out.toml", tmp_path / "wells.csv")
+        saved = jm.read_problem(tmp_path / "out.unfinished.toml", tmp_path / "wells.csv")
     assert saved.observed.tolist() == [1.0, 2.2] and saved.sigma[1] == 0.3
     assert saved.model.layers[0].bottom.depth == pytest.approx(0.9, abs=0.01)
 

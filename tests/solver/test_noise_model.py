@@ -190,3 +190,10 @@ def test_the_loss_is_the_quadratic_form_of_any_covariance_with_a_prior_beside_it
     residuals = np.r_[1 - observed, 1 - 3.0]
     expected = residuals @ np.linalg.solve(block_diag(root @ root.T, 0.25), residuals)
     assert problem.loss(problem.start) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_rebuilt_objective_says_that_it_leaves_correlations_out():
+    exact = jm.predict(TRUTH.with_layer(0, bottom=jm.Plane(1.0, 10.0)), CMPS)
+    table = jm.Table(exact.select(columns=list(exact)[:11]), corr_w11_w22=0.9, corr_coef=2.0)
+    result = jm.invert(jm.Problem(TRUTH, table, constraints=HELD, objective="rebuilt"))
+    assert "leaves out the picks' correlations" in str(result)
