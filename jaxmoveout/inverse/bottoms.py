@@ -83,13 +83,13 @@ class Bottoms(NamedTuple):
     def of(setup: Setup, unbuilt: Sequence[int]) -> "Bottoms":
         if not setup.layers or setup.system.rebuilds:
             return Bottoms(None, ())
-        bottoms = Bottoms(_find_picks(setup), unbuilt)
-        for index in [index for index in unbuilt if not bottoms._has_picks(index)][:1]:
+        picks = _find_picks(setup)
+        for index in [k for k in unbuilt if not picks or k + 1 not in picks.route.reflector][:1]:
             raise InputError(
                 f"layer{index + 1}.bottom is left out, and no time from reflector {index + 1} "
                 "is there to build it; write it in the model"
             )
-        return bottoms
+        return Bottoms(picks, unbuilt)
 
     def built(self, system: System, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """x (fits, free) with the missing bottoms guessed."""
@@ -104,7 +104,7 @@ class Bottoms(NamedTuple):
         powers = np.array([role_of(name).speed_power * (owner(name) == layer) for name in names])
         x, trial, waiting = x.copy(), x.copy(), np.arange(len(x) if bottom.any() else 0)
         for _ in range(self.tries):
-            if not (waiting.size and self.picks and self._has_picks(index)):
+            if not (waiting.size and self.picks and index + 1 in self.picks.route.reflector):
                 break
             with np.errstate(all="ignore"):
                 guess = self.picks.guess(system, trial[waiting], data[waiting], index)
@@ -113,9 +113,6 @@ class Bottoms(NamedTuple):
             x[waiting[found]] = guess[found]
             trial, waiting = trial * self.slowdown**powers, waiting[~found]
         return x
-
-    def _has_picks(self, index: int) -> bool:
-        return self.picks is not None and index + 1 in self.picks.route.reflector
 
 
 def _find_picks(setup: Setup) -> BottomPicks | None:

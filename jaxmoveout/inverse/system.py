@@ -112,7 +112,8 @@ class System(ForwardModel):
         values, status, pieces = zip(*on_cores(lambda job: job(), jobs), strict=True)
         order = np.argsort(np.concatenate(places), kind="stable")
         data, codes = (np.concatenate(one)[None, order] for one in (values, status))
-        return Linear(data, codes, SparseJacobian(places, pieces), self._admissible(numbers[None]))
+        jacobian = SparseJacobian(places, pieces, order)
+        return Linear(data, codes, jacobian, self._admissible(numbers[None]))
 
     def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
         """The linearization where the data are the predictions at x, and those data."""

@@ -81,7 +81,6 @@ def posterior(
     residuals, present = objective.residuals(linear, data)
     misfit, scale = objective.misfit(residuals, present), parameters.axis_scale(x)
     whitening, patterns = misfit.noise.whitening(misfit.weights), noise.unmodelled.T[None]
-
     turned = partial(parameters.along_axes, x=x)
     if system.large and xp is np:
         pulls, normal = linear.normal_equations(whitening, patterns)

@@ -27,9 +27,9 @@ def depths_with_errors(
     if setup.system.rebuilds:
         raise InputError("rebuilt interfaces have no errors of their own; use the joint objective")
     at_wells = setup.system_of(Table(wells, depth=1.0)).for_fits(1, steps=1)
-    ((depth,), _, jacobian, _), std = at_wells.linearize_sparsely(x), np.empty(wells.rows)
+    (depth,), _, jacobian, _ = at_wells.linearize_sparsely(x)
     assert isinstance(jacobian, SparseJacobian)
-    std[np.concatenate(jacobian.places)] = propagated(setup.parameters, x, found, jacobian.pieces)
+    std = propagated(setup.parameters, x, found, jacobian.pieces)[jacobian.order]
     unknown = _out_of_reach(setup, plan_rows(setup.resolved.model, wells))
     return depth, np.where(unknown, np.inf, std)
 

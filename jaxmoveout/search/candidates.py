@@ -69,11 +69,10 @@ class Candidates(NamedTuple):
             own = kept.setdefault(self.row[index], [])
             if own:
                 least = self.cost[own[0]]
-                if len(own) == count or not self.cost[index] < least + max(window, least):
-                    continue
-                if self.present[index] < self.present[own[0]]:
-                    continue
-                if np.abs(places[own] - places[index]).max(1).min() < SAME * (1 + by_rock):
+                near = self.cost[index] < least + max(window, least)
+                near &= self.present[index] >= self.present[own[0]]
+                same = np.abs(places[own] - places[index]).max(1).min() < SAME * (1 + by_rock)
+                if len(own) == count or same or not near:
                     continue
             own.append(index)
         return part(self, np.array([index for own in kept.values() for index in own], int))

@@ -100,8 +100,7 @@ class Multistart(NamedTuple):
         """With the neighbours of each row's best fit, and theirs for as long as that gains."""
         best = known.first()
         for _ in range(rounds):
-            starts = moves.neighbours(best)
-            if not starts or not len(best.row) or self.is_spent:
+            if not (starts := moves.neighbours(best)) or not len(best.row) or self.is_spent:
                 break
             known = known.plus(self.screened(stage, joined(starts), known))
             new = known.of(best.row).first()

@@ -1,6 +1,7 @@
 """The fit loop. Each step linearizes, whitens, and lets a method judge the trial and go on."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -71,12 +72,8 @@ class Fitter(NamedTuple, Generic[S]):
 
     def traced_fit(self, start: AnyArray, observed: AnyArray) -> State:
         """The same steps for a single fit under ``jit``. A batch comes from ``vmap``."""
-        state = jax.lax.while_loop(
-            lambda state: state.outcome[0] == RUNNING,
-            lambda state: self.step(state, observed[None]),
-            self._begin(start[None]),
-        )
-        return part(state, 0)
+        step, first = partial(self.step, observed=observed[None]), self._begin(start[None])
+        return part(jax.lax.while_loop(lambda state: state.outcome[0] == RUNNING, step, first), 0)
 
     def differentiable_fit(self, start: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The x and the outcome of a `traced_fit`. At a minimum the cost's gradient g is zero

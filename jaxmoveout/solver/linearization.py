@@ -17,6 +17,7 @@ class SparseJacobian:
 
     places: list[np.ndarray]  # of each piece's rows among the data
     pieces: tuple[Sparse, ...]
+    order: np.ndarray  # each datum's row among those of all pieces
 
     def normal_equations(self, whitening: Whitening, right: AnyArray) -> tuple[AnyArray, AnyArray]:
         """With A and U of the `Whitening`, and B = Uᵀ·A·J, the products are summed on all cores:
@@ -25,13 +26,11 @@ class SparseJacobian:
         """
         weights, right = whitening.as_sparse(), whitening.without_shared(right)[0]
         shared = whitening.shared.as_sparse() if whitening.shared else weights[:, :0]
-        piece_of = np.empty(len(right), int)
-        for index, places in enumerate(self.places):
-            piece_of[places] = index
+        piece_of = np.repeat(range(len(self.places)), list(map(len, self.places)))[self.order]
 
         def products(places: np.ndarray) -> tuple:
             own = weights[places]
-            touched = np.flatnonzero(np.bincount(piece_of[own.indices]))
+            touched = np.flatnonzero(np.bincount(piece_of[np.r_[places, own.indices]]))
             first, *others = (own[:, self.places[k]] @ self.pieces[k] for k in touched)
             transposed = (rows := sum(others, first)).T.tocsr()
             coupling = (transposed @ shared[places]).toarray()
@@ -59,8 +58,7 @@ class Linear(NamedTuple):
     def dense(self, used: AnyArray | bool = True) -> AnyArray:
         """J, with zeros in the rows that are not ``used`` (fits or 1, data) or have no value."""
         if isinstance(jacobian := self.jacobian, SparseJacobian):
-            order = np.argsort(np.concatenate(jacobian.places))
-            jacobian = np.vstack([piece.toarray() for piece in jacobian.pieces])[None, order]
+            jacobian = np.vstack([one.toarray() for one in jacobian.pieces])[None, jacobian.order]
         xp = namespace(self, used)
         valid = xp.atleast_2d(used) & (self.status == 0) & xp.isfinite(self.values)
         return jacobian if xp is np and valid.all() else xp.where(valid[..., None], jacobian, 0)
