@@ -70,8 +70,8 @@ class Linear(NamedTuple):
         """(W·J)ᵀ·W·right and (W·J)ᵀ·W·J, for ``right`` (fits, data, columns)."""
         if isinstance(self.jacobian, SparseJacobian):
             return self.jacobian.normal_equations(whitening, right)
-        transposed = (jacobian := self.whitened(whitening)).swapaxes(1, 2)
-        return transposed @ whitening(right), transposed @ jacobian
+        jacobian, right = self.whitened(whitening), whitening(right).swapaxes(1, 2)
+        return (right @ jacobian).swapaxes(1, 2), jacobian.swapaxes(1, 2) @ jacobian
 
 
 class ForwardModel:
