@@ -149,6 +149,13 @@ def lack_of_values(table: Table) -> str:
     )
 
 
+def require_measurements(datasets: list[Dataset]) -> None:
+    """A fit may take a table of keys alone as synthetic data, but not one with unread values."""
+    for one in datasets:
+        if one.synthetic and one.kind and unread_columns(one.table):
+            raise InputError(lack_of_values(one.table))
+
+
 def _check_correlations(kind: Kind, table: Table, columns: tuple[str, ...]) -> None:
     """A correlation may also name a value that is not fitted, such as the `eta` beside a pick."""
     others = [name.removeprefix(MEASURED) for name in table if name not in kind.keys]

@@ -40,13 +40,10 @@ def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
 def other_cautions(result: Result) -> list[str]:
     """All but those on convergence, on the misfit and on other minima."""
     problem, found = result.problem, result.feasibility
-    cautions = [
-        f"The data of {one.table.source} are synthetic: none were measured, so they are the "
-        "starting model's own predictions."
-        for one in setup_of(problem).datasets
-        if one.synthetic
-    ]
-    for table, one in zip(result.residuals, setup_of(problem).datasets, strict=True):
+    synthetic = "The data of {} are synthetic: they are the starting model's own predictions."
+    datasets = setup_of(problem).datasets
+    cautions = [synthetic.format(one.table.source) for one in datasets if one.synthetic]
+    for table, one in zip(result.residuals, datasets, strict=True):
         measured = np.isfinite(one.observed).any(0)
         for row in (lost := np.flatnonzero(measured & (table["status"] != "ok")))[:1]:
             cause = f"{table.place(row)}: {table['status'][row]}"

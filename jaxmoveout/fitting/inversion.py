@@ -10,11 +10,11 @@ from jax.tree_util import Partial
 from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
+from jaxmoveout.data.datasets import require_measurements
 from jaxmoveout.fitting.alternatives import Alternatives
 from jaxmoveout.fitting.cautions import convergence_cautions, judge_misfit, other_cautions
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import Problem, setup_of
-from jaxmoveout.inverse.setup import require_measurements
 from jaxmoveout.numerics.arrays import on_host
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.parameters.labelling import wrapped
@@ -92,7 +92,7 @@ def invert(
         print(f"fitting {size} to {data}; the first step may have to compile", file=sys.stderr)
     fitter, watch = setup.fitter._replace(stopping=Stopping(int(max_steps))), Progress(setup, say)
     search = Multistart(setup.observed[None], np.zeros(1, int), budget, watch)
-    plan = SearchPlan(TopDown.of(setup, fitter, setup.resolved.unbuilt))
+    plan = SearchPlan(TopDown.of(setup, fitter, setup.resolved.unbuilt).for_one_search())
     with watch.kept_if_interrupted():
         start = np.asarray(setup.parameters.start)
         if optimizer is None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxmoveout.base.correlations import split_covariance
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns
-from jaxmoveout.data.datasets import Data, Dataset, dataset, lack_of_values, unread_columns
+from jaxmoveout.data.datasets import Data, Dataset, dataset
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.picks import PICKS
 from jaxmoveout.data.rows import Rows
@@ -212,13 +212,6 @@ def require_bottoms(resolved: Resolved) -> None:
     if resolved.unbuilt:
         name = f"layer{resolved.unbuilt[0] + 1}.bottom"
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
-
-
-def require_measurements(datasets: Sequence[Dataset]) -> None:
-    """A fit may take a table of keys alone as synthetic data, but not one with unread values."""
-    for one in datasets:
-        if one.synthetic and one.kind and unread_columns(one.table):
-            raise InputError(lack_of_values(one.table))
 
 
 def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:

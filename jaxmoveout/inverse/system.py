@@ -35,6 +35,7 @@ class System(ForwardModel):
     sizes: tuple[int, ...] = static()
     long_job: bool = static()  # whether it takes optimized programs
     sparse: bool = static()  # whether its Jacobian is, on the host
+    long_batch: float = static(np.inf)  # a call with more rays takes them even in a short job
     rebuilds: ClassVar[bool] = False
 
     @property
@@ -139,15 +140,15 @@ class System(ForwardModel):
         physical = self.slots.filled(numbers).media.is_physical().reshape(-1, len(numbers))
         return xp.all(physical, 0) & (xp.abs(numbers) < self.limits[None]).all(1)
 
-    def _is_long(self, term: Term) -> bool:
-        return (
-            self.long_job and isinstance(term, RayTerm) and sum(term.paths) > SMALL_TERM * self.rays
-        )
+    def _is_long(self, term: Term, fits: int = 1) -> bool:
+        rays = sum(term.paths) if isinstance(term, RayTerm) else 0
+        return rays * fits > self.long_batch or (self.long_job and rays > SMALL_TERM * self.rays)
 
     def _predicted(self, numbers: AnyArray) -> Linear:
         values, status = joined([term.predict(numbers, self._is_long(term)) for term in self.terms])
         return Linear(values[None], status[None], np.zeros(0), self._admissible(numbers[None]))
 
     def _linearized(self, numbers: AnyArray, tangents: AnyArray) -> Linear:
-        parts = [term.linearize(numbers, tangents, self._is_long(term)) for term in self.terms]
+        fits = len(numbers)
+        parts = [one.linearize(numbers, tangents, self._is_long(one, fits)) for one in self.terms]
         return Linear(*joined(parts, 1), self._admissible(numbers))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmoveout.base.display import slow_progress
 from jaxmoveout.base.errors import InputError, require_float64, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
-from jaxmoveout.data.datasets import Data
+from jaxmoveout.data.datasets import Data, require_measurements
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.model import Model
 from jaxmoveout.fitting.inversion import MAX_STEPS, reported, result_at
@@ -18,7 +18,6 @@ from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
-from jaxmoveout.inverse.setup import require_measurements
 from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.prestack.bottoms import (
