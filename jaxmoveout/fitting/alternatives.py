@@ -59,7 +59,7 @@ class Alternatives(NamedTuple):
         parameters, observed = setup.parameters, setup.observed[None]
         of_rock = np.array([role_of(name) in OF_ROCK for name in parameters.names])
         distance = np.abs(result.x - np.asarray(parameters.start)) * of_rock
-        if not parameters.layout.is_earth or distance.max() < extreme:
+        if not (parameters.layout.is_earth and result.converged) or distance.max() < extreme:
             return result, []
         stage = Stage(setup.fitter).regularized()
         milder = stage.fitter.fit(result.x[None], stage.observed(observed)).x

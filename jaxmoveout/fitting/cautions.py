@@ -90,12 +90,12 @@ def _limits_reached(result: Result) -> list[str]:
 
 def _blocking_rows(result: Result) -> list[str]:
     """Those whose rays vanish first on the way to a better model."""
-    setup, x = setup_of(result.problem), result.x
-    system, observed, measured = setup.system, setup.observed, setup.objective.noise.used
-    step = setup.fitter.first_step(x[None], observed[None]).trial[0] - x
+    setup, x = setup_of(result.problem), result.x[None]
+    system, observed, measured = setup.system, setup.observed[None], setup.objective.noise.used
+    step = setup.fitter.first_step(x, observed).trial - x
     for share in 1e-6, 1e-4, 1e-2:
-        with np.errstate(all="ignore"):
-            _, (status,), _, (admissible,) = system.predict(x + share * step, observed)
+        with np.errstate(all="ignore"):  # predicting alone would have to compile another program
+            _, (status,), _, (admissible,) = system.linearize(x + share * step, observed)
         if not admissible:
             break
         for one, codes in zip(setup.datasets, system.split(status * measured), strict=False):
