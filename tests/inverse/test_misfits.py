@@ -115,6 +115,8 @@ def test_an_interrupt_carries_a_whole_model_whatever_the_stage(monkeypatch, step
 def test_a_signal_saves_the_best_model_as_unfinished_beside_an_earlier_one(tmp_path, number):
     """Adam's tiny steps keep the fit going, and its first line of progress comes at once."""
     script = "from jaxmoveout.base import display; display.PATIENCE = 0\n"
+    # A test run in the background inherits an ignored SIGINT.
+    script += "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     script += "from jaxmoveout.cli.main import main; main()"
     jm.write_model(tmp_path / "start.toml", START, jm.Constraints(prior={"layer1.vp0": 0.3}))
     (tmp_path / "wells.csv").write_text("well_x,well_y,reflector,depth\n0,0,1,1.0\n")
