@@ -85,7 +85,8 @@ def invert(
     max_steps = OPTIMIZER_STEPS if max_steps is MAX_STEPS and optimizer is not None else max_steps
     if optimizer is not None and (max_steps < 1 or search_steps is not None):
         raise InputError("an optimizer needs `max_steps` of 1 or more, and no `search_steps`")
-    budget = np.inf if search_steps is None else search_steps
+    if (budget := np.inf if search_steps is None else search_steps) < 0:
+        raise InputError(f"`search_steps` is {search_steps}, but it cannot be negative")
     large, size = setup.system.large, f"{len(problem.names):,} parameters"
     if progress and large:
         data = f"{setup.objective.noise.used.sum():,} data"

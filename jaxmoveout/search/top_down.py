@@ -72,11 +72,11 @@ class TopDown(NamedTuple):
     def media(self) -> list[str]:
         return [f"layer{n}" for n in range(1, self.layers + 1)]
 
-    def for_one_search(self, steps_per_layer: int = 500, few_rays: int = 64) -> "TopDown":
+    def for_one_search(self, steps_per_layer: int = 500, long_batch: int = 64) -> "TopDown":
         """With S1 and S2 and no bottoms a search is long, but many of its steps trace few rays."""
         system, steps = self.fitter.system, steps_per_layer * len(self.bottoms.unbuilt)
         if self.split_shear and system.for_fits(1, steps).long_job:
-            system = replace(system, long_batch=few_rays)
+            system = replace(system, long_batch=long_batch)
         return self._replace(fitter=self.fitter._replace(system=system))
 
     def with_rays(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:

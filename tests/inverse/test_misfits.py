@@ -93,6 +93,8 @@ def test_the_search_keeps_to_its_budget_and_reports_its_best(monkeypatch, capsys
     short = jm.invert(demo_problem(), search_steps=20, progress=False)
     assert 20 <= len(short.history) < 30 < len(whole.history) and short.converged
     assert "used up `search_steps`" in str(short) and "used up" not in str(whole)
+    with pytest.raises(jm.InputError, match="cannot be negative"):
+        jm.invert(demo_problem(), search_steps=-1)
 
 
 @pytest.mark.parametrize("steps", [1, 40])
