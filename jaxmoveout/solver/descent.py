@@ -95,6 +95,13 @@ class OptaxMethod:
                 f"the optimizer must be one of optax's, such as optax.lbfgs(), not {optimizer!r}"
             )
         self._init, self._folding = optimizer.init, Folding.of(goal, x[0])
+        try:  # on a stand-in for the cost, so that any error is the optimizer's
+            jax.eval_shape(lambda z: _update(optimizer, jnp.sum, z, z[0], z, self._init(z)), x[0])
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                "this optimizer needs more than a plain vector of parameters, the gradient, and "
+                f"the cost as value and value_fn; use it on Problem.loss instead ({error})"
+            ) from error
         example = self.begin(x).descent, goal.noise.used, np.int32(0)
         program = compile_once(partial(_descend, optimizer), cost, self._folding, *example)
         self._descend = partial(program, cost, self._folding)
@@ -131,20 +138,30 @@ class OptaxMethod:
         return state._replace(best=trial, trial=x, steps=state.steps + count, memory=memory)
 
 
+def _update(
+    optimizer: Optimizer,
+    function: Callable,
+    z: AnyArray,
+    cost: AnyArray,
+    gradient: AnyArray,
+    memory: PyTree,
+) -> tuple[PyTree, PyTree]:
+    import optax
+
+    extras = dict(value=cost, grad=gradient, value_fn=function)
+    return optax.with_extra_args_support(optimizer).update(gradient, memory, z, **extras)
+
+
 def _descend(
     optimizer: Optimizer, cost: Cost, folding: Folding, state: Descent, present: Array, count: Array
 ) -> tuple[Descent, Array]:
     """``count`` updates, and the cost after each."""
-    import optax
-
-    update = optax.with_extra_args_support(optimizer).update
 
     def of_z(z: Array) -> Array:
         return cost(folding.x(z), present)
 
     def proposal(old: Descent) -> tuple[Array, PyTree]:
-        extras = dict(value=old.cost, grad=old.gradient, value_fn=of_z)
-        change, memory = update(old.gradient, old.memory, old.z, **extras)
+        change, memory = _update(optimizer, of_z, old.z, old.cost, old.gradient, old.memory)
         return old.z + old.share * change, memory
 
     def step(index: Array, carry: tuple[Descent, Array]) -> tuple[Descent, Array]:

@@ -51,6 +51,14 @@ def test_the_step_limit_counts_updates_and_a_name_is_no_optimizer():
         jm.invert(line(), optimizer="adam")
 
 
+@pytest.mark.parametrize(
+    "optimizer", [optax.contrib.sophia(0.1), optax.lookahead(optax.adam(0.1), 5, 0.5)]
+)
+def test_an_optimizer_that_needs_more_gets_a_clear_error(optimizer):
+    with pytest.raises(jm.InputError, match="needs more than a plain vector"):
+        jm.invert(line(), optimizer=optimizer)
+
+
 def test_lbfgs_gives_the_demos_answer():
     words = "invert", DEMO / "start.toml", DEMO / "picks.csv", "--noise", PAPERS_NOISE, "--json"
     expected, found = command(*words).json, command(*words, "--optimizer", "lbfgs").json
