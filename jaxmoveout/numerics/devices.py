@@ -18,10 +18,15 @@ def on_accelerator() -> bool:
 
 
 def current_device() -> jax.Device:
+    return usable_devices()[0]
+
+
+def usable_devices() -> list[jax.Device]:
+    """The one that `jax.default_device` names; or else all of this process, on that platform."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen
+        return jax.local_devices(backend=chosen)
+    return [chosen]
 
 
 def rays_per_block(long_job: bool = True) -> int:
@@ -50,6 +55,6 @@ def local_workers() -> int:
     A thread waits now and then for XLA or for the interpreter, and the spare one fills those gaps.
     """
     if on_accelerator():
-        return jax.local_device_count()
+        return len(usable_devices())
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores + 1 if cores and cores > 1 else 1, jax.local_device_count())
+    return max(cores + 1 if cores and cores > 1 else 1, len(usable_devices()))

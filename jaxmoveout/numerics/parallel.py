@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxmoveout.numerics.devices import local_workers, on_accelerator
+from jaxmoveout.numerics.devices import local_workers, on_accelerator, usable_devices
 
 if TYPE_CHECKING:
     from distributed import Client as DaskClient
@@ -73,23 +73,24 @@ def on_cores(task: Callable[[C], R], pieces: Sequence[C]) -> Iterator[R]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _run(task: Task[S, C, R], shared: S, chunk: C, index: int) -> tuple[int, R]:
-    # A new thread or a worker does not inherit the caller's precision.
-    _thread.busy, devices = True, jax.local_devices()
-    device = devices[index % len(devices)] if len(devices) > 1 else None
-    with jax.enable_x64(True), jax.default_device(device):
+def _run(
+    task: Task[S, C, R], shared: S, chunk: C, index: int, devices: Sequence[jax.Device]
+) -> tuple[int, R]:
+    # A new thread or a worker inherits neither the caller's precision nor its device.
+    _thread.busy = True
+    with jax.enable_x64(True), jax.default_device(devices[index % len(devices)]):
         return index, task(shared, chunk)
 
 
 def _on_threads(task: Task[S, C, R], shared: S, chunks: Iterator) -> Iterator[tuple[int, R]]:
     """Compiled programs release the interpreter's lock, so threads share one compilation."""
-    workers = local_workers()
+    workers, devices = local_workers(), usable_devices()
     pool = ThreadPoolExecutor(workers)
     running: set = set()
     try:
         while True:
             for index, chunk in itertools.islice(chunks, workers + 1 - len(running)):
-                running.add(pool.submit(_run, task, shared, chunk, index))
+                running.add(pool.submit(_run, task, shared, chunk, index, devices))
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
@@ -157,4 +158,4 @@ def _unchanged(parcel: _Parcel[C]) -> _Parcel[C]:
 def _run_parcel(
     job: _Parcel[tuple[Task[S, C, R], S]], chunk: _Parcel[C], index: int
 ) -> _Parcel[tuple[int, R]]:
-    return _Parcel.of(_run(*job.open(), chunk.open(), index))
+    return _Parcel.of(_run(*job.open(), chunk.open(), index, usable_devices()))
