@@ -13,9 +13,10 @@ test: $(VENV)/has-test
 quick: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m quick
 
-# Derivatives of fits and of errors through ray tracing, which take minutes to compile.
+# Derivatives of fits and of errors through ray tracing, and several devices. They take minutes.
 slow: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal tests/run_derivatives.py
+	JAX_NUM_CPU_DEVICES=4 $(VENV)/bin/pytest -q -n 2 --dist worksteal tests/run_devices.py
 
 lint: $(VENV)/has-lint
 	$(VENV)/bin/ruff check .

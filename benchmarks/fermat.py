@@ -3,6 +3,8 @@
 It moves the points at which a path crosses the interfaces, where the engine shoots rays.
 """
 
+from itertools import compress, product
+
 import numpy as np
 from random_models import depth_functions, reflection_excursion
 
@@ -13,11 +15,21 @@ STARTS, STEPS, STEP = 24, 60, 1e-4
 
 
 def least_times(model, source, receiver):
-    """Times and paths of the rays that keep to their layers, among the minima from many starts."""
+    """Times and paths of the rays that keep to their layers, whichever of those they cross."""
+    upper = range(len(model.layers) - 1)
+    ways = [
+        [*compress(upper, crossed), len(upper)] for crossed in product([1, 0], repeat=len(upper))
+    ]
+    found = [_minima(model, source, receiver, *both) for both in product(ways, ways)]
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _minima(model, source, receiver, down, up):
+    """From many starts, for paths through the layers ``down`` and ``up``, which count from 0."""
     depths, count = depth_functions(model), len(model.layers)
-    order = [*range(count + 1), *range(count - 1, -1, -1)]
+    order = [0, *(n + 1 for n in down), *(n + 1 for n in up[-2::-1]), 0]
     voigt = np.array([jm.stiffness(layer.medium) for layer in model.layers])
-    rocks = voigt[:, VOIGT[:, :, None, None], VOIGT][[*range(count), *range(count)[::-1]]]
+    rocks = voigt[:, VOIGT[:, :, None, None], VOIGT][down + up[::-1]]
     crossed, rng = [depths[n] for n in order], np.random.default_rng(0)
     scatter = rng.normal(0, 0.5 * count, (STARTS, 1, 2)) + rng.normal(
         0, 0.4, (STARTS, len(order), 2)
@@ -39,6 +51,9 @@ def least_times(model, source, receiver):
         if abs(now[1]).max() < 1e-7:
             break
     time, gradient, _, path = now
+    # A layer that is left out is a leg of no length.
+    descent, ascent = (np.searchsorted(one, np.arange(count + 1)) for one in (down, up))
+    path = path[:, np.r_[descent, len(order) - 1 - ascent[-2::-1]]]
     rays = (abs(gradient).max(1) < 1e-6) & (reflection_excursion(depths, path) < 1e-9)
     return time[rays], path[rays]
 

@@ -1,5 +1,11 @@
-"""What a velocity gradient costs: the same rays through three dipping layers, with and without."""
+"""What a velocity gradient costs: the same rays through three dipping layers, with and without.
 
+Then what a warm start saves, after every number of the model has changed by 0.5 %.
+"""
+
+from dataclasses import replace
+
+import jax
 import numpy as np
 from timing import race, report
 
@@ -44,3 +50,22 @@ for job, name in [*((rays, name) for name in ROCKS), (picks, "VTI")]:
     for side, (seconds, compiling, found) in results.items():
         assert (found["status"] == "ok").all()
         report(f"{job.__name__}, {name}, {side}", "jaxmoveout", RAYS, "rays", seconds, compiling)
+
+bumps = 0.03 * rng.normal(size=(3, 9, 9))
+splines = [
+    jm.Spline(z + one, (-3.0, 3.0), (-3.0, 3.0)) for z, one in zip(BOTTOMS, bumps, strict=True)
+]
+curved = [replace(a, bottom=b) for a, b in zip(earth(ROCKS["VTI"]).layers, splines, strict=True)]
+pairs = midpoint - half, midpoint + half, 3
+for name, old in {"splines": jm.Model(curved), "gradient": graded}.items():
+    new = jax.tree.map(lambda number: 1.005 * number, old)
+    starts = {"cold": None, "warm": jm.two_point(old, *pairs, return_rays=True)[1]}
+    results = race(
+        {
+            way: lambda m=new, one=one: jm.two_point(m, *pairs, start=one).time
+            for way, one in starts.items()
+        }
+    )
+    np.testing.assert_allclose(results["warm"][2], results["cold"][2], atol=1e-10, equal_nan=False)
+    for way, (seconds, compiling, _) in results.items():
+        report(f"rays, VTI, {name}, {way}", "jaxmoveout", RAYS, "rays", seconds, compiling)

@@ -106,13 +106,19 @@ def _depth_function(interface):
 
 
 def excursion(depths, points):
-    """How far (km) each branch (..., points, 3), from the surface down, gets out of its layers."""
+    """How far (km) each branch (..., points, 3), from the surface down, gets out of its layers.
+
+    A point belongs to the first layer whose bottom is under it. A leg of no length is in none.
+    """
     pieces, worst = (points.shape[-2] - 1) // (len(depths) - 1), 0.0
     curve = BarycentricInterpolator(np.linspace(0, 1, pieces + 1), np.eye(pieces + 1))
     weights = curve(np.linspace(0, 1, SAMPLES))
-    for leg, (roof, floor) in enumerate(zip(depths, depths[1:], strict=False)):
-        x, y, z = np.moveaxis(weights @ points[..., leg * pieces :, :][..., : pieces + 1, :], -1, 0)
-        worst = np.maximum(worst, np.maximum(roof(x, y) - z, z - floor(x, y)).max(-1))
+    for leg, floor in enumerate(depths[1:]):
+        own = points[..., leg * pieces :, :][..., : pieces + 1, :]
+        x, y, z = np.moveaxis(weights @ own, -1, 0)
+        roof = np.max([above(x, y) for above in depths[: leg + 1]], axis=0)
+        length = np.abs(own[..., -1, :] - own[..., 0, :]).max(-1)
+        worst = np.maximum(worst, np.maximum(roof - z, z - floor(x, y)).max(-1) * (length > 1e-7))
     return worst
 
 

@@ -16,9 +16,9 @@ from random_models import RAYS, depth_functions, excursion, random_case, reflect
 import jaxmoveout as jm
 from jaxmoveout.earth.packing import pack_model
 from jaxmoveout.earth.routes import plan_route
+from jaxmoveout.moveout.picks import survey_points
 from jaxmoveout.rays.blocks import trace_rays
 from jaxmoveout.rays.direct import direct_ray
-from jaxmoveout.rays.shooting import drawn_points
 
 STRAY = 1e-5  # km
 FERMAT_RAYS = 100
@@ -42,19 +42,15 @@ def vsp(case, depths):
     roof, floor = depths[-2](*xy), depths[-1](*xy)
     keys = np.r_[case.source.T, xy, [roof + np.linspace(0.1, 0.9, RAYS) * (floor - roof)]]
     route = plan_route(case.model, count, [case.up], (RAYS,))
-    status, points = trace_rays(_drawn_vsp, pack_model(case.model), route, keys)
-    pieces = (len(points) - 1) // 4
-    path = np.moveaxis(points[: pieces * count + 1], -1, 0)
+    status, drawn = trace_rays(_drawn_vsp, pack_model(case.model), route, keys)
+    path = np.moveaxis(survey_points(drawn, route, case.model), -1, 0)
     inside = np.all([depth(*xy) < keys[4] for depth in depths[:-1]], axis=0) & (roof < floor)
     return status[inside], excursion(depths, path)[inside]
 
 
 def _drawn_vsp(legs, modes, keys):
-    legs = legs.prepared()
-    ray = direct_ray(legs, modes[0], keys[:2], keys[2:])
-    passed = (ray.times == 0)[:, None]
-    points = ray.points.at[:-1].set(passed * keys[None, 2:] + ~passed * ray.points[:-1])
-    return ray.status, drawn_points(legs, modes[0], ray._replace(points=points))
+    found = direct_ray(legs, modes[0], keys[:2], keys[2:])
+    return found.status, found.drawn()
 
 
 def row(job, result, unit):

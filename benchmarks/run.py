@@ -23,6 +23,7 @@ PARTS = {
     "random-rays": [("random_rays", ["curved", 2000], 1)]
     + [("random_rays", [batch, 50], 1) for batch in ("splines", "rough", "gradients", "planes")],
     "gradients": [("gradients", [], 1)],
+    "programs": [("programs", ["wait"], 2), ("programs", ["speed"], 1)],
     "survey": [("survey", size, 2) for size in ([24, 60], [24, 190], [40, 100])],
     "starts": [("search", ["ensembles"], 1)],
     "random-starts": [("search", ["models", shots, 0.03], 1) for shots in (0, 1)],

@@ -67,6 +67,8 @@ from jaxmoveout.moveout.picks import Picks, zero_offset
 from jaxmoveout.moveout.rebuild import rebuild_interfaces
 from jaxmoveout.moveout.rtm import rtm_gather, rtm_velocity
 from jaxmoveout.moveout.times import Times, two_point
+from jaxmoveout.moveout.warm_starts import Rays
+from jaxmoveout.numerics.compiling import jit
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.posterior.feasibility import Feasibility
@@ -100,6 +102,7 @@ __all__ = [
     "Plane",
     "Polynomial",
     "Problem",
+    "Rays",
     "Result",
     "Spline",
     "SplineSpacing",
@@ -126,6 +129,7 @@ __all__ = [
     "interval_ellipses",
     "invert",
     "invert_gathers",
+    "jit",
     "layer_ellipse",
     "layer_from_three_modes",
     "layer_from_two_dips",

@@ -6,10 +6,9 @@ from jax import Array
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.data.kind import Column, Kind
 from jaxmoveout.data.quantities import VELOCITY
-from jaxmoveout.earth.model import Model, named_bodies, named_media, resolve
+from jaxmoveout.earth.model import Model, is_homogeneous, named_bodies, named_media, resolve
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.routes import Route, one_leg
-from jaxmoveout.media.gradient import has_gradient
 from jaxmoveout.media.modes import mode_code
 from jaxmoveout.media.registry import has_symmetry_axis
 from jaxmoveout.moveout.borehole import vertical_ray
@@ -23,7 +22,7 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
     media = named_media(model)
     names = [resolve(model, f"layer{n}" if n.isdecimal() else n, media) for n in layers]
     for name in names:
-        if has_gradient(named_bodies(model)[name]):
+        if not is_homogeneous(named_bodies(model)[name]):
             raise InputError(
                 f"{name} has a gradient, so it has no one vertical_velocity; "
                 "give the one-way times, as a VSP table"
@@ -38,7 +37,7 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    velocity, status = vertical_ray(part(legs.media, 0).prepare(), modes[0, 0])
+    velocity, status = vertical_ray(part(legs.media, 0).prepare(modes[0, 0]), modes[0, 0])
     return {"vertical_velocity": velocity}, status
 
 

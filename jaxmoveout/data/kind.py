@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,16 +13,17 @@ from jaxmoveout.data.quantities import Quantity
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.routes import Route, plan_route
-from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.rays.kernels import Predicted
 
 Values = Mapping[str, np.ndarray]  # a table's measured columns
 # From the legs, the modes, the keys and the names that are wanted, to columns and a status.
 # Beside the columns, `CROSSINGS` says where each branch meets each interface: (branches, legs + 1,
-# 2, rays). Without it, every interface must be read at the first two keys.
-Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, AnyArray], Array]]
-CROSSINGS = "crossings"
+# 2, rays). Without it, every interface must be read at the first two keys. `RAYS` holds those
+# of `Found.packed`, from which a fit starts its next search.
+Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, PyTree], Array]]
+CROSSINGS, RAYS = "crossings", "rays"
 # The places (blocks, size) of some data, and their correlation matrices (blocks, size, size).
 Blocks = tuple[np.ndarray, np.ndarray]
 TYPICAL_SLOWNESS = 0.3  # s/km, for slopes picked without a velocity
@@ -100,6 +101,7 @@ class Kind:
         doubts: From a model and a table, to sentences on what its predictions take for granted.
         blocks: From a table and which rows are measured in the first column, to the groups of rows
             whose errors in that column are correlated.
+        searches: When its kernel searches for rays and returns `RAYS`, if ever. See `is_simple`.
     """
 
     name: str
@@ -118,6 +120,7 @@ class Kind:
     by_layer: bool = True
     doubts: Callable[[Model, Table], list[str]] = _no_doubts
     blocks: Callable[[Table, np.ndarray], list[Blocks]] | None = None
+    searches: Literal["always", "unless simple"] | None = None
 
     @property
     def required_keys(self) -> tuple[str, ...]:
@@ -149,11 +152,13 @@ class ColumnKernel:
     def __call__(self, legs: Legs, modes: Array, keys: Vector) -> Predicted:
         columns, status = self.predict(legs, modes, keys, self.names)
         values = jnp.stack([columns[name] for name in self.names])
+        rays = None if legs.earlier is None else columns.get(RAYS)
         if legs.controls is None:
-            return Predicted(values, status, None)
+            return Predicted(values, status, None, rays)
         at_keys = jnp.resize(keys, (2, keys.shape[1]))[None, None]
         shape = (modes.shape[0], modes.shape[1] + 1, *at_keys.shape[2:])
-        return Predicted(values, status, jnp.broadcast_to(columns.get(CROSSINGS, at_keys), shape))
+        crossings = jnp.broadcast_to(columns.get(CROSSINGS, at_keys), shape)
+        return Predicted(values, status, crossings, rays)
 
 
 def norm(values: Values, names: tuple[str, ...]) -> np.ndarray:

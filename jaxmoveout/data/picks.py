@@ -1,5 +1,7 @@
 """Picks: zero-offset times, their slopes and NMO ellipses at CMPs."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,6 +9,7 @@ from jax import Array
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.kind import (
     CROSSINGS,
+    RAYS,
     TYPICAL_SLOWNESS,
     Column,
     Kind,
@@ -28,13 +31,13 @@ ZERO_OFFSET = ("tau0", "p1", "p2")
 
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
-) -> tuple[dict[str, AnyArray], Array]:
+) -> tuple[Mapping[str, AnyArray | None], Array]:
     x, y, line_azimuth = keys
-    found, line = trace_picks(legs, modes, jnp.stack([x, y]), drawn=False), heading(line_azimuth)
+    found, line = trace_picks(legs, modes, jnp.stack([x, y])), heading(line_azimuth)
     (p1, p2), (w11, w12, _, w22) = jnp.unstack(found.p), entries(found.w)
     along = dict(p_line=dot(line, found.p), vnmo=as_velocity(dot(line, matvec(found.w, line))))
     columns = dict(tau0=found.tau0, p1=p1, p2=p2, w11=w11, w12=w12, w22=w22) | along
-    return columns | {CROSSINGS: found.path[None, :, :2]}, found.status
+    return columns | {CROSSINGS: found.points[None, :, :2], RAYS: found.rays}, found.status
 
 
 def _ellipse_size(values: Values) -> np.ndarray:
@@ -79,4 +82,5 @@ PICKS = Kind(
     column_sets=((*ZERO_OFFSET, *ELLIPSE),),
     noise_example="tau0=1%,p=1%,w=2%",
     rough_picks=_rough_picks,
+    searches="unless simple",
 )

@@ -1,7 +1,9 @@
 """A table's rows as rays, and what a model predicts for them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmoveout.base.errors import InputError, warn
@@ -9,11 +11,12 @@ from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.kind import Kind
 from jaxmoveout.data.quantities import VELOCITY
 from jaxmoveout.data.registry import kind_of
-from jaxmoveout.earth.checks import check_model
+from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.moveout.picks import NO_VELOCITY
+from jaxmoveout.numerics.arrays import AnyArray, as_floats, is_traced, namespace
 from jaxmoveout.numerics.status import status_labels
 from jaxmoveout.rays.blocks import trace_rays
 
@@ -21,33 +24,36 @@ from jaxmoveout.rays.blocks import trace_rays
 class Rows(NamedTuple):
     kind: Kind
     route: Route
-    keys: np.ndarray  # (keys, rows), with positions taken from the model's origin
-    origin: np.ndarray
+    keys: AnyArray  # (keys, rows), with positions taken from the model's origin
+    origin: AnyArray
 
-    def shift(self, columns: tuple[str, ...]) -> np.ndarray:
+    def shift(self, columns: tuple[str, ...]) -> AnyArray:
         """(columns, 1), from the kernel's values back to survey coordinates."""
         axes = [self.kind.column(name).axis for name in columns]
-        return np.array([[0.0 if axis is None else self.origin[axis]] for axis in axes])
+        shifts = [[0.0 if axis is None else self.origin[axis]] for axis in axes]
+        return namespace(self.origin).array(shifts)
 
-    def predicted(self, model: Model, columns: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def predicted(self, model: Model, columns: tuple[str, ...]) -> tuple[AnyArray, AnyArray]:
         """Values (columns, rows), NaN where there are none, and each row's status."""
         kernel = self.kind.kernel(columns)
-        values, status, _ = trace_rays(kernel, pack_model(model), self.route, self.keys)
-        values = np.asarray(values)[[kernel.names.index(name) for name in columns]]
+        values, status = trace_rays(kernel, pack_model(model), self.route, self.keys)[:2]
+        values = values[np.array([kernel.names.index(name) for name in columns])]
         is_velocity = np.array([[self.kind.column(name).quantity == VELOCITY] for name in columns])
-        missing = (status != 0) | (is_velocity & (values > NO_VELOCITY / 2))
-        return np.where(missing, np.nan, values + self.shift(columns)), np.asarray(status)
+        missing = (status != 0)[None] | (is_velocity & (values > NO_VELOCITY / 2))
+        return namespace(values).where(missing, np.nan, values + self.shift(columns)), status
 
 
-def plan_rows(model: Model, table: Table) -> Rows:
-    kind, origin = kind_of(table), np.asarray(model_origin(model))[:, 0]
-    keys = [table[name] - origin[axis % 2] for axis, name in enumerate(kind.positions)]
-    keys += [table[name] for name in kind.depths]
-    if "line_azimuth" in kind.keys or not keys:
-        keys.append(np.nan_to_num(table.get("line_azimuth", np.zeros(table.rows))))
-    for row in np.flatnonzero(~np.isfinite(keys).all(0))[:1]:
+def plan_rows(model: Model, table: Table, traced: Mapping[str, AnyArray] | None = None) -> Rows:
+    """Any ``traced`` columns take the place of the table's."""
+    kind, origin, columns = kind_of(table), model_origin(model)[:, 0], {**table, **(traced or {})}
+    finite = np.isfinite([table[name] for name in (*kind.positions, *kind.depths)])
+    for row in np.flatnonzero(~finite.all(0))[:1]:
         raise InputError(f"{table.place(row)}: a position is missing or not finite")
-    return Rows(kind, _route(model, kind, table), np.array(keys, float), origin)
+    keys = [columns[name] - origin[axis % 2] for axis, name in enumerate(kind.positions)]
+    keys, xp = keys + [columns[name] for name in kind.depths], namespace(origin, traced)
+    if "line_azimuth" in kind.keys or not keys:
+        keys.append(xp.nan_to_num(columns.get("line_azimuth", np.zeros(table.rows))))
+    return Rows(kind, _route(model, kind, table), xp.array(keys, float), origin)
 
 
 def predict(model: Model, at: Columns) -> Table:
@@ -65,8 +71,10 @@ def predict(model: Model, at: Columns) -> Table:
 
     The slopes of a time are `dt_dsx`, `dt_dsy`, `dt_drx` and `dt_dry`, and its reflection point is
     `point_x`, `point_y` and `point_z`. With a `line_azimuth` column, picks also get `p_line` and
-    `vnmo` along that line, and times get `vrtm`. Units are km, s and degrees. Under JAX's
-    transformations, use `zero_offset` or `two_point` instead.
+    `vnmo` along that line, and times get `vrtm`. Units are km, s and degrees.
+
+    The model and the positions can be traced by `jit`, `vmap` or `grad`. The result is then a plain
+    `dict` of the predicted columns alone, whose `status` holds `Status` codes.
 
     Args:
         model: The model.
@@ -81,15 +89,29 @@ def predict(model: Model, at: Columns) -> Table:
         >>> jm.predict(model, dict(x=0, y=0, reflector=1, mode=["P", "SV"]))["tau0"]
         array([0.5, 1. ])
     """
-    check_model(model)
-    table = Table(at)
-    rows = plan_rows(model, table)
+    check_if_concrete(model)
+    table, traced = _apart_from_traced(at)
+    rows = plan_rows(model, table, traced)
     columns = rows.kind.names(with_line="line_azimuth" in table)
     values, status = rows.predicted(model, columns)
+    found = dict(zip(columns, values, strict=True))
+    if is_traced(values):
+        return found | {"status": status}  # type: ignore[return-value]
     for doubt in rows.kind.doubts(model, table):
         warn(doubt)
-    found = dict(zip(columns, values, strict=True))
     return Table(table.select(columns=rows.kind.keys), **found, status=status_labels(status))
+
+
+def _apart_from_traced(at: Columns) -> tuple[Table, dict[str, AnyArray]]:
+    """A table with zeros for the columns that are traced, and those columns, broadcast alike."""
+    traced = {name: as_floats(column) for name, column in at.items() if is_traced(column)}
+    if not traced:
+        return Table(at), {}
+    columns = {**at, **{name: np.zeros(column.shape) for name, column in traced.items()}}
+    table, shape = Table(columns), np.broadcast_shapes(*map(np.shape, columns.values()))
+    for name in set(traced) & set(kind_of(table).labels):
+        raise InputError(f"the column {name!r} cannot be traced by JAX; only positions can")
+    return table, {name: jnp.broadcast_to(one, shape).ravel() for name, one in traced.items()}
 
 
 def as_text(label: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.kind import (
     CROSSINGS,
+    RAYS,
     TYPICAL_SLOWNESS,
     Blocks,
     Column,
@@ -21,7 +22,7 @@ from jaxmoveout.data.kind import (
 )
 from jaxmoveout.data.quantities import DEPTH, POSITION, SLOWNESS, TIME, VELOCITY
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.moveout.times import time_alone, trace_times
+from jaxmoveout.moveout.times import trace_times
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.traveltimes.time_errors import linear_error, sine_error
@@ -41,17 +42,14 @@ def is_error_across_rows(column: str) -> bool:
 
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
-) -> tuple[dict[str, AnyArray], Array]:
+) -> tuple[Mapping[str, AnyArray | None], Array]:
     *ends, line_azimuth = keys
     azimuth = line_azimuth if "vrtm" in wanted else None
-    if legs.first_order and wanted == ("time",):
-        found = time_alone(legs, modes, jnp.stack(ends))
-    else:
-        found = trace_times(legs, modes, jnp.stack(ends), azimuth)
+    found = trace_times(legs, modes, jnp.stack(ends), azimuth)
     values = found.time, *found.source_slope, *found.receiver_slope, *found.descent[-1]
     columns: dict[str, AnyArray] = dict(zip(("time", *SLOPES, *POINT), values, strict=True))
     columns[CROSSINGS] = jnp.stack([found.descent, found.ascent])[:, :, :2]
-    return columns | ({} if found.vrtm is None else {"vrtm": found.vrtm}), found.status
+    return columns | {RAYS: found.rays, "vrtm": found.vrtm}, found.status
 
 
 def time_error(values: Values) -> np.ndarray:
@@ -157,4 +155,5 @@ TIMES: Kind = Kind(
     correlated=_correlated,
     shared=_shared,
     blocks=_blocks,
+    searches="always",
 )

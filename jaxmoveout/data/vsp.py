@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
-from jaxmoveout.data.kind import CROSSINGS, Column, Kind
+from jaxmoveout.data.kind import CROSSINGS, RAYS, Column, Kind
 from jaxmoveout.data.quantities import TIME
 from jaxmoveout.data.times import time_error
 from jaxmoveout.earth.model import Model, written_bottom
@@ -15,7 +15,6 @@ from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.rays.direct import direct_ray
-from jaxmoveout.rays.shooting import time_to
 
 OVERSHOOT = 0.02  # of its depth: a receiver may lie this far under the last bottom unremarked
 
@@ -30,9 +29,9 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    ray = direct_ray(legs.prepared(), modes[0], source=keys[:2], receiver=keys[2:])
-    time = time_to(ray, keys[:2]) if legs.first_order else ray.times.sum(0)
-    return {"time": time, CROSSINGS: ray.points[None, :, :2]}, ray.status
+    found = direct_ray(legs, modes[0], source=keys[:2], receiver=keys[2:])
+    crossings = found.ray.points[None, :, :2]
+    return {"time": found.time, CROSSINGS: crossings, RAYS: found.packed()}, found.status
 
 
 def _doubts(model: Model, table: Table) -> list[str]:
@@ -57,4 +56,5 @@ VSP = Kind(
     depths=("rz",),
     by_layer=False,
     doubts=_doubts,
+    searches="always",
 )

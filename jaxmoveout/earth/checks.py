@@ -66,7 +66,9 @@ def check_if_concrete(model: Model) -> None:
 def check_layer(layer: Layer | Block, name: str) -> None:
     check_medium(layer.medium, name)
     for field in GRADIENT_FIELDS:
-        if np.ndim(value := number(layer, field)) or not np.isfinite(value):
+        if (value := getattr(layer, field)) is not None and (
+            np.ndim(value) or not np.isfinite(value)
+        ):
             raise InputError(f"{name}: {field} is not a finite number")
     if isinstance(bottom := getattr(layer, "bottom", None), SplineSpacing):
         spacing = np.asarray(bottom.spacing, float)

@@ -228,9 +228,14 @@ def named_bodies(model: Model) -> dict[str, Layer | Block]:
     return {**layers, **dict(sorted(model.blocks.items()))}
 
 
+def is_homogeneous(body: Layer | Block) -> bool:
+    """Whether rays are straight in it."""
+    return not has_gradient(body)
+
+
 def require_homogeneous(model: Model, what: str, remedy: str) -> None:
     for name, body in named_bodies(model).items():
-        if has_gradient(body):
+        if not is_homogeneous(body):
             raise InputError(f"{name} has a gradient, but {what} needs homogeneous rock; {remedy}")
 
 

@@ -12,7 +12,6 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces, named_media
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.earth.surfaces import Curves, PackedInterfaces, Surfaces, pack_interfaces
-from jaxmoveout.media.gradient import Gradient
 from jaxmoveout.media.packing import Media, PackedMedia, pack_media
 from jaxmoveout.numerics.arrays import AnyArray, as_floats
 from jaxmoveout.numerics.pytree import joined, part, take
@@ -24,14 +23,11 @@ class Legs(NamedTuple):
 
     media: Media | PackedMedia  # a leg that is skipped need never be prepared
     surfaces: Surfaces  # one more than the media, starting with the surface
+    counts: AnyArray  # (rays,): how many legs are not padding
+    layered: AnyArray  # (rays,): whether they are layers, which may pinch out
     used: Array | None = None  # how many legs any of the rays has; the rest are skipped
     controls: AnyArray | None = None  # of all splines; rays share them
-    first_order: bool = False  # no derivative beyond the first will be taken
-
-    @property
-    def graded(self) -> bool:
-        media = self.media
-        return media.gradient is not None if isinstance(media, Media) else media.graded
+    earlier: AnyArray | None = None  # rays to start a search from, as `rays.ray.packed` gives them
 
     def surface(self, index: int) -> Surfaces:
         return part(self.surfaces, index).reading(self.controls)
@@ -40,34 +36,19 @@ class Legs(NamedTuple):
         """Of every interface, (legs + 1, rays)."""
         return jax.vmap(lambda surface: surface.reading(self.controls).depth_at(xy))(self.surfaces)
 
-    def speeds_at(self, xy: Vector, depths: AnyArray) -> AnyArray:
-        """Each leg's P and S velocity along x3 (legs, 2, rays) at its depth, to scale searches."""
-        media = self.media.prepare()
-        if media.gradient is None:
-            return media.speeds
-
-        def factor(gradient: Gradient, depth: AnyArray) -> Array:
-            return jnp.maximum(gradient.factor(jnp.concatenate([xy, depth[None]])), 1e-2)
-
-        return media.speeds * jax.vmap(factor)(media.gradient, depths)[:, None]
-
-    def prepared(self) -> "Legs":
-        """For a search, which crosses each leg many times."""
-        if isinstance(self.media, Media):
-            return self
-        return self._replace(media=jax.vmap(PackedMedia.prepare)(self.media))
-
-    def rough(self) -> "Legs":
-        """With the same rays, but cheaper derivatives. They must be prepared."""
-        return self._replace(media=replace(self.media.prepare(), rough=True))
+    def prepared(self, mode: AnyArray) -> "Legs":
+        """For a search, which crosses each leg many times as a wave of a ``mode`` (legs, rays)."""
+        return self._replace(
+            media=jax.vmap(lambda media, mode: media.prepare(mode))(self.media, mode)
+        )
 
     def twice(self) -> "Legs":
         """For the way down of all rays, then their way up."""
         down = up = self.surfaces
         if isinstance(down, Curves) and down.probes is not None:
             down, up = (replace(down, probes=one) for one in jnp.split(down.probes, 2, axis=1))
-        media, surfaces = joined([(self.media, down), (self.media, up)], -1)
-        return self._replace(media=media, surfaces=surfaces)
+        each = [(self.media, one, self.counts, self.layered) for one in (down, up)]
+        return Legs(*joined(each, -1), self.used, self.controls, self.earlier)
 
 
 class PackedModel(NamedTuple):
@@ -75,19 +56,11 @@ class PackedModel(NamedTuple):
     interfaces: PackedInterfaces
     controls: AnyArray | None = None
 
-    def legs(self, route: Route) -> Legs:
-        media, surfaces = self.media.prepare(), self.interfaces.prepare()
-        return Legs(take(media, route.medium), take(surfaces, route.interface), None, self.controls)
-
     def along(self, route: Route) -> "PackedModel":
         """A copy of the numbers for each leg of each ray, with the legs first. A spline has too
         many to copy, so the controls are left out.
         """
         return PackedModel(take(self.media, route.medium), take(self.interfaces, route.interface))
-
-    def as_legs(self, used: Array | None, controls: AnyArray | None) -> Legs:
-        """For the result of `along`."""
-        return Legs(self.media, jax.vmap(PackedInterfaces.prepare)(self.interfaces), used, controls)
 
 
 def pack_model(model: Model) -> PackedModel:

@@ -19,14 +19,14 @@ Events = Event | Sequence[Event] | np.ndarray
 class Route(NamedTuple):
     """Indices for each ray's legs from the top down.
 
-    Short paths are padded with legs of zero length on their reflector, which change nothing and so
-    need no masks.
+    Short paths are padded with legs of zero length on their reflector.
     """
 
     medium: AnyArray  # (legs, rays)
     interface: AnyArray  # (legs + 1, rays), starting at the surface
     modes: AnyArray  # (branches, legs, rays)
     legs: AnyArray  # (rays,): how many are not padding
+    layered: AnyArray  # (rays,): whether they are the model's layers in order, which may pinch out
 
     @property
     def reflector(self) -> AnyArray:
@@ -76,10 +76,11 @@ def plan_route(
     counts = tuple(map(len, labels))
     codes = np.ravel_multi_index(tuple(indices), counts)
     distinct, which = np.unique(codes, return_inverse=True)
-    plans = []
+    plans, layered = [], []
     for event, *branches in zip(*np.unravel_index(distinct, counts), strict=True):
         path = event_path(model, labels[0][event])
         plans.append([_plan(model, path, labels[k][mode]) for k, mode in enumerate(branches, 1)])
+        layered.append(not any(path is written for written in model.paths))
     if not plans or 0 in shape:
         raise InputError("there are no rays to trace: the positions or events are empty")
     legs = np.array([len(plan[0]) for plan in plans], np.int32)
@@ -87,13 +88,15 @@ def plan_route(
     which = np.broadcast_to(which.reshape(np.shape(codes)), shape).ravel()
     medium, interface, mode = np.take(np.array(padded, np.int32).transpose(3, 1, 2, 0), which, -1)
     surface = np.zeros_like(interface[0, :1])
-    return Route(medium[0], np.concatenate([surface, interface[0]]), mode, legs[which])
+    interface = np.concatenate([surface, interface[0]])
+    return Route(medium[0], interface, mode, legs[which], np.array(layered)[which])
 
 
 def one_leg(medium: npt.ArrayLike, interface: npt.ArrayLike, mode: npt.ArrayLike) -> Route:
     """For data that see a single medium or interface, given by their indices."""
     media, ends, modes = np.array(np.broadcast_arrays(medium, interface, mode), np.int32)
-    return Route(media[None], np.stack([0 * ends, ends]), modes[None, None], np.ones_like(ends))
+    interfaces = np.stack([0 * ends, ends])
+    return Route(media[None], interfaces, modes[None, None], np.ones_like(ends), ends < 0)
 
 
 def _plan(model: Model, path: Path, mode: str) -> list[tuple[int, int, int]]:

@@ -11,6 +11,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, SplineSpacing
 from jaxmoveout.earth.splines import Basis, Nodes, nodes_of, powers, window
 from jaxmoveout.media.roles import number, roles
+from jaxmoveout.numerics.angles import cos_sin
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, as_jax, namespace, on_host
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
@@ -110,13 +111,17 @@ class PackedInterfaces:
     shape: tuple[int, int] | None = static()
     probes: AnyArray | None = None  # see `Curves`
 
+    @property
+    def curved(self) -> bool:
+        return self.shape is not None or self.nodes is not None
+
     def prepare(self) -> Surfaces:
         xp = namespace(self)
         plane, table = xp.split(self.numbers, [len(roles(Plane))])
         depth, dip, azimuth = xp.unstack(plane)
-        steepness, azimuth = xp.tan(xp.radians(dip)), xp.radians(azimuth)
-        east, north = steepness * xp.cos(azimuth), steepness * xp.sin(azimuth)
-        if self.shape is None and self.nodes is None:
+        (run, rise), heading = cos_sin(dip), cos_sin(azimuth)
+        east, north = (rise / run * one for one in heading)
+        if not self.curved:
             normal = xp.stack([east, north, xp.full_like(depth, -1)])
             return Planes(depth, normal, unit(normal))
         polynomial = None if self.shape is None else table.reshape(*self.shape, -1)

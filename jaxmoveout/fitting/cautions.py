@@ -13,6 +13,7 @@ from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.parameters.summary import row_groups
 from jaxmoveout.posterior.feasibility import STRETCH
 from jaxmoveout.search.stages import barrier_heights
+from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.objective import Misfit
 from jaxmoveout.solver.stopping import Outcome, likely_chi2
 
@@ -95,13 +96,30 @@ def _blocking_rows(result: Result) -> list[str]:
     step = setup.fitter.first_step(x, observed).trial - x
     for share in 1e-6, 1e-4, 1e-2:
         with np.errstate(all="ignore"):  # predicting alone would have to compile another program
-            _, (status,), _, (admissible,) = system.linearize(x + share * step, observed)
+            _, (status,), _, (admissible,) = system.linearize(x + share * step, observed)[:4]
         if not admissible:
             break
         for one, codes in zip(setup.datasets, system.split(status * measured), strict=False):
             for datum in np.flatnonzero(codes)[:1]:
                 place, why = one.table.place(datum % one.table.rows), Status(int(codes[datum]))
                 return [f"The ray of {place} is about to vanish ({why.label}); try leaving it out."]
+    return []
+
+
+def other_branches(setup: Setup, x: np.ndarray, fitted: Linear) -> list[str]:
+    """A fit keeps each ray on its branch, which a search from scratch may not find."""
+    if not fitted.rays:
+        return []
+    with np.errstate(all="ignore"):
+        fresh = setup.system.linearize(x[None], setup.observed[None])
+    same = (fresh.status == 0) & (np.abs(fresh.values - fitted.values) < 0.01 * setup.sigma)
+    other = ~same[0] & (fitted.status[0] == 0) & setup.objective.noise.used
+    for one, own in zip(setup.datasets, setup.system.split(other), strict=False):
+        if (rows := np.unique(np.flatnonzero(own) % one.table.rows)).size:
+            return [
+                f"The fit followed {len(rows)} ray(s) onto a branch that tracing the fitted model "
+                f"anew does not give, so it has several arrivals; see {one.table.place(rows[0])}."
+            ]
     return []
 
 

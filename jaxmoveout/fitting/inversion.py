@@ -12,7 +12,12 @@ from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.datasets import require_measurements
 from jaxmoveout.fitting.alternatives import Alternatives
-from jaxmoveout.fitting.cautions import convergence_cautions, judge_misfit, other_cautions
+from jaxmoveout.fitting.cautions import (
+    convergence_cautions,
+    judge_misfit,
+    other_branches,
+    other_cautions,
+)
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.numerics.arrays import on_host
@@ -121,7 +126,7 @@ def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[R
     values = wrapped(setup.parameters, np.asarray(setup.parameters.values(fit.x)))
     x = np.asarray(setup.parameters.coordinates(values))[0]
     with np.errstate(all="ignore"):
-        linear = system.linearize(x[None], observed[None])
+        linear = system.linearize(x[None], observed[None], fit.rays[0])
         found, misfit = on_host(posterior(system, objective, x, observed, linear, scaled=True))
     residuals, present = objective.residuals(linear, observed)
     chi2 = float(replace(objective, loss="squares").misfit(residuals, present).cost[0])
@@ -136,7 +141,7 @@ def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[R
     model = jax.tree.map(lambda one: one if np.ndim(one) else float(one), system.model(x, observed))
     result = Result(model, x, outcome, chi2, freedom, tables, np.zeros(0), found, [], problem)
     grave = convergence_cautions(result, optax) + poor + coherent * bool(poor)
-    cautions = coherent * (not poor) + other_cautions(result)
+    cautions = coherent * (not poor) + other_branches(setup, x, linear) + other_cautions(result)
     return replace(result, cautions=cautions, error_scale=scale), grave
 
 

@@ -83,7 +83,7 @@ class _Moveout(ForwardModel):
     offset: AnyArray
     scale: AnyArray
 
-    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
+    def linearize(self, x: AnyArray, observed: AnyArray, rays: None = None) -> Linear:
         theta = x[0] * self.scale
         times, jacobian = times_at(theta, self.offset), jax.jacfwd(times_at)(theta, self.offset)
         status, jacobian = jnp.zeros(observed.shape, int), jacobian * self.scale[None]

@@ -83,13 +83,13 @@ class RebuiltSystem(System):
         linear = self._predicted(numbers)
         return self._with_depth_term(linear, observed[None], mismatch[None], lost[None])
 
-    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
+    def linearize(self, x: AnyArray, observed: AnyArray, rays: PyTree = None) -> Linear:
         xp, (written, tangents) = namespace(x, observed), self.parameters.linearize(x)
         found = push_forward(
             self.rebuild, written, tangents, self._measured(observed), self.long_job
         )
         count, rows = written.shape[1], len(self.depth_gain)
-        linear = self._linearized(found.values[:, :count], found.tangents[:, :count])
+        linear = self._linearized(found.values[:, :count], found.tangents[:, :count], rays)
         tau0 = self.depth_gain[None, :, None] * found.tangents[:, count : count + rows]
         jacobian = self._with_zero_offset(linear.dense(), xp.hstack([tau0, 0 * tau0, 0 * tau0]))
         linear = linear._replace(jacobian=self.parameters.over_x(jacobian, x))

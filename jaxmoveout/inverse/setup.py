@@ -219,7 +219,8 @@ def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Par
     if isinstance(planned.source, Rows):
         for doubt in planned.source.kind.doubts(resolved.model, planned.table):
             warn(doubt)
-        return planned.with_predictions(*planned.source.predicted(resolved.model, planned.columns))
+        found = planned.source.predicted(resolved.model, planned.columns)
+        return planned.with_predictions(*map(np.asarray, found))
     values, status = map(np.asarray, term.predict(parameters.numbers, long_job=True))
     return planned.with_predictions(values[None], status)
 

@@ -18,6 +18,7 @@ from jaxmoveout.solver.marquardt import MANY_FREE
 from jaxmoveout.solver.noise import Whitening
 
 A = TypeVar("A", np.ndarray, AnyArray)
+EarlierRays = dict[int, AnyArray]  # by the number of each term that searches for its rays
 STEPS_IN_A_FIT = 20  # about, with those of its search
 MOST_DENSE_ENTRIES = 500_000  # in a Jacobian that is mostly zeros
 MOST_BATCH_ENTRIES = 50_000_000  # in the matrices of all fits that step side by side
@@ -96,25 +97,30 @@ class System(ForwardModel):
     def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
         return self._predicted(self.parameters.all_numbers(x))
 
-    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
+    def no_rays(self, fits: int) -> EarlierRays:
+        terms = {k: term for k, term in enumerate(self.terms) if isinstance(term, RayTerm)}
+        return {k: term.no_rays(fits) for k, term in terms.items() if term.searches}
+
+    def linearize(self, x: AnyArray, observed: AnyArray, rays: EarlierRays | None = None) -> Linear:
         if self.sparse and not is_traced((self, x)):
-            return self.linearize_sparsely(np.asarray(x[0]))
-        linear = self._linearized(*self.parameters.linearize(x))
+            return self.linearize_sparsely(np.asarray(x[0]), rays)
+        linear = self._linearized(*self.parameters.linearize(x), rays)
         return linear._replace(jacobian=self.parameters.over_x(linear.jacobian, x))  # type: ignore[arg-type]
 
-    def linearize_sparsely(self, x: np.ndarray) -> Linear:
+    def linearize_sparsely(self, x: np.ndarray, rays: EarlierRays | None = None) -> Linear:
         """At a single x, on all cores."""
         numbers, tangents = self.parameters.linearize_sparsely(x)
         places, jobs, firsts = [], [], np.cumsum([0, *self.sizes])
-        for term, first, size in zip(self.terms, firsts, self.sizes, strict=False):
-            for own, linearize in term.pieces(size, long_job := self._is_long(term)):
-                places.append(first + own)
+        packed = {k: np.array(earlier) for k, earlier in (rays or self.no_rays(1)).items()}
+        for k, (term, size) in enumerate(zip(self.terms, self.sizes, strict=True)):
+            for own, linearize in term.pieces(size, long_job := self._is_long(term), packed.get(k)):
+                places.append(firsts[k] + own)
                 jobs.append(partial(linearize, numbers, tangents, long_job))
         values, status, pieces = zip(*on_cores(lambda job: job(), jobs), strict=True)
         order = np.argsort(np.concatenate(places), kind="stable")
         data, codes = (np.concatenate(one)[None, order] for one in (values, status))
         jacobian = SparseJacobian(places, pieces, order)
-        return Linear(data, codes, jacobian, self._admissible(numbers[None]))
+        return Linear(data, codes, jacobian, self._admissible(numbers[None]), packed)
 
     def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
         """The linearization where the data are the predictions at x, and those data."""
@@ -148,7 +154,15 @@ class System(ForwardModel):
         values, status = joined([term.predict(numbers, self._is_long(term)) for term in self.terms])
         return Linear(values[None], status[None], np.zeros(0), self._admissible(numbers[None]))
 
-    def _linearized(self, numbers: AnyArray, tangents: AnyArray) -> Linear:
-        fits = len(numbers)
-        parts = [one.linearize(numbers, tangents, self._is_long(one, fits)) for one in self.terms]
-        return Linear(*joined(parts, 1), self._admissible(numbers))
+    def _linearized(
+        self, numbers: AnyArray, tangents: AnyArray, rays: EarlierRays | None = None
+    ) -> Linear:
+        """With no rays it starts from `no_rays`, so that one program serves both cases."""
+        rays, parts = dict(rays or self.no_rays(len(numbers))), []
+        for k, term in enumerate(self.terms):
+            given = numbers, tangents, self._is_long(term, len(numbers))
+            if isinstance(term, RayTerm):
+                pushed, found = term.linearize(*given, rays.get(k))
+                rays |= {k: found} if k in rays else {}
+            parts.append(pushed if isinstance(term, RayTerm) else term.linearize(*given))
+        return Linear(*joined(parts, 1), self._admissible(numbers), rays)

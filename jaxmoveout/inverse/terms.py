@@ -17,20 +17,30 @@ from jaxmoveout.data.kind import ColumnKernel
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, added_up, concatenated, is_traced, namespace
+from jaxmoveout.numerics.arrays import (
+    AnyArray,
+    PyTree,
+    added_up,
+    concatenated,
+    is_traced,
+    namespace,
+)
 from jaxmoveout.numerics.devices import rays_per_block
 from jaxmoveout.numerics.forward_mode import Pushed, evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import part, pytree, static, take
 from jaxmoveout.numerics.sparse import Sparse, sparse_rows
+from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.naming import Layout
 from jaxmoveout.parameters.slots import Slots, for_each_fit
 from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
 from jaxmoveout.rays.kernels import Derivatives
+from jaxmoveout.rays.ray import is_simple, no_rays, with_legs
 
 BLOCKS_PER_PIECE = 4
 # From the numbers, their tangents and whether the job is long, to values, statuses and a Jacobian.
 SparseRows = tuple[AnyArray, AnyArray, Sparse]
 SparseLinearize = Callable[[np.ndarray, Sparse, bool], SparseRows]
+Pieces = Iterator[tuple[np.ndarray, SparseLinearize]]
 
 
 @pytree
@@ -47,18 +57,31 @@ class RayTerm:
     shift: AnyArray  # (columns,), back to survey coordinates
     kernel: ColumnKernel = static()
     paths: tuple[int, ...] = static()  # how many rays take each
+    searches: bool = static()  # for its rays, so that earlier ones are a better start
+
+    def no_rays(self, fits: int) -> np.ndarray:
+        """Packed rays (fits, rays, ...), none of which was found."""
+        none = np.moveaxis(no_rays(self.route), -1, 0)
+        return np.broadcast_to(none, (fits, *none.shape))
 
     def predict(self, numbers: AnyArray, long_job: bool) -> tuple[AnyArray, AnyArray]:
         model = self.slots.filled(numbers[None])
-        values, status, _ = trace_rays(self.kernel, model, self.route, self.keys, long_job)
+        values, status = trace_rays(self.kernel, model, self.route, self.keys, long_job)[:2]
         return part(self._as_data(values[None], status[None]), 0)
 
-    def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
-        """For numbers (fits, numbers) and their Jacobian (fits or 1, numbers, free)."""
+    def linearize(
+        self, numbers: AnyArray, tangents: AnyArray, long_job: bool, earlier: AnyArray | None
+    ) -> tuple[Pushed, PyTree]:
+        """For numbers (fits, numbers) and their Jacobian (fits or 1, numbers, free). Also the
+        packed rays, if it starts from ``earlier`` ones.
+        """
         xp, fits = namespace(self, numbers), len(numbers)
         route = self.route if is_traced((self, numbers)) else padded(self.route)
         model, keys = self.slots.filled(numbers), self.keys.repeat(fits, -1)
-        found = differentiate_rays(self.kernel, model, for_each_fit(route, fits), keys, long_job)
+        if earlier is not None:
+            earlier = earlier.transpose(2, 3, 4, 1, 0).reshape(*earlier.shape[2:], -1)
+        routes = for_each_fit(route, fits)
+        found = differentiate_rays(self.kernel, model, routes, keys, long_job, earlier)
         found = jax.tree.map(lambda one: one.reshape(-1, fits, *one.shape[1:]), found)
         values, status, by_slot = found[:3]
 
@@ -74,7 +97,9 @@ class RayTerm:
         if controls is not None:
             by_control = _by_control(found, len(controls))
             jacobian = jacobian + by_control @ tangents[:, controls][:, None]
-        return Pushed(*self._as_data(values.transpose(1, 2, 0), status.T), self._in_order(jacobian))
+        data = self._as_data(values.transpose(1, 2, 0), status.T)
+        rays = None if found.rays is None else self._unpadded(found.rays).swapaxes(0, 1)
+        return Pushed(*data, self._in_order(jacobian)), rays
 
     def restricted(self, rows: np.ndarray) -> "RayTerm":
         """For those of the table's rows that are true."""
@@ -87,8 +112,11 @@ class RayTerm:
         route, keys = take((self.route, self.keys), kept)
         return replace(self, route=route, keys=keys, order=column * len(kept) + ray, paths=paths)
 
-    def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
-        """Some of the term's ``size`` data at a time, each with the function that linearizes it."""
+    def pieces(self, size: int, long_job: bool, packed: np.ndarray | None) -> Pieces:
+        """Some of the term's ``size`` data at a time, each with the function that linearizes it.
+
+        That starts from the ``packed`` rays of a single fit, and renews them in place.
+        """
         count = self.keys.shape[1]
         step = BLOCKS_PER_PIECE * rays_per_block(long_job) * (1 if long_job else 2)
         datum = np.full((len(self.kernel.names), count), -1)  # of each of the kernel's values
@@ -97,37 +125,51 @@ class RayTerm:
         for first in range(0, count, step):
             data = datum[columns, first : first + step].T
             rays, shift = first + np.arange(len(data)), np.asarray(self.shift)[data // count]
-            yield data.ravel(), partial(self._sparsely, (rays, columns, shift))
+            yield data.ravel(), partial(self._sparsely, (rays, columns, shift, packed))
 
     def _sparsely(
         self, piece: tuple, numbers: np.ndarray, tangents: Sparse, long_job: bool
     ) -> SparseRows:
-        rays, columns, shift = piece
+        rays, columns, shift, packed = piece
         route, model = padded(take(self.route, rays)), self.slots.filled(numbers[None])
-        found = differentiate_rays(self.kernel, model, route, self.keys[:, rays], long_job)
+        earlier = None if packed is None else np.moveaxis(packed[0, rays], 0, -1)
+        found = differentiate_rays(self.kernel, model, route, self.keys[:, rays], long_job, earlier)
+        if found.rays is not None:
+            packed[0, rays] = self._unpadded(found.rays)
         entries, places = found.by_slot[:, columns], self.slots.along(route)
         if (controls := self.slots.places.controls) is not None:
             assert found.by_control is not None and found.controls is not None
             entries = np.concatenate([entries, found.by_control[:, columns]], 2)
             places = np.hstack([places, controls[found.controls % len(controls)]])
-        counts = (places > 0) & (found.status == 0)[:, None]
+        status = _for_fits(found.status)
+        counts = (places > 0) & (status == 0)[:, None]
         entries = np.where(counts[:, None], entries, 0).reshape(-1, places.shape[1])
         places = np.maximum(places - 1, 0).repeat(len(columns), 0)
-        values, status = found.values[:, columns] + shift, found.status.repeat(len(columns))
+        values, status = found.values[:, columns] + shift, status.repeat(len(columns))
         jacobian = sparse_rows(entries, places, len(numbers)) @ tangents
         return np.ravel(values), np.asarray(status), jacobian
+
+    def _unpadded(self, rays: AnyArray) -> AnyArray:
+        """Packed rays (..., legs + 2, numbers, branches), with no more legs than the route has."""
+        xp = namespace(rays)
+        return xp.moveaxis(with_legs(xp.moveaxis(rays, -3, 0), len(self.route.medium)), 0, -3)
 
     def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Each (fits, data), from values (fits, columns, rays) and statuses (fits, rays)."""
         xp = namespace(self, values)
         shift = xp.repeat(self.shift, values.shape[2])[None]
-        status = xp.broadcast_to(status[:, None], values.shape)
+        status = xp.broadcast_to(_for_fits(status)[:, None], values.shape)
         return self._in_order(values) + shift, self._in_order(status)
 
     def _in_order(self, array: AnyArray) -> AnyArray:
         """(fits, data, ...) from (fits, columns, rays, ...)."""
         flat = array.reshape(len(array), -1, *array.shape[3:])
         return flat if self.order is None else namespace(self, flat).take(flat, self.order, 1)
+
+
+def _for_fits(status: AnyArray) -> AnyArray:
+    """The shadow of a wedge's edge sweeps over picks as a fit moves it, and must not lose them."""
+    return status * (status != Status.WEDGE_EDGE)
 
 
 def _by_control(found: Derivatives, count: int) -> AnyArray:
@@ -151,7 +193,7 @@ class FunctionTerm:
     def linearize(self, numbers: AnyArray, tangents: AnyArray, long_job: bool) -> Pushed:
         return push_forward(self, numbers, tangents)
 
-    def pieces(self, size: int, long_job: bool) -> Iterator[tuple[np.ndarray, SparseLinearize]]:
+    def pieces(self, size: int, long_job: bool, packed: np.ndarray | None) -> Pieces:
         yield np.arange(size), self._sparsely
 
     def _sparsely(self, numbers: np.ndarray, tangents: Sparse, long_job: bool) -> SparseRows:
@@ -209,4 +251,6 @@ def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:
     same = np.array_equal(places, np.arange(len(kernel.names) * len(order)))
     route, keys = take((rows.route, rows.keys), order)
     shift, paths = rows.shift(dataset.columns)[:, 0], tuple(counts.tolist())
-    return RayTerm(slots, route, keys, None if same else places, shift, kernel, paths)
+    simple = is_simple(slots.places.media, slots.places.interfaces)
+    searches = rows.kind.searches is not None and (rows.kind.searches == "always" or not simple)
+    return RayTerm(slots, route, keys, None if same else places, shift, kernel, paths, searches)

@@ -18,8 +18,9 @@ def check_medium(medium: Medium, name: str = "the medium") -> None:
 
 def _number_fault(medium: Medium) -> str | None:
     for name, role in roles(kind_of(medium).cls).items():
-        value = np.asarray(number(medium, name), float)
-        if not np.isfinite(value).all():
+        if (value := getattr(medium, name)) is None:
+            continue
+        if not np.isfinite(value := np.asarray(value, float)).all():
             return f"{name} is not a finite number"
         if role is STIFFNESS and (cause := _voigt_fault(value)):
             return cause
@@ -55,13 +56,15 @@ def _elastic_fault(medium: Medium) -> str | None:
     if not isinstance(given, Tsvankin):
         return _indefinite(np.asarray(given), "check the off-diagonal constants")
     values = dict(zip(Tsvankin._fields, map(float, given), strict=True))
+    c, physical = moduli(Tsvankin(**values))
+    if physical:
+        return None
     called = {name: name for name in values} | dict(kind_of(medium).names)
     if not 0 < values["vs0"] < values["vp0"]:
         return "0 < vs0 < vp0 must hold, but vs0 = {vs0:g} and vp0 = {vp0:g}".format(**values)
     for name in "epsilon1", "epsilon2", "gamma1", "gamma2":
         if values[name] <= -0.5:
             return f"not positive definite: {called[name]} = {values[name]:g} must exceed -0.5"
-    c = moduli(Tsvankin(**values))[0]
     planes = {"delta1": (c.c33, c.c44), "delta2": (c.c33, c.c55), "delta3": (c.c11, c.c66)}
     for name, (axial, shear) in planes.items():
         if shear >= axial:

@@ -11,8 +11,8 @@ from jaxmoveout.media.determinant import Determinant, Invariants
 from jaxmoveout.media.modes import S1, S2, SH, SV, P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.arrays import AnyArray
-from jaxmoveout.numerics.batching import searched
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root
+from jaxmoveout.numerics.loops import searched, while_loop
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import (
@@ -54,30 +54,55 @@ def no_wave(slowness: Vector) -> Wave:
     return Wave(slowness, jnp.zeros((3, rays)), jnp.zeros((3, 3, rays)), jnp.zeros(rays, jnp.int32))
 
 
-def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave:
+def snell(media: Media, mode: Array, slowness: Vector, normal: Vector) -> tuple[Vector, Array]:
     """Snell's law: the wave with the same slowness across ``normal`` whose energy flows along it.
 
         p = p_t + d·n,    F(p) = det(Γ(p) − I) = 0,    g = ∇F/(p·∇F),    g·n > 0
 
     p_t is the part of ``slowness`` (3, rays; s/km) along the interface, n its unit ``normal`` and g
-    the group velocity. Where a concave sheet has two such waves, this is the outer one.
+    the group velocity. Where a concave sheet has two such waves, this is the outer one. It gives p
+    and a status, with no derivatives.
     """
+    media, slowness, normal = jax.lax.stop_gradient((media, slowness, normal))
     tangential = slowness - dot(slowness, normal)[None] * normal
+    distance: Scalar
     if media.isotropic:
-        return _refract_isotropic(media, mode, tangential, normal)
+        remainder = reciprocal(axial_speed(media, mode) ** 2) - dot(tangential, tangential)
+        distance, found = jnp.sqrt(jnp.where(remainder > 0, remainder, 1)), remainder > 0
+    else:
+        line = matvec(media.axes, tangential), matvec(media.axes, normal)
+        distance, found = searched(_search(media, mode, *line))
+    status = first_failure(
+        flag(~media.physical, Status.UNPHYSICAL_MODEL), flag(~found, Status.POST_CRITICAL)
+    )
+    return tangential + distance[None] * normal, status
+
+
+def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave:
+    """The wave of `snell`, with derivatives."""
+    return refracted(media, mode, slowness, normal, *snell(media, mode, slowness, normal))
+
+
+def refracted(
+    media: Media, mode: Array, slowness: Vector, normal: Vector, found: Vector, status: Array
+) -> Wave:
+    """The same, from what `snell` has ``found``."""
+    tangential = slowness - dot(slowness, normal)[None] * normal
+    distance = jax.lax.stop_gradient(dot(found, normal))
+    if media.isotropic:
+        square = axial_speed(media, mode) ** 2
+        remainder = reciprocal(square) - dot(tangential, tangential)
+        slowness = tangential + jnp.sqrt(jnp.where(remainder > 0, remainder, 1))[None] * normal
+        return Wave(slowness, square[None] * slowness, square[None, None] * identity(3), status)
     line = matvec(media.axes, tangential), matvec(media.axes, normal)
-    frozen, frozen_line = jax.lax.stop_gradient((media, line))
-    distance, found = searched(_search(frozen, mode, *frozen_line))
-    sheet, crossing = sheet_at(media, mode, frozen_line[0] + distance[None] * frozen_line[1])
+    sheet, crossing = sheet_at(media, mode, line[0] + distance[None] * line[1])
     distance = scalar_root(_off_sheet, distance, (sheet, *line))
     group, curvature, singular = sheet_shape(sheet, line[0] + distance[None] * line[1])
-    status = first_failure(
-        flag(~media.physical, Status.UNPHYSICAL_MODEL),
-        flag(singular | crossing, Status.SHEAR_SINGULARITY),
-        flag(~found, Status.POST_CRITICAL),
-    )
+    # A search is lost where two sheets touch, so that is the cause.
+    singular = flag((singular | crossing) & media.physical, Status.SHEAR_SINGULARITY)
     curvature = matmul(transpose(media.axes), matmul(curvature, media.axes))
-    return Wave(tangential + distance[None] * normal, vecmat(group, media.axes), curvature, status)
+    slowness, group = tangential + distance[None] * normal, vecmat(group, media.axes)
+    return Wave(slowness, group, curvature, first_failure(singular, status))
 
 
 def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
@@ -173,7 +198,8 @@ def characteristic(value: Scalar, invariants: Invariants) -> Scalar:
     return ((first - value) * value - second) * value + third
 
 
-def _speed(media: Media, mode: Array) -> Scalar:
+def axial_speed(media: Media, mode: Array) -> Scalar:
+    """The P or the S velocity along x3. In isotropic rock it is the mode's."""
     return jnp.where(mode == P, media.speeds[0], media.speeds[1])
 
 
@@ -183,7 +209,7 @@ def _search(media: Media, mode: Array, tangential: Vector, normal: Vector) -> tu
     From outside the sheet it descends to the outgoing wave. Meeting an incoming slope means that
     the start was too far in, or, if it happens again from further out, that there is no wave.
     """
-    reach = jnp.abs(reciprocal(_speed(media, mode)))
+    reach = jnp.abs(reciprocal(axial_speed(media, mode)))
     start = jnp.sqrt(jnp.maximum(reach**2 - dot(tangential, tangential), 0.25 * reach**2))
 
     def searching(state: tuple) -> Array:
@@ -204,19 +230,9 @@ def _search(media: Media, mode: Array, tangential: Vector, normal: Vector) -> tu
             count + 1,
         )
 
-    distance, found, _, _ = jax.lax.while_loop(
+    distance, found, _, _ = while_loop(
         lambda state: searching(state).any() & (state[3] < MAX_NEWTON_STEPS),
         improve,
         (start, jnp.zeros(start.shape, bool), jnp.zeros(start.shape, jnp.int32), 0),
     )
     return distance, found
-
-
-def _refract_isotropic(media: Media, mode: Array, tangential: Vector, normal: Vector) -> Wave:
-    square = _speed(media, mode) ** 2
-    remainder = reciprocal(square) - dot(tangential, tangential)
-    slowness = tangential + jnp.sqrt(jnp.where(remainder > 0, remainder, 1))[None] * normal
-    status = first_failure(
-        flag(~media.physical, Status.UNPHYSICAL_MODEL), flag(remainder <= 0, Status.POST_CRITICAL)
-    )
-    return Wave(slowness, square[None] * slowness, square[None, None] * identity(3), status)

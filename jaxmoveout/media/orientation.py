@@ -1,7 +1,6 @@
 """From angles to a medium's axes. A frame's rows are its axes in survey coordinates."""
 
-import jax.numpy as jnp
-
+from jaxmoveout.numerics.angles import cos_sin
 from jaxmoveout.numerics.tensors import Matrix, Scalar, matrix, reciprocal, safe_sqrt
 
 Components = tuple[Scalar, Scalar, Scalar]
@@ -9,15 +8,14 @@ Components = tuple[Scalar, Scalar, Scalar]
 
 def plane_normal(dip: Scalar, azimuth: Scalar) -> Components:
     """The downward unit normal (−sin dip·cos azimuth, −sin dip·sin azimuth, cos dip); degrees."""
-    dip, azimuth = jnp.radians(dip), jnp.radians(azimuth)
-    lean = -jnp.sin(dip)
-    return lean * jnp.cos(azimuth), lean * jnp.sin(azimuth), jnp.cos(dip)
+    (upright, lean), (east, north) = cos_sin(dip), cos_sin(azimuth)
+    return -lean * east, -lean * north, upright
 
 
 def frame(x3: Components, x1_azimuth: Scalar) -> Matrix:
     """x1 is the unit vector across x3 whose horizontal projection has the azimuth (degrees)."""
     x, y, z = x3
-    east, north = jnp.cos(jnp.radians(x1_azimuth)), jnp.sin(jnp.radians(x1_azimuth))
+    east, north = cos_sin(x1_azimuth)
     rise = east * x + north * y
     norm = reciprocal(safe_sqrt(z * z + rise * rise))
     level = z * norm

@@ -19,7 +19,8 @@ from jaxmoveout.media.medium import Medium, MediumKind, Symmetry, Tsvankin
 from jaxmoveout.media.moduli import Moduli, full_tensor, is_positive_definite, moduli
 from jaxmoveout.media.orientation import any_frame, frame, plane_normal
 from jaxmoveout.media.registry import MEDIA, kind_of
-from jaxmoveout.media.roles import roles, shapes
+from jaxmoveout.media.roles import remembered, roles, shapes
+from jaxmoveout.media.splitting import split_if_isotropic, voigt_split_if_isotropic
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import choose, pytree, static
 from jaxmoveout.numerics.tensors import Matrix, reciprocal, safe_sqrt, transpose
@@ -41,9 +42,12 @@ class Media:
     physical: AnyArray
     gradient: Gradient | None = None  # None if no medium of the model has one
     isotropic: bool = static(False)
-    rough: bool = static(False)  # derivatives through a gradient need only steer a search
 
-    def prepare(self) -> "Media":
+    @property
+    def graded(self) -> bool:
+        return self.gradient is not None
+
+    def prepare(self, mode: AnyArray | None = None) -> "Media":
         return self
 
 
@@ -60,19 +64,22 @@ class PackedMedia:
     rotated: bool = static()  # whether any medium has a rotation matrix; it is zero in the others
     graded: bool = static()  # the same for a gradient
 
-    def prepare(self) -> Media:
+    def prepare(self, mode: AnyArray | None = None) -> Media:
+        """For waves of a ``mode``, S1 and S2 exist even in rock that happens to be isotropic."""
         common, (found, voigt, physical) = self._fields()[0], self._stiffness()
         symmetries = {kind.symmetry for kind in self.kinds}
         determinant, sh, speeds = Determinant(), None, None
         if found is not None:
             speeds = jnp.stack([found.c33, found.c55])
         if found is not None and Symmetry.MIRRORED in symmetries:
-            determinant = self._only(_is_mirrored, mirrored_determinant(found))
+            split = found if mode is None else split_if_isotropic(found, mode)
+            determinant = self._only(_is_mirrored, mirrored_determinant(split))
         if found is not None and min(symmetries) <= Symmetry.AXIAL:
             determinant += self._only(_has_axis, p_sv_determinant(found))
             sh = self._only(_has_axis, jnp.stack([found.c66, found.c66, found.c55]))
         if voigt is not None:
-            determinant += self._only(_is_general, Determinant(tensor=full_tensor(voigt)))
+            tensor = full_tensor(voigt if mode is None else voigt_split_if_isotropic(voigt, mode))
+            determinant += self._only(_is_general, Determinant(tensor=tensor))
             speeds = self._where(_is_general, jnp.stack([voigt[2, 2], voigt[4, 4]]), speeds)
         assert speeds is not None
         isotropic, speeds, gradient = symmetries == {Symmetry.ISOTROPIC}, safe_sqrt(speeds), None
@@ -166,17 +173,19 @@ def pack_media(media: Sequence[Medium], bodies: Sequence[object] = ()) -> Packed
     return PackedMedia(namespace(rows).concatenate(rows), index, kinds, rotated, graded)
 
 
-def prepare_media(media: Sequence[Medium]) -> Media:
-    return pack_media(media).prepare()
+def prepare_media(media: Sequence[Medium], mode: AnyArray | None = None) -> Media:
+    return pack_media(media).prepare(mode)
 
 
 def elasticity(medium: Medium) -> Tsvankin | AnyArray:
     """One medium's parameters, or its Voigt stiffness if it has no mirror planes."""
     kind = kind_of(medium)
-    fields = {
-        name: _rows([medium], {name: shape}).reshape(*shape, 1)
-        for name, shape in _material(kind).items()
-    }
+    numbers, fields, first = _rows([medium], _material(kind)), {}, 0
+    for name, shape in _material(kind).items():
+        fields[name], first = (
+            numbers[first : first + prod(shape)].reshape(*shape, 1),
+            first + prod(shape),
+        )
     return jax.tree.map(lambda one: one[..., 0] if np.ndim(one) else one, kind.elasticity(**fields))
 
 
@@ -191,6 +200,7 @@ def local_vp0(medium: Medium) -> float:
     return float(np.sqrt(local_stiffness(medium)[2, 2]))
 
 
+@remembered
 def _material(kind: MediumKind) -> Shapes:
     return {
         name: shape for name, shape in shapes(kind.cls).items() if not roles(kind.cls)[name].orients
@@ -203,12 +213,13 @@ def _slots(kinds: tuple[MediumKind, ...], rotated: bool) -> list[Shapes]:
 
 def _rows(media: Sequence[object], fields: Shapes) -> AnyArray:
     """(slots, media)."""
-    xp, rows = namespace(media), []
-    for name, shape in fields.items():
-        values = [getattr(medium, name, None) for medium in media]
-        values = [np.zeros(shape) if value is None else value for value in values]
-        rows.append(xp.asarray(values, dtype=float).reshape(len(media), -1).T)
-    return xp.concatenate(rows)
+    xp, numbers = namespace(media), []
+    for medium in media:
+        for name, shape in fields.items():
+            value = getattr(medium, name, None)
+            value = xp.asarray(np.zeros(shape) if value is None else value, float)
+            numbers.append(value.reshape(prod(shape)))
+    return xp.concatenate(numbers).reshape(len(media), -1).T
 
 
 def _has_axis(kind: MediumKind) -> bool:

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,10 @@ class Reach(NamedTuple):
 
     depth: float
     width: float
+
+
+K = TypeVar("K")
+T = TypeVar("T")
 
 
 class Role(NamedTuple):
@@ -59,6 +64,11 @@ AXIS_AZIMUTH = ANGLE._replace(orients=True, is_azimuth=True)
 ROTATION = Role("no unit", None, orients=True)
 
 
+def remembered(function: Callable[[K], T]) -> Callable[[K], T]:
+    """`functools.cache`, with the function's own type. Every call without ``jit`` asks these."""
+    return cache(function)
+
+
 def required(role: Role, shape: tuple[int, ...] = ()) -> Any:
     """A dataclass's field that holds numbers."""
     return dataclasses.field(metadata={"role": role, "shape": shape})
@@ -69,10 +79,12 @@ def optional(role: Role, shape: tuple[int, ...] = ()) -> Any:
     return dataclasses.field(default=None, metadata={"role": role, "shape": shape})
 
 
+@remembered
 def roles(cls: type) -> dict[str, Role]:
     return {f.name: f.metadata["role"] for f in dataclasses.fields(cls) if "role" in f.metadata}
 
 
+@remembered
 def shapes(cls: type) -> dict[str, tuple[int, ...]]:
     return {f.name: f.metadata["shape"] for f in dataclasses.fields(cls) if "role" in f.metadata}
 

@@ -1,4 +1,4 @@
-"""One mode followed along its sheet, as a gradient turns its wave normal."""
+"""One mode followed along its sheet, as its wave normal turns."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.media.christoffel import SINGULAR_GAP, characteristic, factor_of, shear_choice
+from jaxmoveout.media.christoffel import (
+    SINGULAR_GAP,
+    characteristic,
+    factor_of,
+    shear_choice,
+    sheet_shape,
+)
 from jaxmoveout.media.determinant import Determinant
 from jaxmoveout.media.modes import S2, P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.implicit import scalar_root
 from jaxmoveout.numerics.tensors import (
+    Matrix,
     Scalar,
     Vector,
     dot,
+    matvec,
+    outer,
     reciprocal,
     safe_sqrt,
+    transpose,
 )
 
 
@@ -27,14 +37,17 @@ class Sheet(NamedTuple):
     rank: Array  # among the determinant's eigenvalues, the largest being 0
 
 
-def sheet_through(media: Media, mode: Array, p: Vector) -> Sheet:
-    """The sheet that holds a mode at p, in the medium's axes."""
+def sheet_through(media: Media, mode: Array, *along: Vector) -> tuple[Sheet, Array]:
+    """The sheet that holds a mode at the first of some slownesses, in the medium's axes.
+
+    Also whether S1 or S2 changes between SV and SH at or between them.
+    """
     rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
     if media.sh is None:
-        return Sheet(media.determinant, rank)
-    is_sh = shear_choice(media, mode, p)[0]
-    rank = jnp.where(is_sh, 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
-    return Sheet(factor_of(media, is_sh), rank)
+        return Sheet(media.determinant, rank), jnp.zeros(mode.shape, bool)
+    is_sh, crossing = jax.vmap(lambda p: shear_choice(media, mode, p))(jnp.stack(along))
+    rank = jnp.where(is_sh[0], 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
+    return Sheet(factor_of(media, is_sh[0]), rank), (crossing | (is_sh != is_sh[:1])).any(0)
 
 
 def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
@@ -50,9 +63,14 @@ def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
     return speed, gradient * (1 / jnp.where(singular, 1, radial))[None], singular
 
 
-def changes_sheet(media: Media, mode: Array, slownesses: list[Vector]) -> Array:
-    """Whether S1 or S2 is SV at some of these, in the medium's axes, and SH at others."""
-    if media.sh is None:
-        return jnp.zeros(mode.shape, bool)
-    is_sh = jax.vmap(lambda p: shear_choice(media, mode, p)[0])(jnp.stack(slownesses))
-    return is_sh.any(0) & ~is_sh.all(0)
+def group_derivative(sheet: Sheet, p: Vector, group: Vector) -> Matrix:
+    """∂G/∂p (3, 3, rays; km²/s²) at a slowness p on the sheet F = 0, with group velocity G.
+
+        ∂G/∂p = Πᵀ·∇∇F·Π/(p·∇F),    Π = I − p·Gᵀ
+
+    Π is there because G depends on the direction of p alone.
+    """
+    curvature = sheet_shape(sheet.determinant, p)[1]
+    along = matvec(curvature, p)
+    half = outer(group, along - group * dot(along, p)[None] / 2)
+    return curvature - half - transpose(half)

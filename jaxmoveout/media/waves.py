@@ -168,7 +168,7 @@ def _code(medium: Medium, mode: str) -> int:
 def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> VerticalSlowness:
     flat = p.reshape(-1, 2).T
     zero = jnp.zeros_like(flat[:1])
-    media, mode = _spread(prepare_media([medium]), code, flat.shape[1])
+    media, mode = _spread(prepare_media([medium], jnp.full(1, code)), code, flat.shape[1])
     normal = jnp.concatenate([zero, zero, zero + sign])
     wave = refract(media, mode, jnp.concatenate([flat, zero]), normal)
     vertical = reciprocal(wave.group[2])
@@ -181,7 +181,7 @@ def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> Vert
 
 @compiled("kernel", "code")
 def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: int) -> Array:
-    stacked = prepare_media([medium])
+    stacked = prepare_media([medium], None if kernel is _polarization else np.full(1, code))
 
     def block(direction: Vector) -> Array:
         media, mode = stacked, jnp.full(direction.shape[1], code)

@@ -34,14 +34,14 @@ def vertical_velocity(medium: Medium, mode: str = "P") -> Array:
 
 @compiled()
 def _vertical_velocity(medium: Medium, mode: np.ndarray) -> Array:
-    return blank_failed(*vertical_ray(prepare_media([medium]), jnp.asarray(mode)))[0]
+    return blank_failed(*vertical_ray(prepare_media([medium], mode), jnp.asarray(mode)))[0]
 
 
 def vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
     """The velocity 1/p3 (km/s) of the wave whose group velocity is vertical, and its status."""
     reach = 0.3 / jnp.where(mode == P, media.speeds[0], media.speeds[1])
     spread = jnp.stack([reach, reach])
-    slope, _, status = aim(_lean, (media, mode), jnp.zeros_like(spread), spread)
+    slope, status = aim(_lean, (media, mode), jnp.zeros_like(spread), spread)
     return reciprocal(_downgoing(slope, media, mode).slowness[2]), status
 
 

@@ -1,8 +1,8 @@
 """Converted-wave gathers: parametric moveout and CCP bins (Tsvankin and Grechka)."""
 
-from collections.abc import Callable
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,20 +11,19 @@ from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.model import Model, require_homogeneous
 from jaxmoveout.earth.packing import Legs, model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
-from jaxmoveout.moveout.times import (
-    Reflection,
-    Times,
-    components,
-    join_branches,
-    two_point,
-)
+from jaxmoveout.moveout.picks import straight_legs
+from jaxmoveout.moveout.times import Reflection, Times, components, two_point
 from jaxmoveout.numerics.arrays import ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.implicit import value_and_jacobian
+from jaxmoveout.numerics.pytree import part
+from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import Vector, inverse2, matvec
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.planes import directions_down, directions_up, walk_up
+from jaxmoveout.rays.pinch_outs import thicknesses
+from jaxmoveout.rays.planes import Directions, directions, out_of_order, slope_along, walk
+from jaxmoveout.rays.ray import crossed_legs
 
 
 def parametric_moveout(
@@ -55,7 +54,8 @@ def parametric_moveout(
         gather: Whether `centre` is the common midpoint (`cmp`) or conversion point (`ccp`).
 
     Returns:
-        `Times` of shape (...), whose `source` and `receiver` are the traces' positions.
+        `Times` of shape (...), whose `source` and `receiver` are the traces' positions. A ray that
+            passes where a layer has pinched out is `CROSSED_INTERFACES`; `two_point` traces it.
 
     Raises:
         InputError: If the model has a gradient or a curved interface; `two_point` takes those.
@@ -102,7 +102,7 @@ def _parametric(
     model: Model, route: Route, keys: Vector, gather: str, shape: tuple[int, ...]
 ) -> Times:
     packed, origin = pack_model(model), model_origin(model)
-    if packed.interfaces.shape or packed.interfaces.nodes:
+    if packed.interfaces.curved:
         raise InputError("parametric moveout needs plane interfaces; use two_point")
     centre, source_slope = keys[:2] - origin, keys[2:]
     keys = namespace(centre).concatenate([centre, source_slope])
@@ -112,30 +112,37 @@ def _parametric(
 
 def _ccp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:
     point, source_slope = jnp.split(keys, 2)
-    return _converting_at(legs, modes, source_slope)(point)
+    return _converting_at(legs, *_both_ways(legs, modes, source_slope), source_slope, point)
 
 
 def _cmp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:
     """Equation 3: the midpoint is a linear function of the conversion point."""
     centre, source_slope = jnp.split(keys, 2)
-    converting_at = _converting_at(legs, modes, source_slope)
+    both = _both_ways(legs, modes, source_slope)
 
     def midpoint(point: Vector) -> Vector:
-        found = converting_at(point)
-        return (found.descent[0, :2] + found.ascent[0, :2]) / 2
+        down, up = (walk(legs, one, point, upwards=True).points[0, :2] for one in both)
+        return (down + up) / 2
 
     reached, gain = value_and_jacobian(midpoint, centre)
-    return converting_at(centre - matvec(inverse2(gain), reached - centre))
+    point = centre - matvec(inverse2(gain), reached - centre)
+    return _converting_at(legs, *both, source_slope, point)
+
+
+def _both_ways(legs: Legs, modes: Array, source_slope: Vector) -> tuple[Directions, Directions]:
+    slowness = jnp.concatenate([source_slope, jnp.zeros_like(source_slope[:1])])
+    incident = directions(legs, modes[0], slowness, upwards=False)
+    return incident, directions(legs, modes[1], -incident.last, upwards=True)
 
 
 def _converting_at(
-    legs: Legs, modes: Array, source_slope: Vector
-) -> Callable[[Vector], Reflection]:
-    incident = directions_down(legs, modes[0], source_slope)
-    reflected = directions_up(legs, modes[1], -incident.bottom)
-
-    def reflection(point: Vector) -> Reflection:
-        down, up = walk_up(legs, incident, point), walk_up(legs, reflected, point)
-        return join_branches(down, up, down.status)
-
-    return reflection
+    legs: Legs, incident: Directions, reflected: Directions, source_slope: Vector, point: Vector
+) -> Reflection:
+    rays = down, up = [walk(legs, one, point, upwards=True) for one in (incident, reflected)]
+    present, statuses = crossed_legs(legs, len(down.times)), [down.status, up.status]
+    for ray in rays:
+        thickness = thicknesses(*jax.lax.stop_gradient((legs, ray.points[1:, :2])))
+        statuses.append(out_of_order(legs, ray, thickness, present))
+    slopes = source_slope, slope_along(part(down.planes, 0), reflected.last)
+    time, paths = (down.times + up.times).sum(0), [straight_legs(ray.points) for ray in rays]
+    return Reflection(time, *slopes, *paths, first_failure(*statuses))  # type: ignore

@@ -1,25 +1,28 @@
 """Zero-offset times, slopes and NMO ellipses of a model."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.checks import check_if_concrete
-from jaxmoveout.earth.model import Model, named_bodies
+from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.packing import Legs, model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
-from jaxmoveout.media.gradient import has_gradient
-from jaxmoveout.moveout.dix import average_along, from_point_source
+from jaxmoveout.moveout.dix import from_point_source, through_planes
+from jaxmoveout.moveout.warm_starts import Rays, earlier_rays, kept_rays
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
-from jaxmoveout.numerics.status import blank_failed
+from jaxmoveout.numerics.status import Status, blank_failed, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.shooting import ARC_PIECES, drawn_points
-from jaxmoveout.rays.zero_offset import normal_ray
+from jaxmoveout.rays.pinch_outs import through_edge
+from jaxmoveout.rays.planes import normal_ray
+from jaxmoveout.rays.ray import is_simple, no_rays
+from jaxmoveout.rays.search import find
+from jaxmoveout.rays.zero_offset import ZeroOffset
 
 NO_VELOCITY = 1e6
 
@@ -45,9 +48,26 @@ class Picks(NamedTuple):
     status: Array
 
 
+@overload
 def zero_offset(
-    model: Model, x: ArrayLike, y: ArrayLike, reflector: Events, mode: Events = "P"
-) -> Picks:
+    model: Model, x: ArrayLike, y: ArrayLike, reflector: Events, mode: Events = "P", *,
+    start: Rays | None = None, return_rays: Literal[False] = False,
+) -> Picks: ...  # fmt: skip
+@overload
+def zero_offset(
+    model: Model, x: ArrayLike, y: ArrayLike, reflector: Events, mode: Events = "P", *,
+    start: Rays | None = None, return_rays: Literal[True],
+) -> tuple[Picks, Rays]: ...  # fmt: skip
+def zero_offset(
+    model: Model,
+    x: ArrayLike,
+    y: ArrayLike,
+    reflector: Events,
+    mode: Events = "P",
+    *,
+    start: Rays | None = None,
+    return_rays: bool = False,
+) -> Picks | tuple[Picks, Rays]:
     """Trace zero-offset rays from CMPs, and average NMO ellipses along them.
 
     One ray gives all that short-spread velocity analysis measures of an event: its time, its slope
@@ -67,9 +87,11 @@ def zero_offset(
         reflector: A layer's number, from 1, for its bottom; or a path's name.
         mode: The wave, the same down and up: `"P"`, `"S1"` or `"S2"`; through isotropic and TI rock
             also `"SV"` or `"SH"`.
+        start: The `Rays` of an earlier call, to start from.
+        return_rays: Whether to return the `Rays` too.
 
     Returns:
-        The times, slopes, ellipses and rays, with a status that says why any are NaN.
+        The times, slopes, ellipses and paths, with a status that says why any are NaN.
 
     Examples:
         >>> model = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), jm.Plane(1.0))])
@@ -78,22 +100,37 @@ def zero_offset(
     """
     check_if_concrete(model)
     cmp, shape = rays_last([x, y], [reflector, mode])
-    return _zero_offset(model, plan_route(model, reflector, [mode], shape), cmp, shape)
+    route = plan_route(model, reflector, [mode], shape)
+    return _zero_offset(model, route, cmp, earlier_rays(start, route, shape), shape, return_rays)
 
 
-def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = True) -> Picks:
-    """The kernel: with the rays last, and finite whatever their status.
+class NormalRays(NamedTuple):
+    """What the kernel gives: with the rays last, and finite whatever their status."""
 
-    Unless it is to be ``drawn``, the path has only the points on the interfaces.
-    """
-    legs, mode = legs.prepared() if legs.graded else legs, modes[0]
-    if legs.graded:
-        ray, w, status = from_point_source(legs, mode, cmp)
-    else:
-        ray = normal_ray(legs, mode, cmp)
-        w, status = average_along(ray, legs.used)
-    path = drawn_points(legs, mode, ray) if drawn else ray.points
-    return Picks(ray.times.sum(0), ray.slope, jnp.asarray(w), path, status)
+    tau0: AnyArray
+    p: AnyArray
+    w: AnyArray
+    points: AnyArray  # on the interfaces (legs + 1, 3, rays), or `Found.drawn`
+    status: Array
+    rays: AnyArray | None  # packed, if they were searched for
+
+
+def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = False) -> NormalRays:
+    if is_simple(legs.media, legs.surfaces):
+        ray, slope, presence = normal_ray(legs, modes[0], cmp)
+        w, status = through_planes(ray, legs.used)
+        status = _unless_diffracted(status, presence)
+        points = straight_legs(ray.points) if drawn else ray.points
+        return NormalRays(ray.times.sum(0), slope, jnp.asarray(w), points, status, None)
+    found = find(ZeroOffset(legs.prepared(modes[0]), modes[0], cmp))
+    w, status = from_point_source(found)
+    status = _unless_diffracted(status, found.presence)
+    points = found.drawn() if drawn else found.ray.points
+    return NormalRays(found.time, found.ray.slope, w, points, status, found.packed())
+
+
+def _unless_diffracted(status: Array, presence: Array) -> Array:
+    return first_failure(status, flag(through_edge(presence).any(0), Status.WEDGE_EDGE))
 
 
 def heading(azimuth: AnyArray) -> Vector:
@@ -105,16 +142,35 @@ def as_velocity(squared_slowness: AnyArray) -> Array:
     return jnp.maximum(squared_slowness, NO_VELOCITY**-2) ** -0.5
 
 
-def survey_points(points: AnyArray, route: Route, model: Model) -> Array:
-    """A ray's drawn points (points, 3, rays) in survey coordinates, with no padding."""
-    origin = model_origin(model)
-    pieces = ARC_PIECES if any(map(has_gradient, named_bodies(model).values())) else 1
-    shift = namespace(origin).concatenate([origin, np.zeros((1, 1))])
-    return points[: pieces * len(route.medium) + 1] + shift[None]
+def straight_legs(points: Array) -> Array:
+    """As `Found.drawn`."""
+    return jnp.stack([points[:-1], points[1:]], axis=1)
 
 
-@host_or_traced("shape")
-def _zero_offset(model: Model, route: Route, cmp: Vector, shape: tuple[int, ...]) -> Picks:
-    found = trace_rays(trace_picks, pack_model(model), route, cmp - model_origin(model))
-    *values, status = found._replace(path=survey_points(found.path, route, model))
-    return rays_first(Picks._make([*(blank_failed(one, status) for one in values), status]), shape)
+def survey_points(drawn: AnyArray, route: Route, model: Model) -> Array:
+    """The points of `Found.drawn` in one row (points, 3, rays) in survey coordinates, unpadded."""
+    xp, legs, origin = namespace(drawn, model), len(route.medium), model_origin(model)
+    points = xp.concatenate([drawn[:legs, :-1].reshape(-1, *drawn.shape[2:]), drawn[legs - 1, -1:]])
+    return points + xp.concatenate([origin, np.zeros((1, 1))])[None]
+
+
+@host_or_traced("shape", "return_rays")
+def _zero_offset(
+    model: Model,
+    route: Route,
+    cmp: Vector,
+    earlier: AnyArray | None,
+    shape: tuple[int, ...],
+    return_rays: bool,
+) -> Picks | tuple[Picks, Rays]:
+    found = trace_rays(_drawn, pack_model(model), route, cmp - model_origin(model), earlier=earlier)
+    values = *found[:3], survey_points(found.points, route, model)
+    picks = Picks._make([*(blank_failed(one, found.status) for one in values), found.status])
+    if not return_rays:
+        return rays_first(picks, shape)
+    rays = no_rays(route) if found.rays is None else found.rays
+    return rays_first(picks, shape), kept_rays(rays, route, shape)
+
+
+def _drawn(legs: Legs, modes: Array, cmp: Vector) -> NormalRays:
+    return trace_picks(legs, modes, cmp, drawn=True)

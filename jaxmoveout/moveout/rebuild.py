@@ -9,12 +9,11 @@ from jax.flatten_util import ravel_pytree
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.interfaces import Interface, Plane, Spline, to_polar
-from jaxmoveout.earth.model import Model, written_bottom
+from jaxmoveout.earth.model import Model, is_homogeneous, written_bottom
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.earth.surfaces import spread_over
 from jaxmoveout.earth.unbuilt import spaced_bottoms, with_all_bottoms
-from jaxmoveout.media.gradient import has_gradient
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
@@ -70,7 +69,7 @@ def rebuild_interfaces(
 
 def require_fixed_axes(model: Model) -> None:
     for n, layer in enumerate(model.layers, 1):
-        if layer.aligned and has_gradient(layer):
+        if layer.aligned and not is_homogeneous(layer):
             raise InputError(
                 f"layer{n} has a gradient, but an aligned layer's bottom can be rebuilt only in "
                 "homogeneous rock; give its tilt, or use the joint objective"
@@ -102,11 +101,11 @@ def rebuild_layers(
 def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
     """What `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
     xp, medium = namespace(model, route, picks), route.medium[-1]
-    turning = [layer.aligned and not has_gradient(layer) for layer in model.layers]
+    turning = [layer.aligned and is_homogeneous(layer) for layer in model.layers]
     aligned = xp.array(turning + [False] * len(model.blocks))
     along_axis = aligned[medium] & (medium + 1 == route.reflector)
     xy, time_and_slopes = picks[:2] - model_origin(model), picks[2:]
-    return xp.concatenate([xy, time_and_slopes, route.legs[None], along_axis[None]])
+    return xp.concatenate([xy, time_and_slopes, along_axis[None]])
 
 
 def fit_interface(kind: Interface | None, foot: Foot, weight: Scalar) -> Interface:

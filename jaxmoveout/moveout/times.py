@@ -1,7 +1,8 @@
 """Finite-offset traveltimes of a model."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, overload
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.base.errors import InputError
@@ -11,13 +12,13 @@ from jaxmoveout.earth.packing import Legs, model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.moveout.picks import survey_points
 from jaxmoveout.moveout.resorting import velocity_on_line
+from jaxmoveout.moveout.warm_starts import Rays, earlier_rays, kept_rays
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, namespace
 from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
-from jaxmoveout.numerics.status import blank_failed, first_failure
+from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.shooting import Ray, drawn_points, time_to
 from jaxmoveout.rays.two_point import Modes, connect, time_hessian
 
 
@@ -52,6 +53,16 @@ class Times(NamedTuple):
         return self.path[..., -1, :2]
 
 
+@overload
+def two_point(
+    model: Model, source: ArrayLike, receiver: ArrayLike, reflector: Events, down: Events = "P",
+    up: Events = "P", *, start: Rays | None = None, return_rays: Literal[False] = False,
+) -> Times: ...  # fmt: skip
+@overload
+def two_point(
+    model: Model, source: ArrayLike, receiver: ArrayLike, reflector: Events, down: Events = "P",
+    up: Events = "P", *, start: Rays | None = None, return_rays: Literal[True],
+) -> tuple[Times, Rays]: ...  # fmt: skip
 def two_point(
     model: Model,
     source: ArrayLike,
@@ -59,7 +70,10 @@ def two_point(
     reflector: Events,
     down: Events = "P",
     up: Events = "P",
-) -> Times:
+    *,
+    start: Rays | None = None,
+    return_rays: bool = False,
+) -> Times | tuple[Times, Rays]:
     """Trace reflections, pure or converted, between sources and receivers on the surface.
 
     The times come from the rays themselves, with no moveout equation. One arrival is traced for
@@ -77,9 +91,11 @@ def two_point(
         down: The mode before the reflection: `"P"`, `"S1"` or `"S2"`; through isotropic and TI rock
             also `"SV"` or `"SH"`.
         up: The mode after it.
+        start: The `Rays` of an earlier call, to start from.
+        return_rays: Whether to return the `Rays` too.
 
     Returns:
-        The times, slopes, reflection points and rays, with a status that says why any are NaN.
+        The times, slopes, reflection points and paths, with a status that says why any are NaN.
 
     Examples:
         An offset of 4 km over a depth of 1.5 km makes a path of 5 km.
@@ -90,7 +106,8 @@ def two_point(
     """
     check_if_concrete(model)
     ends, shape = rays_last(components(source, receiver), [reflector, down, up])
-    return _two_point(model, plan_route(model, reflector, [down, up], shape), ends, shape)
+    route = plan_route(model, reflector, [down, up], shape)
+    return _two_point(model, route, ends, earlier_rays(start, route, shape), shape, return_rays)
 
 
 def components(*vectors: ArrayLike) -> list[AnyArray]:
@@ -107,9 +124,10 @@ class Reflection(NamedTuple):
     time: Array
     source_slope: Array
     receiver_slope: Array
-    descent: Array  # (legs + 1, 3, rays): each branch's points from the surface down
+    descent: Array  # each branch's points on the interfaces (legs + 1, 3, rays), or `Found.drawn`
     ascent: Array
     status: Array
+    rays: Array | None = None  # packed
     vrtm: Array | None = None
 
     def as_times(self, route: Route, model: Model, shape: tuple[int, ...]) -> Times:
@@ -120,50 +138,36 @@ class Reflection(NamedTuple):
         return rays_first(Times._make([*blanked, self.status]), shape)
 
 
-def join_branches(down: Ray, up: Ray, status: Array) -> Reflection:
-    time, status = (
-        down.times.sum(0) + up.times.sum(0),
-        first_failure(status, down.status, up.status),
-    )
-    return Reflection(time, down.slope, up.slope, down.points, up.points, status)
-
-
 def trace_times(
     legs: Legs, modes: Modes, ends: Vector, azimuth: Scalar | None = None, drawn: bool = False
 ) -> Reflection:
     """The kernel, for ``ends`` = (sx, sy, rx, ry). An azimuth adds the RTM velocity along it."""
-    legs = legs.prepared()
-    unknowns, down, up, status = connect(legs, modes, ends)
-    found = join_branches(down, up, status)
-    if drawn:
-        descent, ascent = drawn_points(legs, modes[0], down), drawn_points(legs, modes[1], up)
-        found = found._replace(descent=descent, ascent=ascent)
-    if azimuth is None:
-        return found
-    slopes, hessian = (
-        (found.source_slope, found.receiver_slope),
-        time_hessian(legs, modes, unknowns),
-    )
-    return found._replace(vrtm=velocity_on_line(found.time, *slopes, hessian, azimuth))
-
-
-def time_alone(legs: Legs, modes: Modes, ends: Vector) -> Reflection:
-    """As `trace_times`, for much less work. Only the time has derivatives, and only first ones."""
-    legs = legs.prepared()
-    _, down, up, status = connect(legs, modes, ends, frozen=True)
-    return join_branches(down, up, status)._replace(
-        time=time_to(down, ends[:2]) + time_to(up, ends[2:])
-    )
+    found, vrtm = connect(legs, modes, ends), None
+    slopes = jnp.split(found.ray.slope, 2, axis=-1)
+    descent, ascent = jnp.split(found.drawn() if drawn else found.ray.points, 2, axis=-1)
+    if azimuth is not None:
+        vrtm = velocity_on_line(found.time, slopes[0], slopes[1], time_hessian(found), azimuth)
+    return Reflection(found.time, *slopes, descent, ascent, found.status, found.packed(), vrtm)  # type: ignore
 
 
 def from_origin(ends: Vector, origin: Vector) -> Vector:
     return ends - namespace(origin).tile(origin, (2, 1))
 
 
-@host_or_traced("shape")
-def _two_point(model: Model, route: Route, ends: Vector, shape: tuple[int, ...]) -> Times:
-    found = trace_rays(_drawn, pack_model(model), route, from_origin(ends, model_origin(model)))
-    return found.as_times(route, model, shape)
+@host_or_traced("shape", "return_rays")
+def _two_point(
+    model: Model,
+    route: Route,
+    ends: Vector,
+    earlier: AnyArray | None,
+    shape: tuple[int, ...],
+    return_rays: bool,
+) -> Times | tuple[Times, Rays]:
+    ends = from_origin(ends, model_origin(model))
+    found = trace_rays(_drawn, pack_model(model), route, ends, earlier=earlier)
+    times = found.as_times(route, model, shape)
+    assert found.rays is not None
+    return (times, kept_rays(found.rays, route, shape)) if return_rays else times
 
 
 def _drawn(legs: Legs, modes: Modes, ends: Vector) -> Reflection:

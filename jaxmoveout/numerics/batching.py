@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_jax, namespace
+from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, PyTree, as_jax, is_traced, namespace
+from jaxmoveout.numerics.loops import varying_alike
 
-C = TypeVar("C")
-X = TypeVar("X")
 Y = TypeVar("Y")
-_ROOT = "root"
 
 
 def in_blocks(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
@@ -39,6 +37,33 @@ def in_blocks(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
 
     results = jax.lax.map(lambda block: function(*block), jax.tree.map(split, arguments))
     return jax.tree.map(join, results)
+
+
+def on_each_shard(function: Callable[..., Y], shared: PyTree, keys: AnyArray, *rays: PyTree) -> Y:
+    """``function(shared, keys, *rays)``. If the type of the keys says that their rays are spread
+    over devices, each device takes its own.
+    """
+    if not (sharding := _sharding_of_rays(keys)):
+        return function(shared, keys, *rays)
+
+    def moved(tree: PyTree, source: int, destination: int) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
+
+    def own(shared: PyTree, rays: PyTree) -> Y:
+        return moved(varying_alike(function(shared, *moved(rays, 0, -1)), rays), -1, 0)
+
+    whole, (mesh, spec) = PartitionSpec(), (sharding.mesh, sharding.spec)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        mapped = jax.shard_map(own, in_specs=(whole, spec), out_specs=spec)
+        given = jax.sharding.reshard((shared, moved((keys, *rays), -1, 0)), (whole, spec))
+        return moved(mapped(*given), 0, -1)
+
+
+def _sharding_of_rays(array: AnyArray) -> NamedSharding | None:
+    """For a first axis like the array's last, if a transformation sees that as sharded."""
+    if not is_traced(array) or not (sharding := jax.typeof(array).sharding).spec[-1]:
+        return None
+    return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[-1]))
 
 
 def vmap_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
@@ -66,41 +91,6 @@ def vmap_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
     return differentiable
 
 
-def scan_legs(
-    step: Callable[[C, X], tuple[C, Y]],
-    idle: Callable[[C, X], Y],
-    first: C,
-    legs: X,
-    used: Array | None,
-    upwards: bool,
-) -> tuple[C, Y]:
-    """``lax.scan`` over the first ``used`` legs. The rest leave the state alone, and give `idle`.
-
-    The count is an input of the program, so legs that only pad it cost next to nothing.
-    """
-    if used is None:
-        return jax.lax.scan(step, first, legs, reverse=upwards)
-
-    def skip(state: C, leg: X) -> tuple[C, Y]:
-        return state, idle(state, leg)
-
-    # Reverse mode would store all that a step computes, and zeros in its place for a skipped one.
-    # Computing it again is cheaper, but for the roots that it searched for.
-    policy = jax.checkpoint_policies.save_only_these_names(_ROOT)
-    lean = jax.checkpoint(step, prevent_cse=False, policy=policy)
-
-    def step_or_skip(state: C, flagged: tuple[Array, X]) -> tuple[C, Y]:
-        return jax.lax.cond(flagged[0], lean, skip, state, flagged[1])
-
-    is_used = jnp.arange(len(jax.tree.leaves(legs)[0])) < used
-    return jax.lax.scan(step_or_skip, first, (is_used, legs), reverse=upwards)
-
-
-def searched(found: Y) -> Y:
-    """Marks the result of an iteration, so that `scan_legs` does not repeat it."""
-    return checkpoint_name(found, _ROOT)
-
-
 def rays_last(
     numbers: Sequence[ArrayLike], labels: Sequence[npt.ArrayLike] = ()
 ) -> tuple[AnyArray, tuple[int, ...]]:
@@ -108,7 +98,10 @@ def rays_last(
     xp = namespace(numbers)
     arrays = [xp.asarray(number, dtype=float) for number in numbers]
     shape = np.broadcast_shapes(*(np.shape(argument) for argument in (*arrays, *labels)))
-    return xp.stack([xp.broadcast_to(array, shape).ravel() for array in arrays]), shape
+    flat = [xp.broadcast_to(array, shape).ravel() for array in arrays]
+    if sharding := next(filter(None, map(_sharding_of_rays, flat)), None):
+        flat = jax.sharding.reshard(flat, sharding)
+    return xp.stack(flat), shape
 
 
 def rays_first(tree: Y, shape: tuple[int, ...]) -> Y:

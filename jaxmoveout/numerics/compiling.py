@@ -2,7 +2,7 @@
 
 import inspect
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial, update_wrapper, wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -94,6 +94,51 @@ def compile_once(function: Callable[..., R], *arguments: PyTree) -> Callable[...
     """For arguments like these. It is not kept, since the function holds code of the user's."""
     options = TUNED if current_device().platform == "cpu" else {}
     return _compile(jax.jit(function).lower(*arguments), options)
+
+
+def jit(function: Callable[P, R], static_argnames: str | Sequence[str] = ()) -> Callable[P, R]:
+    """`jax.jit` with the compiler's settings that the package's own programs get.
+
+    On a CPU, a function that traces rays then runs two or three times as fast, and compiles sooner.
+    On other devices it is `jax.jit`. The settings belong to a whole program, so make this the
+    outermost transformation, as in `jm.jit(jax.grad(loss))`. Within another, it is `jax.jit` too.
+
+    Args:
+        function: A pure function of arrays and pytrees.
+        static_argnames: The arguments that are part of the program, as for `jax.jit`.
+
+    Returns:
+        The same function, which is compiled once for each shape of its arguments.
+
+    Examples:
+        >>> import jax
+        >>> def tau0(vp0):
+        ...     model = jm.Model([jm.Layer(jm.Isotropic(vp0, 1.0), jm.Plane(1.0))])
+        ...     return jm.zero_offset(model, 0.0, 0.0, reflector=1).tau0
+        >>> float(jm.jit(jax.grad(tau0))(2.0))
+        -0.25
+    """
+    names = (static_argnames,) if isinstance(static_argnames, str) else tuple(static_argnames)
+    signature = inspect.signature(function) if names else None
+
+    def with_keywords(arguments: tuple, keywords: dict, static: tuple) -> R:
+        if signature is None:
+            return function(*arguments, **keywords)
+        given = signature.bind_partial()
+        given.arguments.update(keywords | dict(static))
+        return function(*given.args, **given.kwargs)
+
+    program = Program(with_keywords, ("static",), TUNED)
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+        if signature is None:
+            return program(arguments, keywords, ())
+        given = signature.bind(*arguments, **keywords).arguments
+        static = tuple((name, given.pop(name)) for name in names if name in given)
+        return program((), dict(given), static)
+
+    return call
 
 
 def host_or_traced(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:

@@ -5,7 +5,7 @@ functions to get its derivatives. The rule is applied to its own result, so they
 """
 
 from collections.abc import Callable
-from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,9 @@ from jaxmoveout.numerics.tensors import (
     reciprocal,
 )
 
+T = TypeVar("T")
 Equation = Callable[[AnyArray, PyTree], AnyArray]
+Push = Callable[[Callable[[PyTree], tuple[PyTree, PyTree]]], tuple[PyTree, PyTree]]
 
 
 def newton_tolerance() -> float:
@@ -81,47 +83,86 @@ def solved_root(equation: Equation, solve: Callable, root: AnyArray, arguments: 
     """As `scalar_root`, where ``solve(root, arguments, change)`` applies the inverse of the
     equation's Jacobian over the root.
     """
-    leaves = jax.tree.leaves(arguments)
-    structure: PyTree = jax.tree.structure(arguments)
 
-    def tangent(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
-        def residual(root: Array, moved: dict[int, Array]) -> AnyArray:
-            return equation(root, structure.unflatten((dict(enumerate(leaves)) | moved).values()))
+    def tangent(root: AnyArray, arguments: PyTree, push: Push) -> AnyArray:
+        change, _ = push(lambda arguments: (equation(root, arguments), None))
+        return -solve(root, arguments, change)
 
-        moving = {index: leaves[index] for index in changes}
-        _, change = jax.jvp(partial(residual, root), (moving,), (changes,))
-        return -solve(root, structure.unflatten(leaves), change)
-
-    return _root.bind(root, *leaves, tangent=tangent)
+    return with_tangent(tangent, jnp.asarray(root), arguments)
 
 
-def _jvp(primals: tuple, tangents: tuple, *, tangent: Callable) -> tuple[Array, PyTree]:
-    root = _root.bind(*primals, tangent=tangent)
-    changes = {i: one for i, one in enumerate(tangents[1:]) if not isinstance(one, ad.Zero)}
-    return root, tangent(root, list(primals[1:]), changes) if changes else jnp.zeros_like(root)
+def stationary(function: Callable[[T, PyTree], Scalar], place: T, arguments: PyTree) -> Scalar:
+    """``function(place, arguments)``, where that is stationary over the place.
+
+    Its first derivatives then need none of the place's, and the later ones get them.
+    """
+
+    def tangent(held: tuple[Array, T], arguments: PyTree, push: Push) -> Array:
+        return push(lambda arguments: (function(held[1], arguments), None))[0]
+
+    value = function(*jax.lax.stop_gradient((place, arguments)))
+    return with_tangent(tangent, value, arguments, place)
 
 
-def _batch(operands: tuple, axes: tuple, *, tangent: Callable) -> tuple[Array, int]:
+def with_tangent(tangent: Callable, value: T, arguments: PyTree, *held: PyTree) -> T:
+    """``value``, whose change is ``tangent(value, arguments, push)`` as the arguments change.
+
+    ``push(function)`` gives the change of a function of the arguments, and its second result as it
+    is. With ``held`` values, ``tangent`` gets those and the value as a tuple.
+    """
+    values, given = jax.tree.leaves(value), jax.tree.leaves(arguments)
+    first = (value, *held) if held else value
+    leaves = jax.tree.leaves((first, arguments))
+    structure: PyTree = jax.tree.structure((first, arguments))
+    count, fixed = len(values), len(leaves) - len(given)
+
+    def flat_tangent(leaves: list[Array], changes: dict[int, Array]) -> list[Array]:
+        def push(function: Callable) -> tuple[PyTree, PyTree]:
+            def of_moving(moved: dict[int, Array]) -> tuple[PyTree, PyTree]:
+                return function(structure.unflatten((dict(enumerate(leaves)) | moved).values())[1])
+
+            moving = {index: leaves[index] for index in changes}
+            return jax.jvp(of_moving, (moving,), (changes,), has_aux=True)[1:]
+
+        return jax.tree.leaves(tangent(*structure.unflatten(leaves), push))
+
+    results = _root.bind(*leaves, tangent=flat_tangent, count=count, fixed=fixed)
+    return jax.tree.unflatten(jax.tree.structure(value), results)
+
+
+def _jvp(primals: tuple, tangents: tuple, **rule: PyTree) -> tuple[list[Array], list[PyTree]]:
+    values, count = _root.bind(*primals, **rule), rule["count"]
+    moving = [k for k in range(rule["fixed"], len(primals)) if type(tangents[k]) is not ad.Zero]
+    if not moving:
+        return values, [jnp.zeros_like(value) for value in values]
+    return values, rule["tangent"]([*values, *primals[count:]], {k: tangents[k] for k in moving})
+
+
+def _batch(operands: tuple, axes: tuple, **rule: PyTree) -> tuple[list[Array], list[int]]:
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
-    root = operands[0]
-    root = (
-        jnp.broadcast_to(root, (size, *root.shape))
-        if axes[0] is None
-        else jnp.moveaxis(root, axes[0], 0)
-    )
+    count = rule["count"]
+    values = [
+        jnp.broadcast_to(one, (size, *one.shape)) if axis is None else jnp.moveaxis(one, axis, 0)
+        for one, axis in zip(operands[:count], axes, strict=False)
+    ]
 
-    def batched(root: Array, leaves: list[Array], changes: dict[int, Array]) -> Array:
-        along = 0, list(axes[1:]), {index: axes[1 + index] for index in changes}
-        return jax.vmap(tangent, along)(root, leaves, changes)
+    def batched(leaves: list[Array], changes: dict[int, Array]) -> list[Array]:
+        along = [0] * count + list(axes[count:]), {index: axes[index] for index in changes}
+        return jax.vmap(rule["tangent"], along)(leaves, changes)
 
-    return _root.bind(root, *operands[1:], tangent=batched), 0
+    return _root.bind(*values, *operands[count:], **rule | {"tangent": batched}), [0] * count
+
+
+def _values(*operands: T, count: int, **_: PyTree) -> list[T]:
+    return list(operands[:count])
 
 
 # A primitive, since reverse mode through ``scan`` drops ``custom_jvp`` rules after their first use,
 # which leaves second derivatives wrong.
 _root = Primitive("implicit_root")
-_root.def_impl(lambda root, *_, tangent: root)
-_root.def_abstract_eval(lambda root, *_, tangent: root)
-mlir.register_lowering(_root, lambda context, root, *_, tangent: [root])
+_root.multiple_results = True
+_root.def_impl(_values)
+_root.def_abstract_eval(_values)
+mlir.register_lowering(_root, lambda context, *operands, **rule: _values(*operands, **rule))
 ad.primitive_jvps[_root] = _jvp
 batching.primitive_batchers[_root] = _batch

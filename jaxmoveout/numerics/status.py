@@ -19,9 +19,9 @@ class Status(IntEnum):
     Attributes:
         OK: The ray was found.
         POST_CRITICAL: The wave cannot cross an interface.
-        CROSSED_INTERFACES: The ray meets its interfaces out of order: they cross in its way, or the
-            first crops out before one of its ends. Or a VSP's ray dives out of its receiver's
-            layer.
+        CROSSED_INTERFACES: The reflector is hidden where the ray would reflect, or crops out
+            before one of its ends. Or a `Path` meets its interfaces out of order, or a VSP's ray
+            would have to pass through the floor of its receiver's layer.
         SHEAR_SINGULARITY: The two shear sheets are within 1e-4 of each other; or S1 or S2 changes
             between SV and SH within a gradient.
         CAUSTIC: The wavefront is focused or folded, or folds back before it arrives.
@@ -32,8 +32,10 @@ class Status(IntEnum):
         TURNED: A gradient bends the ray back before it arrives, as it does beyond some offset.
         ZERO_VELOCITY: A gradient takes the velocity to zero on the way.
         ABOVE_SURFACE: A VSP's receiver is not under the surface.
-        LEAVES_LAYER: Between its ends, a leg of the ray passes through its floor or roof.
-        SHADOW: The rays that come nearest graze a curved interface, and the next ones miss it.
+        LEAVES_LAYER: A leg of the ray passes through its floor, or through an interface above it.
+        SHADOW: The rays that come nearest graze an interface, and the next ones miss it.
+        WEDGE_EDGE: A pick lies in the shadow of the edge of a wedge, which only a diffraction
+            reaches. A fit takes values there that join those on the two sides.
 
     Examples:
         >>> jm.Status(1).label
@@ -53,6 +55,7 @@ class Status(IntEnum):
     LEAVES_LAYER = 10
     SHADOW = 11
     COARSE_SAMPLING = 12
+    WEDGE_EDGE = 13
 
     @property
     def label(self) -> str:

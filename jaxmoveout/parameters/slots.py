@@ -57,6 +57,6 @@ def slots_of(layout: Layout) -> Slots:
 
 def for_each_fit(route: Route, fits: int) -> Route:
     """Each ray once for each fit, side by side, through that fit's part of `Slots.filled`."""
-    medium, interface, modes, legs = (indices.repeat(fits, -1) for indices in route)
+    medium, interface, modes, legs, layered = (indices.repeat(fits, -1) for indices in route)
     fit = (np.arange(len(legs)) % fits)[None]
-    return Route(medium * fits + fit, interface * fits + fit, modes, legs)
+    return Route(medium * fits + fit, interface * fits + fit, modes, legs, layered)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmoveout.base.errors import InputError
-from jaxmoveout.earth.model import Layer, Model, named_interfaces
+from jaxmoveout.earth.model import Layer, Model, is_homogeneous, named_interfaces
 from jaxmoveout.earth.routes import block_bounds
 from jaxmoveout.earth.surfaces import interface_depth
-from jaxmoveout.media.gradient import GRADIENT_FIELDS, has_gradient
+from jaxmoveout.media.gradient import GRADIENT_FIELDS
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.picks import Picks
@@ -122,7 +122,7 @@ def _draw_layers(
     ax: "Axes", model: Model, along: np.ndarray, xy: np.ndarray, depths: dict[str, np.ndarray]
 ) -> float:
     """Returns the greatest depth that they reach."""
-    above, bands, graded = depths["surface"], [], any(map(has_gradient, model.layers))
+    above, bands, graded = depths["surface"], [], not all(map(is_homogeneous, model.layers))
     for n, layer in enumerate(model.layers, 1):
         below = np.maximum(depths.get(f"layer{n}.bottom", above), above)
         if graded:

@@ -27,7 +27,7 @@ def depths_with_errors(
     if setup.system.rebuilds:
         raise InputError("rebuilt interfaces have no errors of their own; use the joint objective")
     at_wells = setup.system_of(Table(wells, depth=1.0)).for_fits(1, steps=1)
-    (depth,), _, jacobian, _ = at_wells.linearize_sparsely(x)
+    (depth,), _, jacobian = at_wells.linearize_sparsely(x)[:3]
     assert isinstance(jacobian, SparseJacobian)
     std = propagated(setup.parameters, x, found, jacobian.pieces)[jacobian.order]
     unknown = _out_of_reach(setup, plan_rows(setup.resolved.model, wells))

@@ -4,7 +4,6 @@ Shooting is drawn to any ray, folded or not, and is lost where its trials have n
 straight legs between points on the interfaces always has a time, and that can only fall.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.earth.surfaces import Curves, Patch
+from jaxmoveout.earth.surfaces import Patch
 from jaxmoveout.media.modes import P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.media.sheets import plane_wave, sheet_through
 from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.loops import fori_loop, scan
 from jaxmoveout.numerics.pytree import choose, part
-from jaxmoveout.numerics.status import Status, flag
 from jaxmoveout.numerics.tensors import (
     Matrix,
     Scalar,
@@ -36,6 +35,7 @@ from jaxmoveout.numerics.tensors import (
     transpose,
     vecmat,
 )
+from jaxmoveout.rays.ray import crossing
 
 STEPS, TURNS = 25, 3
 ROUNDING = 2e-3  # km: the time of a leg that shrinks to nothing would have a kink
@@ -49,19 +49,15 @@ class _Path(NamedTuple):
     step: Array
     time: Scalar
     slope: Vector
-    pinched: Array
 
 
-def bend(legs: Legs, modes: Array, ends: Vector, foot: Vector) -> tuple[Vector, Vector, Array]:
-    """From a reflection at ``foot`` between ``ends`` = (sx, sy, rx, ry), to the nearest path of
-    least time: its reflection point (km), and the receiver's branch's slope there (s/km).
+def bend(both: Legs, mode: Array, top: Vector, foot: Vector) -> tuple[Vector, Vector]:
+    """From a reflection at ``foot``, to the nearest path of least time: its reflection point (km),
+    and the receiver's branch's slope there (s/km).
 
-    The status says whether that path runs where its interfaces cross. The legs must be prepared.
+    The prepared legs, their modes and the ``top`` ends are those of both branches.
     """
-    if isinstance(legs.surfaces, Curves):  # probes serve derivatives, and a pick has one set only
-        legs = legs._replace(surfaces=replace(legs.surfaces, probes=None))
-    both, mode = legs.twice(), jnp.concatenate(modes, -1)
-    top, foot = jnp.concatenate([ends[:2], ends[2:]], -1), _doubled(foot)
+    zero, foot = jnp.zeros_like(foot[0]), _doubled(foot)
     thickness = jnp.abs(jnp.diff(both.depths_at(foot), axis=0))
     share = jnp.cumsum(thickness, 0) * reciprocal(thickness.sum(0))[None]
     xy = jnp.concatenate([top[None], top[None] + share[:, None] * (foot - top)[None]])
@@ -76,10 +72,10 @@ def bend(legs: Legs, modes: Array, ends: Vector, foot: Vector) -> tuple[Vector, 
         fraction = jnp.where(better, jnp.minimum(1, 2 * fraction), fraction / 3)
         return _Path(xy, step, *choose(better, new[2:], old[2:])), fraction
 
-    zero = jnp.zeros_like(ends[0])
-    first = _Path(xy, 0 * xy, zero + jnp.inf, 0 * ends[:2], zero > 0)
-    path, _ = jax.lax.fori_loop(0, STEPS, improve, (first, zero + 1))
-    return path.xy[-1, :, : len(zero)], path.slope, flag(path.pinched, Status.CROSSED_INTERFACES)
+    first = _Path(xy, 0 * xy, zero + jnp.inf, jnp.stack([zero, zero]))
+    start: tuple[_Path, Scalar] = first, zero + 1
+    path, _ = fori_loop(STEPS, improve, start)
+    return path.xy[-1, :, : len(zero)], path.slope
 
 
 def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scalar) -> _Path:
@@ -105,19 +101,18 @@ def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scala
 
     held = 1e9 * identity(2) + 0 * outer(xy[0], xy[0]), 0 * xy[0]
     each = legs.media, mode, padding, points[:-1], points[1:], roofs, floors
-    (hessian, gradient), (times, free, following) = jax.lax.scan(eliminate, held, each)
+    (hessian, gradient), (times, free, following) = scan(eliminate, held, each)
     last = _doubled(-matvec(inverse2(_positive(_summed(hessian))), _summed(gradient)))
 
     def substitute(below: Array, leg: tuple) -> tuple:
         return (matvec(leg[1], below) - leg[0],) * 2
 
-    steps: Array = jax.lax.scan(substitute, last, (free, following), reverse=True)[1]
+    steps: Array = scan(substitute, last, (free, following), reverse=True)[1]
     steps = jnp.concatenate([steps, last[None]])
     longest = _doubled(_summed(jnp.abs(steps).max((0, 1))))
     steps *= jnp.minimum(1, size * reciprocal(longest))[None, None]
     down, up = jnp.split(gradient, 2, -1)
-    pinched = _summed((_pinched(legs, xy, roofs, floors) & ~padding).sum(0)) > 0
-    return _Path(xy, steps, _summed(times.sum(0)), (down - up) / 2, pinched)
+    return _Path(xy, steps, _summed(times.sum(0)), (down - up) / 2)
 
 
 def _straight_leg(
@@ -135,9 +130,9 @@ def _straight_leg(
     heading = chord / length[None]
     slowness = _slowness_along(media, mode, _unit(chord))
     drift = 0 * slowness
-    if media.gradient is not None:
-        factor = jnp.maximum(media.gradient.factor((start + end) / 2), 0.1)[None]
-        slowness, drift = slowness / factor, media.gradient.k / (2 * factor)
+    if (scaling := crossing(media, mode).scaling((start + end) / 2)) is not None:
+        factor = jnp.maximum(scaling[0], 0.1)[None]
+        slowness, drift = slowness / factor, scaling[1] / (2 * factor)
     size = safe_sqrt(dot(slowness, slowness))
     # Only a leg far longer than the rounding has its anisotropy.
     long = jnp.where(padding, 0, dot(heading, heading))
@@ -154,7 +149,7 @@ def _slowness_along(media: Media, mode: Array, heading: Vector) -> Vector:
     if media.isotropic:
         return heading * reciprocal(jnp.where(mode == P, media.speeds[0], media.speeds[1]))[None]
     heading = matvec(media.axes, heading)
-    sheet, share = sheet_through(media, mode, heading), jnp.where(mode == P, 0.9, 0.5)[None]
+    sheet, share = sheet_through(media, mode, heading)[0], jnp.where(mode == P, 0.9, 0.5)[None]
 
     def turn(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         speed, group, singular = plane_wave(sheet, normal := state[0])
@@ -163,15 +158,7 @@ def _slowness_along(media: Media, mode: Array, heading: Vector) -> Vector:
             dot(turned, choose(singular, speed[None] * normal, group))
         )[None]
 
-    return vecmat(jax.lax.fori_loop(0, TURNS, turn, (heading, heading))[1], media.axes)
-
-
-def _pinched(legs: Legs, xy: Array, roofs: Patch, floors: Patch) -> Array:
-    """Which legs end where their roof is under their floor, or at the very edge of that."""
-    surfaces = part(legs.surfaces, slice(1, None))
-    floor = jax.vmap(lambda one, xy: one.reading(legs.controls).depth_at(xy))(surfaces, xy[:-1])
-    closing = jnp.sqrt(((roofs.normal - floors.normal) ** 2).sum(1))
-    return floor - roofs.depth < 3 * ROUNDING * closing
+    return vecmat(fori_loop(TURNS, turn, (heading, heading))[1], media.axes)
 
 
 def _tangents(patch: Patch) -> Matrix:

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxmoveout.earth.packing import PackedModel
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, is_traced, on_host
-from jaxmoveout.numerics.batching import in_blocks, padded_count, vmap_as_rays
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, on_host
+from jaxmoveout.numerics.batching import in_blocks, on_each_shard, padded_count, vmap_as_rays
 from jaxmoveout.numerics.compiling import Program, compiled
 from jaxmoveout.numerics.devices import (
     LONG_JOB,
@@ -26,7 +26,8 @@ from jaxmoveout.numerics.devices import (
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.kernels import Derivatives, Kernel, Predicted, R, reverse_mode
+from jaxmoveout.rays.kernels import Batch, Derivatives, Kernel, Predicted, R, reverse_mode
+from jaxmoveout.rays.ray import with_legs
 
 FEWEST_LEGS = 4
 BLOCKS_PER_COPY = 32
@@ -34,14 +35,22 @@ FEWEST_CONTROLS = 2**15  # their table is padded, so that splines of any usual s
 
 
 def trace_rays(
-    kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector, long_job: bool | None = None
+    kernel: Kernel[R],
+    model: PackedModel,
+    route: Route,
+    keys: Vector,
+    long_job: bool | None = None,
+    earlier: AnyArray | None = None,
 ) -> R:
-    """The kernel's results. Any axis of legs in them may be padded."""
+    """The kernel's results. Any axis of legs in them may be padded.
+
+    Its search starts from any ``earlier`` rays.
+    """
     count = keys.shape[1]
-    if is_traced((model, route, keys)) or (on_accelerator() and count > rays_per_block()):
-        return on_host(_all_rays(kernel, model, route, keys))
+    if is_traced((model, route, keys, earlier)) or (on_accelerator() and count > rays_per_block()):
+        return on_host(_all_rays(kernel, model, route, keys, earlier))
     long_job = count > LONG_JOB / 4 if long_job is None else long_job
-    blocks = _run(_block, kernel, model, padded(route), keys, long_job)
+    blocks = _run(_block, kernel, model, padded(route), keys, earlier, long_job)
     return jax.tree.map(lambda leaf: leaf[..., :count], joined(blocks, -1))
 
 
@@ -51,19 +60,20 @@ def differentiate_rays(
     route: Route,
     keys: Vector,
     long_job: bool,
+    earlier: AnyArray | None = None,
 ) -> Derivatives:
     """A kernel's columns and status, and each ray's derivatives over the numbers that it crosses.
 
     On the host, ``route`` must be `padded`.
     """
-    if is_traced((model, route, keys)):
+    if is_traced((model, route, keys, earlier)):
         block = partial(reverse_mode, kernel, None, model.controls)
         blocks = partial(in_blocks, block, size=rays_per_block())
         # Fits that each have their own control points cannot share one axis of rays.
         run = vmap_as_rays(blocks) if model.controls is None else blocks
-        found = run(model.along(route), route.modes, keys)
+        found = run(Batch.of(model, route, keys, earlier))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
-    found = joined(_run(_block_derivatives, kernel, model, route, keys, long_job))
+    found = joined(_run(_block_derivatives, kernel, model, route, keys, earlier, long_job))
     return jax.tree.map(lambda leaf: leaf[: keys.shape[1]], found)
 
 
@@ -73,7 +83,9 @@ def padded(route: Route) -> Route:
         np.arange(padded_count(len(route.medium), FEWEST_LEGS)), len(route.medium) - 1
     )
     interface = route.interface[np.r_[0, legs + 1]]
-    return Route(route.medium[legs], interface, route.modes[:, legs], route.legs)
+    return route._replace(
+        medium=route.medium[legs], interface=interface, modes=route.modes[:, legs]
+    )
 
 
 def _run(
@@ -82,12 +94,15 @@ def _run(
     model: PackedModel,
     route: Route,
     keys: Vector,
+    earlier: AnyArray | None,
     long_job: bool,
 ) -> list[R]:
     """One result for each block. Threads take turns in Python, so the loop does little."""
     reuse_memory()
     long_job = _takes_large_blocks(keys.shape[1], long_job)
     count, size, controls = keys.shape[1], rays_per_block(long_job), model.controls
+    if earlier is not None and len(earlier) != len(route.medium) + 2:
+        earlier = with_legs(earlier, len(route.medium))
     if controls is not None:
         padding = padded_count(len(controls), FEWEST_CONTROLS) - len(controls)
         controls = jax.device_put(np.pad(controls, (0, padding)))
@@ -95,9 +110,8 @@ def _run(
     def from_ray(first: int) -> list[R]:
         blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
         rays = np.minimum(first + np.arange(blocks * size), count - 1).reshape(blocks, size)
-        medium, interface, modes, legs, ends = take((*route, keys), rays)
-        copies = model.along(Route(medium, interface, modes, legs))
-        inputs = dict(used=legs.max(1), copies=copies, modes=modes, keys=ends)
+        batch = Batch.of(model, *take((route, keys, earlier), rays))
+        inputs = dict(used=batch.counts.max(1), batch=batch)
         leaves, structure = jax.tree.flatten(inputs)
         each = [jax.tree.unflatten(structure, block) for block in zip(*leaves, strict=True)]
         call = program.fixed(long_job, kernel, controls=controls, **each[0])
@@ -117,33 +131,26 @@ def _takes_large_blocks(count: int, long_job: bool) -> bool:
 
 
 @compiled("kernel")
-def _all_rays(kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector) -> R:
-    def block(route: Route, keys: Vector) -> R:
-        return kernel(model.legs(route), jnp.asarray(route.modes), keys)
+def _all_rays(
+    kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector, earlier: AnyArray | None
+) -> R:
+    def trace(model: PackedModel, *rays: PyTree) -> R:
+        def block(keys: Vector, route: Route, earlier: AnyArray | None) -> R:
+            return Batch.of(model, route, keys, earlier).run(kernel, None, model.controls)
 
-    return in_blocks(block, route, keys, size=rays_per_block())
+        return in_blocks(block, *rays, size=rays_per_block())
+
+    return on_each_shard(trace, model, keys, route, earlier)
 
 
 @compiled("kernel")
-def _block(
-    kernel: Kernel[R],
-    used: Array,
-    controls: AnyArray | None,
-    copies: PackedModel,
-    modes: Array,
-    keys: Vector,
-) -> R:
-    return kernel(copies.as_legs(used, controls), modes, keys)
+def _block(kernel: Kernel[R], used: Array, controls: AnyArray | None, batch: Batch) -> R:
+    return batch.run(kernel, used, controls)
 
 
 @compiled("kernel")
 def _block_derivatives(
-    kernel: Kernel[Predicted],
-    used: Array,
-    controls: AnyArray | None,
-    copies: PackedModel,
-    modes: Array,
-    keys: Vector,
+    kernel: Kernel[Predicted], used: Array, controls: AnyArray | None, batch: Batch
 ) -> Derivatives:
-    found = reverse_mode(kernel, used, controls, copies, modes, keys)
+    found = reverse_mode(kernel, used, controls, batch)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs, PackedModel
+from jaxmoveout.earth.routes import Route
 from jaxmoveout.earth.splines import WINDOW, window
+from jaxmoveout.earth.surfaces import PackedInterfaces
 from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.loops import varying_alike
 from jaxmoveout.numerics.pytree import joined
 from jaxmoveout.numerics.tensors import Vector
 
@@ -24,6 +27,7 @@ class Predicted(NamedTuple):
     values: AnyArray  # (columns, rays)
     status: AnyArray
     crossings: AnyArray | None  # (branches, legs + 1, 2, rays), if the model has splines
+    rays: AnyArray | None  # packed, if the kernel searched for them from earlier ones
 
 
 class Derivatives(NamedTuple):
@@ -32,6 +36,28 @@ class Derivatives(NamedTuple):
     by_slot: AnyArray  # (rays, columns, slots), in the order of `slots_along`
     by_control: AnyArray | None  # (rays, columns, controls): 4 x 4 around each crossing of a spline
     controls: AnyArray | None  # (rays, controls): their places in `PackedModel.controls`
+    rays: AnyArray | None  # as in `Predicted`, but with the rays first
+
+
+class Batch(NamedTuple):
+    """A kernel's inputs for some rays. Every array has the rays last."""
+
+    copies: PackedModel  # from `PackedModel.along`
+    modes: AnyArray
+    counts: AnyArray  # as in `Legs`
+    layered: AnyArray
+    keys: Vector
+    earlier: AnyArray | None
+
+    @staticmethod
+    def of(model: PackedModel, route: Route, keys: Vector, earlier: AnyArray | None) -> "Batch":
+        return Batch(model.along(route), route.modes, route.legs, route.layered, keys, earlier)
+
+    def run(self, kernel: Kernel[R], used: Array | None, controls: AnyArray | None) -> R:
+        (copies, modes, counts, layered, keys, earlier), controls = varying_alike((self, controls))
+        surfaces = jax.vmap(PackedInterfaces.prepare)(copies.interfaces)
+        legs = Legs(copies.media, surfaces, counts, layered, used, controls, earlier)
+        return kernel(legs, jnp.asarray(modes), keys)
 
 
 def slots_along(copies: PackedModel) -> AnyArray:
@@ -41,16 +67,12 @@ def slots_along(copies: PackedModel) -> AnyArray:
 
 
 def reverse_mode(
-    kernel: Kernel[Predicted],
-    used: Array | None,
-    controls: AnyArray | None,
-    copies: PackedModel,
-    modes: Array,
-    keys: Vector,
+    kernel: Kernel[Predicted], used: Array | None, controls: AnyArray | None, batch: Batch
 ) -> Derivatives:
     """With the rays last. A ray has few columns, and its own copy of what it crosses. So one
     reverse pass for each column gives every ray's derivatives, however many parameters there are.
     """
+    copies = batch.copies
 
     def with_numbers(media: AnyArray, interfaces: AnyArray, probes: Array | None) -> PackedModel:
         return PackedModel(
@@ -59,12 +81,10 @@ def reverse_mode(
         )
 
     def columns(*numbers: Array) -> tuple[Vector, Predicted]:
-        legs = with_numbers(*numbers).as_legs(used, controls)
-        # Under a user's transformation, which has no count of used legs, more may follow.
-        found = kernel(legs._replace(first_order=used is not None), modes, keys)
+        found = batch._replace(copies=with_numbers(*numbers)).run(kernel, used, controls)
         return found.values, found
 
-    (branches, legs, rays), nodes = modes.shape, copies.interfaces.nodes
+    (branches, legs, rays), nodes = batch.modes.shape, copies.interfaces.nodes
     probes = None if nodes is None else jnp.zeros((legs + 1, branches, WINDOW, WINDOW, rays))
     numbers = copies.media.numbers, copies.interfaces.numbers, probes
     values, pull, found = jax.vjp(columns, *numbers, has_aux=True)
@@ -72,8 +92,9 @@ def reverse_mode(
     media, interfaces, by_probe = jax.vmap(pull)(basis)
     by_slot = slots_along(with_numbers(media, interfaces, None))
     if nodes is None:
-        return Derivatives(values, found.status, by_slot, None, None)
+        return Derivatives(values, found.status, by_slot, None, None, found.rays)
     along_branch = jax.vmap(lambda nodes, xy: window(nodes, xy).places)
     places = jax.vmap(along_branch, (None, 0), 1)(nodes, found.crossings)
     by_control = by_probe.reshape(len(values), -1, rays)
-    return Derivatives(values, found.status, by_slot, by_control, places.reshape(-1, rays))
+    places = places.reshape(-1, rays)
+    return Derivatives(values, found.status, by_slot, by_control, places, found.rays)

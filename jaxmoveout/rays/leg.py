@@ -1,153 +1,128 @@
-"""Into a layer, and the one function that carries a ray across it."""
+"""The interface for crossing a layer. `straight` and `arcs` implement it."""
 
-from typing import NamedTuple
+from enum import Enum
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmoveout.earth.surfaces import Patch, Planes, Surfaces
-from jaxmoveout.media.christoffel import Wave, refract
+from jaxmoveout.earth.surfaces import Surfaces
+from jaxmoveout.media.christoffel import axial_speed, refract, snell
 from jaxmoveout.media.packing import Media
-from jaxmoveout.media.sheets import changes_sheet
-from jaxmoveout.numerics.batching import searched
-from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root, value_and_slope
-from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.numerics.pytree import pytree
 from jaxmoveout.numerics.status import Status, first_failure, flag
-from jaxmoveout.numerics.tensors import Scalar, Vector, dot, matvec, reciprocal
-from jaxmoveout.rays.arc_ends import Course, end_of_arc
-from jaxmoveout.rays.arcs import arc_from
+from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot
 
-MAX_INTERSECTION_STEPS = 30
-FARTHEST = 1e3  # km along a leg, before it counts as missing its interface
-UP, DOWN = 1, -1
 
-Line = tuple[Surfaces, Vector, Vector]  # the surface to reach, the start and the velocity
+class Accuracy(Enum):
+    """What a leg is computed for. An implementation may save work on all but the last."""
+
+    SHOT = "It only guides a search."
+    NEWTON = "Its course is exact, and its spreading only guides Newton's method."
+    EXACT = "Both are exact."
+
+
+class Rates(NamedTuple):
+    """Hamilton's equations at a point: the changes for each unit of span."""
+
+    point: Vector
+    slowness: Vector | None  # None where it cannot change
 
 
 class Leg(NamedTuple):
+    """An upgoing ray within one layer, from a start with a slowness. All is zero if it is absent.
+
+    Its length is measured by its span: any parameter that grows along it, such as the time. A
+    negative span follows the ray back.
+    """
+
+    shift: Vector  # km, from the start to the end
+    turn: Vector | None  # s/km: the same for the slowness
     time: Scalar
-    end: Vector
-    patch: Patch  # of the surface there
-    slowness: Vector  # of the upgoing wave there
+    eikonal: Scalar  # zero if the slowness fits the rock at the start; its gradient is `leaving`
+    leaving: Rates
+    arriving: Rates
+    spreading: Matrix  # ∂shift/∂slowness at a fixed span
     status: Array
-    arc: Scalar | None = None  # the parameter t at the end, in a gradient
+
+    def turned(self, slowness: Vector) -> Vector:
+        """The slowness at the end, from that at the start."""
+        return slowness if self.turn is None else slowness + self.turn
 
 
-def enter_layer(media: Media, mode: Array, point: Vector, slowness: Vector, normal: Vector) -> Wave:
-    """`refract` with the velocities that the rock has at a point."""
-    if media.gradient is None:
-        return refract(media, mode, slowness, normal)
-    factor = media.gradient.factor(point)
-    sound, factor = factor > 0, jnp.where(factor > 0, factor, 1)[None]
-    wave = refract(media, mode, factor * slowness, normal)
-    status = first_failure(flag(~sound & media.physical, Status.ZERO_VELOCITY), wave.status)
-    curvature = wave.curvature * factor[None] ** 2
-    return Wave(wave.slowness / factor, wave.group * factor, curvature, status)
+@pytree
+class Crossing:
+    """How rays of a mode cross a layer. Every array has the rays last.
 
-
-def cross_layer(
-    start: Vector,
-    wave: Wave,
-    surface: Surfaces,
-    sense: int = UP,
-    rock: tuple[Media, Array] | None = None,
-    duration: Scalar | None = None,
-) -> Leg:
-    """Follow an upgoing wave from ``start`` (3, rays; km) to a surface, or back `DOWN` to one.
-
-    A leg is straight, x(τ) = start ± τ·group, unless ``rock`` (the media and the mode) has a
-    gradient. Where ``duration`` (s) is a number and not NaN, it ends after that time instead.
+    The rock at a point is ``media`` with all its velocities times a factor, which `scaling` gives.
     """
-    if rock is None or rock[0].gradient is None:
-        leg = _straight(start, wave, surface, sense, duration)
-    else:
-        leg = _bent(start, wave, surface, sense, rock, duration)
-    behind = flag(leg.time < -newton_tolerance(), Status.CROSSED_INTERFACES)
-    return leg._replace(status=first_failure(leg.status, behind))
 
+    media: Media
+    mode: Array
+    bends: ClassVar[bool]  # whether the slowness changes along a leg
+    pieces: ClassVar[int]  # of a leg, between the `points` that show its course
 
-def _straight(
-    start: Vector, wave: Wave, surface: Surfaces, sense: int, duration: Scalar | None
-) -> Leg:
-    velocity = wave.group if sense == UP else -wave.group
-    line, status = (surface, start, velocity), jnp.zeros(start.shape[1], jnp.int32)
-    if isinstance(surface, Planes):
-        approach = dot(surface.normal, velocity)
-        time = -(dot(surface.normal, start) + surface.depth) * reciprocal(approach)
-    else:
-        time, status = searched(_intersect(jax.lax.stop_gradient(line), sense))
-        time = scalar_root(_height_below, time, line)
-    time = time if duration is None else jnp.where(jnp.isnan(duration), time, duration)
-    end = _position(time, line)
-    patch = surface.at(end[:2])
-    met = dot(wave.group, patch.normal) > 0
-    status = first_failure(status, flag(~met, Status.CROSSED_INTERFACES))
-    status = status if duration is None else jnp.where(jnp.isnan(duration), status, 0)
-    return Leg(time, end, patch, wave.slowness, status)
+    def scaling(self, point: Vector) -> tuple[Scalar, Vector] | None:
+        """The factor and its gradient (1/km), unless the factor is 1 everywhere."""
+        raise NotImplementedError
 
+    def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
+        """It holds no search, and has derivatives of any order."""
+        raise NotImplementedError
 
-def _bent(
-    start: Vector,
-    wave: Wave,
-    surface: Surfaces,
-    sense: int,
-    rock: tuple[Media, Array],
-    duration: Scalar | None,
-) -> Leg:
-    """A ray runs back along itself with the opposite slowness."""
-    media, mode = rock
-    arc = arc_from(media, mode, start, sense * wave.slowness)
-    course = Course(arc, surface, duration)
-    t, end, time, status = end_of_arc(course, sense * wave.group, sense, media.rough)
-    slowness = sense * arc.slowness_at(t)
-    if arc.sheet is not None:
-        along = [matvec(media.axes, p) for p in (wave.slowness, arc.slowness_at(t / 2), slowness)]
-        swapped = flag(changes_sheet(media, mode, along), Status.SHEAR_SINGULARITY)
-        status = first_failure(status, swapped)
-    return Leg(time, end, surface.at(end[:2]), slowness, status, t)
+    def reach(
+        self,
+        start: Vector,
+        slowness: Vector,
+        surface: Surfaces,
+        accuracy: Accuracy,
+        duration: Scalar | None = None,
+    ) -> tuple[Scalar, Leg]:
+        """The span and the leg to where the ray passes upwards through a surface. They come from a
+        search, and have no derivatives.
 
+        The span is negative if the start lies above the surface. Where ``duration`` (s) is a number
+        and not NaN, the leg ends after that time instead.
+        """
+        raise NotImplementedError
 
-def _position(time: Scalar, line: Line) -> Vector:
-    _, start, velocity = line
-    return start + time[None] * velocity
+    def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
+        """The time (s) between two points, in a form that is stationary over slowness and span."""
+        raise NotImplementedError
 
+    def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
+        """(pieces + 1, 3, rays) from the start to the end, evenly spaced in a smooth parameter."""
+        raise NotImplementedError
 
-def _height_below(time: Scalar, line: Line) -> Scalar:
-    end = _position(time, line)
-    return end[2] - line[0].depth_at(end[:2])
+    def speed(self, point: Vector) -> Scalar:
+        """The mode's velocity (km/s) along the medium's x3 axis, to scale searches by."""
+        speed = axial_speed(self.media, self.mode)
+        scaling = self.scaling(point)
+        return speed if scaling is None else speed * jnp.maximum(scaling[0], 1e-2)
 
+    def enter(
+        self, point: Vector, slowness: Vector, normal: Vector, derivatives: bool = False
+    ) -> tuple[Vector, Array]:
+        """`snell` in the rock at a point."""
 
-def _intersect(line: Line, sense: int) -> tuple[Scalar, Array]:
-    """The time to a curved surface, and a status. Newton's steps are kept within a bracket, since
-    a ray may draw away from a surface before that bends round to meet it.
-    """
-    pace = reciprocal(jnp.sqrt(dot(line[2], line[2])))
+        def into(slowness: Vector) -> tuple[Vector, Array]:
+            if not derivatives:
+                return snell(self.media, self.mode, slowness, normal)
+            wave = refract(self.media, self.mode, slowness, normal)
+            return wave.slowness, wave.status
 
-    def improve(state: tuple) -> tuple:
-        time, before, after, status, count = state
-        height, rate = value_and_slope(lambda t: sense * _height_below(t, line), time)
-        before, after = jnp.where(height > 0, time, before), jnp.where(height > 0, after, time)
-        # A grazing ray would leap far past the first crossing.
-        reach = jnp.abs(height) * pace
-        step = jnp.clip(-height * reciprocal(rate), -5 * reach * 2**count, 5 * reach * 2**count)
-        arrived = jnp.abs(step) < newton_tolerance() * (1 + jnp.abs(time))
-        onward = jnp.where(jnp.isinf(after), time + jnp.maximum(reach, time), (before + after) / 2)
-        trusted = arrived | ((time + step > before) & (time + step < after))
-        lost = first_failure(
-            flag(after == 0, Status.CROSSED_INTERFACES),
-            flag(~(time < FARTHEST * pace), Status.SHADOW),
-            flag(True, Status.NOT_CONVERGED),
-        )
-        new = jnp.where(trusted, time + step, onward), before, after, jnp.where(arrived, 0, lost)
-        return *choose(status == Status.NOT_CONVERGED, new, state[:4]), count + 1
+        if (scaling := self.scaling(point)) is None:
+            return into(slowness)
+        sound, factor = scaling[0] > 0, jnp.where(scaling[0] > 0, scaling[0], 1)[None]
+        slowness, status = into(factor * slowness)
+        # A wave that is too oblique for the fast floor of a layer turns on its way down to it.
+        turns = (status == Status.POST_CRITICAL) & (dot(scaling[1], normal) < 0)
+        zero = flag(~sound & self.media.physical, Status.ZERO_VELOCITY)
+        return slowness / factor, first_failure(zero, flag(turns, Status.TURNED), status)
 
-    zero = jnp.zeros_like(pace)
-    time, _, _, status, _ = jax.lax.while_loop(
-        lambda state: (
-            (state[3] == Status.NOT_CONVERGED).any() & (state[4] < MAX_INTERSECTION_STEPS)
-        ),
-        improve,
-        (zero, zero, zero + jnp.inf, flag(zero == 0, Status.NOT_CONVERGED), 0.0),
-    )
-    return jnp.where(status == 0, time, 0), status
+    def no_leg(self) -> Leg:
+        rays = self.mode.shape[-1]
+        scalar, vector, status = jnp.zeros(rays), jnp.zeros((3, rays)), jnp.zeros(rays, jnp.int32)
+        turn = vector if self.bends else None
+        rates = Rates(vector, turn)
+        return Leg(vector, turn, scalar, scalar, rates, rates, jnp.zeros((3, 3, rays)), status)

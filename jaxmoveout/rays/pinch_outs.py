@@ -1,42 +1,165 @@
-"""Whether interfaces that cross are what keeps a ray from its target."""
+"""Layers that pinch out: which of them a ray crosses.
+
+A point belongs to the first layer whose bottom is under it. So a layer is present where its bottom
+lies under all the interfaces above it, and is absent elsewhere. Each leg of a ray has a presence,
+which is 1 or 0. The ray is traced for its presences, with legs of negative length if need be. They
+are then compared with the layers' thicknesses on that ray, and changed until the two agree.
+
+The edge of a wedge refracts like that of a prism, and may leave a narrow shadow, in which neither
+presence agrees. The path of least time there runs through the edge itself. A presence λ between 0
+and 1 gives that path: it takes the layer's bottom to be
+
+    z = λ·z_bottom + (1 − λ)·z_top
+
+and is sought so that the thickness on the ray is zero.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
-from jaxmoveout.earth.surfaces import Surfaces
-from jaxmoveout.numerics.arrays import AnyArray
-from jaxmoveout.numerics.pytree import part
-from jaxmoveout.numerics.status import Status, flag
-from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.strays import SLACK
+from jaxmoveout.earth.surfaces import Planes, Surfaces
+from jaxmoveout.numerics.implicit import newton_tolerance
+from jaxmoveout.numerics.loops import fori_loop, scan
+from jaxmoveout.numerics.pytree import choose, part
+from jaxmoveout.numerics.tensors import Vector, dot, matvec, outer, unit
+from jaxmoveout.rays.ray import Contacts
 
-BEYOND = 0.1  # of a leg's length
-
-
-def outcrops(legs: Legs, *ends: Vector) -> Array:
-    """A status where the first interface is above the surface at an end, which no ray can mend."""
-    first = legs._replace(surfaces=part(legs.surfaces, slice(2)))
-    first, xy = jax.lax.stop_gradient((first, jnp.stack(ends)))
-    depths = jax.vmap(first.depths_at)(xy)
-    return flag((depths[:, 1] < depths[:, 0] - SLACK).any(0), Status.CROSSED_INTERFACES)
+MOST_CHANGES = 20  # of a ray's presences
 
 
-def blame_wedge(status: Array, legs: Legs, points: Array, among: AnyArray | bool = True) -> Array:
-    """A search that is drawn to the edge of a wedge ends with a leg that runs along the floor to
-    that edge. It has met a critical angle, but the cause is that floor and roof cross just beyond.
+class Presence(NamedTuple):
+    """Each is (legs, rays). The last two are from before the latest change."""
 
-    ``points`` (branches, legs + 1, 3, rays) are of the rays that came nearest.
+    value: Array
+    earlier_value: Array
+    earlier_thickness: Array
+
+
+def presence_of(value: Array) -> Presence:
+    value = value.astype(float)
+    return Presence(value, value, jnp.zeros_like(value))
+
+
+def thicknesses(legs: Legs, xy: Array) -> Array:
+    """How far (km) each leg's floor lies under all the interfaces above it, at the point
+    (legs, 2, rays) where the ray meets that floor. It is negative where the layer is absent.
     """
-    surfaces, controls, points = jax.lax.stop_gradient((legs.surfaces, legs.controls, points))
-    ahead = (1 + BEYOND) * points[:, :-1, :2] - BEYOND * points[:, 1:, :2]
-    bounds = jax.tree.map(lambda leaf: jnp.stack([leaf[:-1], leaf[1:]], axis=1), surfaces)
+    floor = 1 + jnp.arange(len(xy))[:, None]
 
-    def crossed(bounds: Surfaces, xy: Array) -> Array:
-        pair = legs._replace(surfaces=bounds, controls=controls)
-        depths = jax.vmap(pair.depths_at)(xy)
-        return jnp.any(depths[:, 1] < depths[:, 0] - SLACK, axis=0)
+    def compare(index: Array, depths: tuple[Array, Array]) -> tuple[Array, Array]:
+        surface = part(legs.surfaces, index).reading(legs.controls)  # type: ignore[arg-type]
+        depth = jax.vmap(surface.depth_at)(xy)
+        own = jnp.where(index == floor, depth, depths[0])
+        return own, jnp.where(
+            (index < floor) & ((index == 0) | (depth > depths[1])), depth, depths[1]
+        )
 
-    pinched = (among & jax.vmap(crossed, (0, 1))(bounds, ahead)).any(0)
-    return jnp.where(pinched & (status == Status.POST_CRITICAL), Status.CROSSED_INTERFACES, status)
+    count = 1 + (len(xy) if legs.used is None else legs.used)
+    own, above = fori_loop(count, compare, (0 * xy[:, 0], 0 * xy[:, 0]))
+    return own - above
+
+
+def under(legs: Legs, xy: Vector) -> Array:
+    """Which layers (legs, rays) are present vertically under some points."""
+    depths = jax.lax.cummax(jnp.asarray(legs.depths_at(xy)))
+    return jnp.diff(depths, axis=0) > newton_tolerance()
+
+
+def reviewed(
+    old: Presence, thickness: Array, optional: Array, branches: int
+) -> tuple[Presence, Array]:
+    """The presences to try next, and whether each ray's agree with the thicknesses already.
+
+    Only ``optional`` legs change. A presence rises where the layer has a thickness on the ray, and
+    falls where it has none. The first change is all the way to 1 or 0. Later ones are secant steps
+    towards a thickness of zero (Barzilai and Borwein, 1988).
+    """
+
+    def total(values: Array) -> Array:
+        return values.reshape(-1, values.shape[-1] // branches).sum(0)
+
+    tolerance, value = newton_tolerance(), old.value
+    # Where a layer's bottom coincides with its top, no point belongs to it.
+    empty = (jnp.abs(thickness) <= tolerance) & (value == 1)
+    wrong = ((thickness < -tolerance) & (value > 0)) | ((thickness > tolerance) & (value < 1))
+    wrong, moved = (wrong | empty) & optional, value - old.earlier_value
+    fall = total(moved * (old.earlier_thickness - thickness)) / (total(moved**2) + 1e-30)
+    step = thickness / jnp.tile(jnp.maximum(fall, tolerance), branches)[None]
+    new = jnp.where(wrong, jnp.clip(value + step, 0, 1) * ~empty, value)
+    return Presence(new, value, thickness), total(wrong) == 0
+
+
+def through_edge(presence: Array) -> Array:
+    """Which legs cross their layer at its very edge."""
+    return (presence > 0) & (presence < 1)
+
+
+def without_absent(contacts: Contacts, presence: Array, with_edges: bool) -> Contacts:
+    """With each floor blended into the interface above it, as its leg's presence λ says.
+
+    ``with_edges``, the neighbours of a ray through an edge keep to that edge too, as derivatives
+    need. The edge is rounded for that: λ changes by δh/w with the thickness h, for a tiny w.
+    """
+    rounding = newton_tolerance() ** 0.75  # km
+    if with_edges and contacts.curvature is None:
+        contacts = contacts._replace(
+            curvature=contacts.normal[:, None, :2] * jnp.zeros((1, 2, 1, 1))
+        )
+
+    def blend(above: Contacts, leg: tuple[Contacts, Array]) -> tuple[Contacts, Contacts]:
+        own, weight = leg
+        # A ray through an edge meets both interfaces at nearly one point, so a Taylor series
+        # carries the upper one there.
+        away, normal = (own.points[:2] - above.points[:2]) * (weight > 0)[None], above.normal
+        points = above.points + jnp.concatenate([away, dot(normal[:2], away)[None]])
+        if above.curvature is not None:
+            normal += jnp.concatenate([matvec(above.curvature, away), 0 * away[:1]])
+        above = Contacts(points, normal, above.curvature)
+        blended = jax.tree.map(lambda a, b: _between(a, b, weight), above, own)
+        if with_edges:
+            thickness, opening = own.points[2] - points[2], own.normal - normal
+            change, sharpness = (
+                thickness - jax.lax.stop_gradient(thickness),
+                through_edge(weight) / rounding,
+            )
+            blended = Contacts(
+                blended.points + np.eye(3)[:, 2:] * (sharpness * change**2 / 2)[None],
+                blended.normal + opening * (sharpness * change)[None],
+                blended.curvature + outer(opening[:2], opening[:2] * sharpness[None]),
+            )
+        return blended, blended
+
+    floors = scan(blend, part(contacts, 0), (part(contacts, slice(1, None)), presence))[1]
+    return jax.tree.map(lambda all, floors: jnp.concatenate([all[:1], floors]), contacts, floors)
+
+
+def without_absent_planes(planes: Planes, presence: Array) -> Planes:
+    """The same for whole planes."""
+
+    def blend(above: tuple, interface: tuple) -> tuple[tuple, tuple]:
+        (depth, normal), weight = interface
+        depth, normal = _between(above[0], depth, weight), _between(above[1], normal, weight)
+        return (depth, normal), (depth, normal, unit(normal))
+
+    each, weights = (planes.depth, planes.normal), jnp.concatenate([1 + 0 * presence[:1], presence])
+    return Planes(*scan(blend, part(each, 0), (each, weights))[1])
+
+
+def visible(surfaces: Surfaces, presence: Array) -> Surfaces:
+    """With the floor of each absent leg replaced by the interface above it."""
+
+    def keep(above: Surfaces, interface: tuple[Surfaces, Array]) -> tuple[Surfaces, Surfaces]:
+        return (choose(interface[1], interface[0], above),) * 2
+
+    present = jnp.concatenate([presence[:1] >= 0, presence > 0])
+    return scan(keep, part(surfaces, 0), (surfaces, present))[1]
+
+
+def _between(absent: Array, present: Array, weight: Array) -> Array:
+    weight = jnp.broadcast_to(weight, present.shape)
+    return weight * present + (1 - weight) * absent

@@ -1,4 +1,4 @@
-"""Rays through plane interfaces, where directions follow from Snell's law before any position."""
+"""Straight rays through planes, where directions follow from Snell's law before any position."""
 
 from typing import NamedTuple
 
@@ -8,81 +8,175 @@ from jax import Array
 
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Planes
-from jaxmoveout.media.christoffel import Wave, no_wave, refract
-from jaxmoveout.numerics.batching import scan_legs
+from jaxmoveout.media.christoffel import Wave, no_wave, refract, refracted
+from jaxmoveout.numerics.implicit import Push, with_tangent
+from jaxmoveout.numerics.loops import scan_legs, while_loop
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector, dot
-from jaxmoveout.rays.leg import DOWN, UP, cross_layer
-from jaxmoveout.rays.shooting import Ray, surface_slope
+from jaxmoveout.rays.pinch_outs import (
+    MOST_CHANGES,
+    presence_of,
+    reviewed,
+    thicknesses,
+    without_absent_planes,
+)
+from jaxmoveout.rays.ray import crossed_legs, optional_legs, slack
+from jaxmoveout.rays.straight import time_to_surface
 
 _ROOFS, _FLOORS = slice(-1), slice(1, None)
 
 
 class Directions(NamedTuple):
-    """Each leg's upgoing wave, and the slowness in the top and the bottom leg."""
+    """Each leg's upgoing wave, and the slowness in the last leg that was entered."""
 
     waves: Wave
-    top: Vector
-    bottom: Vector
+    last: Vector
     status: Array
 
 
-def directions_up(legs: Legs, mode: Array, slowness: Vector) -> Directions:
-    """Given the slowness along the reflector."""
-    (top, status), waves = _refracted(legs, mode, slowness, upwards=True)
-    return Directions(waves, top, waves.slowness[-1], status)
+class PlaneRay(NamedTuple):
+    """Upgoing rays. Legs and interfaces count from the top along the first axis."""
+
+    points: Array  # (legs + 1, 3, rays)
+    times: Array  # (legs, rays)
+    waves: Wave
+    planes: Planes
+    status: Array
 
 
-def directions_down(legs: Legs, mode: Array, slope: Vector) -> Directions:
-    """Given the gradient of time along the surface."""
-    slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
-    (bottom, status), waves = _refracted(legs, mode, slowness, upwards=False)
-    return Directions(waves, waves.slowness[0], bottom, status)
+def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> tuple[PlaneRay, Vector, Array]:
+    """The zero-offset ray, the slope of its time, and the presence of each leg."""
+    legs = legs.prepared(mode) if legs.used is None else legs
+    presence, found = _search(*jax.lax.stop_gradient((legs, mode, cmp)))
+    legs, present = _without_absent(legs, presence), presence > 0
+
+    def tangent(known: tuple, given: tuple, push: Push) -> tuple:
+        """The search has given the waves, so they are evaluated only for their derivatives."""
+        (slowness, _, _), _ = known
+
+        def evaluated(given: tuple) -> tuple[tuple, None]:
+            legs, mode, present = given
+            upgoing = _from_reflector(legs, mode, present, slowness)
+            return (upgoing.waves[:3], upgoing.last), None
+
+        return push(evaluated)[0]
+
+    waves, top = with_tangent(tangent, (found.waves[:3], found.last), (legs, mode, present))
+    upgoing = found._replace(waves=Wave(*waves, found.waves.status))
+    ray = walk(legs, upgoing, cmp, False, present)
+    return ray._replace(status=found.status), slope_along(part(ray.planes, 0), top), presence
 
 
-def walk_down(legs: Legs, directions: Directions, xy: Vector) -> Ray:
-    """The ray with these directions that reaches the surface at ``xy``."""
-    return _walk(legs, directions, xy, upwards=False)
+def slope_along(plane: Planes, slowness: Vector) -> Vector:
+    """∂t/∂x_i = p_i + p_3·∂z/∂x_i, in s/km."""
+    horizontal, vertical = jnp.split(slowness, [2])
+    return horizontal + vertical * plane.normal[:2]
 
 
-def walk_up(legs: Legs, directions: Directions, xy: Vector) -> Ray:
-    """The ray with these directions that leaves the reflector at ``xy``."""
-    return _walk(legs, directions, xy, upwards=True)
+def directions(
+    legs: Legs,
+    mode: Array,
+    slowness: Vector,
+    upwards: bool,
+    present: Array | None = None,
+    found: Array | None = None,
+) -> Directions:
+    """Given the slowness along the reflector, or downwards along the surface.
 
+    Only the legs that are ``present`` refract. Any slownesses that were ``found`` save a search.
+    """
 
-def _refracted(legs: Legs, mode: Array, slowness: Vector, upwards: bool) -> tuple[tuple, Wave]:
     def enter(before: tuple, layer: tuple) -> tuple[tuple, Wave]:
-        (slowness, status), (media, mode, normal) = before, layer
-        wave = refract(media.prepare(), mode, slowness, normal)
-        status = first_failure(status, wave.status)
-        return (choose(status == 0, wave.slowness, slowness), status), wave
+        (slowness, status), (media, mode, normal, present, found) = before, layer
+        incidence = media.prepare(mode), mode, slowness, normal
+        if found is not None:
+            wave = refracted(*incidence, found, status)
+            return (choose(present, wave.slowness, slowness), status), wave
+        wave = refract(*incidence)
+        status = first_failure(status, jnp.where(present, wave.status, 0))
+        return (choose(present & (status == 0), wave.slowness, slowness), status), wave
 
     assert isinstance(legs.surfaces, Planes)
     first = slowness, jnp.zeros(slowness.shape[1], jnp.int32)
-    layers = legs.media, mode, legs.surfaces.unit_normal[_FLOORS if upwards else _ROOFS]
-    return scan_legs(enter, lambda before, _: no_wave(before[0]), first, layers, legs.used, upwards)
+    normals = legs.surfaces.unit_normal[_FLOORS if upwards else _ROOFS]
+    layers = legs.media, mode, normals, _or_all(present, legs, mode), found
+    last, waves = scan_legs(
+        enter, lambda before, _: no_wave(before[0]), first, layers, legs.used, upwards
+    )
+    return Directions(waves, *last)
 
 
-def _walk(legs: Legs, directions: Directions, xy: Vector, upwards: bool) -> Ray:
+def walk(
+    legs: Legs, directions: Directions, xy: Vector, upwards: bool, present: Array | None = None
+) -> PlaneRay:
+    """The ray with these directions, followed ``upwards`` from the reflector at ``xy``, or else
+    down from the surface there. A leg may come out with a negative time.
+    """
+    assert isinstance(legs.surfaces, Planes)
     waves, status = directions.waves, directions.status
-    roofs = jax.vmap(lambda plane: plane.at(xy))(part(legs.surfaces, _ROOFS))
-    start = jnp.concatenate([xy, part(legs.surfaces, -1 if upwards else 0).at(xy).depth[None]])
+    start = jnp.concatenate([xy, legs.surface(-1 if upwards else 0).depth_at(xy)[None]])
 
     def cross(before: tuple, layer: tuple) -> tuple:
-        (point, crossed), (behind, ahead, wave) = before, layer
-        leg = cross_layer(point, wave, ahead, UP if upwards else DOWN)
-        crossed |= (leg.status != 0) | ~(dot(wave.group, behind.normal) > 0)
-        return (choose(status == 0, leg.end, point), crossed), (leg.end, leg.time)
+        (point, lost), (behind, ahead, group, present) = before, layer
+        time, missed = time_to_surface(point, group, ahead)
+        time = jnp.where(present & (status == 0), time, 0)
+        lost |= present & ((missed != 0) | ~(dot(group, behind.normal) > 0))
+        end = point + time[None] * group
+        return (end, lost), (end, time if upwards else -time)
 
     def idle(before: tuple, _: tuple) -> tuple:
         return before[0], jnp.zeros(xy.shape[1])
 
-    behind, ahead = (_FLOORS, _ROOFS) if upwards else (_ROOFS, _FLOORS)
-    layers = part(legs.surfaces, behind), part(legs.surfaces, ahead), waves
+    behind, ahead = (part(legs.surfaces, one) for one in (_ROOFS, _FLOORS)[:: -1 if upwards else 1])
+    layers = behind, ahead, waves.group, _or_all(present, legs, waves.status)
     first = start, jnp.zeros(xy.shape[1], bool)
-    (_, crossed), (points, times) = scan_legs(cross, idle, first, layers, legs.used, upwards)
+    (_, lost), (points, times) = scan_legs(cross, idle, first, layers, legs.used, upwards)
     points = jnp.concatenate([points, start[None]] if upwards else [start[None], points])
-    slope = surface_slope(directions.top, part(legs.surfaces, 0).at(xy))
-    status = first_failure(status, flag(crossed, Status.CROSSED_INTERFACES))
-    return Ray(points, roofs, waves, times, slope, status)
+    status = first_failure(status, flag(lost, Status.SHADOW))
+    return PlaneRay(points, times, waves, legs.surfaces, status)
+
+
+def out_of_order(legs: Legs, ray: PlaneRay, thickness: Array, present: Array) -> Array:
+    """A status for rays that cross a layer where it is absent, or run backwards in one."""
+    wrong = (present & legs.layered[None] & (thickness < -slack())) | (ray.times < -slack())
+    return flag(wrong.any(0), Status.CROSSED_INTERFACES)
+
+
+def _or_all(present: Array | None, legs: Legs, like: Array) -> Array:
+    return crossed_legs(legs, len(like)) if present is None else present
+
+
+def _without_absent(legs: Legs, presence: Array) -> Legs:
+    assert isinstance(legs.surfaces, Planes)
+    return legs._replace(surfaces=without_absent_planes(legs.surfaces, presence))
+
+
+def _from_reflector(
+    legs: Legs, mode: Array, present: Array, found: Array | None = None
+) -> Directions:
+    return directions(legs, mode, jnp.zeros((3, mode.shape[1])), True, present, found)
+
+
+def _search(legs: Legs, mode: Array, cmp: Vector) -> tuple[Array, Directions]:
+    """Each leg's presence, and the directions for those."""
+    crossed = crossed_legs(legs, len(mode))
+
+    def improve(state: tuple) -> tuple:
+        presence, present = state[0], state[0].value > 0
+        seen = _without_absent(legs, presence.value)
+        upgoing = _from_reflector(seen, mode, present)
+        ray = walk(seen, upgoing, cmp, False, present)
+        thickness = thicknesses(legs, ray.points[1:, :2])
+        new, agrees = reviewed(presence, thickness, optional_legs(legs, crossed), 1)
+        hidden = out_of_order(legs, ray, thickness, present)
+        status = first_failure(ray.status, flag(~agrees, Status.SHADOW), hidden)
+        return new, upgoing._replace(status=status), agrees, state[-1] + 1
+
+    none = no_wave(jnp.zeros((3, cmp.shape[1])))
+    waves = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(mode), *leaf.shape)), none)
+    first = presence_of(crossed), Directions(waves, none.slowness, none.status), none.status > 0, 0
+    presence, upgoing, _, _ = while_loop(
+        lambda state: ~state[2].all() & (state[3] <= MOST_CHANGES), improve, first
+    )
+    return jnp.where(upgoing.status[None] == 0, presence.value, 0), upgoing

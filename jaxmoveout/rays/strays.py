@@ -1,6 +1,7 @@
-"""Whether a ray keeps between the floor and the roof of each leg, all the way along it."""
+"""Whether a ray keeps within the layer of each leg, all the way along it."""
 
 from functools import cache
+from math import comb
 from typing import NamedTuple
 
 import jax
@@ -8,97 +9,70 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Curves, Surfaces
-from jaxmoveout.media.packing import Media
-from jaxmoveout.numerics.arrays import AnyArray
-from jaxmoveout.numerics.batching import scan_legs
-from jaxmoveout.numerics.implicit import newton_tolerance, value_and_slope
-from jaxmoveout.numerics.pytree import choose, joined, part
+from jaxmoveout.numerics.implicit import value_and_slope
+from jaxmoveout.numerics.loops import fori_loop, scan_legs, while_loop
+from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal, safe_sqrt
-from jaxmoveout.rays.arcs import arc_from
-from jaxmoveout.rays.shooting import Ray
+from jaxmoveout.rays.ray import Geometry, Ray, slack
 
-SLACK = 1e-6  # km
-ARC_NODES = 8
 PIECES_PER_ARC, PIECES_PER_CELL, MOST_PIECES = 4, 2, 1000
 REFINEMENTS = 2
 
 
-class Track(NamedTuple):
-    """As much of a ray as fixes its course. Legs count from the top along the first axis."""
+def strays(geometry: Geometry, ray: Ray, roofed: Array, floored: Array) -> Array:
+    """A status for each branch. Nothing may carry derivatives.
 
-    starts: Array  # (legs, 3, rays): their lower ends
-    ends: Array
-    slowness: AnyArray | None  # at the starts, if the model has a gradient
-    arcs: Array | None
-
-
-def track_of(ray: Ray) -> Track:
-    slowness = None if ray.arcs is None else ray.waves.slowness
-    return Track(ray.points[1:], ray.points[:-1], slowness, ray.arcs)
-
-
-def empty_track(legs: Legs, mode: Array) -> Track:
-    points = jnp.zeros((len(mode), 3, mode.shape[1]))
-    return Track(points, points, *((points, points[:, 0]) if legs.graded else (None, None)))
-
-
-def can_stray(legs: Legs) -> bool:
-    """A straight leg that runs from one plane to the next stays between them."""
-    return legs.surfaces.curved or legs.graded
-
-
-def strays(
-    legs: Legs,
-    mode: Array,
-    track: Track,
-    roofed: AnyArray | None = None,
-    floored: AnyArray | None = None,
-) -> Array:
-    """A status for each ray. The legs must be prepared, and nothing may carry derivatives.
-
-    ``roofed`` and ``floored`` (legs, rays) say which legs are held to those bounds, if not all.
+    The legs that are ``floored`` (legs, rays) must keep above their floors. Those that are
+    ``roofed`` must keep under their roofs, and in layers under every interface above those too.
     """
-    rays = mode.shape[-1]
-    held = [jnp.ones(mode.shape, bool) if one is None else one for one in (floored, roofed)]
+    legs, tolerance = geometry.legs, slack()
 
     def check(status: Array, leg: tuple) -> tuple[Array, None]:
-        media, mode, track, floor, roof, held = leg
-        # Floors and roofs share one axis of rays, so that the program holds one search.
-        course = _course(media, mode, track)
-        course, bound = joined([(course, floor), (course, roof)], -1)
-        side = jnp.repeat(jnp.array([1.0, -1.0]), rays)
-        clearances = jnp.stack(_clearances(course, bound.reading(legs.controls), side))
-        out = jnp.concatenate(held)[None] & (clearances < -max(SLACK, 10 * newton_tolerance()))
-        at_an_end, anywhere = out[:, :rays] | out[:, rays:]
-        # An end lies on one bound, so if it is beyond the other, the two have crossed.
-        crossed = flag(at_an_end, Status.CROSSED_INTERFACES)
-        return first_failure(crossed, status, flag(anywhere, Status.LEAVES_LAYER)), None
+        roof, roofed, floored, rock, *course = leg
+        points = rock.points(*course)
 
-    bounds = part(legs.surfaces, slice(1, None)), part(legs.surfaces, slice(-1))
-    each = legs.media, mode, track, *bounds, held
-    return scan_legs(check, lambda *_: None, jnp.zeros(rays, jnp.int32), each, legs.used, True)[0]
+        def against(index: Array, status: Array) -> Array:
+            bound = part(legs.surfaces, index).reading(legs.controls)  # type: ignore[arg-type]
+            held = jnp.where(index > roof, floored, roofed & (legs.layered | (index == roof)))
+            side = jnp.where(index > roof, 1.0, -1.0)
+            if not bound.curved:  # a curve lies among its Bézier points, so most legs need no walk
+                hull = jnp.moveaxis(_combined(_to_bezier(len(points)), points), 0, 1)
+                depths = jax.vmap(bound.depth_at, 1)(hull[:2])
+                held &= (side * (depths - hull[2]) < -tolerance).any(0)
+            if not bound.curved and len(points) == 2:
+                return first_failure(flag(held, Status.CROSSED_INTERFACES), status)
+            clearances = _clearances(_combined(_to_powers(len(points)), points), bound, side, held)
+            at_an_end, anywhere = (held & (one < -tolerance) for one in clearances)
+            # An end lies on one interface, so if it is beyond another, the two have crossed. Among
+            # layers that is so only at a hidden reflector, or where a leg has left by its floor.
+            crossed = flag(at_an_end & ((index <= roof) | ~legs.layered), Status.CROSSED_INTERFACES)
+            return first_failure(crossed, status, flag(anywhere, Status.LEAVES_LAYER))
+
+        return fori_loop(roof + 2, against, status), None
+
+    course = ray.points[1:], ray.points[:-1], ray.slowness[1:-1], ray.spans
+    each = jnp.arange(len(roofed)), roofed, floored, geometry.rock, *course
+    none = jnp.zeros(roofed.shape[1], jnp.int32)
+    return scan_legs(check, lambda *_: None, none, each, legs.used, True)[0]
 
 
-def _course(media: Media, mode: Array, leg: Track) -> Array:
-    """The c_n (powers, 3, rays; km) of x(s) = Σ c_n·sⁿ, as s runs from 0 to 1 along a leg."""
-    chord = leg.ends - leg.starts
-    if leg.arcs is None or leg.slowness is None:
-        return jnp.stack([leg.starts, chord])
-    arc, t = arc_from(media, mode, leg.starts, leg.slowness), leg.arcs
-    places, integral = _integration()
-    velocities = jax.vmap(lambda s: arc.rates(s * t)[0] * t[None])(places)
-    bends = (integral[:, :, None, None] * velocities[None]).sum(1)
-    return jnp.concatenate([jnp.stack([leg.starts, chord - bends.sum(0)]), bends])
+def _combined(matrix: np.ndarray, points: Array) -> Array:
+    return (matrix[:, :, None, None] * points[None]).sum(1)
 
 
 @cache
-def _integration() -> tuple[np.ndarray, np.ndarray]:
-    """Places along a leg, and the matrix from dx/ds there to c_2, c_3, …"""
-    places, power = (np.polynomial.legendre.leggauss(ARC_NODES)[0] + 1) / 2, np.arange(ARC_NODES)
-    return places, (np.linalg.inv(places[:, None] ** power) / (power[:, None] + 1))[1:]
+def _to_powers(count: int) -> np.ndarray:
+    """From evenly spaced points to the c_n of the polynomial through them; see `_clearances`."""
+    return np.linalg.inv(np.vander(np.linspace(-1, 1, count), increasing=True))
+
+
+@cache
+def _to_bezier(count: int) -> np.ndarray:
+    """The same for its Bézier points."""
+    s, n = np.linspace(0, 1, count)[:, None], np.arange(count)
+    return np.linalg.inv([comb(count - 1, k) for k in n] * s**n * (1 - s) ** n[::-1])
 
 
 class _Sample(NamedTuple):
@@ -107,22 +81,23 @@ class _Sample(NamedTuple):
     slope: Scalar  # over s
 
 
-def _clearances(course: Array, bound: Surfaces, side: Scalar) -> tuple[Scalar, Scalar]:
+def _clearances(
+    course: Array, bound: Surfaces, side: Scalar, wanted: Array
+) -> tuple[Scalar, Scalar]:
     """The least of side·(z_bound − z) in km, at the ends of each course and all along it.
 
-    The leg is walked in pieces. A cubic through the values and slopes at a piece's ends shows any
-    dip within it, however narrow, and the lowest dip is then closed in on. Only true values count.
+    The course is x(s) = Σ c_n·(2·s − 1)ⁿ, as s runs from 0 to 1. It is walked in pieces. A
+    cubic through the values and slopes at a piece's ends shows any dip within it, however narrow,
+    and the lowest dip is then closed in on. Only true values count.
     """
 
     def clearance(s: Scalar) -> Scalar:
         point: Vector = course[-1]
         for term in course[-2::-1]:
-            point = point * s[None] + term
+            point = point * (2 * s - 1)[None] + term
         return side * (bound.depth_at(point[:2]) - point[2])
 
-    zero = jnp.zeros_like(side)
-    if len(course) == 2 and not bound.curved:
-        return (jnp.minimum(clearance(zero), clearance(zero + 1)),) * 2
+    zero = jnp.zeros_like(course[0, 0])
     pieces = _pieces(course, bound)
 
     def advance(state: tuple) -> tuple:
@@ -142,11 +117,11 @@ def _clearances(course: Array, bound: Surfaces, side: Scalar) -> tuple[Scalar, S
 
     def unfinished(state: tuple) -> Array:
         count, _, (lowest, _, _), *_ = state
-        return (count <= pieces + REFINEMENTS * jnp.isfinite(lowest)).any()
+        return (wanted & (count <= pieces + REFINEMENTS * jnp.isfinite(lowest))).any()
 
     start, far = _Sample(zero, zero, zero), zero + jnp.inf
     first = jnp.zeros((), zero.dtype), start, (far, start, start), far, far
-    return jax.lax.while_loop(unfinished, advance, first)[-2:]
+    return while_loop(unfinished, advance, first)[-2:]
 
 
 def _pieces(course: Array, bound: Surfaces) -> Scalar:
@@ -155,7 +130,7 @@ def _pieces(course: Array, bound: Surfaces) -> Scalar:
     if isinstance(bound, Curves) and bound.polynomial is not None:
         count = jnp.maximum(count, sum(bound.polynomial.shape[:2]) - 4)
     if isinstance(bound, Curves) and bound.nodes is not None:
-        run, size = course[1:, :2].sum(0), bound.nodes.size
+        run, size = 2 * course[1::2, :2].sum(0), bound.nodes.size
         spacing = jnp.where(size > 1, bound.nodes.spacing, jnp.inf).min(0)
         count = jnp.maximum(
             count, 1 + jnp.ceil(PIECES_PER_CELL * safe_sqrt(dot(run, run)) / spacing)

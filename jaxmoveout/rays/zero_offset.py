@@ -1,68 +1,80 @@
 """Zero-offset rays: those whose slowness is normal to the reflector."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmoveout.earth.packing import Legs
+from jaxmoveout.earth.surfaces import Patch
+from jaxmoveout.numerics.pytree import joined, pytree
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Vector, det2, trace
-from jaxmoveout.rays.aiming import Judge, aim
 from jaxmoveout.rays.bending import bend
-from jaxmoveout.rays.pinch_outs import outcrops
-from jaxmoveout.rays.planes import directions_up, walk_down
-from jaxmoveout.rays.shooting import Ray, shoot
-from jaxmoveout.rays.strays import Track, empty_track, strays, track_of
-
-Sounding = tuple[Legs, Array, Vector]  # the legs, the mode and the CMP
+from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray, Starts
+from jaxmoveout.rays.strays import strays
 
 # Ray tubes squeezed below this fraction of their area on the reflector count as caustics.
 CAUSTIC_AREA = 1e-4
 
 
-def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> Ray:
-    """Through homogeneous layers."""
-    if legs.surfaces.curved:
-        return _aimed(legs.prepared(), mode, cmp)
-    return walk_down(legs, directions_up(legs, mode, jnp.zeros((3, cmp.shape[1]))), cmp)
+@pytree
+class ZeroOffset(Geometry):
+    """The unknowns are the x and y of the reflection point."""
+
+    # A folded ray marks a bow tie, where no one branch is the pick.
+    avoids_caustics: ClassVar[bool] = False
+    diffracts: ClassVar[bool] = False
+
+    def starts(self) -> Starts:
+        spread = jnp.broadcast_to(depth_below(self.legs, self.top), self.top.shape)
+        return Starts(self.top, spread, self.top)
+
+    def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
+        return from_reflector(self.legs, unknowns, jnp.zeros_like(unknowns))
+
+    def unknowns(self, ray: Ray) -> Vector:
+        return ray.points[-1, :2]
+
+    def basis(self, contacts: Contacts, ray: Ray) -> Change:
+        return moved_along(contacts)
+
+    def verdict(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+        folded = flag(is_folded(jacobian), Status.CAUSTIC)
+        return first_failure(strays(self, ray, present, present), folded)
+
+    def proposal(self, legs: Legs, unknowns: Vector) -> Vector:
+        return bend(legs.twice(), *joined([(self.mode, self.top)] * 2, -1), unknowns)[0]
+
+
+def from_reflector(legs: Legs, xy: Vector, slope: Vector) -> tuple[Vector, Vector, Patch]:
+    """A launch at ``xy``, with ``slope`` the gradient of time over xy along the reflector."""
+    patch = legs.surface(-1).at(xy)
+    slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
+    return jnp.concatenate([xy, patch.depth[None]]), slowness, patch
+
+
+def moved_along(contacts: Contacts) -> Change:
+    """The launch moves along the reflector, by one in x and then by one in y."""
+    slope = contacts.normal[-1, :2]
+    level = jnp.broadcast_to(np.eye(2)[:, :, None], (2, *slope.shape))
+    point = jnp.concatenate([level, slope[:, None]], axis=1)
+    return Change(point, jnp.zeros_like(point))
+
+
+def tilted(signs: Array) -> Change:
+    """The slope of the launch changes by ``signs`` (rays,), along x and then along y."""
+    slowness = np.eye(2, 3)[:, :, None] * signs[None, None]
+    return Change(jnp.zeros_like(slowness), slowness)
 
 
 def depth_below(legs: Legs, xy: Vector) -> Array:
     """The reflector's depth under the surface, as a length to scale searches by."""
-    depth = legs.surface(-1).depth_at(xy) - legs.surface(0).depth_at(xy)
-    return jnp.maximum(jnp.abs(depth), 1e-3)
+    depths = legs.depths_at(xy)
+    return jnp.maximum(jnp.abs(depths[-1] - depths[0]), 1e-3)
 
 
 def is_folded(spreading: Matrix) -> Array:
     """Whether rays are at or past a focus, from d(surface position)/d(reflection point)."""
     return jnp.logical_or(det2(spreading) < CAUSTIC_AREA, trace(spreading) < 0)
-
-
-def _miss(foot: Vector, arguments: Sounding) -> tuple[Vector, Array, Track]:
-    legs, mode, cmp = arguments
-    ray = shoot(legs, mode, foot, jnp.zeros_like(foot))
-    return ray.points[0, :2] - cmp, ray.status, track_of(ray)
-
-
-def _verdict(arguments: Sounding, spreading: Matrix, track: Track) -> Array:
-    return strays(*arguments[:2], track)
-
-
-def _bent(arguments: Sounding, foot: Vector) -> tuple[Vector, Array]:
-    legs, mode, cmp = arguments
-    foot, _, status = bend(legs, jnp.stack([mode, mode]), jnp.concatenate([cmp, cmp]), foot)
-    return foot, status
-
-
-def _aimed(legs: Legs, mode: Array, cmp: Vector) -> Ray:
-    foot, status = normal_foot(legs, mode, cmp)
-    ray = shoot(legs, mode, foot, jnp.zeros_like(foot))
-    return ray._replace(status=first_failure(status, ray.status))
-
-
-def normal_foot(legs: Legs, mode: Array, cmp: Vector) -> tuple[Vector, Array]:
-    """Where the ray leaves the reflector, found by a search, and that search's status."""
-    spread = jnp.broadcast_to(depth_below(legs, cmp), cmp.shape)
-    judge, barred = Judge(_verdict, empty_track(legs, mode), _bent), outcrops(legs, cmp)
-    foot, spreading, status = aim(_miss, (legs, mode, cmp), cmp, spread, judge=judge, barred=barred)
-    # A folded ray marks a bow tie, where no one branch is the pick. So no other is looked for.
-    return foot, first_failure(status, flag(is_folded(spreading), Status.CAUSTIC))

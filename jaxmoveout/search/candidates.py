@@ -20,10 +20,12 @@ class Candidates(NamedTuple):
     cost: np.ndarray
     outcome: np.ndarray
     present: np.ndarray  # a fit with more rays beats one with fewer, whatever their costs
+    rays: np.ndarray  # of objects: each fit's `Point.rays` where they are kept, or else None
 
     @staticmethod
     def untried(row: np.ndarray, x: np.ndarray) -> "Candidates":
-        return Candidates(row, x, np.full(len(x), np.inf), np.full(len(x), RUNNING), 0 * row)
+        cost, outcome, rays = (np.full(len(x), value) for value in (np.inf, RUNNING, None))
+        return Candidates(row, x, cost, outcome, 0 * row, rays)
 
     def replace(self, places: np.ndarray, others: "Candidates") -> None:
         for old, new in zip(self, others, strict=True):

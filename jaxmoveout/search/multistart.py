@@ -134,6 +134,7 @@ class Multistart(NamedTuple):
     def _fit(self, stage: Stage, starts: Candidates) -> Candidates:
         monitor = partial(self.progress.record, stage.layer) if self.progress else None
         observed = stage.observed(self.observed[starts.row])
-        fits = stage.fitter._replace(monitor=monitor).fit(starts.x, observed)
+        rays = np.full(len(starts.x), None)  # only a result needs them, and an ensemble has none
+        fits = stage.fitter._replace(monitor=monitor).fit(starts.x, observed, monitor and rays)
         np.add.at(self.steps, starts.row, fits.steps)
-        return Candidates(starts.row, fits.x, fits.cost, fits.outcome, fits.present)
+        return Candidates(starts.row, fits.x, fits.cost, fits.outcome, fits.present, rays)

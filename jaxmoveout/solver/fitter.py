@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxmoveout.numerics.arrays import AnyArray, namespace, on_host
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, on_host
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.decomposition import inverse
 from jaxmoveout.numerics.implicit import solved_root
@@ -47,25 +47,28 @@ class Fitter(NamedTuple, Generic[S]):
     spare: float = 0.0
     monitor: Callable[[Point, AnyArray], None] | None = None
 
-    def fit(self, starts: np.ndarray, observed: np.ndarray) -> Fits:
+    def fit(self, starts: np.ndarray, observed: np.ndarray, rays: PyTree = None) -> Fits:
         """From starts (fits, free) to the data (fits, data), on the host.
 
         A batch of fits steps side by side. One that ends makes room for the next, so none waits.
+        Each fit's last `Point.rays` are put in its place in ``rays``, if that is an array.
         """
-        count, batch = len(starts), self.system.fits_per_step
+        count, batch = len(starts), self._batch(len(starts))
         fits = Fits(np.empty(starts.shape), np.empty(count), *np.empty((3, count), np.int32))
         states, rows, taken = list[State](), np.arange(0), 0
         while rows.size or taken < count:
             if (fresh := np.arange(taken, min(taken + batch - len(rows), count))).size:
                 states.append(self._begin(starts[fresh]))
                 rows, taken = np.concatenate([rows, fresh]), taken + len(fresh)
-            state = self._host_step(joined(states), observed[rows])
+            state = self._host_step(joined(states), observed[rows], batch)
             if self.monitor:
                 self.monitor(state.best, self.method.costs(state))
             best, done = state.best, np.asarray(state.outcome != RUNNING)
             ended = best.x, best.cost, state.outcome, state.steps, best.present.sum(1)
             for column, values in zip(fits, ended, strict=True):
                 column[rows[done]] = values[done]
+            for index in np.flatnonzero(done & (rays is not None)):
+                rays[rows[index]] = part(best.rays, np.array([index]))
             states = [] if done.all() else [part(state, ~done) if done.any() else state]
             rows = rows[~done]
         return fits
@@ -98,13 +101,13 @@ class Fitter(NamedTuple, Generic[S]):
 
     def first_step(self, x: np.ndarray, observed: np.ndarray) -> State:
         """For x (fits, free): the cost and the normal equations there, and the next trial."""
-        batch = self.system.fits_per_step
+        batch = self._batch(len(x))
         batches = [slice(first, first + batch) for first in range(0, len(x), batch)]
-        return joined([self._host_step(self._begin(x[one]), observed[one]) for one in batches])
+        return joined([self._host_step(self._begin(x[k]), observed[k], batch) for k in batches])
 
     def step(self, state: State, observed: AnyArray) -> State:
         objective, best = self.objective, state.best
-        linear = self.system.linearize(state.trial, observed)
+        linear = self.system.linearize(state.trial, observed, best.rays)
         residuals, present = objective.residuals(linear, observed)
         xp, lost = namespace(residuals), best.present & ~present
         usable = linear.admissible & (lost.sum(1) <= self.spare * lost.shape[1])
@@ -118,7 +121,8 @@ class Fitter(NamedTuple, Generic[S]):
             comparable = objective.misfit(residuals, best.present).cost
         # A start is taken as it is, but one that is not admissible has no data to its credit.
         present &= linear.admissible[:, None]
-        trial = Point(state.trial, misfit.cost, gradient[..., 0], normal, residuals, present)
+        model = misfit.cost, gradient[..., 0], normal
+        trial = Point(state.trial, *model, residuals, present, linear.rays)
         gain = xp.where(usable, best.cost - comparable, -np.inf)
         return self.method.advance(objective, self.stopping, state, trial, gain)
 
@@ -127,14 +131,18 @@ class Fitter(NamedTuple, Generic[S]):
         x = xp.clip(x, self.objective.lower[None], self.objective.upper[None])
         residuals, steps = xp.zeros((fits, len(self.objective.robust))), xp.zeros(fits, np.int32)
         cost, normal = xp.zeros(fits) + np.inf, xp.zeros((fits, free, free))
-        best = Point(x, cost, 0 * x, normal, residuals, residuals > 0)
+        best = Point(x, cost, 0 * x, normal, residuals, residuals > 0, self.system.no_rays(fits))
         return State(best, x, steps, steps + RUNNING, 0 * x[:, 0], steps, self.method.begin(x))
 
-    def _host_step(self, state: State, observed: np.ndarray) -> State:
+    def _batch(self, fits: int) -> int:
+        """A compiled step is padded to this, so it comes in powers of two that suit the job."""
+        return min(self.system.fits_per_step, 1 << (fits - 1).bit_length())
+
+    def _host_step(self, state: State, observed: np.ndarray, batch: int) -> State:
         if self.monitor or not self.system.steps_on_device:
             with np.errstate(all="ignore"):  # a wild trial gives NaN, and is rejected
                 return self.step(state, observed)
-        rows = np.minimum(np.arange(self.system.fits_per_step), len(observed) - 1)
+        rows = np.minimum(np.arange(batch), len(observed) - 1)
         stepped = _compiled_step(self, part(state, rows), observed[rows])
         return part(on_host(stepped), slice(len(observed)))
 

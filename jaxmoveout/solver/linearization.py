@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.numerics.arrays import AnyArray, namespace
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.sparse import Sparse
 from jaxmoveout.solver.noise import Whitening
@@ -54,6 +54,7 @@ class Linear(NamedTuple):
     status: AnyArray  # zero where there is a value
     jacobian: AnyArray | SparseJacobian  # (fits, data, free)
     admissible: AnyArray  # whether a fit may go there at all
+    rays: PyTree = None  # what the next linearization can start from, if it was given any
 
     def dense(self, used: AnyArray | bool = True) -> AnyArray:
         """J, with zeros in the rows that are not ``used`` (fits or 1, data) or have no value."""
@@ -91,6 +92,10 @@ class ForwardModel:
         """As `linearize` for a single x (free,), but with no Jacobian."""
         raise NotImplementedError
 
-    def linearize(self, x: AnyArray, observed: AnyArray) -> Linear:
-        """At x (fits, free), for the data (fits, data)."""
+    def linearize(self, x: AnyArray, observed: AnyArray, rays: PyTree = None) -> Linear:
+        """At x (fits, free), for the data (fits, data), and from any earlier `Linear.rays`."""
         raise NotImplementedError
+
+    def no_rays(self, fits: int) -> PyTree:
+        """What stands for `Linear.rays` before the first step."""
+        return None

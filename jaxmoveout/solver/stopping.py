@@ -59,6 +59,7 @@ class Point(NamedTuple):
     normal: AnyArray  # Jᵀ·J after whitening
     residuals: AnyArray  # before whitening
     present: AnyArray  # which data have a value
+    rays: PyTree  # as in `Linear`
 
 
 class State(NamedTuple):

@@ -190,7 +190,7 @@ def _partners(event: EventTime, arrivals: Arrivals) -> tuple[Vector, Vector, Sca
     near = jnp.hstack([arrivals.source, arrivals.receiver])
     slope = jnp.hstack([arrivals.source_slope, arrivals.receiver_slope])
     spread = jnp.broadcast_to(jnp.tile(arrivals.time, 2), near.shape)  # in km, at about 1 km/s
-    far, _, status = aim(_slope_miss, (event, near, slope), near, spread)
+    far, status = aim(_slope_miss, (event, near, slope), near, spread)
     times = jax.vmap(event, 1)(jnp.concatenate([near, far]))
     return near, far, times.reshape(2, -1).sum(0), first_failure(*status.reshape(2, -1))
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmoveout.numerics import compiling
-from jaxmoveout.numerics.batching import scan_legs
 from jaxmoveout.numerics.fusion import add_barriers
+from jaxmoveout.numerics.loops import scan_legs
 from jaxmoveout.numerics.tensors import solve_each
 
 pytestmark = pytest.mark.quick

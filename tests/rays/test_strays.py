@@ -64,7 +64,7 @@ def test_a_vsp_ray_does_not_pass_through_a_floor_that_crops_out():
     assert_allclose(found["time"][0], np.hypot(0.999, 0.5) / 2, atol=1e-10)
 
 
-def test_a_ray_from_beyond_an_outcrop_is_refused():
+def test_a_ray_from_beyond_an_outcrop_is_that_of_fermats_principle():
     """Under the source the first bottom is 74 m above the surface."""
     rocks = [
         (2.998, 1.491, 0.03, 0.126, 0.018, 0.155, -0.012, 0.18, 0.218, 150.724, 35.081, 345.283),
@@ -83,17 +83,10 @@ def test_a_ray_from_beyond_an_outcrop_is_refused():
         )
         for (*rock, x1, tilt, azimuth), bottom in zip(rocks, bottoms, strict=True)
     ]
-    found = jm.two_point(jm.Model(layers, blocks=SPARE), [0.141, -2.333], [-0.141, 2.333], 3)
-    assert found.status == jm.Status.CROSSED_INTERFACES
-
-
-def test_a_wedge_between_planes_is_named():
-    """The second layer ends at x = 1, and a ray to x = 5 would have to cross it beyond that."""
-    bottoms = jm.Plane(1.0), jm.Plane(1.0 + np.tan(np.radians(20)), 20.0, 180.0), jm.Plane(3.0)
-    speeds = 2.0, 2.5, 2.2
-    layers = [jm.Layer(jm.Isotropic(v, v / 2), z) for v, z in zip(speeds, bottoms, strict=True)]
-    found = jm.two_point(jm.Model(layers), [-1.0, 0.0], [[0.0, 0.0], [5.0, 0.0]], 3)
-    assert found.status.tolist() == [jm.Status.OK, jm.Status.CROSSED_INTERFACES]
+    earth, ends = jm.Model(layers, blocks=SPARE), ([0.141, -2.333], [-0.141, 2.333])
+    assert_allclose(
+        jm.two_point(earth, *ends, 3).time, least_times(earth, *ends)[0].min(), atol=1e-7
+    )
 
 
 def test_rays_in_random_curved_models_keep_to_their_layers_or_name_a_cause():

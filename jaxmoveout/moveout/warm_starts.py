@@ -1,0 +1,50 @@
+"""Rays that are kept, for a later search to start from."""
+
+from jaxmoveout.base.errors import InputError
+from jaxmoveout.earth.routes import Route
+from jaxmoveout.numerics.arrays import AnyArray, namespace, on_host
+from jaxmoveout.numerics.batching import rays_first
+from jaxmoveout.numerics.pytree import pytree
+from jaxmoveout.rays.ray import PACKED, with_legs
+
+
+@pytree
+class Rays:
+    """Traced rays, from which `two_point` or `zero_offset` can start in a slightly different model.
+
+    Get them with `return_rays=True`, and pass them on as `start`. A few Newton steps then replace
+    the search, and each ray stays on its branch where there are several. A ray that was not found,
+    or that has moved too far, is searched for as usual. The rays' ends may move too.
+
+    They are a JAX pytree with no derivatives, so they can be the auxiliary result of a loss, or
+    part of a loop's state. Their leading axes have the shape (...) of the call that gave them.
+
+    Examples:
+        >>> model = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), jm.Plane(1.5))])
+        >>> ends = [-2.0, 0.0], [2.0, 0.0]
+        >>> _, rays = jm.two_point(model, *ends, 1, return_rays=True)
+        >>> faster = model.with_layer(0, vp0=2.5)
+        >>> round(float(jm.two_point(faster, *ends, 1, start=rays).time), 12)
+        2.0
+    """
+
+    _numbers: AnyArray
+
+
+def kept_rays(packed: AnyArray, route: Route, shape: tuple[int, ...]) -> Rays:
+    return Rays(rays_first(with_legs(packed, len(route.medium)), shape))
+
+
+def earlier_rays(start: Rays | None, route: Route, shape: tuple[int, ...]) -> AnyArray | None:
+    """For `Legs.earlier`."""
+    if start is None:
+        return None
+    if not isinstance(start, Rays):
+        raise InputError("start must be the Rays that a call with return_rays=True has given")
+    numbers, each = on_host(start._numbers), (len(route.medium) + 2, PACKED, len(route.modes))
+    if numbers.shape != (*shape, *each):
+        raise InputError(
+            "start holds other rays: they must come from the same function, with the same shape "
+            f"{shape} and the same deepest reflector"
+        )
+    return namespace(numbers).moveaxis(numbers.reshape(-1, *each), 0, -1)

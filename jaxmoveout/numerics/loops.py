@@ -1,0 +1,102 @@
+"""JAX's loops, made to work under `shard_map`, and a scan over the legs of rays.
+
+Under `shard_map` a value's type says whether it varies from device to device, and a loop's state
+must keep its type. These loops let all of their first state vary as any part of it does.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxmoveout.numerics.arrays import AnyArray, PyTree
+
+C = TypeVar("C")
+X = TypeVar("X")
+Y = TypeVar("Y")
+_ROOT = "root"
+
+
+def varying_alike(tree: C, *others: PyTree) -> C:
+    """With each leaf varying over all the mesh axes that any leaf here or in ``others`` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
+
+    def cast(leaf: AnyArray) -> AnyArray:
+        return jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")
+
+    return jax.tree.map(cast, tree)
+
+
+def while_loop(condition: Callable[[C], AnyArray], body: Callable[[C], C], first: C) -> C:
+    first = varying_alike(first)
+    return jax.lax.while_loop(condition, lambda state: varying_alike(body(state), first), first)
+
+
+def fori_loop(count: int | AnyArray, body: Callable[[Array, C], C], first: C) -> C:
+    first = varying_alike(first)
+    return jax.lax.fori_loop(0, count, lambda k, state: varying_alike(body(k, state), first), first)
+
+
+def scan(
+    step: Callable[[C, X], tuple[C, Y]], first: C, each: X, reverse: bool = False
+) -> tuple[C, Y]:
+    return jax.lax.scan(step, varying_alike(first, each), each, reverse=reverse)
+
+
+def when(condition: AnyArray, change: Callable[[C], C], state: C) -> C:
+    """The state, changed only if the condition holds."""
+    state = varying_alike(state)
+    return jax.lax.cond(condition, lambda s: varying_alike(change(s), s), lambda s: s, state)
+
+
+def scan_legs(
+    step: Callable[[C, X], tuple[C, Y]],
+    idle: Callable[[C, X], Y],
+    first: C,
+    legs: X,
+    used: Array | None,
+    upwards: bool,
+) -> tuple[C, Y]:
+    """`scan` over the first ``used`` legs. The rest leave the state alone, and give `idle`.
+
+    The count is an input of the program, so legs that only pad it cost next to nothing.
+    """
+    if used is None:
+        return scan(step, first, legs, reverse=upwards)
+
+    def skip(state: C, leg: X) -> tuple[C, Y]:
+        return state, idle(state, leg)
+
+    # Reverse mode would store all that a step computes, and zeros in its place for a skipped one.
+    # Computing it again is cheaper, but for the roots that it searched for.
+    policy = jax.checkpoint_policies.save_only_these_names(_ROOT)
+    lean = jax.checkpoint(step, prevent_cse=False, policy=policy)
+
+    def step_or_skip(state: C, flagged: tuple[Array, X]) -> tuple[C, Y]:
+        return jax.lax.cond(flagged[0], lean, skip, state, flagged[1])
+
+    is_used = jnp.arange(len(jax.tree.leaves(legs)[0])) < used
+    return scan(step_or_skip, first, (is_used, legs), reverse=upwards)
+
+
+def map_legs(function: Callable[..., Y], idle: Y, used: Array | None, *legs: PyTree) -> Y:
+    """As `scan_legs`, for legs that do not depend on each other."""
+    if used is None:
+        return jax.vmap(function)(*legs)
+    return scan_legs(
+        lambda _, leg: (None, function(*leg)), lambda *_: idle, None, legs, used, True
+    )[1]
+
+
+def searched(found: Y) -> Y:
+    """Marks the result of an iteration, so that `scan_legs` does not repeat it."""
+    return checkpoint_name(found, _ROOT)
+
+
+def _varying_axes(leaf: AnyArray) -> frozenset:
+    return jax.typeof(leaf).manual_axis_type.varying

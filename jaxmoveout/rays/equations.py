@@ -1,0 +1,142 @@
+"""Rays that are known roughly or exactly: Newton's method on them, their time, their derivatives.
+
+Nothing here searches. Each leg starts from the point and the slowness that it is given, so the legs
+do not depend on each other, and only the linear equations of `paraxial` join them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmoveout.earth.surfaces import Surfaces
+from jaxmoveout.numerics.implicit import Push, newton_tolerance, stationary, with_tangent
+from jaxmoveout.numerics.loops import map_legs, while_loop
+from jaxmoveout.numerics.pytree import choose
+from jaxmoveout.numerics.status import Status, first_failure, flag
+from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector
+from jaxmoveout.rays.leg import Accuracy, Crossing, Leg
+from jaxmoveout.rays.paraxial import Propagator, Residuals, correction, linearized
+from jaxmoveout.rays.pinch_outs import without_absent
+from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray
+
+MAX_STEPS = 12
+
+
+class Equations(NamedTuple):
+    propagator: Propagator
+    basis: Change
+    residuals: Residuals
+    status: Array  # for each branch
+
+
+def contacts_of(geometry: Geometry, ray: Ray, presence: Array, with_edges: bool) -> Contacts:
+    """The interfaces under or over the rays' points, and the surface at their given ends."""
+    legs, xy = geometry.legs, jnp.concatenate([geometry.top[None], ray.points[1:, :2]])
+
+    def contact(surface: Surfaces, xy: Vector) -> Contacts:
+        patch = surface.reading(legs.controls).at(xy)
+        return Contacts(jnp.concatenate([xy, patch.depth[None]]), patch.normal, patch.curvature)
+
+    zero = jnp.zeros(ray.points.shape[1:])
+    idle = Contacts(zero, zero, jnp.zeros((2, *xy.shape[1:])) if legs.surfaces.curved else None)
+    used = None if legs.used is None else legs.used + 1
+    contacts = map_legs(contact, idle, used, legs.surfaces, xy)
+    return geometry.anchored(
+        without_absent(contacts, presence, with_edges and geometry.diffracts), ray
+    )
+
+
+def equations(geometry: Geometry, ray: Ray, presence: Array, accuracy: Accuracy) -> Equations:
+    def leg(rock: Crossing, start: Vector, slowness: Vector, span: Scalar) -> Leg:
+        found = rock.leg(start, slowness, span, accuracy)
+        unphysical = flag(~rock.media.physical, Status.UNPHYSICAL_MODEL)
+        return found._replace(status=first_failure(unphysical, found.status))
+
+    contacts = contacts_of(geometry, ray, presence, accuracy is Accuracy.EXACT)
+    rock, present = geometry.rock, presence > 0
+    each = rock, contacts.points[1:], ray.slowness[1:-1], ray.spans
+    legs = map_legs(leg, rock.no_leg(), geometry.legs.used, *each)
+    propagator, residuals, upwards = linearized(ray, contacts, legs, present)
+    failures = first_failure(legs.status, flag(~upwards, Status.POST_CRITICAL))
+    status = jnp.where(present, failures, 0).max(0)
+    return Equations(propagator, geometry.basis(contacts, ray), residuals, status)
+
+
+def refine(
+    geometry: Geometry, ray: Ray, presence: Array, wanted: Array
+) -> tuple[Ray, Matrix, Array]:
+    """The ``wanted`` rays made exact, the Jacobian of their miss, and a status.
+
+    Newton's method fails near a ray only where the Jacobian is singular, so that is a caustic.
+    """
+    # Convergence is quadratic, so what this step leaves is lost in rounding.
+    tolerance = newton_tolerance() ** 0.8
+
+    def improve(state: tuple) -> tuple:
+        old, jacobian, status, going, count = state
+        found = equations(geometry, old, presence, Accuracy.NEWTON)
+        step, slopes = correction(geometry, *found[:3])
+        size = jnp.maximum(
+            _relative(step.points, old.points - old.points[:1]),
+            _relative(step.slowness, old.slowness),
+        )
+        size = geometry.by_branch(size).max(0)
+        failure = first_failure(geometry.either(found.status), flag(~(size < 1), Status.CAUSTIC))
+        moves = going & (failure == 0)
+        new = choose(geometry.each(moves), jax.tree.map(jnp.add, old, step), old)
+        jacobian, status = choose(going, (slopes, failure), (jacobian, status))
+        return new, jacobian, status, moves & (size > tolerance), count + 1
+
+    unknowns = 2 * geometry.branches
+    first = (
+        ray,
+        jnp.zeros((unknowns, unknowns, len(wanted))),
+        0 * wanted.astype(jnp.int32),
+        wanted,
+        0,
+    )
+    ray, jacobian, status, going, _ = while_loop(
+        lambda state: state[3].any() & (state[4] < MAX_STEPS), improve, first
+    )
+    return ray, jacobian, first_failure(status, flag(going, Status.CAUSTIC))
+
+
+def differentiable(geometry: Geometry, ray: Ray, presence: Array) -> Ray:
+    """Exact rays, with derivatives of any order over the model and the ends.
+
+    By the implicit function theorem, their change is the `correction` for that of the residuals.
+    """
+
+    def tangent(held: tuple[Ray, Array], geometry: Geometry, push: Push) -> Ray:
+        def residuals(geometry: Geometry) -> tuple[Residuals, tuple[Propagator, Change]]:
+            found = equations(geometry, *held, Accuracy.EXACT)
+            return found.residuals, found[:2]
+
+        change, system = push(residuals)
+        return correction(geometry, system[0], system[1], change)[0]
+
+    return with_tangent(tangent, ray, geometry, presence)
+
+
+def traveltime(geometry: Geometry, ray: Ray, presence: Array) -> Scalar:
+    """The time (s) along all branches of `differentiable` rays.
+
+    By Fermat's principle it is stationary over their points, so its first derivatives need none of
+    the rays'.
+    """
+    return stationary(_time, (ray, presence), geometry)
+
+
+def _time(place: tuple[Ray, Array], geometry: Geometry) -> Scalar:
+    (ray, presence), points = place, contacts_of(geometry, *place, with_edges=True).points
+    each = geometry.rock, points[1:], points[:-1], ray.slowness[1:-1], ray.spans
+    idle = jnp.zeros(ray.spans.shape[1])
+    times = map_legs(lambda rock, *leg: rock.time(*leg), idle, geometry.legs.used, *each)
+    return geometry.by_branch(jnp.where(presence > 0, times, 0)).sum((0, 1))
+
+
+def _relative(change: Array, value: Array) -> Scalar:
+    """The largest change, over the largest value."""
+    return jnp.abs(change).max((0, 1)) / (jnp.abs(value).max((0, 1)) + 1e-30)

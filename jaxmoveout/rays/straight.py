@@ -1,0 +1,141 @@
+"""Straight rays, through homogeneous rock. Their span is their time.
+
+With g(p) the square root of the mode's Christoffel eigenvalue, g = 1 on a ray, and
+
+    x = x0 + τ·G,    G = ∇g
+
+for the group velocity G (km/s).
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmoveout.earth.surfaces import Planes, Surfaces
+from jaxmoveout.media.christoffel import axial_speed
+from jaxmoveout.media.sheets import group_derivative, plane_wave, sheet_through
+from jaxmoveout.numerics.implicit import newton_tolerance, value_and_slope
+from jaxmoveout.numerics.loops import while_loop
+from jaxmoveout.numerics.pytree import choose, pytree
+from jaxmoveout.numerics.status import Status, first_failure, flag
+from jaxmoveout.numerics.tensors import (
+    Scalar,
+    Vector,
+    dot,
+    identity,
+    matmul,
+    matvec,
+    outer,
+    reciprocal,
+    safe_sqrt,
+    transpose,
+    vecmat,
+)
+from jaxmoveout.rays.leg import Accuracy, Crossing, Leg, Rates
+
+MAX_STEPS = 30
+FARTHEST = 1e3  # km along a leg, before it counts as missing its interface
+
+
+@pytree
+class Straight(Crossing):
+    bends: ClassVar[bool] = False
+    pieces: ClassVar[int] = 1
+
+    def scaling(self, point: Vector) -> None:
+        return None
+
+    def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
+        return _lasting(self._one_second(slowness), span)
+
+    def reach(
+        self,
+        start: Vector,
+        slowness: Vector,
+        surface: Surfaces,
+        accuracy: Accuracy,
+        duration: Scalar | None = None,
+    ) -> tuple[Scalar, Leg]:
+        leg = self._one_second(slowness)
+        time, status = time_to_surface(start, leg.shift, surface)
+        if duration is not None:
+            time, status = choose(jnp.isnan(duration), (time, status), (duration, 0 * status))
+        return time, _lasting(leg, time)._replace(status=first_failure(leg.status, status))
+
+    def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
+        """t = p·(x − x0) − τ·(g(p) − 1)."""
+        return dot(slowness, end - start) - span * self._one_second(slowness, False).eikonal
+
+    def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
+        return jnp.stack([start, end])
+
+    def _one_second(self, slowness: Vector, spreads: bool = True) -> Leg:
+        media, size, leg = self.media, safe_sqrt(dot(slowness, slowness)), self.no_leg()
+        normal, spreading, status = slowness * reciprocal(size)[None], leg.spreading, leg.status
+        group: Vector
+        if media.isotropic:
+            speed = axial_speed(media, self.mode)
+            group = speed[None] * normal
+            spreading = (speed**2)[None, None] * identity(3) - outer(group, group)
+        else:
+            normal = matvec(media.axes, normal)
+            sheet, crossing = sheet_through(media, self.mode, normal)
+            speed, group, singular = plane_wave(sheet, normal)
+            if spreads:
+                spreading = group_derivative(sheet, normal * reciprocal(speed)[None], group)
+                spreading = matmul(transpose(media.axes), matmul(spreading, media.axes))
+            group, status = (
+                vecmat(group, media.axes),
+                flag(singular | crossing, Status.SHEAR_SINGULARITY),
+            )
+        rates = Rates(group, None)
+        return Leg(group, None, leg.time + 1, speed * size - 1, rates, rates, spreading, status)
+
+
+def _lasting(leg: Leg, time: Scalar) -> Leg:
+    spreading = time[None, None] * leg.spreading
+    return leg._replace(shift=time[None] * leg.shift, time=time, spreading=spreading)
+
+
+def time_to_surface(start: Vector, velocity: Vector, surface: Surfaces) -> tuple[Scalar, Array]:
+    """The time (s) at which a straight ray passes upwards through a surface, and a status.
+
+    Newton's steps are kept within a bracket, since a ray may draw away from a curved surface before
+    that bends round to meet it.
+    """
+    if isinstance(surface, Planes):
+        approach = dot(surface.normal, velocity)
+        time = -(dot(surface.normal, start) + surface.depth) * reciprocal(approach)
+        return time, flag(~(approach > 0), Status.SHADOW)
+    pace = reciprocal(jnp.sqrt(dot(velocity, velocity)))
+
+    def height_below(time: Scalar) -> Scalar:
+        point = start + time[None] * velocity
+        return point[2] - surface.depth_at(point[:2])
+
+    def improve(state: tuple) -> tuple:
+        """In the time away from the start, which is forwards or backwards by the ``sense``."""
+        time, before, after, sense, status, count = state
+        height, rate = value_and_slope(height_below, sense * time)
+        sense = jnp.where((count == 0) & (height < 0), -1.0, sense)
+        height *= sense
+        before, after = jnp.where(height > 0, time, before), jnp.where(height > 0, after, time)
+        # A grazing ray would leap far past the first crossing.
+        reach = jnp.abs(height) * pace
+        step = jnp.clip(-height * reciprocal(rate), -5 * reach * 2**count, 5 * reach * 2**count)
+        arrived = jnp.abs(step) < newton_tolerance() * (1 + time)
+        onward = jnp.where(jnp.isinf(after), time + jnp.maximum(reach, time), (before + after) / 2)
+        trusted = arrived | ((time + step > before) & (time + step < after))
+        lost = jnp.where(time < FARTHEST * pace, Status.NOT_CONVERGED, Status.SHADOW)
+        lost = jnp.where(arrived, 0, lost).astype(jnp.int32)
+        new = jnp.where(trusted, time + step, onward), before, after, sense, lost
+        return *choose(status == Status.NOT_CONVERGED, new, state[:5]), count + 1
+
+    zero = jnp.zeros_like(pace)
+    time, _, _, sense, status, _ = while_loop(
+        lambda state: (state[4] == Status.NOT_CONVERGED).any() & (state[5] < MAX_STEPS),
+        improve,
+        (zero, zero, zero + jnp.inf, zero + 1, flag(zero == 0, Status.NOT_CONVERGED), 0.0),
+    )
+    return jnp.where(status == 0, sense * time, 0), status
