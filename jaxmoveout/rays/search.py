@@ -246,10 +246,11 @@ def _review(geometry: Geometry, starts: Starts, state: _Search) -> _Search:
 
 def _restarted(geometry: Geometry, starts: Starts, old: _Progress) -> _Progress:
     nearest, obstacle = old.nearest.updated(old.descent, old.start), old.descent.obstacle
+    # What became of an earlier ray says nothing of a new search.
+    nearest = choose(old.start == EARLIER, old.nearest, nearest)
     start = jnp.where(old.start == EARLIER, _first_start(starts), old.start + 1)
-    guess = starts.centre + jnp.where(start == GUESS, 1, RETREAT)[None] * (
-        starts.guess - starts.centre
-    )
+    share = jnp.where(start == GUESS, 1, RETREAT)[None]
+    guess = starts.centre + share * (starts.guess - starts.centre)
     unknowns = choose(start < 0, guess, scattered(starts.centre, starts.spread, start))
     failed = (start >= STARTS) | (old.shots >= MAX_TRIALS) | (obstacle == Status.UNPHYSICAL_MODEL)
     failed |= (start > STARTS_WITH_CAUSE) & (old.shots >= SHOTS_WITH_CAUSE) & (nearest.miss < 0)
