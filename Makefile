@@ -7,14 +7,15 @@ demo: $(VENV)/has-core
 	$(VENV)/bin/jaxmoveout demo
 
 test: $(VENV)/has-test
-	$(VENV)/bin/pytest -q -n 2 --dist worksteal
+	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m "not slow"
 
 # Under a minute: the files, the design rules and one path through each kernel of an inversion.
 quick: $(VENV)/has-test
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m quick
 
-# Derivatives of fits and of errors through ray tracing, and several devices. They take minutes.
+# The longest tests; derivatives of fits and of errors through ray tracing; and several devices.
 slow: $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n 2 --dist worksteal -m slow
 	$(VENV)/bin/pytest -q -n 2 --dist worksteal tests/run_derivatives.py
 	JAX_NUM_CPU_DEVICES=4 $(VENV)/bin/pytest -q -n 2 --dist worksteal tests/run_devices.py
 

@@ -64,6 +64,7 @@ def test_with_one_reflector_feasibility_names_the_trade_off(tmp_path):
     assert found["trade_offs"][0] in command(*words).out
 
 
+@pytest.mark.slow
 def test_an_ensemble_confirms_the_gradients_error():
     truth = jm.Model([jm.Layer(jm.TI(1.8, 0.9, 0.1), jm.Plane(z), kz=0.7) for z in (0.75, 1.5)])
     held = jm.Constraints(fixed=["*.vs0"], ties=SAME_ROCK)

@@ -70,6 +70,7 @@ def random_model(rng, layers):
     return jm.Model(built)
 
 
+@pytest.mark.slow
 def test_random_models_are_recovered_or_the_fit_says_that_it_failed():
     rng, outcomes = np.random.default_rng(0), []
     while len(outcomes) < 100:
@@ -135,6 +136,7 @@ def test_a_missing_value_counts_for_nothing():
     assert_allclose(one.x, other.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_fit_stays_physical_and_says_that_it_failed():
     picks = picks_at_origin("tor_single")
     with pytest.warns(jm.InputWarning, match="too large|did not converge"):

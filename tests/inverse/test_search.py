@@ -12,6 +12,7 @@ from jaxmoveout.studies.vti.planes import plane_problems
 THREE = model("tor_three")
 
 
+@pytest.mark.slow
 def test_isotropic_starts_end_as_low_as_the_truth():
     shots = dict(layer=[[1], [2], [3]], mode=THREE_MODES)
     noise = f"{PAPERS_NOISE},vertical_velocity=0.58%"

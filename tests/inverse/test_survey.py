@@ -66,6 +66,7 @@ def test_the_curvature_prior_holds_the_second_derivatives_at_the_nodes(azimuth):
     assert_allclose(problem.residuals(problem.start)[1:], expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_both_branches_of_a_ray_give_derivatives_to_their_own_controls():
     ends = dict(sx=[-1.0, 0.0, -2.0], sy=[0.2, 0.0, 1.0], rx=[0.9, 0.5, -1.0], ry=0.0)
     times = jm.Table(ends, reflector=[[1], [2]], down="P", up="SV")
@@ -89,6 +90,7 @@ def test_a_splines_jacobian_under_jit_and_vmap_is_its_basis():
     assert_allclose(found[:, 0], [expected, expected], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_sparse_and_dense_give_one_fit_with_one_set_of_errors(exact):
     """With a dipping plane, a tie, a prior, a robust loss, gaps in the data, a null direction."""
     start = earth(0.0)
@@ -121,6 +123,7 @@ def test_sparse_and_dense_give_one_fit_with_one_set_of_errors(exact):
         assert_allclose(sparse.depth(reflector, 0.3, -0.4), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_depth_errors_cover_the_truth_68_percent_of_the_time(exact):
     truth, (x, y) = earth(), np.random.default_rng(1).uniform(-1.2, 1.2, (2, 40))
     expected = [jm.interface_depth(layer.bottom, x, y) for layer in truth.layers]
@@ -134,6 +137,7 @@ def test_depth_errors_cover_the_truth_68_percent_of_the_time(exact):
     assert np.mean(np.abs(scores) < 1) == pytest.approx(0.68, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_large_ensemble_confirms_its_linearized_errors(exact):
     problem = jm.Problem(earth(), noisy(exact, 0), constraints=HELD)
     found = jm.ensemble(problem, 30, progress=False)

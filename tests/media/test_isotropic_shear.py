@@ -37,6 +37,7 @@ def test_two_point_rays_do_too():
     assert_allclose(found.time, 5.0, atol=1e-11, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_loss_falls_along_its_gradient_and_lbfgs_finds_the_rock():
     truth = aligned(2.0, 1.0, (0.2, 0.1, 0.1, -0.05, 0.15, 0.05), 20.0, jm.Plane(1.0, 30.0, 40.0))
     picks = jm.predict(jm.Model([truth]), dict(x=0.0, y=0.0, reflector=1, mode=THREE_MODES))

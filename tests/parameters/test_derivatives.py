@@ -78,6 +78,7 @@ def test_the_models_here_have_every_numeric_field_and_each_has_a_role():
     assert numeric == {(cls, name) for cls in parts for name in roles(cls)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_every_free_number_has_its_column_in_a_problems_jacobian(case):
     earth, at, never_free = CASES[case]
@@ -89,6 +90,7 @@ def test_every_free_number_has_its_column_in_a_problems_jacobian(case):
     assert_allclose(found, expected, atol=1e-5, rtol=1e-5, equal_nan=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_every_field_has_a_gradient_under_a_users_transformation(case):
     earth, at, _ = CASES[case]

@@ -63,6 +63,7 @@ def assert_recovered(result, earth, x=(-0.4, 0.4)):
         assert (miss < np.minimum(3 * std, 0.015)).all()
 
 
+@pytest.mark.slow
 def test_polarity_phase_gaps_and_a_crossing_event():
     distance = LINE[:, 0]
     turning = -np.exp(1j * np.clip(distance - 0.8, 0, 1.5) * 2)  # as past a critical angle
@@ -86,6 +87,7 @@ def test_polarity_phase_gaps_and_a_crossing_event():
     assert np.abs(misses).max() < 4
 
 
+@pytest.mark.slow
 def test_a_wide_azimuth_survey_gives_orthorhombic_rock():
     rock = jm.Orthorhombic(2.8, 1.4, 0.25, 0.12, 0.1, -0.04, 0.08, x1_azimuth=35.0)
     earth = jm.Model(

@@ -86,6 +86,7 @@ def test_a_block_and_a_stiffness_take_a_gradient_from_their_datum_and_origin():
     assert_allclose(central_differences(through, point), 0, atol=1e-8)  # Fermat's principle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.0, 1.0])
 def test_derivatives_over_the_gradient_match_differences(size):
     rock = jm.TI(2.0, 1.0, 0.2, 0.05, 0.1, 20.0, 30.0)
@@ -101,6 +102,7 @@ def test_derivatives_over_the_gradient_match_differences(size):
     assert_allclose(problem.jacobian(problem.start), expected, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_under_jit_and_vmap():
     """Of the closed form, which at k = 0 follows from its series."""
 

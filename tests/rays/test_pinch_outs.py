@@ -182,6 +182,7 @@ def test_a_written_path_must_meet_its_interfaces_in_order():
     assert jm.parametric_moveout(wedge(), ends, [0.01, 0.0], 3).status.tolist() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["planes", "curved"])
 def test_derivatives_match_differences_and_ignore_an_absent_layer(kind):
     picks = dict(x=[0.3, 1.7], y=0.1, reflector=3, mode="P")

@@ -59,6 +59,7 @@ def test_an_optimizer_that_needs_more_gets_a_clear_error(optimizer):
         jm.invert(line(), optimizer=optimizer)
 
 
+@pytest.mark.slow
 def test_lbfgs_gives_the_demos_answer():
     words = "invert", DEMO / "start.toml", DEMO / "picks.csv", "--noise", PAPERS_NOISE, "--json"
     expected, found = command(*words).json, command(*words, "--optimizer", "lbfgs").json

@@ -65,6 +65,7 @@ def test_a_scan_is_the_local_one(client):
         assert_array_equal(found[name], expected[name], name)
 
 
+@pytest.mark.slow
 def test_workers_that_join_a_cluster_late_get_their_share(monkeypatch):
     """The job starts with no workers. Then one joins, and two more once it is at work."""
     problem, count, shares = line_through_jax_arrays(), 10_000, Counter()

@@ -48,6 +48,7 @@ def test_an_isotropic_start_gives_the_same_spreads(plain):
     assert_allclose(found["std"], plain["std"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_each_fits_own_error_bar_covers_the_truth_68_times_in_100():
     clean, rng, covered = jm.predict(SINGLE, at_origin(1)), np.random.default_rng(0), []
     sigma = {
@@ -130,6 +131,7 @@ def test_kept_chunks_are_reused_by_their_own_job_alone(plain, tmp_path):
     assert other["mean"].sel(parameter="layer1.vp0") == pytest.approx(1.1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_command_carries_on_even_with_more_devices(tmp_path):
     jm.write_table(tmp_path / "cmp.csv", at_origin(1))
     words = [
