@@ -99,7 +99,7 @@ def compile_once(function: Callable[..., R], *arguments: PyTree) -> Callable[...
 def jit(function: Callable[P, R], static_argnames: str | Sequence[str] = ()) -> Callable[P, R]:
     """`jax.jit` with the compiler's settings that the package's own programs get.
 
-    On a CPU, a function that traces rays then runs two or three times as fast, and compiles sooner.
+    On a CPU, a function that traces rays then runs about three times as fast, and compiles sooner.
     On other devices it is `jax.jit`. The settings belong to a whole program, so make this the
     outermost transformation, as in `jm.jit(jax.grad(loss))`. Within another, it is `jax.jit` too.
 
