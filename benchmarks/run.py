@@ -62,8 +62,6 @@ def measure(module, arguments, count):
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    rows = []
     for part in sys.argv[1:] or PARTS:
-        print(f"measuring {part}", file=sys.stderr)
-        rows += [row for job in PARTS[part] for row in measure(*job)]
-    print(Sheet(HEADER, rows))
+        print(f"\n{part}", flush=True)
+        print(Sheet(HEADER, [row for job in PARTS[part] for row in measure(*job)]), flush=True)
