@@ -20,6 +20,12 @@ from rich.text import Text
 PATIENCE, PAUSE = 10.0, 2.0  # s before the first line of progress, and between lines
 
 
+def round_step(largest: float) -> float:
+    """The longest step of 1, 2 or 5 times a power of ten that is at most ``largest``."""
+    power = 10 ** np.floor(np.log10(largest))
+    return max(one * power for one in (1, 2, 5) if one * power <= largest * 1.001)
+
+
 class Sheet(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[object]]

@@ -60,8 +60,7 @@ def write_errors(path: Path, result: jm.Result) -> None:
 
 def section_with_errors(result: jm.Result) -> "Figure":
     """Of vp0, along the survey."""
-    line = survey_area(result.residuals).line
-    azimuth = 0.0 if line is None else round(float(np.degrees(np.arctan2(line[1], line[0]))), 1) + 0
+    azimuth = survey_area(result.residuals).azimuth
     figure, axes = panels(2, 1, (8, 6.4))
     for ax, error in zip(axes, (False, True), strict=True):
         jm.plot.section(result, azimuth=azimuth, ax=ax, parameter="vp0", error=error)

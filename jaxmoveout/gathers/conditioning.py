@@ -66,6 +66,13 @@ def balancing_gain(gather: Gather, period: float) -> np.ndarray:
     return (1 / (height * np.sqrt(np.abs(power) + FAINTEST**2))).astype(np.float32)
 
 
+def balanced(gather: Gather, band: Band) -> Gather:
+    """The gather as a scan sees it: filtered, with `balancing_gain`, and zero within its mutes."""
+    clean = filtered(gather, band)
+    is_live = np.cumsum(gather.data != 0, 1) > 0
+    return replace(gather, data=clean.data * balancing_gain(clean, band.period) * is_live)
+
+
 def usual_height(gather: Gather) -> float:
     """The median of the live traces' highest amplitudes."""
     heights = np.abs(gather.data).max(1)

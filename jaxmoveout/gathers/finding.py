@@ -117,7 +117,7 @@ class Finder(NamedTuple):
             return np.zeros(len(events.cmp), bool)
         period, cmp = self.settings.band.period, events.cmp
         near = [trend.at(trend.support, cmp, events.t0 + lag * period) for lag in (-0.25, 0, 0.25)]
-        farthest = (self.refiner.distance[cmp] * events.used).max(1)
+        farthest = self.refiner.farthest(events)
         own, usual = (
             np.hypot(events.t0, farthest / one)
             for one in (events.vnmo, trend.at(trend.velocity, cmp, events.t0))
@@ -197,13 +197,13 @@ class Finder(NamedTuple):
         return is_real & (events.semblance >= self.settings.least)
 
 
-def finder_of(settings: Settings, gathers: Sequence[Gather], room: int) -> Finder:
-    """Its traces have ``room`` for so many gathers, so that one program serves a whole survey."""
+def finder_of(settings: Settings, gathers: Sequence[Gather], capacity: int) -> Finder:
+    """Its traces are padded to ``capacity`` gathers, so that one program serves a whole survey."""
     dt, delay = min(one.dt for one in gathers), min(one.delay for one in gathers)
     end = np.array([one.times[-1] for one in gathers])
     times = delay + dt * np.arange(round((end.max() - delay) / dt) + 1)
     fold = padded_count(max(len(one.data) for one in gathers), 16)
-    data, gain = np.zeros((2, room, fold, len(times)), np.float32)
+    data, gain = np.zeros((2, capacity, fold, len(times)), np.float32)
     offset, start = np.zeros((len(gathers), 2, fold)), np.full((len(gathers), fold), np.inf)
     clean, balanced = [], []
     for index, gather in enumerate(gathers):

@@ -7,6 +7,7 @@ also change linearly along the line, so that neighbours on one side alone do not
 
 import numpy as np
 
+from jaxmoveout.base.display import round_step
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.gathers.statuses import ROUGH, SOUND
@@ -47,9 +48,7 @@ def velocity_functions(events: Columns, every: float | None = None) -> Table:
     if not usable.any():
         raise InputError(f"{table.source} has no sound event with a velocity")
     table, last = table.select(usable), table["t0"][usable].max()
-    if every is None:
-        power = 10 ** np.floor(np.log10(last / USUAL_STEPS))
-        every = max(one * power for one in (1, 2, 5) if one * power * USUAL_STEPS <= last * 1.001)
+    every = round_step(last / USUAL_STEPS) if every is None else every
     if not last / MOST_STEPS <= every <= last:
         raise InputError(f"`every` must be in s, from {last / MOST_STEPS:.2g} to {last:.2g} here")
     order = np.argsort(table["cdp"], kind="stable")

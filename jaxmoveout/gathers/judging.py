@@ -21,25 +21,26 @@ from jaxmoveout.numerics.pytree import part
 
 FLAT = 5.0  # times vmax: a higher velocity is only noise on a flat event
 FAINT = 10.0  # times weaker than a sea floor
-WELL_FITTED = 0.85  # a semblance that leaves no room for azimuth to matter
+WELL_FITTED = 0.85  # a semblance that is too high for azimuth to matter
 
 
-class Stretch(NamedTuple):
+class Batch(NamedTuple):
     """Some consecutive gathers of a survey. Those beyond the ``wanted`` ones are neighbours."""
 
     gathers: Sequence[Gather]
+    first: int  # the index of the first of them in the survey
     wanted: range
-    room: int  # the most gathers that any has
+    capacity: int  # the most gathers that any batch has
 
 
 class Scanned(NamedTuple):
-    events: Table
+    events: Table  # with the index of each one's ``gather`` in the survey
     faults: list[str]  # why some gathers can have no event
     skews: np.ndarray  # the `skewness` of the strong primaries' wavelets
 
 
-def scan_stretch(settings: Settings, stretch: Stretch) -> Scanned:
-    gathers, wanted = stretch.gathers, np.array(stretch.wanted)
+def scan_batch(settings: Settings, batch: Batch) -> Scanned:
+    gathers, wanted = batch.gathers, np.array(batch.wanted)
     faults = [_fault(settings.form, one) for one in gathers]
     sound = np.flatnonzero([not fault for fault in faults])
     names = ["t0", "semblance", *settings.form.columns[1:]]
@@ -48,7 +49,7 @@ def scan_stretch(settings: Settings, stretch: Stretch) -> Scanned:
     blank = dict.fromkeys(names, np.nan)
     parts, skews = [], np.zeros(0)
     if (own := np.flatnonzero(np.isin(sound, wanted))).size:
-        finder = finder_of(settings, [gathers[k] for k in sound.tolist()], stretch.room)
+        finder = finder_of(settings, [gathers[k] for k in sound.tolist()], batch.capacity)
         events, table = _unaided(finder, own) if settings.t0 is None else _at_times(finder)
         parts = [Table(blank | dict(table), gather=sound[events.cmp])]
         skews = skewness(events.wavelet[np.isin(table["status"], SOUND) & are_coherent(events)])
@@ -58,7 +59,8 @@ def scan_stretch(settings: Settings, stretch: Stretch) -> Scanned:
     place = {n: np.array([getattr(one, n) for one in gathers]) for n in ("cdp", "x", "y")}
     place = {name: values[rows["gather"]] for name, values in place.items()}
     said = [f"CMP {gathers[k].cdp}: {faults[k]}" for k in wanted if faults[k]]
-    return Scanned(Table(place, **rows.select(columns=[*blank, "status"])), said, skews)
+    table = Table(place, **rows.select(columns=[*blank, "status"]))
+    return Scanned(Table(table, gather=batch.first + rows["gather"]), said, skews)
 
 
 def _fault(form: Form, gather: Gather) -> str | None:
@@ -122,7 +124,7 @@ def _table(finder: Finder, events: Events, held: bool, trend: Trend | None) -> T
     azimuths = refiner.for_each_spread(lambda one: len(one) and line_azimuth(one), events)
     values |= dict(line_azimuth=np.where(has_azimuths, azimuths, np.nan))
     values |= dict(semblance=events.semblance.copy(), significance=strength(events))
-    values |= dict(max_offset=(refiner.distance[events.cmp] * events.used).max(1))
+    values |= dict(max_offset=refiner.farthest(events))
 
     rows, ellipses = _better_ellipses(finder, events, held)
     c, has_ellipse = Coefficients(*ellipses.theta.T), np.isin(np.arange(len(events.cmp)), rows)
@@ -132,14 +134,12 @@ def _table(finder: Finder, events: Events, held: bool, trend: Trend | None) -> T
         values[name][rows] = np.nan
 
     vnmo, is_coherent = values["vnmo"].copy(), are_coherent(events) | has_ellipse
-    cdp = np.array([one.cdp for one in finder.clean])[events.cmp]
+    cdp, guide = np.array([one.cdp for one in finder.clean])[events.cmp], settings.guide
     faults = {
         "few-traces": events.fold == 0,
         "weak": ~(is_coherent | finder.are_confirmed(events, trend)),
         "first-break": run_straight(refiner, events, is_coherent & ~has_ellipse),
-        "off-guide": ~settings.guide.holds(cdp, values["t0"], vnmo)
-        if settings.guide
-        else cdp < cdp,
+        "off-guide": ~guide.holds(cdp, values["t0"], vnmo) if guide else False,
         "out-of-range": (vnmo < settings.vmin) | (vnmo > settings.vmax),
         "azimuthal": has_ellipse,
         "few-azimuths": is_azimuthal != form.azimuthal,
@@ -192,7 +192,7 @@ def _look_corrected(finder: Finder, events: Events) -> np.ndarray:
     A flat one has under a period of moveout, and a third of what the fastest rock would give.
     """
     period = finder.settings.band.period
-    farthest = (finder.refiner.distance[events.cmp] * events.used).max(1)
+    farthest = finder.refiner.farthest(events)
     own, least = (
         np.hypot(events.t0, farthest / one) - events.t0
         for one in (events.vnmo, finder.settings.vmax)

@@ -49,7 +49,7 @@ class Events(NamedTuple):
     Attributes:
         cmp: Its gather's place among the refiner's.
         theta: Its `Coefficients`, of which the traces could measure those that are ``free``.
-        bend: What is added to the moveout equation's time on each trace, in s.
+        correction: What is added to the moveout equation's time on each trace, in s.
         jacobian: That of the ``times`` over ``theta``, (events, traces, 8).
         power: The mean square of the mean trace.
         gains: Each trace's amplitude over the mean trace's.
@@ -62,7 +62,7 @@ class Events(NamedTuple):
     theta: np.ndarray
     free: np.ndarray
     used: np.ndarray
-    bend: np.ndarray
+    correction: np.ndarray
     times: np.ndarray
     jacobian: np.ndarray
     semblance: np.ndarray
@@ -119,6 +119,10 @@ class Refiner(NamedTuple):
     def rows(self, cmp: np.ndarray) -> np.ndarray:
         """(events, traces) in ``traces``."""
         return (cmp[:, None] * (fold := self.start.shape[1]) + np.arange(fold)).astype(np.int32)
+
+    def farthest(self, events: Events) -> np.ndarray:
+        """The longest offset that each event uses, km."""
+        return (self.distance[events.cmp] * events.used).max(1)
 
     def hyperbolas(self, cmp: np.ndarray, t0: np.ndarray, velocity: np.ndarray) -> Events:
         """Events that are still to be measured."""
@@ -226,7 +230,9 @@ class Refiner(NamedTuple):
         # Balance tames loud traces. It must not also raise those on which the event fades out.
         gain, usual = self.gain_along(own)
         trust = own.used * np.minimum(usual[:, None] / gain, 1)
-        curves = Curve(self.rows(own.cmp), self.offset[own.cmp], own.bend, theta, own.free, trust)
+        curves = Curve(
+            self.rows(own.cmp), self.offset[own.cmp], own.correction, theta, own.free, trust
+        )
         shared = self.traces, self.window, self.period
         if search:
             draws = int(16 * 2 ** min(self.form.free.sum() - 1, 5))
@@ -237,8 +243,7 @@ class Refiner(NamedTuple):
 
     def _measurable(self, events: Events) -> np.ndarray:
         """Which coefficients (events, 8) the traces give, of those that were asked for."""
-        farthest = (self.distance[events.cmp] * events.used).max(1)
-        is_long = farthest >= SHORTEST_SPREAD * events.vnmo * events.t0 / 2
+        is_long = self.farthest(events) >= SHORTEST_SPREAD * events.vnmo * events.t0 / 2
         free = np.zeros(events.free.shape, bool)
         for form in dict.fromkeys(
             [Form(False, False), self.form._replace(quartic=False), self.form]
@@ -270,13 +275,13 @@ class Curve(NamedTuple):
 
     rows: AnyArray
     offset: AnyArray
-    bend: AnyArray
+    correction: AnyArray
     theta: AnyArray
     free: AnyArray
     trust: AnyArray  # each trace's weight, which is zero unless it is used
 
     def times(self, theta: AnyArray) -> Array:
-        return times_at(theta, self.offset) + self.bend
+        return times_at(theta, self.offset) + self.correction
 
     def moves(self, theta: AnyArray) -> tuple[Array, Array]:
         """A modest change of each free coefficient but t0, and what each does to the times."""

@@ -1,6 +1,7 @@
 """Velocity analysis of many gathers, and what to say of it."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxmoveout.gathers.conditioning import band_of
 from jaxmoveout.gathers.finding import Settings
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
-from jaxmoveout.gathers.judging import Scanned, Stretch, scan_stretch
+from jaxmoveout.gathers.judging import Batch, Scanned, scan_batch
 from jaxmoveout.gathers.resorting.scanning import scan_rtm
 from jaxmoveout.gathers.semblance import check_window
 from jaxmoveout.gathers.statuses import MEANINGS
@@ -22,6 +23,7 @@ from jaxmoveout.gathers.wavelets import look_causal
 from jaxmoveout.moveout.nonhyperbolic import form_named
 from jaxmoveout.numerics.parallel import Client, run_chunks
 
+STRETCH = 1.5, 2.2  # the default mutes of hyperbolic and of nonhyperbolic moveout
 MOST_NAMED = 8  # CMPs in a warning
 SEISMIC, RADAR = (1.0, 7.0), (3e4, LIGHT)  # km/s: the default ranges
 MOST_AT_ONCE, MOST_SAMPLES = 64, 6_000_000  # gathers that are scanned together, and their samples
@@ -92,7 +94,7 @@ def scan(
     """
     require_float64()
     gathers, form = [gathers] if isinstance(gathers, Gather) else gathers, form_named(moveout)
-    stretch = (2.2 if form.quartic else 1.5) if stretch is None else stretch
+    stretch = STRETCH[form.quartic] if stretch is None else stretch
     check_window(window, stretch)
     if not len(gathers) or not 0 <= follow < 10:
         raise InputError("a scan needs at least one gather, and `follow` in seconds")
@@ -142,14 +144,19 @@ def scan(
         events = scan_with(settings, gathers, progress, client, finished)
     except KeyboardInterrupt:
         if finished:
-            raise Interrupted(concatenate([finished[k].events for k in sorted(finished)])) from None
+            partial = concatenate([finished[k].events for k in sorted(finished)])
+            raise Interrupted(_public(partial)) from None
         raise
     if (events["status"] == "no-event").all():
         wider = "corridor" if steering else "velocities"
         raise InputError(f"no coherent event was found; give times with `t0`, or widen the {wider}")
     for message in _remarks(events, settings):
         warn(message)
-    return events
+    return _public(events)
+
+
+def _public(events: Table) -> Table:
+    return events.select(columns=[name for name in events if name != "gather"])
 
 
 def scan_with(
@@ -159,24 +166,25 @@ def scan_with(
     client: Client | None = None,
     finished: dict[int, Scanned] | None = None,
 ) -> Table:
-    """The events table, with nothing said of its statuses.
+    """The events table, with the index of each event's ``gather``, and no warning of statuses.
 
     ``finished`` takes results as they come, so that the caller has those after an interrupt.
     """
     found = {} if finished is None else finished
     margin = NEIGHBOURS * (settings.confirms and settings.t0 is None)
-    room = MOST_SAMPLES // max(gathers[len(gathers) // 2].data.size, 1)
-    room = int(np.clip(room, 1 + 4 * margin, MOST_AT_ONCE)) if len(gathers) > 1 else 1
-    ends = np.linspace(0, len(gathers), 1 - (-len(gathers) // max(room - 2 * margin, 1)))
-    ends = ends.round().astype(int).tolist()
+    capacity = MOST_SAMPLES // max(gathers[len(gathers) // 2].data.size, 1)
+    capacity = int(np.clip(capacity, 1 + 4 * margin, MOST_AT_ONCE)) if len(gathers) > 1 else 1
+    count = math.ceil(len(gathers) / max(capacity - 2 * margin, 1))
+    ends = np.linspace(0, len(gathers), count + 1).round().astype(int).tolist()
 
-    def stretches() -> Iterator[Stretch]:
+    def batches() -> Iterator[Batch]:
         for first, last in itertools.pairwise(ends):
             read = range(max(first - margin, 0), min(last + margin, len(gathers)))
-            yield Stretch([gathers[k] for k in read], range(first - read[0], last - read[0]), room)
+            wanted = range(first - read.start, last - read.start)
+            yield Batch([gathers[k] for k in read], read.start, wanted, capacity)
 
     with progress_bar("CMPs", len(gathers), progress) as advance:
-        for index, result in run_chunks(scan_stretch, settings, stretches(), client):
+        for index, result in run_chunks(scan_batch, settings, batches(), client):
             found[index] = result
             advance(ends[index + 1] - ends[index])
     results = [found[index] for index in range(len(found))]

@@ -131,9 +131,8 @@ def strip(
             estimate = found.get(id(one), _alone(one, sound))
             values = report(form, *estimate[:2]) | dict(t0_bottom=one.t0)
             speed = values.get("vfast", values["vnmo"])
-            is_absurd = estimate.status == "ok" and speed * time_unit(one.t0) > FASTEST_ROCK * (
-                1 + 1e-9
-            )
+            fastest = FASTEST_ROCK * (1 + 1e-9) / time_unit(one.t0)
+            is_absurd = estimate.status == "ok" and speed > fastest
             status = "too-fast" if is_absurd else estimate.status
             rows.append(place | dict(layer=one.label) | values | dict(status=status))
             if status == COARSE:

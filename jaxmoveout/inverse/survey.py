@@ -42,6 +42,12 @@ class Area(NamedTuple):
     y: np.ndarray
     line: np.ndarray | None
 
+    @property
+    def azimuth(self) -> float:
+        """That of the line to a tenth of a degree, or 0 if there is none."""
+        x, y = (1, 0) if self.line is None else self.line
+        return round(float(np.degrees(np.arctan2(y, x))), 1) + 0
+
 
 def survey_area(tables: Sequence[Table]) -> Area:
     """Under the rows' midpoints; or half a km around them, if they are all at one place."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmoveout.base.display import round_step
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike, check_writable, replacing
 from jaxmoveout.base.table import Table
@@ -89,9 +90,7 @@ def check_grid_path(path: PathLike) -> None:
 def _axes(data: np.ndarray, step: float | None, kilometre: float) -> list[np.ndarray]:
     """Whole multiples of the step, with a node beyond the data on each side."""
     width = np.ptp(data, axis=1).max() or kilometre
-    if step is None:
-        power = 10 ** np.floor(np.log10(width / USUAL_NODES))
-        step = max(one * power for one in (1, 2, 5) if one * power <= width / USUAL_NODES * 1.001)
+    step = round_step(width / USUAL_NODES) if step is None else step
     if not width / MOST_NODES < step <= width:
         raise InputError(f"`grid_step` must be in km, and give 2 to {MOST_NODES:,} nodes a side")
     return [step * np.arange(np.ceil(one.min() / step) - 1, one.max() // step + 2) for one in data]

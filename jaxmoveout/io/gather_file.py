@@ -46,6 +46,13 @@ class GatherFile(LazyGathers):
     def __len__(self) -> int:
         return len(self._rows)
 
+    def position(self, index: int) -> tuple[float, float]:
+        rows = self._rows[index]
+        if pair := self._pairs.get(int(self._numbers[rows[0]])):
+            return (pair.sx + pair.rx) / 2, (pair.sy + pair.ry) / 2
+        x, y = np.round(self._places[rows].mean(0), 9) + 0.0
+        return x, y
+
     def _gather(self, index: int) -> Gather:
         rows, headers = self._rows[index], self._headers
         if len(rows) * self._file.layout.samples > MOST_GATHER_SAMPLES:
@@ -54,9 +61,7 @@ class GatherFile(LazyGathers):
             )
         data, delay = self._read(rows)
         cdp, midpoints = int(self._numbers[rows[0]]), headers.midpoint[rows]
-        x, y = np.round(self._places[rows].mean(0), 9) + 0.0
-        if pair := self._pairs.get(cdp):
-            x, y = (pair.sx + pair.rx) / 2, (pair.sy + pair.ry) / 2
+        (x, y), pair = self.position(index), self._pairs.get(cdp)
         ccp = headers.conversion_point is not None
         scattered = ccp or pair or np.ptp(midpoints, axis=0).max() > 1e-9
         own = midpoints if scattered else None

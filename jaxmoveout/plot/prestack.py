@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxmoveout.data.unlinked_times import EVENT
 from jaxmoveout.fitting.result import Result
+from jaxmoveout.gathers.conditioning import balanced, band_of
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.inverse.survey import survey_area
 from jaxmoveout.plot.canvas import panels
 from jaxmoveout.plot.geometry import section
-from jaxmoveout.plot.seismic import balanced, show_traces
+from jaxmoveout.plot.seismic import show_traces
 from jaxmoveout.prestack.flattening import Flattened, flatten
 from jaxmoveout.prestack.recording import evenly, geometry_of, places_of, several, thinned
 from jaxmoveout.prestack.topography import OnSurface
@@ -68,10 +69,8 @@ def _before_and_after(result: Result, gathers: Sequence[Gather], columns: int) -
     figure, axes = panels(3, columns, (max(2.5 + 2.8 * columns, 8), 12), squeeze=False)
     for ax in axes[0]:
         ax.remove()
-    line = survey_area(result.residuals).line
-    azimuth = 0.0 if line is None else round(float(np.degrees(np.arctan2(line[1], line[0]))), 1) + 0
     top = figure.add_subplot(axes[1, 0].get_gridspec()[0, :])
-    section(result, azimuth=azimuth, ax=top, parameter="vp0")
+    section(result, azimuth=survey_area(result.residuals).azimuth, ax=top, parameter="vp0")
     top.set_aspect("auto")
     for row, model in zip(axes[1:], ("start", "fit"), strict=True):
         found = _flattened(result, gathers, "P", columns, by_start=model == "start")
@@ -89,8 +88,8 @@ def _flattened(
     some = [thinned(survey[int(k)], MOST_TRACES) for k in evenly(len(survey), count)]
     some = [one for one in some if len(one.data)]
     for one, geometry in zip(some, geometry_of(some, places_of(some)), strict=True):
-        traces, period = balanced(one)
-        yield flatten(result, traces, geometry, up, period, by_start)
+        band = band_of([one])
+        yield flatten(result, balanced(one, band), geometry, up, band.period, by_start)
 
 
 def _limit_times(ax: "Axes", t0: list[float]) -> None:

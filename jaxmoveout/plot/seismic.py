@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmoveout.base.table import Columns, Table
-from jaxmoveout.gathers.conditioning import balancing_gain, band_of, filtered
+from jaxmoveout.gathers.conditioning import balanced, band_of
 from jaxmoveout.gathers.correction import nmo_correct, stack, with_moveout
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import semblance
@@ -42,7 +42,8 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
         return rtm_figure(traces, traces.rtm, Table(events))
     figure, axes = panels(1, 4, (13, 6), sharey=True, width_ratios=(4, 4, 4, 1.2))
     before, spectrum, after, stacked = axes
-    (traces, period), own = balanced(traces), _own_events(traces, Table(events))
+    band, own = band_of([traces]), _own_events(traces, Table(events))
+    traces, period = balanced(traces, band), band.period
     rows, times = [own.row(index) for index in range(own.rows)], traces.times
     order = show_traces(before, traces, f"CMP {traces.cdp}" + ": no event" * (not rows))
     picked = [float(coefficients(row).w_mean) ** -0.5 for row in rows]
@@ -67,14 +68,6 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
     stacked.set(xlabel="amplitude\n(relative)", title="Stack")
     before.set(ylabel="two-way time (s)", ylim=(times[-1], times[0]))
     return figure
-
-
-def balanced(traces: Gather) -> tuple[Gather, float]:
-    """As the scan sees them, but with their mutes; and their dominant period."""
-    band = band_of([traces])
-    clean = filtered(traces, band)
-    data = clean.data * balancing_gain(clean, band.period) * (np.cumsum(traces.data != 0, 1) > 0)
-    return replace(traces, data=data), band.period
 
 
 def show_traces(ax: "Axes", traces: Gather, title: str) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.times import SHARED
 from jaxmoveout.prestack.bottoms import nearest
+from jaxmoveout.prestack.cells import cells_of
 from jaxmoveout.prestack.recording import Recording
 from jaxmoveout.prestack.timing import timing_of
 
@@ -91,31 +92,16 @@ class Follower(NamedTuple):
     def thinned(self, measured: Measured, predicted: np.ndarray) -> Table:
         """A few times to a CMP, each with the mean residual of the traces around it."""
         recording, (reflector, traces) = self.recording, np.nonzero(np.isfinite(measured.time))
-        at, offset = (reflector, traces), recording.offset[traces]
-        widest = np.where(np.isfinite(measured.time), recording.distance, 0).max(1)[reflector]
-        rings = max(4 if recording.wide else 5, 24 // len(recording.places))
-        ring = np.minimum(rings * recording.distance[traces] / np.maximum(widest, 1e-9), rings - 1)
-        # A pure mode is the same both ways along a line, but a mean of opposite offsets is not.
-        turn = np.arctan2(offset[:, 1], offset[:, 0]) / np.pi + 0.07
-        sector = (turn % (1 if recording.up == "P" else 2) * (6 if recording.wide else 1)).astype(
-            int
-        )
-        cells = np.c_[reflector, recording.cmp[traces], ring.astype(int), sector]
-        cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        at, event = (reflector, traces), reflector * len(recording.places) + recording.cmp[traces]
+        farthest = np.where(np.isfinite(measured.time), recording.distance, 0).max(1)[reflector]
         weight, residual = measured.sigma[at] ** -2, (measured.time - predicted)[at]
-
-        def mean(values: np.ndarray) -> np.ndarray:
-            return np.bincount(cell, weight * values) / np.bincount(cell, weight)
-
+        cells = cells_of(recording, event, recording.offset[traces], farthest, weight)
         # One blunder must not carry its cell.
-        limit = 3 * measured.sigma[at]
-        residual = mean(residual)[cell] + np.clip(residual - mean(residual)[cell], -limit, limit)
-        off_centre = np.abs(recording.distance[traces] - mean(recording.distance[traces])[cell])
-        order = np.lexsort((off_centre, cell))
-        central = order[np.unique(cell[order], return_index=True)[1]]
+        usual, limit = cells.mean(residual)[cells.cell], 3 * measured.sigma[at]
+        residual = usual + np.clip(residual - usual, -limit, limit)
         time, sigma = np.full((2, *predicted.shape), np.nan)
-        at = reflector[central], traces[central]
-        time[at], sigma[at] = predicted[at] + mean(residual), np.bincount(cell, weight) ** -0.5
+        at = reflector[central := cells.central], traces[central]
+        time[at], sigma[at] = predicted[at] + cells.mean(residual), cells.total(1) ** -0.5
         return self.table(measured._replace(time=time, sigma=sigma))
 
     def sides(self) -> list[np.ndarray]:

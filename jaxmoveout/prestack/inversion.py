@@ -19,6 +19,7 @@ from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
+from jaxmoveout.gathers.scanning import STRETCH
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
@@ -40,7 +41,6 @@ from jaxmoveout.prestack.verdict import coverage, settled
 from jaxmoveout.search.multistart import Progress
 
 MAX_TRACES = 12_000
-SMOOTH_STRETCH = 1.5  # the mute of unlinked events
 MOST_SCANNED = 150  # CMPs
 SHEAR_MODES = "SV", "SH", "S1", "S2"
 RARELY_SH = (
@@ -183,7 +183,7 @@ def _smooth(
     notes: list[str],
 ) -> Result:
     """Any bottoms that are free are fitted to their own horizons, beside the unlinked events."""
-    settings = scan_settings(model, search, SMOOTH_STRETCH)
+    settings = scan_settings(model, search, STRETCH[0])
     unlinked, found = unlinked_of(gathers, recording, settings, search.progress)
     constraints, linked, depths = fit.constraints, list[Table](), list[Depths]()
     if any(".bottom" in name for name in resolve_constraints(model, constraints).free):

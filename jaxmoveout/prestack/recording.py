@@ -10,7 +10,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.conditioning import Band, band_of, filtered, mute_times
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.lazy import LazyGathers
+from jaxmoveout.gathers.lazy import LazyGathers, position_of
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import Form
@@ -130,7 +130,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 def places_of(gathers: Sequence[Gather]) -> np.ndarray:
     """(CMPs, 2). A single CMP that has no position lies at the origin."""
-    places = np.array([[gather.x, gather.y] for gather in gathers])
+    places = np.array([position_of(gathers, k) for k in range(len(gathers))])
     if np.isfinite(places).all():
         return places
     if len(gathers) > 1:

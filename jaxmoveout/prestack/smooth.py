@@ -15,23 +15,25 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.unlinked_times import EVENT, PLANE, SHARED, ZERO_OFFSET
 from jaxmoveout.earth.model import Model
+from jaxmoveout.gathers.conditioning import balanced
 from jaxmoveout.gathers.correction import nmo_correct, stack
 from jaxmoveout.gathers.event_times import MOVEOUT_ERROR
-from jaxmoveout.gathers.finding import Finder, Settings, finder_of
+from jaxmoveout.gathers.finding import Settings, finder_of
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.refining import Events
+from jaxmoveout.gathers.refining import Events, Refiner
 from jaxmoveout.gathers.scanning import scan_with
 from jaxmoveout.gathers.statuses import ROUGH, SOUND, UNLESS_STEEP
+from jaxmoveout.gathers.timing import TINY
 from jaxmoveout.gathers.trend import NEAR, NEIGHBOURS, slant_stacks, trial_slopes
 from jaxmoveout.inverse.event_placing import event_planes
 from jaxmoveout.numerics.pytree import part
+from jaxmoveout.prestack.cells import cells_of
 from jaxmoveout.prestack.following import robust_rms
 from jaxmoveout.prestack.recording import Recording, Some, places_of, rays_of, thinned
 from jaxmoveout.prestack.reflectors import refuse_if_corrected
 from jaxmoveout.prestack.stepping import Stepper
 from jaxmoveout.prestack.topography import ends_of, relief_times
 
-RINGS, SECTORS = 5, 3  # of offset, and of azimuth in a wide survey: an event has a time in each
 NUDGE = 0.005  # of a plane's depth, for the derivative of its times
 MOST_PASSES = 7
 FLATTER = 0.95  # a pass that leaves more of the residual moveout is the last
@@ -42,7 +44,7 @@ class Unlinked(NamedTuple):
     """The events of a recording's CMPs."""
 
     recording: Recording
-    finder: Finder  # of its gathers, on the level of each CMP
+    refiner: Refiner  # of its gathers, on the level of each CMP
     events: Events
     slopes: np.ndarray  # (events, 2), of the one-way time
 
@@ -88,26 +90,27 @@ def unlinked_of(
     """The CMPs around the recording's are scanned too, for weak events and for dips."""
     from scipy.spatial import KDTree
 
-    every = places_of([replace(one, data=one.data[:, :0]) for one in gathers])
+    every = places_of(gathers)
     reach = NEAR * recording.distance.max()
     near = KDTree(every).query(recording.places, 2 * NEIGHBOURS + 1, distance_upper_bound=reach)[1]
     scanned = np.unique(near[near < len(gathers)])
-    numbered = [replace(one, cdp=k) for k, one in enumerate(Some(gathers, scanned))]
-    found = scan_with(settings, numbered, progress)
+    found = scan_with(settings, some := list(Some(gathers, scanned)), progress)
     refuse_if_corrected(found)
     found = found.select(np.isin(found["status"], SOUND + ROUGH + UNLESS_STEEP))
-    own = found.select(np.isin(scanned[found["cdp"]], recording.indices))
+    own = found.select(np.isin(scanned[found["gather"]], recording.indices))
     if not own.rows:
         raise InputError("the gathers show no reflection. In strong noise, try `supergather`")
-    cmp = np.searchsorted(recording.indices, scanned[own["cdp"]])
+    cmp = np.searchsorted(recording.indices, scanned[own["gather"]])
 
     kept = zip(Some(gathers, recording.indices), np.bincount(recording.cmp), strict=True)
     finder = finder_of(settings, [thinned(*one) for one in kept], len(recording.indices))
-    events = finder.refiner.refined(finder.refiner.hyperbolas(cmp, own["t0"], own["vnmo"]), False)
+    refiner = finder.refiner
+    events = refiner.refined(refiner.hyperbolas(cmp, own["t0"], own["vnmo"]), hold_t0=False)
     events = part(events, events.fold > 0)
 
     times = finder.balanced[0].times
-    stacks = [_stacked(settings, one, found, times) for one in numbered]
+    picks = Table(found.select(columns=("t0", "vnmo", "status")), cdp=found["gather"])
+    stacks = [_stacked(settings, replace(one, cdp=k), picks, times) for k, one in enumerate(some)]
     near = np.where(near < len(gathers), np.searchsorted(scanned, near), -1)
     moves = (every[scanned][near] - recording.places[:, None]) * (near >= 0)[..., None]
     slopes = _slopes(np.array(stacks), times, near, moves, events, recording.period)
@@ -117,15 +120,13 @@ def unlinked_of(
             f"{alone} CMP(s) have no neighbour within {reach:.2g} km, so their events are taken to "
             "be level; any dip makes the velocities there too high."
         )
-    return Unlinked(recording, finder, events, slopes), notes
+    return Unlinked(recording, refiner, events, slopes), notes
 
 
 def _stacked(settings: Settings, gather: Gather, events: Table, times: np.ndarray) -> np.ndarray:
-    (balanced,) = finder_of(settings, [gather], 1).balanced
-    trace = stack(
-        nmo_correct(balanced, events.select(columns=("cdp", "t0", "vnmo")), settings.stretch)
-    )
-    return np.interp(times, balanced.times, trace, 0, 0).astype(np.float32)
+    """The balanced gather's stacked trace at some times, with the velocities of the nearest CMP."""
+    trace = stack(nmo_correct(balanced(gather, settings.band), events, settings.stretch))
+    return np.interp(times, gather.times, trace, 0, 0).astype(np.float32)
 
 
 def _slopes(
@@ -181,55 +182,53 @@ def flattened_by_passes(
 def _remeasured(
     stepper: Stepper, x: np.ndarray, unlinked: Unlinked
 ) -> tuple[Unlinked, Table, np.ndarray]:
-    """Also a few times for each event, and their residual moveout."""
-    model, refiner, old = (
-        stepper.setup.parameters.model(x),
-        unlinked.finder.refiner,
-        unlinked.events,
-    )
-    rays, traced = unlinked.rays(model, old.used)
-    relief = relief_times(model, ends_of(rays))
-    predicted = np.full(traced.shape, np.nan)
-    predicted[traced] = stepper.predicted(x, rays) - relief
+    """The events as the model ``x`` guides them, a few times of each, and the residual moveout."""
+    model = stepper.setup.parameters.model(x)
+    rays, traced = unlinked.rays(model, unlinked.events.used)
+    predicted = stepper.predicted(x, rays)
     if not np.isfinite(predicted).any():
         raise InputError("the model has no ray for any event; check the start's velocities")
-    # Where the model's curve leads to a better stack than the event's own, the event takes it.
-    bend = old.bend + np.nan_to_num(predicted - old.times)
-    guided = refiner.polished(old._replace(bend=bend, times=old.times + bend - old.bend), False)
-    better = guided.semblance * guided.fold > old.semblance * old.fold
-    events = old.replaced(better, part(guided, better))
+    level = np.full(traced.shape, np.nan)  # as the events are timed, with no relief
+    level[traced] = predicted - relief_times(model, ends_of(rays))
+    unlinked = unlinked._replace(events=_guided(unlinked.refiner, unlinked.events, level))
+    central, late, sigma = _binned_delays(unlinked, traced, level)
 
-    event, trace = np.nonzero(traced)
-    weight = (events.weights * events.used * np.isfinite(predicted))[traced]
-    offset = refiner.offset[events.cmp[event], :, trace]
-    distance, widest = np.hypot(*offset.T), (refiner.distance[events.cmp] * events.used).max(1)
-    ring = np.minimum(RINGS * distance // widest[event], RINGS - 1)
-    sector = np.arctan2(*offset.T) % np.pi * SECTORS // np.pi * unlinked.recording.wide
-    cell = np.unique((event * RINGS + ring) * SECTORS + sector, return_inverse=True)[1]
-
-    def total(values: np.ndarray | float) -> np.ndarray:
-        return np.bincount(cell, weight * np.nan_to_num(values)) + 1e-30
-
-    gain = np.maximum(total(events.gains[traced]), total(0.5))
-    late = (
-        total((events.times - predicted)[traced]) / total(1) + total(events.shifts[traced]) / gain
-    )
-    noise = np.sqrt((events.shifts**2 * events.used).sum(1) / np.maximum(events.fold - 2, 1))
-    off_centre = np.where(weight > 0, np.abs(distance - (total(distance) / total(1))[cell]), np.inf)
-    order = np.lexsort((off_centre, cell))
-    central = order[np.unique(cell[order], return_index=True)[1]]
-    sigma = np.hypot(
-        noise[event[central]] * np.sqrt(total(weight)) / gain, INTERFERENCE * refiner.period
-    )
-
-    rays, time = rays.select(central), (predicted[traced] + relief)[central]
-    height = rays["plane_depth"] * NUDGE
-    deeper = stepper.predicted(x, Table(rays, plane_depth=rays["plane_depth"] + height))
+    rays, time = rays.select(central), predicted[central]
+    deeper = stepper.predicted(x, Table(rays, plane_depth=rays["plane_depth"] * (1 + NUDGE)))
     errors = (deeper - time) / NUDGE / 2, MOVEOUT_ERROR * (time - rays["event_t0"])
     times = Table(
         rays, **dict(zip(SHARED, errors, strict=True)), time=time + late, sigma_time=sigma
     )
-    sound = (weight[central] > 0) & np.isfinite(deeper + time)
+    sound = np.isfinite(deeper + time)
     times, late, weight = times.select(sound), late[sound], sigma[sound] ** -2
-    mean = np.bincount(times[EVENT], weight * late) / (np.bincount(times[EVENT], weight) + 1e-30)
-    return unlinked._replace(events=events), times, late - mean[times[EVENT]]
+    mean = np.bincount(times[EVENT], weight * late) / (np.bincount(times[EVENT], weight) + TINY)
+    return unlinked, times, late - mean[times[EVENT]]
+
+
+def _guided(refiner: Refiner, events: Events, predicted: np.ndarray) -> Events:
+    """Each event takes the curve that its ``predicted`` times lead to, if that stacks better."""
+    change = np.nan_to_num(predicted - events.times)
+    moved = events._replace(correction=events.correction + change, times=events.times + change)
+    guided = refiner.polished(moved, hold_t0=False)
+    better = guided.semblance * guided.fold > events.semblance * events.fold
+    return events.replaced(better, part(guided, better))
+
+
+def _binned_delays(
+    unlinked: Unlinked, traced: np.ndarray, predicted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each bin of offset and azimuth: the index of its central ray among those ``traced``, how
+    much later (s) its traces are than ``predicted``, and the standard deviation of that.
+    """
+    events, refiner, (event, trace) = unlinked.events, unlinked.refiner, np.nonzero(traced)
+    weight = (events.weights * events.used * np.isfinite(predicted))[traced]
+    offset, farthest = refiner.offset[events.cmp[event], :, trace], refiner.farthest(events)[event]
+    cells = cells_of(unlinked.recording, event, offset, farthest, weight)
+    # Where the event fades, dividing by the traces' own small gains would blow their noise up.
+    gain = np.maximum(cells.total(events.gains[traced]), cells.total(0.5)) + TINY
+    late = cells.mean((events.times - predicted)[traced])
+    late += cells.total(events.shifts[traced]) / gain
+    noise = np.sqrt((events.shifts**2 * events.used).sum(1) / np.maximum(events.fold - 2, 1))
+    scatter = noise[event[central := cells.central]] * np.sqrt(cells.total(weight)) / gain
+    sigma, counted = np.hypot(scatter, INTERFERENCE * refiner.period), weight[central] > 0
+    return central[counted], late[counted], sigma[counted]

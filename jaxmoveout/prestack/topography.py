@@ -18,7 +18,7 @@ from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.earth.unbuilt import with_all_bottoms
 from jaxmoveout.gathers.conditioning import band_of, delayed
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.lazy import LazyGathers
+from jaxmoveout.gathers.lazy import LazyGathers, position_of
 from jaxmoveout.inverse.bottoms import spline_through
 from jaxmoveout.prestack.recording import Some, evenly, geometry_of, places_of
 from jaxmoveout.prestack.reflectors import surface_depth, vertical_speed
@@ -74,6 +74,9 @@ class OnSurface(LazyGathers):
 
     def __len__(self) -> int:
         return len(self._gathers)
+
+    def position(self, index: int) -> tuple[float, float]:
+        return position_of(self._gathers, index)
 
     def _gather(self, index: int) -> Gather:
         gather, model = self._gathers[index], self._model

@@ -60,11 +60,14 @@ def test_dipping_events_with_no_horizons_give_the_velocity(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     planes = [mirror_times(z, dip, np.zeros_like) for z, dip in ((0.6, 10), (1.0, 20), (1.5, 25))]
     gathers = gathers_of(lambda *ends: [one(*ends) for one in planes], 0.04 * np.arange(-10, 11))
-    jm.write_gathers("line.sgy", [replace(one, x=one.x + 500, y=6000.0) for one in gathers])
+    moved = [replace(one, cdp=one.cdp + 1000, x=one.x + 500, y=6000.0) for one in gathers]
+    jm.write_gathers("line.sgy", moved)
+    # The guide suits these CDP numbers, and no lower ones.
+    jm.write_table("guide.csv", dict(cdp=[500, 1000], t0=1.0, vnmo=[5.0, 2.1]))
     layer = jm.Layer(jm.Isotropic(2.4, 1.0), kz=0.2, field={"vp0": jm.FieldSpacing(0.8)})
     jm.write_model("start.toml", jm.Model([layer]), jm.Constraints(fixed=["*.vs0"]))
     words = "start.toml", "line.sgy", "-o", "fit.toml", "--times", "t.csv", "--plot", "flat.png"
-    assert command("invert", *words).code == 0
+    assert command("invert", *words, "--guide", "guide.csv", "--corridor", 0.3).code == 0
     assert command("invert", "fit.toml", "t.csv", "-o", "again.toml").code == 0
     for name in "fit.toml", "again.toml":
         found = jm.grid(jm.read_model(name), [499.7, 500], [6000], np.linspace(0, 1.2, 13))["vp0"]
