@@ -2,16 +2,18 @@
 
 JAX's own cache must trace a function to look it up, which takes as long as a quick compilation,
 and it is a setting of the whole process. This store knows a program by the names of the functions
-in it and by the package's source, so it never keeps one that holds a user's code.
+in it and by the package's code, so it never keeps one that holds a user's code.
 """
 
 import contextlib
 import dataclasses
 import enum
+import functools
 import hashlib
 import os
 import pickle
 import platform
+import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -92,14 +94,30 @@ def machine(device: jax.Device) -> tuple[object, ...]:
 
 
 def _processor() -> list[str]:
-    """Where the system does not describe it, the host's name keeps machines apart."""
+    """Its model and its instruction sets, so that machines of one kind can share a store."""
     try:
         with CPU_INFO.open() as file:
             lines = file.read(16_384).partition("\n\n")[0].splitlines()
     except OSError:
         lines = []
     described = [line for line in lines if line.partition(":")[0].strip() in _CPU_FIELDS]
-    return described or [platform.node(), platform.processor()]
+    return described or _processor_off_linux()
+
+
+@functools.cache
+def _processor_off_linux() -> list[str]:
+    """Windows names the model to Python, and macOS to `sysctl`. NumPy knows the instructions."""
+    model = platform.processor()
+    if sys.platform == "darwin":
+        words = "/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"
+        with contextlib.suppress(OSError):
+            model += subprocess.run(words, capture_output=True, text=True).stdout
+    return [model, str(np.show_config("dicts").get("SIMD Extensions"))]
+
+
+def without_docstrings(source: bytes) -> bytes:
+    """Also without blank lines. Parsing all the source would delay every first answer."""
+    return b"\n".join(filter(bytes.strip, b"".join(source.split(b'"' * 3)[::2]).splitlines()))
 
 
 def _source_digest() -> str | None:
@@ -107,7 +125,8 @@ def _source_digest() -> str | None:
         sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     except OSError:
         return None
-    return hashlib.sha256(b"".join(sources)).hexdigest() if sources else None
+    code = b"\n".join(map(without_docstrings, sources))
+    return hashlib.sha256(code).hexdigest() if sources else None
 
 
 # Taken at import: the files may be upgraded later, under a process that still runs the old code.
