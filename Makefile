@@ -26,7 +26,7 @@ lint: $(VENV)/has-lint
 
 # The manual, as site/index.html. A broken link or docstring fails it.
 docs: $(VENV)/has-docs
-	PATH="$(abspath $(VENV))/bin:$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
+	PATH="$(abspath $(VENV))/bin:$$PATH" PYTHONPATH=tools zensical build --clean --strict
 
 # Renews the manual's pictures, and checks its numbers against what the studies print.
 gallery: $(VENV)/has-core
