@@ -20,18 +20,19 @@ from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
 
-MAX_TRIALS = 300
+MAX_TRIALS = 300  # over all starts
 TRIALS_PER_START = 50
-STARTS, PER_SPIRAL = 100, 25
-SMALLEST_FRACTION = 1e-3
+STARTS = 100  # how many scattered starts there are
+PER_SPIRAL = 25  # starts in each spiral from the centre to the edge
+SMALLEST_FRACTION = 1e-3  # of a Newton step: an iteration that needs a shorter one has stalled
 
 
-class Descent(NamedTuple):
-    """From one start."""
+class DampedNewton(NamedTuple):
+    """The state of a damped Newton iteration from one start, for each ray."""
 
-    best: AnyArray
+    best: AnyArray  # the unknowns with the least error so far, (unknowns, rays)
     miss: AnyArray  # the squared error there; infinite until a trial has a value
-    step: AnyArray
+    step: AnyArray  # the full Newton step from there
     fraction: AnyArray  # of the step, for the next trial
     trials: AnyArray
     obstacle: AnyArray  # the status of what last cut a step short
@@ -39,26 +40,34 @@ class Descent(NamedTuple):
     determinant: AnyArray
 
     @staticmethod
-    def starting_at(unknowns: Vector) -> "Descent":
+    def starting_at(unknowns: Vector) -> "DampedNewton":
+        """A new iteration, whose first trial is at these unknowns."""
         zero, none = jnp.zeros(unknowns.shape[1]), jnp.zeros(unknowns.shape[1], jnp.int32)
         step, jacobian = jnp.zeros_like(unknowns), jnp.zeros((len(unknowns), *unknowns.shape))
-        return Descent(unknowns, zero + jnp.inf, step, zero + 1, none, none, jacobian, zero)
+        return DampedNewton(unknowns, zero + jnp.inf, step, zero + 1, none, none, jacobian, zero)
 
     @property
     def trial(self) -> Vector:
+        """The unknowns to try next."""
         return self.best + self.fraction[None] * self.step
 
     @property
     def stalled(self) -> AnyArray:
+        """Whether to give up this start: it has no value, too short a step or too many trials."""
         stuck = jnp.isinf(self.miss) | (self.fraction < SMALLEST_FRACTION)
         return stuck | (self.trials > TRIALS_PER_START)
 
     def advanced(
         self, error: Vector, jacobian: Matrix, status: Array, can_graze: bool = False
-    ) -> tuple["Descent", Array]:
-        """After its trial, and whether that was better. If not, the step is halved."""
-        miss, (inverse, determinant) = dot(error, error), invert_jacobian(jacobian)
-        moved = Descent(
+    ) -> tuple["DampedNewton", Array]:
+        """The state after a trial with this error, Jacobian and status, and whether it was better.
+
+        A better trial is accepted, and gives the next Newton step. After a worse one the step is
+        halved.
+        """
+        miss = dot(error, error)
+        inverse, determinant = invert_jacobian(jacobian)
+        accepted = DampedNewton(
             best=self.trial,
             miss=miss,
             step=-matvec(inverse, error),
@@ -73,29 +82,39 @@ class Descent(NamedTuple):
         # Where a ray grazes a roof, its neighbour passes under it and lands far away.
         leaps = (self.fraction < 10 * SMALLEST_FRACTION) & (miss > 2 * self.miss) & can_graze
         obstacle = first_failure(status, folds, flag(leaps, Status.SHADOW), self.obstacle)
-        held = self._replace(fraction=self.fraction / 2, trials=self.trials + 1, obstacle=obstacle)
+        rejected = self._replace(
+            fraction=self.fraction / 2, trials=self.trials + 1, obstacle=obstacle
+        )
         better = (status == 0) & (miss < self.miss)
-        return choose(better, moved, held), better
+        return choose(better, accepted, rejected), better
 
 
-class Nearest(NamedTuple):
-    """The end of the descent that came nearest, among those that failed."""
+class NearestFailure(NamedTuple):
+    """The squared miss and the obstacle of the failed start that came nearest."""
 
     miss: AnyArray
     obstacle: AnyArray
 
-    def updated(self, failed: Descent, start: AnyArray) -> "Nearest":
-        """Until some trial has a value, the cause is that of the start numbered 0."""
+    def updated(self, failed: DampedNewton, start: AnyArray) -> "NearestFailure":
+        """The nearer of this failure and that of the iteration from the ``start`` of that number.
+
+        Until some trial has a value, the cause is that of the start numbered 0.
+        """
         nearer = (failed.miss < self.miss) | (jnp.isinf(self.miss) & (start == 0))
-        return choose(nearer, Nearest(failed.miss, failed.obstacle), self)
+        return choose(nearer, NearestFailure(failed.miss, failed.obstacle), self)
 
     @property
     def cause(self) -> Array:
+        """The status to report: the obstacle, or `NOT_CONVERGED` if there was none."""
         return first_failure(self.obstacle, flag(True, Status.NOT_CONVERGED))
 
 
-def scattered(centre: Vector, spread: Vector, start: Array) -> Vector:
-    """The start of a given number. They spiral out from the centre, for each pair of unknowns."""
+def scattered_start(centre: Vector, spread: Vector, start: Array) -> Vector:
+    """The unknowns of the start with a given number, within ``spread`` of ``centre``.
+
+    The starts spiral out from the centre in each pair of unknowns, the first pair by the golden
+    angle.
+    """
     k = np.arange(STARTS)
     radius = np.sqrt((k % PER_SPIRAL + k // PER_SPIRAL * PER_SPIRAL / STARTS) / PER_SPIRAL)
     turns = [radius * np.exp(1j * k * angle) for angle in (2.39996, 1.1)]
@@ -111,30 +130,30 @@ def aim(
 ) -> tuple[Vector, Array]:
     """Solve ``miss(unknowns, arguments)[0] = 0``, whose second result is a status.
 
-    Where a descent stalls, another begins within ``spread`` of ``centre``. The unknowns carry
+    Where an iteration stalls, another begins within ``spread`` of ``centre``. The unknowns carry
     implicit derivatives. If all starts fail they are the centre, and the status gives the cause.
     """
     frozen, centre, spread = jax.lax.stop_gradient((arguments, centre, spread))
     tolerance: Scalar = (newton_tolerance() * spread[0]) ** 2
 
-    def going(state: tuple) -> Array:
-        descent, _, start, _ = state
-        return ~(descent.miss < tolerance) & (start < STARTS)
+    def active(state: tuple) -> Array:
+        newton, _, start, _ = state
+        return ~(newton.miss < tolerance) & (start < STARTS)
 
     def improve(state: tuple) -> tuple:
         old, nearest, start, trials = state
         (error, status), (jacobian, _) = value_and_jacobian(lambda x: miss(x, frozen), old.trial)
         new = old.advanced(error, jacobian, status)[0]
-        again = Descent.starting_at(scattered(centre, spread, start + 1))
+        again = DampedNewton.starting_at(scattered_start(centre, spread, start + 1))
         restarted = again, nearest.updated(new, start), start + 1
         new = choose(new.stalled & ~(new.miss < tolerance), restarted, (new, nearest, start))
-        return *choose(going(state), new, state[:3]), trials + 1
+        return *choose(active(state), new, state[:3]), trials + 1
 
-    first = Descent.starting_at(centre)
+    first = DampedNewton.starting_at(centre)
     last, nearest, _, _ = while_loop(
-        lambda state: going(state).any() & (state[3] < MAX_TRIALS),
+        lambda state: active(state).any() & (state[3] < MAX_TRIALS),
         improve,
-        (first, Nearest(first.miss, first.obstacle), first.trials, 0),
+        (first, NearestFailure(first.miss, first.obstacle), first.trials, 0),
     )
     arrived = last.miss < tolerance
     root = choose(arrived, last.best + last.step, centre)

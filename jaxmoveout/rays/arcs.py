@@ -56,17 +56,19 @@ from jaxmoveout.numerics.tensors import (
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg, Rates
 from jaxmoveout.rays.straight import Straight
 
-# How many nodes the course takes, and which of them the spreading takes.
+# How many quadrature nodes the ray's path takes, and which of them its spreading takes.
 NODES = {
     Accuracy.SHOT: (3, slice(1, 2)),
     Accuracy.NEWTON: (7, slice(None, None, 3)),
     Accuracy.EXACT: (7, slice(None)),
 }
-MAX_STEPS = 30
-MISSES = 3  # in a row, before a ray counts as turned
+MAX_STEPS = 30  # towards an interface
+MAX_MISSES = 3  # steps in a row that miss the interface, before a ray counts as turned
 ROUGH_STEP = 3e-3  # km: a shot takes so short a last step to a surface along a straight line
-SLOWEST = 1e-2  # of the velocity at the start: beyond this the ray is running into zero
-MOST_DRIFT = 1e-5  # of f·g from 1, which is how far the quadrature is off
+LEAST_VELOCITY_FACTOR = (
+    1e-2  # of the velocity at the start: beyond this the ray is running into zero
+)
+MAX_DRIFT = 1e-5  # of f·g from 1, which is how far the quadrature is off
 
 
 class _Circle(NamedTuple):
@@ -79,7 +81,10 @@ class _Circle(NamedTuple):
     t: Scalar  # at the end
 
     def at(self, t: Scalar) -> tuple[Vector, Scalar, Scalar]:
-        """e, |m|² and a. Written out along n and k, since their products do not depend on t."""
+        """The wave normal e, |m|² and a at the parameter t, as the module defines them.
+
+        They are written out along n and k, since the products of those do not depend on t.
+        """
         along, a = dot(self.normal, self.k) * t, dot(self.k, self.k) * t**2 / 4
         square = 1 - along + a
         scale = reciprocal(square)
@@ -87,14 +92,16 @@ class _Circle(NamedTuple):
         return self.normal * ((1 - a) * scale)[None] - bend, square, a
 
     def shift(self, t: Scalar) -> Vector:
-        """x − x0, times V0·|p0|."""
+        """The isotropic ray's displacement x − x0 at the parameter t, times V0·|p0|."""
         m = self.normal - self.k * t[None] / 2
         return m * (t * reciprocal(dot(m, m)))[None]
 
     def spreading(self) -> Matrix:
-        """∂x/∂p0 at the end, times V0. With R = |p0| + |p| and u = n + e, it is
+        """The isotropic ray's spreading ∂x/∂p0 at its end, times V0:
 
-        t/(R·(1 − a))·[(I − n·nᵀ)/|p0| + (I − e·eᵀ)/|p| − 2·u·uᵀ/(R·(1 − a))]
+            t/(R·(1 − a))·[(I − n·nᵀ)/|p0| + (I − e·eᵀ)/|p| − 2·u·uᵀ/(R·(1 − a))]
+
+        Here R = |p0| + |p| and u = n + e.
         """
         (e, _, a), n = self.at(self.t), self.normal
         scale = reciprocal((self.size + self.last_size) * (1 - a))
@@ -115,7 +122,7 @@ class _Nodes(NamedTuple):
     singular: AnyArray
 
     def added_shift(self) -> AnyArray:
-        """The first integrand, times |p0|."""
+        """What anisotropy adds to dx/dt at each node, times |p0|: (G/V² − e/V0)/|m|²."""
         slowness = reciprocal(self.speed)[:, None]
         excess = self.group * slowness**2 - self.normal * slowness[:1]
         return excess * reciprocal(self.square)[:, None]
@@ -123,6 +130,8 @@ class _Nodes(NamedTuple):
 
 @pytree
 class Arc(Crossing):
+    """The crossing of a layer with a linear velocity gradient. Its span is σ, in s."""
+
     bends: ClassVar[bool] = True
     pieces: ClassVar[int] = 8
 
@@ -135,41 +144,53 @@ class Arc(Crossing):
         return self.gradient.factor(point), self.gradient.k
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
-        circle, k, axes = self._circle(slowness, span), self.gradient.k, self.media.axes
-        (last_normal, _, a), t = circle.at(circle.t), circle.t
+        circle = self._circle(slowness, span)
+        k, axes, t = self.gradient.k, self.media.axes, circle.t
+        last_normal, _, a = circle.at(t)
         sizes = jnp.stack([circle.size, circle.last_size])
         velocities: AnyArray
         if self.media.isotropic:
-            inverse = reciprocal(self._isotropic_speed())
-            velocities = jnp.stack([circle.normal, last_normal]) * inverse[None, None]
+            start_slowness = reciprocal(self._isotropic_speed())
+            velocities = jnp.stack([circle.normal, last_normal]) * start_slowness[None, None]
             speeds, singular = self._isotropic_speed()[None], jnp.zeros(t.shape, bool)
         else:
-            count, some = NODES[accuracy]
+            count, spreading_nodes = NODES[accuracy]
             sheet, nodes, singular = self._nodes(circle, count)
             ends = part(nodes, slice(None, None, count - 1))
             velocities = ends.group * reciprocal(ends.speed**2)[:, None]
             velocities = jax.vmap(vecmat, (0, None))(velocities, axes)
-            speeds, inverse = ends.speed, reciprocal(nodes.speed[0])
-        shift, spreading = circle.shift(t) * inverse[None], circle.spreading() * inverse[None, None]
-        time = t * _atanh_ratio(a) * inverse
+            speeds, start_slowness = ends.speed, reciprocal(nodes.speed[0])
+        shift, spreading = (
+            circle.shift(t) * start_slowness[None],
+            circle.spreading() * start_slowness[None, None],
+        )
+        time = t * _atanh_ratio(a) * start_slowness
         if not self.media.isotropic:
             shift += t[None] * vecmat(_mean(nodes.added_shift()), axes)
             time += t * _added_time(nodes)
-            added = _added_spreading(sheet, part(nodes, some), inverse)
+            added = _added_spreading(sheet, part(nodes, spreading_nodes), start_slowness)
             added *= (t * reciprocal(circle.size**2))[None, None]
             spreading += matmul(transpose(axes), matmul(added, axes))
         shift *= reciprocal(circle.size)[None]
         leaving, arriving = velocities * reciprocal(sizes**2)[:, None]
-        factor, (first, last) = self.gradient.factor(start), reciprocal(speeds * sizes)
+        factor = self.gradient.factor(start)
+        first_factor, last_factor = reciprocal(
+            speeds * sizes
+        )  # 1/g at the two ends, which is f on a true ray
         status = first_failure(
-            flag(~(factor + dot(k, shift) > SLOWEST * jnp.abs(factor)), Status.ZERO_VELOCITY),
+            flag(
+                ~(factor + dot(k, shift) > LEAST_VELOCITY_FACTOR * jnp.abs(factor)),
+                Status.ZERO_VELOCITY,
+            ),
             flag(singular, Status.SHEAR_SINGULARITY),
         )
         if accuracy is not Accuracy.SHOT:
-            drifts = ~(jnp.abs(first + dot(k, shift) - last) < MOST_DRIFT * last)
+            drifts = ~(
+                jnp.abs(first_factor + dot(k, shift) - last_factor) < MAX_DRIFT * last_factor
+            )
             status = first_failure(status, flag(drifts, Status.NOT_CONVERGED))
         rates = Rates(leaving, -k), Rates(arriving, -k)
-        return Leg(shift, -k * span[None], time, factor - first, *rates, spreading, status)
+        return Leg(shift, -k * span[None], time, factor - first_factor, *rates, spreading, status)
 
     def reach(
         self,
@@ -180,28 +201,32 @@ class Arc(Crossing):
         duration: Scalar | None = None,
     ) -> tuple[Scalar, Leg]:
         k = self.gradient.k
-        # What the last, straight step leaves is the square of this.
+        # The last step is straight, and leaves an error of the order of this tolerance squared.
         tolerance = ROUGH_STEP if accuracy is Accuracy.SHOT else newton_tolerance() ** 0.7
 
-        def aimed(span: Scalar, leg: Leg, misses: Array, count: Array | int) -> _Reach:
+        def with_next_step(span: Scalar, leg: Leg, misses: Array, count: Array | int) -> _ArcSearch:
+            """The state of the search after a leg, with the next step of span towards the
+            surface.
+            """
             here, velocity = leg.turned(slowness), leg.arriving.point
             remaining = None if duration is None else duration - leg.time
             step, missed = _step(k, start + leg.shift, here, velocity, surface, remaining, count)
-            misses, length = jnp.where(missed, misses + 1, 0), jnp.sqrt(dot(velocity, velocity))
+            misses = jnp.where(missed, misses + 1, 0)
+            length = jnp.sqrt(dot(velocity, velocity))
             done = (jnp.abs(step) * length < tolerance) & ~missed
-            done |= (misses >= MISSES) | (leg.status == Status.ZERO_VELOCITY)
-            return _Reach(span, leg, step, misses, done)
+            done |= (misses >= MAX_MISSES) | (leg.status == Status.ZERO_VELOCITY)
+            return _ArcSearch(span, leg, step, misses, done)
 
-        def improve(carry: tuple[_Reach, Array]) -> tuple[_Reach, Array]:
+        def improve(carry: tuple[_ArcSearch, Array]) -> tuple[_ArcSearch, Array]:
             old, count = carry
             # A ray that is done takes the same leg again, which is cheaper than choosing it.
             span = jnp.where(old.done, old.span, old.span + old.step)
-            new = aimed(span, self.leg(start, slowness, span, accuracy), old.misses, count)
-            return _Reach(span, new.leg, *choose(old.done, old[2:], new[2:])), count + 1
+            new = with_next_step(span, self.leg(start, slowness, span, accuracy), old.misses, count)
+            return _ArcSearch(span, new.leg, *choose(old.done, old[2:], new[2:])), count + 1
 
-        none = self.no_leg()
-        none = none._replace(arriving=Rates(self._velocity(slowness), -k))
-        first = aimed(none.time, none, none.status, 0)._replace(done=none.status > 0)
+        empty = self.no_leg()
+        empty = empty._replace(arriving=Rates(self._velocity(slowness), -k))
+        first = with_next_step(empty.time, empty, empty.status, 0)._replace(done=empty.status > 0)
         last, _ = while_loop(
             lambda carry: ~carry[0].done.all() & (carry[1] < MAX_STEPS),
             improve,
@@ -222,7 +247,12 @@ class Arc(Crossing):
         return span, leg
 
     def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
-        """t = p·x − p0·x0 − level·σ + τ(p0, σ), from ∫ p·dx − ∫ (f − 1/g) dσ by parts."""
+        """The time (s) between two points, in a form that is stationary over slowness and span:
+
+            time = p·x − p0·x0 − level·σ + τ(p0, σ)
+
+        It follows from ∫ p·dx − ∫ (f − 1/g) dσ, integrated by parts.
+        """
         circle = self._circle(slowness, span)
         ratio = _atanh_ratio(dot(circle.k, circle.k) * circle.t**2 / 4)
         if self.media.isotropic:
@@ -250,18 +280,21 @@ class Arc(Crossing):
         return axial_speed(self.media, self.mode)
 
     def _velocity(self, slowness: Vector) -> Vector:
-        """dx/dσ = G/g²."""
+        """The rate dx/dσ = G/g² (3, rays) at which a ray with this slowness moves, in km/s."""
         leg = Straight(self.media, self.mode).one_second(slowness, spreads=False)
         return leg.shift * reciprocal((1 + leg.eikonal) ** 2)[None]
 
     def _circle(self, slowness: Vector, span: Scalar) -> _Circle:
+        """The `_Circle` of a leg that starts with this slowness and runs for this span."""
         last = slowness - self.gradient.k * span[None]
         size, last_size = safe_sqrt(dot(slowness, slowness)), safe_sqrt(dot(last, last))
         normal, t = slowness * reciprocal(size)[None], 2 * span * reciprocal(size + last_size)
         return _Circle(normal, size, last_size, self.gradient.k, t)
 
     def _nodes(self, circle: _Circle, count: int) -> tuple[Sheet, _Nodes, Array]:
-        """Also the sheet, and whether the arc meets a shear singularity."""
+        """The slowness sheet of an arc's mode, its plane waves at ``count`` Gauss–Lobatto nodes,
+        and whether the arc meets a shear singularity.
+        """
         axes = self.media.axes
         circle = circle._replace(normal=matvec(axes, circle.normal), k=matvec(axes, circle.k))
         normals, square, a = jax.vmap(lambda place: circle.at(place * circle.t))(_lobatto(count)[0])
@@ -270,7 +303,9 @@ class Arc(Crossing):
         return sheet, nodes, swaps | nodes.singular.any(0)
 
 
-class _Reach(NamedTuple):
+class _ArcSearch(NamedTuple):
+    """The state of the search for the span at which an arc meets a surface."""
+
     span: Scalar
     leg: Leg
     step: Scalar
@@ -287,7 +322,8 @@ def _step(
     duration: Scalar | None,
     count: Array | int,
 ) -> tuple[Scalar, Array]:
-    """The span in which a circle along the ray meets the surface's tangent plane, from its t:
+    """The step of span in which a circle along the ray meets the surface's tangent plane, and
+    whether it misses that plane. The circle's parameter t solves
 
         A·t² − B·t + h = 0,    A = h·|k|²/4 + f·(N·k)/2,    B = |p|·N·dx/dσ + h·(e·k)
 
@@ -317,31 +353,31 @@ def _step(
 
 
 def _added_time(nodes: _Nodes) -> Scalar:
-    """The mean of the second integrand."""
+    """The mean along an arc of (1/V − 1/V0)/(1 − a), in s/km: what anisotropy adds to dτ/dt."""
     slowness = reciprocal(nodes.speed)
     return _mean((slowness - slowness[:1]) * reciprocal(1 - nodes.a))
 
 
-def _added_spreading(sheet: Sheet, nodes: _Nodes, inverse: Scalar) -> Matrix:
+def _added_spreading(sheet: Sheet, nodes: _Nodes, start_slowness: Scalar) -> Matrix:
     """What anisotropy adds to ∂x/∂p0 = −∫ ∇∇(1/g) dσ is t/|p0|² times the mean of
 
         [(∂G/∂p − 2·G·Gᵀ)/V³ − (I − 3·e·eᵀ)/V0]·(1 − a)/|m|⁴
 
-    ``inverse`` is 1/V0.
+    ``start_slowness`` is 1/V0.
     """
 
     def integrand(node: _Nodes) -> Matrix:
         slowness, e, group = reciprocal(node.speed), node.normal, node.group
-        own = group_derivative(sheet, e * slowness[None], group) - 2 * outer(group, group)
-        isotropic = (identity(3) - 3 * outer(e, e)) * inverse[None, None]
+        anisotropic = group_derivative(sheet, e * slowness[None], group) - 2 * outer(group, group)
+        isotropic = (identity(3) - 3 * outer(e, e)) * start_slowness[None, None]
         weight = (1 - node.a) * reciprocal(node.square**2)
-        return (own * (slowness**3)[None, None] - isotropic) * weight[None, None]
+        return (anisotropic * (slowness**3)[None, None] - isotropic) * weight[None, None]
 
     return _mean(jax.vmap(integrand)(nodes))
 
 
 def _mean(values: AnyArray) -> AnyArray:
-    """Over the nodes. A single one lies in the middle."""
+    """The mean along an arc of values at its Gauss–Lobatto nodes. A single node is the middle."""
     if len(values) == 1:
         return values[0]
     weights = _lobatto(len(values))[1]
@@ -350,7 +386,7 @@ def _mean(values: AnyArray) -> AnyArray:
 
 @cache
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places from 0 to 1, and their weights."""
+    """The nodes and weights of Gauss–Lobatto quadrature on the interval from 0 to 1."""
     polynomial = legendre.Legendre.basis(count - 1)
     places = np.r_[-1, np.sort(polynomial.deriv().roots().real), 1]
     return (places + 1) / 2, 1 / (count * (count - 1) * polynomial(places) ** 2)

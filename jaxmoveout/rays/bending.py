@@ -38,13 +38,18 @@ from jaxmoveout.numerics.tensors import (
 from jaxmoveout.rays.leg import Crossing
 from jaxmoveout.rays.ray import crossing
 
-STEPS, TURNS = 25, 3
+STEPS = 25  # damped Newton steps on a path
+NORMAL_STEPS = 3  # towards the wave normal whose ray runs along a leg
 ROUNDING = 2e-3  # km: the time of a leg that shrinks to nothing would have a kink
-STRETCH = 0.02  # a leg's stiffness along itself, over that across it
+AXIAL_CURVATURE = 0.02  # the curvature of a leg's time along the leg, over that across it
 
 
 class _Path(NamedTuple):
-    """Its rays are those of `Legs.twice`, but for the time and the slope."""
+    """A path of straight legs, with the Newton step from it.
+
+    The points and the step hold both branches, as `Legs.twice` does. The time (s) and the slope
+    along the reflector (s/km) are one for each ray.
+    """
 
     xy: Array  # (legs + 1, 2, rays)
     step: Array
@@ -52,16 +57,17 @@ class _Path(NamedTuple):
     slope: Vector
 
 
-def bend(both: Legs, mode: Array, top: Vector, foot: Vector) -> tuple[Vector, Vector]:
-    """From a reflection at ``foot``, to the nearest path of least time: its reflection point (km),
-    and the receiver's branch's slope there (s/km).
+def bend(both: Legs, mode: Array, top: Vector, reflection_xy: Vector) -> tuple[Vector, Vector]:
+    """Bend a path that reflects at ``reflection_xy`` into the nearest one of least time. This gives
+    its reflection point (km), and the slope of the receiver's branch there (s/km).
 
     The prepared legs, their modes and the ``top`` ends are those of both branches.
     """
-    zero, foot = jnp.zeros_like(foot[0]), _doubled(foot)
-    thickness = jnp.abs(jnp.diff(both.depths_at(foot), axis=0))
+    zero = jnp.zeros_like(reflection_xy[0])
+    reflection_xy = _doubled(reflection_xy)
+    thickness = jnp.abs(jnp.diff(both.depths_at(reflection_xy), axis=0))
     share = jnp.cumsum(thickness, 0) * reciprocal(thickness.sum(0))[None]
-    xy = jnp.concatenate([top[None], top[None] + share[:, None] * (foot - top)[None]])
+    xy = jnp.concatenate([top[None], top[None] + share[:, None] * (reflection_xy - top)[None]])
     size = thickness.sum(0)
 
     def improve(_: Array, state: tuple[_Path, Scalar]) -> tuple[_Path, Scalar]:
@@ -80,37 +86,50 @@ def bend(both: Legs, mode: Array, top: Vector, foot: Vector) -> tuple[Vector, Ve
 
 
 def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scalar) -> _Path:
-    """The time's Hessian over the points is tridiagonal in 2 x 2 blocks. Each branch is eliminated
+    """The time of the path through the points ``xy``, and Newton's step towards the least time.
+
+    The time's Hessian over the points is tridiagonal in 2 x 2 blocks. Each branch is eliminated
     from its fixed top down to the reflection point, which they share. Pivots are made positive, so
-    that steps lead away from saddles.
+    that steps lead away from saddles. No point moves by more than ``size`` (km) along x or y.
     """
-    patches = jax.vmap(lambda one, xy: one.reading(legs.controls).at(xy))(legs.surfaces, xy)
+    patches = jax.vmap(lambda surface, xy: surface.reading(legs.controls).at(xy))(legs.surfaces, xy)
     points = jnp.concatenate([xy, patches.depth[:, None]], axis=1)
     roofs, floors = part(patches, slice(-1)), part(patches, slice(1, None))
 
     def eliminate(above: tuple, leg: tuple) -> tuple[tuple, tuple]:
-        (hessian, gradient), (media, mode, padding, upper, lower, roof, floor) = above, leg
-        time, leaving, arriving, stiffness = _straight_leg(
+        """Eliminate the point on a leg's roof, which leaves equations for that on its floor."""
+        hessian, gradient = above
+        media, mode, padding, upper, lower, roof, floor = leg
+        time, leaving, arriving, leg_hessian = _straight_leg(
             crossing(media, mode).reading(legs.controls), padding, lower, upper
         )
         up, down = _tangents(roof), _tangents(floor)
-        hessian += matmul(up, matmul(stiffness, transpose(up))) + _bulge(roof, arriving)
-        inverse, pull = inverse2(_positive(hessian)), matmul(stiffness, transpose(down))
-        free, coupling = matvec(inverse, gradient + matvec(up, arriving)), matmul(up, pull)
-        following = matmul(inverse, coupling)
-        hessian = matmul(down, pull) - _bulge(floor, leaving)
-        hessian -= matmul(transpose(coupling), following)
-        return (hessian, vecmat(free, coupling) - matvec(down, leaving)), (time, free, following)
+        hessian += matmul(up, matmul(leg_hessian, transpose(up))) + _curvature_term(roof, arriving)
+        inverse = inverse2(_positive_definite(hessian))
+        floor_term = matmul(leg_hessian, transpose(down))
+        uncoupled_step = matvec(inverse, gradient + matvec(up, arriving))
+        coupling = matmul(up, floor_term)
+        response = matmul(inverse, coupling)
+        hessian = matmul(down, floor_term) - _curvature_term(floor, leaving)
+        hessian -= matmul(transpose(coupling), response)
+        return (hessian, vecmat(uncoupled_step, coupling) - matvec(down, leaving)), (
+            time,
+            uncoupled_step,
+            response,
+        )
 
-    held = 1e9 * identity(2) + 0 * outer(xy[0], xy[0]), 0 * xy[0]
-    each = legs.media, mode, padding, points[:-1], points[1:], roofs, floors
-    (hessian, gradient), (times, free, following) = scan(eliminate, held, each)
-    last = _doubled(-matvec(inverse2(_positive(_summed(hessian))), _summed(gradient)))
+    # A huge Hessian holds the point on the surface in place.
+    fixed_top = 1e9 * identity(2) + 0 * outer(xy[0], xy[0]), 0 * xy[0]
+    per_leg = legs.media, mode, padding, points[:-1], points[1:], roofs, floors
+    (hessian, gradient), (times, uncoupled_step, response) = scan(eliminate, fixed_top, per_leg)
+    last = _doubled(-matvec(inverse2(_positive_definite(_summed(hessian))), _summed(gradient)))
 
     def substitute(below: Array, leg: tuple) -> tuple:
-        return (matvec(leg[1], below) - leg[0],) * 2
+        uncoupled_step, response = leg
+        step = matvec(response, below) - uncoupled_step
+        return step, step
 
-    steps: Array = scan(substitute, last, (free, following), reverse=True)[1]
+    steps: Array = scan(substitute, last, (uncoupled_step, response), reverse=True)[1]
     steps = jnp.concatenate([steps, last[None]])
     longest = _doubled(_summed(jnp.abs(steps).max((0, 1))))
     steps *= jnp.minimum(1, size * reciprocal(longest))[None, None]
@@ -121,7 +140,7 @@ def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scala
 def _straight_leg(
     rock: Crossing, padding: Array, start: Vector, end: Vector
 ) -> tuple[Scalar, Vector, Vector, Matrix]:
-    """The time (s), the slowness at each end (s/km) and about the time's Hessian over an end.
+    """The time (s), the slowness at each end (s/km) and the time's rough Hessian over an end.
 
         t = n·d/(f·V),    p = n/(f·V) ± t·k/(2·f)
 
@@ -132,49 +151,59 @@ def _straight_leg(
     length = jnp.where(padding, ROUNDING, jnp.sqrt(dot(chord, chord) + ROUNDING**2))
     heading = chord / length[None]
     slowness = _slowness_along(rock.media, rock.mode, _unit(chord))
-    drift = 0 * slowness
+    gradient_term = 0 * slowness
     if (scaling := rock.scaling((start + end) / 2)) is not None:
         factor = jnp.maximum(scaling[0], 0.1)[None]
-        slowness, drift = slowness / factor, scaling[1] / (2 * factor)
+        slowness, gradient_term = slowness / factor, scaling[1] / (2 * factor)
     size = safe_sqrt(dot(slowness, slowness))
     # Only a leg far longer than the rounding has its anisotropy.
-    long = jnp.where(padding, 0, dot(heading, heading))
-    slowness = long[None] * slowness + ((1 - long) * size)[None] * heading
+    weight = jnp.where(padding, 0, dot(heading, heading))
+    slowness = weight[None] * slowness + ((1 - weight) * size)[None] * heading
     time = dot(slowness, chord) + size * ROUNDING**2 / length
     time = jnp.where(padding, dot(slowness, chord) / 2, time)
-    across = identity(3) - ((1 - STRETCH) * ~padding)[None, None] * outer(heading, heading)
-    drift *= time[None]
-    return time, slowness + drift, slowness - drift, across * (size / length)[None, None]
+    across = identity(3) - ((1 - AXIAL_CURVATURE) * ~padding)[None, None] * outer(heading, heading)
+    gradient_term *= time[None]
+    return (
+        time,
+        slowness + gradient_term,
+        slowness - gradient_term,
+        across * (size / length)[None, None],
+    )
 
 
 def _slowness_along(media: Media, mode: Array, heading: Vector) -> Vector:
-    """The wave normal is turned until the group velocity points along the heading."""
+    """The approximate slowness (s/km) of the wave whose ray runs along a unit vector.
+
+    The wave normal is turned until the group velocity points along that heading.
+    """
     if media.isotropic:
         return heading * reciprocal(jnp.where(mode == P, media.speeds[0], media.speeds[1]))[None]
     heading = matvec(media.axes, heading)
-    sheet, share = sheet_through(media, mode, heading)[0], jnp.where(mode == P, 0.9, 0.5)[None]
+    sheet = sheet_through(media, mode, heading)[0]
+    relaxation = jnp.where(mode == P, 0.9, 0.5)[None]
 
     def turn(_: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        speed, group, singular = plane_wave(sheet, normal := state[0])
-        turned = _unit(normal + share * choose(singular, 0 * normal, heading - _unit(group)))
-        return turned, turned * reciprocal(
-            dot(turned, choose(singular, speed[None] * normal, group))
-        )[None]
+        normal = state[0]
+        speed, group, singular = plane_wave(sheet, normal)
+        turned = _unit(normal + relaxation * choose(singular, 0 * normal, heading - _unit(group)))
+        velocity = choose(singular, speed[None] * normal, group)
+        return turned, turned * reciprocal(dot(turned, velocity))[None]
 
-    return vecmat(fori_loop(TURNS, turn, (heading, heading))[1], media.axes)
+    return vecmat(fori_loop(NORMAL_STEPS, turn, (heading, heading))[1], media.axes)
 
 
 def _tangents(patch: Patch) -> Matrix:
-    """∂(x, y, z)/∂(x, y), as (2, 3, rays)."""
+    """The tangents ∂(x, y, z)/∂(x, y) of an interface, as (2, 3, rays)."""
     level = identity(2) + 0 * patch.depth[None, None]
     return jnp.concatenate([level, patch.slope[:, None]], axis=1)
 
 
-def _bulge(patch: Patch, slowness: Vector) -> Matrix | float:
+def _curvature_term(patch: Patch, slowness: Vector) -> Matrix | float:
+    """The term p3·∇∇z that an interface's curvature adds to the time's Hessian, in s/km²."""
     return 0.0 if patch.curvature is None else slowness[2][None, None] * patch.curvature
 
 
-def _positive(m: Matrix) -> Matrix:
+def _positive_definite(m: Matrix) -> Matrix:
     """A symmetric 2 x 2 matrix with the signs of its eigenvalues dropped."""
     square, area = matmul(m, m), jnp.abs(det2(m))
     scale = reciprocal(safe_sqrt(trace(square) + 2 * area))
@@ -186,10 +215,11 @@ def _unit(a: Vector) -> Vector:
 
 
 def _doubled(a: AnyArray) -> Array:
+    """An array repeated along its last axis, once for each of the two branches."""
     return jnp.concatenate([a, a], -1)
 
 
 def _summed(a: AnyArray) -> Array:
-    """Over the two branches."""
+    """The sum over the two branches, which are the halves of the last axis."""
     down, up = jnp.split(a, 2, -1)
     return down + up

@@ -1,8 +1,8 @@
 """Running a ray kernel on any rays of any model, with one compiled program.
 
 A program depends only on the kernel, the kinds of medium and interface, a padded number of legs
-and the size of a block. The host copies each ray's numbers into blocks and calls it on each. Within
-a JAX transformation the same kernel is traced whole instead.
+and the size of a batch. The host copies each ray's numbers into batches and calls it on each.
+Within a JAX transformation the same kernel is traced whole instead.
 """
 
 from functools import partial
@@ -26,11 +26,11 @@ from jaxmoveout.numerics.devices import (
 from jaxmoveout.numerics.parallel import on_cores
 from jaxmoveout.numerics.pytree import joined, part, take
 from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.kernels import Batch, Derivatives, Kernel, Predicted, R, reverse_mode
+from jaxmoveout.rays.kernels import Derivatives, Kernel, Predicted, R, RayBatch, reverse_mode
 from jaxmoveout.rays.ray import with_legs
 
-FEWEST_LEGS = 4
-BLOCKS_PER_COPY = 32
+FEWEST_LEGS = 4  # shorter routes are padded to this, so that they share a program
+BATCHES_PER_COPY = 32  # how many batches' inputs one thread copies at a time
 FEWEST_CONTROLS = 2**15  # their table is padded, so that splines of any usual size share a program
 
 
@@ -42,7 +42,8 @@ def trace_rays(
     long_job: bool | None = None,
     earlier: AnyArray | None = None,
 ) -> R:
-    """The kernel's results. Any axis of legs in them may be padded.
+    """Run a kernel on all rays, and give its results with the rays last. Any axis of legs in them
+    may be padded.
 
     Its search starts from any ``earlier`` rays.
     """
@@ -50,12 +51,12 @@ def trace_rays(
     if is_traced((model, route, keys, earlier)) or (on_accelerator() and count > rays_per_block()):
         return on_host(_all_rays(kernel, model, route, keys, earlier))
     long_job = count > LONG_JOB / 4 if long_job is None else long_job
-    if (np.diff(route.legs) < 0).any():  # a block of short rays can skip their padding
+    if (np.diff(route.legs) < 0).any():  # a batch of short rays can skip their padding
         order = np.argsort(route.legs, kind="stable")
         route, keys, earlier = take((route, keys, earlier), order)
         return take(trace_rays(kernel, model, route, keys, long_job, earlier), np.argsort(order))
-    blocks = _run(_block, kernel, model, padded(route), keys, earlier, long_job)
-    return jax.tree.map(lambda leaf: leaf[..., :count], joined(blocks, -1))
+    batches = _run(_batch_values, kernel, model, padded(route), keys, earlier, long_job)
+    return jax.tree.map(lambda leaf: leaf[..., :count], joined(batches, -1))
 
 
 def differentiate_rays(
@@ -73,13 +74,13 @@ def differentiate_rays(
     if earlier is not None:
         earlier = namespace(earlier).moveaxis(earlier, 0, -1)
     if is_traced((model, route, keys, earlier)):
-        block = partial(reverse_mode, kernel, None, model.controls)
-        blocks = partial(in_blocks, block, size=rays_per_block())
+        one_batch = partial(reverse_mode, kernel, None, model.controls)
+        all_batches = partial(in_blocks, one_batch, size=rays_per_block())
         # Fits that each have their own control points cannot share one axis of rays.
-        run = vmap_as_rays(blocks) if model.controls is None else blocks
-        found = run(Batch.of(model, route, keys, earlier))
+        run = vmap_as_rays(all_batches) if model.controls is None else all_batches
+        found = run(RayBatch.of(model, route, keys, earlier))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
-    found = joined(_run(_block_derivatives, kernel, model, route, keys, earlier, long_job))
+    found = joined(_run(_batch_derivatives, kernel, model, route, keys, earlier, long_job))
     if earlier is not None and found.rays is not None:
         rays = with_legs(found.rays.swapaxes(0, 1), len(earlier) - 2).swapaxes(0, 1)
         found = found._replace(rays=rays)
@@ -87,8 +88,9 @@ def differentiate_rays(
 
 
 def padded(route: Route, *inputs: PyTree) -> Route:
-    """With its last leg repeated up to a size that compiled programs come in, unless it or the
-    other ``inputs`` are traced.
+    """The route, with its last leg repeated up to a number of legs that compiled programs come in.
+
+    It is left alone if it or the other ``inputs`` are traced.
     """
     if is_traced((route, inputs)):
         return route
@@ -109,10 +111,15 @@ def _run(
     earlier: AnyArray | None,
     long_job: bool,
 ) -> list[R]:
-    """One result for each block. Threads take turns in Python, so the loop does little."""
+    """Run a compiled program on the rays, on all cores, and give one result for each batch.
+
+    Threads take turns in Python, so the loop does little.
+    """
     reuse_memory()
     long_job = _takes_large_blocks(keys.shape[1], long_job)
-    count, size, controls = keys.shape[1], rays_per_block(long_job), model.controls
+    count = keys.shape[1]
+    size = rays_per_block(long_job)
+    controls = model.controls
     if earlier is not None and len(earlier) != len(route.medium) + 2:
         earlier = with_legs(earlier, len(route.medium))
     if controls is not None:
@@ -120,24 +127,31 @@ def _run(
         controls = jax.device_put(np.pad(controls, (0, padding)))
 
     def from_ray(first: int) -> list[R]:
-        blocks = min(-(-(count - first) // size), BLOCKS_PER_COPY)
-        rays = np.minimum(first + np.arange(blocks * size), count - 1).reshape(blocks, size)
-        batch = Batch.of(model, *take((route, keys, earlier), rays))
+        """The results of up to `BATCHES_PER_COPY` batches, from the ray numbered ``first``."""
+        batch_count = min(-(-(count - first) // size), BATCHES_PER_COPY)
+        rays = np.minimum(first + np.arange(batch_count * size), count - 1).reshape(
+            batch_count, size
+        )
+        batch = RayBatch.of(model, *take((route, keys, earlier), rays))
         inputs = dict(used=batch.counts.max(1), batch=batch)
         leaves, structure = jax.tree.flatten(inputs)
-        each = [jax.tree.unflatten(structure, block) for block in zip(*leaves, strict=True)]
-        call = program.fixed(long_job, kernel, controls=controls, **each[0])
-        started = [call(controls=controls, **block) for block in each]
+        per_batch = [
+            jax.tree.unflatten(structure, arguments) for arguments in zip(*leaves, strict=True)
+        ]
+        call = program.fixed(long_job, kernel, controls=controls, **per_batch[0])
+        started = [call(controls=controls, **arguments) for arguments in per_batch]
         jax.block_until_ready(started[-1])  # one wait, since each costs a change of thread
         return on_host(started)
 
-    pieces = on_cores(from_ray, range(0, count, size * BLOCKS_PER_COPY))
-    return [block for piece in pieces for block in piece]
+    pieces = on_cores(from_ray, range(0, count, size * BATCHES_PER_COPY))
+    return [result for piece in pieces for result in piece]
 
 
 def _takes_large_blocks(count: int, long_job: bool) -> bool:
-    """On a CPU those come with the optimized program. An accelerator's are always optimized, so
-    there only the rays at hand count: a large block that is mostly padding would gain nothing.
+    """Whether to use large batches, which on a CPU come with the optimized program.
+
+    An accelerator's programs are always optimized, so there only the rays at hand count: a large
+    batch that is mostly padding would gain nothing.
     """
     return count > rays_per_block() / 4 if on_accelerator() else long_job
 
@@ -146,23 +160,29 @@ def _takes_large_blocks(count: int, long_job: bool) -> bool:
 def _all_rays(
     kernel: Kernel[R], model: PackedModel, route: Route, keys: Vector, earlier: AnyArray | None
 ) -> R:
-    def trace(model: PackedModel, *rays: PyTree) -> R:
-        def block(keys: Vector, route: Route, earlier: AnyArray | None) -> R:
-            return Batch.of(model, route, keys, earlier).run(kernel, None, model.controls)
+    """A kernel's results for all rays, as one program that loops over the batches on each
+    device.
+    """
 
-        return in_blocks(block, *rays, size=rays_per_block())
+    def trace(model: PackedModel, *rays: PyTree) -> R:
+        def one_batch(keys: Vector, route: Route, earlier: AnyArray | None) -> R:
+            return RayBatch.of(model, route, keys, earlier).run(kernel, None, model.controls)
+
+        return in_blocks(one_batch, *rays, size=rays_per_block())
 
     return on_each_shard(trace, model, keys, route, earlier)
 
 
 @compiled("kernel")
-def _block(kernel: Kernel[R], used: Array, controls: AnyArray | None, batch: Batch) -> R:
+def _batch_values(kernel: Kernel[R], used: Array, controls: AnyArray | None, batch: RayBatch) -> R:
+    """A kernel's results for one batch, with the rays last."""
     return batch.run(kernel, used, controls)
 
 
 @compiled("kernel")
-def _block_derivatives(
-    kernel: Kernel[Predicted], used: Array, controls: AnyArray | None, batch: Batch
+def _batch_derivatives(
+    kernel: Kernel[Predicted], used: Array, controls: AnyArray | None, batch: RayBatch
 ) -> Derivatives:
+    """A kernel's values and derivatives for one batch, with the rays first."""
     found = reverse_mode(kernel, used, controls, batch)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)

@@ -34,14 +34,17 @@ def continue_down(legs: Legs, modes: Array, keys: Vector) -> Foot:
     x, y, time, p1, p2, along_axis = keys
     surface = legs.surface(0).at(jnp.stack([x, y]))
 
-    def descend(above: tuple, layer: tuple) -> tuple:
-        (point, arriving, normal, remaining, status), (media, mode, floor, number) = above, layer
+    def leg_down(above: tuple, layer: tuple) -> tuple:
+        point, arriving, normal, remaining, status = above
+        media, mode, floor, number = layer
         rock = crossing(media.prepare(mode), mode).reading(legs.controls)
         floor = floor.reading(legs.controls)
-        last, absent = number == legs.counts, floor.depth_at(point[:2]) < point[2] - slack()
+        last = number == legs.counts
+        absent = floor.depth_at(point[:2]) < point[2] - slack()
         slowness, failure = rock.enter(point, arriving, normal, derivatives=True)
         down = LegDown(rock, point, slowness, floor, jnp.where(last, -remaining, jnp.nan))
-        _, leg = down.evaluated(*down.searched()[::2])
+        span, _, search_status = down.searched()
+        _, leg = down.evaluated(span, search_status)
         shift, slowness, time, stopped = leg.shift, leg.turned(slowness), leg.time, leg.status
         axial = _along_axis(rock.media, mode, arriving, normal, remaining)
         shift, slowness, failure = choose(
@@ -50,17 +53,17 @@ def continue_down(legs: Legs, modes: Array, keys: Vector) -> Foot:
             (shift, slowness, first_failure(failure, stopped)),
         )
         crossed = flag(jnp.where(last, remaining < 0, absent), Status.CROSSED_INTERFACES)
-        passed = (number > legs.counts) | (absent & ~last & legs.layered)
-        status = first_failure(status, jnp.where(passed, 0, first_failure(failure, crossed)))
+        skipped = (number > legs.counts) | (absent & ~last & legs.layered)
+        status = first_failure(status, jnp.where(skipped, 0, first_failure(failure, crossed)))
         end = point + shift
         below = end, slowness, floor.at(end[:2]).unit_normal, remaining + time
-        return (*choose(passed | (status != 0), above[:4], below), status), None
+        return (*choose(skipped | (status != 0), above[:4], below), status), None
 
     top, slowness = jnp.stack([x, y, surface.depth]), jnp.stack([p1, p2, 0 * p1])
     first = top, slowness, surface.unit_normal, time, jnp.zeros(time.shape, jnp.int32)
     numbers = 1 + jnp.arange(len(modes[0]))
     layers = legs.media, modes[0], part(legs.surfaces, slice(1, None)), numbers
-    last, _ = scan_legs(descend, lambda *_: None, first, layers, legs.used, upwards=False)
+    last, _ = scan_legs(leg_down, lambda *_: None, first, layers, legs.used, upwards=False)
     point, slowness, _, _, status = last
     return Foot(point, slowness, status)
 
@@ -68,7 +71,11 @@ def continue_down(legs: Legs, modes: Array, keys: Vector) -> Foot:
 def _along_axis(
     media: Media, mode: Array, slowness: Vector, normal: Vector, time: Scalar
 ) -> tuple[Vector, Vector, Array]:
-    """The shift down, the slowness and a status, for a wave that runs along the x3 axis."""
+    """The displacement (km) down a leg of this ``time``, its slowness and a status, in rock whose
+    x3 axis is turned along the wave normal.
+
+    The wave then has the axial velocity, so Snell's law is that of isotropic rock.
+    """
     x3 = jnp.zeros_like(normal).at[2].set(1)
     square = speed_along(media, mode, x3)[0] ** 2
     tangential = slowness - dot(slowness, normal)[None] * normal

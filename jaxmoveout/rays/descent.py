@@ -19,11 +19,13 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, det2, inverse2, 
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg
 from jaxmoveout.rays.paraxial import linearized, neighbours
 from jaxmoveout.rays.ray import Contacts, Ray, crossing, packed, slack
-from jaxmoveout.rays.zero_offset import moved_along, tilted
+from jaxmoveout.rays.zero_offset import point_perturbations, slope_perturbations
 
 
 class LegDown(NamedTuple):
-    """One leg, to its floor; or for a (negative) ``duration``, where that is not NaN."""
+    """One leg to be followed downwards. It ends on its floor, or after a (negative) ``duration`` in
+    s where that is not NaN.
+    """
 
     rock: Crossing
     start: Vector
@@ -32,7 +34,9 @@ class LegDown(NamedTuple):
     duration: Scalar
 
     def searched(self) -> tuple[Scalar, Scalar, Array]:
-        """Its span, its (negative) time and a status, with no derivatives."""
+        """Search for the leg's end. This gives its span, its (negative) time and a status, with no
+        derivatives.
+        """
         rock, start, slowness, floor, duration = jax.lax.stop_gradient(self)
         span, leg = rock.reach(start, slowness, floor, Accuracy.NEWTON, duration)
         return searched((jnp.where(leg.status == 0, span, 0), leg.time, leg.status))
@@ -45,7 +49,9 @@ class LegDown(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """Legs and interfaces count from the top along the first axis. All is finite.
+    """Rays that were followed down from the surface. They are finite whatever their status.
+
+    Legs and interfaces count from the top along the first axis.
 
     Attributes:
         contacts: Where each leg starts, and last where the ray ends. A leg that is not
@@ -68,7 +74,9 @@ class Descent(NamedTuple):
     status: Array
 
     def packed(self) -> Array:
-        """As `Found.packed`, which holds each leg's start after the leg above it."""
+        """The rays in the layout of `Found.packed`, which holds each leg's start after the leg
+        above it.
+        """
         points, ends = jnp.asarray(self.contacts.points), jnp.zeros_like(self.slowness[:1])
         ray = Ray(
             joined([points[:1], points[:-1]]), joined([ends, self.slowness, ends]), self.spans
@@ -86,11 +94,14 @@ class Descent(NamedTuple):
         """
         launch = jnp.concatenate([self.slope, jnp.zeros_like(self.slope[:1])])[None]
         # The paraxial equations hold either way along a ray, and run from the last leg.
-        contacts, slowness, spans, legs, present = part(self[:1] + self[2:6], slice(None, None, -1))
+        downwards = self.contacts, self.slowness, self.spans, self.legs, self.present
+        contacts, slowness, spans, legs, present = part(downwards, slice(None, None, -1))
         along = jnp.concatenate([self.foot[None], slowness, launch])
         ray = Ray(jnp.asarray(contacts.points), along, spans)
         propagator = linearized(ray, contacts, legs, present)[0]
-        launches = joined([moved_along(contacts), tilted(jnp.ones_like(self.time))])
+        launches = joined(
+            [point_perturbations(contacts), slope_perturbations(jnp.ones_like(self.time))]
+        )
         moved, turned = jnp.split(
             transpose(neighbours(None, propagator, launches).point[:, :2]), 2, 1
         )
@@ -107,27 +118,32 @@ def descend(
     time: Scalar | None,
     last_layer: Scalar | float = jnp.nan,
 ) -> Descent:
-    """From the surface at ``xy`` with a ``slope`` of the time, down to the last leg's floor.
+    """Follow rays down from the surface at ``xy`` (km), where their time has a ``slope`` (s/km), to
+    the last leg's floor.
 
     With a one-way ``time`` (s) a ray ends when that has passed, in whichever layer it has reached.
     The rock of the last layer then goes on downwards; or that of any earlier ``last_layer``.
     """
 
     def leg_down(above: tuple, layer: tuple) -> tuple:
-        (point, arriving, roof, passed, ended, status), (media, mode, floor, number) = above, layer
+        """Refract the rays into one layer, and follow them to its floor or until their time is
+        up.
+        """
+        point, arriving, roof, time_above, ended, status = above
+        media, mode, floor, number = layer
         rock = crossing(media.prepare(mode), mode).reading(legs.controls)
         floor = floor.reading(legs.controls)
         is_last = (number == legs.counts) | (number == last_layer)
         absent = legs.layered & (floor.depth_at(point[:2]) < point[2] - slack())
         present = ~ended & (status == 0) & (number <= legs.counts) & (is_last | ~absent)
         slowness, failure = rock.enter(point, arriving, roof.unit_normal, derivatives=True)
-        down = LegDown(rock, point, slowness, floor, jnp.full_like(passed, jnp.nan))
+        down = LegDown(rock, point, slowness, floor, jnp.full_like(time_above, jnp.nan))
         if time is None:
             span, _, stopped = down.searched()
             ends = is_last
         else:
-            ends, span, stopped = _timed_or_not(down, passed - time, is_last)
-            down = down._replace(duration=jnp.where(ends, passed - time, jnp.nan))
+            ends, span, stopped = _first_end(down, time_above - time, is_last)
+            down = down._replace(duration=jnp.where(ends, time_above - time, jnp.nan))
         span, leg = down.evaluated(jnp.where(present, span, 0), stopped)
         status = first_failure(status, jnp.where(present, first_failure(failure, stopped), 0))
         present &= status == 0
@@ -137,25 +153,31 @@ def descend(
             status = first_failure(status, flag(present & absent, Status.PINCHED_OUT))
         else:
             patch = choose(ends, _level(patch), patch)
-        below = choose(present, (end, leg.turned(slowness), patch, passed - leg.time), above[:4])
-        own = choose(present, (slowness, span, leg), (arriving, 0 * span, rock.no_leg()))
-        return (*below, ended | (present & ends), status), (_contact(*below[:3:2]), *own, present)
+        below = choose(
+            present, (end, leg.turned(slowness), patch, time_above - leg.time), above[:4]
+        )
+        this_leg = choose(present, (slowness, span, leg), (arriving, 0 * span, rock.no_leg()))
+        contact = _contact(below[0], below[2])
+        return (*below, ended | (present & ends), status), (contact, *this_leg, present)
 
     def idle(above: tuple, layer: tuple) -> tuple:
-        none = crossing(layer[0].prepare(layer[1]), layer[1]).no_leg()
-        return _contact(above[0], above[2]), above[1], none.time, none, none.status > 0
+        empty = crossing(layer[0].prepare(layer[1]), layer[1]).no_leg()
+        return _contact(above[0], above[2]), above[1], empty.time, empty, empty.status > 0
 
     surface, zero = legs.surface(0).at(xy), jnp.zeros(xy.shape[1])
     top, slowness = jnp.vstack([xy, surface.depth]), jnp.vstack([slope, zero])
     first = top, slowness, surface, zero, zero > 0, zero.astype(jnp.int32)
     layers = legs.media, mode, part(legs.surfaces, slice(1, None)), 1 + jnp.arange(len(mode))
-    last, each = scan_legs(leg_down, idle, first, layers, legs.used, upwards=False)
-    ends, slowness, spans, crossed, present = each
+    last, per_leg = scan_legs(leg_down, idle, first, layers, legs.used, upwards=False)
+    ends, slowness, spans, crossed, present = per_leg
     contacts = joined([part(_contact(top, surface), None), ends])
-    return Descent(contacts, slope, slowness, spans, crossed, present, last[1], last[3], last[5])
+    _, end_slowness, _, elapsed, _, status = last
+    return Descent(
+        contacts, slope, slowness, spans, crossed, present, end_slowness, elapsed, status
+    )
 
 
-def _timed_or_not(down: LegDown, duration: Scalar, is_last: Array) -> tuple[Array, Scalar, Array]:
+def _first_end(down: LegDown, duration: Scalar, is_last: Array) -> tuple[Array, Scalar, Array]:
     """Whether the (negative) ``duration`` passes before a leg reaches its floor; and the span and
     status of the leg that ends first. The two searches share a loop, so that one is compiled.
     """
@@ -170,6 +192,9 @@ def _timed_or_not(down: LegDown, duration: Scalar, is_last: Array) -> tuple[Arra
 
 
 def _overshoot(span: Scalar, down: LegDown) -> Scalar:
+    """How far a leg of this span runs past its end: in km under its floor, or else in s from its
+    duration. The true span makes it zero.
+    """
     rock, start, slowness, floor, duration = down
     leg = rock.leg(start, slowness, span, Accuracy.EXACT)
     end, late = start + leg.shift, leg.time - jnp.nan_to_num(duration)
@@ -181,5 +206,6 @@ def _contact(point: Vector, patch: Patch) -> Contacts:
 
 
 def _level(like: Patch) -> Patch:
+    """A horizontal plane at the depth of a patch."""
     up = jnp.zeros_like(like.normal).at[2].set(-1)
     return Patch(like.depth, up, up, None if like.curvature is None else 0 * like.curvature)

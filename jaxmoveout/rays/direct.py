@@ -10,15 +10,17 @@ from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.pytree import pytree
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, reciprocal, safe_sqrt
-from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray, Starts
+from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray, Starts
 from jaxmoveout.rays.search import Found, find
-from jaxmoveout.rays.strays import strays
+from jaxmoveout.rays.strays import layer_exit_status
 from jaxmoveout.rays.zero_offset import is_folded
 
 
 @pytree
 class Direct(Geometry):
-    """The unknown is the wave normal at the receiver, as tan(θ/2) along its azimuth, with θ from
+    """The geometry of direct rays to a receiver at depth, as in a VSP.
+
+    The unknown is the wave normal at the receiver, as tan(θ/2) along its azimuth, with θ from
     straight up. So a ray may arrive from below, after diving within the receiver's layer.
 
     Attributes:
@@ -30,11 +32,13 @@ class Direct(Geometry):
     over: AnyArray
 
     def crossed(self) -> Array:
-        """The receiver is in the first layer whose bottom is under it, or else in the last."""
+        """A mask (legs, rays) of the legs down to the receiver's layer. That is the first one whose
+        bottom is under the receiver, or else the last.
+        """
         return super().crossed() & (jnp.cumsum(~self.over[:-1], axis=0) == 0)
 
-    def barred(self) -> Array:
-        return first_failure(flag(~self.over[0], Status.ABOVE_SURFACE), super().barred())
+    def end_status(self) -> Array:
+        return first_failure(flag(~self.over[0], Status.ABOVE_SURFACE), super().end_status())
 
     def starts(self) -> Starts:
         offset, depth = self.top - self.receiver[:2], self._depth()
@@ -42,7 +46,9 @@ class Direct(Geometry):
         return Starts(jnp.zeros_like(offset), jnp.ones_like(offset), straight)
 
     def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
-        """From a wavefront through the receiver, along which the time has no slope."""
+        """The launch from the receiver. Its surface is a plane wavefront, along which the time has
+        no slope.
+        """
         normal = _normal(unknowns)
         flat = jnp.zeros((2, *unknowns.shape)) if self.legs.surfaces.curved else None
         return self.receiver, jnp.zeros_like(normal), Patch(self.receiver[2], normal, normal, flat)
@@ -51,27 +57,32 @@ class Direct(Geometry):
         slowness, size = self._at_receiver(ray)
         return slowness[:2] * reciprocal(size - slowness[2])[None]
 
-    def anchored(self, contacts: Contacts, ray: Ray) -> Contacts:
+    def with_launch(self, contacts: Contacts, ray: Ray) -> Contacts:
+        """The contacts, with the wavefront at the receiver in place of every interface under it."""
         receiver, _, wavefront = self.launch(self.unknowns(ray))
         launch = Contacts(receiver, wavefront.normal, jnp.zeros((2, *self.top.shape)))
         above = jnp.concatenate([self.crossed(), jnp.zeros_like(self.over[:1])])
 
-        def one(own: Array | None, launch: Array | None) -> Array | None:
-            if own is None or launch is None:
+        def merged(interfaces: Array | None, launch: Array | None) -> Array | None:
+            if interfaces is None or launch is None:
                 return None
-            return jnp.where(above.reshape(len(own), *[1] * (own.ndim - 2), -1), own, launch[None])
+            return jnp.where(
+                above.reshape(len(interfaces), *[1] * (interfaces.ndim - 2), -1),
+                interfaces,
+                launch[None],
+            )
 
-        return Contacts(*map(one, contacts, launch))  # type: ignore[arg-type]
+        return Contacts(*map(merged, contacts, launch))  # type: ignore[arg-type]
 
-    def basis(self, contacts: Contacts, ray: Ray) -> Change:
+    def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
         turning = value_and_jacobian(_normal, self.unknowns(ray))[1].swapaxes(0, 1)
         slowness = turning * self._at_receiver(ray)[1][None, None]
-        return Change(jnp.zeros_like(slowness), slowness)
+        return Perturbation(jnp.zeros_like(slowness), slowness)
 
-    def verdict(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+    def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
         # Under the last bottom the last layer's rock goes on, so that is no floor.
         holds = self._holds_receiver()
-        status = strays(self, ray, present, present & ~(holds & self.over[1:]))
+        status = layer_exit_status(self, ray, present, present & ~(holds & self.over[1:]))
         # A ray that dives out of its receiver's layer meets the floor before the roof.
         dives = (self._at_receiver(ray)[0][2] > 0) & (status != 0)
         folded = is_folded(jacobian * reciprocal(self._depth())[None, None])
@@ -80,23 +91,29 @@ class Direct(Geometry):
         )
 
     def _depth(self) -> Scalar:
+        """The receiver's depth (km) under the surface at the source."""
         return self.receiver[2] - self.legs.surface(0).depth_at(self.top)
 
     def _holds_receiver(self) -> Array:
+        """A mask (legs, rays) of the leg in which the receiver lies."""
         return self.crossed() & ~self.optional()
 
     def _at_receiver(self, ray: Ray) -> tuple[Vector, Scalar]:
-        """The slowness and its size."""
+        """The upgoing ray's slowness vector at the receiver and its length, in s/km."""
         slowness = (ray.slowness[1:-1] * self._holds_receiver()[:, None]).sum(0)
         return slowness, safe_sqrt(dot(slowness, slowness))
 
 
 def direct_ray(legs: Legs, mode: Array, source: Vector, receiver: Vector) -> Found:
-    """Between a source (2, rays) and a receiver (3, rays), in km. The legs must be layers."""
+    """Search for the direct rays between sources (2, rays) and receivers (3, rays), in km.
+
+    The legs must be layers.
+    """
     over = legs.depths_at(receiver[:2]) < receiver[2][None]
     return find(Direct(legs.prepared(mode), mode, source, receiver, over))
 
 
-def _normal(lean: Vector) -> Vector:
-    square = dot(lean, lean)[None]
-    return jnp.concatenate([2 * lean, square - 1]) / (1 + square)
+def _normal(projection: Vector) -> Vector:
+    """The unit wave normal (3, rays) for the unknowns, which are its stereographic projection."""
+    square = dot(projection, projection)[None]
+    return jnp.concatenate([2 * projection, square - 1]) / (1 + square)

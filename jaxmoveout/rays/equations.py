@@ -19,21 +19,26 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg
 from jaxmoveout.rays.paraxial import Propagator, Residuals, correction, linearized
 from jaxmoveout.rays.pinch_outs import without_absent
-from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray
+from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray
 
-MAX_STEPS = 12
+MAX_STEPS = 12  # Newton steps on a whole ray
 
 
 class Equations(NamedTuple):
+    """The ray equations about some rays: their linearization, their residuals and the legs."""
+
     propagator: Propagator
-    basis: Change
+    basis: Perturbation
     residuals: Residuals
     status: Array  # for each branch
     legs: Leg
 
 
 def contacts_of(geometry: Geometry, ray: Ray, presence: Array, with_edges: bool) -> Contacts:
-    """The interfaces under or over the rays' points, and the surface at their given ends."""
+    """The interfaces' points, normals and curvatures, vertically under or over the rays' points.
+
+    The surface is taken at the rays' given ends. ``with_edges`` is as in `without_absent`.
+    """
     legs, xy = geometry.legs, jnp.concatenate([geometry.top[None], ray.points[1:, :2]])
 
     def contact(surface: Surfaces, xy: Vector) -> Contacts:
@@ -44,20 +49,25 @@ def contacts_of(geometry: Geometry, ray: Ray, presence: Array, with_edges: bool)
     idle = Contacts(zero, zero, jnp.zeros((2, *xy.shape[1:])) if legs.surfaces.curved else None)
     used = None if legs.used is None else legs.used + 1
     contacts = map_legs(contact, idle, used, legs.surfaces, xy)
-    return geometry.anchored(
+    return geometry.with_launch(
         without_absent(contacts, presence, with_edges and geometry.diffracts), ray
     )
 
 
 def equations(geometry: Geometry, ray: Ray, presence: Array, accuracy: Accuracy) -> Equations:
-    def leg(rock: Crossing, start: Vector, slowness: Vector, span: Scalar) -> Leg:
-        found = rock.reading(geometry.legs.controls).leg(start, slowness, span, accuracy)
-        return found._replace(status=first_failure(rock.media.status, found.status))
+    """The ray equations, evaluated and linearized about rays that need not satisfy them.
 
-    contacts = contacts_of(geometry, ray, presence, accuracy is Accuracy.EXACT)
+    Each leg is traced anew from its contact. One that does not run upwards is post-critical.
+    """
+
+    def leg(rock: Crossing, start: Vector, slowness: Vector, span: Scalar) -> Leg:
+        traced = rock.reading(geometry.legs.controls).leg(start, slowness, span, accuracy)
+        return traced._replace(status=first_failure(rock.media.status, traced.status))
+
+    contacts = contacts_of(geometry, ray, presence, with_edges=accuracy is Accuracy.EXACT)
     rock, present = geometry.rock, presence > 0
-    each = rock, contacts.points[1:], ray.slowness[1:-1], ray.spans
-    legs = map_legs(leg, rock.no_leg(), geometry.legs.used, *each)
+    per_leg = rock, contacts.points[1:], ray.slowness[1:-1], ray.spans
+    legs = map_legs(leg, rock.no_leg(), geometry.legs.used, *per_leg)
     propagator, residuals, upwards = linearized(ray, contacts, legs, present)
     failures = first_failure(legs.status, flag(~upwards, Status.POST_CRITICAL))
     status = jnp.where(present, failures, 0).max(0)
@@ -67,34 +77,37 @@ def equations(geometry: Geometry, ray: Ray, presence: Array, accuracy: Accuracy)
 def refine(
     geometry: Geometry, ray: Ray, presence: Array, jacobian: Matrix, wanted: Array
 ) -> tuple[Ray, Matrix, Array]:
-    """The ``wanted`` rays made exact, the Jacobian of their miss renewed, and a status.
+    """Newton's method on the ``wanted`` rays. It gives the exact rays, the new Jacobian of their
+    miss over the unknowns, and a status.
 
     Newton's method fails near a ray only where the Jacobian is singular, so that is a caustic.
     """
-    settled = jnp.broadcast_to(geometry.rock.settled(), ray.spans.shape)
+    settled = jnp.broadcast_to(geometry.rock.converged_step(), ray.spans.shape)
     tolerance = geometry.by_branch(settled).min((0, 1))
 
     def improve(state: tuple) -> tuple:
-        old, jacobian, status, going, count = state
-        found = equations(geometry, old, presence, Accuracy.NEWTON)
-        step, slopes = correction(geometry, *found[:3])
-        step = _with_better_spans(geometry, old, presence, found, step)
+        old, jacobian, status, active, count = state
+        system = equations(geometry, old, presence, Accuracy.NEWTON)
+        step, new_jacobian = correction(geometry, system.propagator, system.basis, system.residuals)
+        step = _with_better_spans(geometry, old, presence, system, step)
         size = jnp.maximum(
             _relative(step.points, old.points - old.points[:1]),
             _relative(step.slowness, old.slowness),
         )
         size = geometry.by_branch(size).max(0)
-        failure = first_failure(geometry.either(found.status), flag(~(size < 1), Status.CAUSTIC))
-        moves = going & (failure == 0)
-        new = choose(geometry.each(moves), jax.tree.map(jnp.add, old, step), old)
-        jacobian, status = choose(going, (slopes, failure), (jacobian, status))
+        failure = first_failure(
+            geometry.ray_status(system.status), flag(~(size < 1), Status.CAUSTIC)
+        )
+        moves = active & (failure == 0)
+        new = choose(geometry.per_branch(moves), jax.tree.map(jnp.add, old, step), old)
+        jacobian, status = choose(active, (new_jacobian, failure), (jacobian, status))
         return new, jacobian, status, moves & (size > tolerance), count + 1
 
     first = ray, jacobian, 0 * wanted.astype(jnp.int32), wanted, 0
-    ray, jacobian, status, going, _ = while_loop(
+    ray, jacobian, status, active, _ = while_loop(
         lambda state: state[3].any() & (state[4] < MAX_STEPS), improve, first
     )
-    return ray, jacobian, first_failure(status, flag(going, Status.CAUSTIC))
+    return ray, jacobian, first_failure(status, flag(active, Status.CAUSTIC))
 
 
 def differentiable(geometry: Geometry, ray: Ray, presence: Array) -> Ray:
@@ -104,12 +117,12 @@ def differentiable(geometry: Geometry, ray: Ray, presence: Array) -> Ray:
     """
 
     def tangent(held: tuple[Ray, Array], geometry: Geometry, push: Push) -> Ray:
-        def residuals(geometry: Geometry) -> tuple[Residuals, tuple[Propagator, Change]]:
-            found = equations(geometry, *held, Accuracy.EXACT)
-            return found.residuals, found[:2]
+        def residuals(geometry: Geometry) -> tuple[Residuals, tuple[Propagator, Perturbation]]:
+            system = equations(geometry, *held, Accuracy.EXACT)
+            return system.residuals, (system.propagator, system.basis)
 
-        change, system = push(residuals)
-        return correction(geometry, system[0], system[1], change)[0]
+        change, (propagator, basis) = push(residuals)
+        return correction(geometry, propagator, basis, change)[0]
 
     return with_tangent(tangent, ray, geometry, presence)
 
@@ -123,25 +136,29 @@ def traveltime(geometry: Geometry, ray: Ray, presence: Array) -> Scalar:
     return stationary(_time, (ray, presence), geometry)
 
 
-def _time(place: tuple[Ray, Array], geometry: Geometry) -> Scalar:
-    (ray, presence), points = place, contacts_of(geometry, *place, with_edges=True).points
-    each = geometry.rock, points[1:], points[:-1], ray.slowness[1:-1], ray.spans
+def _time(held: tuple[Ray, Array], geometry: Geometry) -> Scalar:
+    """The sum of the legs' times (s), with the rays' points put on the interfaces."""
+    ray, presence = held
+    points = contacts_of(geometry, ray, presence, with_edges=True).points
+    per_leg = geometry.rock, points[1:], points[:-1], ray.slowness[1:-1], ray.spans
     idle = jnp.zeros(ray.spans.shape[1])
     legs = geometry.legs
     times = map_legs(
-        lambda rock, *leg: rock.reading(legs.controls).time(*leg), idle, legs.used, *each
+        lambda rock, *leg: rock.reading(legs.controls).time(*leg), idle, legs.used, *per_leg
     )
     return geometry.by_branch(jnp.where(presence > 0, times, 0)).sum((0, 1))
 
 
 def _with_better_spans(
-    geometry: Geometry, ray: Ray, presence: Array, found: Equations, step: Ray
+    geometry: Geometry, ray: Ray, presence: Array, system: Equations, step: Ray
 ) -> Ray:
-    """Newton's ``step``, with the `Crossing.span_change` where the rock has one."""
-    moved = step.points - found.residuals.points  # from the contacts, where the legs start
-    ends = moved[1:], moved[:-1] - found.residuals.end
+    """Newton's ``step``, whose changes of span come from `Crossing.span_change` if that gives
+    any.
+    """
+    moved = step.points - system.residuals.points  # from the contacts, where the legs start
+    ends = moved[1:], moved[:-1] - system.residuals.end
     spans = geometry.each_leg(
-        lambda rock, *leg: rock.span_change(*leg), found.legs, ray.slowness[1:-1], *ends
+        lambda rock, *leg: rock.span_change(*leg), system.legs, ray.slowness[1:-1], *ends
     )
     return (
         step if spans is None else step._replace(spans=jnp.where(presence > 0, spans, step.spans))
@@ -149,5 +166,5 @@ def _with_better_spans(
 
 
 def _relative(change: Array, value: Array) -> Scalar:
-    """The largest change, over the largest value."""
+    """For each ray, the largest change over the largest value, of arrays (interfaces, 3, rays)."""
     return jnp.abs(change).max((0, 1)) / (jnp.abs(value).max((0, 1)) + 1e-30)

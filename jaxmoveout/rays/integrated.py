@@ -43,37 +43,42 @@ from jaxmoveout.numerics.tensors import (
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg, Rates
 
 
-class Method(NamedTuple):
+class RungeKutta(NamedTuple):
     """An explicit Runge-Kutta method in which each stage follows from the one before."""
 
-    shares: np.ndarray  # of the step, at which each stage lies
+    fractions: np.ndarray  # of the step, at which each stage lies
     weights: np.ndarray
 
 
-CLASSIC = Method(np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6)
+RK4 = RungeKutta(np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6)
 # Of second order, with one stage: the rates of the step before lead to the middle of this one.
-MIDPOINT = Method(np.array([0.5]), np.array([1.0]))
-LAST_STRETCH = 0.1  # of a step: a shot covers so little along a straight line
-MAX_STEPS = 4000
+MIDPOINT = RungeKutta(np.array([0.5]), np.array([1.0]))
+LAST_STRAIGHT_STEP = 0.1  # of a step: a shot covers so little along a straight line
+MAX_STEPS = 4000  # Runge-Kutta steps in a leg
 LONGEST_TIME = 30.0  # s along a leg, before it counts as missing its interface
-SLOWEST = 1e-2  # of the written velocity: beyond this the ray is running into zero
-MOST_DRIFT = 1e-2  # of h from 1, beyond which the steps have failed
+LEAST_VELOCITY_FACTOR = 1e-2  # of the written velocity: beyond this the ray is running into zero
+MAX_DRIFT = 1e-2  # of h from 1, beyond which the steps have failed
 
 
 class _State(NamedTuple):
+    """A ray partway through its Runge-Kutta steps."""
+
     y: Vector  # x and then p, (6, rays)
     propagator: Matrix | None  # ∂y/∂y at the start, if it is wanted
     rate: Vector  # dy/dτ at the last stage
     status: Array
-    change: Matrix | None = None  # the same for the propagator
+    change: Matrix | None = None  # the propagator's derivative over τ at the last stage
 
     def with_propagator(self) -> "_State":
+        """This state with the identity for its propagator, as at the start of a leg."""
         zero = jnp.zeros((len(self.y), *self.y.shape))
         return self._replace(propagator=identity(len(self.y)) + zero, change=zero)
 
 
 @pytree
 class Integrated(Crossing):
+    """The crossing of a layer with fields or a fold, by numerical ray tracing."""
+
     media: VaryingMedia
     controls: AnyArray | None = None
     bends: ClassVar[bool] = True
@@ -89,21 +94,22 @@ class Integrated(Crossing):
 
     def local(self, point: Vector) -> Media:
         series = self._series(point, 0, self._probes_at_start)
-        return self.media.local({name: one.value for name, one in series.items()}, self.mode)
+        return self.media.local({name: taylor.value for name, taylor in series.items()}, self.mode)
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
         choice, first = self._begin(start, slowness)
         first = first.with_propagator()
         if accuracy is Accuracy.EXACT:
-            last = self._held_steps(choice, first, span)[0]
+            last = self._differentiable_steps(choice, first, span)[0]
         else:
             count, size = _steps(span, self._step_time(start), MAX_STEPS)
             last = fori_loop(
                 count, lambda k, state: self._rough_step(choice, state, size(k)), first
             )
-        ends = jnp.stack([first.y, last.y]), part(self._probes, (slice(None, None, self._most), 0))
-        h, rates, failures = jax.vmap(partial(self._at_an_end, choice))(*ends)
-        drifts = flag(~(jnp.abs(h[1] - h[0]) < MOST_DRIFT), Status.NOT_CONVERGED)
+        ends = jnp.stack([first.y, last.y])
+        end_probes = part(self._probes, (slice(None, None, self._max_steps), 0))
+        h, rates, failures = jax.vmap(partial(self._at_an_end, choice))(ends, end_probes)
+        drifts = flag(~(jnp.abs(h[1] - h[0]) < MAX_DRIFT), Status.NOT_CONVERGED)
         status = first_failure(last.status, *failures, drifts)
         return _leg(
             first._replace(rate=rates[0]),
@@ -123,12 +129,17 @@ class Integrated(Crossing):
         choice, first = self._begin(start, slowness)
         _, rate, status = self._at_an_end(choice, first.y, None)
         first = first._replace(rate=rate, status=status).with_propagator()
-        longest, rough = self._step_time(start), accuracy is Accuracy.SHOT
-        tolerance = longest * (LAST_STRETCH if rough else newton_tolerance() ** 0.7)
+        longest = self._step_time(start)
+        rough = accuracy is Accuracy.SHOT
+        tolerance = longest * (LAST_STRAIGHT_STEP if rough else newton_tolerance() ** 0.7)
         timed = jnp.zeros(len(longest), bool) if duration is None else ~jnp.isnan(duration)
 
-        def aimed(state: _State, time: Scalar, approached: Array, limit: Scalar) -> _Reach:
-            """The next step runs to the surface's tangent plane, or onwards if it draws away."""
+        def with_next_step(
+            state: _State, time: Scalar, approached: Array, limit: Scalar
+        ) -> _StepSearch:
+            """The state of the search, with a next step that runs to the surface's tangent plane,
+            or is as long as allowed if the ray draws away from that plane.
+            """
             point, velocity = state.y[:3], state.rate[:3]
             patch = surface.at(point[:2])
             height, approach = point[2] - patch.depth, dot(patch.normal, velocity)
@@ -141,56 +152,68 @@ class Integrated(Crossing):
                 flag(turned, Status.TURNED),
                 flag(jnp.abs(time) > LONGEST_TIME, Status.SHADOW),
             )
-            step, done = jnp.clip(step, -limit, limit), arrived | (status != 0)
-            return _Reach(
+            step = jnp.clip(step, -limit, limit)
+            done = arrived | (status != 0)
+            return _StepSearch(
                 state._replace(status=status), time, step, approached | (approach > 0), done
             )
 
-        def advance(carry: tuple[_Reach, Array]) -> tuple[_Reach, Array]:
+        def advance(carry: tuple[_StepSearch, Array]) -> tuple[_StepSearch, Array]:
             old, count = carry
             size = jnp.where(old.done, 0, old.step)
-            state = self._step(choice, old.state, size, MIDPOINT if rough else CLASSIC)[0]
+            state = self._step(choice, old.state, size, MIDPOINT if rough else RK4)[0]
             # A grazing shot must not hold up the others, so its steps grow beyond any field.
-            beyond = jnp.maximum(count - self._most, 0) * rough
-            new = aimed(state, old.time + size, old.approached, longest * 2.0**beyond)
+            beyond = jnp.maximum(count - self._max_steps, 0) * rough
+            new = with_next_step(state, old.time + size, old.approached, longest * 2.0**beyond)
             # A ray that is done takes steps of zero, which is cheaper than choosing all its state.
-            kept = choose(
+            rate, status, *search = choose(
                 old.done,
                 (old.state.rate, old.state.status, *old[2:]),
                 (state.rate, new.state.status, *new[2:]),
             )
-            return _Reach(
-                state._replace(rate=kept[0], status=kept[1]), new.time, *kept[2:]
+            return _StepSearch(
+                state._replace(rate=rate, status=status), new.time, *search
             ), count + 1
 
         last, _ = while_loop(
             lambda carry: ~carry[0].done.all() & (carry[1] < MAX_STEPS),
             advance,
-            (aimed(first, 0 * longest, timed, longest), jnp.int32(0)),
+            (with_next_step(first, 0 * longest, timed, longest), jnp.int32(0)),
         )
         state, span = last.state, last.time + last.step
         status = first_failure(state.status, flag(~last.done, Status.SHADOW))
         state = state._replace(y=state.y + last.step[None] * state.rate, status=status)
         return span, _leg(first, state, span, 0 * span)
 
-    def settled(self) -> Scalar:
-        """A step s leaves an error of about s² in the time, here a hundredth of the tolerance."""
-        return jnp.maximum(0.1 * jnp.sqrt(self.media.packed.tolerance), Crossing.settled(self))
+    def converged_step(self) -> Scalar:
+        """The relative step below which Newton's method on a whole ray has converged.
+
+        A step s leaves an error of about s² in the time, here a hundredth of the model's tolerance.
+        """
+        return jnp.maximum(
+            0.1 * jnp.sqrt(self.media.packed.tolerance), Crossing.converged_step(self)
+        )
 
     def span_change(self, leg: Leg, slowness: Vector, start: Vector, end: Vector) -> Scalar:
-        """The span is the time, so by Fermat's principle δt = (P·δx_end − p·δx_start)/h."""
+        """The change of a leg's time (s), which is its span, when its ends move by these vectors.
+
+        By Fermat's principle δt = (P·δx_end − p·δx_start)/h, for the slowness p at the start and P
+        at the end.
+        """
         return (dot(leg.turned(slowness), end) - dot(slowness, start)) * reciprocal(1 + leg.eikonal)
 
     def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
-        """It is the span. By Fermat's principle its change needs none of the ray's:
+        """The leg's time (s), which is its span, with derivatives from Fermat's principle:
 
-        δt = P·δx_end − p·δx_start − ∫ δh dτ
+            δt = P·δx_end − p·δx_start − ∫ δh dτ
+
+        Here p and P are the slownesses at the start and the end. The ray itself is held fixed.
         """
 
         def tangent(held: tuple, given: tuple, push: Push) -> Scalar:
             (span, slowness), (rock, start, _) = held, given
             choice, first = rock._begin(start, slowness)
-            last, stages, sizes, count = rock._held_steps(choice, first, span)
+            last, stages, sizes, count = rock._differentiable_steps(choice, first, span)
 
             def action(given: tuple) -> tuple[Scalar, None]:
                 rock, start, end = given
@@ -202,7 +225,9 @@ class Integrated(Crossing):
         return with_tangent(tangent, span, (self, start, end), slowness)
 
     def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
-        """They come from rough steps, which are then stretched to the end."""
+        """Points (pieces + 1, 3, rays) along a leg, in km. They come from rough midpoint steps,
+        whose error at the end is then spread along the leg.
+        """
         choice, first = self._begin(start, slowness)
 
         def piece(state: _State, _: Array) -> tuple[_State, Vector]:
@@ -220,35 +245,51 @@ class Integrated(Crossing):
         """The points (steps, stages, 3, rays) at which the probes of a leg are read. The first is
         its start, and the last step's are all at its end.
         """
-        last, stages, _, _ = self._held_steps(*self._begin(start, slowness), span)
+        last, stages, _, _ = self._differentiable_steps(*self._begin(start, slowness), span)
         return jnp.concatenate([stages, jnp.broadcast_to(last.y, stages[:1].shape)])[:, :, :3]
 
     @property
-    def _most(self) -> int:
-        """Of the steps that have derivatives. The probes of one more serve a leg's end."""
+    def _max_steps(self) -> int:
+        """The most steps that a leg with derivatives takes. One more row of probes serves its
+        end.
+        """
         return self.media.packed.most_steps - 1
 
     @property
     def _probes(self) -> Probes | None:
+        """The zeros that are added to the fields at each step and stage, to take derivatives
+        over.
+        """
         return part(self.media.packed.probes, 0)
 
     @property
     def _probes_at_start(self) -> Probes | None:
-        """For `enter`, which alone takes derivatives of the rock at a single point."""
+        """The probes at a leg's start. They serve `enter`, which alone takes derivatives of the
+        rock at a single point.
+        """
         return part(self._probes, (0, 0))
 
     def _series(self, point: Vector, order: int, probes: Probes | None = None) -> dict:
+        """The Taylor series, up to ``order``, of each quantity that varies, about a point."""
         assert self.controls is not None
         return self.media.series(self.controls, point, order, probes)
 
     def _begin(self, start: Vector, slowness: Vector) -> tuple[Choice, _State]:
-        """A leg keeps to the sheet that holds its mode at its start."""
+        """The choice of slowness sheet and the first state of a leg.
+
+        A leg keeps to the sheet that holds its mode at its start.
+        """
         rock, point, p = jax.lax.stop_gradient((self, start, slowness))
         media, y = rock.local(point), jnp.concatenate([start, slowness])
         choice = choice_of(media, self.mode, matvec(media.axes, p))[0]
         return choice, _State(y, None, jnp.zeros_like(y), jnp.zeros(y.shape[1], jnp.int32))
 
     def _step_time(self, start: Vector) -> Scalar:
+        """The time (s) of a full Runge-Kutta step, for a leg that starts at this point.
+
+        A step is as long as the fields allow, but short beside the distance over which the gradient
+        doubles the velocity.
+        """
         packed, gradient = self.media.packed, self.media.gradient
         assert gradient is not None
         factor = jnp.maximum(gradient.factor(start), 0.5)
@@ -259,40 +300,49 @@ class Integrated(Crossing):
         )
 
     def _hamiltonian(self, choice: Choice, values: dict, p: Vector) -> tuple[Scalar, Array]:
-        """h and a status, for the values of `VaryingMedia.series`."""
+        """The Hamiltonian h = f·g for the slowness p, and a status. The rock is given by the
+        ``values`` of `VaryingMedia.series`.
+        """
         media, factor = self.media.local(values, self.mode), values[FACTOR]
         if media.isotropic:
             g = axial_speed(media, self.mode) * safe_sqrt(dot(p, p))
         else:
             g = phase_speed(choice.sheet(media), matvec(media.axes, p))
         return factor * g, first_failure(
-            media.status, flag(~(factor > SLOWEST), Status.ZERO_VELOCITY)
+            media.status, flag(~(factor > LEAST_VELOCITY_FACTOR), Status.ZERO_VELOCITY)
         )
 
     def _rates(
         self, choice: Choice, y: Vector, probes: Probes | None, changes: Matrix | None
     ) -> tuple[Vector, Matrix | None, tuple[Scalar, Array]]:
-        """dy/dτ; its changes for some ``changes`` (6, n, rays) of y; and h with its status."""
+        """The ray equations dy/dτ = (∂h/∂p, −∂h/∂x) at y = (x, p), which is (6, rays).
+
+        The second result is their linear change for any ``changes`` (6, n, rays) of y, as dynamic
+        ray tracing needs. The third is h with its status.
+        """
         point, slowness = jnp.split(y, 2)
         series = self._series(point, 1 if changes is None else 2, probes)
 
         def rates(values: dict, gradients: dict, p: Vector) -> tuple[Vector, tuple]:
-            h, pull, status = jax.vjp(
+            h, pullback, status = jax.vjp(
                 lambda *both: self._hamiltonian(choice, *both), values, p, has_aux=True
             )
-            by_value, velocity = pull(jnp.ones_like(h))
+            by_value, velocity = pullback(jnp.ones_like(h))
             turn = sum(by_value[name][None] * gradients[name] for name in values)
             return jnp.concatenate([velocity, -turn]), (h, status)
 
-        here: tuple = *({name: one[k] for name, one in series.items()} for k in (0, 1)), slowness
+        here: tuple = (
+            *({name: taylor[k] for name, taylor in series.items()} for k in (0, 1)),
+            slowness,
+        )
         if changes is None:
-            rate, found = rates(*here)
-            return rate, None, found
+            rate, h_and_status = rates(*here)
+            return rate, None, h_and_status
 
         def changed(change: Vector) -> PyTree:
             shift, turn = jnp.split(change, 2)
-            values = {name: dot(one.gradient, shift) for name, one in series.items()}
-            gradients = {name: matvec(one.hessian, shift) for name, one in series.items()}
+            values = {name: dot(taylor.gradient, shift) for name, taylor in series.items()}
+            gradients = {name: matvec(taylor.hessian, shift) for name, taylor in series.items()}
             return jax.jvp(rates, here, (values, gradients, turn), has_aux=True)
 
         return jax.vmap(changed, 1, (None, 1, None))(changes)
@@ -300,15 +350,18 @@ class Integrated(Crossing):
     def _at_an_end(
         self, choice: Choice, y: Vector, probes: Probes | None
     ) -> tuple[Scalar, Vector, Array]:
-        """h, dy/dτ and a status, which includes that of the sheet."""
+        """The Hamiltonian h, the rates dy/dτ and a status, at an end of a leg.
+
+        The status also shows a shear singularity, or a mode that has moved to another sheet.
+        """
         rate, _, (h, status) = self._rates(choice, y, probes, None)
         if self.media.isotropic:
             return h, rate, status
         rock, y = jax.lax.stop_gradient((self, y))
         media = rock.local(y[:3])
         p = matvec(media.axes, y[3:])
-        own, crossing = choice_of(media, self.mode, p)
-        singular = plane_wave(choice.sheet(media), p)[2] | crossing | choice.differs(own)
+        local_choice, swaps_mode = choice_of(media, self.mode, p)
+        singular = plane_wave(choice.sheet(media), p)[2] | swaps_mode | choice.differs(local_choice)
         return h, rate, first_failure(status, flag(singular, Status.SHEAR_SINGULARITY))
 
     def _step(
@@ -316,18 +369,21 @@ class Integrated(Crossing):
         choice: Choice,
         state: _State,
         size: Scalar,
-        method: Method = CLASSIC,
+        method: RungeKutta = RK4,
         probes: Probes | None = None,
     ) -> tuple[_State, Array]:
-        """The state after one step, and y at its stages. Any propagator takes the same step."""
+        """The state after one Runge-Kutta step of ``size`` (s), and y at its stages.
+
+        Any propagator takes the same step.
+        """
         now = state.y, state.propagator
 
         def moved(base: PyTree, rates: PyTree, time: Scalar) -> PyTree:
             return jax.tree.map(lambda a, b: a + jnp.broadcast_to(time, b.shape) * b, base, rates)
 
-        def stage(carry: tuple, each: tuple) -> tuple[tuple, Vector]:
-            (last, total, status), (share, weight, probes) = carry, each
-            y, propagator = moved(now, last, share * size)
+        def stage(carry: tuple, inputs: tuple) -> tuple[tuple, Vector]:
+            (last, total, status), (fraction, weight, probes) = carry, inputs
+            y, propagator = moved(now, last, fraction * size)
             rate, change, (_, failure) = self._rates(choice, y, probes, propagator)
             return (
                 (rate, change),
@@ -342,41 +398,49 @@ class Integrated(Crossing):
         return _State(after[0], after[1], rate, status, change), jnp.asarray(stages)
 
     def _rough_step(self, choice: Choice, state: _State, size: Scalar) -> _State:
-        """As `_step`, but the propagator takes a `MIDPOINT` step."""
+        """The state after a step that is of fourth order for the ray, but of second order for its
+        propagator, which only guides Newton's method.
+        """
         new = self._step(choice, state._replace(propagator=None, change=None), size)[0]
         chord = (new.y - state.y) * reciprocal(size)[None]
         rough = self._step(choice, state._replace(rate=chord), size, MIDPOINT)[0]
         return new._replace(propagator=rough.propagator, change=rough.change)
 
-    def _held_steps(
+    def _differentiable_steps(
         self, choice: Choice, first: _State, span: Scalar
     ) -> tuple[_State, Array, Array, Array]:
-        """The last state, y at all stages, each step's size, and how many steps any ray takes.
+        """A leg integrated so that it can be differentiated. This gives its last state, y at all
+        stages, each step's size (s), and how many steps any ray takes.
 
         Reverse mode needs a fixed number of steps, so a leg that is too long takes longer ones.
         """
-        most = self._most
-        count, size = _steps(span, self._step_time(first.y[:3]), most)
-        sizes = jax.vmap(size)(jnp.arange(most))
-        none = jnp.zeros((len(CLASSIC.shares), *first.y.shape))
+        max_steps = self._max_steps
+        count, size = _steps(span, self._step_time(first.y[:3]), max_steps)
+        sizes = jax.vmap(size)(jnp.arange(max_steps))
+        no_stages = jnp.zeros((len(RK4.fractions), *first.y.shape))
 
-        def step(state: _State, each: tuple) -> tuple[_State, Array]:
-            return self._step(choice, state, each[0], CLASSIC, each[1])
+        def step(state: _State, inputs: tuple) -> tuple[_State, Array]:
+            return self._step(choice, state, inputs[0], RK4, inputs[1])
 
         last, stages = scan_legs(
-            step, lambda *_: none, first, (sizes, part(self._probes, slice(-1))), count, False
+            step,
+            lambda *_: no_stages,
+            first,
+            (sizes, part(self._probes, slice(-1))),
+            count,
+            upwards=False,
         )
         return last, stages, jnp.asarray(sizes), count
 
     def _integral(self, choice: Choice, stages: Array, sizes: Array, count: Array) -> Scalar:
-        """∫ h dτ along a ray that is held still."""
+        """The integral ∫ h dτ (s) along a ray that is held fixed at these stages."""
 
         def h(y: Vector, probes: Probes | None) -> Scalar:
-            values = {name: one.value for name, one in self._series(y[:3], 0, probes).items()}
+            values = {name: taylor.value for name, taylor in self._series(y[:3], 0, probes).items()}
             return self._hamiltonian(choice, values, y[3:])[0]
 
         def add(total: Array, step: tuple) -> tuple[Array, None]:
-            return total + step[0] * dot(CLASSIC.weights[:, None], jax.vmap(h)(*step[1:])), None
+            return total + step[0] * dot(RK4.weights[:, None], jax.vmap(h)(*step[1:])), None
 
         return scan_legs(
             add,
@@ -384,11 +448,13 @@ class Integrated(Crossing):
             0 * sizes[0],
             (sizes, stages, part(self._probes, slice(-1))),
             count,
-            False,
+            upwards=False,
         )[0]
 
 
-class _Reach(NamedTuple):
+class _StepSearch(NamedTuple):
+    """The state of the search for the time at which a ray meets a surface."""
+
     state: _State
     time: Scalar
     step: Scalar
@@ -397,7 +463,11 @@ class _Reach(NamedTuple):
 
 
 def _steps(span: Scalar, longest: Scalar, most: int) -> tuple[Array, Callable[[Array], Scalar]]:
-    """How many steps the longest ray takes, and the size (s) of each ray's k-th."""
+    """How many steps the longest ray takes, and a function for the size (s) of each ray's k-th.
+
+    Steps last ``longest``, or longer if ``most`` of them would not cover the span. The last takes
+    what is left.
+    """
     length = jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(span)))
     longest = jnp.maximum(longest, length / (most - 0.5))
     whole, signed = jnp.floor(length / longest), jnp.where(span < 0, -longest, longest)
@@ -409,8 +479,9 @@ def _steps(span: Scalar, longest: Scalar, most: int) -> tuple[Array, Callable[[A
 
 
 def _leg(first: _State, last: _State, time: Scalar, eikonal: Scalar) -> Leg:
+    """The `Leg` between the first and the last state of an integration."""
     assert last.propagator is not None
-    leaving, arriving = (Rates(*jnp.split(one.rate, 2)) for one in (first, last))
+    leaving, arriving = (Rates(*jnp.split(state.rate, 2)) for state in (first, last))
     shift, turn = jnp.split(last.y - first.y, 2)
     return Leg(
         shift, turn, time, eikonal, leaving, arriving, last.propagator - identity(6), last.status

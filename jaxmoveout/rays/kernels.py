@@ -18,7 +18,7 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.loops import map_legs, varying_alike
 from jaxmoveout.numerics.pytree import joined
 from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.integrated import CLASSIC, Integrated
+from jaxmoveout.rays.integrated import RK4, Integrated
 from jaxmoveout.rays.ray import unpacked
 
 R = TypeVar("R")
@@ -28,6 +28,8 @@ Kernel = Callable[[Legs, Array, Vector], R]
 
 
 class Predicted(NamedTuple):
+    """A kernel's predictions for a batch of rays, with the rays last."""
+
     values: AnyArray  # (columns, rays)
     status: AnyArray
     crossings: AnyArray | None  # (branches, legs + 1, 2, rays), if the model has splines
@@ -35,6 +37,10 @@ class Predicted(NamedTuple):
 
 
 class Derivatives(NamedTuple):
+    """A kernel's predictions, and their derivatives over the model's numbers that each ray
+    crosses.
+    """
+
     values: AnyArray  # (rays, columns)
     status: AnyArray
     by_slot: AnyArray  # (rays, columns, slots), in the order of `slots_along`
@@ -47,7 +53,7 @@ class Derivatives(NamedTuple):
     stages: AnyArray | None = None
 
 
-class Batch(NamedTuple):
+class RayBatch(NamedTuple):
     """A kernel's inputs for some rays. Every array has the rays last."""
 
     copies: PackedModel  # from `PackedModel.along`
@@ -58,10 +64,14 @@ class Batch(NamedTuple):
     earlier: AnyArray | None
 
     @staticmethod
-    def of(model: PackedModel, route: Route, keys: Vector, earlier: AnyArray | None) -> "Batch":
-        return Batch(model.along(route), route.modes, route.legs, route.layered, keys, earlier)
+    def of(model: PackedModel, route: Route, keys: Vector, earlier: AnyArray | None) -> "RayBatch":
+        """The batch for rays along a route, each with its own copy of the numbers that it
+        crosses.
+        """
+        return RayBatch(model.along(route), route.modes, route.legs, route.layered, keys, earlier)
 
     def run(self, kernel: Kernel[R], used: Array | None, controls: AnyArray | None) -> R:
+        """The kernel's results for these rays. ``used`` and ``controls`` are as in `Legs`."""
         (copies, modes, counts, layered, keys, earlier), controls = varying_alike((self, controls))
         surfaces = jax.vmap(PackedInterfaces.prepare)(copies.interfaces)
         legs = Legs(copies.media, surfaces, counts, layered, used, controls, earlier)
@@ -69,25 +79,31 @@ class Batch(NamedTuple):
 
 
 def slots_along(copies: PackedModel) -> AnyArray:
-    """The numbers of `PackedModel.along` as (..., slots, rays)."""
+    """The numbers of each ray's media and interfaces, from `PackedModel.along`, in one array (...,
+    slots, rays).
+    """
     both = copies.media.numbers, copies.interfaces.numbers
-    return joined([one.reshape(*one.shape[:-3], -1, one.shape[-1]) for one in both], -2)
+    return joined(
+        [numbers.reshape(*numbers.shape[:-3], -1, numbers.shape[-1]) for numbers in both], -2
+    )
 
 
 def reverse_mode(
-    kernel: Kernel[Predicted], used: Array | None, controls: AnyArray | None, batch: Batch
+    kernel: Kernel[Predicted], used: Array | None, controls: AnyArray | None, batch: RayBatch
 ) -> Derivatives:
-    """With the rays last. A ray has few columns, and its own copy of what it crosses. So one
-    reverse pass for each column gives every ray's derivatives, however many parameters there are.
+    """A kernel's values and their derivatives by reverse-mode autodiff, with the rays last.
+
+    A ray has few columns, and its own copy of what it crosses. So one reverse pass for each column
+    gives every ray's derivatives, however many parameters there are.
     """
     copies = batch.copies
 
     def with_numbers(
         media: AnyArray, interfaces: AnyArray, probes: tuple = (None, None)
     ) -> PackedModel:
-        own: dict = dict(probes=probes[1]) if probes[1] else {}
+        field_probes: dict = dict(probes=probes[1]) if probes[1] else {}
         return PackedModel(
-            replace(copies.media, numbers=media, **own),
+            replace(copies.media, numbers=media, **field_probes),
             replace(copies.interfaces, numbers=interfaces, probes=probes[0]),
         )
 
@@ -95,16 +111,17 @@ def reverse_mode(
         found = batch._replace(copies=with_numbers(*numbers)).run(kernel, used, controls)
         return found.values, found
 
-    (branches, legs, rays), nodes = batch.modes.shape, copies.interfaces.nodes
+    branches, legs, rays = batch.modes.shape
+    nodes = copies.interfaces.nodes
     probes = None if nodes is None else jnp.zeros((legs + 1, branches, WINDOW, WINDOW, rays))
     numbers = (
         copies.media.numbers,
         copies.interfaces.numbers,
         (probes, _stage_probes(kernel, batch)),
     )
-    values, pull, found = jax.vjp(columns, *numbers, has_aux=True)
+    values, pullback, found = jax.vjp(columns, *numbers, has_aux=True)
     basis = jnp.broadcast_to(jnp.eye(len(values))[..., None], (len(values), *values.shape))
-    media, interfaces, (by_probe, by_stage) = jax.vmap(pull)(basis)
+    media, interfaces, (by_probe, by_stage) = jax.vmap(pullback)(basis)
     by_slot = slots_along(with_numbers(media, interfaces))
     stages = batch._replace(earlier=found.rays).run(_stages, used, controls) if by_stage else None
     if nodes is None:
@@ -115,13 +132,18 @@ def reverse_mode(
     return Derivatives(values, found.status, by_slot, *by_control, found.rays, by_stage, stages)
 
 
-def _stage_probes(kernel: Kernel, batch: Batch) -> Probes | None:
-    """Only a kernel that returns its rays crosses fields."""
-    media, (branches, legs, rays) = batch.copies.media, batch.modes.shape
+def _stage_probes(kernel: Kernel, batch: RayBatch) -> Probes | None:
+    """Zeros to add to each field at each Runge-Kutta stage, so as to take derivatives over them.
+
+    It is None without fields, or without earlier rays: only a kernel that returns its rays crosses
+    fields.
+    """
+    media = batch.copies.media
+    branches, legs, rays = batch.modes.shape
     if not isinstance(media, PackedFields) or batch.earlier is None:
         return None
     terms = sum(sum(order) <= getattr(kernel, "field_order", 2) for order in ORDERS)
-    shape = legs, branches, media.most_steps, len(CLASSIC.shares)
+    shape = legs, branches, media.most_steps, len(RK4.fractions)
     return {
         name: jnp.zeros((*shape, WINDOW**2 if name == FOLD else terms, rays))
         for name in media.varied
@@ -129,7 +151,9 @@ def _stage_probes(kernel: Kernel, batch: Batch) -> Probes | None:
 
 
 def _stages(legs: Legs, modes: Array, keys: Vector) -> Array:
-    """Those of the `Legs.earlier` rays."""
+    """A kernel for the points (legs, branches, steps, stages, 3, rays) at which the `Legs.earlier`
+    rays read their fields, in km.
+    """
     assert legs.earlier is not None
     ray = unpacked(legs.earlier.reshape(*legs.earlier.shape[:2], -1))[0]
     mode = jnp.concatenate(modes, -1)
@@ -138,8 +162,8 @@ def _stages(legs: Legs, modes: Array, keys: Vector) -> Array:
     def of_leg(media: VaryingMedia, mode: Array, *leg: Array) -> Array:
         return Integrated(media, mode, legs.controls).stages(*leg)
 
-    none = jnp.zeros((media.packed.most_steps, len(CLASSIC.shares), *ray.points.shape[1:]))  # type: ignore[union-attr]
+    no_stages = jnp.zeros((media.packed.most_steps, len(RK4.fractions), *ray.points.shape[1:]))  # type: ignore[union-attr]
     found = map_legs(
-        of_leg, none, legs.used, media, mode, ray.points[1:], ray.slowness[1:-1], ray.spans
+        of_leg, no_stages, legs.used, media, mode, ray.points[1:], ray.slowness[1:-1], ray.spans
     )
     return jnp.stack(jnp.split(found, len(modes), axis=-1), axis=1)

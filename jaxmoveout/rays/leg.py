@@ -17,7 +17,7 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot
 
 
 class Accuracy(Enum):
-    """What a leg is computed for. An implementation may save work on all but the last."""
+    """How exactly a leg must be computed. A `Crossing` may save work unless it is `EXACT`."""
 
     SHOT = "It only guides a search."
     NEWTON = "Its course is exact, and its spreading only guides Newton's method."
@@ -25,10 +25,10 @@ class Accuracy(Enum):
 
 
 class Rates(NamedTuple):
-    """Hamilton's equations at a point: the changes for each unit of span."""
+    """The right sides of the ray equations at a point: dx/dσ and dp/dσ, for the span σ."""
 
     point: Vector
-    slowness: Vector | None  # None where it cannot change
+    slowness: Vector | None  # None in homogeneous rock, where the slowness is constant
 
 
 class Leg(NamedTuple):
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
     """
 
     shift: Vector  # km, from the start to the end
-    turn: Vector | None  # s/km: the same for the slowness
+    turn: Vector | None  # s/km: the change of the slowness from the start to the end
     time: Scalar
     eikonal: Scalar  # zero if the slowness fits the rock at the start; its gradient is `leaving`
     leaving: Rates
@@ -64,23 +64,29 @@ class Crossing:
     media: Media
     mode: Array
     bends: ClassVar[bool]  # whether the slowness changes along a leg
-    pieces: ClassVar[int]  # of a leg, between the `points` that show its course
+    pieces: ClassVar[int]  # how many pieces `points` cuts a leg into
     spreads: ClassVar[int] = 3  # the size of `Leg.spreading`
     costly: ClassVar[bool] = False  # whether a search should save shots wherever it can
 
     def reading(self, controls: AnyArray | None) -> "Crossing":
-        """With the table of control values, which all rays share."""
+        """This crossing, given the table of spline control values that all rays share."""
         return self
 
     def local(self, point: Vector) -> Media:
+        """The medium at a point (3, rays), before its velocities are scaled by `scaling`."""
         return self.media
 
     def scaling(self, point: Vector) -> tuple[Scalar, Vector] | None:
-        """The factor and its gradient (1/km), unless the factor is 1 everywhere."""
+        """The factor on all velocities at a point, and its gradient (1/km). It is None for
+        homogeneous rock.
+        """
         raise NotImplementedError
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
-        """It holds no search. If it is `Accuracy.EXACT`, it has derivatives of any order."""
+        """The leg that leaves a point (km) with a slowness (s/km), and runs for a given span.
+
+        It involves no search. With `Accuracy.EXACT`, it has derivatives of any order.
+        """
         raise NotImplementedError
 
     def reach(
@@ -99,15 +105,18 @@ class Crossing:
         """
         raise NotImplementedError
 
-    def settled(self) -> Scalar | float:
-        """Newton's method ends after a relative step that is this small. It converges
-        quadratically, so what such a step leaves is lost in rounding.
+    def converged_step(self) -> Scalar | float:
+        """The relative step below which Newton's method on a whole ray has converged.
+
+        Convergence is quadratic, so the error that such a step leaves is lost in rounding.
         """
         return newton_tolerance() ** 0.8
 
     def span_change(self, leg: Leg, slowness: Vector, start: Vector, end: Vector) -> Scalar | None:
-        """The change of span when the ends of a ``leg`` move by these vectors, or None unless that
-        is known better than from the leg's spreading. The leg starts with the ``slowness``.
+        """The change of a leg's span when its ends move by the vectors ``start`` and ``end``.
+
+        It is None if the leg's spreading gives that change as well. The leg starts with the
+        ``slowness``.
         """
         return None
 
@@ -116,7 +125,9 @@ class Crossing:
         raise NotImplementedError
 
     def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
-        """(pieces + 1, 3, rays) from the start to the end, evenly spaced in a smooth parameter."""
+        """Points (pieces + 1, 3, rays) along a leg, in km, from its start to its end. They are
+        evenly spaced in a smooth parameter.
+        """
         raise NotImplementedError
 
     def speed(self, point: Vector) -> Scalar:
@@ -128,25 +139,31 @@ class Crossing:
     def enter(
         self, point: Vector, slowness: Vector, normal: Vector, derivatives: bool = False
     ) -> tuple[Vector, Array]:
-        """`snell` in the rock at a point."""
+        """The slowness (s/km) of the wave that enters this layer at a point, and a status.
+
+        By Snell's law it shares with ``slowness`` its part along the interface, whose unit
+        ``normal`` is given. It can be differentiated only if ``derivatives`` is set.
+        """
         media = self.local(point)
 
-        def into(slowness: Vector) -> tuple[Vector, Array]:
+        def transmitted(slowness: Vector) -> tuple[Vector, Array]:
             if not derivatives:
                 return snell(media, self.mode, slowness, normal)
             wave = refract(media, self.mode, slowness, normal)
             return wave.slowness, wave.status
 
         if (scaling := self.scaling(point)) is None:
-            return into(slowness)
-        sound, factor = scaling[0] > 0, jnp.where(scaling[0] > 0, scaling[0], 1)[None]
-        slowness, status = into(factor * slowness)
+            return transmitted(slowness)
+        positive = scaling[0] > 0
+        factor = jnp.where(positive, scaling[0], 1)[None]
+        slowness, status = transmitted(factor * slowness)
         # A wave that is too oblique for the fast floor of a layer turns on its way down to it.
         turns = (status == Status.POST_CRITICAL) & (dot(scaling[1], normal) < 0)
-        zero = flag(~sound & media.physical, Status.ZERO_VELOCITY)
+        zero = flag(~positive & media.physical, Status.ZERO_VELOCITY)
         return slowness / factor, first_failure(zero, flag(turns, Status.TURNED), status)
 
     def no_leg(self) -> Leg:
+        """A leg of zeros, for an absent layer or for padding."""
         rays = self.mode.shape[-1]
         scalar, vector, status = jnp.zeros(rays), jnp.zeros((3, rays)), jnp.zeros(rays, jnp.int32)
         turn = vector if self.bends else None

@@ -29,13 +29,15 @@ from jaxmoveout.numerics.loops import scan_legs
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.tensors import Matrix, Vector, dot, matvec, reciprocal, vecmat
 from jaxmoveout.rays.leg import Leg, Rates
-from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray
+from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray
 
 _ROOFS, _FLOORS = slice(-1), slice(1, None)
 
 
 class Propagator(NamedTuple):
-    """Each array has a first axis of legs, or of interfaces."""
+    """The coefficients of the paraxial equations. Arrays have a first axis of legs or
+    interfaces.
+    """
 
     surface_normal: Vector
     focusing: AnyArray | None  # μ·∇∇z of each interface
@@ -43,20 +45,26 @@ class Propagator(NamedTuple):
     leaving: Rates
     spreading: AnyArray
     arriving: Rates
-    exit: AnyArray  # the same at each roof
+    exit: AnyArray  # n/(ẋ·n) at each roof, or zero likewise
 
 
 class Residuals(NamedTuple):
+    """How far some rays are from satisfying the ray equations. All are zero on exact rays."""
+
     points: AnyArray  # from the rays' points to the interfaces
-    snell: AnyArray
-    eikonal: AnyArray
-    end: AnyArray
+    snell: AnyArray  # s/km: the part of the jump in slowness that Snell's law forbids
+    eikonal: AnyArray  # as in `Leg`
+    end: AnyArray  # km: from the contact on each leg's roof to where the leg ends
 
 
 def linearized(
     ray: Ray, contacts: Contacts, legs: Leg, present: Array
 ) -> tuple[Propagator, Residuals, Array]:
-    """For ``legs`` that start at the contacts. Also whether each runs upwards at both its ends."""
+    """The propagator and the residuals of the ray equations, for ``legs`` that start at the
+    contacts.
+
+    The third result (legs, rays) says whether each leg crosses its floor and its roof upwards.
+    """
     arriving = jnp.concatenate([legs.turned(ray.slowness[1:-1]), ray.slowness[-1:]])
     jump, normal = arriving - ray.slowness[:-1], contacts.normal
     vertical = jump[:, 2:]  # −μ, since a normal's last component is −1
@@ -72,21 +80,24 @@ def linearized(
     return propagator, residuals, (rates > 0).all(0)
 
 
-def neighbours(used: Array | None, propagator: Propagator, launches: Change) -> Change:
+def neighbours(used: Array | None, propagator: Propagator, launches: Perturbation) -> Perturbation:
     """How the rays' ends and slopes at the surface change, for several changes of their launch.
 
     Each array has a first axis of launches. ``used`` is that of `Legs`.
     """
-    return jax.vmap(lambda one: _propagated(used, propagator, one, None)[1])(launches)
+    return jax.vmap(lambda launch: _propagated(used, propagator, launch, None)[1])(launches)
 
 
-def jacobian_of(geometry: Geometry, arrivals: Change) -> Matrix:
-    """Of `Geometry.miss` over the unknowns, from the `neighbours` along `Geometry.basis`."""
+def jacobian_of(geometry: Geometry, arrivals: Perturbation) -> Matrix:
+    """The Jacobian (unknowns, unknowns, rays) of `Geometry.miss` over the unknowns.
+
+    The ``arrivals`` are the `neighbours` for the launches of `Geometry.basis`.
+    """
     return jax.vmap(geometry.miss, out_axes=1)(arrivals.point[:, :2])
 
 
 def correction(
-    geometry: Geometry, propagator: Propagator, basis: Change, residuals: Residuals
+    geometry: Geometry, propagator: Propagator, basis: Perturbation, residuals: Residuals
 ) -> tuple[Ray, Matrix]:
     """Newton's step: the change of the rays that cancels the residuals and keeps their ends.
 
@@ -94,10 +105,12 @@ def correction(
     """
     used = geometry.legs.used
     jacobian = jacobian_of(geometry, neighbours(used, propagator, basis))
-    still = jnp.zeros(basis.point.shape[1:])
-    forced = _propagated(used, propagator, Change(still, still), residuals)[1]
-    step = geometry.each(-matvec(invert_jacobian(jacobian)[0], geometry.miss(forced.point[:2])))
-    launch = Change(*(vecmat(step, one) for one in basis))
+    zero = jnp.zeros(basis.point.shape[1:])
+    forced = _propagated(used, propagator, Perturbation(zero, zero), residuals)[1]
+    step = geometry.per_branch(
+        -matvec(invert_jacobian(jacobian)[0], geometry.miss(forced.point[:2]))
+    )
+    launch = Perturbation(*(vecmat(step, derivative) for derivative in basis))
     (points, slowness, spans), top = _propagated(used, propagator, launch, residuals)
     points = jnp.concatenate([points, launch.point[None]]) + residuals.points
     slowness = jnp.concatenate([top.slowness[None], slowness, launch.slowness[None]])
@@ -105,19 +118,25 @@ def correction(
 
 
 def _propagated(
-    used: Array | None, propagator: Propagator, launch: Change, residuals: Residuals | None
-) -> tuple[tuple[Array, Array, Array], Change]:
-    """The changes of each leg's end, slowness and span; and those at the surface."""
+    used: Array | None, propagator: Propagator, launch: Perturbation, residuals: Residuals | None
+) -> tuple[tuple[Array, Array, Array], Perturbation]:
+    """Carry a change of the launch up through all legs, by the paraxial equations.
 
-    def refracted(change: Change, focusing: Matrix | None, snell: Vector | None) -> Vector:
+    It gives the changes of each leg's end, starting slowness and span, and then the change at the
+    surface. Any ``residuals`` act as sources.
+    """
+
+    def refracted(change: Perturbation, focusing: Matrix | None, snell: Vector | None) -> Vector:
+        """δP′ − μ·δn + r_snell: the change of slowness past an interface, but for α·n."""
         slowness = change.slowness if snell is None else change.slowness + snell
         if focusing is None:
             return slowness
         turn = matvec(focusing, change.point[:2])
         return slowness - jnp.concatenate([turn, jnp.zeros_like(turn[:1])])
 
-    def climb(below: Change, each: tuple) -> tuple[Change, tuple]:
-        (focusing, entry, leaving, spreading, arriving, exit), (snell, eikonal, end) = each
+    def climb(below: Perturbation, per_leg: tuple) -> tuple[Perturbation, tuple]:
+        """The change at a leg's roof, from that at its floor."""
+        (focusing, entry, leaving, spreading, arriving, exit), (snell, eikonal, end) = per_leg
         slowness = refracted(below, focusing, snell)
         excess = leaving.point * slowness
         if leaving.slowness is not None:
@@ -132,14 +151,14 @@ def _propagated(
         span = -dot(exit, point)
         point += arriving.point * span[None]
         turned = turned if arriving.slowness is None else turned + arriving.slowness * span[None]
-        return Change(point, turned), (point, slowness, span)
+        return Perturbation(point, turned), (point, slowness, span)
 
-    def idle(below: Change, _: tuple) -> tuple:
+    def idle(below: Perturbation, _: tuple) -> tuple:
         return *below, jnp.zeros_like(below.point[0])
 
     surface_normal, focusing, *of_legs = propagator
     _, snell, eikonal, end = residuals or (None,) * 4
-    each = (part(focusing, _FLOORS), *of_legs), (part(snell, _FLOORS), eikonal, end)
-    top, legs = scan_legs(climb, idle, launch, each, used, True)
+    per_leg = (part(focusing, _FLOORS), *of_legs), (part(snell, _FLOORS), eikonal, end)
+    top, legs = scan_legs(climb, idle, launch, per_leg, used, upwards=True)
     slope = refracted(top, part(focusing, 0), part(snell, 0))
-    return legs, Change(top.point, slope + surface_normal * slope[2:])
+    return legs, Perturbation(top.point, slope + surface_normal * slope[2:])

@@ -32,11 +32,14 @@ from jaxmoveout.rays.ray import Contacts
 
 T = TypeVar("T")
 FEW_LEGS = 4  # a loop over so few costs more to compile and to run than their own code does
-MOST_CHANGES = 20  # of a ray's presences
+MOST_CHANGES = 20  # how often a ray's presences may be revised
 
 
 class Presence(NamedTuple):
-    """Each is (legs, rays). The last two are from before the latest change."""
+    """Each leg's presence (legs, rays), from 0 for an absent layer to 1.
+
+    The presence and the thickness (km) before the latest change are kept for secant steps.
+    """
 
     value: Array
     earlier_value: Array
@@ -44,6 +47,7 @@ class Presence(NamedTuple):
 
 
 def presence_of(value: Array) -> Presence:
+    """A `Presence` with these values, and no earlier change."""
     value = value.astype(float)
     return Presence(value, value, jnp.zeros_like(value))
 
@@ -57,23 +61,23 @@ def thicknesses(legs: Legs, xy: Array) -> Array:
     def compare(index: Array, depths: tuple[Array, Array]) -> tuple[Array, Array]:
         surface = part(legs.surfaces, index).reading(legs.controls)  # type: ignore[arg-type]
         depth = jax.vmap(surface.depth_at)(xy)
-        own = jnp.where(index == floor, depth, depths[0])
-        return own, jnp.where(
+        floor_depth = jnp.where(index == floor, depth, depths[0])
+        return floor_depth, jnp.where(
             (index < floor) & ((index == 0) | (depth > depths[1])), depth, depths[1]
         )
 
     count = 1 + (len(xy) if legs.used is None else legs.used)
-    own, above = fori_loop(count, compare, (0 * xy[:, 0], 0 * xy[:, 0]))
-    return own - above
+    floor_depth, deepest_above = fori_loop(count, compare, (0 * xy[:, 0], 0 * xy[:, 0]))
+    return floor_depth - deepest_above
 
 
-def under(legs: Legs, xy: Vector) -> Array:
+def present_under(legs: Legs, xy: Vector) -> Array:
     """Which layers (legs, rays) are present vertically under some points."""
     depths = jax.lax.cummax(jnp.asarray(legs.depths_at(xy)))
     return jnp.diff(depths, axis=0) > newton_tolerance()
 
 
-def reviewed(
+def revised_presence(
     old: Presence, thickness: Array, optional: Array, branches: int
 ) -> tuple[Presence, Array]:
     """The presences to try next, and whether each ray's agree with the thicknesses already.
@@ -84,15 +88,17 @@ def reviewed(
     """
 
     def total(values: Array) -> Array:
+        """The sum over each ray's legs and branches."""
         return values.reshape(-1, values.shape[-1] // branches).sum(0)
 
     tolerance, value = newton_tolerance(), old.value
     # Where a layer's bottom coincides with its top, no point belongs to it.
     empty = (jnp.abs(thickness) <= tolerance) & (value == 1)
     wrong = ((thickness < -tolerance) & (value > 0)) | ((thickness > tolerance) & (value < 1))
-    wrong, moved = (wrong | empty) & optional, value - old.earlier_value
-    fall = total(moved * (old.earlier_thickness - thickness)) / (total(moved**2) + 1e-30)
-    step = thickness / jnp.tile(jnp.maximum(fall, tolerance), branches)[None]
+    wrong = (wrong | empty) & optional
+    moved = value - old.earlier_value
+    secant_slope = total(moved * (old.earlier_thickness - thickness)) / (total(moved**2) + 1e-30)
+    step = thickness / jnp.tile(jnp.maximum(secant_slope, tolerance), branches)[None]
     new = jnp.where(wrong, jnp.clip(value + step, 0, 1) * ~empty, value)
     return Presence(new, value, thickness), total(wrong) == 0
 
@@ -103,9 +109,9 @@ def through_edge(presence: Array) -> Array:
 
 
 def without_absent(contacts: Contacts, presence: Array, with_edges: bool) -> Contacts:
-    """With each floor blended into the interface above it, as its leg's presence λ says.
+    """The contacts, with each floor blended into the interface above it by its leg's presence λ.
 
-    ``with_edges``, the neighbours of a ray through an edge keep to that edge too, as derivatives
+    If ``with_edges``, the neighbours of a ray through an edge keep to that edge too, as derivatives
     need. The edge is rounded for that: λ changes by δh/w with the thickness h, for a tiny w.
     """
     rounding = newton_tolerance() ** 0.75  # km
@@ -114,19 +120,20 @@ def without_absent(contacts: Contacts, presence: Array, with_edges: bool) -> Con
             curvature=contacts.normal[:, None, :2] * jnp.zeros((1, 2, 1, 1))
         )
 
-    def blend(above: Contacts, own: Contacts, weight: Array) -> Contacts:
+    def blend(above: Contacts, floor: Contacts, weight: Array) -> Contacts:
         # A ray through an edge meets both interfaces at nearly one point, so a Taylor series
         # carries the upper one there.
-        away, normal = (own.points[:2] - above.points[:2]) * (weight > 0)[None], above.normal
+        away = (floor.points[:2] - above.points[:2]) * (weight > 0)[None]
+        normal = above.normal
         points = above.points + jnp.concatenate([away, dot(normal[:2], away)[None]])
         if above.curvature is not None:
             normal += jnp.concatenate([matvec(above.curvature, away), 0 * away[:1]])
         above = Contacts(points, normal, above.curvature)
-        blended = _between(above, own, weight)
+        blended = _between(above, floor, weight)
         if not with_edges:
             return blended
         assert blended.curvature is not None
-        thickness, opening = own.points[2] - points[2], own.normal - normal
+        thickness, opening = floor.points[2] - points[2], floor.normal - normal
         change = thickness - jax.lax.stop_gradient(thickness)
         sharpness = through_edge(weight) / rounding
         return Contacts(
@@ -139,32 +146,37 @@ def without_absent(contacts: Contacts, presence: Array, with_edges: bool) -> Con
 
 
 def visible(surfaces: Surfaces, presence: Array) -> Surfaces:
-    """The same for whole surfaces. Only planes can be blended, so a curved floor is either kept or
-    replaced by the interface above it.
+    """The surfaces that rays meet, once each absent layer's floor is moved to the interface above.
+
+    Only planes can be blended by a presence, so a curved floor is either kept or replaced.
     """
     if not isinstance(surfaces, Planes):
         return _from_the_top(
-            lambda above, own, one: choose(one > 0, own, above), surfaces, presence
+            lambda above, floor, weight: choose(weight > 0, floor, above), surfaces, presence
         )
     depth, normal = _from_the_top(_between, (surfaces.depth, surfaces.normal), presence)
     return Planes(depth, normal, jax.vmap(unit)(normal))
 
 
 def _from_the_top(blend: Callable[[T, T, Array], T], interfaces: T, presence: Array) -> T:
-    """Each floor in turn is blended with what has become of the interface above it."""
-    each = part(interfaces, slice(1, None)), presence
+    """The interfaces after each floor in turn, from the top down, is blended with what has become
+    of the interface above it.
+    """
+    per_leg = part(interfaces, slice(1, None)), presence
     floors = scan(
         lambda above, leg: (blend(above, *leg),) * 2,
         part(interfaces, 0),
-        each,
+        per_leg,
         unroll=len(presence) <= FEW_LEGS,
     )[1]
     return joined([part(interfaces, slice(1)), floors])
 
 
 def _between(absent: T, present: T, weight: Array) -> T:
-    def one(absent: Array, present: Array) -> Array:
+    """The blend weight·present + (1 − weight)·absent, of each array in two pytrees."""
+
+    def blend(absent: Array, present: Array) -> Array:
         share = jnp.broadcast_to(weight, present.shape)
         return share * present + (1 - share) * absent
 
-    return jax.tree.map(one, absent, present)
+    return jax.tree.map(blend, absent, present)

@@ -17,7 +17,7 @@ from jaxmoveout.numerics.tensors import Vector, dot
 from jaxmoveout.rays.pinch_outs import (
     MOST_CHANGES,
     presence_of,
-    reviewed,
+    revised_presence,
     thicknesses,
     visible,
 )
@@ -36,7 +36,9 @@ class Directions(NamedTuple):
 
 
 class PlaneRay(NamedTuple):
-    """Upgoing rays. Legs and interfaces count from the top along the first axis."""
+    """Straight upgoing rays through planes. Legs and interfaces count from the top along the first
+    axis.
+    """
 
     points: Array  # (legs + 1, 3, rays)
     times: Array  # (legs, rays)
@@ -64,12 +66,12 @@ def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> tuple[PlaneRay, Vector, 
 
     waves, top = with_tangent(tangent, (found.waves[:3], found.last), (legs, mode, present))
     upgoing = found._replace(waves=Wave(*waves, found.waves.status))
-    ray = walk(legs, upgoing, cmp, False, present)
+    ray = walk(legs, upgoing, cmp, upwards=False, present=present)
     return ray._replace(status=found.status), slope_along(part(ray.planes, 0), top), presence
 
 
 def slope_along(plane: Planes, slowness: Vector) -> Vector:
-    """∂t/∂x_i = p_i + p_3·∂z/∂x_i, in s/km."""
+    """The slope (2, rays) of the time along a plane, in s/km: ∂t/∂x_i = p_i + p_3·∂z/∂x_i."""
     horizontal, vertical = jnp.split(slowness, [2])
     return horizontal + vertical * plane.normal[:2]
 
@@ -82,13 +84,16 @@ def directions(
     present: Array | None = None,
     found: Array | None = None,
 ) -> Directions:
-    """Given the slowness along the reflector, or downwards along the surface.
+    """The upgoing plane wave in each leg, by Snell's law from interface to interface.
+
+    The ``slowness`` is given along the reflector if going ``upwards``, and else along the surface.
 
     Only the legs that are ``present`` refract. Any slownesses that were ``found`` save a search.
     """
 
     def enter(before: tuple, layer: tuple) -> tuple[tuple, Wave]:
-        (slowness, status), (media, mode, normal, present, found) = before, layer
+        slowness, status = before
+        media, mode, normal, present, found = layer
         incidence = media.prepare(mode), mode, slowness, normal
         if found is not None:
             wave = refracted(*incidence, found, status)
@@ -100,7 +105,7 @@ def directions(
     assert isinstance(legs.surfaces, Planes)
     first = slowness, jnp.zeros(slowness.shape[1], jnp.int32)
     normals = legs.surfaces.unit_normal[_FLOORS if upwards else _ROOFS]
-    layers = legs.media, mode, normals, _or_all(present, legs, mode), found
+    layers = legs.media, mode, normals, _present_or_all(present, legs, mode), found
     last, waves = scan_legs(
         enter, lambda before, _: no_wave(before[0]), first, layers, legs.used, upwards
     )
@@ -118,7 +123,8 @@ def walk(
     start = jnp.concatenate([xy, legs.surface(-1 if upwards else 0).depth_at(xy)[None]])
 
     def cross(before: tuple, layer: tuple) -> tuple:
-        (point, lost), (behind, ahead, group, present) = before, layer
+        point, lost = before
+        behind, ahead, group, present = layer
         time, missed = time_to_surface(point, group, ahead)
         time = jnp.where(present & (status == 0), time, 0)
         lost |= present & ((missed != 0) | ~(dot(group, behind.normal) > 0))
@@ -128,8 +134,9 @@ def walk(
     def idle(before: tuple, _: tuple) -> tuple:
         return before[0], jnp.zeros(xy.shape[1])
 
-    behind, ahead = (part(legs.surfaces, one) for one in (_ROOFS, _FLOORS)[:: -1 if upwards else 1])
-    layers = behind, ahead, waves.group, _or_all(present, legs, waves.status)
+    roofs, floors = part(legs.surfaces, _ROOFS), part(legs.surfaces, _FLOORS)
+    behind, ahead = (floors, roofs) if upwards else (roofs, floors)
+    layers = behind, ahead, waves.group, _present_or_all(present, legs, waves.status)
     first = start, jnp.zeros(xy.shape[1], bool)
     (_, lost), (points, times) = scan_legs(cross, idle, first, layers, legs.used, upwards)
     points = jnp.concatenate([points, start[None]] if upwards else [start[None], points])
@@ -143,38 +150,51 @@ def out_of_order(legs: Legs, ray: PlaneRay, thickness: Array, present: Array) ->
     return flag(wrong.any(0), Status.CROSSED_INTERFACES)
 
 
-def _or_all(present: Array | None, legs: Legs, like: Array) -> Array:
+def _present_or_all(present: Array | None, legs: Legs, like: Array) -> Array:
+    """The mask ``present``, or if that is None, one of all the legs that are not padding."""
     return crossed_legs(legs, len(like)) if present is None else present
 
 
 def _without_absent(legs: Legs, presence: Array) -> Legs:
+    """The legs, with the floor of each absent layer moved to the interface above it."""
     return legs._replace(surfaces=visible(legs.surfaces, presence))
 
 
 def _from_reflector(
     legs: Legs, mode: Array, present: Array, found: Array | None = None
 ) -> Directions:
-    return directions(legs, mode, jnp.zeros((3, mode.shape[1])), True, present, found)
+    """The directions of the zero-offset ray, whose slowness has no part along the reflector."""
+    return directions(
+        legs, mode, jnp.zeros((3, mode.shape[1])), upwards=True, present=present, found=found
+    )
 
 
 def _search(legs: Legs, mode: Array, cmp: Vector) -> tuple[Array, Directions]:
-    """Each leg's presence, and the directions for those."""
+    """Each leg's presence on the zero-offset ray from a CMP, and that ray's directions.
+
+    The ray is traced again until it crosses just the layers that are present along it.
+    """
     crossed = crossed_legs(legs, len(mode))
 
     def improve(state: tuple) -> tuple:
         presence, present = state[0], state[0].value > 0
-        seen = _without_absent(legs, presence.value)
-        upgoing = _from_reflector(seen, mode, present)
-        ray = walk(seen, upgoing, cmp, False, present)
+        visible_legs = _without_absent(legs, presence.value)
+        upgoing = _from_reflector(visible_legs, mode, present)
+        ray = walk(visible_legs, upgoing, cmp, upwards=False, present=present)
         thickness = thicknesses(legs, ray.points[1:, :2])
-        new, agrees = reviewed(presence, thickness, optional_legs(legs, crossed), 1)
+        new, agrees = revised_presence(presence, thickness, optional_legs(legs, crossed), 1)
         hidden = out_of_order(legs, ray, thickness, present)
         status = first_failure(ray.status, flag(~agrees, Status.SHADOW), hidden)
         return new, upgoing._replace(status=status), agrees, state[-1] + 1
 
-    none = no_wave(jnp.zeros((3, cmp.shape[1])))
-    waves = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(mode), *leaf.shape)), none)
-    first = presence_of(crossed), Directions(waves, none.slowness, none.status), none.status > 0, 0
+    empty = no_wave(jnp.zeros((3, cmp.shape[1])))
+    waves = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(mode), *leaf.shape)), empty)
+    first = (
+        presence_of(crossed),
+        Directions(waves, empty.slowness, empty.status),
+        empty.status > 0,
+        0,
+    )
     presence, upgoing, _, _ = while_loop(
         lambda state: ~state[2].all() & (state[3] <= MOST_CHANGES), improve, first
     )

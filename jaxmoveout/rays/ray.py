@@ -33,13 +33,16 @@ def slack() -> float:
 
 
 def crossing_kind(media: Media | PackedMedia) -> type[Crossing]:
-    """This alone decides how rays cross a model's layers."""
+    """The class that takes rays across these media: integrated through fields and folds, on arcs
+    through a gradient, and otherwise straight. Nothing else makes this choice.
+    """
     if isinstance(media, VaryingMedia | PackedFields):
         return Integrated
     return Arc if media.graded else Straight
 
 
 def crossing(media: Media, mode: Array) -> Crossing:
+    """The `Crossing` that takes rays of a mode across these media."""
     return crossing_kind(media)(media, mode)
 
 
@@ -49,7 +52,7 @@ def is_simple(media: Media | PackedMedia, surfaces: Surfaces | PackedInterfaces)
 
 
 def crossed_legs(legs: Legs, padded: int) -> Array:
-    """Which of so many legs (legs, rays) are not padding."""
+    """A mask (legs, rays) of the legs that are not padding, out of ``padded`` legs in all."""
     return jnp.arange(padded)[:, None] < legs.counts[None]
 
 
@@ -79,8 +82,8 @@ class Ray(NamedTuple):
         return self.slowness[0, :2]
 
 
-class Change(NamedTuple):
-    """From a ray to one of its neighbours, at one place."""
+class Perturbation(NamedTuple):
+    """The first-order change of position (km) and slowness (s/km) from a ray to a paraxial ray."""
 
     point: Vector
     slowness: Vector
@@ -95,7 +98,10 @@ class Contacts(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """A search tries the ``guess``, then the ``centre``, then points within ``spread`` of that."""
+    """Where a search for a ray starts. Each field is (unknowns, rays).
+
+    It tries the ``guess``, then the ``centre``, then points within ``spread`` of the centre.
+    """
 
     centre: Vector
     spread: Vector
@@ -126,15 +132,17 @@ class Geometry:
 
     @property
     def rock(self) -> Crossing:
+        """The `Crossing` of every leg, with the legs along the first axis."""
         assert isinstance(self.legs.media, Media)
         return crossing(self.legs.media, self.mode)
 
     @property
     def can_graze(self) -> bool:
+        """Whether a ray can graze an interface, as it can where rays or interfaces curve."""
         return not is_simple(self.legs.media, self.legs.surfaces)
 
     def each_leg(self, function: Callable[..., T], *legs: PyTree) -> T:
-        """``function(rock, …)`` for all legs side by side."""
+        """The results of ``function(rock, …)``, mapped over the first axis of legs."""
         return jax.vmap(lambda rock, *leg: function(rock.reading(self.legs.controls), *leg))(
             self.rock, *legs
         )
@@ -144,15 +152,19 @@ class Geometry:
         return crossed_legs(self.legs, len(self.mode))
 
     def optional(self) -> Array:
+        """A mask (legs, rays) of the legs whose layers may be absent."""
         return optional_legs(self.legs, self.crossed())
 
-    def barred(self) -> Array:
-        """A status for rays that no search could find, since an end lies beyond an outcrop."""
+    def end_status(self) -> Array:
+        """A status that rules out a ray before any search, since an end of it lies beyond the
+        reflector's outcrop.
+        """
         depths = self.legs.depths_at(self.top)
         deepest = jnp.where(self.legs.layered, depths[1:].max(0), depths[1])
-        return self.either(flag(deepest < depths[0] - slack(), Status.CROSSED_INTERFACES))
+        return self.ray_status(flag(deepest < depths[0] - slack(), Status.CROSSED_INTERFACES))
 
     def starts(self) -> Starts:
+        """The values of the unknowns from which a search sets out."""
         raise NotImplementedError
 
     def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
@@ -160,37 +172,49 @@ class Geometry:
         raise NotImplementedError
 
     def unknowns(self, ray: Ray) -> Vector:
+        """The unknowns (unknowns, rays) that launch a given ray. It undoes `launch`."""
         raise NotImplementedError
 
-    def anchored(self, contacts: Contacts, ray: Ray) -> Contacts:
-        """With the launch in place of the interfaces under it, if it is not the reflector."""
+    def with_launch(self, contacts: Contacts, ray: Ray) -> Contacts:
+        """The contacts of a ray that starts where it is launched.
+
+        A ray from the reflector keeps its contacts. For any other, the launch point replaces the
+        interfaces under it.
+        """
         return contacts
 
-    def basis(self, contacts: Contacts, ray: Ray) -> Change:
-        """How the launch changes with each unknown, (unknowns, 3, rays)."""
+    def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
+        """The derivatives (unknowns, 3, rays) of the launch over each unknown."""
         raise NotImplementedError
 
     def miss(self, error: Vector) -> Vector:
-        """One equation for each unknown, from how far each branch arrives from its top."""
+        """The residuals (unknowns, rays) that aiming must cancel, in km, from the horizontal
+        ``error`` between each branch's arrival and its `top`.
+        """
         return error
 
-    def verdict(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
-        """A status for rays that have arrived. The Jacobian is that of `miss` over the unknowns."""
+    def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+        """A status for rays that reach their ends: it fails those that leave a layer or are folded.
+
+        The Jacobian is that of `miss` over the unknowns.
+        """
         raise NotImplementedError
 
-    def proposal(self, legs: Legs, unknowns: Vector) -> Vector:
-        """A better start than this one, for a search that has failed."""
+    def bent_start(self, legs: Legs, unknowns: Vector) -> Vector:
+        """Better unknowns to restart a failed search from, found by ray bending. A kind of ray that
+        has no bending returns those given.
+        """
         return unknowns
 
-    def each(self, value: AnyArray) -> Array:
-        """For each branch, from one for each ray."""
+    def per_branch(self, value: AnyArray) -> Array:
+        """An array (..., rays), repeated along its last axis for each branch."""
         return jnp.tile(value, self.branches)
 
     def by_branch(self, value: AnyArray) -> Array:
-        """(..., branches, rays)."""
+        """An array (..., branches·rays), reshaped to (..., branches, rays)."""
         return jnp.reshape(value, (*value.shape[:-1], self.branches, -1))
 
-    def either(self, status: Array) -> Array:
+    def ray_status(self, status: Array) -> Array:
         """For each ray, the first failure among its branches."""
         return first_failure(*jnp.split(status, self.branches))
 
@@ -209,17 +233,20 @@ def packed(ray: Ray, presence: Array, found: Scalar) -> Array:
 
 
 def unpacked(rays: AnyArray) -> tuple[Ray, Array, Array]:
+    """The ray, the presence of each leg and whether the ray was found, from a `packed` array."""
     points, slowness, spans, presence = jnp.split(rays, [3, 6, 7], axis=1)
     return Ray(points[:-1], slowness, spans[1:-1, 0]), presence[1:-1, 0], presence[0, 0] > 0
 
 
 def no_rays(route: Route, *shape: int) -> np.ndarray:
-    """As `Found.packed` where none was found, but with this shape and then the rays first."""
+    """Packed rays (..., rays, legs + 2, `PACKED`, branches) that are all marked as not found, so
+    that a search from them starts afresh.
+    """
     branches, legs, rays = route.modes.shape
     return np.zeros((*shape, rays, legs + 2, PACKED, branches))
 
 
 def with_legs(rays: AnyArray, count: int) -> AnyArray:
-    """`packed` rays, with legs that pad them added or removed."""
+    """`packed` rays, resized to ``count`` legs by adding or removing padding."""
     xp, legs = namespace(rays), min(len(rays) - 2, count)
     return xp.concatenate([rays[: legs + 1], xp.repeat(rays[-1:], count + 1 - legs, axis=0)])

@@ -21,7 +21,8 @@ from jaxmoveout.rays.ray import Contacts, Geometry, Ray
 def shoot(
     geometry: Geometry, surfaces: Surfaces, present: Array, unknowns: Vector
 ) -> tuple[Ray, Matrix, Array]:
-    """The rays, the Jacobian of their miss over the unknowns, and a status.
+    """Shoot rays up from the launch that the unknowns give. This returns the rays, the Jacobian of
+    their miss over the unknowns, and a status.
 
     They cross the legs that are ``present``, up to the `visible` ``surfaces``. The points that a
     failed ray does not reach lie under its intended end.
@@ -29,14 +30,16 @@ def shoot(
     controls, rock = geometry.legs.controls, geometry.rock
 
     def climb(below: tuple, layer: tuple) -> tuple:
-        (point, arriving, floor, status), (rock, roof, present) = below, layer
+        """Refract the rays into one layer, and follow them to its roof."""
+        point, arriving, floor, status = below
+        rock, roof, present = layer
         rock, roof = rock.reading(controls), roof.reading(controls)
         slowness, failure = rock.enter(point, arriving, floor.unit_normal)
         span, leg = rock.reach(point, slowness, roof, Accuracy.SHOT)
         end = point + leg.shift
         patch = roof.at(end[:2])
         missed = flag(~(dot(leg.arriving.point, patch.normal) > 0), Status.SHADOW)
-        # The search of Snell's law is lost where two sheets touch, so that is the cause.
+        # Snell's law finds no root where two sheets touch, so the singularity is the true cause.
         singular = (leg.status == Status.SHEAR_SINGULARITY) & (failure == Status.POST_CRITICAL)
         failure = first_failure(jnp.where(singular, 0, failure), leg.status, missed)
         status = first_failure(status, jnp.where(present, failure, 0))
@@ -57,19 +60,20 @@ def shoot(
     first = start, launch, base, jnp.zeros(start.shape[1], jnp.int32)
     layers = rock, part(surfaces, slice(-1)), present
     last, (roofs, slowness, spans, legs) = scan_legs(
-        climb, idle, first, layers, geometry.legs.used, True
+        climb, idle, first, layers, geometry.legs.used, upwards=True
     )
     contacts = jax.tree.map(
         lambda a, b: jnp.concatenate([a, b[None]]), roofs, _contact(start, base)
     )
-    slope = last[1] + last[1][2:] * last[2].normal
+    _, arriving, surface, status = last
+    slope = arriving + arriving[2:] * surface.normal
     ray = Ray(contacts.points, jnp.concatenate([slope[None], slowness, launch[None]]), spans)
     changes = neighbours(
         geometry.legs.used,
         linearized(ray, contacts, legs, present)[0],
         geometry.basis(contacts, ray),
     )
-    return ray, jacobian_of(geometry, changes), geometry.either(last[3])
+    return ray, jacobian_of(geometry, changes), geometry.ray_status(status)
 
 
 def _contact(point: Vector, patch: Patch) -> Contacts:

@@ -34,12 +34,14 @@ from jaxmoveout.numerics.tensors import (
 )
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg, Rates
 
-MAX_STEPS = 30
+MAX_STEPS = 30  # Newton steps towards a curved interface
 FARTHEST = 1e3  # km along a leg, before it counts as missing its interface
 
 
 @pytree
 class Straight(Crossing):
+    """The crossing of a homogeneous layer, along a straight line."""
+
     bends: ClassVar[bool] = False
     pieces: ClassVar[int] = 1
 
@@ -47,7 +49,7 @@ class Straight(Crossing):
         return None
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
-        return _lasting(self.one_second(slowness), span)
+        return _scaled_to(self.one_second(slowness), span)
 
     def reach(
         self,
@@ -61,19 +63,27 @@ class Straight(Crossing):
         time, status = time_to_surface(start, leg.shift, surface)
         if duration is not None:
             time, status = choose(jnp.isnan(duration), (time, status), (duration, 0 * status))
-        return time, _lasting(leg, time)._replace(status=first_failure(leg.status, status))
+        return time, _scaled_to(leg, time)._replace(status=first_failure(leg.status, status))
 
     def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
-        """t = p·(x − x0) − τ·(g(p) − 1)."""
-        return dot(slowness, end - start) - span * self.one_second(slowness, False).eikonal
+        """The time (s) between two points, t = p·(x − x0) − τ·(g(p) − 1), which is stationary over
+        the slowness p and the span τ.
+        """
+        return dot(slowness, end - start) - span * self.one_second(slowness, spreads=False).eikonal
 
     def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
         return jnp.stack([start, end])
 
     def one_second(self, slowness: Vector, spreads: bool = True) -> Leg:
-        """The leg of that time. Its eikonal is g − 1."""
-        media, size, leg = self.media, safe_sqrt(dot(slowness, slowness)), self.no_leg()
-        normal, spreading, status = slowness * reciprocal(size)[None], leg.spreading, leg.status
+        """The leg that lasts 1 s, so that its shift is the group velocity. Its eikonal is g − 1.
+
+        Unless ``spreads``, its spreading is left at zero in anisotropic rock.
+        """
+        media = self.media
+        size = safe_sqrt(dot(slowness, slowness))
+        leg = self.no_leg()
+        normal = slowness * reciprocal(size)[None]
+        spreading, status = leg.spreading, leg.status
         group: Vector
         if media.isotropic:
             speed = axial_speed(media, self.mode)
@@ -81,18 +91,19 @@ class Straight(Crossing):
             spreading = (speed**2)[None, None] * identity(3) - outer(group, group)
         else:
             normal = matvec(media.axes, normal)
-            sheet, crossing = sheet_through(media, self.mode, normal)
+            sheet, swaps_mode = sheet_through(media, self.mode, normal)
             speed, group, singular = plane_wave(sheet, normal)
             if spreads:
                 spreading = group_derivative(sheet, normal * reciprocal(speed)[None], group)
                 spreading = matmul(transpose(media.axes), matmul(spreading, media.axes))
             group = vecmat(group, media.axes)
-            status = flag(singular | crossing, Status.SHEAR_SINGULARITY)
+            status = flag(singular | swaps_mode, Status.SHEAR_SINGULARITY)
         rates = Rates(group, None)
         return Leg(group, None, leg.time + 1, speed * size - 1, rates, rates, spreading, status)
 
 
-def _lasting(leg: Leg, time: Scalar) -> Leg:
+def _scaled_to(leg: Leg, time: Scalar) -> Leg:
+    """A leg of 1 s, scaled to last for ``time`` (s)."""
     spreading = time[None, None] * leg.spreading
     return leg._replace(shift=time[None] * leg.shift, time=time, spreading=spreading)
 
@@ -107,31 +118,38 @@ def time_to_surface(start: Vector, velocity: Vector, surface: Surfaces) -> tuple
         approach = dot(surface.normal, velocity)
         time = -(dot(surface.normal, start) + surface.depth) * reciprocal(approach)
         return time, flag(~(approach > 0), Status.SHADOW)
-    pace = reciprocal(jnp.sqrt(dot(velocity, velocity)))
+    group_slowness = reciprocal(jnp.sqrt(dot(velocity, velocity)))  # s/km
 
-    def height_below(time: Scalar) -> Scalar:
+    def depth_below(time: Scalar) -> Scalar:
         point = start + time[None] * velocity
         return point[2] - surface.depth_at(point[:2])
 
     def improve(state: tuple) -> tuple:
-        """In the time away from the start, which is forwards or backwards by the ``sense``."""
+        """One Newton step, or a bisection if that leaves the bracket from ``before`` to ``after``.
+
+        Times count away from the start: forwards if ``sense`` is 1, and backwards if it is −1.
+        """
         time, before, after, sense, status, count = state
-        height, rate = value_and_slope(height_below, sense * time)
+        height, rate = value_and_slope(depth_below, sense * time)
         sense = jnp.where((count == 0) & (height < 0), -1.0, sense)
         height *= sense
         before, after = jnp.where(height > 0, time, before), jnp.where(height > 0, after, time)
         # A grazing ray would leap far past the first crossing.
-        reach = jnp.abs(height) * pace
-        step = jnp.clip(-height * reciprocal(rate), -5 * reach * 2**count, 5 * reach * 2**count)
+        least_time = jnp.abs(height) * group_slowness
+        step = jnp.clip(
+            -height * reciprocal(rate), -5 * least_time * 2**count, 5 * least_time * 2**count
+        )
         arrived = jnp.abs(step) < newton_tolerance() * (1 + time)
-        onward = jnp.where(jnp.isinf(after), time + jnp.maximum(reach, time), (before + after) / 2)
-        trusted = arrived | ((time + step > before) & (time + step < after))
-        lost = jnp.where(time < FARTHEST * pace, Status.NOT_CONVERGED, Status.SHADOW)
-        lost = jnp.where(arrived, 0, lost).astype(jnp.int32)
-        new = jnp.where(trusted, time + step, onward), before, after, sense, lost
+        fallback = jnp.where(
+            jnp.isinf(after), time + jnp.maximum(least_time, time), (before + after) / 2
+        )
+        in_bracket = arrived | ((time + step > before) & (time + step < after))
+        failure = jnp.where(time < FARTHEST * group_slowness, Status.NOT_CONVERGED, Status.SHADOW)
+        failure = jnp.where(arrived, 0, failure).astype(jnp.int32)
+        new = jnp.where(in_bracket, time + step, fallback), before, after, sense, failure
         return *choose(status == Status.NOT_CONVERGED, new, state[:5]), count + 1
 
-    zero = jnp.zeros_like(pace)
+    zero = jnp.zeros_like(group_slowness)
     time, _, _, sense, status, _ = while_loop(
         lambda state: (state[4] == Status.NOT_CONVERGED).any() & (state[5] < MAX_STEPS),
         improve,

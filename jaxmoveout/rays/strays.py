@@ -17,12 +17,17 @@ from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal, safe_sqrt
 from jaxmoveout.rays.ray import Geometry, Ray, slack
 
-PIECES_PER_ARC, PIECES_PER_CELL, MOST_PIECES = 4, 2, 1000
-REFINEMENTS = 2
+# A leg's clearance is sampled in pieces: at least so many for a curved leg, and so many for each
+# spline cell that it runs through.
+PIECES_PER_ARC = 4
+PIECES_PER_CELL = 2
+MOST_PIECES = 1000
+REFINEMENTS = 2  # further samples that close in on the least clearance
 
 
-def strays(geometry: Geometry, ray: Ray, roofed: Array, floored: Array) -> Array:
-    """A status for each branch. Nothing may carry derivatives.
+def layer_exit_status(geometry: Geometry, ray: Ray, roofed: Array, floored: Array) -> Array:
+    """A status for each branch, which fails it if a leg leaves its layer. No argument may carry
+    derivatives.
 
     The legs that are ``floored`` (legs, rays) must keep above their floors. Those that are
     ``roofed`` must keep under their roofs, and in layers under every interface above those too.
@@ -34,17 +39,22 @@ def strays(geometry: Geometry, ray: Ray, roofed: Array, floored: Array) -> Array
         points = rock.reading(legs.controls).points(*course)
 
         def against(index: Array, status: Array) -> Array:
-            bound = part(legs.surfaces, index).reading(legs.controls)  # type: ignore[arg-type]
-            held = jnp.where(index > roof, floored, roofed & (legs.layered | (index == roof)))
+            """The status after this leg is checked against the interface of a given index."""
+            interface = part(legs.surfaces, index).reading(legs.controls)  # type: ignore[arg-type]
+            applies = jnp.where(index > roof, floored, roofed & (legs.layered | (index == roof)))
             side = jnp.where(index > roof, 1.0, -1.0)
-            if not bound.curved:  # a curve lies among its Bézier points, so most legs need no walk
+            if (
+                not interface.curved
+            ):  # a curve lies among its Bézier points, so most legs need no walk
                 hull = jnp.moveaxis(_combined(_to_bezier(len(points)), points), 0, 1)
-                depths = jax.vmap(bound.depth_at, 1)(hull[:2])
-                held &= (side * (depths - hull[2]) < -tolerance).any(0)
-            if not bound.curved and len(points) == 2:
-                return first_failure(flag(held, Status.CROSSED_INTERFACES), status)
-            clearances = _clearances(_combined(_to_powers(len(points)), points), bound, side, held)
-            at_an_end, anywhere = (held & (one < -tolerance) for one in clearances)
+                depths = jax.vmap(interface.depth_at, 1)(hull[:2])
+                applies &= (side * (depths - hull[2]) < -tolerance).any(0)
+            if not interface.curved and len(points) == 2:
+                return first_failure(flag(applies, Status.CROSSED_INTERFACES), status)
+            clearances = _clearances(
+                _combined(_to_powers(len(points)), points), interface, side, applies
+            )
+            at_an_end, anywhere = (applies & (clearance < -tolerance) for clearance in clearances)
             # An end lies on one interface, so if it is beyond another, the two have crossed. Among
             # layers that is so only at a hidden reflector, or where a leg has left by its floor.
             crossed = flag(at_an_end & ((index <= roof) | ~legs.layered), Status.CROSSED_INTERFACES)
@@ -53,29 +63,34 @@ def strays(geometry: Geometry, ray: Ray, roofed: Array, floored: Array) -> Array
         return fori_loop(roof + 2, against, status), None
 
     course = ray.points[1:], ray.points[:-1], ray.slowness[1:-1], ray.spans
-    each = jnp.arange(len(roofed)), roofed, floored, geometry.rock, *course
-    none = jnp.zeros(roofed.shape[1], jnp.int32)
-    return scan_legs(check, lambda *_: None, none, each, legs.used, True)[0]
+    per_leg = jnp.arange(len(roofed)), roofed, floored, geometry.rock, *course
+    ok = jnp.zeros(roofed.shape[1], jnp.int32)
+    return scan_legs(check, lambda *_: None, ok, per_leg, legs.used, upwards=True)[0]
 
 
 def _combined(matrix: np.ndarray, points: Array) -> Array:
+    """The linear combinations of points (n, 3, rays) that the rows of a matrix give."""
     return (matrix[:, :, None, None] * points[None]).sum(1)
 
 
 @cache
 def _to_powers(count: int) -> np.ndarray:
-    """From evenly spaced points to the c_n of the polynomial through them; see `_clearances`."""
+    """The matrix from ``count`` evenly spaced points to the coefficients c_n of the polynomial Σ
+    c_n·(2·s − 1)ⁿ through them, for s from 0 to 1.
+    """
     return np.linalg.inv(np.vander(np.linspace(-1, 1, count), increasing=True))
 
 
 @cache
 def _to_bezier(count: int) -> np.ndarray:
-    """The same for its Bézier points."""
+    """The matrix from ``count`` evenly spaced points on a curve to its Bézier points."""
     s, n = np.linspace(0, 1, count)[:, None], np.arange(count)
     return np.linalg.inv([comb(count - 1, k) for k in n] * s**n * (1 - s) ** n[::-1])
 
 
 class _Sample(NamedTuple):
+    """A leg's clearance (km) from an interface at the parameter s, which runs from 0 to 1."""
+
     s: Scalar
     clearance: Scalar
     slope: Scalar  # over s
@@ -87,8 +102,8 @@ def _clearances(
     """The least of side·(z_bound − z) in km, at the ends of each course and all along it.
 
     The course is x(s) = Σ c_n·(2·s − 1)ⁿ, as s runs from 0 to 1. It is walked in pieces. A
-    cubic through the values and slopes at a piece's ends shows any dip within it, however narrow,
-    and the lowest dip is then closed in on. Only true values count.
+    cubic through the values and slopes at a piece's ends shows any minimum within it, however
+    narrow, and the lowest is then closed in on. Only sampled values count, not the cubics'.
     """
 
     def clearance(s: Scalar) -> Scalar:
@@ -101,12 +116,13 @@ def _clearances(
     pieces = _pieces(course, bound)
 
     def advance(state: tuple) -> tuple:
+        # The lowest minimum that the cubics have shown lies between the samples left and right.
         count, last, (lowest, left, right), at_ends, least = state
         walking = count <= pieces
-        s = jnp.where(walking, count / pieces, _dip(left, right)[0])
+        s = jnp.where(walking, count / pieces, _cubic_minimum(left, right)[0])
         new = _Sample(s, *value_and_slope(clearance, s))
-        depth = jnp.where(count > 0, _dip(last, new)[1], jnp.inf)
-        walked = choose(depth < lowest, (depth, last, new), (lowest, left, right))
+        minimum = jnp.where(count > 0, _cubic_minimum(last, new)[1], jnp.inf)
+        walked = choose(minimum < lowest, (minimum, last, new), (lowest, left, right))
         halved = choose(new.slope > 0, (lowest, left, new), (lowest, new, right))
         # A ray's answer must not depend on how long its neighbours take.
         counts = count <= pieces + REFINEMENTS * jnp.isfinite(lowest)
@@ -125,7 +141,7 @@ def _clearances(
 
 
 def _pieces(course: Array, bound: Surfaces) -> Scalar:
-    """So many that the clearance is all but a cubic in each."""
+    """How many pieces to cut each leg into, so that its clearance is nearly a cubic in each."""
     count = jnp.full(course.shape[-1], 1.0 if len(course) == 2 else float(PIECES_PER_ARC))
     if isinstance(bound, Curves) and bound.polynomial is not None:
         count = jnp.maximum(count, sum(bound.polynomial.shape[:2]) - 4)
@@ -138,8 +154,9 @@ def _pieces(course: Array, bound: Surfaces) -> Scalar:
     return jnp.minimum(jnp.nan_to_num(count, nan=1), MOST_PIECES)
 
 
-def _dip(left: _Sample, right: _Sample) -> tuple[Scalar, Scalar]:
-    """s and the value at the minimum of the cubic between two samples, or infinity if it has none.
+def _cubic_minimum(left: _Sample, right: _Sample) -> tuple[Scalar, Scalar]:
+    """The s and the value at the minimum of the cubic between two samples. The value is infinite if
+    there is no minimum between them.
 
     With u from 0 to 1,  c(u) = c0 + a·u + b·u² + d·u³  is least at  u = −a/(b + √(b² − 3·a·d)).
     """

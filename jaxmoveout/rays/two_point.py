@@ -33,25 +33,37 @@ from jaxmoveout.rays.bending import bend
 from jaxmoveout.rays.equations import equations
 from jaxmoveout.rays.leg import Accuracy, Crossing
 from jaxmoveout.rays.paraxial import jacobian_of, neighbours
-from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray, Starts
+from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray, Starts
 from jaxmoveout.rays.search import Found, find
-from jaxmoveout.rays.strays import strays
-from jaxmoveout.rays.zero_offset import CAUSTIC_AREA, from_reflector, is_folded, moved_along, tilted
+from jaxmoveout.rays.strays import layer_exit_status
+from jaxmoveout.rays.zero_offset import (
+    CAUSTIC_AREA,
+    from_reflector,
+    is_folded,
+    point_perturbations,
+    slope_perturbations,
+)
 
 Modes = Array  # (2, legs, rays): down and up
 
-GUESS_STEPS = 7
+GUESS_STEPS = 7  # Newton steps for the first guess, through flat layers
 
 
 @pytree
 class TwoPoint(Geometry):
-    """The source's branch comes first, and both are upgoing."""
+    """The geometry of reflections between a source and a receiver.
+
+    The source's branch comes first, and both are upgoing.
+    """
 
     branches: ClassVar[int] = 2
 
     def starts(self) -> Starts:
-        midpoint, half = jnp.split(self.miss(self.top), 2)
-        under = self.each(midpoint)
+        """Starts about the zero-offset launch under the midpoint. Where it is safe, the first guess
+        is the ray through flat isotropic layers.
+        """
+        midpoint, half_offset = jnp.split(self.miss(self.top), 2)
+        under = self.per_branch(midpoint)
         depths = self.legs.depths_at(under)
         middles = jnp.concatenate(
             [
@@ -62,44 +74,52 @@ class TwoPoint(Geometry):
         )
         speeds = self.by_branch(self.each_leg(Crossing.speed, middles))
         depths = self.by_branch(depths)[:, 0]
-        depth, reach = jnp.maximum(jnp.abs(depths[-1] - depths[0]), 1e-3), 1 / speeds[-1].max(0)
+        depth = jnp.maximum(jnp.abs(depths[-1] - depths[0]), 1e-3)
+        max_slope = 1 / speeds[-1].max(0)
         centre = jnp.concatenate([midpoint, jnp.zeros_like(midpoint)])
         guess: Vector = centre
         # Under curved interfaces, a search from zero offset is surer to keep to the first branch.
         if not self.legs.surfaces.curved or self.rock.costly:
             # A shear wave in anisotropic rock may have several rays, and is to stay on the first.
-            single = (self.by_branch(self.mode) == P).all((0, 1)) | self.rock.media.isotropic
-            guess = choose(single, _through_flat_layers(depths, speeds, midpoint, half), centre)
-        return Starts(centre, jnp.stack([depth, depth, reach, reach]), guess)
+            one_ray = (self.by_branch(self.mode) == P).all((0, 1)) | self.rock.media.isotropic
+            guess = choose(
+                one_ray, _through_flat_layers(depths, speeds, midpoint, half_offset), centre
+            )
+        return Starts(centre, jnp.stack([depth, depth, max_slope, max_slope]), guess)
 
     def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
-        xy, slope = jnp.split(self.each(unknowns), 2)
+        xy, slope = jnp.split(self.per_branch(unknowns), 2)
         return from_reflector(self.legs, xy, slope * self._signs()[None])
 
     def unknowns(self, ray: Ray) -> Vector:
         return self.by_branch(jnp.concatenate([ray.points[-1, :2], ray.slowness[-1, :2]]))[:, 1]
 
-    def basis(self, contacts: Contacts, ray: Ray) -> Change:
-        return joined([moved_along(contacts), tilted(self._signs())])
+    def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
+        return joined([point_perturbations(contacts), slope_perturbations(self._signs())])
 
     def miss(self, error: Vector) -> Vector:
-        """Those of the midpoint, and of half the offset."""
+        """The errors (4, rays) of the midpoint and of half the offset, from those of the two
+        ends.
+        """
         source, receiver = jnp.split(error, 2, axis=-1)
         return jnp.concatenate([receiver + source, receiver - source]) / 2
 
-    def verdict(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+    def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
         folded = flag(_is_folded(jacobian) & ~_is_least_time(jacobian), Status.CAUSTIC)
-        return first_failure(self.either(strays(self, ray, present, present)), folded)
+        return first_failure(
+            self.ray_status(layer_exit_status(self, ray, present, present)), folded
+        )
 
-    def proposal(self, legs: Legs, unknowns: Vector) -> Vector:
+    def bent_start(self, legs: Legs, unknowns: Vector) -> Vector:
         return jnp.concatenate(bend(legs, self.mode, self.top, unknowns[:2]))
 
     def _signs(self) -> Array:
+        """The sign of the launch slope: −1 for the source's branch, and 1 for the receiver's."""
         return jnp.repeat(jnp.array([-1.0, 1.0]), self.top.shape[1] // 2)
 
 
-def connect(legs: Legs, modes: Modes, ends: Vector) -> Found:
-    """The rays between ``ends`` = (sx, sy, rx, ry)."""
+def find_two_point(legs: Legs, modes: Modes, ends: Vector) -> Found:
+    """Search for the reflected rays between ``ends`` = (sx, sy, rx, ry), in km."""
     mode, top = jnp.concatenate(modes, -1), jnp.concatenate(jnp.split(ends, 2), -1)
     return find(TwoPoint(legs.twice().prepared(mode), mode, top))
 
@@ -109,11 +129,24 @@ def time_hessian(found: Found) -> Matrix:
     system = equations(found.geometry, found.ray, found.presence, Accuracy.EXACT)
     changes = neighbours(found.geometry.legs.used, system.propagator, system.basis)
     slopes = jnp.concatenate(jnp.split(changes.slowness[:, :2].swapaxes(0, 1), 2, axis=-1))
-    both = matmul(slopes, invert_jacobian(jacobian_of(found.geometry, changes))[0])
-    return jnp.concatenate([both[:, :2] - both[:, 2:], both[:, :2] + both[:, 2:]], axis=1) / 2
+    by_midpoint_and_half_offset = matmul(
+        slopes, invert_jacobian(jacobian_of(found.geometry, changes))[0]
+    )
+    return (
+        jnp.concatenate(
+            [
+                by_midpoint_and_half_offset[:, :2] - by_midpoint_and_half_offset[:, 2:],
+                by_midpoint_and_half_offset[:, :2] + by_midpoint_and_half_offset[:, 2:],
+            ],
+            axis=1,
+        )
+        / 2
+    )
 
 
-def _through_flat_layers(depths: AnyArray, speeds: Array, midpoint: Vector, half: Vector) -> Vector:
+def _through_flat_layers(
+    depths: AnyArray, speeds: Array, midpoint: Vector, half_offset: Vector
+) -> Vector:
     """The unknowns if the layers were flat and isotropic, as they are under the midpoint.
 
     The ``speeds`` are (legs, branches, rays). With λ = v/v_max, and q the tangent of the ray's
@@ -124,7 +157,8 @@ def _through_flat_layers(depths: AnyArray, speeds: Array, midpoint: Vector, half
     over the legs of thickness h. It is concave, so Newton's method climbs to q from zero.
     """
     thickness = jnp.diff(jax.lax.cummax(jnp.asarray(depths)), axis=0)[:, None]
-    fastest, offset = jnp.where(thickness > 0, speeds, 0).max((0, 1)), 2 * jnp.sqrt(dot(half, half))
+    fastest = jnp.where(thickness > 0, speeds, 0).max((0, 1))
+    offset = 2 * jnp.sqrt(dot(half_offset, half_offset))
     ratio = jnp.minimum(speeds * reciprocal(fastest)[None, None], 1)
 
     def offset_over_q(q: Array) -> tuple[Array, Array]:
@@ -132,17 +166,24 @@ def _through_flat_layers(depths: AnyArray, speeds: Array, midpoint: Vector, half
         return thickness * ratio * flattening, flattening
 
     def improve(_: Array, q: Array) -> Array:
-        each, flattening = offset_over_q(q)
-        return q + (offset - q * each.sum((0, 1))) * reciprocal((each * flattening**2).sum((0, 1)))
+        terms, flattening = offset_over_q(q)
+        return q + (offset - q * terms.sum((0, 1))) * reciprocal(
+            (terms * flattening**2).sum((0, 1))
+        )
 
     q = fori_loop(GUESS_STEPS, improve, 0 * offset)
     down, up = q[None] * offset_over_q(q)[0].sum(0)
-    heading = 2 * half * reciprocal(offset)[None]
+    heading = 2 * half_offset * reciprocal(offset)[None]
     slowness = q * jax.lax.rsqrt(1 + q**2) * reciprocal(fastest)
     return jnp.concatenate([midpoint + heading * (down - up)[None] / 2, heading * slowness[None]])
 
 
 def _is_folded(jacobian: Matrix) -> Array:
+    """Whether rays are at or past a caustic, from the Jacobian (4, 4, rays) of their miss.
+
+    That is so if the midpoint does not advance with the reflection point, or the offset with the
+    slope.
+    """
     # How the offset grows with the slope while the midpoint stays put.
     shift = matmul(inverse2(jacobian[:2, :2]), jacobian[:2, 2:])
     opening = jacobian[2:, 2:] - matmul(jacobian[2:, :2], shift)
@@ -162,5 +203,5 @@ def _is_least_time(jacobian: Matrix) -> Array:
     down, up = -source[:, 2:], receiver[:, 2:]
     hessian = matmul(inverse2(down), source[:, :2]) + matmul(inverse2(up), receiver[:, :2])
     area = det2(hessian / 2) * safe_sqrt(det2(down) * det2(up))
-    unfolded = [(det2(one) > 0) & (trace(one) > 0) for one in (down, up, hessian)]
+    unfolded = [(det2(matrix) > 0) & (trace(matrix) > 0) for matrix in (down, up, hessian)]
     return jnp.stack(unfolded).all(0) & (area > CAUSTIC_AREA)

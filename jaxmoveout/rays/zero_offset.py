@@ -12,8 +12,8 @@ from jaxmoveout.numerics.pytree import joined, pytree
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Vector, det2, trace
 from jaxmoveout.rays.bending import bend
-from jaxmoveout.rays.ray import Change, Contacts, Geometry, Ray, Starts
-from jaxmoveout.rays.strays import strays
+from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray, Starts
+from jaxmoveout.rays.strays import layer_exit_status
 
 # Ray tubes squeezed below this fraction of their area on the reflector count as caustics.
 CAUSTIC_AREA = 1e-4
@@ -21,7 +21,7 @@ CAUSTIC_AREA = 1e-4
 
 @pytree
 class ZeroOffset(Geometry):
-    """The unknowns are the x and y of the reflection point."""
+    """The geometry of zero-offset rays. The unknowns are the x and y of the reflection point."""
 
     # A folded ray marks a bow tie, where no one branch is the pick.
     avoids_caustics: ClassVar[bool] = False
@@ -37,36 +37,43 @@ class ZeroOffset(Geometry):
     def unknowns(self, ray: Ray) -> Vector:
         return ray.points[-1, :2]
 
-    def basis(self, contacts: Contacts, ray: Ray) -> Change:
-        return moved_along(contacts)
+    def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
+        return point_perturbations(contacts)
 
-    def verdict(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+    def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
         folded = flag(is_folded(jacobian), Status.CAUSTIC)
-        return first_failure(strays(self, ray, present, present), folded)
+        return first_failure(layer_exit_status(self, ray, present, present), folded)
 
-    def proposal(self, legs: Legs, unknowns: Vector) -> Vector:
+    def bent_start(self, legs: Legs, unknowns: Vector) -> Vector:
         return bend(legs.twice(), *joined([(self.mode, self.top)] * 2, -1), unknowns)[0]
 
 
 def from_reflector(legs: Legs, xy: Vector, slope: Vector) -> tuple[Vector, Vector, Patch]:
-    """A launch at ``xy``, with ``slope`` the gradient of time over xy along the reflector."""
+    """The point, slowness and patch of a ray that is launched from the reflector at ``xy``.
+
+    ``slope`` is the gradient of time over xy along the reflector, in s/km.
+    """
     patch = legs.surface(-1).at(xy)
     slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
     return jnp.concatenate([xy, patch.depth[None]]), slowness, patch
 
 
-def moved_along(contacts: Contacts) -> Change:
-    """The launch moves along the reflector, by one in x and then by one in y."""
+def point_perturbations(contacts: Contacts) -> Perturbation:
+    """Two paraxial launches (2, 3, rays), whose point moves along the reflector by a unit of x and
+    by a unit of y.
+    """
     slope = contacts.normal[-1, :2]
     level = jnp.broadcast_to(np.eye(2)[:, :, None], (2, *slope.shape))
     point = jnp.concatenate([level, slope[:, None]], axis=1)
-    return Change(point, jnp.zeros_like(point))
+    return Perturbation(point, jnp.zeros_like(point))
 
 
-def tilted(signs: Array) -> Change:
-    """The slope of the launch changes by ``signs`` (rays,), along x and then along y."""
+def slope_perturbations(signs: Array) -> Perturbation:
+    """Two paraxial launches (2, 3, rays) from a fixed point, whose slope changes by ``signs``
+    (rays,) along x and along y.
+    """
     slowness = np.eye(2, 3)[:, :, None] * signs[None, None]
-    return Change(jnp.zeros_like(slowness), slowness)
+    return Perturbation(jnp.zeros_like(slowness), slowness)
 
 
 def depth_below(legs: Legs, xy: Vector) -> Array:
