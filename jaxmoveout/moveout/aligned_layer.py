@@ -42,21 +42,21 @@ def layer_from_three_modes(tau0: ArrayLike, p: ArrayLike, w: ArrayLike) -> Layer
     slope, azimuths = to_polar(*floats(p).T)
     azimuth = azimuths[0]
     on_dip, on_strike = nmo_velocity(w, azimuth), nmo_velocity(w, azimuth + 90)
-    cos = on_strike[2] / on_dip[1]
-    vp0, vs1, vs2 = jnp.sqrt(1 - cos**2) / slope
-    delta1, delta2 = _excess(on_strike[0], vp0), _excess(on_dip[0] * cos, vp0)
+    cos_dip = on_strike[2] / on_dip[1]
+    vp0, vs1, vs2 = jnp.sqrt(1 - cos_dip**2) / slope
+    delta1, delta2 = _anisotropy_of(on_strike[0], vp0), _anisotropy_of(on_dip[0] * cos_dip, vp0)
     medium = Orthorhombic(
         vp0=vp0,
         vs0=vs2,
-        epsilon1=delta1 + _excess(on_strike[1], vs1) * (vs1 / vp0) ** 2,
-        epsilon2=delta2 + _excess(on_dip[2] * cos, vs2) * (vs2 / vp0) ** 2,
+        epsilon1=delta1 + _anisotropy_of(on_strike[1], vs1) * (vs1 / vp0) ** 2,
+        epsilon2=delta2 + _anisotropy_of(on_dip[2] * cos_dip, vs2) * (vs2 / vp0) ** 2,
         delta1=delta1,
         delta2=delta2,
-        gamma1=_excess(on_strike[2], vs2),
-        gamma2=_excess(on_strike[2], vs1),
+        gamma1=_anisotropy_of(on_strike[2], vs2),
+        gamma2=_anisotropy_of(on_strike[2], vs1),
         x1_azimuth=azimuth,
     )
-    return _aligned(medium, floats(tau0)[0], cos)
+    return _aligned(medium, floats(tau0)[0], cos_dip)
 
 
 def layer_from_two_dips(flat_w: ArrayLike, tau0: ArrayLike, p: ArrayLike, w: ArrayLike) -> Layer:
@@ -81,18 +81,22 @@ def layer_from_two_dips(flat_w: ArrayLike, tau0: ArrayLike, p: ArrayLike, w: Arr
     """
     slope, azimuth = to_polar(*floats(p))
     along, across = nmo_velocity(flat_w, azimuth), nmo_velocity(flat_w, azimuth + 90)
-    cos = along / nmo_velocity(w, azimuth)
-    vp0 = jnp.sqrt(1 - cos**2) / slope
-    delta1, delta2 = _excess(across, vp0), _excess(along, vp0)
+    cos_dip = along / nmo_velocity(w, azimuth)
+    vp0 = jnp.sqrt(1 - cos_dip**2) / slope
+    delta1, delta2 = _anisotropy_of(across, vp0), _anisotropy_of(along, vp0)
     medium = Orthorhombic(vp0, vp0 / 2, delta1=delta1, delta2=delta2, x1_azimuth=azimuth)
-    return _aligned(medium, floats(tau0), cos)
+    return _aligned(medium, floats(tau0), cos_dip)
 
 
-def _excess(velocity: Array, axial: Array) -> Array:
-    """x of velocity = axial·√(1 + 2x)."""
+def _anisotropy_of(velocity: Array, axial: Array) -> Array:
+    """The anisotropy coefficient x for which an NMO velocity is axial·√(1 + 2x)."""
     return ((velocity / axial) ** 2 - 1) / 2
 
 
 def _aligned(medium: Orthorhombic, tau0: Array, cos: Array) -> Layer:
+    """The aligned layer of this medium, with a plane bottom that dips along x1.
+
+    ``cos`` is the cosine of the dip, and ``tau0`` the one-way P time (s) at x = y = 0.
+    """
     bottom = Plane(medium.vp0 * tau0 / cos, jnp.degrees(jnp.arccos(cos)), medium.x1_azimuth)
     return Layer(medium, bottom, aligned=True)

@@ -39,19 +39,23 @@ def _vertical_velocity(medium: Medium, mode: np.ndarray) -> Array:
 
 def vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
     """The velocity 1/p3 (km/s) of the wave whose group velocity is vertical, and its status."""
-    reach = 0.3 / jnp.where(mode == P, media.speeds[0], media.speeds[1])
-    spread = jnp.stack([reach, reach])
-    slope, status = aim(_lean, (media, mode), jnp.zeros_like(spread), spread)
+    slope_range = 0.3 / jnp.where(mode == P, media.speeds[0], media.speeds[1])
+    spread = jnp.stack([slope_range, slope_range])
+    slope, status = aim(_ray_drift, (media, mode), jnp.zeros_like(spread), spread)
     return reciprocal(_downgoing(slope, media, mode).slowness[2]), status
 
 
 def _downgoing(slope: Vector, media: Media, mode: Array) -> Wave:
+    """The downgoing plane wave with a horizontal slowness ``slope`` (2, rays), in s/km."""
     zero = jnp.zeros_like(slope[:1])
     return refract(
         media, mode, jnp.concatenate([slope, zero]), jnp.concatenate([zero, zero, zero + 1])
     )
 
 
-def _lean(slope: Vector, arguments: tuple[Media, Array]) -> tuple[Vector, Array]:
+def _ray_drift(slope: Vector, arguments: tuple[Media, Array]) -> tuple[Vector, Array]:
+    """The drift (dx/dz, dy/dz) of the downgoing ray with this horizontal slowness, and a status. It
+    is zero for a vertical ray.
+    """
     wave = _downgoing(slope, *arguments)
     return wave.group[:2] * reciprocal(wave.group[2])[None], wave.status

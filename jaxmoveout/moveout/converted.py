@@ -12,7 +12,7 @@ from jaxmoveout.earth.model import Model, require_homogeneous
 from jaxmoveout.earth.packing import Legs, model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
 from jaxmoveout.moveout.picks import straight_legs
-from jaxmoveout.moveout.times import Reflection, Times, components, two_point
+from jaxmoveout.moveout.times import Times, TwoPointRays, components, two_point
 from jaxmoveout.numerics.arrays import ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
@@ -101,7 +101,11 @@ def ccp_bins(
 def _parametric(
     model: Model, route: Route, keys: Vector, gather: str, shape: tuple[int, ...]
 ) -> Times:
-    packed, origin = pack_model(model), model_origin(model)
+    """The `Times` of `parametric_moveout`, for keys (4, rays) of the centre and the source's
+    slope.
+    """
+    packed = pack_model(model)
+    origin = model_origin(model)
     if packed.interfaces.curved:
         raise InputError("parametric moveout needs plane interfaces; use two_point")
     centre, source_slope = keys[:2] - origin, keys[2:]
@@ -110,26 +114,37 @@ def _parametric(
     return found.as_times(route, model, shape)
 
 
-def _ccp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:
+def _ccp_kernel(legs: Legs, modes: Array, keys: Vector) -> TwoPointRays:
+    """The rays of a CCP gather, for keys of the conversion point (km) and the source's slope
+    (s/km).
+    """
     point, source_slope = jnp.split(keys, 2)
     return _converting_at(legs, *_both_ways(legs, modes, source_slope), source_slope, point)
 
 
-def _cmp_kernel(legs: Legs, modes: Array, keys: Vector) -> Reflection:
-    """Equation 3: the midpoint is a linear function of the conversion point."""
+def _cmp_kernel(legs: Legs, modes: Array, keys: Vector) -> TwoPointRays:
+    """The rays of a CMP gather, for keys of the midpoint (km) and the source's slope (s/km).
+
+    The midpoint is a linear function of the conversion point (Tsvankin and Grechka, converted
+    waves, equation 3), so one Newton step finds that point.
+    """
     centre, source_slope = jnp.split(keys, 2)
     both = _both_ways(legs, modes, source_slope)
 
     def midpoint(point: Vector) -> Vector:
-        down, up = (walk(legs, one, point, upwards=True).points[0, :2] for one in both)
+        down, up = (walk(legs, branch, point, upwards=True).points[0, :2] for branch in both)
         return (down + up) / 2
 
-    reached, gain = value_and_jacobian(midpoint, centre)
-    point = centre - matvec(inverse2(gain), reached - centre)
+    reached, jacobian = value_and_jacobian(midpoint, centre)
+    point = centre - matvec(inverse2(jacobian), reached - centre)
     return _converting_at(legs, *both, source_slope, point)
 
 
 def _both_ways(legs: Legs, modes: Array, source_slope: Vector) -> tuple[Directions, Directions]:
+    """The directions of the incident and the reflected branch in every leg, both taken as upgoing.
+
+    They follow by Snell's law from the slope of the time at the source.
+    """
     slowness = jnp.concatenate([source_slope, jnp.zeros_like(source_slope[:1])])
     incident = directions(legs, modes[0], slowness, upwards=False)
     return incident, directions(legs, modes[1], -incident.last, upwards=True)
@@ -137,12 +152,16 @@ def _both_ways(legs: Legs, modes: Array, source_slope: Vector) -> tuple[Directio
 
 def _converting_at(
     legs: Legs, incident: Directions, reflected: Directions, source_slope: Vector, point: Vector
-) -> Reflection:
-    rays = down, up = [walk(legs, one, point, upwards=True) for one in (incident, reflected)]
-    present, statuses = crossed_legs(legs, len(down.times)), [down.status, up.status]
+) -> TwoPointRays:
+    """The rays with these directions that convert on the reflector under ``point`` (2, rays)."""
+    rays = [walk(legs, branch, point, upwards=True) for branch in (incident, reflected)]
+    down, up = rays
+    present = crossed_legs(legs, len(down.times))
+    statuses = [down.status, up.status]
     for ray in rays:
         thickness = thicknesses(*jax.lax.stop_gradient((legs, ray.points[1:, :2])))
         statuses.append(out_of_order(legs, ray, thickness, present))
     slopes = source_slope, slope_along(part(down.planes, 0), reflected.last)
-    time, paths = (down.times + up.times).sum(0), [straight_legs(ray.points) for ray in rays]
-    return Reflection(time, *slopes, *paths, first_failure(*statuses))  # type: ignore
+    time = (down.times + up.times).sum(0)
+    paths = [straight_legs(ray.points) for ray in rays]
+    return TwoPointRays(time, *slopes, *paths, first_failure(*statuses))  # type: ignore

@@ -5,11 +5,14 @@ import numpy as np
 from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form
 
 SHORTEST_SPREAD = 1.2  # offset over depth, below which η cannot be told from the velocity
-NARROWEST = 0.02  # relative singular value: that of azimuths spread over about 30°
+# The least relative singular value of the azimuthal harmonics: that of a 30° range of azimuths.
+LEAST_AZIMUTH_COVERAGE = 0.02
 
 
 def geometry_fault(offset: np.ndarray, form: Form) -> str | None:
-    """Why offset vectors (traces, 2) cannot give a form of moveout, if they cannot."""
+    """The reason why offset vectors (traces, 2) cannot determine a form of moveout, or None if they
+    can.
+    """
     distance = np.hypot(*offset.T)
     if not distance.max(initial=0) > 0:
         return "every offset is zero, so there is no moveout"
@@ -21,25 +24,30 @@ def geometry_fault(offset: np.ndarray, form: Form) -> str | None:
         return f"{len(distance)} traces are too few for this moveout"
     if not form.azimuthal:
         return None
-    doubled, weight = 2 * np.arctan2(offset[:, 1], offset[:, 0]), distance[:, None] ** 2
+    doubled = 2 * np.arctan2(offset[:, 1], offset[:, 0])
+    weight = distance[:, None] ** 2
     harmonics = np.stack([f(k * doubled) for k in (0, 1, 2) for f in (np.cos, np.sin)], 1) * weight
     ellipse, eta = (np.linalg.svd(harmonics[:, :n], compute_uv=False) for n in (4, 6))
-    if ellipse[2] < NARROWEST * ellipse[0]:
+    if ellipse[2] < LEAST_AZIMUTH_COVERAGE * ellipse[0]:
         count = "one azimuth" if ellipse[1] < 0.2 * ellipse[0] else "too few azimuths"
         return f"the offsets lie along {count}, and an ellipse needs three; use hyperbola or eta"
-    if form.quartic and eta[3] < NARROWEST * eta[0]:
+    if form.quartic and eta[3] < LEAST_AZIMUTH_COVERAGE * eta[0]:
         return "the orthorhombic equation needs at least four azimuths; use ellipse"
     return None
 
 
 def line_azimuth(offset: np.ndarray) -> float:
-    """In degrees; NaN unless the offsets lie along one line."""
+    """The azimuth, from 0 to 180°, of the line along which offset vectors (traces, 2) lie. It is
+    NaN if they lie along no one line.
+    """
     _, sizes, axes = np.linalg.svd(offset, full_matrices=False)
     azimuth = np.round(np.degrees(np.arctan2(axes[0, 1], axes[0, 0])), 6) % 180
     return float(azimuth) if sizes[-1] < 0.1 * sizes[0] else np.nan
 
 
 def rough_depth(theta: np.ndarray) -> float:
-    """z = V·t0/2 in km, with the NMO velocity for the vertical one."""
+    """An event's rough depth z = V·t0/2 in km, from its moveout coefficients (8,). The NMO velocity
+    stands in for the vertical one.
+    """
     c = Coefficients(*theta)
     return float(c.t0 / np.sqrt(np.abs(c.w_mean)) / 2)

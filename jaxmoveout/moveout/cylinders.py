@@ -117,11 +117,12 @@ def crooked_line_velocity(
 
 
 def _dipping_basis(dip: ArrayLike, azimuth: ArrayLike) -> Array:
+    """Two orthonormal columns (3, 2) in a dipping plane, which are x and y at zero dip."""
     return floats(any_frame(plane_normal(floats(dip)[None], floats(azimuth)[None])))[:2, :, 0].T
 
 
 def _plane_basis(normal: Array) -> Array:
-    """Two orthonormal columns across a vector."""
+    """Two orthonormal columns (3, 2) that are perpendicular to a vector."""
     downward = jnp.where(normal[2] < 0, -normal, normal) / jnp.linalg.norm(normal)
     x, y, z = downward[:, None]
     return floats(any_frame((x, y, z)))[:2, :, 0].T

@@ -31,11 +31,11 @@ from jaxmoveout.rays.leg import Accuracy
 from jaxmoveout.rays.paraxial import neighbours
 from jaxmoveout.rays.planes import PlaneRay
 from jaxmoveout.rays.search import Found
-from jaxmoveout.rays.zero_offset import tilted
+from jaxmoveout.rays.zero_offset import slope_perturbations
 
 
 def through_planes(ray: PlaneRay, used: Array | None) -> tuple[Matrix, Array]:
-    """W and a status, for straight rays through planes.
+    """The NMO ellipse W (2, 2, rays; s²/km²) and a status, for straight rays through planes.
 
     From N = 0 at the reflector, each leg of time τ adds τ·∂g/∂p, and `_project` carries N onto its
     roof.
@@ -52,7 +52,8 @@ def through_planes(ray: PlaneRay, used: Array | None) -> tuple[Matrix, Array]:
 
 
 def from_point_source(found: Found) -> tuple[Matrix, Array]:
-    """W and a status for any ray, from the paraxial rays that leave its reflection point.
+    """The NMO ellipse W (2, 2, rays; s²/km²) and a status for any zero-offset ray, from the
+    paraxial rays that leave its reflection point.
 
     Their slope s along the reflector sets where they arrive (x), and with what slope (p):
 
@@ -60,14 +61,15 @@ def from_point_source(found: Found) -> tuple[Matrix, Array]:
     """
     system = equations(found.geometry, found.ray, found.presence, Accuracy.EXACT)
     changes = neighbours(
-        found.geometry.legs.used, system.propagator, tilted(jnp.ones(found.time.shape))
+        found.geometry.legs.used, system.propagator, slope_perturbations(jnp.ones(found.time.shape))
     )
-    spread, turning = (transpose(one[:, :2]) for one in changes)
+    spread, turning = (transpose(change[:, :2]) for change in changes)
     ellipse = found.time[None, None] * matmul(turning, inverse2(spread))
     return (ellipse + transpose(ellipse)) / 2, _unless_focused(found.status, spread)
 
 
 def _unless_focused(status: Array, spread: Matrix) -> Array:
+    """The status, with `CAUSTIC` where the ray tube's ``spread`` (2, 2, rays) is singular."""
     focused = jnp.abs(det2(spread)) <= 1e-10 * (spread**2).sum((0, 1))
     return first_failure(status, flag(focused, Status.CAUSTIC))
 

@@ -19,7 +19,8 @@ from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import floats, reciprocal
 
-_DOUBLED = np.linspace(0, 2 * np.pi, 16, endpoint=False)  # twice each azimuth that η is taken along
+# Twice each azimuth along which η is taken, in radians.
+_TWICE_AZIMUTH = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 # A layer's axes show in its ellipse and in its η, and the ellipse is a few times better known.
 ELLIPSE_WEIGHT = 3.0
 
@@ -80,12 +81,12 @@ def layer_coefficients(model: Model) -> Array:
     eta3 = (
         (epsilon1 - epsilon2 - delta3 * (1 + 2 * epsilon2)) / (1 + 2 * epsilon2) / (1 + 2 * delta3)
     )
-    half = (along - across) / 2
+    w_split = (along - across) / 2
     layers = Coefficients(
         t0=2 * jnp.diff(depth) / vp0,
         w_mean=(along + across) / 2,
-        w_cos=half * jnp.cos(2 * phi),
-        w_sin=half * jnp.sin(2 * phi),
+        w_cos=w_split * jnp.cos(2 * phi),
+        w_sin=w_split * jnp.sin(2 * phi),
         eta_mean=(eta1 + eta2) / 2,
         eta_split=(eta2 - eta1) / 2,
         eta3=eta3,
@@ -118,7 +119,10 @@ def dix_interval(top: AnyArray, bottom: AnyArray) -> Array:
 
 @compiled("interval")
 def _effective(model: Model, interval: bool) -> dict[str, Array]:
-    """t0, t0·W⁻¹ and t0·V⁴·(1 + 8η) each add over layers: equations 8 and 9."""
+    """The columns of `effective_moveout`.
+
+    t0, t0·W⁻¹ and t0·V⁴·(1 + 8η) each add over layers (Wang and Tsvankin, 2009, equations 8 and 9).
+    """
     theta = layer_coefficients(model)
     if not interval:
         layers = Coefficients(*theta.T)
@@ -126,42 +130,48 @@ def _effective(model: Model, interval: bool) -> dict[str, Array]:
         events = jax.vmap(_elliptical)(t0, effective_ellipses(t0, jax.vmap(ellipse_of)(theta)))
         second = jax.vmap(_second_moment)(events)
         growth = jnp.diff(second, axis=0, prepend=0.0)
-        own = (1 + 8 * jax.vmap(_eta)(layers)) * growth**2 * reciprocal(theta[:, T0, None])
-        eta = (jnp.cumsum(own, axis=0) * t0[:, None] / second**2 - 1) / 8
+        layer_fourth_moments = (
+            (1 + 8 * jax.vmap(_eta)(layers)) * growth**2 * reciprocal(theta[:, T0, None])
+        )
+        eta = (jnp.cumsum(layer_fourth_moments, axis=0) * t0[:, None] / second**2 - 1) / 8
         theta = jax.vmap(_with_eta)(events, eta)
     return jax.vmap(columns_of)(theta)
 
 
 def _require_flat(layer: Layer, name: str) -> None:
+    """Raise `InputError` unless a layer is flat, untilted and at most orthorhombic."""
     if not isinstance(layer.bottom, Plane) or kind_of(layer.medium).symmetry == Symmetry.NONE:
         raise InputError(
             f"{name}: effective moveout needs a plane bottom and at most orthorhombic rock"
         )
-    leans = [number(layer.bottom, "dip"), number(layer.medium, "tilt")]
+    angles = [number(layer.bottom, "dip"), number(layer.medium, "tilt")]
     turned = getattr(layer.medium, "rotation", None) is not None
-    if turned or any(not isinstance(one, jax.core.Tracer) and one != 0 for one in leans):
+    if turned or any(not isinstance(angle, jax.core.Tracer) and angle != 0 for angle in angles):
         raise InputError(
             f"{name}: effective moveout needs no dip or tilt; fit two_point times instead"
         )
 
 
 def _elliptical(t0: Number, w: Array) -> Coefficients:
+    """The coefficients of moveout with the NMO ellipse ``w`` (2, 2), and with every η zero."""
     w11, w12, w22 = entries(w)
     return Coefficients(t0, (w11 + w22) / 2, (w11 - w22) / 2, w12)
 
 
 def _eta(c: Coefficients) -> Array:
-    """η along each azimuth."""
-    return eta_along(c, floats(np.cos(_DOUBLED)), floats(np.sin(_DOUBLED)))
+    """The anellipticity η along each of the sampled azimuths."""
+    return eta_along(c, floats(np.cos(_TWICE_AZIMUTH)), floats(np.sin(_TWICE_AZIMUTH)))
 
 
 def _second_moment(c: Coefficients) -> Array:
-    """t0·V² in km²/s along each azimuth."""
-    return floats(c.t0 / (c.w_mean + c.w_cos * np.cos(_DOUBLED) + c.w_sin * np.sin(_DOUBLED)))
+    """The product t0·V² along each of the sampled azimuths, in km²/s."""
+    return floats(
+        c.t0 / (c.w_mean + c.w_cos * np.cos(_TWICE_AZIMUTH) + c.w_sin * np.sin(_TWICE_AZIMUTH))
+    )
 
 
 def _fourth_moment(c: Coefficients) -> Array:
-    """t0·V⁴·(1 + 8η) in km⁴/s³ along each azimuth."""
+    """The product t0·V⁴·(1 + 8η) along each of the sampled azimuths, in km⁴/s³."""
     return (1 + 8 * _eta(c)) * _second_moment(c) ** 2 / c.t0
 
 
@@ -175,12 +185,16 @@ def _with_eta(c: Coefficients, eta: Array, ellipse_weight: float = 0.0) -> Array
     """
 
     def harmonics(phi: Array) -> Array:
-        return jnp.stack([2 * (eta * jnp.cos(k * (_DOUBLED - 2 * phi))).mean() for k in (1, 2)])
+        return jnp.stack(
+            [2 * (eta * jnp.cos(k * (_TWICE_AZIMUTH - 2 * phi))).mean() for k in (1, 2)]
+        )
 
     def explained(phi: Array) -> Array:
+        """The power of η, and of the weighted ellipse, in the harmonics with the axis ``phi``."""
         ellipticity = (c.w_cos * jnp.cos(2 * phi) + c.w_sin * jnp.sin(2 * phi)) / c.w_mean
         return (harmonics(phi) ** 2).sum() + (ellipse_weight * ellipticity) ** 2
 
+    # A grid search for the best axis is refined by two Newton steps.
     trials = floats(np.linspace(0, np.pi / 2, 180, endpoint=False))
     phi = trials[jax.vmap(explained)(trials).argmax()]
     for _ in range(2):

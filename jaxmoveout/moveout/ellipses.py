@@ -11,17 +11,19 @@ from jaxmoveout.numerics.tensors import floats, safe_sqrt
 
 
 def entries(w: ArrayLike) -> list[Array]:
-    """w11, w12 and w22."""
+    """The entries w11, w12 and w22 of ellipses (..., 2, 2)."""
     matrix = floats(w)
     return [matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 1]]
 
 
 def symmetric(w11: ArrayLike, w12: ArrayLike, w22: ArrayLike) -> Array:
+    """The symmetric matrices (..., 2, 2) with these entries, which broadcast."""
     flat, shape = rays_last([w11, w12, w12, w22])
     return rays_first(jnp.reshape(flat, (2, 2, -1)), shape)
 
 
 def invert_ellipse(w: Array) -> Array:
+    """The inverses of symmetric matrices (..., 2, 2)."""
     w11, w12, w22 = entries(w)
     return symmetric(w22, -w12, w11) / (w11 * w22 - w12**2)[..., None, None]
 

@@ -30,7 +30,8 @@ class Linearized(NamedTuple):
     theta_gain: np.ndarray  # ∂theta/∂column, (8, n)
 
     def fit_covariance(self, weight: np.ndarray) -> np.ndarray:
-        """(Bᵀ·W·B)⁻¹: that of the columns, if they were fitted to times of variance 1/weight.
+        """The covariance (Bᵀ·W·B)⁻¹ that the columns would have, if they were fitted to times of
+        variance 1/weight.
 
         It is zero for a column that the times do not feel, such as the azimuth of a constant η.
         """
@@ -42,7 +43,9 @@ class Linearized(NamedTuple):
 
 
 def linearized(row: Row, names: Sequence[str], offset: np.ndarray) -> Linearized:
-    """At offset vectors (2, offsets) in km, for the moveout that the ``names`` describe."""
+    """An event's times at offset vectors (2, offsets) in km, with their derivatives and those of
+    its coefficients over the columns ``names`` of its row.
+    """
     values = {name: np.asarray(row[name], float) for name in names}
     time, *gains = jax.device_get(_derivatives(values, offset))
     return Linearized(time, *(np.stack([gain[name] for name in names], 1) for gain in gains))
@@ -51,7 +54,7 @@ def linearized(row: Row, names: Sequence[str], offset: np.ndarray) -> Linearized
 def event_covariance(
     row: Row, names: Sequence[str], sigma: np.ndarray, of_spread: np.ndarray
 ) -> np.ndarray:
-    """C_ij = σ_i·R_ij·σ_j between the ``names``.
+    """The covariance C_ij = σ_i·R_ij·σ_j between an event's columns ``names``.
 
     R holds the row's own correlations. If it states none, R is that of the covariance
     ``of_spread``, since the correlations of a fit depend on its offsets and not on the noise level.
@@ -67,7 +70,10 @@ def event_covariance(
 
 
 def check_event_correlations(events: Table) -> None:
-    """A table that was made in Python has not passed the checks of `read_table`."""
+    """Raise `InputError` if the correlations that an events table states are not valid.
+
+    A table that was made in Python has not passed the checks of `read_table`.
+    """
     names = [name for name in EVENT_VALUES if name in events]
     check_pairs(events, names, events.source)
     if stated_pairs(events, names):
@@ -76,6 +82,10 @@ def check_event_correlations(events: Table) -> None:
 
 @compiled()
 def _derivatives(values: Mapping[str, AnyArray], offset: AnyArray) -> tuple[Array, dict, dict]:
+    """An event's times at some offsets, and the derivatives over each of its ``values`` of those
+    times and of its coefficients.
+    """
+
     def time_and_theta(event: Mapping[str, AnyArray]) -> tuple[Array, Array]:
         theta = jnp.array(coefficients(event))
         return times_at(theta, offset), theta

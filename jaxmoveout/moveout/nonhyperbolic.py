@@ -47,16 +47,22 @@ T0, ETA, PHI = map(Coefficients._fields.index, ("t0", "eta_mean", "phi"))
 
 
 class Form(NamedTuple):
+    """A form of moveout: whether it varies with azimuth, and whether it has the quartic term in
+    η.
+    """
+
     azimuthal: bool
     quartic: bool
 
     @property
     def free(self) -> np.ndarray:
+        """A mask (8,) of the `Coefficients` that this form fits. The others are zero."""
         both = self.azimuthal and self.quartic
         return np.array([True, True, *[self.azimuthal] * 2, self.quartic, *[both] * 3])
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns that an events table holds for this form."""
         ellipse = ["w11", "w12", "w22", "vfast", "vslow", "azimuth"] * self.azimuthal
         etas = ["eta1", "eta2", "eta3", "eta_azimuth"] * (self.azimuthal and self.quartic)
         return ["t0", "vnmo", *["eta"] * self.quartic, *ellipse, *etas]
@@ -78,6 +84,7 @@ FORMS = {
 
 
 def form_named(name: str) -> Form:
+    """The form of moveout with a name in `FORMS`. Any other name raises `InputError`."""
     if name not in FORMS:
         raise InputError(f"unknown moveout {name!r}; {suggestion(name, FORMS)}")
     return FORMS[name]
@@ -126,8 +133,10 @@ def times_at(theta: AnyArray, offset: AnyArray) -> Array:
     square, cos2, sin2 = x * x + y * y, x * x - y * y, 2 * x * y  # x² times 1, cos 2α and sin 2α
     delay = c.w_mean * square + c.w_cos * cos2 + c.w_sin * sin2  # x²/V²
     eta = eta_along(c, cos2 * reciprocal(square), sin2 * reciprocal(square))
-    start = c.t0**2
-    return safe_sqrt(start + delay - 2 * eta * delay**2 * reciprocal(start + (1 + 2 * eta) * delay))
+    t0_squared = c.t0**2
+    return safe_sqrt(
+        t0_squared + delay - 2 * eta * delay**2 * reciprocal(t0_squared + (1 + 2 * eta) * delay)
+    )
 
 
 def eta_along(c: Coefficients, cos2: Array, sin2: Array) -> Array:
@@ -142,7 +151,7 @@ def eta_along(c: Coefficients, cos2: Array, sin2: Array) -> Array:
 
 
 def ellipse_of(theta: AnyArray) -> Array:
-    """W (..., 2, 2) in s²/km²."""
+    """The NMO ellipse W (..., 2, 2) in s²/km², of coefficients (8, ...)."""
     c = Coefficients(*theta)
     return symmetric(c.w_mean + c.w_cos, c.w_sin, c.w_mean - c.w_cos)
 
@@ -155,7 +164,7 @@ def is_real(theta: AnyArray) -> AnyArray:
 
 
 def natural_scales(theta: AnyArray) -> AnyArray:
-    """A modest change in each coefficient."""
+    """The size of a modest change in each of the coefficients (8, ...), to scale a fit by."""
     c = Coefficients(*theta)
     w, eta = 0.2 * c.w_mean, 0.1 + 0 * c.t0
     return namespace(theta).array(Coefficients(0.1 * c.t0, w, w, w, eta, eta, eta, phi=3 * eta))
@@ -180,7 +189,7 @@ def coefficients(event: Mapping[str, Any]) -> Coefficients:
 
 
 def columns_of(theta: AnyArray) -> dict[str, Array]:
-    """An events table's columns, in s, km/s and degrees.
+    """An events table's columns, in s, km/s and degrees, for one event's coefficients (8,).
 
     ``vnmo`` and ``eta`` come from the means of 1/V² and of η over azimuth. Of the two labellings
     of η, this takes the one with x1 nearer the slow NMO velocity.
@@ -204,19 +213,25 @@ def report(form: Form, theta: AnyArray, covariance: AnyArray) -> dict:
 
     The columns' covariance is G·C·Gᵀ, with G = ∂column/∂theta. An error that is not known is NaN.
     """
-    shape, covariance = np.shape(theta)[:-1], np.reshape(covariance, (-1, 8, 8))
-    theta = np.vstack([np.reshape(theta, (-1, 8)), np.ones(8)])  # one more, so that there is one
-    values, gains = part(in_batches(_with_gains, theta, 8 * events_at_once()), slice(-1))
-    found = {name: values[name] for name in form.columns}
+    shape = np.shape(theta)[:-1]
+    covariance = np.reshape(covariance, (-1, 8, 8))
+    theta = np.vstack([np.reshape(theta, (-1, 8)), np.ones(8)])  # so that it is never empty
+    values, gradients = part(
+        in_batches(_columns_and_gradients, theta, 8 * events_at_once()), slice(-1)
+    )
+    columns = {name: values[name] for name in form.columns}
     for name in form.columns:
-        variance = np.einsum("ei,eij,ej->e", gains[name], covariance, gains[name])
+        variance = np.einsum("ei,eij,ej->e", gradients[name], covariance, gradients[name])
         sigma = np.sqrt(np.where(variance > 0, variance, np.nan))
-        found[f"sigma_{name}"] = np.minimum(sigma, 90) if name.endswith("azimuth") else sigma
-    gain = np.stack([gains[name] for name in form.independent], 1)
-    found |= correlation_columns(form.independent, gain @ covariance @ gain.swapaxes(1, 2))
-    return {name: np.array(column).reshape(shape)[()] for name, column in found.items()}
+        columns[f"sigma_{name}"] = np.minimum(sigma, 90) if name.endswith("azimuth") else sigma
+    jacobian = np.stack([gradients[name] for name in form.independent], 1)
+    columns |= correlation_columns(
+        form.independent, jacobian @ covariance @ jacobian.swapaxes(1, 2)
+    )
+    return {name: np.array(column).reshape(shape)[()] for name, column in columns.items()}
 
 
 @compiled()
-def _with_gains(theta: Array) -> tuple[dict, dict]:
+def _columns_and_gradients(theta: Array) -> tuple[dict, dict]:
+    """The table's columns for coefficients (events, 8), and each column's gradient over those."""
     return jax.vmap(columns_of)(theta), jax.vmap(jax.jacfwd(columns_of))(theta)

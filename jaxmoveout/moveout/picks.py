@@ -24,7 +24,7 @@ from jaxmoveout.rays.ray import is_simple
 from jaxmoveout.rays.search import find
 from jaxmoveout.rays.zero_offset import ZeroOffset
 
-NO_VELOCITY = 1e6
+NO_VELOCITY = 1e6  # km/s: it stands for the NMO velocity where moveout is flat or reversed
 
 
 class Picks(NamedTuple):
@@ -106,7 +106,9 @@ def zero_offset(
 
 
 class NormalRays(NamedTuple):
-    """What the kernel gives: with the rays last, and finite whatever their status."""
+    """Zero-offset rays with their picks, as in `Picks` but with the rays last. They are finite
+    whatever their status.
+    """
 
     tau0: AnyArray
     p: AnyArray
@@ -117,6 +119,10 @@ class NormalRays(NamedTuple):
 
 
 def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = False) -> NormalRays:
+    """The ray kernel for picks: the zero-offset time, slope and NMO ellipse at CMPs (2, rays).
+
+    If ``drawn``, it gives points along each leg, and not only those on the interfaces.
+    """
     if is_simple(legs.media, legs.surfaces):
         ray, slope, presence = normal_ray(legs, modes[0], cmp)
         w, status = through_planes(ray, legs.used)
@@ -131,26 +137,33 @@ def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = False) -> N
 
 
 def _unless_diffracted(status: Array, presence: Array) -> Array:
+    """The status, with `WEDGE_EDGE` for rays that pass through the edge of a pinch-out."""
     return first_failure(status, flag(through_edge(presence).any(0), Status.WEDGE_EDGE))
 
 
 def heading(azimuth: AnyArray) -> Vector:
+    """The horizontal unit vector (2, ...) along an azimuth in degrees."""
     return jnp.stack([jnp.cos(jnp.radians(azimuth)), jnp.sin(jnp.radians(azimuth))])
 
 
 def as_velocity(squared_slowness: AnyArray) -> Array:
-    """Reverse moveout gives `NO_VELOCITY`, which is finite so that a solver can back away."""
+    """The velocity V (km/s) for a squared slowness 1/V².
+
+    Reverse moveout gives `NO_VELOCITY`, which is finite so that a solver can back away.
+    """
     return jnp.maximum(squared_slowness, NO_VELOCITY**-2) ** -0.5
 
 
 def straight_legs(points: Array) -> Array:
-    """As `Found.drawn`."""
+    """The two ends (legs, 2, 3, rays) of each straight leg, in the layout of `Found.drawn`."""
     return jnp.stack([points[:-1], points[1:]], axis=1)
 
 
 def survey_points(drawn: AnyArray, route: Route, model: Model) -> Array:
     """The points of `Found.drawn` in one row (points, 3, rays) in survey coordinates, unpadded."""
-    xp, legs, origin = namespace(drawn, model), len(route.medium), model_origin(model)
+    xp = namespace(drawn, model)
+    legs = len(route.medium)
+    origin = model_origin(model)
     points = xp.concatenate([drawn[:legs, :-1].reshape(-1, *drawn.shape[2:]), drawn[legs - 1, -1:]])
     return points + xp.concatenate([origin, np.zeros((1, 1))])[None]
 
@@ -164,10 +177,11 @@ def _zero_offset(
     shape: tuple[int, ...],
     return_rays: bool,
 ) -> Picks | tuple[Picks, Rays]:
+    """The results of `zero_offset`, for checked arguments with the rays last."""
     kernel = _drawn_with_rays if return_rays else _drawn
     found = trace_rays(kernel, pack_model(model), route, cmp - model_origin(model), earlier=earlier)
     values = *found[:3], survey_points(found.points, route, model)
-    picks = Picks._make([*(blank_failed(one, found.status) for one in values), found.status])
+    picks = Picks._make([*(blank_failed(value, found.status) for value in values), found.status])
     if not return_rays:
         return rays_first(picks, shape)
     rays = earlier if found.rays is None else found.rays
@@ -176,8 +190,10 @@ def _zero_offset(
 
 
 def _drawn(legs: Legs, modes: Array, cmp: Vector) -> NormalRays:
+    """The ray kernel for picks with their paths."""
     return _drawn_with_rays(legs, modes, cmp)._replace(rays=None)
 
 
 def _drawn_with_rays(legs: Legs, modes: Array, cmp: Vector) -> NormalRays:
+    """The ray kernel for picks with their paths, and with the packed rays for a warm start."""
     return trace_picks(legs, modes, cmp, drawn=True)

@@ -64,12 +64,14 @@ def rebuild_interfaces(
     model = with_all_bottoms(
         closed(model) if str(len(model.layers)) in np.asarray(reflector).astype(str) else model
     )
-    route, count = plan_route(model, reflector, [mode], shape), picks.shape[1]
+    route = plan_route(model, reflector, [mode], shape)
+    count = picks.shape[1]
     rebuild = rebuild_layers.for_job(long=count > LONG_JOB / 10)
     return rebuild(model, route, picks, np.ones(count), picked_layers(model, route))[0]
 
 
 def require_fixed_axes(model: Model) -> None:
+    """Raise `InputError` for an aligned layer that is not homogeneous."""
     for n, layer in enumerate(model.layers, 1):
         if layer.aligned and (cause := variation(model, layer)):
             raise InputError(
@@ -88,21 +90,26 @@ def picked_layers(model: Model, route: Route) -> tuple[int, ...]:
 def rebuild_layers(
     model: Model, route: Route, picks: Vector, weight: Scalar, layers: tuple[int, ...]
 ) -> tuple[Model, Foot | None]:
-    """For ``picks`` = (x, y, tau0, p1, p2). Also each ray's reflection point."""
-    feet = None
+    """The model with the bottoms of some ``layers`` rebuilt from the top down, and each ray's
+    reflection point.
+
+    The ``picks`` (5, rays) are x, y, tau0, p1 and p2.
+    """
+    ray_ends = None
     for index in layers:
         keys = foot_keys(model, route, picks)
-        foot = trace_rays(continue_down, pack_model(model), route, keys)
+        ray_end = trace_rays(continue_down, pack_model(model), route, keys)
         reflects = route.reflector == index + 1
-        bottom = fit_interface(written_bottom(model.layers[index]), foot, weight * reflects)
+        bottom = fit_interface(written_bottom(model.layers[index]), ray_end, weight * reflects)
         model = model.with_layer(index, bottom=bottom)
-        feet = foot if feet is None else choose(reflects, foot, feet)
-    return model, feet
+        ray_ends = ray_end if ray_ends is None else choose(reflects, ray_end, ray_ends)
+    return model, ray_ends
 
 
 def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
-    """What `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
-    xp, medium = namespace(model, route, picks), route.medium[-1]
+    """The keys (6, rays) that `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
+    xp = namespace(model, route, picks)
+    medium = route.medium[-1]
     turning = [layer.aligned and not variation(model, layer) for layer in model.layers]
     aligned = xp.array(turning + [False] * len(model.blocks))
     along_axis = aligned[medium] & (medium + 1 == route.reflector)
@@ -110,13 +117,13 @@ def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
     return xp.concatenate([xy, time_and_slopes, along_axis[None]])
 
 
-def fit_interface(kind: Interface | None, foot: Foot, weight: Scalar) -> Interface:
+def fit_interface(kind: Interface | None, ray_ends: Foot, weight: Scalar) -> Interface:
     """The interface of a given kind and size that best fits the points and their normals."""
-    xp = namespace(foot, weight)
-    weight = xp.where(foot.status == 0, weight, 0)
+    xp = namespace(ray_ends, weight)
+    weight = xp.where(ray_ends.status == 0, weight, 0)
     weight = weight / weight.sum()
-    xy, depth = foot.point[:2], foot.point[2]
-    slope = -foot.slowness[:2] * reciprocal(foot.slowness[2])[None]
+    xy, depth = ray_ends.point[:2], ray_ends.point[2]
+    slope = -ray_ends.slowness[:2] * reciprocal(ray_ends.slowness[2])[None]
     if kind is not None and not isinstance(kind, Plane):
         return _fit_curve.for_job(long=len(depth) > LONG_JOB)(kind, xy, depth, slope, weight)
     gradient = slope @ weight
@@ -128,6 +135,9 @@ def fit_interface(kind: Interface | None, foot: Foot, weight: Scalar) -> Interfa
 def _fit_curve(
     kind: Interface, xy: Vector, depth: Scalar, slope: Vector, weight: AnyArray
 ) -> Interface:
+    """The polynomial or spline like ``kind`` that fits depths (km) and slopes at the points ``xy``,
+    by weighted linear least squares.
+    """
     start, unravel = ravel_pytree(jax.tree.map(floats, kind))
 
     def predicted(coefficients: Array) -> Array:
@@ -137,7 +147,8 @@ def _fit_curve(
     # Coefficients that no ray constrains stay near a level surface at the mean depth.
     pattern = jnp.ones_like(start) if isinstance(kind, Spline) else jnp.eye(len(start))[0]
     level = pattern * (depth @ weight)
-    design, weight = jax.jacfwd(predicted)(start), jnp.tile(weight, 3)
+    design = jax.jacfwd(predicted)(start)
+    weight = jnp.tile(weight, 3)
     normal = design.T @ (design * weight[:, None])
     ridge = jnp.diag(1e-12 * jnp.diag(normal) + 1e-9 * isinstance(kind, Spline) + 1e-14)
     misfit = (jnp.concatenate([depth, *slope]) - design @ level) * weight

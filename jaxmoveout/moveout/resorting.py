@@ -13,7 +13,8 @@ def rtm_shift(source_slope: Vector, receiver_slope: Vector, azimuth: Scalar) -> 
     This is the paper's equation 5, from Δs·∂t/∂s + Δr·∂t/∂r = 0. It is zero where the two slopes
     along the line cancel, since no change of offset then keeps the time.
     """
-    line, total = heading(azimuth), source_slope + receiver_slope
+    line = heading(azimuth)
+    total = source_slope + receiver_slope
     source, receiver = dot(line, source_slope), dot(line, receiver_slope)
     # Along strike both slopes vanish: take the limit of nearby azimuths, or else a CMP gather.
     level = jnp.abs(source) + jnp.abs(receiver) < 1e-9
@@ -29,6 +30,11 @@ def rtm_shift(source_slope: Vector, receiver_slope: Vector, azimuth: Scalar) -> 
 def velocity_on_line(
     time: Scalar, source_slope: Vector, receiver_slope: Vector, hessian: Matrix, azimuth: Scalar
 ) -> Array:
-    """V of t² = time² + X²/V², X being the offset added along an RTM gather."""
+    """The NMO velocity V (km/s) of an RTM gather: t² = time² + X²/V², for the added offset X.
+
+        1/V² = time·dᵀ·H·d
+
+    Here d is the `rtm_shift`, and H the time's ``hessian`` (4, 4, rays) over (sx, sy, rx, ry).
+    """
     shift = rtm_shift(source_slope, receiver_slope, azimuth)
     return as_velocity(time * dot(shift, matvec(hessian, shift)))

@@ -95,7 +95,9 @@ def rtm_velocity(
 
 @host_or_traced("shape")
 def _rtm_velocity(model: Model, route: Route, keys: Vector, shape: tuple[int, ...]) -> Array:
-    xp, (ends, azimuth) = namespace(model, keys), (keys[:4], keys[4:])
+    """The result of `rtm_velocity`, for keys (5, rays) of sx, sy, rx, ry and the azimuth."""
+    xp = namespace(model, keys)
+    ends, azimuth = keys[:4], keys[4:]
     keys = xp.concatenate([from_origin(ends, model_origin(model)), azimuth])
     velocity, status = trace_rays(_rtm_kernel, pack_model(model), route, keys)
     return rays_first(
@@ -104,6 +106,9 @@ def _rtm_velocity(model: Model, route: Route, keys: Vector, shape: tuple[int, ..
 
 
 def _rtm_kernel(legs: Legs, modes: Array, keys: Vector) -> tuple[Array, Array]:
+    """The ray kernel for the RTM velocity (km/s) and a status, at keys (sx, sy, rx, ry,
+    azimuth).
+    """
     *ends, azimuth = keys
     found = trace_times(legs, modes, jnp.stack(ends), azimuth)
     assert found.vrtm is not None

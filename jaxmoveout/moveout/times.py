@@ -19,7 +19,7 @@ from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import Scalar, Vector
 from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.two_point import Modes, connect, time_hessian
+from jaxmoveout.rays.two_point import Modes, find_two_point, time_hessian
 
 
 class Times(NamedTuple):
@@ -112,14 +112,14 @@ def two_point(
 
 
 def components(*vectors: ArrayLike) -> list[AnyArray]:
-    """x and y of each of some arrays (..., 2)."""
+    """The x and the y of each of some arrays (..., 2), in one list."""
     arrays = [as_floats(vector) for vector in vectors]
     if any(array.shape[-1:] != (2,) for array in arrays):
         raise InputError("positions and slopes need a last axis of length 2, for x and y")
     return [array[..., axis] for array in arrays for axis in (0, 1)]
 
 
-class Reflection(NamedTuple):
+class TwoPointRays(NamedTuple):
     """Two-point rays with the rays last, finite whatever their status."""
 
     time: Array
@@ -132,26 +132,37 @@ class Reflection(NamedTuple):
     vrtm: Array | None = None
 
     def as_times(self, route: Route, model: Model, shape: tuple[int, ...]) -> Times:
-        descent, ascent = (survey_points(one, route, model) for one in (self.descent, self.ascent))
+        """These rays as `Times` of a given shape, in survey coordinates and NaN where they
+        failed.
+        """
+        descent, ascent = (
+            survey_points(array, route, model) for array in (self.descent, self.ascent)
+        )
         path = namespace(descent).concatenate([descent, ascent[-2::-1]])
         values = self.time, self.source_slope, self.receiver_slope, descent[-1], path
-        blanked = [blank_failed(one, self.status) for one in values]
+        blanked = [blank_failed(array, self.status) for array in values]
         return rays_first(Times._make([*blanked, self.status]), shape)
 
 
 def trace_times(
     legs: Legs, modes: Modes, ends: Vector, azimuth: Scalar | None = None, drawn: bool = False
-) -> Reflection:
-    """The kernel, for ``ends`` = (sx, sy, rx, ry). An azimuth adds the RTM velocity along it."""
-    found, vrtm = connect(legs, modes, ends), None
+) -> TwoPointRays:
+    """The ray kernel for reflection times and slopes, between ``ends`` = (sx, sy, rx, ry).
+
+    An azimuth adds the RTM velocity along it. If ``drawn``, it gives points along each leg, and not
+    only those on the interfaces.
+    """
+    found = find_two_point(legs, modes, ends)
+    vrtm = None
     slopes = jnp.split(found.ray.slope, 2, axis=-1)
     descent, ascent = jnp.split(found.drawn() if drawn else found.ray.points, 2, axis=-1)
     if azimuth is not None:
         vrtm = velocity_on_line(found.time, slopes[0], slopes[1], time_hessian(found), azimuth)
-    return Reflection(found.time, *slopes, descent, ascent, found.status, found.packed(), vrtm)  # type: ignore
+    return TwoPointRays(found.time, *slopes, descent, ascent, found.status, found.packed(), vrtm)  # type: ignore
 
 
 def from_origin(ends: Vector, origin: Vector) -> Vector:
+    """The ends (sx, sy, rx, ry) of rays, measured from the model's origin (2, 1)."""
     return ends - namespace(origin).tile(origin, (2, 1))
 
 
@@ -164,6 +175,7 @@ def _two_point(
     shape: tuple[int, ...],
     return_rays: bool,
 ) -> Times | tuple[Times, Rays]:
+    """The results of `two_point`, for checked arguments with the rays last."""
     ends = from_origin(ends, model_origin(model))
     kernel = _drawn_with_rays if return_rays else _drawn
     found = trace_rays(kernel, pack_model(model), route, ends, earlier=earlier)
@@ -171,9 +183,11 @@ def _two_point(
     return times if found.rays is None else (times, kept_rays(found.rays, route, shape))
 
 
-def _drawn(legs: Legs, modes: Modes, ends: Vector) -> Reflection:
+def _drawn(legs: Legs, modes: Modes, ends: Vector) -> TwoPointRays:
+    """The ray kernel for times with their paths."""
     return _drawn_with_rays(legs, modes, ends)._replace(rays=None)
 
 
-def _drawn_with_rays(legs: Legs, modes: Modes, ends: Vector) -> Reflection:
+def _drawn_with_rays(legs: Legs, modes: Modes, ends: Vector) -> TwoPointRays:
+    """The ray kernel for times with their paths, and with the packed rays for a warm start."""
     return trace_times(legs, modes, ends, drawn=True)

@@ -36,28 +36,28 @@ class Rays:
 
 
 def kept_rays(packed: AnyArray, route: Route, shape: tuple[int, ...]) -> Rays:
-    return Rays(
-        rays_first(
-            with_legs(
-                jax.lax.stop_gradient(packed) if is_traced(packed) else packed, len(route.medium)
-            ),
-            shape,
-        )
-    )
+    """A kernel's packed rays as the user's `Rays`, without their padding or their derivatives."""
+    frozen = jax.lax.stop_gradient(packed) if is_traced(packed) else packed
+    return Rays(rays_first(with_legs(frozen, len(route.medium)), shape))
 
 
 def earlier_rays(
     start: Rays | None, route: Route, shape: tuple[int, ...], returned: bool
 ) -> AnyArray | None:
-    """For `Legs.earlier`. A call whose rays are ``returned`` shares its program with the next."""
+    """The user's ``start`` as packed rays with the rays last, for `Legs.earlier`.
+
+    With no start, a call whose rays are ``returned`` gets rays that are marked as not found. It
+    then shares its compiled program with the next call.
+    """
     if start is None:
         return np.moveaxis(no_rays(route), 0, -1) if returned else None
     if not isinstance(start, Rays):
         raise InputError("start must be the Rays that a call with return_rays=True has given")
-    numbers, each = on_host(start._numbers), (len(route.medium) + 2, PACKED, len(route.modes))
-    if numbers.shape != (*shape, *each):
+    numbers = on_host(start._numbers)
+    ray_shape = (len(route.medium) + 2, PACKED, len(route.modes))
+    if numbers.shape != (*shape, *ray_shape):
         raise InputError(
             "start holds other rays: they must come from the same function, with the same shape "
             f"{shape} and the same deepest reflector"
         )
-    return namespace(numbers).moveaxis(numbers.reshape(-1, *each), 0, -1)
+    return namespace(numbers).moveaxis(numbers.reshape(-1, *ray_shape), 0, -1)
