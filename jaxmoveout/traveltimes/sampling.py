@@ -1,7 +1,7 @@
 """How wrong a time surface may be between its traces, and what that does to a shared leg.
 
-Where the traces are too few, surfaces that fit them equally well part between them. So each fit
-has rivals, and their departures from it stand for its error.
+Where the traces are too few, surfaces that fit them equally well differ between them. So each
+fit has alternatives, and their departures from it stand for its error.
 """
 
 from typing import NamedTuple
@@ -15,24 +15,33 @@ from jaxmoveout.traveltimes.time_surface import TimeSurface
 
 COARSE = Status.COARSE_SAMPLING.label
 FEW_COARSE = 0.01  # of an event's times; noise alone can lift so many just over the limit
-HARMLESS_ERROR = 1e-3  # s
+HARMLESS_ERROR = 1e-3  # s: a smaller error of interpolation is never reported
 NOISE_MULTIPLE = 3.0  # a smaller error is lost among those that the noise causes
 # With few traces to spare, a misfit may be the surface's fault, so little of it passes for noise.
-FEW_SPARE, PRESUMED_NOISE = 30, 1e-3  # s
-RIVAL_STRETCH = 0.7  # a shorter length mostly fits as well, and a longer one worse
+FEW_DEGREES_OF_FREEDOM = 30  # degrees of freedom
+PRESUMED_NOISE = 1e-3  # s: the most that then counts as noise
+# The factor on an alternative surface's length. A shorter one mostly fits as well, a longer worse.
+ALTERNATIVE_STRETCH = 0.7
 STEP = 1e-4  # km, for differences of slopes
 
 
 class Interpolation(NamedTuple):
-    """One event's surface, with the means to doubt it."""
+    """One event's time surface, with alternative surfaces that show its error between the
+    traces.
+    """
 
     fit: SurfaceFit
-    rivals: tuple[TimeSurface, ...]
+    alternatives: tuple[TimeSurface, ...]
     noise: float  # s
 
     def slope_errors(self, ends: np.ndarray) -> np.ndarray:
-        """(rivals, 2·traces, 2) in s/km, for ends (traces, 4). The sources' come first."""
-        errors = np.array([one.slopes(ends) for one in self.rivals]) - self.fit.slopes(ends)
+        """How far each alternative's slopes are from the fit's, at ends (traces, 4).
+
+        The result is (alternatives, 2·traces, 2) in s/km, with the sources' slopes first.
+        """
+        errors = np.array(
+            [surface.slopes(ends) for surface in self.alternatives]
+        ) - self.fit.slopes(ends)
         return np.concatenate([errors[..., :2], errors[..., 2:]], axis=1)
 
     @property
@@ -42,36 +51,46 @@ class Interpolation(NamedTuple):
 
 
 class LegErrors(NamedTuple):
-    """Each is (rivals, traces) in s, summed over a trace's two partners."""
+    """The errors that interpolation causes in a trace's two partners, the events that share its
+    legs.
+
+    Each field is (alternatives, traces) in s, summed over the two partners.
+    """
 
     time: np.ndarray  # of the partners' own times
     drift: np.ndarray  # K·d², where wrong slopes move a far end by d, and K is the curvature
 
     def combined(self, time_share: float, drift_share: float | np.ndarray) -> np.ndarray:
-        """The rms over the rivals, (traces,)."""
+        """The rms over the alternatives of a weighted sum of both errors, (traces,) in s."""
         return np.sqrt(((time_share * self.time + drift_share * self.drift) ** 2).mean(0))
 
 
 def interpolate(table: Table, *, pure: bool, lateral: bool = True) -> Interpolation:
-    """As `fit_surface`. The noise is `sigma_time`, or else what the misfit shows of it."""
+    """Fit a time surface to one event, as `fit_surface` does, with two alternatives to it.
+
+    One has the next higher degree, and one a shorter length. The noise is the rms of `sigma_time`,
+    or else what the misfit shows of it.
+    """
     fit = fit_surface(table, pure=pure, lateral=lateral)
-    stretched = fit_surface(table, pure=pure, lateral=lateral, stretch=RIVAL_STRETCH)
+    stretched = fit_surface(table, pure=pure, lateral=lateral, stretch=ALTERNATIVE_STRETCH)
     noise = float(np.sqrt(np.mean(np.square(table.get("sigma_time", np.nan)))))
     if np.isnan(noise):
-        noise = fit.rms if fit.freedom > FEW_SPARE else min(fit.rms, PRESUMED_NOISE)
+        noise = fit.rms if fit.freedom > FEW_DEGREES_OF_FREEDOM else min(fit.rms, PRESUMED_NOISE)
     return Interpolation(fit, (fit.richer, stretched.surface), noise)
 
 
 def leg_errors(
     event: Interpolation, partners: np.ndarray, slope_errors: np.ndarray | None = None
 ) -> LegErrors:
-    """For `partners` (2·traces, 4) on the event, which were found by matching some given slopes.
+    """The errors of interpolation in ``partners`` (2·traces, 4): ends on the event that were found
+    by matching some given slopes.
 
     By Fermat's principle a wrong slope costs nothing at first order: it gives a right time for
     another pair of ends. What is left grows as the square of the distance that the far end moves.
     `slope_errors` are those of the given slopes, as from `Interpolation.slope_errors`.
     """
-    fit, count = event.fit, len(partners)
+    fit = event.fit
+    count = len(partners)
     axes = fit.surface.axes[: 2 - fit.on_line]
 
     def near_slope(ends: np.ndarray) -> np.ndarray:
@@ -84,13 +103,18 @@ def leg_errors(
     inverse = np.linalg.pinv(response)
 
     def drift(errors: np.ndarray) -> np.ndarray:
+        """K·d² in s, for the distance d by which these errors of slope move each far end."""
         return curvature * (np.einsum("nij,rnj->rni", inverse, errors @ axes.T) ** 2).sum(-1)
 
     drifts = drift(event.slope_errors(partners)[:, :count])
     if slope_errors is not None:
         drifts += drift(slope_errors)
-    times = np.array([one.times(partners) for one in event.rivals]) - fit.surface.times(partners)
-    time, drifts = (one.reshape(len(event.rivals), 2, -1).sum(1) for one in (times, drifts))
+    times = np.array(
+        [surface.times(partners) for surface in event.alternatives]
+    ) - fit.surface.times(partners)
+    time, drifts = (
+        errors.reshape(len(event.alternatives), 2, -1).sum(1) for errors in (times, drifts)
+    )
     return LegErrors(np.hypot(time, event.misfit), drifts)
 
 
@@ -101,6 +125,6 @@ def tolerance(*events: Interpolation) -> float:
 
 
 def error_size(errors: np.ndarray) -> str:
-    """For a warning, from errors in s."""
-    typical, worst = (float(f"{1000 * one:.2g}") for one in (np.median(errors), errors.max()))
+    """The median and the largest of some errors (s), in words and in ms, for a warning."""
+    typical, worst = (float(f"{1000 * error:.2g}") for error in (np.median(errors), errors.max()))
     return f"about {typical:g} ms" + f", and up to {worst:g} ms" * (worst > typical)

@@ -45,12 +45,15 @@ class Arrivals(NamedTuple):
 
     @staticmethod
     def unpack(rows: Vector) -> "Arrivals":
-        """From (9, traces), in the order of the fields."""
+        """The arrivals in an array (9, traces), whose rows are in the order of the fields."""
         return Arrivals(rows[0:2], rows[2:4], rows[4:6], rows[6:8], rows[8])
 
     @staticmethod
     def padded(ends: np.ndarray, slopes: np.ndarray, time: np.ndarray) -> "Arrivals":
-        """From ends and slopes (traces, 4), with traces repeated so that programs are shared."""
+        """The arrivals with these ends and slopes (traces, 4) and times.
+
+        Traces are repeated up to a standard count, so that compiled programs are shared.
+        """
         return Arrivals.unpack(padded_rows(np.c_[ends, slopes, time]).T)
 
 
@@ -128,14 +131,16 @@ def vils_times(
 def strip_sampled(
     top: Interpolation, target: Arrivals, slope_errors: np.ndarray | None = None
 ) -> tuple[IntervalTimes, np.ndarray]:
-    """`strip_legs` under a table's surface. Also each time's error from interpolation, in s.
+    """The interval times of `strip_legs` under an interpolated top, and each one's error from that
+    interpolation, in s. A leg that ends beyond the top's data is `NOT_CONVERGED`.
 
     `slope_errors` are those of the target's slopes, if they too were interpolated.
     """
     found, ends = jax.device_get(strip_legs(top.fit.surface, target))
     covered = top.fit.covers(ends.T).reshape(2, -1).all(0)
     status = first_failure(found.status, np.where(covered, 0, Status.NOT_CONVERGED))
-    good, errors = status == Status.OK, np.full(len(status), np.nan)
+    good = status == Status.OK
+    errors = np.full(len(status), np.nan)
     if good.any():
         both = np.tile(good, 2)
         legs = leg_errors(
@@ -143,9 +148,9 @@ def strip_sampled(
         )
         # A far end that moves by d costs K·d²/4 above the target. It moves the ray's entry by d/2,
         # and the target's curvature exceeds K by about the ratio of the two times.
-        inside = np.maximum(found.time[good], 1e-3)
-        ratio = np.asarray(target.time)[good] / inside - 1
-        errors[good] = np.minimum(legs.combined(1 / 2, 1 / 4 + ratio / 8), inside)
+        interval_time = np.maximum(found.time[good], 1e-3)
+        ratio = np.asarray(target.time)[good] / interval_time - 1
+        errors[good] = np.minimum(legs.combined(1 / 2, 1 / 4 + ratio / 8), interval_time)
     return _blanked(found[:3], status), errors
 
 
@@ -156,7 +161,8 @@ def strip_legs(top: EventTime, target: Arrivals) -> tuple[IntervalTimes, Vector]
         t_interval = t(s, r) − [t_top(s, s′) + t_top(r, r′)]/2
 
     between the points (s + s′)/2 and (r + r′)/2. The reflections from the top that end at s′ and
-    r′ leave s and r with the target's slopes. Also their ends, (4, 2·traces) in km.
+    r′ leave s and r with the target's slopes. The second result holds the ends of those two
+    reflections, (4, 2·traces) in km.
     """
     near, far, times, status = _partners(top, target)
     middle = (near + far) / 2
@@ -171,7 +177,8 @@ def shear_legs(converted: TimeSurface, pp: Arrivals) -> tuple[Vector, Scalar, Ve
 
         t_SS(s′, r′) = t_PS(s, s′) + t_PS(r, r′) − t_PP(s, r)
 
-    The PS rays leave s and r with the PP slopes. Also their ends, (4, 2·traces).
+    The PS rays leave s and r with the PP slopes. The third result holds the ends of those two rays,
+    (4, 2·traces) in km.
     """
     near, far, times, status = _partners(converted, pp)
     ends = jnp.concatenate(jnp.split(far, 2, axis=1))
@@ -179,13 +186,18 @@ def shear_legs(converted: TimeSurface, pp: Arrivals) -> tuple[Vector, Scalar, Ve
 
 
 def _blanked(values: tuple, status: Array) -> IntervalTimes:
+    """The `IntervalTimes` of a source, a receiver and a time, with NaN where the status is not
+    OK.
+    """
     return IntervalTimes._make([*(blank_failed(value, status) for value in values), status])
 
 
 def _partners(event: EventTime, arrivals: Arrivals) -> tuple[Vector, Vector, Scalar, Array]:
-    """For each end of a trace, the far end of the event that leaves it with the same slope.
+    """For each end of a trace, find its partner: the event's ray that leaves it with the same
+    slope.
 
-    Ends are (2, 2·traces), the sources' first. The two partners' times are added.
+    This gives the partners' near and far ends (2, 2·traces) with the sources' first, the sum of
+    each trace's two partners' times (s), and a status.
     """
     near = jnp.hstack([arrivals.source, arrivals.receiver])
     slope = jnp.hstack([arrivals.source_slope, arrivals.receiver_slope])
@@ -196,6 +208,7 @@ def _partners(event: EventTime, arrivals: Arrivals) -> tuple[Vector, Vector, Sca
 
 
 def _slope_miss(far: Vector, arguments: tuple[EventTime, Vector, Vector]) -> tuple[Vector, Array]:
+    """The event's slope at the near end less the wanted one (s/km), for a far end; and a status."""
     event, near, slope = arguments
     found = jax.vmap(jax.jacfwd(lambda a, b: event(jnp.concatenate([a, b]))), 1, 1)(near, far)
     return found - slope, flag(~jnp.isfinite(found).all(0), Status.POST_CRITICAL)

@@ -25,7 +25,7 @@ from jaxmoveout.traveltimes.sampling import (
 from jaxmoveout.traveltimes.shared_legs import Arrivals, shear_legs
 from jaxmoveout.traveltimes.time_surface import TimeSurface, trace_ends
 
-BLOCK = 128  # traces
+BATCH_SIZE = 128  # traces
 # SS moveout is about three times as curved as PS, and each of two ends bears a quarter of K·d².
 DRIFT_SHARE = 3 / 4
 SHARED_PART = 1 / 2  # of the error of interpolation, as found against traced rays
@@ -70,12 +70,18 @@ def pp_ps_to_ss(times: Columns) -> Table:
 
 
 def _shear_times(pure: Table, converted: Table) -> Table:
-    """A long survey is taken a patch at a time."""
-    midpoints, width, parts = midpoints_of(pure), reach_of(pure), []
+    """The SS times table of one reflector, from its PP and its PS times.
+
+    A long survey is taken in square patches of midpoints, each with its own time surfaces.
+    """
+    midpoints = midpoints_of(pure)
+    width = reach_of(pure)
+    parts = []
     middle = (midpoints.min(0) + midpoints.max(0)) / 2
     cells = np.round((midpoints - middle) / width)
     for cell in np.unique(cells, axis=0):
-        patch, centre = pure.select((cells == cell).all(1)), middle + cell * width
+        patch = pure.select((cells == cell).all(1))
+        centre = middle + cell * width
         pp = interpolate(around(pure, centre, 0.7 * width), pure=True)
         ps = interpolate(around(converted, centre, width), pure=False)
         if not (has_slopes(pp.fit) and has_slopes(ps.fit)):
@@ -97,8 +103,12 @@ def _shear_times(pure: Table, converted: Table) -> Table:
 
 
 def _shear_patch(patch: Table, pp: Interpolation, ps: Interpolation, mode: str) -> Table:
+    """The SS times and their errors for a patch of PP traces, from the PP and PS surfaces there.
+
+    A trace whose PS partners lie beyond the data is left out.
+    """
     ends = trace_ends(patch)
-    found, time, partners = _in_blocks(
+    ss_ends, time, partners = _batched_shear_legs(
         ps.fit.surface, np.c_[ends, pp.fit.slopes(ends), patch["time"]]
     )
     rows = np.flatnonzero(np.isfinite(time) & ps.fit.covers(partners).reshape(2, -1).all(0))
@@ -107,13 +117,13 @@ def _shear_patch(patch: Table, pp: Interpolation, ps: Interpolation, mode: str) 
     if rows.size:
         legs = leg_errors(ps, partners, pp.slope_errors(ends[rows]))
         error = np.minimum(legs.combined(1.0, DRIFT_SHARE), patch["time"][rows])
-        smoothed = ps.fit.variance(partners).reshape(2, -1).sum(0)
-        noise = np.sqrt(max(pp.noise, pp.fit.rms) ** 2 + ps.noise**2 * smoothed)
+        relative_variance = ps.fit.variance(partners).reshape(2, -1).sum(0)
+        noise = np.sqrt(max(pp.noise, pp.fit.rms) ** 2 + ps.noise**2 * relative_variance)
         # What is wrong in the PS surface is in every row, twice, and does not average out.
-        left_over = 2 * ps.noise * np.sqrt(ps.fit.variance_of_mean(partners))
-        shared = np.hypot(left_over, SHARED_PART * np.median(error))
+        surface_noise = 2 * ps.noise * np.sqrt(ps.fit.variance_of_mean(partners))
+        shared = np.hypot(surface_noise, SHARED_PART * np.median(error))
     return Table(
-        dict(zip(("sx", "sy", "rx", "ry"), found[rows].T, strict=True)),
+        dict(zip(("sx", "sy", "rx", "ry"), ss_ends[rows].T, strict=True)),
         reflector=patch["reflector"][0],
         down=mode,
         up=mode,
@@ -124,19 +134,19 @@ def _shear_patch(patch: Table, pp: Interpolation, ps: Interpolation, mode: str) 
     )
 
 
-def _in_blocks(
+def _batched_shear_legs(
     converted: TimeSurface, arrivals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`shear_legs` of (traces, 9), with the traces first in each result.
+    """The results of `shear_legs` for PP arrivals (traces, 9), with the traces first in each.
 
-    All blocks share one program. A search that fails is slow and holds up its whole block, so the
+    All batches share one program. A search that fails is slow and holds up its whole batch, so the
     long offsets, where that happens, go together.
     """
     count = len(arrivals)
     order = np.argsort(np.hypot(*(arrivals[:, 2:4] - arrivals[:, :2]).T))
     ends, time, partners = np.empty((count, 4)), np.empty(count), np.empty((2 * count, 4))
-    for start in range(0, count, BLOCK):
-        rows = np.resize(order[start : start + BLOCK], BLOCK)
+    for start in range(0, count, BATCH_SIZE):
+        rows = np.resize(order[start : start + BATCH_SIZE], BATCH_SIZE)
         found = jax.device_get(shear_legs(converted, Arrivals.unpack(arrivals[rows].T)))
-        ends[rows], time[rows], partners[np.r_[rows, count + rows]] = (one.T for one in found)
+        ends[rows], time[rows], partners[np.r_[rows, count + rows]] = (array.T for array in found)
     return ends, time, partners

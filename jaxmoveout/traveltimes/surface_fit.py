@@ -24,43 +24,46 @@ from jaxmoveout.traveltimes.time_surface import (
     trace_slopes,
 )
 
-MOST_EQUATIONS = 6000
-INDEPENDENT = 1e-7  # a term's part that earlier ones cannot give, for it to be kept
+MOST_EQUATIONS = 6000  # a larger table is thinned at random
+INDEPENDENT = 1e-7  # a term is kept if the rms of what earlier ones cannot give of it exceeds this
 OFF_LINE = 1e-3  # of the largest offset, for traces to count as lying on one line
 
 
 class SurfaceFit(NamedTuple):
+    """A time surface that was fitted to one event, with what is needed to judge its errors."""
+
     surface: TimeSurface
     root: np.ndarray  # (MOST_TERMS, terms): times its transpose, the weights' covariance per s²
-    rms: float
+    rms: float  # s: the misfit for each degree of freedom
     freedom: int  # equations less terms
     leverage: float  # the largest among the data
     on_line: bool
     richer: TimeSurface  # the fit of one more degree, where the data allow it
 
     def variance(self, ends: np.ndarray) -> np.ndarray:
-        """Of the surface at ``ends`` (n, 4), over that of the noise."""
+        """The variance of the surface's time at ``ends`` (n, 4), over the variance of the noise."""
         return ((self.surface.bases(ends) @ self.root) ** 2).sum(1)
 
     def variance_of_mean(self, ends: np.ndarray) -> float:
-        """The same, of the surface's mean over all of ``ends``."""
+        """The variance of the surface's mean time over ``ends`` (n, 4), over that of the noise."""
         return float(((self.surface.bases(ends).mean(0) @ self.root) ** 2).sum())
 
     def covers(self, ends: np.ndarray) -> np.ndarray:
-        """Whether the data pin the surface at ``ends`` (n, 4) about as well as at their own."""
+        """Whether the data fix the surface at ``ends`` (n, 4) about as well as at the traces."""
         return np.isfinite(ends).all(1) & (self.variance(np.nan_to_num(ends)) < 4 * self.leverage)
 
     def slopes(self, ends: np.ndarray) -> np.ndarray:
+        """The gradient (n, 4) of the surface's time over ``ends`` (n, 4), in s/km."""
         return self.surface.slopes(ends)
 
 
 def fit_surface(
     table: Table, *, pure: bool, lateral: bool = True, stretch: float = 1.0, extra: int = 0
 ) -> SurfaceFit:
-    """Fit ``time``, and slopes where the table has them.
+    """Fit a `TimeSurface` by least squares to one event's times, and to any slopes in its table.
 
     A ``pure`` mode is even in the offset. Unless ``lateral``, the midpoint is taken not to matter.
-    A ``stretch`` of the surface's length gives other terms, and so a second opinion.
+    A ``stretch`` of the surface's length gives other terms, and so an alternative fit.
     ``extra`` degrees beyond the cross-validated one trade bias for noise.
     """
     table = table.select(np.isfinite(table["time"]))
@@ -69,27 +72,31 @@ def fit_surface(
     count = min(table.rows, MOST_EQUATIONS // (3 if "dt_dsx" in table else 1))
     table = table.select(np.sort(np.random.default_rng(0).permutation(table.rows)[:count]))
     ends, slopes = trace_ends(table), trace_slopes(table)
-    surface, on_line, roams = _frame(ends, table["time"].astype(float), stretch)
+    surface, on_line, midpoints_vary = _frame(ends, table["time"].astype(float), stretch)
     # Slopes count along the offset and, if it matters, the midpoint; on a line, along it alone.
     directions = np.kron([[-0.5, 0.5], [1, 1]][: 1 + lateral], surface.axes[: 2 - on_line])
     directions = directions * 0.1 * surface.length
-    sloped = np.isfinite(slopes).all(1)
+    has_slope = np.isfinite(slopes).all(1)
     values, changes = (
-        [np.asarray(one)[:count] for one in pair]
+        [np.asarray(factor)[:count] for factor in pair]
         for pair in _factors(surface, padded_rows(ends), np.resize(directions, (4, 4)))
     )
-    changes = [one[sloped, : len(directions)] for one in changes]
+    changes = [factor[has_slope, : len(directions)] for factor in changes]
 
     def column(i: int | np.integer, j: int | np.integer) -> np.ndarray:
-        (a, b), (da, db) = (
-            (values[0][:, i], values[1][:, j]),
-            (changes[0][..., i], changes[1][..., j]),
-        )
-        return np.concatenate([a * b, (da * b[sloped, None] + a[sloped, None] * db).ravel()])
+        """The design matrix's column for the offset's factor i times the midpoint's factor j: its
+        values at the traces, and then its slopes.
+        """
+        a, b = values[0][:, i], values[1][:, j]
+        da, db = changes[0][..., i], changes[1][..., j]
+        return np.concatenate([a * b, (da * b[has_slope, None] + a[has_slope, None] * db).ravel()])
 
-    observed = np.concatenate([table["time"], (slopes[sloped] @ directions.T).ravel()])
+    observed = np.concatenate([table["time"], (slopes[has_slope] @ directions.T).ravel()])
+    # Keep the factors, and then their products, that the traces can tell apart; low degrees first.
     offsets = np.flatnonzero(~(pure & (OFFSET_TERMS[:, 0] % 2 == 1)))
-    midpoints = np.arange(len(MIDPOINT_TERMS) if lateral and (roams or sloped.any()) else 1)
+    midpoints = np.arange(
+        len(MIDPOINT_TERMS) if lateral and (midpoints_vary or has_slope.any()) else 1
+    )
     offsets = offsets[_independent((column(i, 0) for i in offsets), len(observed))[0]]
     midpoints = midpoints[_independent((column(0, j) for j in midpoints), len(observed))[0]]
     pairs = np.reshape(np.meshgrid(offsets, midpoints), (2, -1))
@@ -100,9 +107,10 @@ def fit_surface(
     design = np.stack([column(*pair) for pair in terms.T], 1)
     root = np.linalg.inv(np.triu(q @ design))
     between = _between(surface, ends, terms) @ root
-    degree, weights = degree[order[kept]], root * (q @ observed)
+    degree = degree[order[kept]]
+    weights = root * (q @ observed)
 
-    def first(size: int) -> TimeSurface:
+    def truncated(size: int) -> TimeSurface:
         """The best fit of the first terms alone."""
         spare = (0, MOST_TERMS - size)
         return TimeSurface(
@@ -113,7 +121,7 @@ def fit_surface(
     size = _cross_validated(q, observed, degree, np.cumsum((between**2).mean(0)))
     size = int((degree <= degree[size - 1] + extra).sum())
     next_degree = degree[min(size, len(degree) - 1)]
-    best, richer = first(size), first(int((degree <= next_degree).sum()))
+    best, richer = truncated(size), truncated(int((degree <= next_degree).sum()))
     design, root = design[:, :size], root[:size, :size]
     misfit = np.linalg.norm(design @ best.weights[:size] - observed)
     rms = float(misfit / np.sqrt(max(len(observed) - size, 1)))
@@ -123,25 +131,39 @@ def fit_surface(
 
 
 def _frame(ends: np.ndarray, time: np.ndarray, stretch: float) -> tuple[TimeSurface, bool, bool]:
-    """Also whether the traces lie on a line, and whether midpoints vary apart from offsets."""
+    """A surface with no terms yet, whose centre, axes and scales suit these traces.
+
+    The two flags say whether the traces lie on one line, and whether their midpoints vary
+    independently of their offsets.
+    """
     offset, midpoint = ends[:, 2:] - ends[:, :2], (ends[:, 2:] + ends[:, :2]) / 2
-    distance, centre = np.hypot(*offset.T), midpoint.mean(0)
-    if not (reach := distance.max()) > 0:
+    distance = np.hypot(*offset.T)
+    centre = midpoint.mean(0)
+    max_offset = distance.max()
+    if not max_offset > 0:
         raise InputError("every offset is zero, so there is no moveout")
     axes = np.linalg.svd(offset, full_matrices=False)[2]
     axes = axes * np.where(axes[0] @ [1, 1e-3] < 0, -1, 1)
     across = (ends.reshape(-1, 2) - centre) @ axes[1]
-    start, growth = np.linalg.lstsq(np.stack([np.ones(len(time)), distance**2], 1), time**2)[0]
-    length = stretch * np.clip(np.sqrt(abs(start) / max(growth, 1e-9)), 0.2 * reach, 5 * reach)
+    t0_squared, slowness_squared = np.linalg.lstsq(
+        np.stack([np.ones(len(time)), distance**2], 1), time**2
+    )[0]
+    length = stretch * np.clip(
+        np.sqrt(abs(t0_squared) / max(slowness_squared, 1e-9)), 0.2 * max_offset, 5 * max_offset
+    )
     radii = [
-        reach / np.hypot(reach, length),
+        max_offset / np.hypot(max_offset, length),
         max(np.hypot(*(midpoint - centre).T).max(), 0.1 * length),
     ]
     linear = np.c_[np.ones(len(time)), offset]
-    wander = midpoint - centre - linear @ np.linalg.lstsq(linear, midpoint - centre)[0]
+    midpoint_residual = midpoint - centre - linear @ np.linalg.lstsq(linear, midpoint - centre)[0]
     terms, weights = np.zeros((2, 0), int), np.zeros(0)  # until the fit chooses some
     surface = TimeSurface(centre, axes, np.float64(length), np.array(radii), terms, weights)
-    return surface, np.abs(across).max() < OFF_LINE * reach, np.abs(wander).max() > OFF_LINE * reach
+    return (
+        surface,
+        np.abs(across).max() < OFF_LINE * max_offset,
+        np.abs(midpoint_residual).max() > OFF_LINE * max_offset,
+    )
 
 
 def _independent(columns: Iterable[np.ndarray], rows: int) -> tuple[list[int], np.ndarray]:
@@ -160,17 +182,32 @@ def _between(surface: TimeSurface, ends: np.ndarray, terms: np.ndarray) -> np.nd
 def _cross_validated(
     q: np.ndarray, observed: np.ndarray, degree: np.ndarray, swing: np.ndarray
 ) -> int:
-    """How many terms to keep. Each counts double, since slopes amplify any overfit."""
-    parts = q @ observed
-    rest = ((observed - parts @ q) ** 2).sum() + np.r_[np.cumsum(parts[::-1] ** 2)[-2::-1], 0]
+    """How many terms to keep, by generalized cross-validation among whole degrees.
+
+    ``q`` holds the orthonormal terms as rows. ``swing`` is the mean relative variance between the
+    traces for each count of terms, and is penalized. Each term counts double, since slopes amplify
+    any overfit.
+    """
+    projections = q @ observed
+    residual_squares = ((observed - projections @ q) ** 2).sum() + np.r_[
+        np.cumsum(projections[::-1] ** 2)[-2::-1], 0
+    ]
     counts, rows = np.arange(1, len(q) + 1), len(observed)
-    score = np.log(rest / rows + 1e-22) + np.log1p(30 * swing) - 4 * np.log1p(-counts / (rows + 1))
-    whole = np.r_[np.diff(degree) > 0, True] & (degree >= min(2, degree[-1]))
-    return int(counts[whole][score[whole].argmin()])
+    score = (
+        np.log(residual_squares / rows + 1e-22)
+        + np.log1p(30 * swing)
+        - 4 * np.log1p(-counts / (rows + 1))
+    )
+    ends_degree = np.r_[np.diff(degree) > 0, True] & (degree >= min(2, degree[-1]))
+    return int(counts[ends_degree][score[ends_degree].argmin()])
 
 
 @compiled()
 def _factors(surface: TimeSurface, ends: AnyArray, directions: AnyArray) -> tuple:
+    """The surface's offset and midpoint factors at ``ends`` (n, 4), and their derivatives along
+    each of some ``directions`` (4, 4).
+    """
+
     def along(point: AnyArray) -> tuple:
         return jax.vmap(lambda d: jax.jvp(surface.factors, (point,), (d,)), out_axes=(None, 0))(
             directions

@@ -16,13 +16,15 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import pytree
 
 SLOPES = ("dt_dsx", "dt_dsy", "dt_drx", "dt_dry")
-OFFSET_DEGREE, MIDPOINT_DEGREE = 22, 6
+OFFSET_DEGREE, MIDPOINT_DEGREE = 22, 6  # the highest degrees of the two polynomials
 MOST_TERMS = 512
-BLOCK = 64  # traces
+BATCH_SIZE = 64  # traces
 
 
 def _disc_terms(degree: int) -> np.ndarray:
-    """Rows of (degree, harmonic, is sine), lowest first."""
+    """The polynomials on a disc up to a degree, as rows of (degree, harmonic, is sine), lowest
+    first.
+    """
     terms = [(d, m, s) for d in range(degree + 1) for m in range(d % 2, d + 1, 2) for s in (0, 1)]
     return np.array([term for term in terms if term[1] or not term[2]])
 
@@ -32,7 +34,9 @@ OFFSET_TERMS, MIDPOINT_TERMS = _disc_terms(OFFSET_DEGREE), _disc_terms(MIDPOINT_
 
 @pytree
 class TimeSurface:
-    """t = √(1 + |h|²) · Σ weight·P(h/√(1 + |h|²))·Q(m), in s.
+    """One event's two-way time (s) as a smooth function of its source and receiver:
+
+        t = √(1 + |h|²) · Σ weight·P(h/√(1 + |h|²))·Q(m)
 
     h is the offset over ``length``, and m the midpoint less ``centre``. P and Q are polynomials on
     discs of the two ``radii``. Lengths are in km.
@@ -46,11 +50,14 @@ class TimeSurface:
     weights: AnyArray
 
     def basis(self, ends: AnyArray) -> Array:
-        """The terms at one (sx, sy, rx, ry)."""
+        """The value of each term, before its weight, at one (sx, sy, rx, ry)."""
         offset, midpoint = self.factors(ends)
         return offset[self.terms[0]] * midpoint[self.terms[1]]
 
     def factors(self, ends: AnyArray) -> tuple[Array, Array]:
+        """All the offset's factors √(1 + |h|²)·P and the midpoint's factors Q, at one (sx, sy, rx,
+        ry).
+        """
         offset = self.axes @ (ends[2:] - ends[:2]) / self.length
         midpoint = self.axes @ ((ends[2:] + ends[:2]) / 2 - self.centre)
         hyperbola = jnp.sqrt(1 + offset @ offset)
@@ -61,35 +68,45 @@ class TimeSurface:
         return self.basis(ends) @ self.weights
 
     def bases(self, ends: np.ndarray) -> np.ndarray:
-        """(n, MOST_TERMS), for ends (n, 4)."""
-        return self._in_blocks(_bases, ends)
+        """The value of each term (n, `MOST_TERMS`) at many ends (n, 4)."""
+        return self._in_batches(_bases, ends)
 
     def times(self, ends: np.ndarray) -> np.ndarray:
+        """The times (n,) at ends (n, 4), in s."""
         return self.bases(ends) @ np.asarray(self.weights)
 
     def slopes(self, ends: np.ndarray) -> np.ndarray:
-        return self._in_blocks(_slopes, ends)
+        """The gradient (n, 4) of the time over ends (n, 4), in s/km."""
+        return self._in_batches(_slopes, ends)
 
-    def _in_blocks(self, kernel: Callable[..., Array], ends: np.ndarray) -> np.ndarray:
-        """A block stays in cache, and all share one program."""
-        blocks = np.split(ends, range(BLOCK, len(ends), BLOCK))
-        results = [kernel(self, np.resize(block, (BLOCK, 4))) for block in blocks]
+    def _in_batches(self, kernel: Callable[..., Array], ends: np.ndarray) -> np.ndarray:
+        """A kernel's results at ends (n, 4), in batches that stay in cache and share one
+        program.
+        """
+        batches = np.split(ends, range(BATCH_SIZE, len(ends), BATCH_SIZE))
+        results = [kernel(self, np.resize(batch, (BATCH_SIZE, 4))) for batch in batches]
         return np.concatenate(results)[: len(ends)]
 
 
 def trace_ends(table: Table) -> np.ndarray:
-    """(rows, 4)."""
+    """The sx, sy, rx and ry of a times table as one array (rows, 4), in km."""
     return np.stack([table[name] for name in ("sx", "sy", "rx", "ry")], 1).astype(float)
 
 
 def trace_slopes(table: Table) -> np.ndarray:
-    """(rows, 4), NaN where not measured."""
+    """A table's slopes of time over sx, sy, rx and ry (rows, 4), in s/km. They are NaN where they
+    were not measured.
+    """
     return np.stack([table.get(name, np.full(table.rows, np.nan)) for name in SLOPES], 1)
 
 
 def _on_disc(point: AnyArray, terms: np.ndarray) -> Array:
-    """Chebyshev polynomials of the squared radius, times the parts of (x + iy)ᵐ."""
-    (x, y), degree = point, int(terms[-1, 0])
+    """The polynomials ``terms`` of `_disc_terms` at a point (x, y) of the unit disc.
+
+    Each is a Chebyshev polynomial of 2r² − 1, times the real or imaginary part of (x + iy)ᵐ.
+    """
+    x, y = point
+    degree = int(terms[-1, 0])
     radial = 2 * (x * x + y * y) - 1
 
     def next_order(state: Array, _: None) -> tuple[Array, Array]:
@@ -109,7 +126,10 @@ def _bases(surface: TimeSurface, ends: AnyArray) -> Array:
 
 @compiled()
 def _slopes(surface: TimeSurface, ends: AnyArray) -> Array:
-    """With the weights as a matrix, no product of two factors is formed."""
+    """The gradient (n, 4) of a surface's time over ends (n, 4), in s/km.
+
+    The weights are laid out as a matrix, so that no product of two factors is formed.
+    """
     weights = jnp.zeros((len(OFFSET_TERMS), len(MIDPOINT_TERMS)))
     weights = weights.at[surface.terms[0], surface.terms[1]].add(surface.weights)
 

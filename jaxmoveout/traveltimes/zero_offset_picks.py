@@ -70,12 +70,20 @@ def picks_from_times(times: Columns, x: ArrayLike, y: ArrayLike) -> Table:
 
 
 def _time_error(times: Table, fit: SurfaceFit) -> float:
-    """In s. A shared error counts as the noise that would leave as much in the mean of all rows."""
+    """The standard deviation (s) of one time, from the misfit and any shared error.
+
+    A shared error counts as the independent noise that would leave as much in the mean of all rows.
+    """
     shared = np.nan_to_num(np.asarray(times.get("shared_error", 0.0), float)).mean()
     return max(float(np.hypot(fit.rms, shared * np.sqrt(times.rows))), LEAST_TIME_ERROR)
 
 
 def _pick(fit: SurfaceFit, cmp: np.ndarray, error: float) -> dict[str, float]:
+    """The values, standard deviations and correlations of the pick that a surface gives at a CMP.
+
+    ``error`` is the standard deviation (s) of one time. Values that the traces cannot determine are
+    left out.
+    """
     values, by_weight = jax.device_get(_zero_offset_limit(fit.surface, cmp))
     line = fit.surface.axes[0]
     names = ["tau0", "p_line", "vnmo"] if fit.on_line else ["tau0", "p1", "p2", "w11", "w12", "w22"]
