@@ -28,27 +28,33 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.parameters.constraints import Constraints
 from jaxmoveout.parameters.vector import Parameters
 
-WEIGHT = 2e-3  # s, for times without errors of their own
+DEFAULT_SIGMA = 2e-3  # s: the standard deviation of times that have none of their own
 
 
 def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> list[Estimate]:
-    """One estimate for each reflection. They must follow each other in time."""
-    table = concatenate([_times(form, one, n) for n, one in enumerate(reflections, 1)])
+    """The interval moveout of the layer above each reflection, from flat layers that are fitted to
+    all the times at once.
+
+    The reflections must follow each other in time. ``vs_vp`` is the ratio vs0/vp0 of every layer.
+    """
+    table = concatenate(
+        [_times(form, reflection, n) for n, reflection in enumerate(reflections, 1)]
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         model, constraints = _start(form, reflections, vs_vp)
         result = invert(Problem(model, table, constraints=constraints))
     if not result.converged:
         return [Estimate.failed("not-converged")] * len(reflections)
-    found = result.feasibility
-    theta, gain = jax.device_get(
+    feasibility = result.feasibility
+    theta, jacobian = jax.device_get(
         _coefficients.for_job(long=False)(setup_of(result.problem).parameters, result.x)
     )
-    gain = gain / found.scale
-    covariance = gain @ found.covariance @ gain.swapaxes(1, 2)
-    if any(one.times is None for one in reflections):
+    jacobian = jacobian / feasibility.scale
+    covariance = jacobian @ feasibility.covariance @ jacobian.swapaxes(1, 2)
+    if any(reflection.times is None for reflection in reflections):
         covariance *= (_error_of_events(form, reflections) / result.error_scale) ** 2
-    elif any(time_errors(one.times) is None for one in reflections):  # type: ignore[arg-type]
+    elif any(time_errors(reflection.times) is None for reflection in reflections):  # type: ignore[arg-type]
         covariance *= result.chi2 / max(result.freedom, 1) / result.error_scale**2
     return [
         Estimate(layer * form.free, errors) for layer, errors in zip(theta, covariance, strict=True)
@@ -56,6 +62,10 @@ def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> l
 
 
 def _times(form: Form, reflection: Reflection, number: int) -> Table:
+    """A reflection's times table for the fit, with every midpoint at the origin.
+
+    An event with no times of its own gets some from its moveout curve.
+    """
     if reflection.times is None:
         x, y = spread = reflection.sampled(form)
         time, sigma = np.asarray(times_at(reflection.effective.theta, spread)), None
@@ -63,29 +73,40 @@ def _times(form: Form, reflection: Reflection, number: int) -> Table:
         x, y = offsets(reflection.times).T
         time, sigma = reflection.times["time"], time_errors(reflection.times)
     keys = dict(sx=-x / 2, sy=-y / 2, rx=x / 2, ry=y / 2, reflector=number, down="P", up="P")
-    return Table(keys, time=time, sigma_time=WEIGHT if sigma is None else sigma)
+    return Table(keys, time=time, sigma_time=DEFAULT_SIGMA if sigma is None else sigma)
 
 
 def _error_of_events(form: Form, reflections: list[Reflection]) -> float:
-    """The error of a sampled time, over `WEIGHT`, that matches the least certain event's."""
+    """The error of a sampled time, over `DEFAULT_SIGMA`, that would leave as large a covariance as
+    the least certain event has.
+    """
     variances = []
-    for one in reflections:
-        jacobian = np.asarray(jax.jacfwd(times_at)(one.effective.theta, one.sampled(form)))
-        variances.append(np.trace(jacobian.T @ jacobian @ one.effective.covariance))
-    return float(np.sqrt(max(variances) / form.free.sum()) / WEIGHT)
+    for reflection in reflections:
+        jacobian = np.asarray(
+            jax.jacfwd(times_at)(reflection.effective.theta, reflection.sampled(form))
+        )
+        variances.append(np.trace(jacobian.T @ jacobian @ reflection.effective.covariance))
+    return float(np.sqrt(max(variances) / form.free.sum()) / DEFAULT_SIGMA)
 
 
 def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Model, Constraints]:
-    layers, ties, depth, above = [], {}, 0.0, None
-    for n, one in enumerate(reflections, 1):
+    """The starting model and its ties: one elliptical layer for each reflection, with Dix's
+    interval NMO ellipse, or the effective one if that fails.
+    """
+    layers, ties = [], {}
+    depth, above = 0.0, None
+    for n, reflection in enumerate(reflections, 1):
         theta = (
-            by_dix(Form(form.azimuthal, False), above, one).theta if above else one.effective.theta
+            by_dix(Form(form.azimuthal, False), above, reflection).theta
+            if above
+            else reflection.effective.theta
         )
-        theta = one.effective.theta if np.isnan(theta).any() else theta
+        theta = reflection.effective.theta if np.isnan(theta).any() else theta
         medium = _elliptical(form, theta, vs_vp)
-        depth += float(medium.vp0) * (one.t0 - (above.t0 if above else 0)) / 2
+        depth += float(medium.vp0) * (reflection.t0 - (above.t0 if above else 0)) / 2
         layers.append(Layer(medium, Plane(depth)))
-        ties[f"layer{n}.vs0"], above = f"{vs_vp!r} * layer{n}.vp0", one
+        ties[f"layer{n}.vs0"] = f"{vs_vp!r} * layer{n}.vp0"
+        above = reflection
         if form.azimuthal and not form.quartic:
             ties |= {f"layer{n}.{name}": f"layer{n}.delta1" for name in ("epsilon1", "delta3")}
     return Model(layers), Constraints(ties=ties)
@@ -109,7 +130,9 @@ def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Isotropic | TI |
 
 @compiled()
 def _coefficients(parameters: Parameters, x: AnyArray) -> tuple[Array, Array]:
-    """(layers, 8), and their Jacobian over the scaled parameters."""
+    """Each layer's moveout coefficients (layers, 8), and their Jacobian over the scaled parameters
+    x.
+    """
 
     def at(x: AnyArray) -> Array:
         return layer_coefficients(parameters.model(x))

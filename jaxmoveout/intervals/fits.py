@@ -31,7 +31,9 @@ TYPICAL_ERROR = 1e-3  # s; it only scales the solver's tolerance
 
 
 class Estimate(NamedTuple):
-    """Moveout coefficients. Their covariance is zero where it is not known."""
+    """Moveout coefficients (8,) with their covariance (8, 8), which is zero where it is not
+    known.
+    """
 
     theta: np.ndarray
     covariance: np.ndarray
@@ -40,24 +42,33 @@ class Estimate(NamedTuple):
 
     @staticmethod
     def failed(status: str) -> "Estimate":
+        """An estimate of NaN, with a status that says why."""
         return Estimate(np.full(8, np.nan), np.zeros((8, 8)), status)
 
 
 def fit_times(
     form: Form, offset: np.ndarray, time: np.ndarray, sigma: np.ndarray | None = None
 ) -> Estimate:
-    """Offsets are (traces, 2). Errors follow from ``sigma``, or else from the misfit."""
+    """Fit a form of moveout to two-way times (s) at offset vectors (traces, 2) in km.
+
+    The fit starts from the straight line of t² against x². Its covariance follows from the times'
+    standard deviations ``sigma``, or else from the misfit.
+    """
     if len(time) <= form.free.sum():
         return Estimate.failed("too-few-traces")
-    line = np.stack([np.ones(len(time)), (offset**2).sum(1)], 1)
-    start, growth = np.linalg.lstsq(line, time**2)[0]
-    if not (start > 0 and growth > 0):
+    design = np.stack([np.ones(len(time)), (offset**2).sum(1)], 1)
+    t0_squared, slowness_squared = np.linalg.lstsq(design, time**2)[0]
+    if not (t0_squared > 0 and slowness_squared > 0):
         return Estimate.failed("no-real-velocity")
     errors = padded_rows(np.full(len(time), TYPICAL_ERROR) if sigma is None else sigma)
     noise = NoiseModel(errors, np.arange(len(errors)) < len(time))
     data = form.free, padded_rows(offset).T, padded_rows(time), noise
-    turns = np.arange(4 if form.free[PHI] else 1) * np.pi / 8
-    starts = [np.array(Coefficients(t0=np.sqrt(start), w_mean=growth, phi=phi)) for phi in turns]
+    # The misfit has several minima over η's axis, so the fit starts from four azimuths.
+    azimuths = np.arange(4 if form.free[PHI] else 1) * np.pi / 8
+    starts = [
+        np.array(Coefficients(t0=np.sqrt(t0_squared), w_mean=slowness_squared, phi=phi))
+        for phi in azimuths
+    ]
     fits = [jax.device_get(_fit(theta, *data)) for theta in starts]
     theta, covariance, cost, outcome = min(fits, key=lambda fit: fit[2])
     if outcome != Outcome.CONVERGED:
@@ -68,7 +79,10 @@ def fit_times(
 
 
 def unit_covariance(theta: AnyArray, free: AnyArray, jacobian: AnyArray) -> Array:
-    """(JᵀJ)⁻¹ over the free coefficients. A faint prior bounds φ1 where η is the same all round."""
+    """The covariance (JᵀJ)⁻¹ (8, 8) of the free coefficients, for times of unit variance.
+
+    A faint prior bounds the error of φ1 where η is the same along all azimuths.
+    """
     scale = natural_scales(theta) * free
     scaled = jacobian * scale[None]
     normal = scaled.T @ scaled
@@ -86,7 +100,8 @@ class _Moveout(ForwardModel):
     def linearize(self, x: AnyArray, observed: AnyArray, rays: None = None) -> Linear:
         theta = x[0] * self.scale
         times, jacobian = times_at(theta, self.offset), jax.jacfwd(times_at)(theta, self.offset)
-        status, jacobian = jnp.zeros(observed.shape, int), jacobian * self.scale[None]
+        status = jnp.zeros(observed.shape, int)
+        jacobian = jacobian * self.scale[None]
         return Linear(times[None], status, jacobian[None], is_real(theta)[None])
 
 
@@ -94,7 +109,11 @@ class _Moveout(ForwardModel):
 def _fit(
     start: AnyArray, free: AnyArray, offset: AnyArray, time: AnyArray, noise: NoiseModel
 ) -> tuple:
-    scale, unbounded = natural_scales(start), jnp.full(8, jnp.inf)
+    """A Levenberg–Marquardt fit of the moveout equation from one start. It gives the coefficients,
+    their covariance, χ² and the `Outcome`.
+    """
+    scale = natural_scales(start)
+    unbounded = jnp.full(8, jnp.inf)
     objective = Objective(noise, noise.used, free, -unbounded, unbounded)
     fitter = Fitter(_Moveout(offset, scale), objective, method=LevenbergMarquardt(longest_step=4.0))
     state = fitter.traced_fit(start / scale, time)

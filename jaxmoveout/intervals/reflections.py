@@ -15,24 +15,28 @@ from jaxmoveout.traveltimes.time_surface import trace_ends
 
 _ETAS = ("eta1", "eta2", "eta3", "eta_azimuth")
 _PLACES = ("cdp", "inline", "crossline", "x", "y")
-SAME_MIDPOINT = 1e-3  # km
+SAME_MIDPOINT = 1e-3  # km: half the width of the bin whose traces make one CMP
 NEIGHBOURS = 9  # CMPs whose times give a dipping target's slopes
 
 
 class Reflection(NamedTuple):
+    """One reflection at one CMP: its effective moveout, and any times that this was fitted to."""
+
     label: Cell
     effective: Estimate
-    max_offset: float
+    max_offset: float  # km
     times: Table | None = None  # at this CMP
     nearby: Table | None = None  # at this one and its neighbours
 
     @property
     def t0(self) -> float:
-        """Two-way, in s."""
+        """The two-way zero-offset time, in s."""
         return float(Coefficients(*self.effective.theta).t0)
 
     def sampled(self, form: Form) -> np.ndarray:
-        """Offsets (2, traces) that stand for the spread."""
+        """Offset vectors (2, traces) in km that stand for the spread: 16 distances along one
+        azimuth, or along 12 if the form is azimuthal.
+        """
         distance = np.linspace(0, self.max_offset, 17)[1:]
         angle = np.arange(12 if form.azimuthal else 1)[:, None] * np.pi / 12
         return np.stack([distance * np.cos(angle), distance * np.sin(angle)]).reshape(2, -1)
@@ -42,17 +46,23 @@ CmpReflections = tuple[Row, list[Reflection]]
 
 
 def offsets(times: Table) -> np.ndarray:
+    """The offset vectors (rows, 2) of a times table, from source to receiver, in km."""
     ends = trace_ends(times)
     return ends[:, 2:] - ends[:, :2]
 
 
 def time_errors(times: Table) -> np.ndarray | None:
+    """A table's `sigma_time` in s, or None unless every row has one."""
     sigma = times.get("sigma_time")
     return sigma if sigma is not None and np.isfinite(sigma).all() else None
 
 
 def from_times(table: Table, form: Form) -> Iterator[CmpReflections]:
-    """Traces that are not sorted into CMPs, such as a shot gather, count as one."""
+    """Each CMP's place and its P-wave reflections from the top down, with moveout fitted to a times
+    table.
+
+    Traces that are not sorted into CMPs, such as a shot gather, count as one CMP.
+    """
     table.require("sx", "sy", "rx", "ry", "reflector", "time")
     is_p = np.logical_and.reduce([table[n] == "P" for n in ("down", "up") if n in table])
     table = table.select(is_p & np.isfinite(table["time"]))
@@ -70,26 +80,37 @@ def from_times(table: Table, form: Form) -> Iterator[CmpReflections]:
     for cdp, (gather, centre) in enumerate(zip(gathers, centres, strict=True), 1):
         nearest = np.argsort(np.hypot(*(centres - centre).T))[:NEIGHBOURS] + 1
         nearby = dict(table.select(np.isin(table["cdp"], nearest)).groups("reflector"))
-        found = [_fitted(form, times, nearby[key]) for key, times in gather.groups("reflector")]
-        found.sort(key=lambda one: one.times["time"].min())  # type: ignore[index]
+        reflections = [
+            _fitted(form, times, nearby[key]) for key, times in gather.groups("reflector")
+        ]
+        reflections.sort(key=lambda reflection: reflection.times["time"].min())  # type: ignore[index]
         x, y = np.round(centre, 9) + 0.0
-        yield dict(cdp=cdp, x=x, y=y), found
+        yield dict(cdp=cdp, x=x, y=y), reflections
 
 
 def _fitted(form: Form, times: Table, nearby: Table) -> Reflection:
-    offset, label = offsets(times), times["reflector"][0].item()
+    """The reflection whose moveout is fitted to one event's times at one CMP.
+
+    It raises `InputError` if the offsets cannot determine that form of moveout.
+    """
+    offset = offsets(times)
+    label = times["reflector"][0].item()
     if fault := geometry_fault(offset, form):
         raise InputError(f"{times.place(0)}: reflector {label}: {fault}")
-    found = fit_times(form, offset, times["time"], time_errors(times))
-    reach = float(np.hypot(*offset.T).max())
-    if form.quartic and reach < SHORTEST_SPREAD * rough_depth(found.theta):
+    estimate = fit_times(form, offset, times["time"], time_errors(times))
+    max_offset = float(np.hypot(*offset.T).max())
+    if form.quartic and max_offset < SHORTEST_SPREAD * rough_depth(estimate.theta):
         message = f"{times.source}: the spread of reflector {label} is too short to give a sound η"
         warn(message)
-    return Reflection(label, found, reach, times, nearby)
+    return Reflection(label, estimate, max_offset, times, nearby)
 
 
 def available_form(table: Table, form: Form | None) -> Form:
-    """What an events table holds of the form that was asked for."""
+    """The part of the requested form of moveout that an events table holds, or with no request, all
+    that it holds.
+
+    A missing η gives a warning, but missing azimuthal columns raise `InputError`.
+    """
 
     def has(*names: str) -> bool:
         return all(name in table and np.isfinite(table[name]).any() for name in names)
@@ -107,8 +128,13 @@ def available_form(table: Table, form: Form | None) -> Form:
 
 
 def from_events(table: Table, form: Form) -> Iterator[CmpReflections]:
+    """Each CMP's place and its reflections from the top down, from an events table.
+
+    Events that are incomplete or not ok are left out, with a warning.
+    """
     check_event_correlations(table)
-    table, names = _with_inputs(table, form), form.independent
+    table = _with_inputs(table, form)
+    names = form.independent
     table.require(*names)
     usable = np.isfinite([table[name] for name in names]).all(0)
     usable &= np.isin(table.get("status", "ok"), ("ok", "", *["short-spread"] * (not form.quartic)))
@@ -138,13 +164,13 @@ def function_keys(table: Table) -> list[str]:
     for names in ("inline",), ("crossline",), ("x", "y"):
         more = [*by, *(name for name in names if name in known)]
         # A column that changes from event to event, such as a row number, marks no CMP.
-        if more != by and np.median([one.rows for _, one in table.groups(*more)]) > 1:
+        if more != by and np.median([group.rows for _, group in table.groups(*more)]) > 1:
             by = more
     return by
 
 
 def _check_one_function(events: Table) -> None:
-    """Times that start again, where they otherwise rise, are those of another place."""
+    """Warn if one CMP's times rise and then start again, as those of two places would."""
     starts = np.flatnonzero(np.diff(events["t0"]) < 0) + 1
     runs = np.split(events["t0"], starts)
     if starts.size and min(map(len, runs)) > 1 and runs[1][-1] > runs[0][0]:
@@ -156,7 +182,7 @@ def _check_one_function(events: Table) -> None:
 
 
 def _with_inputs(table: Table, form: Form) -> Table:
-    """Fill in what follows from other columns."""
+    """The table, with `vnmo` and `eta` filled in from their azimuthal columns if it lacks them."""
     if "w11" in table and "w22" in table and "vnmo" not in table:
         table = Table(table, vnmo=((table["w11"] + table["w22"]) / 2) ** -0.5)
     if all(name in table for name in _ETAS[:3]) and "eta" not in table:
@@ -165,17 +191,20 @@ def _with_inputs(table: Table, form: Form) -> Table:
 
 
 def _picked(form: Form, row: Row, label: int) -> Reflection:
+    """The reflection in a row of an events table, with the covariance that its errors imply."""
     names = form.independent
     sigma = np.array([row.get(f"sigma_{name}", 0.0) for name in names], float)
     theta = np.array(coefficients({name: np.float64(row[name]) for name in names}))
-    reach = float(row.get("max_offset", rough_depth(theta) * (1 + form.quartic)))
-    found = Reflection(row.get("reflector", label), Estimate(theta, np.zeros((8, 8))), reach)
-    if not (sigma.any() and found.t0 > 0):
-        return found
-    event = linearized(row, names, found.sampled(form))
+    max_offset = float(row.get("max_offset", rough_depth(theta) * (1 + form.quartic)))
+    reflection = Reflection(
+        row.get("reflector", label), Estimate(theta, np.zeros((8, 8))), max_offset
+    )
+    if not (sigma.any() and reflection.t0 > 0):
+        return reflection
+    event = linearized(row, names, reflection.sampled(form))
     # A spread of unknown length implies no correlations.
     weight = np.ones_like(event.time)
     of_spread = event.fit_covariance(weight) if "max_offset" in row else np.eye(len(names))
     covariance = event_covariance(row, names, sigma, of_spread)
-    gain = event.theta_gain
-    return found._replace(effective=Estimate(theta, gain @ covariance @ gain.T))
+    jacobian = event.theta_gain
+    return reflection._replace(effective=Estimate(theta, jacobian @ covariance @ jacobian.T))

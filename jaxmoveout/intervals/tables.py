@@ -51,11 +51,13 @@ def fit_moveout(times: Columns, moveout: str = "eta") -> Table:
     form = form_named(moveout)
     rows = [
         place
-        | report(form, *one.effective[:2])
-        | dict(max_offset=one.max_offset, line_azimuth=line_azimuth(offsets(one.times)))  # type: ignore[arg-type]
-        | dict(status=one.effective.status)
+        | report(form, *reflection.effective[:2])
+        | dict(
+            max_offset=reflection.max_offset, line_azimuth=line_azimuth(offsets(reflection.times))
+        )  # type: ignore[arg-type]
+        | dict(status=reflection.effective.status)
         for place, reflections in from_times(Table(times), form)
-        for one in reflections
+        for reflection in reflections
     ]
     return _checked(rows)
 
@@ -103,7 +105,8 @@ def strip(
         array([2.    , 2.9155])
     """
     require_float64()
-    table, form = Table(table), form_named(moveout) if moveout else None
+    table = Table(table)
+    form = form_named(moveout) if moveout else None
     has_times = "sx" in table or "time" in table
     form = (form or Form(False, True)) if has_times else available_form(table, form)
     method = method or ("vils" if has_times or form.quartic else "dix")
@@ -122,19 +125,24 @@ def strip(
     pairwise = by_dix if method == "dix" else pairwise
     rows, coarse = [], []
     for place, reflections in (from_times if has_times else from_events)(table, form):
-        sound, found = list(_in_order(reflections)), {}
-        if method == "exact" and sound:
-            found = dict(zip(map(id, sound), by_ray_tracing(form, sound, vs_vp), strict=True))
+        ordered, estimates = list(_in_order(reflections)), {}
+        if method == "exact" and ordered:
+            estimates = dict(
+                zip(map(id, ordered), by_ray_tracing(form, ordered, vs_vp), strict=True)
+            )
         else:
-            found = {id(b): pairwise(form, a, b) for a, b in zip(sound, sound[1:], strict=False)}
-        for one in reflections:
-            estimate = found.get(id(one), _alone(one, sound))
-            values = report(form, *estimate[:2]) | dict(t0_bottom=one.t0)
+            estimates = {
+                id(bottom): pairwise(form, top, bottom)
+                for top, bottom in zip(ordered, ordered[1:], strict=False)
+            }
+        for reflection in reflections:
+            estimate = estimates.get(id(reflection), _unstripped(reflection, ordered))
+            values = report(form, *estimate[:2]) | dict(t0_bottom=reflection.t0)
             speed = values.get("vfast", values["vnmo"])
-            fastest = FASTEST_ROCK * (1 + 1e-9) / time_unit(one.t0)
-            is_absurd = estimate.status == "ok" and speed > fastest
-            status = "too-fast" if is_absurd else estimate.status
-            rows.append(place | dict(layer=one.label) | values | dict(status=status))
+            fastest = FASTEST_ROCK * (1 + 1e-9) / time_unit(reflection.t0)
+            too_fast = estimate.status == "ok" and speed > fastest
+            status = "too-fast" if too_fast else estimate.status
+            rows.append(place | dict(layer=reflection.label) | values | dict(status=status))
             if status == COARSE:
                 coarse.append(estimate.sampling_error)
     if coarse:
@@ -148,25 +156,34 @@ def strip(
 
 
 def _in_order(reflections: list[Reflection]) -> Iterator[Reflection]:
-    """Those that bound a layer of some thickness."""
+    """The reflections that are later than all before them, and so bound a layer of some
+    thickness.
+    """
     latest = 0.0
-    for one in reflections:
-        if one.t0 > latest:
-            latest = one.t0
-            yield one
+    for reflection in reflections:
+        if reflection.t0 > latest:
+            latest = reflection.t0
+            yield reflection
 
 
-def _alone(one: Reflection, sound: list[Reflection]) -> Estimate:
-    """The first layer, or a pick at time zero, has nothing above it to strip."""
-    is_first = one.t0 == 0 or (sound and one is sound[0])
+def _unstripped(reflection: Reflection, ordered: list[Reflection]) -> Estimate:
+    """The estimate for a reflection that was not stripped.
+
+    The first layer, or a pick at time zero, has nothing above it, and keeps its effective moveout.
+    Any other keeps its own failure, or else fails as `no-thickness`.
+    """
+    is_first = reflection.t0 == 0 or (ordered and reflection is ordered[0])
     return (
-        one.effective
-        if is_first or one.effective.status != "ok"
+        reflection.effective
+        if is_first or reflection.effective.status != "ok"
         else Estimate.failed("no-thickness")
     )
 
 
 def _checked(rows: list[Row]) -> Table:
+    """The rows as a table, without optional columns that are all NaN. Rows that failed, or are too
+    fast, give a warning.
+    """
     failed = Counter(row["status"] for row in rows if row["status"] not in ("ok", COARSE))
     if fast := failed.pop("too-fast", 0):
         message = (
