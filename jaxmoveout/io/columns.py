@@ -11,7 +11,8 @@ from jaxmoveout.data.quantities import ANGLE, DEPTH, NUMBER, POSITION, SLOWNESS,
 from jaxmoveout.data.registry import KINDS
 from jaxmoveout.moveout.event_errors import EVENT_VALUES
 
-_OTHERS = (
+# The quantities of the columns that no kind of datum declares.
+_OTHER_QUANTITIES = (
     (DEPTH, "max_offset sz plane_depth"),
     (TIME, "t0 shared_error event_t0"),
     (TIME._replace(smallest=None), "plane_error moveout_error"),
@@ -26,15 +27,16 @@ QUANTITIES = (
     {name: POSITION for kind in KINDS for name in kind.positions}
     | {name: DEPTH for kind in KINDS for name in kind.depths}
     | {column.name: column.quantity for kind in KINDS for column in kind.columns}
-    | {name: quantity for quantity, names in _OTHERS for name in names.split()}
+    | {name: quantity for quantity, names in _OTHER_QUANTITIES for name in names.split()}
 )
+# The columns that hold measured values, as opposed to keys.
 VALUES = tuple(dict.fromkeys([*(name for kind in KINDS for name in kind.names()), *EVENT_VALUES]))
 MODE_COLUMNS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.labels[1:]))
 _LINES = ("inline", "crossline")  # labels that only events have
-FUNCTION_KEYS = ("cdp", *_LINES)
+FUNCTION_KEYS = ("cdp", *_LINES)  # the columns that identify a velocity function
 # `io.well_tables` reduces all of these but `well` to the usual columns.
 WELL_DEPTHS = ("tvdss", "tvd", "md", "z", "elevation")
-_OF_WELLS = (*WELL_DEPTHS, "kb", "owt", "twt", "well", "qualifier")
+_WELL_COLUMNS = (*WELL_DEPTHS, "kb", "owt", "twt", "well", "qualifier")
 TEXT_COLUMNS = (*dict.fromkeys(name for kind in KINDS for name in kind.labels), "status", *_LINES)
 TEXT_COLUMNS += ("well", "qualifier")
 _ALIASES = {
@@ -68,8 +70,8 @@ _TIME_WORDS = dict(
     twt="twt twtpicked twowaytime twtt",
 )
 _WELL_SPELLINGS, _TOP_SPELLINGS, _TIME_SPELLINGS = (
-    {word: name for name, words in one.items() for word in words.split()}
-    for one in (_WELL_WORDS, _TOP_WORDS, _TIME_WORDS)
+    {word: name for name, words in vocabulary.items() for word in words.split()}
+    for vocabulary in (_WELL_WORDS, _TOP_WORDS, _TIME_WORDS)
 )
 _HORIZON_WORDS = dict(
     x=f"{_WELL_WORDS['well_x']} cdpx cmpx",
@@ -97,19 +99,24 @@ _FUNCTION_SPELLINGS = {
     for word in words.split()
     for ending in ("", "corr", "pick", *("no", "num", "number", "#") * (name in FUNCTION_KEYS))
 }
-COMMON = [n for n in (*QUANTITIES, *TEXT_COLUMNS) if n not in ("rz", "sz", *_LINES, *_OF_WELLS)]
-_SPELLINGS = {name.replace("_", ""): name for name in COMMON} | _ALIASES
+# The columns that mean the same in every kind of table.
+COMMON_COLUMNS = [
+    n for n in (*QUANTITIES, *TEXT_COLUMNS) if n not in ("rz", "sz", *_LINES, *_WELL_COLUMNS)
+]
+_SPELLINGS = {name.replace("_", ""): name for name in COMMON_COLUMNS} | _ALIASES
 _VALUE_SPELLINGS = {
     word: name
     for word, name in (_FUNCTION_SPELLINGS | _VSP_SPELLINGS | _SPELLINGS).items()
     if name in VALUES and len(word) > 1
 }
+# The size of each unit, in km, s or degrees.
 _LENGTHS = {"km": 1.0, "m": 1e-3, "ft": 3.048e-4, "kft": 0.3048, "feet": 3.048e-4}
 _LENGTHS |= dict.fromkeys(("meter", "meters", "metre", "metres"), 1e-3)
 _TIMES = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6}
 _ANGLES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / np.pi}
 
 
+# For each column, its standard name (None if it is unknown) and its unit as written.
 Headings = list[tuple[str | None, str]]
 
 
@@ -119,69 +126,97 @@ def is_events(columns: Collection[str]) -> bool:
 
 
 def parse_headings(header: list[str]) -> Headings:
-    """What a heading means depends on the kind of table, which the headings together show."""
+    """The standard name and the unit of each column in a header.
+
+    What a heading means depends on the kind of table, which the headings together show.
+    """
     plain = [parse_heading(cell) for cell in header]
-    return _as_tops(header, plain) or _as_vsp(header) or _as_functions(header, plain) or plain
+    return (
+        _tops_headings(header, plain)
+        or _vsp_headings(header)
+        or _function_headings(header, plain)
+        or plain
+    )
 
 
-def _as_tops(header: list[str], plain: Headings) -> Headings | None:
-    """A table of tops has the name of a surface and a depth, and nothing of a wave."""
-    usual, found = {name for name, _ in plain}, Headings()
+def _tops_headings(header: list[str], plain: Headings) -> Headings | None:
+    """The headings read as those of well tops, or None if the table is of another kind.
+
+    A table of tops has the name of a surface and a depth, and nothing of a wave. ``plain`` holds
+    the headings as `parse_heading` reads them one by one.
+    """
+    usual = {name for name, _ in plain}
+    found = Headings()
     spellings = _SPELLINGS | _TOP_SPELLINGS | _well_spellings(header, {"well_x", "depth"} <= usual)
     if usual & {"well_x", "well_y"}:
         spellings = {w: n for w, n in spellings.items() if n[:5] != "well_" or w[:4] == "well"}
     if "reflector" in usual:
         spellings |= {word: "" for word, name in _TOP_SPELLINGS.items() if name == "reflector"}
-    elif not any(_parsed(cell, spellings)[0] == "reflector" for cell in header):
+    elif not any(_look_up(cell, spellings)[0] == "reflector" for cell in header):
         spellings |= {"name": "reflector"}
-    for name, unit in (_parsed(cell, spellings) for cell in header):
+    for name, unit in (_look_up(cell, spellings) for cell in header):
         # Of several columns that name the well, the first counts.
         is_spare = name in ("t0", "time") or (name == "well" and name in dict(found))
         found.append((None, "") if is_spare else (name, unit))
     names = {name for name, _ in found}
-    of_waves = {"mode", "sx", "rx", *VALUES} - {"depth", "t0", "time", "azimuth"}
+    wave_columns = {"mode", "sx", "rx", *VALUES} - {"depth", "t0", "time", "azimuth"}
     are_picks = {"x", "reflector"} <= usual and (
         not names & {"well", "depth", "tvdss", "tvd", "md"}
         or "t0" in usual
         and "tvdss" not in names
     )
-    if "reflector" not in names or not names & {"depth", *WELL_DEPTHS} or names & of_waves:
+    if "reflector" not in names or not names & {"depth", *WELL_DEPTHS} or names & wave_columns:
         return None
     return None if are_picks else found
 
 
-def _well_spellings(header: list[str], is_ours: bool) -> dict[str, str]:
-    """Beside our own position and depth, other depths are the user's own; but TVDSS counts."""
-    if not is_ours or any(_parsed(cell, _WELL_SPELLINGS)[0] == "tvdss" for cell in header):
+def _well_spellings(header: list[str], has_standard_columns: bool) -> dict[str, str]:
+    """The spellings of a well's columns that apply to a header.
+
+    If the table has its position and depth under the standard names, only the well's name is looked
+    for, and other depths are left unread. With a TVDSS column, all spellings apply.
+    """
+    if not has_standard_columns or any(
+        _look_up(cell, _WELL_SPELLINGS)[0] == "tvdss" for cell in header
+    ):
         return _WELL_SPELLINGS
     return {word: name for word, name in _WELL_SPELLINGS.items() if name == "well"}
 
 
-def _as_vsp(header: list[str]) -> Headings | None:
-    """A VSP's table has a receiver's depth, and no reflector or layer."""
-    plain, usual = ([parse_heading(cell, vsp)[0] for cell in header] for vsp in (False, True))
+def _vsp_headings(header: list[str]) -> Headings | None:
+    """The headings read as those of a VSP or a time-depth table, or None if it is neither.
+
+    Such a table has a receiver's depth, and no reflector, layer or CDP.
+    """
+    plain = [parse_heading(cell)[0] for cell in header]
+    usual = [parse_heading(cell, vsp=True)[0] for cell in header]
     others = _well_spellings(header, {"rx", "rz"} <= set(usual)) | _TIME_SPELLINGS
     spellings = _SPELLINGS | _VSP_SPELLINGS
     spellings |= {w: n for w, n in others.items() if n[:5] != "well_"}
     if "rx" not in usual:
         spellings |= {w: "r" + n[-1] for w, n in others.items() if n[:5] == "well_"}
-    found = [_parsed(cell, spellings) for cell in header]
+    found = [_look_up(cell, spellings) for cell in header]
     names = {name for name, _ in found}
     if not names & {"rz", *WELL_DEPTHS} or names & {"reflector", "layer", "cdp"}:
         return None
     has_time = bool(names & {"time", "owt", "twt"})
     if has_time and names & {"tvdss", "tvd", "md"}:  # its velocities are no stacking velocities
-        return [(None, "") if one[0] == "vnmo" else one for one in found]
+        return [(None, "") if heading[0] == "vnmo" else heading for heading in found]
     # A wells table that lacks its reflector must be told so.
     is_other = not has_time and ("well_x" in plain or "x" in plain)
-    return None if is_other or _as_functions(header, list(map(parse_heading, header))) else found
+    return (
+        None if is_other or _function_headings(header, list(map(parse_heading, header))) else found
+    )
 
 
-def _as_functions(header: list[str], plain: Headings) -> Headings | None:
-    """None unless the columns are those of velocity functions, or of other events."""
+def _function_headings(header: list[str], plain: Headings) -> Headings | None:
+    """The headings read as those of velocity functions or other events, or None if they are not.
+
+    Such a table has t0 and an NMO velocity or ellipse, and no reflector or mode.
+    """
     taken, found = {name for name, _ in plain}, []
     for cell, heading in zip(header, plain, strict=True):
-        other = _parsed(cell, _FUNCTION_SPELLINGS)
+        other = _look_up(cell, _FUNCTION_SPELLINGS)
         is_free = other[0] and other[0] not in taken and heading[0] in (None, "time")
         # Beside an ellipse, a velocity under another name is the user's own column.
         is_needed = other[0] != "vnmo" or not taken & {"w11", "vfast"}
@@ -193,16 +228,20 @@ def _as_functions(header: list[str], plain: Headings) -> Headings | None:
 
 
 def parse_heading(heading: str, vsp: bool = False) -> tuple[str | None, str]:
-    """The standard name, or None for a column that is not ours, and the unit as written."""
-    return _parsed(heading, _SPELLINGS | _VSP_SPELLINGS if vsp else _SPELLINGS)
+    """A heading's standard name, or None for an unknown column, and its unit as written."""
+    return _look_up(heading, _SPELLINGS | _VSP_SPELLINGS if vsp else _SPELLINGS)
 
 
 def parse_horizon_heading(heading: str) -> tuple[str | None, str]:
-    return _parsed(heading, _HORIZON_SPELLINGS)
+    """The standard name (or None) and the unit of a heading in a horizon's file."""
+    return _look_up(heading, _HORIZON_SPELLINGS)
 
 
 def commented_units(comments: str) -> dict[str, str]:
-    """Those of x, z and depth, from lines such as ``# Unit in X and Y direction: m``."""
+    """The units of x, z and depth that a file's comments state.
+
+    They come from lines such as ``# Unit in X and Y direction: m``.
+    """
     subjects = dict(x="x ?y|x and y|x, y", z="z|time", depth="depth")
     units = "|".join([*_LENGTHS, *_TIMES])
     found = {
@@ -211,10 +250,15 @@ def commented_units(comments: str) -> dict[str, str]:
         )
         for name, words in subjects.items()
     }
-    return {name: one[1].lower() for name, one in found.items() if one}
+    return {name: match[1].lower() for name, match in found.items() if match}
 
 
-def _parsed(heading: str, spellings: dict[str, str]) -> tuple[str | None, str]:
+def _look_up(heading: str, spellings: dict[str, str]) -> tuple[str | None, str]:
+    """Split a heading into name and unit, and look the name up in ``spellings``.
+
+    The unit may be in brackets or a suffix, as in ``t0 (ms)`` and ``t0_ms``. Case and separators
+    are ignored, and errors and correlations are recognized too. An unknown name gives None.
+    """
     heading = heading.strip().strip("\"'").strip().lower()
     bracketed = re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", heading)
     splits = [(heading, ""), *([bracketed.groups()] if bracketed else [])]
@@ -228,11 +272,11 @@ def _parsed(heading: str, spellings: dict[str, str]) -> tuple[str | None, str]:
         if found and (found in QUANTITIES or not prefix):
             return prefix + found, unit.strip()
     name, unit = splits[-1]
-    correlation = _correlation(name)
+    correlation = _correlation_heading(name)
     return correlation, unit.strip() if correlation else ""
 
 
-def _correlation(heading: str) -> str | None:
+def _correlation_heading(heading: str) -> str | None:
     """The standard name of a heading such as ``Corr t0 Vnmo``.
 
     If only one of its two names is a value's, the other is kept as written, so that the misspelling
@@ -241,7 +285,8 @@ def _correlation(heading: str) -> str | None:
     words = re.findall(r"[^\s_.-]+", heading)
     if not (letters := "".join(words)).startswith("corr"):
         return None
-    letters, known = letters.removeprefix("corr"), _VALUE_SPELLINGS
+    letters = letters.removeprefix("corr")
+    known = _VALUE_SPELLINGS
     for word, first in known.items():
         if letters.startswith(word) and (second := known.get(letters.removeprefix(word))):
             return correlation_name(first, second)
@@ -251,7 +296,7 @@ def _correlation(heading: str) -> str | None:
 
 
 def unit_factor(column: str, unit: str) -> float:
-    """What turns values in ``unit`` into km, s and degrees."""
+    """The factor that turns a column's values from ``unit`` into km, s and degrees."""
     quantity = NUMBER if column.startswith(PREFIX) else QUANTITIES[column.removeprefix("sigma_")]
     unit = unit.strip("()[] ").lower()
     if unit in ("", "-", "1"):
@@ -266,6 +311,10 @@ def unit_factor(column: str, unit: str) -> float:
 
 
 def _parse_unit(unit: str) -> tuple[float, tuple[int, int]] | None:
+    """A unit's size in km and s, and its powers of length and of time; None if it is unknown.
+
+    For example, ``m/s`` gives (0.001, (1, −1)).
+    """
     unit = re.sub(r"[\s^*]", "", unit).replace("²", "2").replace("µ", "u").replace("μ", "u")
     factor, powers = 1.0, [0, 0]
     for sign, part in zip((1, -1), unit.split("/", 1), strict=False):
@@ -274,5 +323,6 @@ def _parse_unit(unit: str) -> tuple[float, tuple[int, int]] | None:
         size = (_TIMES if axis else _LENGTHS).get(part.removesuffix("2"))
         if size is None:
             return None
-        factor, powers[axis] = factor * size**power, powers[axis] + power
+        factor = factor * size**power
+        powers[axis] += power
     return factor, (powers[0], powers[1])

@@ -34,12 +34,18 @@ def read_constraints(path: PathLike) -> Constraints:
 
 
 def parse_constraints(file: Section, model: Model) -> Constraints:
+    """Collect and check the constraints of every layer, block and interface in a model file.
+
+    A part that has no ``free`` key is wholly free, except for the surface.
+    """
     parts = {f"layer{n}": section for n, section in enumerate(file.tables("layer"), 1)}
     parts |= {str(s.text("name")): s for s in [*file.tables("block"), *file.tables("interface")]}
     parts["surface"] = file.table("surface")
-    free, fixed, tables = list[str](), list[str](), dict[str, dict](prior={}, bounds={}, ties={})
+    free, fixed = list[str](), list[str]()
+    tables = dict[str, dict](prior={}, bounds={}, ties={})
     for owner, section in parts.items():
         stated = _stated_constraints(owner, section)
+        # Each key is resolved alone, so that an error can name its line.
         for key, value in stated.items():
             with (
                 section.blamed(key.rstrip("s") if key == "ties" else key),
@@ -56,13 +62,14 @@ def parse_constraints(file: Section, model: Model) -> Constraints:
 
 
 def _stated_constraints(owner: str, section: Section) -> dict[str, Any]:
-    """Keywords for `Constraints`, from one part's table."""
+    """The keyword arguments of `Constraints` that one part's table gives, under full names."""
 
     def names(key: str) -> list[str] | None:
         given = section.texts(key)
         return None if given is None else [f"{owner}.{name.lower()}" for name in given]
 
     def prior(table: Section, key: str) -> float | tuple | dict | None:
+        """Read a prior: a standard deviation, a (mean, std) pair, or a field's std and length."""
         if not isinstance(table.entries[key], dict):
             return table.number(key)
         given = table.table(key)
@@ -80,6 +87,7 @@ def _stated_constraints(owner: str, section: Section) -> dict[str, Any]:
         return given.number("mean"), given.number("std")
 
     def tie(table: Section, key: str) -> str:
+        """Read a tie's formula, with the part's name put before each bare parameter name."""
         return _BARE_NAME.sub(lambda found: f"{owner}.{found[0]}", str(table.text(key)))
 
     def bounds(table: Section, key: str) -> tuple:
@@ -96,7 +104,10 @@ def _stated_constraints(owner: str, section: Section) -> dict[str, Any]:
 
 
 def _leaves(table: Section) -> Iterator[tuple[str, Section, str]]:
-    """TOML reads ``bottom.depth = 0.1`` as a table within a table."""
+    """Yield each entry's dotted name, the table that holds it, and its key there.
+
+    TOML reads ``bottom.depth = 0.1`` as a table within a table, which this undoes.
+    """
     for key, value in table.entries.items():
         if key in ("bottom", "field") and isinstance(value, dict) and "std" not in value:
             yield from ((f"{key}.{name}", *rest) for name, *rest in _leaves(table.table(key)))  # type: ignore[misc]

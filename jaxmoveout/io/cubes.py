@@ -15,8 +15,8 @@ from jaxmoveout.io.trace_file import TraceFile
 if TYPE_CHECKING:
     import xarray
 
-FASTEST, DEEPEST = 20.0, 100.0  # km/s and km: anything more is in m/s and m
-FAR = 50.0  # km: a cube that lies further from x = y = 0 gets an origin of its own
+MAX_VELOCITY, MAX_DEPTH = 20.0, 100.0  # km/s and km: anything more is in m/s and m
+FAR_FROM_ORIGIN = 50.0  # km: a cube that lies further from x = y = 0 gets an origin of its own
 OTHER_NAMES = {
     "vp": "vp0",
     "vs": "vs0",
@@ -26,14 +26,18 @@ OTHER_NAMES = {
     "eps": "epsilon",
     "depth": "z",
 }
+# The first byte of each trace header field that is read.
 _BYTES = dict(
     scalar=71, delay=109, interval=117, x=181, y=185, inline=189, crossline=193, delay_scalar=215
 )
-MOST_ASTRAY = 0.1  # of a bin: how far a trace may lie from its place on the grid
+MAX_TRACE_SHIFT = 0.1  # of a bin: how far a trace may lie from its place on the grid
 
 
 class Cube(NamedTuple):
-    """Its x and y axes run along ``azimuth`` and across it, from survey coordinates (0, 0)."""
+    """Rock properties on a rectangular grid.
+
+    Its x and y axes run along ``azimuth`` and across it, from survey coordinates (0, 0).
+    """
 
     values: dict[str, np.ndarray]  # (nx, ny, nz) in the units of models, with NaN for gaps
     axes: tuple[np.ndarray, ...]  # km
@@ -46,29 +50,28 @@ class Cube(NamedTuple):
         source: str,
         azimuth: float | None = None,
     ) -> "Cube":
-        """With rising axes, and velocities in km/s."""
+        """Build a checked cube, with its axes sorted to rise and its velocities in km/s."""
         shape, found = tuple(map(len, axes)), {}
         if not all(np.isfinite(axis).all() and len(np.unique(axis)) == len(axis) for axis in axes):
             raise InputError(f"{source}: each axis needs finite values, with none repeated")
-        for name, one in values.items():
-            one = np.asarray(one, float)
-            if one.ndim and one.squeeze().shape != np.empty(shape, bool).squeeze().shape:
+        for name, array in values.items():
+            array = np.asarray(array, float)
+            if array.ndim and array.squeeze().shape != np.empty(shape, bool).squeeze().shape:
                 raise InputError(
-                    f"{source}: {name} has the shape {one.shape}, but x, y and z have {shape}"
+                    f"{source}: {name} has the shape {array.shape}, but x, y and z have {shape}"
                 )
-            one = (one.reshape(shape) if one.ndim else np.full(shape, one))[
-                np.ix_(*map(np.argsort, axes))
-            ]
-            if not np.isfinite(one).any():
+            array = array.reshape(shape) if array.ndim else np.full(shape, array)
+            array = array[np.ix_(*map(np.argsort, axes))]
+            if not np.isfinite(array).any():
                 raise InputError(f"{source}: {name} has no finite value")
-            one = np.where(np.isfinite(one), one, np.nan)
-            in_metres = name in ("vp0", "vs0") and np.nanmax(one) > FASTEST
-            found[name] = one / 1000 if in_metres else one
+            array = np.where(np.isfinite(array), array, np.nan)
+            in_metres = name in ("vp0", "vs0") and np.nanmax(array) > MAX_VELOCITY
+            found[name] = array / 1000 if in_metres else array
         return Cube(found, tuple(map(np.sort, axes)), azimuth)
 
     @property
     def centre(self) -> np.ndarray:
-        """In survey coordinates."""
+        """The x and y of the cube's middle, in km and in survey coordinates."""
         return spline_axes(self.azimuth).T @ [(axis[0] + axis[-1]) / 2 for axis in self.axes[:2]]
 
     def __str__(self) -> str:
@@ -86,6 +89,7 @@ class Cube(NamedTuple):
 
 
 def read_cube(path: Path) -> Cube:
+    """Read a cube from SEG-Y if the file's name ends so, and otherwise from netCDF."""
     if path.suffix.lower() in (".sgy", ".segy"):
         return _from_segy(path)
     import xarray
@@ -101,8 +105,11 @@ def read_cube(path: Path) -> Cube:
 
 
 def from_dataset(file: "xarray.Dataset", source: str) -> Cube:
-    """Its variables have the names of model files, and lie over x, y and z. It may lack x or y."""
-    names = {name: _own_name(str(name)) for name in file.variables}
+    """Turn an xarray dataset into a cube.
+
+    Its variables have the names of model files, and lie over x, y and z. It may lack x or y.
+    """
+    names = {name: _standard_name(str(name)) for name in file.variables}
     file = file.rename({old: new for old, new in names.items() if old != new})
     known = [str(name) for name in file.data_vars if name in PROPERTIES]
     if (
@@ -115,9 +122,10 @@ def from_dataset(file: "xarray.Dataset", source: str) -> Cube:
             f"{source} needs a variable such as vp0 over the coordinates x, y and z; it has "
             f"{', '.join(map(str, file.variables)) or 'nothing'}"
         )
-    usual = "m" if np.abs(file["z"]).max() > DEEPEST else "km"
+    default_unit = "m" if np.abs(file["z"]).max() > MAX_DEPTH else "km"
     axes = [
-        np.atleast_1d(file[name].values) * unit_factor("x", file[name].attrs.get("units", usual))
+        np.atleast_1d(file[name].values)
+        * unit_factor("x", file[name].attrs.get("units", default_unit))
         if name in file.coords
         else np.zeros(1)
         for name in "xyz"
@@ -131,25 +139,30 @@ def from_dataset(file: "xarray.Dataset", source: str) -> Cube:
     return Cube.of(values, tuple(axes), source)
 
 
-def _own_name(name: str) -> str:
-    """The name that model files use."""
+def _standard_name(name: str) -> str:
+    """The name that model files use for a variable, such as vp0 for ``Velocity``."""
     return OTHER_NAMES.get(name.lower(), name.lower())
 
 
 def _from_segy(path: Path) -> Cube:
-    """One property, which the file's name gives, as in cube.epsilon.sgy. By default it is vp0."""
-    file, name = TraceFile(path), _own_name(path.stem.rpartition(".")[2])
+    """Read a SEG-Y cube in depth.
+
+    It holds one property, which the file's name gives, as in cube.epsilon.sgy. By default it is
+    vp0.
+    """
+    file = TraceFile(path)
+    name = _standard_name(path.stem.rpartition(".")[2])
     plain = file.fields(_BYTES.values())[0]
     field = {key: plain[byte].astype(float) for key, byte in _BYTES.items()}
-    length = unit_factor("x", "ft" if file.layout.in_feet else "m")
-    xy = np.array([field["x"], field["y"]]) * _factor(field["scalar"]) * length
-    index, (along, across), azimuth = _bins(
+    km_per_unit = unit_factor("x", "ft" if file.layout.in_feet else "m")
+    xy = np.array([field["x"], field["y"]]) * _scalar_factor(field["scalar"]) * km_per_unit
+    index, (along, across), azimuth = _bin_grid(
         np.array([field["inline"], field["crossline"]]), xy, path
     )
     samples = file.samples(np.arange(file.layout.traces)).astype(float)
     name = name if name in PROPERTIES else "vp0"
     if name in ("vp0", "vs0"):
-        samples *= length if np.nanmax(samples) > FASTEST else 1
+        samples *= km_per_unit if np.nanmax(samples) > MAX_VELOCITY else 1
     if name == "vp0":  # a dead trace or a muted sample is a gap
         samples[~(samples > 0)] = np.nan
     values = np.full((len(along), len(across), samples.shape[1]), np.nan)
@@ -160,30 +173,39 @@ def _from_segy(path: Path) -> Cube:
     with path.open("rb") as opened:
         text = opened.read(3200).decode("cp037")
     interval = field["interval"][0] % 2**16 or file.layout.interval
-    whole = "depth step in m " in text or (interval < 1000 and "depth step in mm" not in text)
-    first = (
+    step_in_whole_units = "depth step in m " in text or (
+        interval < 1000 and "depth step in mm" not in text
+    )
+    first_depth = (
         field["delay"][0]
-        * _factor(field["delay_scalar"][0])
-        * (1 if "first depth in km" in text else length)
+        * _scalar_factor(field["delay_scalar"][0])
+        * (1 if "first depth in km" in text else km_per_unit)
     )
     if interval <= 0:
         raise InputError(f"{path} states no sample interval")
-    z = first + interval * length * (1 if whole else 1e-3) * np.arange(samples.shape[1])
+    z = first_depth + interval * km_per_unit * (1 if step_in_whole_units else 1e-3) * np.arange(
+        samples.shape[1]
+    )
     return Cube.of({name: values}, (along, across, z), str(path), azimuth)
 
 
-def _bins(
+def _bin_grid(
     lines: np.ndarray, xy: np.ndarray, path: Path
 ) -> tuple[list[np.ndarray], list[np.ndarray], float | None]:
-    """Each trace's two indices, the axes along the grid and its azimuth, from the traces' inline
-    and crossline numbers (2, traces) and their positions.
+    """Fit a rectangular grid to the traces' positions, by least squares.
+
+    ``lines`` are their inline and crossline numbers, and ``xy`` their positions in km, both (2,
+    traces). Returns each trace's two indices, the grid's two axes in km, and the azimuth of the
+    first axis in degrees, which is None along x.
     """
     lines = (
         lines
         if np.ptp(lines, axis=1).any()
         else np.arange(lines.shape[1]) * np.array([[1.0], [0.0]])
     )
-    numbers, index = zip(*(np.unique(one, return_inverse=True) for one in lines), strict=True)
+    numbers, index = zip(
+        *(np.unique(line_numbers, return_inverse=True) for line_numbers in lines), strict=True
+    )
     if xy.shape[1] > 1 and not np.ptp(xy, axis=1).any():
         raise InputError(
             f"{path} has no CDP coordinates in bytes 181 and 185; give its values as an array"
@@ -196,18 +218,22 @@ def _bins(
     steps = np.linalg.lstsq(lines.T - middle, xy.T - centre)[0]  # km for each inline and crossline
     east, north = steps[0] if steps[0].any() else steps[1] @ [[0, -1], [1, 0]]
     azimuth = round(float(np.degrees(np.arctan2(north, east))), 4) or None
-    turn = spline_axes(azimuth)
-    axes = [turn[k] @ centre + (numbers[k] - middle[k]) * (turn[k] @ steps[k]) for k in (0, 1)]
-    astray = np.abs(turn @ xy - [axis[at] for axis, at in zip(axes, index, strict=True)]).max()
+    rotation = spline_axes(azimuth)
+    axes = [
+        rotation[k] @ centre + (numbers[k] - middle[k]) * (rotation[k] @ steps[k]) for k in (0, 1)
+    ]
+    largest_shift = np.abs(
+        rotation @ xy - [axis[at] for axis, at in zip(axes, index, strict=True)]
+    ).max()
     bins = [np.abs(np.diff(axis)).min() for axis in axes if len(axis) > 1]
-    if bins and astray > MOST_ASTRAY * min(bins):
+    if bins and largest_shift > MAX_TRACE_SHIFT * min(bins):
         warn(
-            f"{path}: traces lie up to {1000 * astray:.3g} m from a rectangular grid, "
+            f"{path}: traces lie up to {1000 * largest_shift:.3g} m from a rectangular grid, "
             "and are moved onto it"
         )
     return list(index), [axis.round(9) for axis in axes], azimuth
 
 
-def _factor(scalar: np.ndarray) -> np.ndarray:
-    """A negative scalar divides."""
+def _scalar_factor(scalar: np.ndarray) -> np.ndarray:
+    """The factor that a SEG-Y header scalar stands for: a negative one divides, and 0 means 1."""
     return np.maximum(np.abs(scalar), 1) ** np.sign(scalar)

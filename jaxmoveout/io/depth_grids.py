@@ -18,7 +18,7 @@ from jaxmoveout.io.columns import unit_factor
 
 FORMATS = ".zmap", ".xyz"
 USUAL_NODES, MOST_NODES = 100, 2001  # along the longer side
-NULL = -99999.0
+NULL = -99999.0  # marks a ZMAP+ node that has no value
 
 
 def write_depth_grids(
@@ -41,23 +41,25 @@ def write_depth_grids(
     Returns:
         The files that were written.
     """
-    model, size = result.model, unit_factor("x", unit)
+    model = result.model
+    km_per_unit = unit_factor("x", unit)
     check_grid_path(path)
     check_grids(model, result.residuals, grid_step)
-    data, count = _positions(result.residuals) / size, len(model.layers) - is_open(model)
-    x, y = _axes(data, grid_step and grid_step / size, 1 / size)
+    positions = _positions(result.residuals) / km_per_unit
+    count = len(model.layers) - is_open(model)
+    x, y = _map_axes(positions, grid_step and grid_step / km_per_unit, 1 / km_per_unit)
     nodes = np.array(np.meshgrid(x, y[::-1], indexing="ij"))
-    inside = _within(data, nodes, x[1] - x[0])
+    inside = _within_hull(positions, nodes, x[1] - x[0])
     texts = {}
     for n in range(1, count + 1):
-        depth, std = result.depth(n, *(nodes[:, inside] * size))
+        depth, std = result.depth(n, *(nodes[:, inside] * km_per_unit))
         if not (known := np.isfinite(std)).any():
             warn(f"the depth of reflector {n} is unresolved, so its grids are empty")
         for name, values in ("depth", depth), ("std", std):
             grid = np.full(inside.shape, np.nan)
-            grid[inside] = np.where(known, values / size, np.nan)
+            grid[inside] = np.where(known, values / km_per_unit, np.nan)
             title = f"{name} of reflector {n} {model.layers[n - 1].bottom_name or ''}".strip()
-            write = _zmap if Path(path).suffix.lower() == ".zmap" else _xyz
+            write = _zmap_text if Path(path).suffix.lower() == ".zmap" else _xyz_text
             texts[grid_path(path, n, name)] = write(nodes, grid, [title, f"x, y and z in {unit}"])
     with ExitStack() as stack:
         for file, text in texts.items():
@@ -66,41 +68,51 @@ def write_depth_grids(
 
 
 def check_grids(model: object, tables: Sequence[Table], grid_step: float | None) -> None:
-    """What would stop `write_depth_grids`, so that it can be told before a fit."""
+    """Refuse a model or a step that `write_depth_grids` would, so that no fit is wasted."""
     if not isinstance(model, Model) or len(model.layers) == is_open(model):
         raise InputError("grids of depth need a Model that has a bottom")
-    _axes(_positions(tables), grid_step, 1.0)
+    _map_axes(_positions(tables), grid_step, 1.0)
 
 
 def _positions(tables: Sequence[Table]) -> np.ndarray:
+    """All the positions (2, points) in some tables, in km; or the origin, if there are none."""
     found = survey_positions(tables, slice(None))
     return found if found.size else np.zeros((2, 1))
 
 
 def grid_path(path: PathLike, reflector: int, name: str) -> Path:
+    """The file of one grid: OUT.zmap gives OUT.1.depth.zmap, for example."""
     return Path(path).with_suffix(f".{reflector}.{name}{Path(path).suffix}")
 
 
 def check_grid_path(path: PathLike) -> None:
+    """Refuse a name that has no known format, or that cannot be written."""
     if Path(path).suffix.lower() not in FORMATS:
         raise InputError(f"cannot write {path}: its name must end in {' or '.join(FORMATS)}")
     check_writable(grid_path(path, 1, "depth"))
 
 
-def _axes(data: np.ndarray, step: float | None, kilometre: float) -> list[np.ndarray]:
-    """Whole multiples of the step, with a node beyond the data on each side."""
+def _map_axes(data: np.ndarray, step: float | None, kilometre: float) -> list[np.ndarray]:
+    """The x and y of the nodes: multiples of the step, with one beyond the data on each side.
+
+    ``data`` are positions (2, points), and ``kilometre`` is 1 km in their unit.
+    """
     width = np.ptp(data, axis=1).max() or kilometre
     step = round_step(width / USUAL_NODES) if step is None else step
     if not width / MOST_NODES < step <= width:
         raise InputError(f"`grid_step` must be in km, and give 2 to {MOST_NODES:,} nodes a side")
-    return [step * np.arange(np.ceil(one.min() / step) - 1, one.max() // step + 2) for one in data]
+    return [
+        step * np.arange(np.ceil(coordinate.min() / step) - 1, coordinate.max() // step + 2)
+        for coordinate in data
+    ]
 
 
-def _within(data: np.ndarray, nodes: np.ndarray, margin: float) -> np.ndarray:
+def _within_hull(data: np.ndarray, nodes: np.ndarray, margin: float) -> np.ndarray:
     """Whether each node lies in the convex hull of the data, widened by a margin."""
     from scipy.spatial import ConvexHull
 
-    centre, corners = data.mean(1), 0.75 * margin * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    centre = data.mean(1)
+    corners = 0.75 * margin * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     hull = ConvexHull(((data.T - centre)[:, None] + corners).reshape(-1, 2))
     inside = np.ones(nodes.shape[1:], bool)
     for *normal, offset in hull.equations:
@@ -108,19 +120,23 @@ def _within(data: np.ndarray, nodes: np.ndarray, margin: float) -> np.ndarray:
     return inside
 
 
-def _zmap(nodes: np.ndarray, grid: np.ndarray, comments: Sequence[str]) -> str:
+def _zmap_text(nodes: np.ndarray, grid: np.ndarray, comments: Sequence[str]) -> str:
+    """The text of a ZMAP+ file, for ``nodes`` (2, nx, ny) and the values (nx, ny) at them."""
     from zmapio import ZMAPGrid
 
     (west, south), (east, north) = nodes.min((1, 2)).round(6), nodes.max((1, 2)).round(6)
+    text = io.StringIO()
     ZMAPGrid(
         comments=[f" {line}" for line in comments], name="jaxmoveout", z_values=grid,
         min_x=west, max_x=east, min_y=south, max_y=north,
         nodes_per_line=5, field_width=15, null_value=NULL, decimal_places=5,
-    ).write(text := io.StringIO())  # fmt: skip
+    ).write(text)  # fmt: skip
     return text.getvalue()
 
 
-def _xyz(nodes: np.ndarray, grid: np.ndarray, comments: Sequence[str]) -> str:
+def _xyz_text(nodes: np.ndarray, grid: np.ndarray, comments: Sequence[str]) -> str:
+    """The text of a file with a row of x, y and the value for each node that is not NaN."""
     rows = np.c_[nodes[:, ~np.isnan(grid)].T, grid[~np.isnan(grid)]]
-    np.savetxt(text := io.StringIO(), rows, "%.12g %.12g %.5f", header="\n".join(comments))
+    text = io.StringIO()
+    np.savetxt(text, rows, "%.12g %.12g %.5f", header="\n".join(comments))
     return text.getvalue()

@@ -19,7 +19,7 @@ from jaxmoveout.earth.model import Layer, Model, is_open
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.properties import ANGLES, PROPERTIES, THOMSEN
 from jaxmoveout.earth.splines import spline_axes
-from jaxmoveout.io.cubes import FAR, Cube, from_dataset, read_cube
+from jaxmoveout.io.cubes import FAR_FROM_ORIGIN, Cube, from_dataset, read_cube
 from jaxmoveout.io.field_reader import RANGES, spacing_fault, unit_faults
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.registry import MEDIA
@@ -98,49 +98,58 @@ def fit_fields(
         >>> round(float(jm.grid(fit.model, 1.0, 0.0, 1.5)["vp0"][0, 0, 0]), 6)
         2.15
     """
-    steps, cube = _steps(spacing), _cube(source, (x, y, z))
+    steps = _node_spacing(spacing)
+    cube = _as_cube(source, (x, y, z))
     for name, values in cube.values.items():
         _check_units(f"the grid's {name}", name, values, cube.axes)
         if name in ("vp0", "vs0") and np.nanmin(values) <= 0:
             raise InputError(
                 f"{name} is not positive everywhere; mark such points with NaN, or leave it out"
             )
-    model = model or _one_layer(cube)
-    turn, (along, across, depths) = spline_axes(cube.azimuth), cube.axes
-    east, north = np.tensordot(turn.T, np.meshgrid(along, across, indexing="ij"), 1)
+    model = model or _one_layer_model(cube)
+    rotation = spline_axes(cube.azimuth)
+    along, across, depths = cube.axes
+    east, north = np.tensordot(rotation.T, np.meshgrid(along, across, indexing="ij"), 1)
+    layering = layering_of(model)
     # A field of vp0 that stays scales the other velocities, so their fields must allow for it.
-    layering, stays = layering_of(model), {"vp0"} - cube.values.keys()
-    kept = [{key: own[key] for key in stays & own.keys()} for own in layering.fields]
-    sampled, layer, _ = sample_columns(layering._replace(fields=kept), east, north, depths)
-    written = {name: np.asarray(one) for name, one in sampled.items()}
-    within = (layer > 0) & (layer <= len(model.layers))
-    if not any(np.isfinite(one[within]).any() for one in cube.values.values()):
+    stays = {"vp0"} - cube.values.keys()
+    kept = [{key: old[key] for key in stays & old.keys()} for old in layering.fields]
+    sampled, layer_number, _ = sample_columns(layering._replace(fields=kept), east, north, depths)
+    written = {name: np.asarray(array) for name, array in sampled.items()}
+    within = (layer_number > 0) & (layer_number <= len(model.layers))
+    if not any(np.isfinite(array[within]).any() for array in cube.values.values()):
         raise InputError(f"the grid has no value within the model's layers; it has {cube}")
-    shift = turn @ np.asarray(model_origin(model))[:, 0]
-    axes, layers, rms, worst = (along - shift[0], across - shift[1], depths), [], {}, {}
-    for n, own in enumerate(model.layers, 1):
-        part = {name: np.where(layer == n, one, np.nan) for name, one in cube.values.items()}
-        part = {name: one for name, one in part.items() if np.isfinite(one).any()}
-        changes, unused = _changes(own, part, written)
+    shift = rotation @ np.asarray(model_origin(model))[:, 0]
+    axes = (along - shift[0], across - shift[1], depths)
+    layers, rms, worst = [], {}, {}
+    for n, given_layer in enumerate(model.layers, 1):
+        part = {
+            name: np.where(layer_number == n, array, np.nan) for name, array in cube.values.items()
+        }
+        part = {name: array for name, array in part.items() if np.isfinite(array).any()}
+        changes, unused = _field_targets(given_layer, part, written)
         if unused:
             warn(f"layer{n} cannot take the grid's {', '.join(unused)}, so that is left out")
-        fields = {key: one for key, one in own.field.items() if key not in changes}
+        fields = {key: old for key, old in given_layer.field.items() if key not in changes}
         for key, (change, factor) in changes.items():
             # A last layer with no bottom must have some field, if only one of zeros.
             needed = not fields and n == len(model.layers) and is_open(model)
             if needed or np.nanmax(np.abs(change)) > ROUNDING:
                 field, misfit = fitted_field(change, axes, steps, cube.azimuth)
-                name, misfit = f"layer{n}.field.{key}", np.abs(misfit * factor)
+                name = f"layer{n}.field.{key}"
+                misfit = np.abs(misfit * factor)
                 _check_units(name, key, np.asarray(field.spline), field.ranges)
                 fields[key] = field
                 rms[name] = float(np.sqrt(np.nanmean(misfit**2)))
                 worst[name] = float(np.nanmax(misfit))
-        layers.append(replace(own, field=fields))
-    check_model(fitted := replace(model, layers=layers))
+        layers.append(replace(given_layer, field=fields))
+    fitted = replace(model, layers=layers)
+    check_model(fitted)
     return FieldFit(fitted, rms, worst, str(cube))
 
 
-def _steps(spacing: float | Sequence[float]) -> np.ndarray:
+def _node_spacing(spacing: float | Sequence[float]) -> np.ndarray:
+    """The checked spacing of nodes along x, y and z, in km, from one number or three."""
     try:
         steps = np.broadcast_to(np.asarray(spacing, float), 3)
     except (TypeError, ValueError):
@@ -151,12 +160,16 @@ def _steps(spacing: float | Sequence[float]) -> np.ndarray:
 
 
 def _check_units(label: str, name: str, values: ArrayLike, axes: Iterable[np.ndarray]) -> None:
-    """These are the checks of a model file, so that a fitted model can be read back."""
+    """Refuse values or axes that seem to be in the wrong unit.
+
+    These are the checks of a model file, so that a fitted model can be read back.
+    """
     for _, cause in unit_faults(name, values, dict(zip(RANGES, axes, strict=True))):
         raise InputError(f"{label}: {cause}")
 
 
-def _cube(source: Source, axes: tuple[ArrayLike | None, ...]) -> Cube:
+def _as_cube(source: Source, axes: tuple[ArrayLike | None, ...]) -> Cube:
+    """Turn any source of `fit_fields` into a cube: files, a dataset, arrays or a function."""
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if (
         isinstance(paths, list | tuple)
@@ -192,12 +205,16 @@ def _cube(source: Source, axes: tuple[ArrayLike | None, ...]) -> Cube:
     return Cube.of({name: np.asarray(one) for name, one in named.items()}, points, "the grid")
 
 
-def _one_layer(cube: Cube) -> Model:
+def _one_layer_model(cube: Cube) -> Model:
+    """A model of one layer with no bottom, whose rock is the mean of a cube's.
+
+    A cube far from x = y = 0 gives the model its centre as the origin.
+    """
     if "vp0" not in cube.values:
         raise InputError("the grid has no vp0, so it needs a `model` to add its fields to")
     means = {
-        name: float(np.nanmean(unwrapped(one) if name in ANGLES else one))
-        for name, one in cube.values.items()
+        name: float(np.nanmean(unwrapped(values) if name in ANGLES else values))
+        for name, values in cube.values.items()
     }
     kinds = [kind.cls for kind in MEDIA if set(means) <= set(roles(kind.cls))]
     if not kinds:
@@ -206,17 +223,25 @@ def _one_layer(cube: Cube) -> Model:
             "give Thomsen's or Tsvankin's parameters"
         )
     medium = kinds[0](**{"vs0": means["vp0"] / 2} | means)
-    origin = cube.centre.round(3) if np.hypot(*cube.centre) > FAR else None
+    origin = cube.centre.round(3) if np.hypot(*cube.centre) > FAR_FROM_ORIGIN else None
     return Model([Layer(medium, field={"vp0": Field([[[0.0]]])})], origin=origin)
 
 
-def _changes(
+def _field_targets(
     layer: Layer, part: dict[str, np.ndarray], written: dict[str, np.ndarray]
 ) -> tuple[dict[str, tuple[np.ndarray, np.ndarray | float]], list[str]]:
-    """What each of a layer's fields should be for its part of the grid, and the factor that the
-    field is then scaled by. Also the properties that differ from the layer's, but get no field.
+    """The values that each of a layer's fields should take, to match its ``part`` of the grid.
+
+    ``written`` is the model's rock at the same points. Each field gets a pair (change, factor),
+    with
+
+        value on the grid = (the layer's value + change)·factor
+
+    The factor allows for velocities and stiffnesses that scale with the local vp0. The second
+    result lists the properties that differ from the layer's, but can get no field.
     """
-    vp0, found, used = part.get("vp0", written["vp0"]), {}, set()
+    vp0 = part.get("vp0", written["vp0"])
+    found, used = {}, set()
     for key, role in variable_parameters(layer.medium).items():
         name = key if key in part else THOMSEN.get(key, "")
         if name not in part or key in CONSTANTS or (layer.aligned and key in ANGLES[:2]):
@@ -229,8 +254,8 @@ def _changes(
 
     def differs(name: str) -> bool:
         # With a symmetry axis, epsilon1 and epsilon2 are both epsilon, and so on.
-        own = written.get(name, written.get(name.rstrip("12"), 0.0))
-        own = own * (vp0 / written["vp0"]) ** PROPERTIES[name].speed_power
-        return not (np.isclose(part[name], own, atol=ROUNDING) | np.isnan(part[name])).all()
+        expected = written.get(name, written.get(name.rstrip("12"), 0.0))
+        expected = expected * (vp0 / written["vp0"]) ** PROPERTIES[name].speed_power
+        return not (np.isclose(part[name], expected, atol=ROUNDING) | np.isnan(part[name])).all()
 
     return found, [name for name in part if name not in used and differs(name)]

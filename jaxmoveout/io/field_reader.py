@@ -13,17 +13,18 @@ from jaxmoveout.io.toml_text import Section
 WIDEST_SPACING = 20.0  # km
 RANGES = ("x_range", "y_range", "z_range")
 # Beyond these, control values are in m/s or percent, and ranges in metres.
-LARGEST = {"vp0": 20.0, "vs0": 20.0, "epsilon": 5.0, "delta": 5.0, "gamma": 5.0}
-DEEPEST, LONGEST = 100.0, 500.0  # km
+MAX_CONTROL_VALUES = {"vp0": 20.0, "vs0": 20.0, "epsilon": 5.0, "delta": 5.0, "gamma": 5.0}
+MAX_DEPTH, MAX_EXTENT = 100.0, 500.0  # km
 
 
 def read_fields(owner: Section) -> Fields:
+    """Read the fields of a layer or a block, by the name of the parameter that each varies."""
     table = owner.table("field")
-    return {name: _field(table.table(name), name) for name in table.entries}
+    return {name: _read_field(table.table(name), name) for name in table.entries}
 
 
 def read_spacing(section: Section, axes: int) -> Any:
-    """One number, or a tuple with one for each axis."""
+    """Read a spline's node spacing in km: one number, or a tuple with one for each axis."""
     if section.entries.keys() - {"spacing", "name"}:
         section.fail("spacing", "spacing stands alone: the spline is built from the data")
     spacing = section.array(
@@ -35,6 +36,7 @@ def read_spacing(section: Section, axes: int) -> Any:
 
 
 def spacing_fault(spacing: np.ndarray) -> str | None:
+    """Why a spacing of nodes cannot be used, or None if it can."""
     if spacing.min() > 0 and spacing.max() <= WIDEST_SPACING:
         return None
     return f"the spacing must be in km: over 0, and up to {WIDEST_SPACING:g}"
@@ -43,20 +45,23 @@ def spacing_fault(spacing: np.ndarray) -> str | None:
 def unit_faults(
     name: str, values: ArrayLike, ranges: Mapping[str, ArrayLike]
 ) -> Iterator[tuple[str, str]]:
-    """What seems to be in the wrong unit in a field or a grid: its key in a file, and the cause."""
-    if (size := np.nanmax(np.abs(values))) > LARGEST.get(name.rstrip("123"), np.inf):
+    """Yield the file's key and the cause for each part of a field that seems in the wrong unit."""
+    if (size := np.nanmax(np.abs(values))) > MAX_CONTROL_VALUES.get(name.rstrip("123"), np.inf):
         yield (
             "spline",
             f"{size:g} looks like the wrong unit: velocities are in km/s, and 10 % is 0.1",
         )
     for key, ends in ranges.items():
         # Map coordinates in km may be large, so x and y are judged by their extent.
-        size, most = (np.abs(ends).max(), DEEPEST) if key == "z_range" else (np.ptp(ends), LONGEST)
+        size, most = (
+            (np.abs(ends).max(), MAX_DEPTH) if key == "z_range" else (np.ptp(ends), MAX_EXTENT)
+        )
         if size > most:
             yield key, f"{key} of {size:g} km looks like the wrong unit: it must be in km"
 
 
-def _field(section: Section, name: str) -> Field | FieldSpacing:
+def _read_field(section: Section, name: str) -> Field | FieldSpacing:
+    """Read one field: its control values and ranges, or only the spacing of its nodes."""
     section.allow(["spline", *RANGES, "x_azimuth", "spacing"])
     if "spacing" in section.entries:
         return FieldSpacing(read_spacing(section, 3))

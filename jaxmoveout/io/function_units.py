@@ -12,7 +12,7 @@ _VELOCITIES = ("vnmo", "vfast", "vslow")
 
 
 def parse_units(units: str | None, source: str) -> dict[str, str]:
-    """Those of ``t0`` and ``vnmo``, from text such as ``ms,ft/s``. Either may be left out."""
+    """The units of ``t0`` and ``vnmo``, from text such as ``ms,ft/s``. Either may be left out."""
     words = [word.strip() for word in (units or "").split(",") if word.strip()]
     given = {"vnmo" if "/" in word else "t0": word for word in words}
     try:
@@ -26,7 +26,7 @@ def parse_units(units: str | None, source: str) -> dict[str, str]:
 
 
 def guessed_units(table: Table, known: Mapping[str, str]) -> dict[str, str]:
-    """``known``, completed from the values with a warning."""
+    """The units of ``t0`` and ``vnmo``. Any that is not ``known`` is guessed, with a warning."""
     if "t0" in known and "vnmo" in known:
         return dict(known)
     time = "ms" if (table["t0"] >= 40).any() else "s"
@@ -39,21 +39,32 @@ def guessed_units(table: Table, known: Mapping[str, str]) -> dict[str, str]:
     return found
 
 
-def converted(table: Table, units: Mapping[str, str], stated: Mapping[str, str]) -> Table:
-    """In s and km/s. Columns whose headings ``stated`` a unit are so already."""
+def convert_units(table: Table, units: Mapping[str, str], stated: Mapping[str, str]) -> Table:
+    """Convert a table's times and velocities, and their errors, from ``units`` to s and km/s.
+
+    Columns whose headings ``stated`` a unit are converted already, and are left alone.
+    """
     columns = {}
     for name, values in table.items():
         base = name.removeprefix("sigma_")
         unit = units.get("vnmo" if base in _VELOCITIES else base)
-        own = stated.get(name) or stated.get(base)
-        if unit and not own:
+        headed = stated.get(name) or stated.get(base)
+        if unit and not headed:
             columns[name] = values * unit_factor(name, unit)
-        elif unit and own and name == base and unit_factor(name, own) != unit_factor(name, unit):
-            warn(f'{table.source}: {name} is headed as {own}, which counts over `units="{unit}"`')
+        elif (
+            unit
+            and headed
+            and name == base
+            and unit_factor(name, headed) != unit_factor(name, unit)
+        ):
+            warn(
+                f'{table.source}: {name} is headed as {headed}, which counts over `units="{unit}"`'
+            )
     return Table(table, **columns)
 
 
 def _velocity_unit(table: Table) -> str:
+    """Guess from their size whether stacking velocities are in km/s, m/s or ft/s."""
     table = table.select(np.isfinite(table["t0"] + table["vnmo"]))
     if not (table["vnmo"] >= 20).any():
         return "km/s"
@@ -63,11 +74,12 @@ def _velocity_unit(table: Table) -> str:
     # Shallow ones do not. As m/s, they would be hard rock over layers faster than any.
     keys = [name for name in (*FUNCTION_KEYS, "x", "y") if name in table]
     keys = ["cdp"] if "cdp" in keys else keys
-    too_fast = [_fastest_interval(function) > 7500 for _, function in table.groups(*keys)]
+    too_fast = [_fastest_interval_velocity(function) > 7500 for _, function in table.groups(*keys)]
     return "ft/s" if np.median(table["vnmo"]) > 4500 and np.mean(too_fast) >= 0.5 else "m/s"
 
 
-def _fastest_interval(function: Table) -> float:
+def _fastest_interval_velocity(function: Table) -> float:
+    """The largest Dix interval velocity √(Δ(vnmo²·t0)/Δt0) of a function, in the unit of vnmo."""
     time, first = np.unique(function["t0"], return_index=True)
     squares = np.diff(function["vnmo"][first] ** 2 * time) / np.diff(time)
     return float(np.sqrt(squares.max(initial=0)))

@@ -12,15 +12,21 @@ from jaxmoveout.gathers.resorting.trace_index import TraceIndex, trace_ends
 from jaxmoveout.gathers.traces import on_one_axis
 from jaxmoveout.gathers.wavelets import zero_phasing
 from jaxmoveout.io.columns import unit_factor
-from jaxmoveout.io.gather_sorting import combined
+from jaxmoveout.io.gather_sorting import supergather_numbers
 from jaxmoveout.io.trace_file import TraceFile
 from jaxmoveout.io.trace_headers import POSITIONS, Headers
 
-MOST_GATHER_SAMPLES = 100_000_000
-MOST_SAMPLED = 1000  # traces, for the wavelet's spectrum
+MOST_GATHER_SAMPLES = 100_000_000  # over all the traces of one gather
+MAX_SPECTRUM_TRACES = 1000  # traces, for the wavelet's spectrum
 
 
 class GatherFile(LazyGathers):
+    """The gathers of a SEG-Y or SU file, as a sequence that reads each one on demand.
+
+    ``cmps`` holds each live trace's gather number, and ``pairs`` the source-receiver pair of each
+    RTM gather. If the wavelet is ``causal`` (minimum-phase), the traces are made zero-phase.
+    """
+
     def __init__(
         self,
         file: TraceFile,
@@ -34,19 +40,21 @@ class GatherFile(LazyGathers):
         self._headers, self._cmps, self._pairs = headers, cmps, pairs or {}
         points = headers.conversion_point
         self._places = headers.midpoint if points is None else points
-        self._numbers = numbers = combined(cmps, self._places, supergather)
+        self._numbers = numbers = supergather_numbers(cmps, self._places, supergather)
         order = np.argsort(numbers, kind="stable")
         self._rows = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
-        self._warned, self._zero_phased = False, None
+        self._warned = False
+        self._zero_phased = None
         if causal:
-            some = headers.trace[:: 1 + len(headers.trace) // MOST_SAMPLED]
-            sample = np.nan_to_num(file.samples(some), posinf=0, neginf=0)
+            sampled_traces = headers.trace[:: 1 + len(headers.trace) // MAX_SPECTRUM_TRACES]
+            sample = np.nan_to_num(file.samples(sampled_traces), posinf=0, neginf=0)
             self._zero_phased = zero_phasing(sample, headers.dt)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def position(self, index: int) -> tuple[float, float]:
+        """A gather's x and y (km): its mean midpoint or conversion point, or its pair's middle."""
         rows = self._rows[index]
         if pair := self._pairs.get(int(self._numbers[rows[0]])):
             return (pair.sx + pair.rx) / 2, (pair.sy + pair.ry) / 2
@@ -54,28 +62,37 @@ class GatherFile(LazyGathers):
         return x, y
 
     def _gather(self, index: int) -> Gather:
+        """Read one gather. It keeps its traces' midpoints if they may differ from its x and y."""
         rows, headers = self._rows[index], self._headers
         if len(rows) * self._file.layout.samples > MOST_GATHER_SAMPLES:
             raise InputError(
                 f"{self._source}: one gather has {len(rows):,} traces; try `bin_size` or `headers`"
             )
         data, delay = self._read(rows)
-        cdp, midpoints = int(self._numbers[rows[0]]), headers.midpoint[rows]
-        (x, y), pair = self.position(index), self._pairs.get(cdp)
+        cdp = int(self._numbers[rows[0]])
+        midpoints = headers.midpoint[rows]
+        x, y = self.position(index)
+        pair = self._pairs.get(cdp)
         ccp = headers.conversion_point is not None
         scattered = ccp or pair or np.ptp(midpoints, axis=0).max() > 1e-9
-        own = midpoints if scattered else None
-        heights = None if headers.elevations is None else headers.elevations[rows]
+        trace_midpoints = midpoints if scattered else None
+        elevations = None if headers.elevations is None else headers.elevations[rows]
         offset = headers.offset[rows]
-        return Gather(data, offset, headers.dt, delay, cdp, x, y, own, ccp, pair, heights)
+        return Gather(
+            data, offset, headers.dt, delay, cdp, x, y, trace_midpoints, ccp, pair, elevations
+        )
 
     def trace_index(self) -> TraceIndex:
-        """From the headers alone."""
+        """The sources and receivers of all traces, for resorting. No samples are read."""
         headers = self._headers
         ends = trace_ends(headers.midpoint, headers.offset, bool(self._pairs), self._source)
         return TraceIndex(ends, headers.dt, self._read)
 
     def _read(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """Read traces (rows, samples) on one time axis, and return its first time (s) with them.
+
+        Samples that are not finite become zero. Statics and zero-phasing are applied, if asked for.
+        """
         headers = self._headers
         data = self._file.samples(headers.trace[rows])
         if not self._warned and not np.isfinite(data).all():
@@ -93,9 +110,12 @@ class GatherFile(LazyGathers):
         return f"{len(self)} gather(s) in {self._source}"
 
     def unlike_standard_headers(self) -> tuple[float, float]:
-        """The shares of traces whose CMP number, and whose offset, other programs would miss."""
+        """The fractions of traces whose CMP number, and whose offset, differ from bytes 21 and 37.
+
+        Other programs read only those standard headers.
+        """
         headers, positions = self._headers, (POSITIONS["cdp"], POSITIONS["offset"])
-        cdp, offset = (one[headers.trace] for one in self._file.fields(positions)[0].values())
+        cdp, offset = (values[headers.trace] for values in self._file.fields(positions)[0].values())
         used = np.linalg.norm(headers.offset.reshape(len(cdp), -1), axis=1)
         error = np.abs(np.abs(offset * unit_factor("x", self.unit)) - used)
         return float(np.mean(cdp != self._cmps)), float(np.mean(error > 0.003 + 0.02 * used))

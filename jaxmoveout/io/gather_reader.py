@@ -78,26 +78,30 @@ def read_gathers(
         if given not in known:
             raise InputError(f"unknown {name} {given!r}; {suggestion(given, known)}")
     causal = wavelet == "minimum-phase"
-    if reader := _SINGLE.get(Path(path).suffix.lower()):
+    if reader := _SINGLE_GATHER_READERS.get(Path(path).suffix.lower()):
         if component is not None:
             raise InputError(f"{path} marks no components; if it holds only {component}, name none")
         if statics:
             raise InputError(f"{path} has no headers that hold `statics`")
-        one = reader(Path(path), units, dt)
-        return [replace(one, data=zero_phasing(one.data, one.dt)(one.data)) if causal else one]
+        gather = reader(Path(path), units, dt)
+        return [
+            replace(gather, data=zero_phasing(gather.data, gather.dt)(gather.data))
+            if causal
+            else gather
+        ]
     file = TraceFile(Path(path))
-    found = read_headers(file, headers or {}, units, dt, component, statics)
+    trace_headers = read_headers(file, headers or {}, units, dt, component, statics)
     if pairs := read_rtm_pairs(file):
         if bin_size or supergather > 1:
             raise InputError(f"{path} holds RTM gathers, which cannot be binned or combined")
-        if not np.isin(found.cdp, list(pairs)).all():
+        if not np.isin(trace_headers.cdp, list(pairs)).all():
             raise InputError(f"{path}: its traces' CDP numbers are not those of its RTM gathers")
-        return GatherFile(file, found, found.cdp, 1, pairs, causal)
-    if found.conversion_point is not None and not bin_size:
-        return GatherFile(file, found, found.cdp, supergather, causal=causal)
-    found = found._replace(conversion_point=None)
-    cmps = cmp_numbers(found, bin_size, file.source)
-    return GatherFile(file, found, cmps, supergather, causal=causal)
+        return GatherFile(file, trace_headers, trace_headers.cdp, 1, pairs, causal)
+    if trace_headers.conversion_point is not None and not bin_size:
+        return GatherFile(file, trace_headers, trace_headers.cdp, supergather, causal=causal)
+    trace_headers = trace_headers._replace(conversion_point=None)
+    cmps = cmp_numbers(trace_headers, bin_size, file.source)
+    return GatherFile(file, trace_headers, cmps, supergather, causal=causal)
 
 
 def read_unsorted(
@@ -109,16 +113,21 @@ def read_unsorted(
     statics: Literal["add", "subtract"] | None,
     wavelet: Literal["zero-phase", "minimum-phase"],
 ) -> Sequence[Gather]:
-    """For resorting, which needs no CMPs, and so no warning that the file has none."""
-    if Path(path).suffix.lower() in _SINGLE or not (dt is None or 0 < dt < 0.1):
+    """Open a file's traces for resorting, grouped by their CDP headers as those stand.
+
+    Resorting needs no CMPs, so unlike `read_gathers` this neither bins nor checks them.
+    """
+    if Path(path).suffix.lower() in _SINGLE_GATHER_READERS or not (dt is None or 0 < dt < 0.1):
         return read_gathers(path, units=units, dt=dt, component=component)
     file = TraceFile(Path(path))
-    found = read_headers(file, headers, units, dt, component, statics)
-    return GatherFile(file, found, found.cdp, 1, read_rtm_pairs(file), wavelet == "minimum-phase")
+    trace_headers = read_headers(file, headers, units, dt, component, statics)
+    return GatherFile(
+        file, trace_headers, trace_headers.cdp, 1, read_rtm_pairs(file), wavelet == "minimum-phase"
+    )
 
 
 def holds_gathers(path: PathLike) -> bool:
-    """By its suffix, or else by whether it opens as SEG-Y or SU."""
+    """Whether a file holds gathers: by its suffix, or else by whether it opens as SEG-Y or SU."""
     if (suffix := Path(path).suffix.lower()) in (*SUFFIXES, ".csv", ".tsv", ".txt"):
         return suffix in SUFFIXES
     try:
@@ -129,14 +138,19 @@ def holds_gathers(path: PathLike) -> bool:
 
 
 def components_of(path: PathLike) -> list[str]:
-    """Those that its traces are marked with."""
-    if Path(path).suffix.lower() in _SINGLE:
+    """The names of the components that a file's trace identification codes mark."""
+    if Path(path).suffix.lower() in _SINGLE_GATHER_READERS:
         return []
     codes = TraceFile(Path(path)).fields([POSITIONS["trid"]])[0][POSITIONS["trid"]]
-    return [name for name, own in COMPONENTS.items() if np.isin(codes, own).any()]
+    return [
+        name
+        for name, component_codes in COMPONENTS.items()
+        if np.isin(codes, component_codes).any()
+    ]
 
 
-def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:
+def _read_npz(path: Path, units: str | None, dt: float | None) -> Gather:
+    """Read one gather from a .npz file of traces, offsets, dt and perhaps a delay."""
     try:
         with np.load(path) as stored:
             arrays = {name.lower(): stored[name] for name in stored}
@@ -163,4 +177,7 @@ def _from_arrays(path: Path, units: str | None, dt: float | None) -> Gather:
         raise InputError(f"{path}: {error}") from None
 
 
-_SINGLE = {".npz": _from_arrays, ".dt1": read_dt1}  # the readers of files that hold one gather
+_SINGLE_GATHER_READERS = {
+    ".npz": _read_npz,
+    ".dt1": read_dt1,
+}  # the readers of files that hold one gather

@@ -10,20 +10,25 @@ SHORTEST_SPREAD = 0.02  # km; under this, the traces may as well be a stack
 
 
 def cmp_numbers(headers: Headers, bin_size: float | None, source: str) -> np.ndarray:
-    """The headers' own, wherever they can be kept."""
+    """The CMP number of each trace: its CDP header, wherever that can be kept.
+
+    With a ``bin_size`` (km), traces are binned by midpoint. If all have one CDP number, they are
+    grouped by equal midpoints. A CMP whose midpoints scatter widely gives a warning.
+    """
     numbers, midpoint = headers.cdp, headers.midpoint
-    placed = np.isfinite(midpoint).all()
-    if bin_size and not placed:
+    has_coordinates = np.isfinite(midpoint).all()
+    if bin_size and not has_coordinates:
         raise InputError(
             f"{source} has no coordinates to bin by; say where they are with `headers`"
         )
     if bin_size:
-        return _named(by_midpoint(midpoint, bin_size), numbers, source)
-    if placed and not np.ptp(numbers):
+        return _bin_numbers(by_midpoint(midpoint, bin_size), numbers, source)
+    if has_coordinates and not np.ptp(numbers):
         found = by_equal_midpoint(midpoint, headers.offset, headers.rounding)
         numbers = numbers if found is None or found.max() == 1 else found
-    _, which, places = _places(numbers, midpoint)
-    scatter, spread = np.hypot(*(midpoint - places[which]).T), np.abs(headers.offset).max()
+    _, which, places = _cmp_positions(numbers, midpoint)
+    scatter = np.hypot(*(midpoint - places[which]).T)
+    spread = np.abs(headers.offset).max()
     allowed = (min(0.1 * spread, 0.1) if spread > SHORTEST_SPREAD else 0.1) + 0.05 * spread
     if (far := scatter > allowed).any():
         warn(
@@ -34,31 +39,44 @@ def cmp_numbers(headers: Headers, bin_size: float | None, source: str) -> np.nda
     return numbers
 
 
-def combined(numbers: np.ndarray, midpoint: np.ndarray, size: int) -> np.ndarray:
-    """Each supergather takes the number of its middle CMP."""
+def supergather_numbers(numbers: np.ndarray, midpoint: np.ndarray, size: int) -> np.ndarray:
+    """Each trace's number once CMPs are combined into supergathers, ``size`` of them each way.
+
+    A supergather takes the number of its middle CMP.
+    """
     if size == 1:
         return numbers
-    labels, which, places = _places(numbers, midpoint)
+    labels, which, places = _cmp_positions(numbers, midpoint)
     groups = np.unique(supergathers(places, size), return_inverse=True)[1]
-    return _middles(groups, labels)[groups][which]
+    return _group_medians(groups, labels)[groups][which]
 
 
-def _places(numbers: np.ndarray, midpoint: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _cmp_positions(
+    numbers: np.ndarray, midpoint: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct CMP numbers, each trace's index into them, and their mean midpoints (n, 2)."""
     labels, which, fold = np.unique(numbers, return_inverse=True, return_counts=True)
-    return labels, which, np.stack([np.bincount(which, one) / fold for one in midpoint.T], 1)
+    return (
+        labels,
+        which,
+        np.stack([np.bincount(which, coordinate) / fold for coordinate in midpoint.T], 1),
+    )
 
 
-def _middles(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The median member of each group. Groups count from 0."""
+def _group_medians(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The median member of each group of values. Groups count from 0."""
     sizes = np.bincount(groups)
     return values[np.lexsort((values, groups))][np.cumsum(sizes) - sizes + sizes // 2]
 
 
-def _named(bins: np.ndarray, stated: np.ndarray, source: str) -> np.ndarray:
-    """Each bin takes the median CDP number of its traces, unless two would share one."""
+def _bin_numbers(bins: np.ndarray, stated: np.ndarray, source: str) -> np.ndarray:
+    """Each trace's bin number: the median of the CDP numbers ``stated`` for the bin's traces.
+
+    If two bins would share a number, or none is stated, ``bins`` is kept. It counts from 1.
+    """
     if not stated.any():
         return bins
-    names = _middles(bins - 1, stated)
+    names = _group_medians(bins - 1, stated)
     shared, count = np.unique(names, return_counts=True)
     if count.max() == 1:
         return names[bins - 1]

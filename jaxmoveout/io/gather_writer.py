@@ -12,6 +12,7 @@ from jaxmoveout.io.rtm_header import rtm_records
 from jaxmoveout.io.segy_layout import CCP_SORTED
 from jaxmoveout.io.trace_headers import POSITIONS
 
+# SEG-Y's codes for the sample format, the measurement system and the kind of coordinates.
 _IEEE, _METRES, _LENGTH = 5, 1, 1
 _SORTING = dict(CMP=2, CCP=CCP_SORTED, RTM=-1)  # -1 is "other"
 
@@ -35,12 +36,13 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
     measures, kinds = [], set()
     pairs: dict[int, RtmPair] = {}
     for one in gathers:
-        measures.append((*one.data.shape, one.dt * 1e6, np.abs(_ends(one)).max()))
+        measures.append((*one.data.shape, one.dt * 1e6, np.abs(_coordinates(one)).max()))
         kinds.add("RTM" if one.rtm else "CCP" if one.ccp else "CMP")
         if one.rtm and pairs.setdefault(one.cdp, one.rtm) is not one.rtm:
             raise InputError(f"two RTM gathers have the number {one.cdp}; give each its own cdp")
     if len(kinds) > 1:
         raise InputError(f"{' and '.join(sorted(kinds))} gathers cannot share a file")
+    # A row for each gather: traces, samples, sample interval (µs) and largest coordinate (m).
     sizes = np.array(measures)
     if not len(sizes) or np.ptp(sizes[:, 2]) > 1e-6:
         raise InputError("a SEG-Y file needs at least one gather, and one sample interval")
@@ -49,12 +51,15 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
         raise InputError(
             "SEG-Y needs whole microseconds between samples, and at most 32,767 of each"
         )
+    # Coordinates keep as many decimals, up to three, as a four-byte integer has room for.
     divisor = 10 ** int(np.clip(np.log10(2e9 / max(sizes[:, 3].max(), 1)), 0, 3))
     spec = segyio.spec()
     spec.format, spec.tracecount, spec.samples = _IEEE, int(sizes[:, 0].sum()), np.arange(samples)
-    kind, records = kinds.pop(), rtm_records(pairs)
+    kind = kinds.pop()
+    records = rtm_records(pairs)
     spec.ext_headers = len(records)
-    field, index = segyio.TraceField, 0
+    field = segyio.TraceField
+    index = 0
     with replacing(path) as temporary, segyio.create(temporary, spec) as file:
         title = {1: f"{kind} GATHERS WRITTEN BY JAXMOVEOUT", 2: "METRES; STANDARD HEADER POSITIONS"}
         for number, text in enumerate([segyio.tools.create_text_header(title), *records]):
@@ -67,7 +72,7 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
         fold = fold if fold <= 32_767 else 0
         file.bin.update(ntrpr=fold, nart=0, fold=fold)
         for gather in gathers:
-            delay, time_scalar = _delay(gather)
+            delay, time_scalar = _delay_fields(gather)
             shared = {
                 POSITIONS["cdp"]: gather.cdp, POSITIONS["scalar"]: -divisor,
                 POSITIONS["delay"]: delay, POSITIONS["counit"]: _LENGTH,
@@ -79,7 +84,11 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
             names = [
                 POSITIONS[name] for name in ("sx", "sy", "rx", "ry", "cdp_x", "cdp_y", "offset")
             ]
-            numbers = np.round(np.c_[_ends(gather) * divisor, 1000 * distance]).astype(int).tolist()
+            numbers = (
+                np.round(np.c_[_coordinates(gather) * divisor, 1000 * distance])
+                .astype(int)
+                .tolist()
+            )
             for place, (trace, geometry) in enumerate(zip(data, numbers, strict=True), 1):
                 counts = {
                     field.TRACE_SEQUENCE_LINE: index + 1,
@@ -91,16 +100,20 @@ def write_gathers(path: PathLike, gathers: Gather | Sequence[Gather]) -> None:
                 index += 1
 
 
-def _ends(gather: Gather) -> np.ndarray:
-    """Source, receiver and midpoint (traces, 6) in metres; the ends are zero without azimuths."""
+def _coordinates(gather: Gather) -> np.ndarray:
+    """Each trace's source, receiver and CDP coordinates (traces, 6), in metres.
+
+    Sources and receivers are zero if the offsets have no azimuths.
+    """
     centre = np.nan_to_num([gather.x, gather.y]) + 0 * gather.vectors
-    own = centre if gather.midpoints is None else np.nan_to_num(gather.midpoints)
+    midpoints = centre if gather.midpoints is None else np.nan_to_num(gather.midpoints)
     if gather.offset.ndim == 1:
-        return 1000 * np.c_[0 * own, 0 * own, own]
-    return 1000 * np.c_[own - gather.vectors / 2, own + gather.vectors / 2, centre]
+        return 1000 * np.c_[0 * midpoints, 0 * midpoints, midpoints]
+    return 1000 * np.c_[midpoints - gather.vectors / 2, midpoints + gather.vectors / 2, centre]
 
 
-def _delay(gather: Gather) -> tuple[int, int]:
+def _delay_fields(gather: Gather) -> tuple[int, int]:
+    """A gather's first time as SEG-Y holds it: a two-byte count, and the scalar that gives ms."""
     for divisor in 1, 10, 100, 1000:
         units = gather.delay * 1000 * divisor
         if abs(units - round(units)) < 1e-6 and abs(units) <= 32_767:

@@ -7,7 +7,10 @@ _RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 0.00669438  # km; the WGS 84 ellipsoi
 
 
 def in_degrees(values: np.ndarray, unit: int) -> np.ndarray:
-    """``unit`` is SEG-Y's code. Its 4 packs an angle as the digits DDDMMSS."""
+    """Convert angles to degrees, from the unit with this SEG-Y code (see `ANGLE_UNITS`).
+
+    Code 4 packs an angle as the digits DDDMMSS.
+    """
     if unit != 4:
         return values / (3600 if unit == 2 else 1)
     degrees, rest = np.divmod(np.abs(values), 10_000)
@@ -16,7 +19,10 @@ def in_degrees(values: np.ndarray, unit: int) -> np.ndarray:
 
 
 def east_and_north(places: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Places (n, 2) on the plane that touches the earth at an origin, all longitude first."""
+    """Project places (n, 2) onto the plane that touches the WGS 84 ellipsoid at an origin.
+
+    Both are longitude and latitude, in degrees. Returns km east and north of the origin (n, 2).
+    """
     longitude, latitude = np.radians(places - [origin[0], 0]).T
     centre = np.radians(origin[1])
     (out, up), (out_0, up_0) = _from_axis(latitude), _from_axis(centre)
@@ -25,6 +31,6 @@ def east_and_north(places: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 
 def _from_axis(latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distances from the earth's axis and from its equatorial plane."""
+    """The km from the earth's axis and from its equatorial plane, at a latitude in radians."""
     normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
     return normal * np.cos(latitude), normal * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)

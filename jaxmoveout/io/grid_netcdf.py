@@ -25,10 +25,12 @@ _UNITS = {"no unit": "1", "km²/s²": "km^2/s^2"}  # as netCDF's readers spell t
 
 
 def cf_unit(unit: str) -> str:
+    """A unit as the CF conventions for netCDF spell it."""
     return _UNITS.get(unit, unit)
 
 
 def _long_name(name: str) -> str:
+    """A variable's description, for its ``long_name`` attribute."""
     if name in _LONG_NAMES:
         return _LONG_NAMES[name]
     if name in CONSTANTS:
@@ -37,6 +39,7 @@ def _long_name(name: str) -> str:
 
 
 def netcdf_bytes(shape: Sequence[int], properties: int) -> int:
+    """An upper bound on the size of a grid's netCDF file, for so many properties."""
     return prod(shape) * (8 * properties + 4) + 8 * sum(shape) + _HEADER_BYTES
 
 
@@ -48,7 +51,9 @@ def write_netcdf(
     pieces: Iterable[Samples],
     prefix: str = "",
 ) -> None:
-    """``pieces`` follow one another in row-major order. A ``prefix`` starts each long name.
+    """Write a grid's properties and layer numbers to one netCDF 4 file.
+
+    ``pieces`` follow one another in row-major order. A ``prefix`` starts each property's long name.
 
     HDF5 can crash the process when a disk fills under it. So it only lays the file out, and the
     values go in by plain writes.
@@ -57,18 +62,18 @@ def write_netcdf(
     with replacing(path) as temporary:
         with temporary.open("wb") as file:  # meet any limit on a file's size before HDF5 does
             file.truncate(netcdf_bytes([len(axis) for axis in axes], len(names)))
-        places = _lay_out(temporary, types, axes, blend, prefix)
+        next_byte = _lay_out(temporary, types, axes, blend, prefix)
         with temporary.open("rb+") as file:
             for piece in pieces:
                 for name, values in (piece.values | {"layer": piece.layer}).items():
-                    file.seek(places[name])
-                    places[name] += file.write(np.ascontiguousarray(values, types[name]).data)
+                    file.seek(next_byte[name])
+                    next_byte[name] += file.write(np.ascontiguousarray(values, types[name]).data)
 
 
 def _lay_out(
     path: Path, types: dict[str, str], axes: Axes, blend: float, prefix: str
 ) -> dict[str, int]:
-    """The byte at which each variable's values start."""
+    """Create the file with its axes and empty variables, and return the first byte of each."""
     import h5netcdf
     import h5py
 

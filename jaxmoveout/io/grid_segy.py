@@ -18,17 +18,18 @@ from jaxmoveout.numerics.arrays import AnyArray
 # Header fields are signed, and common readers hold to that.
 MOST_SAMPLES, MOST_TRACES = 2**15 - 1, 2**31 - 1
 _TEXT_BYTES, _BINARY_BYTES, _TRACE_HEADER_BYTES = 3200, 400, 240
+# SEG-Y's codes for the sample format, the unit of length, the sorting and the revision.
 _IEEE, _METRES, _STACKED, _REVISION_1 = 5, 1, 4, 0x0100
-_ROUNDING = 1e-8  # km
+_ROUNDING = 1e-8  # km: lengths that differ by less count as equal
 
 # Each field's first byte, as the standard counts them, and its type.
-Fields = Mapping[str, tuple[int, str]]
-_BINARY: Fields = {
+HeaderFormat = Mapping[str, tuple[int, str]]
+_BINARY: HeaderFormat = {
     "traces_per_cdp": (3213, ">i2"), "interval": (3217, ">i2"), "samples": (3221, ">i2"),
     "format": (3225, ">i2"), "fold": (3227, ">i2"), "sorting": (3229, ">i2"),
     "length_unit": (3255, ">i2"), "revision": (3501, ">i2"), "fixed_length": (3503, ">i2"),
 }  # fmt: skip
-_TRACE: Fields = {
+_TRACE: HeaderFormat = {
     "in_line": (1, ">i4"), "in_file": (5, ">i4"), "cdp": (21, ">i4"), "live": (29, ">i2"),
     "scalar": (71, ">i2"), "length_unit": (89, ">i2"), "delay": (109, ">i2"),
     "samples": (115, ">i2"), "interval": (117, ">i2"), "cdp_x": (181, ">i4"),
@@ -37,7 +38,7 @@ _TRACE: Fields = {
 }  # fmt: skip
 
 
-class _Depths(NamedTuple):
+class _DepthAxis(NamedTuple):
     """A depth axis in the fields meant for time."""
 
     interval: int  # in thousandths of the unit
@@ -47,10 +48,12 @@ class _Depths(NamedTuple):
 
 
 def property_path(path: Path, name: str) -> Path:
+    """The file of one property: OUT.sgy gives OUT.vp0.sgy, for example."""
     return path.with_name(f"{path.stem}.{name}{path.suffix}")
 
 
 def segy_bytes(shape: Sequence[int], properties: int) -> int:
+    """The total size of a grid's SEG-Y files, for so many properties."""
     traces = shape[0] * shape[1] * (_TRACE_HEADER_BYTES + 4 * shape[2])
     return properties * (_TEXT_BYTES + _BINARY_BYTES + traces)
 
@@ -58,19 +61,23 @@ def segy_bytes(shape: Sequence[int], properties: int) -> int:
 def write_segy(
     path: Path, names: Sequence[str], axes: Axes, blend: float, pieces: Iterable[Samples]
 ) -> None:
-    """``pieces`` hold whole traces, and follow one another in row-major order."""
-    depths, divisor = _depth_fields(np.asarray(axes[2])), _coordinate_divisor(axes)
+    """Write each property of a grid to a SEG-Y file of its own.
+
+    ``pieces`` hold whole traces, and follow one another in row-major order.
+    """
+    depths = _depth_fields(np.asarray(axes[2]))
+    divisor = _coordinate_divisor(axes)
     with ExitStack() as outputs:
         temporaries = [outputs.enter_context(replacing(property_path(path, n))) for n in names]
         with ExitStack() as opened:
-            files = [opened.enter_context(one.open("wb")) for one in temporaries]
+            files = [opened.enter_context(temporary.open("wb")) for temporary in temporaries]
             for name, file in zip(names, files, strict=True):
                 file.write(_text_header(name, axes, blend, depths))
                 file.write(_binary_header(len(axes[2]), depths))
             done = 0
             for piece in pieces:
                 count = piece.layer.size // len(axes[2])
-                traces = _traces(np.arange(done, done + count), axes, depths, divisor)
+                traces = _blank_traces(np.arange(done, done + count), axes, depths, divisor)
                 for name, file in zip(names, files, strict=True):
                     traces["values"] = piece.values[name].reshape(count, -1)
                     file.write(traces.view(np.uint8).data)
@@ -81,15 +88,16 @@ def write_segy(
     _warn_of_leftovers(path, names)
 
 
-def _depth_fields(z: np.ndarray) -> _Depths:
+def _depth_fields(z: np.ndarray) -> _DepthAxis:
+    """Express evenly spaced depths (km) as SEG-Y's sample interval and delay, or refuse them."""
     step = (z[-1] - z[0]) / (len(z) - 1) if len(z) > 1 else 0.001
     if step <= 0 or np.abs(z - z[0] - step * np.arange(len(z))).max() > _ROUNDING:
         raise InputError("SEG-Y needs z to run downwards in equal steps; netCDF (.nc) does not")
     # An error in the step adds up along the trace.
     slack = _ROUNDING / max(len(z) - 1, 1)
-    if interval := _whole(step, 1_000_000, slack):
+    if interval := _two_byte_count(step, 1_000_000, slack):
         unit, per_km, divisors = "m", 1000, (1, 10, 100, 1000)
-    elif interval := _whole(step, 1000, slack):
+    elif interval := _two_byte_count(step, 1000, slack):
         # The delay is then in whole metres if it can be, for readers that ignore its scalar.
         unit, per_km, divisors = "km", 1, (1000, 10_000, 100, 10)
     else:
@@ -98,7 +106,7 @@ def _depth_fields(z: np.ndarray) -> _Depths:
             "up to 32.767 m, or whole metres; change the step, or write netCDF (.nc)"
         )
     for divisor in divisors:
-        if (delay := _whole(z[0], per_km * divisor, _ROUNDING)) is not None:
+        if (delay := _two_byte_count(z[0], per_km * divisor, _ROUNDING)) is not None:
             break
     else:
         raise InputError(
@@ -115,16 +123,20 @@ def _depth_fields(z: np.ndarray) -> _Depths:
             f"a depth step of {interval} m does not fit SEG-Y's sample interval in millimetres, "
             'so it is written in metres: what readers show as "ms" is then km, not m'
         )
-    return _Depths(interval, delay, divisor if delay else 1, unit)
+    return _DepthAxis(interval, delay, divisor if delay else 1, unit)
 
 
-def _whole(km: float, per_km: int, slack: float) -> int | None:
-    """A length as a two-byte count of some unit, if it is one."""
+def _two_byte_count(km: float, per_km: int, slack: float) -> int | None:
+    """A length as a whole count of a unit, ``per_km`` to the km, if that fits in two bytes.
+
+    Returns None if it does not fit, or if it misses the length by more than ``slack`` km.
+    """
     count = np.rint(km * per_km)
     return int(count) if abs(count) < 2**15 and abs(count / per_km - km) <= slack else None
 
 
 def _coordinate_divisor(axes: Axes) -> int:
+    """The largest of 1000, 100, 10 and 1 by which x and y in metres still fit four bytes."""
     farthest = max(float(np.abs(axis).max()) for axis in axes[:2])
     for divisor in 1000, 100, 10, 1:
         if 1000 * farthest * divisor <= np.iinfo(np.int32).max:
@@ -132,14 +144,15 @@ def _coordinate_divisor(axes: Axes) -> int:
     raise InputError(f"SEG-Y cannot hold a coordinate of {farthest:g} km; x and y are in km")
 
 
-def _record(fields: Fields, first_byte: int, size: int) -> np.dtype:
+def _record_dtype(fields: HeaderFormat, first_byte: int, size: int) -> np.dtype:
+    """The NumPy type of a record of ``size`` bytes, which are numbered from ``first_byte``."""
     offsets = [byte - first_byte for byte, _ in fields.values()]
     formats = [dtype for _, dtype in fields.values()]
     return np.dtype({"names": [*fields], "formats": formats, "offsets": offsets, "itemsize": size})
 
 
-def _binary_header(samples: int, depths: _Depths) -> bytes:
-    header = np.zeros(1, _record(_BINARY, _TEXT_BYTES + 1, _BINARY_BYTES))
+def _binary_header(samples: int, depths: _DepthAxis) -> bytes:
+    header = np.zeros(1, _record_dtype(_BINARY, _TEXT_BYTES + 1, _BINARY_BYTES))
     values = dict(
         traces_per_cdp=1, interval=depths.interval, samples=samples, format=_IEEE, fold=1,
         sorting=_STACKED, length_unit=_METRES, revision=_REVISION_1, fixed_length=1,
@@ -149,28 +162,31 @@ def _binary_header(samples: int, depths: _Depths) -> bytes:
     return header.view(np.uint8).tobytes()
 
 
-def _traces(index: np.ndarray, axes: Axes, depths: _Depths, divisor: int) -> np.ndarray:
-    """With their headers filled in."""
+def _blank_traces(index: np.ndarray, axes: Axes, depths: _DepthAxis, divisor: int) -> np.ndarray:
+    """The records of the traces with these row-major indices: full headers, and zero samples."""
     x, y, z = axes
     fields = {**_TRACE, "values": (_TRACE_HEADER_BYTES + 1, f"({len(z)},)>f4")}
-    traces = np.zeros(len(index), _record(fields, 1, _TRACE_HEADER_BYTES + 4 * len(z)))
+    traces = np.zeros(len(index), _record_dtype(fields, 1, _TRACE_HEADER_BYTES + 4 * len(z)))
     i, j = np.divmod(index, len(y))
     values = dict(
         in_line=j + 1, in_file=index + 1, cdp=index + 1, live=1, inline=i + 1, crossline=j + 1,
         cdp_x=np.rint(1000 * divisor * x[i]), cdp_y=np.rint(1000 * divisor * y[j]),
-        scalar=_scalar(divisor), length_unit=_METRES, samples=len(z), interval=depths.interval,
-        delay=depths.delay, delay_scalar=_scalar(depths.delay_divisor),
+        scalar=_header_scalar(divisor), length_unit=_METRES, samples=len(z),
+        interval=depths.interval, delay=depths.delay,
+        delay_scalar=_header_scalar(depths.delay_divisor),
     )  # fmt: skip
     for name, value in values.items():
         traces[name] = value
     return traces
 
 
-def _scalar(divisor: int) -> int:
+def _header_scalar(divisor: int) -> int:
+    """The SEG-Y scalar that divides by this number."""
     return -divisor if divisor > 1 else 1
 
 
-def _text_header(name: str, axes: Axes, blend: float, depths: _Depths) -> bytes:
+def _text_header(name: str, axes: Axes, blend: float, depths: _DepthAxis) -> bytes:
+    """The 3200-byte text header, which tells a reader the property, the axes and their units."""
     unit = PROPERTIES[name].unit.replace("²", "2")
     step_unit = "mm" if depths.unit == "m" else "m"
     lines = [
@@ -192,6 +208,7 @@ def _text_header(name: str, axes: Axes, blend: float, depths: _Depths) -> bytes:
 
 
 def _axis_line(label: str, axis: AnyArray) -> str:
+    """Describe an axis in one line of the text header."""
     if len(axis) == 1:
         return f"{label}: {axis[0]:.10g} km"
     steps = np.diff(axis)
@@ -200,8 +217,11 @@ def _axis_line(label: str, axis: AnyArray) -> str:
 
 
 def _warn_of_leftovers(path: Path, names: Sequence[str]) -> None:
-    """A migration would take an earlier model's tilt, say, for this one's."""
+    """Warn of older files under the same name, for properties that this grid lacks.
+
+    A migration would take an earlier model's tilt, say, for this one's.
+    """
     others = (property_path(path, name) for name in PROPERTIES if name not in names)
-    if found := [one.name for one in others if one.exists()]:
+    if found := [other.name for other in others if other.exists()]:
         message = f"these files were there before, and are no part of this grid: {', '.join(found)}"
         warn(message)

@@ -35,7 +35,7 @@ from jaxmoveout.io.grid_segy import (
 )
 from jaxmoveout.numerics.arrays import ArrayLike
 
-PIECE_POINTS = 2**17
+PIECE_POINTS = 2**17  # how many points are sampled and written at a time
 PIECE_TRACES = 2**13  # a curved interface takes far more memory for a trace than a sample does
 LONG_GRID = 10_000_000  # values, from which a progress bar is worth showing
 
@@ -79,7 +79,7 @@ def write_grid(
 
     def pieces() -> Iterator[Samples]:
         nonlocal too_deep, fault
-        for part in _parts(axes, whole_traces=_is_segy(path)):
+        for part in _piece_axes(axes, whole_traces=_is_segy(path)):
             piece = sample(layering, part, blend)
             too_deep |= bool(piece.too_deep)
             fault = fault or rock_fault(layering, part, piece)
@@ -87,7 +87,8 @@ def write_grid(
             advance(piece.layer.size)
 
     with jax.enable_x64(True):  # a file is the same whatever the session's precision
-        layering, write = layering_of(model), write_segy if _is_segy(path) else write_netcdf
+        layering = layering_of(model)
+        write = write_segy if _is_segy(path) else write_netcdf
         long = prod(shape) * len(layering.properties) >= LONG_GRID
         with progress_bar("points", prod(shape), progress and long) as advance:
             write(path, list(layering.properties), axes, float(blend), pieces())
@@ -101,11 +102,15 @@ def write_grid(
 
 
 def plan_files(path: Path, model: Model, shape: Sequence[int]) -> list[Path]:
-    """The files that a grid takes. It needs only the shape, so it can refuse before any work."""
-    segy, names = _is_segy(path), property_names(layer_media(model))
+    """The paths of a grid's files, checked to be writable and to fit the format and the disk.
+
+    It needs only the shape, so it can refuse before any work.
+    """
+    segy = _is_segy(path)
+    names = property_names(layer_media(model))
     paths = [property_path(path, name) for name in names] if segy else [path]
-    for one in paths:
-        check_writable(one)
+    for file in paths:
+        check_writable(file)
     needed = (segy_bytes if segy else netcdf_bytes)(shape, len(names))
     size = f"a grid of {shape_text(shape)} points takes {_bytes_text(needed)}"
     if segy and (shape[0] * shape[1] > MOST_TRACES or shape[2] > MOST_SAMPLES):
@@ -121,24 +126,29 @@ def plan_files(path: Path, model: Model, shape: Sequence[int]) -> list[Path]:
 
 
 def shape_text(shape: Sequence[int]) -> str:
+    """A grid's shape in words, such as ``1,001 x 1 x 501``."""
     return " x ".join(f"{n:,}" if n < 10**12 else f"{Decimal(n):.3g}" for n in shape)
 
 
 def _bytes_text(count: int) -> str:
-    """Decimals, since a mistyped step can give more than a float holds."""
+    """A size such as ``1.5 GB``. It uses `Decimal`, since a mistyped step can overflow a float."""
     units = "bytes", "kB", "MB", "GB", "TB", "PB"
     power = min(Decimal(count).adjusted() // 3, len(units) - 1)
     return f"{Decimal(count) / 1000**power:.3g} {units[power]}"
 
 
 def _is_segy(path: Path) -> bool:
+    """Whether a grid's name asks for SEG-Y and not netCDF. Any other ending is refused."""
     if (suffix := path.suffix.lower()) not in (".nc", ".sgy", ".segy"):
         raise InputError(f"cannot write {path}: a grid's name must end in .nc, .sgy or .segy")
     return suffix != ".nc"
 
 
-def _parts(axes: Axes, whole_traces: bool) -> Iterator[Axes]:
-    """Boxes that follow one another in row-major order: an axis is cut only after those before."""
+def _piece_axes(axes: Axes, whole_traces: bool) -> Iterator[Axes]:
+    """Cut a grid into boxes of about `PIECE_POINTS` points, and yield the axes of each.
+
+    The boxes follow one another in row-major order, so an axis is cut only after those before it.
+    """
     x, y, z = axes
     samples = len(z) if whole_traces else min(len(z), PIECE_POINTS)
     traces = int(np.clip(PIECE_POINTS // len(z), 1, PIECE_TRACES))

@@ -26,9 +26,9 @@ from jaxmoveout.io.delimited import (
 from jaxmoveout.io.plausibility import are_nulls, check_sizes, refuse
 from jaxmoveout.io.text import parse_number, read_text
 
-MOST_POINTS = 10_000
-OTHER_SURFACE = 0.02  # s: two times this far apart at one place are not of one horizon
-_SECOND = "a second horizon begins; export each to a file of its own"
+MOST_POINTS = 10_000  # by default, a larger horizon is thinned to this
+MAX_MISTIE = 0.02  # s: two times this far apart at one place are not of one horizon
+_SECOND_HORIZON = "a second horizon begins; export each to a file of its own"
 _NAMES = "x", "y", MIGRATED
 _NUMBER = r"[-+]?(?:\d*\.\d+|\d+\.?)(?:e[-+]\d\d)?"
 # x, y, the numbers of a segment and of a symbol, and the time. Full fields touch.
@@ -38,8 +38,8 @@ _IESX_ROW = re.compile(
 )
 
 
-class Export(NamedTuple):
-    """The columns x, y and `MIGRATED`, in the units of their file; and any units that it states."""
+class HorizonExport(NamedTuple):
+    """A horizon's x, y and `MIGRATED` time in the units of its file, and any units it states."""
 
     table: Table
     units: dict[str, str]
@@ -77,19 +77,19 @@ def read_horizon(
 def horizon_with_unit(
     path: PathLike, reflector: int | str, units: str | None, most_points: int
 ) -> tuple[Table, str]:
-    """As `read_horizon`, with the unit of the file's coordinates."""
+    """Read a horizon as `read_horizon` does, and return the unit of its file's x and y with it."""
     if most_points < 1:
         raise InputError(f"`horizon_points` is {most_points}, but it must be positive")
     text, source = read_text(path, most_lines=MAX_LINES), str(path)
     start = text[:50_000]
     if re.search(r"(?im)^\s*@.*\bGRID\b", start):
-        table, stated = _zmap(text, source)
+        table, stated = _parse_zmap(text, source)
     elif re.search(r"(?im)^\s*PROFILE\b.*TYPE", start):
-        table, stated = _iesx(text, source)
+        table, stated = _parse_iesx(text, source)
     else:
-        table, stated = _columns(text, source)
+        table, stated = _parse_columns(text, source)
     table = _positive_times(table)
-    taken = _units(table, stated, units)
+    taken = _choose_units(table, stated, units)
     table = Table(table, **{n: table[n] * unit_factor(n, taken[n]) for n in _NAMES})
     check_sizes(table, "check `horizon_units`")
     _check_single_surface(table)
@@ -97,14 +97,15 @@ def horizon_with_unit(
     return table.select(columns=["x", "y", "reflector", *list(table)[2:-1]]), taken["x"]
 
 
-def _table(values: object, source: str, lines: np.ndarray | None) -> Table:
+def _points_table(values: object, source: str, lines: np.ndarray | None) -> Table:
+    """A table of x, y and times (3, points), which knows the file and lines they came from."""
     table = Table(dict(zip(_NAMES, np.asarray(values), strict=True)))
     table.source, table.lines = source, lines
     return table
 
 
-def _zmap(text: str, source: str) -> Export:
-    """Its header gives the positions of the outer nodes."""
+def _parse_zmap(text: str, source: str) -> HorizonExport:
+    """Read a ZMAP+ grid as points. Its header gives the positions of the outer nodes."""
     from zmapio import ZMAPGrid
 
     head, *parts = re.split(r"(?m)^\s*@", text, maxsplit=2)
@@ -114,7 +115,9 @@ def _zmap(text: str, source: str) -> Export:
     header = re.sub(r"[;\t]", ",", "\n".join(fields))
     # A negative number that fills its field touches the one before.
     values = re.sub(
-        r"(?<=\d)-|[,;]", lambda one: " " + one[0].strip(",;"), re.sub(r"(?m)^\s*!.*", "", parts[1])
+        r"(?<=\d)-|[,;]",
+        lambda match: " " + match[0].strip(",;"),
+        re.sub(r"(?m)^\s*!.*", "", parts[1]),
     )
     # Either of two fields may hold the null value.
     header = re.sub(r"(?m)^(\s*\d+\s*),\s*,([^,]*),", r"\1,\2,,", header, count=1)
@@ -125,11 +128,14 @@ def _zmap(text: str, source: str) -> Export:
         cause = "its values do not fill its rows and columns" if "reshape" in str(error) else error
         raise InputError(f"{source} cannot be read as a ZMAP+ grid: {cause}") from None
     points = [grid.x_values.ravel(), grid.y_values.ravel(), grid.z_values.T.ravel()]
-    return Export(_table(points, source, None), _commented_units(head))
+    return HorizonExport(_points_table(points, source, None), _commented_units(head))
 
 
-def _iesx(text: str, source: str) -> Export:
-    points, numbers, units, names = [], [], dict[str, str](), set()
+def _parse_iesx(text: str, source: str) -> HorizonExport:
+    """Read an IESX export: rows of points, under PROFILE lines that name the horizon and units."""
+    points, numbers = [], []
+    units = dict[str, str]()
+    names = set()
     for number, line in enumerate(text.split("\n"), 1):
         if units and (found := _IESX_ROW.match(line)):
             points.append(found.groups())
@@ -137,7 +143,7 @@ def _iesx(text: str, source: str) -> Export:
         elif re.match(r"(?i)\s*PROFILE", line):
             names.add(re.split("TYPE", line.upper())[0].strip(" \t,;"))
             if len(names) > 1:
-                raise InputError(f"{source}, line {number}: {_SECOND}")
+                raise InputError(f"{source}, line {number}: {_SECOND_HORIZON}")
             stated = re.search(r"(?i)\b(m|ft)[\s,;]+(ms|s|m|ft)[\s,;]*$", line)
             length, time = map(str.lower, stated.groups()) if stated else ("", "")
             units = dict(zip(_NAMES, (length, length, time), strict=True))
@@ -147,10 +153,11 @@ def _iesx(text: str, source: str) -> Export:
             )
     if not points:
         raise InputError(f"{source} has a header but no rows")
-    return Export(_table(np.array(points, float).T, source, np.array(numbers)), units)
+    return HorizonExport(_points_table(np.array(points, float).T, source, np.array(numbers)), units)
 
 
-def _columns(text: str, source: str) -> Export:
+def _parse_columns(text: str, source: str) -> HorizonExport:
+    """Read a horizon from delimited columns, with or without a header, or in CharisMA's form."""
     if is_charisma := bool(re.search(r"(?im)^\s*INLINE[\s,;]*[:-]", text[:50_000])):
         text = re.sub(r"(?i)(?:IN|X)LINE[ \t,;]*[:-][ \t,;]*", "", text)
     lowered = text.lower()
@@ -159,7 +166,7 @@ def _columns(text: str, source: str) -> Export:
     numeric = [k for k, cell in enumerate(cells) if parse_number(cell.strip()) is not None]
     units = _commented_units("\n".join(lines[:first]))
     header = find_header(lines[: first + 1], _count_known)
-    headed = _headed(header, lines[:first], cells, numeric, source) if header else {}
+    headed = _named_columns(header, lines[:first], cells, numeric, source) if header else {}
     rows = Header(first - 1, delimiter, [f"column {k + 1}" for k in range(len(cells))])
     numbers, columns = read_columns(
         lines, rows, {*numeric, *(k for n, (k, _) in headed.items() if n != "horizon")}, source
@@ -174,37 +181,40 @@ def _columns(text: str, source: str) -> Export:
     elif is_charisma and len(numeric) > 4:
         chosen = numeric[2:5]
     else:
-        chosen = [numeric[k] for k in _unheaded([column(k) for k in numeric[:5]])]
+        chosen = [numeric[k] for k in _guess_columns([column(k) for k in numeric[:5]])]
         if len(numeric) > 3:
             listed = ", ".join(str(k + 1) for k in chosen)
             warn(
                 f"{source}: x, y and the time are taken from columns {listed}, as it has no header"
             )
-    table = _table(list(map(column, chosen)), source, numbers)
+    table = _points_table(list(map(column, chosen)), source, numbers)
     if header and header.cells[chosen[2]].strip().lower() == MIGRATED:  # our own heading
         units = {
             name: units[name] or ours for name, ours in zip(_NAMES, ("km", "km", "s"), strict=True)
         }
-    if "horizon" in headed and len(set(names := columns[headed["horizon"][0]])) > 1:
-        raise InputError(
-            f"{table.place([one != names[0] for one in names].index(True))}: {_SECOND}"
-        )
+    if "horizon" in headed:
+        names = columns[headed["horizon"][0]]
+        if len(set(names)) > 1:
+            first_other = [label != names[0] for label in names].index(True)
+            raise InputError(f"{table.place(first_other)}: {_SECOND_HORIZON}")
     if (name := f"sigma_{MIGRATED}") in headed:
         k, unit = headed[name]
         table = Table(
             table, **{name: unit_factor(name, unit or units.get(MIGRATED, "")) * column(k)}
         )
-    return Export(table, units)
+    return HorizonExport(table, units)
 
 
-def _headed(
+def _named_columns(
     header: Header, above: list[str], row: list[str], numeric: list[int], source: str
 ) -> dict[str, tuple[int, str]]:
-    """The place and the unit of each column that a header names, given the first ``row``."""
-    place, headings = (
-        f"{source}, line {header.last + 1}",
-        list(map(parse_horizon_heading, header.cells)),
-    )
+    """The index and the unit of each column that a header names.
+
+    ``row`` is the first row of data, ``numeric`` lists its cells that are numbers, and ``above``
+    holds the lines before it. If no heading names the time, it is the one numeric column left over.
+    """
+    place = f"{source}, line {header.last + 1}"
+    headings = list(map(parse_horizon_heading, header.cells))
     while headings and not header.cells[len(headings) - 1].strip():
         headings.pop()
     found = {name: (k, unit) for k, (name, unit) in reversed(list(enumerate(headings))) if name}
@@ -224,6 +234,7 @@ def _headed(
         raise InputError(
             f"{place}: {len(headings)} headings over {len(row)} cells; quote those that have spaces"
         )
+    # A row of units may stand between the header and the data.
     for line in list(filter(has_cells, above[header.last + 1 :]))[:1]:
         units = split(line.lower(), header.delimiter)
         if len(units) == len(row) and not re.search(r"\d", line):
@@ -234,20 +245,25 @@ def _headed(
 
 
 def _count_known(cells: list[str]) -> int:
+    """How many different columns of a horizon these headings name."""
     return len({parse_horizon_heading(cell)[0] for cell in cells} - {None})
 
 
 def _first_row(lines: list[str], source: str) -> tuple[int, str, list[str]]:
-    """Its index, separator and cells. It has three numbers or more, where the next row has them."""
+    """Find the first row of data, and return its index, its delimiter and its cells.
+
+    It has three numbers or more. If it also has text, the next row has its numbers in the same
+    cells.
+    """
 
     def numbers(line: str, delimiter: str) -> list[bool]:
         return [parse_number(cell.strip()) is not None for cell in split(line[:10_000], delimiter)]
 
     filled = [(k, line) for k, line in enumerate(lines[: HEADER_WITHIN + 50]) if has_cells(line)]
     for (index, line), (_, following) in zip(filled, filled[1:] + filled[-1:], strict=True):
-        for delimiter in sorted(DELIMITERS, key=lambda one: one == ","):
-            found, then = numbers(line, delimiter), numbers(following, delimiter)
-            is_title = not all(found) and found != then
+        for delimiter in sorted(DELIMITERS, key=lambda separator: separator == ","):
+            found, found_next = numbers(line, delimiter), numbers(following, delimiter)
+            is_title = not all(found) and found != found_next
             if sum(found) > 2 and not is_title and (delimiter != " " or ", " not in line):
                 return index, delimiter, split(line, delimiter)
     raise InputError(
@@ -256,10 +272,11 @@ def _first_row(lines: list[str], source: str) -> tuple[int, str, list[str]]:
     )
 
 
-def _unheaded(columns: list[np.ndarray]) -> tuple[int, int, int]:
-    """Where x, y and the time are. Inline and crossline numbers may stand before or after x and y.
+def _guess_columns(columns: list[np.ndarray]) -> tuple[int, int, int]:
+    """The indices of x, y and the time, among the numeric columns of a file with no header.
 
-    Those are whole, they fix the position by a linear map, and they span less than it does.
+    Inline and crossline numbers may stand before or after x and y. Those are whole, they fix the
+    position by a linear map, and they span less than it does.
     """
     if len(columns) < 5:
         return 0, 1, 2
@@ -274,21 +291,21 @@ def _unheaded(columns: list[np.ndarray]) -> tuple[int, int, int]:
 
 
 def _commented_units(comments: str) -> dict[str, str]:
+    """The units of x, y and the time that a file's comments state, with "" for any they do not."""
     said = commented_units(comments)
     return dict(zip(_NAMES, (said.get(name, "") for name in "xxz"), strict=True))
 
 
 def _positive_times(table: Table) -> Table:
-    """Without the null points."""
+    """Drop a horizon's null points, and change the sign of its times if all are negative."""
     values = np.array([table[name] for name in _NAMES])
     null = (np.isnan(values) | (np.abs(values) >= 1e20)).any(0)
     null |= are_nulls(values[2]) | (values[2] == 0)
     if null.all():
         raise InputError(f"{table.source} has only null points")
     table = table.select(~null)
-    table.notes += (f"{null.sum():,} null point(s) of {table.source} are left out.",) * int(
-        null.any()
-    )
+    if null.any():
+        table.notes += (f"{null.sum():,} null point(s) of {table.source} are left out.",)
     if (table[MIGRATED] < 0).all():
         table = Table(table, migrated_t0=-table[MIGRATED])
         table.notes += (f"The times of {table.source} are negative, so their sign is changed.",)
@@ -297,8 +314,8 @@ def _positive_times(table: Table) -> Table:
     return table
 
 
-def _units(table: Table, stated: dict[str, str], given: str | None) -> dict[str, str]:
-    """Those that the file states, else those that are given, else a guess."""
+def _choose_units(table: Table, stated: dict[str, str], given: str | None) -> dict[str, str]:
+    """The units of x, y and the time: as the file states, else as given, else as guessed."""
     known = {name: unit for name, unit in stated.items() if unit}
     for name in {"x", "y"} & set(known):
         known = dict.fromkeys("xy", known[name]) | known
@@ -326,10 +343,13 @@ def _units(table: Table, stated: dict[str, str], given: str | None) -> dict[str,
 
 
 def _check_single_surface(table: Table) -> None:
-    """Lines that cross may mistie, but only at a few places."""
+    """Refuse a file in which over a tenth of the points repeat an x and y with another time.
+
+    Lines that cross may mistie, but only at a few places.
+    """
     ordered = table.select(np.lexsort((table["y"], table["x"])))
     steps = [np.abs(np.diff(ordered[name])) for name in _NAMES]
-    twice = (steps[0] == 0) & (steps[1] == 0) & (steps[2] > OTHER_SURFACE)
+    twice = (steps[0] == 0) & (steps[1] == 0) & (steps[2] > MAX_MISTIE)
     if twice.sum() > table.rows / 10:
         raise InputError(
             f"{ordered.place(twice.argmax() + 1)}: a second time at the same x and y, as at "
@@ -338,7 +358,10 @@ def _check_single_surface(table: Table) -> None:
 
 
 def _thinned(table: Table, most: int) -> Table:
-    """The point nearest to the centre of each square. Unlike a mean, it lies on the horizon."""
+    """Thin a horizon to at most ``most`` points, one in each square of a grid.
+
+    It keeps the point nearest to the square's centre. Unlike a mean, that lies on the horizon.
+    """
     if table.rows <= most:
         return table
     xy = np.array([table[name] - table[name].min() for name in "xy"])

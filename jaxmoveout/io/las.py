@@ -13,18 +13,24 @@ from jaxmoveout.io.delimited import has_cells
 from jaxmoveout.io.parsing import Parsed
 from jaxmoveout.io.plausibility import are_nulls
 
-STEP = 0.02  # km between the rows that are kept: the close samples of a log share their errors
+DEPTH_STEP = (
+    0.02  # km between the rows that are kept: the close samples of a log share their errors
+)
 _TIMES = "time", "owt", "twt"
-_FLOORS = "EKB", "EDF", "KB", "APD"  # the mnemonics of the rig floor's height
-_OF_FLOOR = re.compile(r"(?i)\b(r?kb|rt|df|kelly|rotary|floor)\b")
+_RIG_FLOOR_MNEMONICS = "EKB", "EDF", "KB", "APD"  # the mnemonics of the rig floor's height
+_RIG_FLOOR_WORDS = re.compile(r"(?i)\b(r?kb|rt|df|kelly|rotary|floor)\b")
 
 
 def is_las(text: str) -> bool:
+    """Whether a text has the version (~V) and data (~A) sections of a LAS file."""
     return bool(re.search(r"(?im)^\s*~V", text[:10_000]) and re.search(r"(?im)^\s*~A", text))
 
 
 def parse_las(text: str, source: str) -> Parsed:
-    """The curves of depth and time. A curve's description decides where its mnemonic does not."""
+    """Read the curves of depth and time from a LAS file, with its well's name and rig floor.
+
+    The rows are thinned to one in every `DEPTH_STEP`.
+    """
     import lasio
 
     head, data = re.split(r"(?im)^(?=[ \t]*~A)", text, maxsplit=1)
@@ -45,12 +51,12 @@ def parse_las(text: str, source: str) -> Parsed:
         raise InputError(f"{source} cannot be read as LAS: {cause}") from None
     columns, units = {}, {}
     for curve in file.curves:
-        if (name := _name(curve.original_mnemonic, curve.descr)) and name not in columns:
+        if (name := _curve_name(curve.original_mnemonic, curve.descr)) and name not in columns:
             if curve.data.size and curve.data.dtype.kind != "f":
                 raise InputError(f"{source}: the curve {curve.mnemonic} holds text")
             if np.isnan(curve.data).all():
                 continue
-            units[name] = _unit(curve.unit)
+            units[name] = _curve_unit(curve.unit)
             try:
                 columns[name] = curve.data * unit_factor(name, units[name])
             except InputError as error:
@@ -64,14 +70,15 @@ def parse_las(text: str, source: str) -> Parsed:
     items = {item.mnemonic.upper(): item for item in [*file.well, *file.params]}
     null = items["NULL"].value if "NULL" in items else None
     heights = {}
-    for name in {*_FLOORS, "EPD"} & set(items):
-        value, unit = items[name].value, _unit(items[name].unit)
+    for name in {*_RIG_FLOOR_MNEMONICS, "EPD"} & set(items):
+        value, unit = items[name].value, _curve_unit(items[name].unit)
         if not isinstance(value, str) and value not in (0, null) and not are_nulls(np.array(value)):
             unit = unit if unit in ("m", "ft") else units[depths[0]] or "m"
             heights[name] = value * unit_factor("kb", unit)
-    for name in [name for name in _FLOORS if name in heights][:1]:
+    for name in [name for name in _RIG_FLOOR_MNEMONICS if name in heights][:1]:
         # APD counts from the permanent datum, whose own height is EPD.
-        columns["kb"], units["kb"] = heights[name] + heights.get("EPD", 0) * (name == "APD"), "km"
+        columns["kb"] = heights[name] + heights.get("EPD", 0) * (name == "APD")
+        units["kb"] = "km"
     well = {"well": str(items["WELL"].value)} if "WELL" in items else {}
     table = Table(columns, **well)
     table.source = source
@@ -82,34 +89,42 @@ def parse_las(text: str, source: str) -> Parsed:
     return Parsed(_thinned(table, depths[0], depths[0] in stated), stated, list(table), source)
 
 
-def _name(mnemonic: str, description: str) -> str | None:
+def _curve_name(mnemonic: str, description: str) -> str | None:
+    """The standard column name of a curve of depth or time, or None for any other curve.
+
+    Its description decides where its mnemonic does not: one-way or two-way, and TVD or TVDSS.
+    """
+    # Beside these two headings, the mnemonic is read as one of a time-depth table.
     name = parse_headings(["tvdss", "twt", mnemonic])[-1][0] or ""
-    name, words = {"rz": "md"}.get(name, name), re.sub(r"[\s-]", "", description.lower())
+    name = {"rz": "md"}.get(name, name)
+    words = re.sub(r"[\s-]", "", description.lower())
     if name == "time":
         return "twt" if "twoway" in words else "owt" if "oneway" in words else name
     if (
         name == "tvd"
         and re.search("msl|sealevel|subsea", words)
-        and not _OF_FLOOR.search(description)
+        and not _RIG_FLOOR_WORDS.search(description)
     ):
         return "tvdss"
     return name if name in (*WELL_DEPTHS, *_TIMES) else None
 
 
-def _unit(written: str) -> str:
+def _curve_unit(written: str) -> str:
+    """A LAS unit in lower case, with F spelled as ft."""
     return {"f": "ft"}.get(written.lower(), written.lower())
 
 
 def _thinned(table: Table, depth: str, is_in_km: bool) -> Table:
+    """Keep the last complete row in each `DEPTH_STEP`. Depths not in km count as metres."""
     known = np.isfinite([table[name] for name in (depth, *set(_TIMES) & set(table))]).all(0)
     if not known.any():
         raise InputError(f"{table.source} has no row with both a depth and a time")
-    step = np.floor(table[depth][known] / (STEP if is_in_km else 1000 * STEP))
+    step = np.floor(table[depth][known] / (DEPTH_STEP if is_in_km else 1000 * DEPTH_STEP))
     last = known.sum() - 1 - np.unique(step[::-1], return_index=True)[1]
     kept = table.select(np.flatnonzero(known)[np.sort(last)])
     if kept.rows < known.sum():
         kept.notes += (
-            f"Of the {known.sum():,} times of {table.source}, one in every {1000 * STEP:g} m "
+            f"Of the {known.sum():,} times of {table.source}, one in every {1000 * DEPTH_STEP:g} m "
             "is used.",
         )
     return kept

@@ -27,11 +27,11 @@ from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON, roles, shapes
 
 FORMAT_VERSION = 3  # the latest; a file is written as the earliest that holds it
 MAX_PARTS = 200  # layers, blocks, interfaces or paths
-MAX_DEGREE = 12
-FASTEST, DEEPEST = 20.0, 100.0  # km/s and km: anything more is in another unit
+MAX_DEGREE = 12  # of a polynomial interface
+MAX_VELOCITY, MAX_DEPTH = 20.0, 100.0  # km/s and km: anything more is in another unit
 STEEPEST_GRADIENT = 50.0  # 1/s
-FASTEST_ROCK = 9.0  # km/s
-LIGHTEST, DENSEST = 0.1, 25.0  # g/cm³
+FASTEST_ROCK = 9.0  # km/s: a stiffness that gives more is probably in GPa
+MIN_DENSITY, MAX_DENSITY = 0.1, 25.0  # g/cm³
 
 CONSTRAINT_KEYS = ("free", "fixed", "prior", "bounds", "tie")
 _FIELDS = {kind.cls: roles(kind.cls) for kind in MEDIA}
@@ -70,6 +70,7 @@ def read_model(path: PathLike) -> Model:
 
 
 def parse_model(file: Section) -> Model:
+    """Build and check the model that a TOML file describes. Each error names its line."""
     file.allow(
         ["layer", "block", "interface", "path", "surface", "origin", "tolerance", "format_version"]
     )
@@ -79,15 +80,18 @@ def parse_model(file: Section) -> Model:
         if len(file.tables(key)) > MAX_PARTS:
             file.fail(key, f"more than the limit of {MAX_PARTS} [[{key}]] tables")
     named = {key: _by_name(file.tables(key)) for key in ("block", "interface", "path")}
-    _by_name([one for one in file.tables("layer") if "name" in one.entries] + file.tables("block"))
+    # This only checks that layers and blocks share no name.
+    _by_name(
+        [layer for layer in file.tables("layer") if "name" in layer.entries] + file.tables("block")
+    )
     model = Model(
-        layers=[_layer(section) for section in file.tables("layer")],
-        surface=_interface(file.table("surface"), CONSTRAINT_KEYS)
+        layers=[_read_layer(section) for section in file.tables("layer")],
+        surface=_read_interface(file.table("surface"), CONSTRAINT_KEYS)
         if "surface" in file.entries
         else None,
-        blocks={name: _block(section, name) for name, section in named["block"].items()},
+        blocks={name: _read_block(section, name) for name, section in named["block"].items()},
         interfaces={
-            n: _interface(s, ("name", *CONSTRAINT_KEYS)) for n, s in named["interface"].items()
+            n: _read_interface(s, ("name", *CONSTRAINT_KEYS)) for n, s in named["interface"].items()
         },
         origin=file.array("origin", (2,)) if "origin" in file.entries else None,
         tolerance=file.number("tolerance"),
@@ -98,13 +102,14 @@ def parse_model(file: Section) -> Model:
     with file.blamed():
         check_model(model)
     for name, section in named["path"].items():
-        model = dataclasses.replace(model, paths=(*model.paths, _path(section, name)))
+        model = dataclasses.replace(model, paths=(*model.paths, _read_path(section, name)))
         with section.blamed():
             plan_route(model, name, ["P"], ())
     return model
 
 
 def _by_name(sections: list[Section]) -> dict[str, Section]:
+    """Index tables by their ``name`` keys. A name that is missing or used twice is refused."""
     named: dict[str, Section] = {}
     for section in sections:
         name = section.text("name")
@@ -114,18 +119,20 @@ def _by_name(sections: list[Section]) -> dict[str, Section]:
     return named
 
 
-def _layer(section: Section) -> Layer:
+def _read_layer(section: Section) -> Layer:
+    """Build and check a layer from its ``[[layer]]`` table."""
     section.allow([*_BODY_KEYS, "bottom"])
-    aligned, name = section.entries.get("aligned", False), section.text("name")
+    aligned = section.entries.get("aligned", False)
+    name = section.text("name")
     if not isinstance(aligned, bool):
         section.fail("aligned", "aligned must be true or false")
-    bottom = _bottom(section.table("bottom")) if "bottom" in section.entries else None
+    bottom = _read_bottom(section.table("bottom")) if "bottom" in section.entries else None
     layer = Layer(
-        _medium(section),
+        _read_medium(section),
         bottom,
         aligned,
         name,
-        **_gradient(section),
+        **_read_gradient(section),
         field=read_fields(section),
         bottom_name=section.table("bottom").text("name"),
     )
@@ -134,17 +141,22 @@ def _layer(section: Section) -> Layer:
     return layer
 
 
-def _block(section: Section, name: str) -> Block:
+def _read_block(section: Section, name: str) -> Block:
+    """Build and check a block from its ``[[block]]`` table."""
     section.allow(_BODY_KEYS)
     block = Block(
-        _medium(section), section.text("aligned"), **_gradient(section), field=read_fields(section)
+        _read_medium(section),
+        section.text("aligned"),
+        **_read_gradient(section),
+        field=read_fields(section),
     )
     with section.blamed():
         check_layer(block, name)
     return block
 
 
-def _path(section: Section, name: str) -> Path:
+def _read_path(section: Section, name: str) -> Path:
+    """Build a path from its ``[[path]]`` table: the media it crosses, and where each leg ends."""
     section.allow(["name", "through", "interfaces", "modes"])
     through, interfaces, modes = (section.texts(key) for key in ("through", "interfaces", "modes"))
     if not through or not interfaces:
@@ -152,7 +164,12 @@ def _path(section: Section, name: str) -> Path:
     return Path(name, tuple(through), tuple(interfaces), tuple(map(str.upper, modes or ())) or None)
 
 
-def _medium(section: Section) -> Medium:
+def _read_medium(section: Section) -> Medium:
+    """Build the rock of a layer or a block, as the first kind of medium that has all its keys.
+
+    Parameters that are only freed, tied or given a field count as keys too. Values that look like
+    the wrong unit are refused.
+    """
     written = [key for key in MEDIUM_KEYS if key in section.entries]
     mentioned = [*map(str.lower, section.texts("free") or ()), *section.table("tie").entries]
     mentioned += [key for key in section.table("field").entries if key != "vp0"]
@@ -188,7 +205,7 @@ def _medium(section: Section) -> Medium:
         warn(f"{section.place('density')}: density is used only beside a stiffness")
     for key, value in numbers.items():
         role, size = _ROLES[key], np.max(np.asarray(value))
-        if role.speed_power and size > FASTEST**role.speed_power:
+        if role.speed_power and size > MAX_VELOCITY**role.speed_power:
             cause = f"{key} = {size:g} looks like the wrong unit: it must be in {role.unit}"
             section.fail(key, cause)
         if role in (ANISOTROPY, EPSILON, DELTA) and size >= 10:
@@ -197,20 +214,21 @@ def _medium(section: Section) -> Medium:
 
 
 def _over_density(section: Section, stiffness: np.ndarray) -> np.ndarray:
-    """GPa over g/cm³ is km²/s²."""
-    density, speed = section.number("density"), np.sqrt(np.abs(stiffness).max())
+    """The stiffness in km²/s²: as written, or else in GPa and divided by a density in g/cm³."""
+    density = section.number("density")
+    speed = np.sqrt(np.abs(stiffness).max())
     if density is None:
-        if FASTEST_ROCK < speed <= FASTEST:
+        if FASTEST_ROCK < speed <= MAX_VELOCITY:
             warn(
                 f"{section.place('stiffness')}: this stiffness gives {speed:.3g} km/s, which no "
                 "rock has; if it is in GPa, add the density in g/cm³"
             )
         return stiffness
-    if not LIGHTEST <= density <= DENSEST:
+    if not MIN_DENSITY <= density <= MAX_DENSITY:
         section.fail(
             "density", f"density = {density:g} looks like the wrong unit: it must be in g/cm³"
         )
-    if speed > FASTEST * np.sqrt(density):
+    if speed > MAX_VELOCITY * np.sqrt(density):
         section.fail("stiffness", "beside a density, the stiffness must be in GPa")
     for key in ("prior", "bounds", "tie", "field"):
         for name in section.table(key).entries:
@@ -223,30 +241,34 @@ def _over_density(section: Section, stiffness: np.ndarray) -> np.ndarray:
     return stiffness / density
 
 
-def _gradient(section: Section) -> dict[str, float | None]:
+def _read_gradient(section: Section) -> dict[str, float | None]:
+    """Read a velocity gradient (1/s) and its datum (km), with None for what is left out."""
     numbers = {key: section.number(key) for key in GRADIENT_FIELDS}
     for key, value in numbers.items():
-        unit, largest = ("km", DEEPEST) if key == "datum" else ("1/s", STEEPEST_GRADIENT)
+        unit, largest = ("km", MAX_DEPTH) if key == "datum" else ("1/s", STEEPEST_GRADIENT)
         if value and abs(value) > largest:
             section.fail(key, f"{key} = {value:g} looks like the wrong unit: it must be in {unit}")
     return numbers
 
 
-def _bottom(section: Section) -> Interface | SplineSpacing | None:
+def _read_bottom(section: Section) -> Interface | SplineSpacing | None:
+    """Read a layer's bottom: an interface, the spacing of one to be built, or None for a name."""
     section.allow([*INTERFACE_KEYS, "spacing", "name"])
     if set(section.entries) == {"name"}:
         return None
     if "spacing" not in section.entries:
-        return _interface(section, ("name",))
+        return _read_interface(section, ("name",))
     return SplineSpacing(read_spacing(section, 2))
 
 
-def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
-    section.allow([*INTERFACE_KEYS, *also])
-    keys = set(section.entries) - set(also)
+def _read_interface(section: Section, other_keys: tuple[str, ...] = ()) -> Interface:
+    """Build and check a plane, a polynomial or a spline, whichever the table's keys describe."""
+    section.allow([*INTERFACE_KEYS, *other_keys])
+    keys = set(section.entries) - set(other_keys)
     interface: Interface
     if keys == {"polynomial"}:
-        interface = Polynomial(table := section.array("polynomial", (None, None)))
+        table = section.array("polynomial", (None, None))
+        interface = Polynomial(table)
         if max(table.shape) > MAX_DEGREE + 1:
             section.fail(
                 "polynomial", f"its degree is over the limit of {MAX_DEGREE}; use a spline"
@@ -270,9 +292,9 @@ def _interface(section: Section, also: tuple[str, ...] = ()) -> Interface:
         check_interface(interface, section.label)
     # A dipping plane may truly be far down at x = y = 0, if the survey is in map coordinates.
     depth = table[0, 0] if not isinstance(interface, Plane) else interface.depth or 0.0
-    if abs(table[0, 0]) > DEEPEST and table.size == 1:
+    if abs(table[0, 0]) > MAX_DEPTH and table.size == 1:
         section.fail("depth", f"depth = {depth:g} looks like the wrong unit: it must be in km")
-    if abs(depth) > DEEPEST:
+    if abs(depth) > MAX_DEPTH:
         message = (
             f"{section.place()}: depth = {depth:g} looks like the wrong unit: it must be in km"
         )

@@ -56,9 +56,11 @@ def write_model(
 
 
 def model_text(model: Model | Result | Resolved, constraints: Constraints | None = None) -> str:
+    """The TOML text of a model with its constraints; for a result, with its errors as comments."""
     document, std = tomlkit.document(), {}
     if isinstance(model, Result):
-        resolved, std = setup_of(model.problem).resolved._replace(model=model.model), model.std
+        resolved = setup_of(model.problem).resolved._replace(model=model.model)
+        std = model.std
         document.add(tomlkit.comment(model._sheet().title))
         for caution in model.cautions:
             document.add(tomlkit.comment(" ".join(caution.split())))
@@ -78,10 +80,11 @@ def model_text(model: Model | Result | Resolved, constraints: Constraints | None
         document["tolerance"] = float(full.tolerance)
 
     def part(name: str, entries: dict[str, object]) -> tomlkit.items.Table:
+        """The TOML table of one layer, block or interface, with its constraints and errors."""
         table = tomlkit.table()
-        for field, value in (entries | _constraints(name, resolved, entries)).items():
-            table[field] = item = _item(value)
-            if comment := _errors(f"{name}.{field}", std):
+        for field, value in (entries | _constraint_entries(name, resolved, entries)).items():
+            table[field] = item = _toml_item(value)
+            if comment := _error_comment(f"{name}.{field}", std):
                 item.comment(comment)
         return table
 
@@ -89,10 +92,10 @@ def model_text(model: Model | Result | Resolved, constraints: Constraints | None
     parts: dict[str, list] = {"layer": [], "block": [], "interface": [], "path": []}
     for n, (given, layer) in enumerate(zip(model.layers, full.layers, strict=True), 1):
         written = layer.bottom if written_bottom(given) else given.bottom
-        bottom = _present({"name": layer.bottom_name}) | (_fields(written) if written else {})
+        bottom = _present({"name": layer.bottom_name}) | (_entries(written) if written else {})
         entries = {
             "name": layer.name,
-            **_rock(layer),
+            **_rock_entries(layer),
             "aligned": layer.aligned,
             "bottom": bottom or None,
             "field": _written_fields(given, layer),
@@ -101,17 +104,17 @@ def model_text(model: Model | Result | Resolved, constraints: Constraints | None
     for name, block in full.blocks.items():
         entries = {
             "name": name,
-            **_rock(block),
+            **_rock_entries(block),
             "aligned": block.aligned,
             "field": _written_fields(model.blocks[name], block),
         }
         parts["block"].append(part(name, _present(entries)))
     parts["interface"] = [
-        part(n, {"name": n, **_fields(one)}) for n, one in full.interfaces.items()
+        part(n, {"name": n, **_entries(interface)}) for n, interface in full.interfaces.items()
     ]
-    parts["path"] = [tomlkit.item(_fields(path)) for path in full.paths]
+    parts["path"] = [tomlkit.item(_entries(path)) for path in full.paths]
     if full.surface is not None:
-        document["surface"] = part("surface", _fields(full.surface)).add(tomlkit.nl())
+        document["surface"] = part("surface", _entries(full.surface)).add(tomlkit.nl())
     for name, tables in parts.items():
         if tables:
             tables[-1].add(tomlkit.nl())
@@ -121,7 +124,7 @@ def model_text(model: Model | Result | Resolved, constraints: Constraints | None
 
 
 def _format_version(model: Model, resolved: Resolved) -> int:
-    """The earliest that holds the model, so that older releases read what they can."""
+    """The earliest format version that holds a model, so that older releases read what they can."""
     bodies = named_bodies(resolved.model).values()
     graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
     spaced = spaced_bottoms(model)
@@ -135,43 +138,53 @@ def _format_version(model: Model, resolved: Resolved) -> int:
     return 2 if graded or spaced or any(turned) or resolved.smoothing else 1
 
 
-def _rock(body: Layer | Block) -> dict[str, object]:
-    return _fields(body.medium) | {name: _plain(getattr(body, name)) for name in GRADIENT_FIELDS}
+def _rock_entries(body: Layer | Block) -> dict[str, object]:
+    """The file's entries for the medium and the gradient of a layer or a block."""
+    return _entries(body.medium) | {name: _plain(getattr(body, name)) for name in GRADIENT_FIELDS}
 
 
 def _written_fields(given: Layer | Block, full: Layer | Block) -> dict[str, object] | None:
-    """One that is asked for by its spacing stays so."""
+    """The file's entries for the fields of a layer or a block, or None if it has none.
+
+    A field that was ``given`` only by its spacing is written so, and not as the spline in ``full``.
+    """
     fields = full.field | {
-        key: one for key, one in given.field.items() if isinstance(one, FieldSpacing)
+        key: field for key, field in given.field.items() if isinstance(field, FieldSpacing)
     }
-    return {key: _fields(one) for key, one in fields.items()} or None
+    return {key: _entries(field) for key, field in fields.items()} or None
 
 
-def _fields(owner: "DataclassInstance") -> dict[str, object]:
+def _entries(owner: "DataclassInstance") -> dict[str, object]:
+    """The attributes of a dataclass that are set, as plain Python values by name."""
     return _present({f.name: _plain(getattr(owner, f.name)) for f in dataclasses.fields(owner)})
 
 
 def _present(entries: dict[str, object]) -> dict[str, object]:
+    """Drop the entries that are None or False, which a file leaves out."""
     return {
         name: value for name, value in entries.items() if value is not None and value is not False
     }
 
 
 def _plain(value: object) -> float | str | list | None:
+    """Turn a number or an array into Python floats and lists. Text and None pass unchanged."""
     array = np.asarray(value)
     return (array.astype(float) if array.dtype.kind in "iuf" else array).tolist()
 
 
-def _item(value: Any) -> tomlkit.items.Item:
+def _toml_item(value: Any) -> tomlkit.items.Item:
+    """Turn a value into TOML: a dict as an inline table, and a long matrix with a row to a line."""
     if isinstance(value, dict):
         table = tomlkit.inline_table()
-        table.update({name: _item(one) for name, one in value.items()})
+        table.update({name: _toml_item(entry) for name, entry in value.items()})
         return table
     item = tomlkit.item(value)
     return item.multiline(True) if np.ndim(value) >= 2 and len(value) > 3 else item
 
 
-def _errors(name: str, std: dict[str, float]) -> str:
+def _error_comment(name: str, std: dict[str, float]) -> str:
+    """The comment beside an entry: its standard deviation, or those of the parameters within it."""
+
     def text(value: float) -> str:
         return "unresolved" if np.isinf(value) else f"± {value:.3g}"
 
@@ -179,12 +192,20 @@ def _errors(name: str, std: dict[str, float]) -> str:
     return text(std[name]) if name in std else ", ".join(inner)
 
 
-def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> dict[str, object]:
+def _constraint_entries(
+    name: str, resolved: Resolved, entries: dict[str, object]
+) -> dict[str, object]:
+    """The ``free``, ``fixed``, ``prior``, ``bounds`` and ``tie`` entries of one part of a model.
+
+    Only the shorter of ``free`` and ``fixed`` is written; for the surface, always ``free``.
+    """
+
     def of_part(table: Mapping[str, T]) -> dict[str, T]:
         return {n.removeprefix(f"{name}."): value for n, value in table.items() if owner(n) == name}
 
     layout, values = flatten(resolved.model)
-    numbers, movable = of_part(by_name(layout.names, values)), of_part(dict.fromkeys(resolved.free))
+    numbers = of_part(by_name(layout.names, values))
+    movable = of_part(dict.fromkeys(resolved.free))
     ties = {
         target: rule for target, rule in of_part(resolved.ties).items() if isinstance(rule, str)
     }
@@ -202,7 +223,12 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> d
             for n, (mean, std) in of_part(resolved.prior).items()
         }
         | of_part({f"{spline}.curvature": std for spline, std in resolved.smoothing.items()})
-        | of_part({f"{one}.relative_slope": std for one, std in resolved.relative_slopes.items()})
+        | of_part(
+            {
+                f"{interface}.relative_slope": std
+                for interface, std in resolved.relative_slopes.items()
+            }
+        )
         | of_part({field: prior._asdict() for field, prior in resolved.random_fields.items()}),
         "bounds": {n: list(limits) for n, limits in of_part(resolved.bounds).items()},
         "tie": ties,
@@ -213,7 +239,10 @@ def _constraints(name: str, resolved: Resolved, entries: dict[str, object]) -> d
 
 
 def _grouped(names: list[str], among: list[str]) -> list[str]:
-    """With one word for a whole bottom or stiffness."""
+    """Shorten a list of parameters, with one word for a whole bottom, stiffness, spline or field.
+
+    ``among`` lists all the parameters of the part, which shows when a group is whole.
+    """
     groups = {
         "bottom": {name for name in among if name.startswith("bottom.")},
         "stiffness": {name for name in among if role_of(name) is STIFFNESS},

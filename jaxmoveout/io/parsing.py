@@ -11,7 +11,7 @@ from jaxmoveout.base.correlations import PREFIX
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import (
-    COMMON,
+    COMMON_COLUMNS,
     QUANTITIES,
     TEXT_COLUMNS,
     WELL_DEPTHS,
@@ -36,6 +36,8 @@ _DEPTHS = "depth", "rz", "kb", *WELL_DEPTHS
 
 
 class Parsed(NamedTuple):
+    """A table as it was read, with what its headings said."""
+
     table: Table
     units: dict[str, str]  # of the columns that state one
     foreign: Collection[str]  # the columns that have another program's heading
@@ -48,7 +50,9 @@ def parse_table(
     wanted: Collection[str] | None = None,
     may_be_faulty: Callable[[str], bool] = lambda name: False,
 ) -> Parsed:
-    """Columns that are not ours, or not ``wanted``, are skipped unread.
+    """Read delimited text into a table with standard column names, converting stated units.
+
+    Columns that are unknown, or not ``wanted``, are skipped unread.
 
     If a column that ``may_be_faulty`` cannot be read, its filled cells become infinite. That does
     not hold for events, whose values also say where they lie.
@@ -59,15 +63,16 @@ def parse_table(
             f"{source} has no header that names its columns, such as x,y,reflector,mode or, "
             "for velocity functions, cdp,t0,vnmo"
         )
-    headings, place = parse_headings(header.cells), f"{source}, line {header.last + 1}"
+    headings = parse_headings(header.cells)
+    place = f"{source}, line {header.last + 1}"
     _check_headings(header.cells, headings, place)
     first = next(rows(lines, header, source), None)
     if first and (units := _units_row(first[1], headings)):
         headings, header = units, header._replace(last=first[0] - 1)
     if any(name in WELL_DEPTHS for name, _ in headings):
-        said = commented_units("\n".join(lines[: header.last]))
-        of_wells = dict.fromkeys(("well_x", "well_y", "rx", "ry"), said.get("x", ""))
-        of_wells |= dict.fromkeys(_DEPTHS, said.get("depth", ""))
+        commented = commented_units("\n".join(lines[: header.last]))
+        of_wells = dict.fromkeys(("well_x", "well_y", "rx", "ry"), commented.get("x", ""))
+        of_wells |= dict.fromkeys(_DEPTHS, commented.get("depth", ""))
         headings = [(name, unit or of_wells.get(name or "", "")) for name, unit in headings]
     chosen = {n: k for k, (n, _) in enumerate(headings) if n and (wanted is None or n in wanted)}
     numeric = {name: k for name, k in chosen.items() if name not in TEXT_COLUMNS}
@@ -84,10 +89,13 @@ def parse_table(
 
     def read(name: str, column: Cells) -> np.ndarray:
         if name in TEXT_COLUMNS:
+            # Labels repeat, so each distinct one is converted once.
             codes = {cell: code for code, cell in enumerate(set(column))}
             return np.array(list(map(_as_typed, codes)))[list(map(codes.__getitem__, column))]
         try:
-            return as_numbers(column, name, numbers, source) * _factor(name, dict(headings), place)
+            return as_numbers(column, name, numbers, source) * _column_factor(
+                name, dict(headings), place
+            )
         except InputError:
             if name in strict:
                 raise
@@ -109,16 +117,23 @@ def parse_table(
 
 
 def table_header(lines: list[str]) -> Header | None:
+    """Find the header of a table among its lines, or None if no line names two known columns."""
     return find_header(lines, lambda cells: len({n for n, _ in parse_headings(cells)} - {None}))
 
 
 def _check_headings(header: list[str], headings: Headings, place: str) -> None:
+    """Refuse two columns with one meaning, and warn of unread ones that look like a mistake."""
     names = [name for name, _ in headings]
-    ours = [*COMMON, *(f"sigma_{name}" for name in COMMON if name in QUANTITIES)]
+    standard = [
+        *COMMON_COLUMNS,
+        *(f"sigma_{name}" for name in COMMON_COLUMNS if name in QUANTITIES),
+    ]
     for cell, name in zip(header, names, strict=True):
         if name and names.count(name) > 1:
             raise InputError(f"{place}: there are two columns for {name}")
-        near = difflib.get_close_matches(cell.strip().lower(), set(ours) - set(names), 1, 0.74)
+        near = difflib.get_close_matches(
+            cell.strip().lower(), set(standard) - set(names), n=1, cutoff=0.74
+        )
         if not name and "sx" in names and parse_heading(cell, vsp=True)[0] in ("sz", "rz"):
             cause = "a reflection's source and receiver are on the model's surface"
             message = f"{place}: the column {cell.strip()!r} is not used: {cause}"
@@ -132,7 +147,7 @@ def _check_headings(header: list[str], headings: Headings, place: str) -> None:
 
 
 def _units_row(cells: list[str], headings: Headings) -> Headings | None:
-    """The headings with the units of a row that holds nothing else."""
+    """The headings with units taken from a row, or None unless that row holds only units."""
     numeric = [
         (n, c) for (n, _), c in zip(headings, cells, strict=False) if n and n not in TEXT_COLUMNS
     ]
@@ -145,18 +160,27 @@ def _units_row(cells: list[str], headings: Headings) -> Headings | None:
     return [(name, unit or cell) for (name, unit), cell in zip(headings, cells, strict=False)]
 
 
-def _factor(name: str, units: dict, place: str) -> float:
+def _column_factor(name: str, units: dict, place: str) -> float:
+    """The factor that turns a column into km, s and degrees.
+
+    A ``sigma_`` column that states no unit takes that of its value.
+    """
     unit = units[name]
     try:
-        if not unit and unit_factor(name, unit := units.get(name.removeprefix("sigma_"), "")) != 1:
-            warn(f"{place}: {name} is taken to be in {unit}")
+        if not unit:
+            unit = units.get(name.removeprefix("sigma_"), "")
+            if unit_factor(name, unit) != 1:
+                warn(f"{place}: {name} is taken to be in {unit}")
         return unit_factor(name, unit)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 
 
 def _check_decimal_marks(cells: dict[str, list[str]], lines: np.ndarray, source: str) -> None:
-    """Beside decimal points, the comma of 1,234 may as well group thousands."""
+    """Refuse a number such as 1,234 or 1.234 in a table that has both points and commas.
+
+    Its mark may as well group thousands.
+    """
     if not any("." in cell for column in cells.values() for cell in column):
         return
     has_commas = any("," in cell for column in cells.values() for cell in column)
@@ -170,18 +194,21 @@ def _check_decimal_marks(cells: dict[str, list[str]], lines: np.ndarray, source:
 
 
 def _may_group_thousands(cells: Cells) -> bool:
+    """Whether a column needs `_check_thousands`: it is text, or has both 1–100 and 100–1000."""
     if isinstance(cells, list):
         return True
     return bool(((cells >= 100) & (cells < 1000)).any() and ((cells >= 1) & (cells < 100)).any())
 
 
 def _check_thousands(
-    cells: list[str], name: str, is_large: bool, lines: np.ndarray, source: str
+    cells: list[str], name: str, in_m_or_ft: bool, lines: np.ndarray, source: str
 ) -> None:
-    """Beside a time of 500, one of 1.250 is a thousand times what it reads as. So is a depth of
-    1,250 m, since such a value ``is_large``.
+    """Refuse a column in which every point or comma seems to separate thousands.
+
+    Beside a time of 500, one of 1.250 is a thousand times what it reads as. So is a depth of 1,250
+    ``in_m_or_ft``, whatever stands beside it.
     """
-    has_commas = is_large and any("," in cell for cell in cells)
+    has_commas = in_m_or_ft and any("," in cell for cell in cells)
     if not has_commas and not any(re.fullmatch(r"-?[1-9]\d\d", cell) for cell in cells):
         return
     marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]

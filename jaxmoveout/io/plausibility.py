@@ -9,7 +9,7 @@ from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.columns import MODE_COLUMNS, QUANTITIES, TEXT_COLUMNS
 from jaxmoveout.media.modes import MODES
 
-WIDEST_SURVEY = 300.0  # km
+WIDEST_SURVEY = 300.0  # km: positions that span more are probably in metres
 SMALLEST_ELLIPSE = 1e-4  # s²/km², which is 100 km/s
 
 
@@ -23,12 +23,17 @@ def are_nulls(values: np.ndarray) -> np.ndarray:
 def refuse(
     table: Table, wrong: np.ndarray | np.bool_, cause: str, column: str | None = None
 ) -> None:
+    """Raise an `InputError` for the first ``wrong`` row, if any, with its line and its value."""
     for row in np.flatnonzero(wrong)[:1]:
         value = f"{column} = {table[column][row]:g} " if column else ""
         raise InputError(f"{table.place(row)}: {value}{cause}")
 
 
 def check_sizes(table: Table, advice: str = "") -> None:
+    """Refuse values outside the plausible range of their quantity, as from a wrong unit.
+
+    ``advice`` replaces the usual remedy in the message for a value that is too large.
+    """
     unit = time_unit(np.nanmax(table["t0"], initial=0)) if "t0" in table else 1.0
     for name, values in table.items():
         if name.startswith("sigma_"):
@@ -63,6 +68,7 @@ def check_sizes(table: Table, advice: str = "") -> None:
 
 
 def check_keys(table: Table, keys: list[str]) -> None:
+    """Refuse a row in which a key column is empty, or names an unknown mode."""
     for name in keys:
         blank = table[name] == "" if name in TEXT_COLUMNS else np.isnan(table[name])
         refuse(table, blank, f"{name} is empty")
@@ -74,20 +80,26 @@ def check_keys(table: Table, keys: list[str]) -> None:
 
 
 def check_ellipses(table: Table) -> None:
-    """Moveout can truly be reversed, so a row that vouches for itself gets only a warning."""
+    """Refuse a row whose matrix W is not positive definite, and so is no NMO ellipse.
+
+    Moveout can truly be reversed, so a row whose status is ok gets only a warning.
+    """
     w11, w12, w22 = (table.get(name, np.full(table.rows, np.nan)) for name in ("w11", "w12", "w22"))
     wrong = (w11 <= 0) | (w22 <= 0) | (w11 * w22 <= w12**2)
     cause = "W is no ellipse: w11, w22 and w11·w22 − w12² must be positive"
-    vouched = table.get("status", np.array("")) == "ok"
+    marked_ok = table.get("status", np.array("")) == "ok"
     refuse(
-        table, wrong & ~vouched, f"{cause} (if the moveout is really reversed, give it status ok)"
+        table, wrong & ~marked_ok, f"{cause} (if the moveout is really reversed, give it status ok)"
     )
     for row in np.flatnonzero(wrong)[:1]:
         warn(f"{table.place(row)}: {cause}")
 
 
 def check_duplicates(table: Table, keys: list[str]) -> None:
-    """A copied row would count twice. The same keys with other values may be a second pick."""
+    """Refuse a row that copies another, and warn of one that repeats only its keys.
+
+    A copied row would count twice. The same keys with other values may be a second pick.
+    """
     values = [name for name in table if name not in keys and name not in ("status", "well")]
     if pair := _first_repeat(table, keys):
         if values and (copy := _first_repeat(table, keys + values)):
@@ -97,7 +109,10 @@ def check_duplicates(table: Table, keys: list[str]) -> None:
 
 
 def _first_repeat(table: Table, names: list[str]) -> tuple[int, int] | None:
-    """Each column narrows down the rows that may be equal, and in most tables none is soon left."""
+    """The first row that equals an earlier one in these columns, and that one's line; or None.
+
+    Each column narrows down the rows that may be equal, and in most tables none is soon left.
+    """
     rows, groups = np.arange(table.rows), np.zeros(table.rows, int)
     for name in names:
         column = table[name][rows]

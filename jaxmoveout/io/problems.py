@@ -39,12 +39,12 @@ from jaxmoveout.io.well_tables import NO_POSITION
 from jaxmoveout.media.isotropic import Isotropic
 from jaxmoveout.parameters.constraints import Constraints
 
-NEAR_SURVEY = 2.0  # km
+NEAR_SURVEY = 2.0  # km: a well with no position needs other data this near to x = y = 0
 FAR_APART = 200.0  # km: the tables of one survey lie nearer together
 
 
 class EventUse(NamedTuple):
-    """What becomes of events and velocity functions; see `read_problem`."""
+    """The options of `read_problem` that say what becomes of events and velocity functions."""
 
     as_picks: bool = False
     unlinked: bool = False
@@ -53,6 +53,7 @@ class EventUse(NamedTuple):
 
     @property
     def is_placed(self) -> bool:
+        """Whether the options give the functions positions, by coordinates or by a CDP spacing."""
         return self.coordinates is not None or self.spacing is not None
 
 
@@ -112,7 +113,7 @@ def read_problem(
     picked = [read_horizon(path, reflector) for reflector, path in (horizons or {}).items()]
     if keys_only:
         named = parse_noise(noise).levels
-        data = _read(tables, lambda path: read_planned(path, from_north, named))
+        data = _read_each(tables, lambda path: read_planned(path, from_north, named))
         data = [plan_of(table, named) for table in as_data(start, data + picked, use)]
     else:
         data = as_data(start, read_tables(tables, from_north, None, function_units) + picked, use)
@@ -128,7 +129,7 @@ def read_problem(
 
 
 def read_start(path: PathLike) -> tuple[Model, Constraints]:
-    """A model and its constraints, from one reading of their file."""
+    """Read a model and its constraints, from one reading of their file."""
     file = read_toml(path)
     model = parse_model(file)
     return model, parse_constraints(file, model)
@@ -140,27 +141,30 @@ def read_tables(
     heads: Mapping[Path, Sequence[float]] | None = None,
     units: str | None = None,
 ) -> list[Table]:
-    """``heads`` gives the `well_head` of some of the files, by their resolved paths. The
-    ``units`` are those of any velocity functions.
+    """Read the tables of a fit.
+
+    ``heads`` gives the `well_head` of some of the files, by their resolved paths. The ``units`` are
+    those of any velocity functions.
     """
 
     def read(path: PathLike) -> Table:
         head = (heads or {}).get(Path(path).resolve())
-        own = units if units and _holds_functions(path) else None
-        with warnings.catch_warnings(record=True) as said:
+        file_units = units if units and _holds_functions(path) else None
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            table = read_table(path, from_north=from_north, well_head=head, units=own)
-        for one in said:  # a fit has several kinds of file, so its option has a longer name
-            warn(str(one.message).replace("`units", "`function_units"))
+            table = read_table(path, from_north=from_north, well_head=head, units=file_units)
+        for warning in caught:  # a fit has several kinds of file, so its option has a longer name
+            warn(str(warning.message).replace("`units", "`function_units"))
         return table
 
-    tables = _read(paths, read)
+    tables = _read_each(paths, read)
     if units and not any(map(is_events, tables)):
         raise InputError("`function_units` needs velocity functions")
     return tables
 
 
 def _holds_functions(path: PathLike) -> bool:
+    """Whether a file holds velocity functions or events, as cards or as a table."""
     text = read_text(path, most_lines=MAX_LINES)
     if is_velocity_functions(text):
         return True
@@ -170,7 +174,8 @@ def _holds_functions(path: PathLike) -> bool:
     )
 
 
-def _read(paths: Sequence[PathLike], read: Callable[[PathLike], Table]) -> list[Table]:
+def _read_each(paths: Sequence[PathLike], read: Callable[[PathLike], Table]) -> list[Table]:
+    """Apply ``read`` to each file, after refusing any that holds gathers."""
     for path in filter(holds_gathers, paths):
         raise InputError(f"{path} holds gathers; scan them, or fit them with invert_gathers")
     return [read(path) for path in paths]
@@ -182,9 +187,13 @@ def are_unlinked(model: Model, tables: Sequence[Table], use: EventUse) -> bool:
 
 
 def as_data(model: Model, tables: Sequence[Table], use: EventUse) -> list[Table]:
-    """With events turned into a kind of table that a model predicts."""
+    """The tables with their events turned into data that a model predicts.
+
+    Events become unlinked events, picks or times, as `read_problem` describes.
+    """
     coordinates = read_coordinates(use.coordinates) if use.coordinates else None
-    unlinked, data = are_unlinked(model, tables, use), list(tables)
+    unlinked = are_unlinked(model, tables, use)
+    data = list(tables)
     if (use.unlinked or use.is_placed) and not any(map(is_events, tables)):
         raise InputError("`unlinked`, `coordinates` and `cdp_spacing` need velocity functions")
     for index, table in enumerate(tables):
@@ -194,7 +203,7 @@ def as_data(model: Model, tables: Sequence[Table], use: EventUse) -> list[Table]
             data[index] = unlinked_events(table, coordinates=coordinates, cdp_spacing=use.spacing)
         else:
             table = placed_functions(table, coordinates, use.spacing) if use.is_placed else table
-            data[index] = _of_events(
+            data[index] = _picks_or_times(
                 table, use.as_picks or _is_hyperbolic(model), len(model.layers)
             )
         data[index].unread = table.unread  # so that a fit can name their unknown columns too
@@ -203,18 +212,22 @@ def as_data(model: Model, tables: Sequence[Table], use: EventUse) -> list[Table]
 
 
 def _check_placed(tables: list[Table]) -> None:
-    """A well with no position stands at x = y = 0, which will do only if the survey is there.
+    """Refuse tables that cannot belong to one survey, since they lie too far apart.
 
-    Nor may any other table lie far from the rest.
+    A well with no position stands at x = y = 0, which will do only if the survey is there.
     """
-    unplaced = [one for one in tables if NO_POSITION.format(one.source) in one.notes]
-    others = [one for one in tables if unplaced and all(one is not it for it in unplaced)]
+    unplaced = [table for table in tables if NO_POSITION.format(table.source) in table.notes]
+    others = [
+        table for table in tables if unplaced and all(table is not other for other in unplaced)
+    ]
     if (positions := survey_positions(others)).size and np.hypot(*positions).min() > NEAR_SURVEY:
         raise InputError(
             f"{unplaced[0].source} gives no position, and the other data lie far from x = y = 0; "
             "add the columns Easting and Northing, or give its x and y as `well_head`"
         )
-    placed = [(one.source, xy.mean(1)) for one in tables if (xy := survey_positions([one])).size]
+    placed = [
+        (table.source, xy.mean(1)) for table in tables if (xy := survey_positions([table])).size
+    ]
     for (first, here), (second, there) in itertools.pairwise(placed):
         if (distance := np.hypot(*(here - there))) > FAR_APART:
             raise InputError(
@@ -224,7 +237,7 @@ def _check_placed(tables: list[Table]) -> None:
 
 
 def as_measurements(model: Model, tables: Sequence[Table], use: EventUse) -> list[Table]:
-    """As `as_data`, for a fit to files: each table must hold measured values."""
+    """Convert tables as `as_data` does, and refuse any that holds no measured values."""
     data = as_data(model, tables, use)
     for table in data:
         if not has_values(table):
@@ -232,7 +245,11 @@ def as_measurements(model: Model, tables: Sequence[Table], use: EventUse) -> lis
     return data
 
 
-def _of_events(events: Table, as_picks: bool, layers: int) -> Table:
+def _picks_or_times(events: Table, as_picks: bool, layers: int) -> Table:
+    """Link events to reflectors, and turn them into the times that they stand for.
+
+    They become picks instead if that is asked for, or if the length of their spread is unknown.
+    """
     has_spread = (events.get("max_offset", 0) > 0) | ~with_moveout(events)
     if as_picks or "max_offset" not in events or not has_spread.all():
         return picks_from_events(events)
@@ -248,8 +265,12 @@ def _of_events(events: Table, as_picks: bool, layers: int) -> Table:
 
 
 def _is_hyperbolic(model: Model) -> bool:
-    """Over a plane in plain isotropic rock moveout is a hyperbola, so picks lose nothing."""
-    if len(model.layers) != 1 or not isinstance((layer := model.layers[0]).medium, Isotropic):
+    """Whether a model is one isotropic layer with no gradient, over a plane or a missing bottom.
+
+    Its moveout is then a hyperbola, so picks lose nothing.
+    """
+    if len(model.layers) != 1 or not isinstance(model.layers[0].medium, Isotropic):
         return False
+    layer = model.layers[0]
     is_plane = layer.bottom is None or isinstance(layer.bottom, Plane)
     return is_plane and layer.kx is None and layer.ky is None and layer.kz is None

@@ -16,7 +16,10 @@ _HEADER_BYTES = 128
 
 
 def read_dt1(path: Path, units: str | None, dt: float | None) -> Gather:
-    """The traces' positions are their offsets, of which the first is the `STARTING POSITION`."""
+    """Read a DT1 sounding as one gather.
+
+    The traces' positions are their offsets, of which the first is the `STARTING POSITION`.
+    """
     header, names = _read_header(path)
     try:
         content = path.read_bytes()
@@ -57,9 +60,9 @@ def read_dt1(path: Path, units: str | None, dt: float | None) -> Gather:
 
 
 def _read_header(path: Path) -> tuple[Path, dict[str, tuple[int, str]]]:
-    """The HD file; and by name, each entry's line and text."""
+    """Read the HD file beside a DT1 file. Returns its path, and each entry's line and text."""
     beside = [path.with_suffix(suffix) for suffix in (".HD", ".hd", ".Hd")]
-    header = next((one for one in beside if one.exists()), beside[0])
+    header = next((candidate for candidate in beside if candidate.exists()), beside[0])
     try:
         lines = re.split(r"\r*\n|\r", header.read_bytes().decode("latin-1"))
     except OSError as error:

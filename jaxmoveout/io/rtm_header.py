@@ -9,12 +9,15 @@ from jaxmoveout.io.segy_layout import TEXT_HEADER
 from jaxmoveout.io.trace_file import TraceFile
 
 _STANZA, _END = "((jaxmoveout: RTM gathers ver 1))", "((SEG: EndText))"
-_CARD = 80
-_MOST_RECORDS = 10_000
+_CARD = 80  # characters in a line of a text header
+_MOST_RECORDS = 10_000  # extended text headers in one file
 
 
 def rtm_records(pairs: Mapping[int, RtmPair]) -> list[str]:
-    """Whole records of text, for pairs by their gathers' numbers. A semicolon ends each row."""
+    """The extended text headers that describe RTM pairs, given by their gathers' numbers.
+
+    They hold CSV, in which a semicolon ends each row.
+    """
     if not pairs:
         return []
     rows = [("cdp", *RtmPair._fields), *((cdp, *pair) for cdp, pair in pairs.items())]
@@ -26,7 +29,7 @@ def rtm_records(pairs: Mapping[int, RtmPair]) -> list[str]:
 
 
 def read_rtm_pairs(file: TraceFile) -> dict[int, RtmPair]:
-    """Empty unless the file holds RTM gathers."""
+    """Read the pair of each RTM gather, by its number. Other files give an empty dict."""
     raw = file.extended_text()
     texts = [text for page in ("cp037", "latin-1") if _STANZA in (text := raw.decode(page))]
     if not texts:
@@ -41,12 +44,14 @@ def read_rtm_pairs(file: TraceFile) -> dict[int, RtmPair]:
 
 
 def _cell(value: object) -> str:
+    """A value as a CSV cell: a tuple with spaces between its numbers, and the rest URL-quoted."""
     if isinstance(value, tuple):
         return " ".join(map(str, value))
     return quote(str(value), safe="")
 
 
 def _pair(entry: Mapping[str, str]) -> RtmPair:
+    """Build an RTM pair from the text of its row."""
     name = entry["reflector"]
     others = dict(
         reflector=int(name) if name.isdecimal() else name,

@@ -17,30 +17,32 @@ from jaxmoveout.io.text import write_text
 def write_su_parameters(
     path: PathLike, events: Table, gathers: Sequence[Gather], unit: str | None = None
 ) -> None:
-    """``sunmo`` converts no units, so velocities take that of the gathers' offsets.
+    """Write the events that have a reliable velocity as a parameter file for ``sunmo``.
 
-    ``unit`` stands in for gathers that have no trace headers.
+    ``sunmo`` converts no units, so velocities take that of the gathers' offsets. ``unit`` stands in
+    for gathers that have no trace headers.
     """
     events.require("cdp", "t0", "vnmo", "status")
-    sound = events.select(
+    usable = events.select(
         np.isin(events["status"], SOUND + ROUGH) & np.isfinite(events["t0"] + events["vnmo"])
     )
-    if not sound.rows:
+    if not usable.rows:
         raise InputError(f"{path} is not written: no event has a sound velocity")
     cautions = []
     if isinstance(gathers, GatherFile):
         unit, cautions = gathers.unit, _mismatches(gathers)
-    if (lost := np.setdiff1d(events["cdp"], sound["cdp"])).size:
+    if (lost := np.setdiff1d(events["cdp"], usable["cdp"])).size:
         cautions.append(
             f"{lost.size} CMP(s), from {lost[0]:.0f} on, have no sound velocity and are left out; "
             "sunmo fills them from their neighbours"
         )
-    write_text(path, _text(sound, unit or "m"))
+    write_text(path, _parameter_text(usable, unit or "m"))
     for caution in cautions:
         warn(f"{path}: {caution}")
 
 
-def _text(events: Table, unit: str) -> str:
+def _parameter_text(events: Table, unit: str) -> str:
+    """The file's text: the list of CDPs, then ``tnmo=`` (s) and ``vnmo=`` (``unit``/s) for each."""
     cdps, lines = [], []
     for (cdp,), function in events.groups("cdp"):
         order = np.argsort(function["t0"])
@@ -52,7 +54,10 @@ def _text(events: Table, unit: str) -> str:
 
 
 def _mismatches(gathers: GatherFile) -> list[str]:
-    """``sunmo`` knows a trace only by the standard cdp and offset headers."""
+    """Cautions for CMP numbers or offsets that differ from those in the standard headers.
+
+    ``sunmo`` knows a trace only by those headers.
+    """
     cdp, offset = gathers.unlike_standard_headers()
     cautions = []
     if cdp and len(gathers) > 1:

@@ -25,7 +25,7 @@ from jaxmoveout.data.registry import KINDS, kind_of
 from jaxmoveout.data.times import SHARED
 from jaxmoveout.io.columns import FUNCTION_KEYS, MODE_COLUMNS, VALUES, is_events
 from jaxmoveout.io.delimited import MAX_LINES
-from jaxmoveout.io.function_units import converted, guessed_units, parse_units
+from jaxmoveout.io.function_units import convert_units, guessed_units, parse_units
 from jaxmoveout.io.las import is_las, parse_las
 from jaxmoveout.io.parsing import Parsed, parse_table
 from jaxmoveout.io.plausibility import (
@@ -88,14 +88,14 @@ def read_table(
         raise InputError(f"`well_head` is for tops and time-depth tables, and {path} is neither")
     if parsed is None:
         return parse_velocity_functions(text, str(path), units)
-    return _checked(parsed, from_north, units, well_head)
+    return _standardized(parsed, from_north, units, well_head)
 
 
 def read_planned(path: PathLike, from_north: bool, overridden: Collection[str]) -> Table:
-    """As `read_table`, for `plan_of`, which needs only the keys, the errors and the filled cells.
+    """Read a table for `plan_of`, which needs only the keys, the errors and the filled cells.
 
-    So nothing is refused for its values, or for the errors of the ``overridden`` columns, and those
-    numbers may be anything but NaN. Events are read in full.
+    Unlike `read_table`, this refuses nothing for its values, or for the errors of the
+    ``overridden`` columns, and those numbers may be anything but NaN. Events are read in full.
     """
     text = read_text(path, most_lines=MAX_LINES)
     if is_velocity_functions(text) or is_las(text):
@@ -108,22 +108,23 @@ def read_planned(path: PathLike, from_north: bool, overridden: Collection[str]) 
 
     parsed = parse_table(text, str(path), may_be_faulty=lambda name: not is_needed(name))
     if is_events(parsed.table):
-        return _checked(parsed, from_north, None)
+        return _standardized(parsed, from_north, None)
     table = _tidy_labels(parsed.table.select(columns=[n for n in parsed.table if n != "cdp"]))
     table = well_table(parsed._replace(table=table), None) if is_from_wells(table) else table
     check_sizes(table.select(columns=filter(is_needed, table)))
     _check_correlations(table, parsed.header)
-    table = _one_way(_from_north(table) if from_north else table)
-    table = _with_defaults(_with_any_ellipse(table))
+    table = _with_tau0(_from_north(table) if from_north else table)
+    table = _with_default_modes(_with_any_ellipse(table))
     keys = table.select(columns=kind_of(table).keys)
     check_keys(keys, [name for name in keys if name != "line_azimuth"])
     check_duplicates(keys, list(keys))
     return table
 
 
-def _checked(
+def _standardized(
     parsed: Parsed, from_north: bool, units: str | None, well_head: Sequence[float] | None = None
 ) -> Table:
+    """Bring a parsed table into the standard form that `read_table` returns, and check its rows."""
     table = _tidy_labels(_in_units(parsed, units))
     table = well_table(parsed._replace(table=table), well_head) if is_from_wells(table) else table
     check_sizes(table)
@@ -140,7 +141,7 @@ def _checked(
     else:
         differs = np.abs(table.get("tau0", np.nan) * 2 - table.get("t0", np.nan)) > 1e-3
         refuse(table, differs, "t0 is not twice tau0; keep one of the two columns")
-        table = _with_defaults(_one_way(table))
+        table = _with_default_modes(_with_tau0(table))
         keys = [name for name in kind_of(table).keys if name in table]
     # A scan gives a CMP with no event one row, which is empty.
     filled = table.select(table["status"] != "no-event") if "status" in table else table
@@ -151,7 +152,7 @@ def _checked(
 
 
 def read_points(path: PathLike) -> Table:
-    """``x`` and ``y`` of a table, or else ``well_x`` and ``well_y``; and any ``reflector``."""
+    """Read x and y (km) and any ``reflector``. ``well_x`` and ``well_y`` count over x and y."""
     table = _tidy_labels(
         parse_table(read_text(path, most_lines=MAX_LINES), str(path), _ALL_KEYS).table
     )
@@ -165,7 +166,7 @@ def read_points(path: PathLike) -> Table:
 
 
 def read_coordinates(path: PathLike) -> Table:
-    """``cdp``, ``x`` and ``y`` of any table."""
+    """Read the columns ``cdp``, ``x`` and ``y`` (km) of any table."""
     table = parse_table(read_text(path, most_lines=MAX_LINES), str(path), ("cdp", "x", "y")).table
     table.require("cdp", "x", "y")
     check_sizes(table)
@@ -184,20 +185,25 @@ def write_table(path: PathLike, table: Columns) -> None:
 
 
 def table_text(table: Columns) -> str:
+    """A table as CSV text at full precision, with NaN as an empty cell."""
     table = Table(table)
     columns = [
         ["" if value != value else repr(value) for value in column.tolist()]
         if column.dtype.kind in "fiu"
-        else [_inert(str(value)) for value in column.tolist()]
+        else [_spreadsheet_safe(str(value)) for value in column.tolist()]
         for column in table.values()
     ]
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([map(_inert, table), *zip(*columns, strict=True)])
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([map(_spreadsheet_safe, table), *zip(*columns, strict=True)])
     return text.getvalue()
 
 
 def _check_correlations(table: Table, header: str) -> None:
-    """A table of keys and errors alone may correlate any values. `Problem` says which it plans."""
+    """Refuse ``corr_`` columns that name no pair of values, or give no valid correlation matrix.
+
+    A table of keys and errors alone may correlate any values. `Problem` says which it plans.
+    """
     values = [name for name in VALUES if name in table]
     names = values or list(VALUES)
     # The `t0` of a pick may have its errors under either name.
@@ -217,7 +223,10 @@ def _as_tau0(names: tuple[str, str]) -> list[str]:
 
 
 def _from_north(table: Table) -> Table:
-    """An azimuth α becomes 90° − α, so its correlations with other values change sign."""
+    """Convert azimuths that run clockwise from north into ones from +x towards +y.
+
+    An azimuth α becomes 90° − α, so its correlations with other values change sign.
+    """
     azimuths = {"azimuth", "line_azimuth", "eta_azimuth"}
     columns = {name: 90 - table[name] for name in azimuths & set(table)}
     for name, pair in stated_pairs(table, VALUES).items():
@@ -226,8 +235,13 @@ def _from_north(table: Table) -> Table:
 
 
 def _in_units(parsed: Parsed, units: str | None) -> Table:
-    """Under our own headings, numbers are in s and km/s. Under another program's, they may not."""
-    table, given = parsed.table, parse_units(units, parsed.table.source)
+    """Convert the times and velocities whose headings state no unit into s and km/s.
+
+    Under the standard headings they are so already, unless ``units`` says otherwise. Under another
+    program's headings, their units are guessed.
+    """
+    table = parsed.table
+    given = parse_units(units, table.source)
     if given and "t0" not in table:
         message = f"{table.source} has no t0, so `units` is not used; put units in its headings"
         warn(message)
@@ -235,19 +249,21 @@ def _in_units(parsed: Parsed, units: str | None) -> Table:
     if "t0" in table and "vnmo" in table and {"t0", "vnmo"} & set(parsed.foreign):
         known = guessed_units(table, parsed.units | given)
         given |= {name: known[name] for name in ("t0", "vnmo") if name not in parsed.units}
-    return converted(table, given, parsed.units)
+    return convert_units(table, given, parsed.units)
 
 
 def _is_blank(column: np.ndarray) -> np.ndarray:
     return column == "" if column.dtype.kind == "U" else np.isnan(column)
 
 
-def _inert(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
+def _spreadsheet_safe(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return "'" + text if re.match(r"[-=+@#%!/'\t\r]", text) else text
 
 
 def _tidy_labels(table: Table) -> Table:
+    """Bring labels into one spelling: modes in capitals with PP as P, and whole numbers as int."""
+
     def mode(label: str) -> str:
         return "P" if label.upper() in ("PP", "QP") else label.upper()
 
@@ -269,7 +285,7 @@ def _tidy_labels(table: Table) -> Table:
 
 
 def _with_cdp(table: Table) -> Table:
-    """Functions that are known by inline and crossline are numbered in the order of those."""
+    """Add a ``cdp`` to functions that have only inline and crossline, counting in their order."""
     keys = [name for name in FUNCTION_KEYS if name in table]
     if not keys or "cdp" in keys:
         return table
@@ -277,7 +293,8 @@ def _with_cdp(table: Table) -> Table:
     return Table(table, cdp=np.unique(ranks, axis=0, return_inverse=True)[1].ravel() + 1)
 
 
-def _with_defaults(table: Table) -> Table:
+def _with_default_modes(table: Table) -> Table:
+    """Add the mode columns that a table lacks, as P waves. A horizon needs none."""
     if any(name.endswith(MIGRATED) for name in table):
         return table
     is_vsp = "rz" in table
@@ -291,7 +308,8 @@ def _with_defaults(table: Table) -> Table:
     return Table(table, **missing)
 
 
-def _one_way(table: Table) -> Table:
+def _with_tau0(table: Table) -> Table:
+    """Replace the two-way ``t0`` by the one-way ``tau0``, with its errors and correlations."""
     if "t0" not in table:
         return table
     blank = np.full(table.rows, np.nan)
@@ -310,19 +328,23 @@ def _one_way(table: Table) -> Table:
 
 
 def _with_any_ellipse(table: Table) -> Table:
-    """As `_with_ellipse`. Where the axes are faulty, W is infinite and has no errors."""
+    """Convert an ellipse's axes to W as `_with_ellipse` does, but accept faulty axes.
+
+    Where they are faulty, W is infinite and has no errors.
+    """
     stated = [name for name in table if name.removeprefix("sigma_") in _AXES[:2]]
     if not stated or not _lacks(table, ELLIPSE).any():
         return _with_ellipse(table)
-    blank, sound = np.full(table.rows, np.nan), _has_sound_axes(table)
+    blank = np.full(table.rows, np.nan)
+    valid = _has_valid_axes(table)
     cells = [table.get(name, table.get(f"sigma_{name}", blank)) for name in _AXES[:2]]
-    faulty = ~sound & ~np.isnan(cells).all(0) & _lacks(table, ELLIPSE)
+    faulty = ~valid & ~np.isnan(cells).all(0) & _lacks(table, ELLIPSE)
     for row in np.flatnonzero(faulty & ~np.isnan(table.get("sigma_vfast", blank)))[:1]:
         warn(
             f"{table.place(row)}: vfast, vslow and azimuth give no ellipse, so their errors cannot "
             "be turned into those of W, and are not used"
         )
-    table = _with_ellipse(_with_axes_in(table, sound))
+    table = _with_ellipse(_with_axes_in(table, valid))
     marked = ELLIPSE if faulty.any() else ()
     return Table(table, **{n: np.where(faulty, np.inf, table.get(n, blank)) for n in marked})
 
@@ -333,33 +355,36 @@ def _lacks(table: Table, names: Collection[str]) -> np.ndarray:
     return np.logical_and.reduce([np.isnan(table.get(name, blank)) for name in names])
 
 
-def _has_sound_axes(table: Table) -> np.ndarray:
+def _has_valid_axes(table: Table) -> np.ndarray:
+    """Which rows have a plausible 0 < vslow ≤ vfast, and an azimuth unless those are equal."""
     fast, slow, azimuth = (table.get(name, np.full(table.rows, np.nan)) for name in _AXES)
-    sound = (slow > 0) & (slow <= fast) & (fast <= VELOCITY.largest)
-    return sound & (np.isfinite(azimuth) | (np.isnan(azimuth) & (fast == slow)))
+    valid = (slow > 0) & (slow <= fast) & (fast <= VELOCITY.largest)
+    return valid & (np.isfinite(azimuth) | (np.isnan(azimuth) & (fast == slow)))
 
 
 def _with_axes_in(table: Table, rows: np.ndarray) -> Table:
+    """The table with an ellipse's axes and azimuth kept in these rows, and NaN in the rest."""
     return Table(table, **{name: np.where(rows, table.get(name, np.nan), np.nan) for name in _AXES})
 
 
 def _with_ellipse(table: Table) -> Table:
-    """W from ``vfast``, ``vslow`` and the fast ``azimuth``, in each row that gives no W."""
+    """Fill in W from ``vfast``, ``vslow`` and the fast ``azimuth``, in each row that gives no W."""
     if "vfast" not in table and "vslow" not in table:
         return with_line_azimuth(table)
     if not any(name in table for name in ELLIPSE):
-        return _from_axes(table)
-    wanted, sound = _lacks(table, ELLIPSE) & ~_lacks(table, _AXES[:2]), _has_sound_axes(table)
-    for row in np.flatnonzero(wanted & ~sound)[:1]:
+        return _ellipse_from_axes(table)
+    wanted = _lacks(table, ELLIPSE) & ~_lacks(table, _AXES[:2])
+    valid = _has_valid_axes(table)
+    for row in np.flatnonzero(wanted & ~valid)[:1]:
         warn(f"{table.place(row)}: vfast, vslow and azimuth give no ellipse, so they are not used")
-    if not (rows := wanted & sound).any():
+    if not (rows := wanted & valid).any():
         return table
     pairs = {n: pair for n, pair in stated_pairs(table, VALUES).items() if set(pair) & set(ELLIPSE)}
     others = [n for n in table if n.removeprefix("sigma_") not in ELLIPSE and n not in pairs]
-    converted = _from_axes(_with_axes_in(table.select(columns=others), rows))
+    convert_units = _ellipse_from_axes(_with_axes_in(table.select(columns=others), rows))
     # The table may name the two values of a correlation in the other order.
-    own_names = {correlation_name(*pair[::-1]): name for name, pair in pairs.items()}
-    new = {own_names.get(n, n): column for n, column in converted.items() if n not in others}
+    stated_names = {correlation_name(*pair[::-1]): name for name, pair in pairs.items()}
+    new = {stated_names.get(n, n): column for n, column in convert_units.items() if n not in others}
     filled = {
         name: np.where(rows & ~np.isnan(column), column, table.get(name, np.nan))
         for name, column in new.items()
@@ -367,10 +392,14 @@ def _with_ellipse(table: Table) -> Table:
     return Table(table, **filled)
 
 
-def _from_axes(table: Table) -> Table:
-    """With W and its errors in place of the axes and theirs. For the fast azimuth α,
+def _ellipse_from_axes(table: Table) -> Table:
+    """Replace an NMO ellipse's axes and their errors by W (s²/km²) and its errors.
 
-    (w11, w12, w22) = (cos²α, sin α·cos α, sin²α)/vfast² + (sin²α, −sin α·cos α, cos²α)/vslow²
+    For the fast azimuth α,
+
+        (w11, w12, w22) = (cos²α, sin α·cos α, sin²α)/vfast² + (sin²α, −sin α·cos α, cos²α)/vslow²
+
+    The errors are propagated to first order.
     """
     if not all(name in table for name in _AXES):
         raise InputError(f"{table.source}: an ellipse needs all of vfast, vslow and azimuth")
@@ -387,13 +416,16 @@ def _from_axes(table: Table) -> Table:
     replaced = [n for n, pair in stated_pairs(table, VALUES).items() if set(pair) & set(_AXES)]
     if replaced or any(f"sigma_{name}" in table for name in _AXES):
         table.require("sigma_vfast", "sigma_vslow")
+        # ∂W/∂α = turn·(1/vfast² − 1/vslow²), and ∂(1/v²)/∂v = −2/v³ for each axis.
         turn = np.array([-2 * sin * cos, cos**2 - sin**2, 2 * sin * cos])
         errors = [2 * table[f"sigma_{name}"] / table[name] ** 3 for name in _AXES[:2]]
-        twist = np.nan_to_num(np.radians(table.get("sigma_azimuth", 0)) * (slow**-2 - fast**-2))
-        changes = -np.array([along * errors[0], across * errors[1], turn * twist])
+        azimuth_error = np.nan_to_num(
+            np.radians(table.get("sigma_azimuth", 0)) * (slow**-2 - fast**-2)
+        )
+        changes = -np.array([along * errors[0], across * errors[1], turn * azimuth_error])
         # Even a circle, or an azimuth with no stated error, leaves the axes this uncertain.
         least = np.hypot(*errors) / 2
-        added = turn * np.sqrt(np.maximum(least**2 - twist**2, 0))
+        added = turn * np.sqrt(np.maximum(least**2 - azimuth_error**2, 0))
         columns |= _ellipse_errors(table, changes, added)
     kept = [n for n in table if n.removeprefix("sigma_") not in _AXES and n not in replaced]
     return Table(table.select(columns=kept), **columns)
@@ -418,4 +450,6 @@ def _ellipse_errors(table: Table, changes: np.ndarray, added: np.ndarray) -> dic
     columns = {f"sigma_{name}": np.sqrt(covariance[:, k, k]) for k, name in enumerate(ELLIPSE)}
     correlations = correlation_columns([*ELLIPSE, *others], covariance)
     among_others = stated_pairs(correlations, others)
-    return columns | {name: one for name, one in correlations.items() if name not in among_others}
+    return columns | {
+        name: column for name, column in correlations.items() if name not in among_others
+    }

@@ -12,20 +12,22 @@ from jaxmoveout.base.files import PathLike, replacing
 
 MAX_BYTES = 1_000_000_000
 UNFINISHED = "# unfinished: "  # starts a file that an interrupted job saved
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Invisible characters are dropped, and unusual spaces become plain ones.
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
 def read_text(path: PathLike, limit: int = MAX_BYTES, most_lines: int | None = None) -> str:
-    """With every line ending as a newline, and no invisible characters.
+    """Read a text file in any usual encoding, with plain newlines and no invisible characters.
 
-    A file that is marked as unfinished gives a warning, whatever it holds.
+    A file over ``limit`` bytes or ``most_lines`` is refused. One that is marked as unfinished gives
+    a warning, whatever it holds.
     """
     try:
         with Path(path).open("rb") as file:
@@ -60,7 +62,7 @@ def read_text(path: PathLike, limit: int = MAX_BYTES, most_lines: int | None = N
 
 
 def _has_more_lines(file: BinaryIO, most: int) -> bool:
-    """It holds only a small piece of the file at a time, and then rewinds that."""
+    """Whether a file has more than ``most`` lines. It is read in small pieces, then rewound."""
     ends = np.zeros(2, int)
     while ends.max() <= most and file.tell() <= MAX_BYTES and (piece := file.read(2**22)):
         ends += piece.count(b"\n"), piece.count(b"\r")
@@ -74,18 +76,23 @@ def marked_unfinished(text: str, how_far: str) -> str:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write text as UTF-8. The file appears whole or not at all."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
 def parse_number(text: str) -> float | None:
-    """Takes a decimal comma, a typographic minus and Fortran's exponent; None if no number."""
+    """The number in a text, or None if it is no number.
+
+    It may have a decimal comma, a typographic minus or Fortran's exponent.
+    """
     text = text.replace(",", ".").replace("\u2212", "-").replace("\u2013", "-").lstrip("'")
     return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
 
 def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Decode bytes by their byte-order mark, or else as UTF-16, UTF-8 or a legacy code page."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):

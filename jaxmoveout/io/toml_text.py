@@ -43,15 +43,17 @@ class Section:
             self.entries[key.lower().strip()] = value
 
     def place(self, key: str = "") -> str:
+        """The file and the line of a key, for a message."""
         return f"{self.source}, line {self._line_of(key)}"
 
     def _line_of(self, key: str) -> int:
-        """The first that has the key, or else the table's first."""
+        """The number of the first line that has a key, or else of the table's first line."""
         pattern = re.compile(rf"(?i)(?<![\w]){re.escape(key)}(?![\w])")
         found = (n for n, line in self.lines if key and pattern.search(line.partition("#")[0]))
         return next(found, self.lines[0][0] if self.lines else 1)
 
     def fail(self, key: str, cause: str) -> NoReturn:
+        """Raise an `InputError` that names the key's line, this table and the cause."""
         raise InputError(f"{self.place(key)}: {self.label}{': ' * bool(self.label)}{cause}")
 
     @contextmanager
@@ -64,17 +66,21 @@ class Section:
             raise InputError(f"{self.place(key or (named or [''])[0])}: {error}") from None
 
     def allow(self, known: Iterable[str]) -> None:
+        """Refuse any key that is not ``known``, and suggest the nearest."""
         known = list(known)
         for key in [key for key in self.entries if key not in known][:1]:
             self.fail(key, f"unknown key {key!r}; {suggestion(key, known)}")
 
     def number(self, key: str) -> float | None:
+        """A key's finite number, or None if the key is absent."""
         return None if key not in self.entries else float(self.array(key, ()))
 
     def array(self, key: str, shape: tuple[int | None, ...], finite: bool = True) -> np.ndarray:
+        """A key's numbers, which must have this shape. None in it stands for any length."""
+
         def convert(value: object) -> float | list:
             if isinstance(value, list):
-                return [convert(one) for one in value]
+                return [convert(entry) for entry in value]
             value = parse_number(value.strip()) if isinstance(value, str) else value
             return float(value) if type(value) is int or type(value) is float else np.nan
 
@@ -95,27 +101,30 @@ class Section:
         return array
 
     def text(self, key: str) -> str | None:
+        """A key's text, or None if the key is absent. A whole number counts as text."""
         value = self.entries.get(key)
         if value is not None and type(value) not in (str, int):
             self.fail(key, f"{key} must be text in quotes")
         return None if value is None else str(value)
 
     def texts(self, key: str) -> list[str] | None:
+        """A key's list of names, or None if the key is absent. One name counts as a list."""
         value = self.entries.get(key)
         values = [value] if isinstance(value, str) else value
         if value is not None and not (
             isinstance(values, list) and all(isinstance(v, str) for v in values)
         ):
             self.fail(key, f"{key} must be a list of names in quotes")
-        return values and [one.strip() for one in values]
+        return values and [name.strip() for name in values]
 
     def table(self, key: str) -> "Section":
+        """The table under a key, which is empty if the key is absent."""
         start = self._line_of(key)
         lines = [(n, line) for n, line in self.lines if n >= start]
         return Section(self.entries.get(key, {}), self.source, lines, f"{self.label} {key}".strip())
 
     def tables(self, key: str) -> list["Section"]:
-        """Those written ``[[key]]``."""
+        """The tables that are written ``[[key]]``, each with its own lines of the file."""
         entries = self.entries.get(key, [])
         entries = entries if isinstance(entries, list) else [entries]
         starts = [
@@ -126,15 +135,17 @@ class Section:
         spans = [self.lines[a:b] for a, b in zip(starts, [*starts[1:], None], strict=False)]
         spans = spans if len(spans) == len(entries) else [self.lines] * len(entries)
         return [
-            Section(one, self.source, span, f"{key}{n}")
-            for n, (one, span) in enumerate(zip(entries, spans, strict=True), 1)
+            Section(table, self.source, span, f"{key}{n}")
+            for n, (table, span) in enumerate(zip(entries, spans, strict=True), 1)
         ]
 
 
 def read_toml(path: PathLike) -> Section:
+    """Read a TOML file as its top table. If it does not parse, `_REPAIRS` are tried."""
     text = read_text(path, MAX_BYTES)
     try:
         try:
+            # Table names always go to lower case, since [[Layer]] would parse as another table.
             entries = tomllib.loads(re.sub(*_REPAIRS[-2], text))
         except tomllib.TOMLDecodeError:
             for pattern, replacement in _REPAIRS:

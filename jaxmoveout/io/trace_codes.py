@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError, suggestion, warn
 
-DEAD = 2
+DEAD = 2  # the code of a dead trace
 # A component's rotated code comes before its recorded one.
 # Seismic Unix has its own, from 143 and formerly from 43.
 COMPONENTS = dict(
@@ -34,10 +34,14 @@ def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.n
             f"{source}: {other.sum():,} trace(s) are marked as other than seismic times "
             f"(code {codes[other][0]}), and are left out; {remedy}"
         )
-    groups = {name: np.isin(codes, own) for name, own in COMPONENTS.items()}
+    groups = {name: np.isin(codes, component_codes) for name, component_codes in COMPONENTS.items()}
     groups[UNMARKED] = live & ~np.any(list(groups.values()), axis=0)
     held = [name for name, members in groups.items() if members.any()]
-    name = _default(held, source) if component is None else _asked(component, held, source)
+    name = (
+        _default_component(held, source)
+        if component is None
+        else _requested_component(component, held, source)
+    )
     chosen = groups[name]
     rotated, recorded = (codes == code for code in COMPONENTS["vertical"][:2])
     if name == "vertical" and rotated.any() and recorded.any():
@@ -50,17 +54,18 @@ def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.n
         warn(
             f"{source} has several components, and the {name} one is used ({chosen.sum():,} of "
             f"{live.sum():,} traces); for another, say "
-            + _choices([one for one in held if one != name])
+            + _choices([other_name for other_name in held if other_name != name])
         )
     return np.flatnonzero(chosen)
 
 
 def _choices(components: list[str]) -> str:
+    """The ``component`` arguments that would choose each of these, for a message."""
     return " or ".join(f'`component="{name}"`' for name in components)
 
 
-def _default(held: list[str], source: str) -> str:
-    """The one that records P waves."""
+def _default_component(held: list[str], source: str) -> str:
+    """The component to use if none is named: the one that records P waves, or else the only one."""
     for name in "vertical", "pressure", UNMARKED:
         if name in held:
             return name
@@ -69,7 +74,8 @@ def _default(held: list[str], source: str) -> str:
     return held[0]
 
 
-def _asked(component: str, held: list[str], source: str) -> str:
+def _requested_component(component: str, held: list[str], source: str) -> str:
+    """The standard name of the component that the user named, which the file must hold."""
     name, known = component.strip().lower().replace("-", ""), [*COMPONENTS, UNMARKED]
     if name not in known:
         raise InputError(f"unknown component {component!r}; {suggestion(name, known)}")

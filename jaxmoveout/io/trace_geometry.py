@@ -8,11 +8,11 @@ from jaxmoveout.base.errors import warn
 from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.geographic import ANGLE_UNITS, east_and_north, in_degrees
 
-_METRE, _DEGREE = 0.001, 111.2  # km
+_METRE, _DEGREE = 0.001, 111.2  # km in a metre, and in a degree of latitude
 
 
-class Geometry(NamedTuple):
-    """In km."""
+class TraceGeometry(NamedTuple):
+    """The offset and the midpoint of each trace, in km."""
 
     offset: np.ndarray  # (traces, 2), or (traces,) without coordinates
     midpoint: np.ndarray  # (traces, 2), NaN if unknown
@@ -20,31 +20,39 @@ class Geometry(NamedTuple):
 
 
 def trace_geometry(
-    points: np.ndarray, unit: int, length: float, stated: np.ndarray, source: str, vouched: bool
-) -> Geometry:
-    """``points`` (3, traces, 2) are sources, receivers and CMPs as the file has them.
+    points: np.ndarray,
+    unit: int,
+    km_per_unit: float,
+    stated: np.ndarray,
+    source: str,
+    unit_given: bool,
+) -> TraceGeometry:
+    """Work out each trace's offset and midpoint, from its coordinates and its offset header.
 
-    ``unit`` is their SEG-Y code, ``length`` the file's unit of length in km, and ``stated`` the
-    offset header in km. A user who gave that unit has ``vouched`` for coordinates that fit it.
+    ``points`` (3, traces, 2) are sources, receivers and CMPs as the file has them, and may be
+    scaled in place. ``unit`` is their SEG-Y code, and ``stated`` is the offset header in km. Where
+    the two disagree, the offset header counts. If the user gave the unit of length
+    (``unit_given``), coordinates that are wrongly marked as angles are read as lengths with no
+    warning.
     """
     if np.abs(stated).max() >= LONGEST_OFFSET:
         warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
         stated = 0 * stated
-    step = _step(points)
+    step = _coordinate_step(points)
     if unit in ANGLE_UNITS and points.any():
         if found := _from_angles(points, unit, step, stated, source):
             return found
         said = f"{source}: the coordinates are marked as {ANGLE_UNITS[unit]}"
-        if _disagreement(points * length, stated).mean() > 0.1:
+        if _disagreement(points * km_per_unit, stated).mean() > 0.1:
             warn(
                 f"{said}, but fit the offsets neither so nor as lengths; only offsets are used, "
                 "with no azimuths. Check the scalar at byte 71, or move it with "
                 '`headers={"scalar": BYTE}`'
             )
-            return Geometry(stated, np.full((len(stated), 2), np.nan), _METRE)
-        if not vouched:
+            return TraceGeometry(stated, np.full((len(stated), 2), np.nan), _METRE)
+        if not unit_given:
             warn(f'{said}, but make sense only as lengths; `headers={{"counit": 0}}` confirms that')
-    points *= length
+    points *= km_per_unit
     differs = _disagreement(points, stated)
     if rescaled := bool(_has_offsets(points) and differs.mean() > 0.1):
         row = differs.argmax()
@@ -53,14 +61,19 @@ def trace_geometry(
             f"{abs(stated[row]):.4g} km), so the offsets count; "
             '`headers={"offset": 0}` ignores them'
         )
-    return Geometry(*_placed(points, stated, rescaled), step * length)
+    return TraceGeometry(*_offsets_and_midpoints(points, stated, rescaled), step * km_per_unit)
 
 
 def _from_angles(
     points: np.ndarray, unit: int, step: float, stated: np.ndarray, source: str
-) -> Geometry | None:
-    """None if they cannot be angles. Files often carry the code by mistake."""
-    degrees, given = in_degrees(points, unit), np.array([one.any() for one in points])
+) -> TraceGeometry | None:
+    """The geometry from longitudes and latitudes, projected to km east and north.
+
+    Returns None if they cannot be angles, or contradict the offset header. Files often carry the
+    code for angles by mistake.
+    """
+    degrees = in_degrees(points, unit)
+    given = np.array([coordinates.any() for coordinates in points])
     given[:2] = given[:2].all()
     if not given.any() or (np.abs(degrees) > [360, 90]).any():
         return None
@@ -78,23 +91,26 @@ def _from_angles(
         f"of longitude {origin[0]:g}°, latitude {origin[1]:g}°"
         + ("" if stated.any() else '; if they are lengths after all, say `headers={"counit": 0}`')
     )
-    return Geometry(*_placed(plane, stated, bool(stated.any()) and rounding > _METRE), rounding)
+    rescaled = bool(stated.any()) and rounding > _METRE
+    return TraceGeometry(*_offsets_and_midpoints(plane, stated, rescaled), rounding)
 
 
-def _step(points: np.ndarray) -> float:
-    """The last decimal in use, which a scalar may overstate."""
-    some = points[:, :: max(points.shape[1] // 5000, 1)]
+def _coordinate_step(points: np.ndarray) -> float:
+    """The size of the last decimal that the coordinates use, which their scalar may overstate."""
+    sample = points[:, :: max(points.shape[1] // 5000, 1)]
     for step in 10.0 ** -np.arange(7):
-        if np.abs(some / step - np.round(some / step)).max() < 1e-3:
+        if np.abs(sample / step - np.round(sample / step)).max() < 1e-3:
             return float(step)
     return 1e-7
 
 
 def _distance(points: np.ndarray) -> np.ndarray:
+    """The distance from each trace's source to its receiver."""
     return np.hypot(*(points[1] - points[0]).T)
 
 
 def _has_offsets(points: np.ndarray) -> bool:
+    """Whether the coordinates (km) give offsets that are neither all zero nor too long."""
     return bool(0 < _distance(points).max() < LONGEST_OFFSET)
 
 
@@ -105,11 +121,17 @@ def _disagreement(points: np.ndarray, stated: np.ndarray, slack: float = 0.0) ->
     return differs & stated.any() & distance.any()
 
 
-def _placed(
+def _offsets_and_midpoints(
     points: np.ndarray, stated: np.ndarray, rescaled: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """If ``rescaled``, the coordinates give only the offsets' directions."""
-    vectors, midpoint, centre = points[1] - points[0], points[:2].mean(0), points[2].copy()
+    """Each trace's offset and midpoint, from coordinates and the ``stated`` offset header in km.
+
+    If the coordinates give no offsets, the header's are used, with no azimuths. If ``rescaled``,
+    the coordinates give only the offsets' directions, and the header their lengths.
+    """
+    vectors = points[1] - points[0]
+    midpoint = points[:2].mean(0)
+    centre = points[2].copy()
     if not _has_offsets(points):
         if centre.any():
             return stated, centre

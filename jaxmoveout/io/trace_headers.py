@@ -9,12 +9,13 @@ from jaxmoveout.base.errors import InputError, suggestion, warn
 from jaxmoveout.gathers.gather import LONGEST_INTERVAL
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.geographic import ANGLE_UNITS
-from jaxmoveout.io.segy_layout import CCP_SORTED, Layout
+from jaxmoveout.io.segy_layout import CCP_SORTED, FileLayout
 from jaxmoveout.io.statics import check_relief, check_statics, stated_elevations
 from jaxmoveout.io.trace_codes import DEAD, chosen_traces
 from jaxmoveout.io.trace_file import FIELD_BYTES, TraceFile
 from jaxmoveout.io.trace_geometry import trace_geometry
 
+# The first byte of each field. The user can move those of `POSITIONS`, but not those of `_FIXED`.
 POSITIONS = dict(
     cdp=21, offset=37, sx=73, sy=77, rx=81, ry=85, scalar=71, cdp_x=181, cdp_y=185, delay=109,
     trid=29, counit=89, selev=45, gelev=41, sstat=99, gstat=101,
@@ -23,11 +24,11 @@ _FIXED = dict(elevation_scalar=69, applied_static=103, interval=117, time_scalar
 _FIXED |= dict(source_datum=57, receiver_datum=53)
 STATICS = dict(add=1, subtract=-1)
 _COORDINATES = (("sx", "sy"), ("rx", "ry"), ("cdp_x", "cdp_y"))
-_POWERS = (0, 1, 10, 100, 1000, 10_000)
+_POWERS = (0, 1, 10, 100, 1000, 10_000)  # the usual sizes of a header scalar
 
 
 class Headers(NamedTuple):
-    """One entry for each live trace."""
+    """The geometry and timing of a file's live traces, in km and s, with an entry for each."""
 
     trace: np.ndarray
     cdp: np.ndarray
@@ -50,34 +51,48 @@ def read_headers(
     component: str | None,
     statics: str | None,
 ) -> Headers:
-    source, positions = file.source, _positions(moved, file.layout.is_su)
-    plain, twins = file.fields(set(positions.values()) - {0})
-    plain[0] = np.zeros(file.layout.traces, np.int16)
-    codes = plain[positions["trid"]]
+    """Read and check the headers of the live traces of one component.
+
+    ``moved`` gives byte positions in place of the standard ones. The other arguments are those of
+    `read_gathers`.
+    """
+    source = file.source
+    positions = _byte_positions(moved, file.layout.is_su)
+    standard, extended = file.fields(set(positions.values()) - {0})
+    standard[0] = np.zeros(file.layout.traces, np.int16)  # what an ignored field reads as
+    codes = standard[positions["trid"]]
     live = chosen_traces(codes, component, source)
 
     def field(name: str, factor: np.ndarray | float = 1.0) -> np.ndarray:
-        """A twin takes no scalar, and counts wherever it is not zero."""
-        values, twin = plain[positions[name]][live] * factor, twins.get(positions[name])
-        return values if twin is None else np.where(twin[live] != 0, twin[live], values)
+        """A field of the live traces, times a factor.
+
+        Its wider form of revision 2 takes no factor, and counts wherever it is not zero.
+        """
+        values, wide = standard[positions[name]][live] * factor, extended.get(positions[name])
+        return values if wide is None else np.where(wide[live] != 0, wide[live], values)
 
     unit = units or ("ft" if file.layout.in_feet else "m")
-    length, scalar = unit_factor("x", unit), field("scalar")
+    km_per_unit = unit_factor("x", unit)
+    scalar = field("scalar")
     for odd in scalar[~np.isin(np.abs(scalar), _POWERS)][:1]:
         warn(f'{source}: the coordinate scalar is {odd:g}; `headers={{"scalar": 0}}` ignores it')
-    points, scale = np.empty((3, len(live), 2)), _factor(scalar)
+    points = np.empty((3, len(live), 2))
+    scale = _scalar_factor(scalar)
     for point, (x, y) in zip(points, _COORDINATES, strict=True):
         point[:, 0], point[:, 1] = field(x, scale), field(y, scale)
-    code, cdp = int(field("counit").max()), field("cdp").astype(int)
-    by_ccp = file.layout.sorting == CCP_SORTED and code not in ANGLE_UNITS and cdp.any()
+    coordinate_unit = int(field("counit").max())
+    cdp = field("cdp").astype(int)
+    by_ccp = file.layout.sorting == CCP_SORTED and coordinate_unit not in ANGLE_UNITS and cdp.any()
     # A lone bin may lie at the origin; several that all do have no coordinates.
-    converts_at = points[2] * length if by_ccp and (points[2].any() or not np.ptp(cdp)) else None
+    conversion_points = (
+        points[2] * km_per_unit if by_ccp and (points[2].any() or not np.ptp(cdp)) else None
+    )
     offset, midpoint, rounding = trace_geometry(
-        points, code, length, field("offset") * length, source, bool(units)
+        points, coordinate_unit, km_per_unit, field("offset") * km_per_unit, source, bool(units)
     )
     del points
-    dt = dt or _interval(field("interval"), file.layout, source)
-    to_seconds = _known_factor(field("time_scalar")) / 1000
+    dt = dt or _sample_interval(field("interval"), file.layout, source)
+    to_seconds = _usual_scalar_factor(field("time_scalar")) / 1000
     shifts = (field("sstat") + field("gstat")) * to_seconds
     is_applied = np.mean(field("applied_static") != 0) >= 0.1
     if statics and (is_applied or not shifts.any()):
@@ -89,22 +104,36 @@ def read_headers(
     on_datum = is_applied or (statics and shifts.any())
     names = ("source_datum", "receiver_datum") if on_datum else ("selev", "gelev")
     elevations = stated_elevations(
-        *(field(name, _known_factor(field("elevation_scalar"))) * length for name in names)
+        *(
+            field(name, _usual_scalar_factor(field("elevation_scalar"))) * km_per_unit
+            for name in names
+        )
     )
     if not on_datum:
         if elevations is not None:
             check_relief(elevations, np.abs(offset).max(), source)
         check_statics(shifts, dt, source)
     shifts = STATICS[statics] * shifts if statics else None
-    numbers = plain[positions["cdp"]]
+    numbers = standard[positions["cdp"]]
     _check_dead(numbers[codes == DEAD], numbers[live], source)
     delay = field("delay") * to_seconds
     return Headers(
-        live, cdp, offset, midpoint, delay, dt, rounding, unit, converts_at, elevations, shifts
+        live,
+        cdp,
+        offset,
+        midpoint,
+        delay,
+        dt,
+        rounding,
+        unit,
+        conversion_points,
+        elevations,
+        shifts,
     )
 
 
-def _positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
+def _byte_positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
+    """The first byte of each header field, after the user's changes. An ignored field gets 0."""
     for name, position in moved.items():
         if name not in POSITIONS:
             raise InputError(f"unknown header {name!r}; {suggestion(name, POSITIONS)}")
@@ -118,22 +147,30 @@ def _positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
     return POSITIONS | _FIXED | unused | dict(moved)
 
 
-def _factor(scalar: np.ndarray) -> np.ndarray:
+def _scalar_factor(scalar: np.ndarray) -> np.ndarray:
+    """The factor that a SEG-Y header scalar stands for: a negative one divides, and 0 means 1."""
     return np.maximum(np.abs(scalar), 1) ** np.sign(scalar)
 
 
-def _known_factor(scalar: np.ndarray) -> np.ndarray:
-    """Older files keep other things where these scalars are."""
-    return _factor(np.where(np.isin(np.abs(scalar), _POWERS), scalar, 0))
+def _usual_scalar_factor(scalar: np.ndarray) -> np.ndarray:
+    """The factor of a header scalar that is a power of ten, and 1 for any other.
+
+    Older files keep other things where these scalars are.
+    """
+    return _scalar_factor(np.where(np.isin(np.abs(scalar), _POWERS), scalar, 0))
 
 
 def _check_dead(dead: np.ndarray, live: np.ndarray, source: str) -> None:
+    """Warn of CMPs that have only dead traces, given the CDP numbers of dead and live ones."""
     if (lost := np.setdiff1d(dead[dead > 0], live) if dead.size else dead).size:
         warn(f"{source}: {lost.size} CMP(s) have only dead traces, from CMP {lost[0]} on")
 
 
-def _interval(in_traces: np.ndarray, layout: Layout, source: str) -> float:
-    """The headers' are in µs, and unsigned."""
+def _sample_interval(in_traces: np.ndarray, layout: FileLayout, source: str) -> float:
+    """The sample interval in s, from the trace headers and the binary header, which must agree.
+
+    Both hold unsigned µs. Revision 2's exact interval counts over them.
+    """
     intervals = np.unique(np.where(in_traces < 0, in_traces + 65536, in_traces)[in_traces != 0])
     in_file = layout.exact_interval or layout.interval
     if len(intervals) > 1:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
-from jaxmoveout.io.function_units import converted, guessed_units, parse_units
+from jaxmoveout.io.function_units import convert_units, guessed_units, parse_units
 from jaxmoveout.io.plausibility import check_sizes, refuse
 from jaxmoveout.io.text import parse_number
 
@@ -23,7 +23,9 @@ _PLACES = r"CDP|CMP|\w*LINE(?:_NO)?"  # the keys of a list that say where a func
 _CARD_FIELD = 8  # characters
 
 
-class Pick(NamedTuple):
+class VelocityPick(NamedTuple):
+    """One time and velocity of a function, in the file's units, with the line it stands on."""
+
     line: int
     keys: Keys  # which function it belongs to
     time: float
@@ -31,37 +33,43 @@ class Pick(NamedTuple):
 
 
 def is_velocity_functions(text: str) -> bool:
+    """Whether a text holds Seismic Unix parameters, HANDVEL or VFUNC cards, or a keyed list."""
     return any(re.search(pattern, text[:50_000]) for pattern in _FORMS.values())
 
 
 def parse_velocity_functions(text: str, source: str, units: str | None) -> Table:
-    """An events table of ``cdp``, ``t0`` (s) and ``vnmo`` (km/s), in the file's order.
+    """Read velocity functions as a table of ``cdp``, ``t0`` (s) and ``vnmo`` (km/s).
 
-    Functions with two keys or more also get the first two as ``inline`` and ``crossline``.
+    Rows are in the file's order. Functions with two keys or more also get the first two as
+    ``inline`` and ``crossline``.
     """
     form = next(name for name, pattern in _FORMS.items() if re.search(pattern, text))
     lines = [(n, line.partition("#")[0]) for n, line in enumerate(text.split("\n"), 1)]
-    parser = {"su": _seismic_unix, "handvel": _handvel, "keyed": _keyed}[form]
-    picks = [pick for pick in parser(lines, source) if pick.time or pick.velocity]  # zeros pad
+    parser = {"su": _parse_su, "handvel": _parse_handvel, "keyed": _parse_keyed}[form]
+    # Pairs of zeros only pad a card.
+    picks = [pick for pick in parser(lines, source) if pick.time or pick.velocity]
     if not picks:
         raise InputError(f"{source} has no picks")
     table = Table(
-        _places(picks, source),
+        _key_columns(picks, source),
         t0=[pick.time for pick in picks],
         vnmo=[pick.velocity for pick in picks],
     )
     table.source, table.lines = source, np.array([pick.line for pick in picks])
     stated = re.search(r"(?im)^\s*#\s*units\s*=(.*)", text)
     known = parse_units(units or (stated[1] if stated else None), source)
-    table = converted(table, guessed_units(table, known), {})
+    table = convert_units(table, guessed_units(table, known), {})
     check_sizes(table, "check `units`")
     backwards = (np.diff(table["cdp"]) == 0) & (np.diff(table["t0"]) <= 0)
     refuse(table, np.r_[False, backwards], "times must increase")
     return table
 
 
-def _places(picks: list[Pick], source: str) -> dict[str, np.ndarray]:
-    """Where the first key does not tell the functions apart, ``cdp`` counts them."""
+def _key_columns(picks: list[VelocityPick], source: str) -> dict[str, np.ndarray]:
+    """Each pick's ``cdp``, and its ``inline`` and ``crossline`` if the functions have two keys.
+
+    Where the first key does not tell the functions apart, ``cdp`` counts them.
+    """
     starts: dict[Keys, int] = {}
     for before, pick in zip([None, *picks], picks, strict=False):
         if (not before or before.keys != pick.keys) and pick.keys in starts:
@@ -78,11 +86,14 @@ def _places(picks: list[Pick], source: str) -> dict[str, np.ndarray]:
         cdp = np.array([count[pick.keys] for pick in picks])
     if not second.any():
         return dict(cdp=cdp)
-    first, second = (one if (one % 1).any() else one.astype(int) for one in (first, second))
+    first, second = (
+        column if (column % 1).any() else column.astype(int) for column in (first, second)
+    )
     return dict(cdp=cdp, inline=first, crossline=second)
 
 
 def _numbers(words: list[str], number: int, source: str) -> list[float]:
+    """Parse the words of line ``number`` as numbers, and refuse any that is none."""
     values = [parse_number(word) for word in words]
     for word, value in zip(words, values, strict=True):
         if value is None or abs(value) > 1e15:
@@ -90,7 +101,8 @@ def _numbers(words: list[str], number: int, source: str) -> list[float]:
     return values  # type: ignore[return-value]
 
 
-def _seismic_unix(lines: Lines, source: str) -> Iterator[Pick]:
+def _parse_su(lines: Lines, source: str) -> Iterator[VelocityPick]:
+    """Yield the picks of ``sunmo`` parameters: ``cdp=``, and ``tnmo=`` and ``vnmo=`` for each."""
     found: dict[str, list] = {"cdp": [], "tnmo": [], "vnmo": []}
     values: list[float] = []
     for number, line in lines:
@@ -98,11 +110,12 @@ def _seismic_unix(lines: Lines, source: str) -> Iterator[Pick]:
         for word in line.split():
             name, assigned, rest = word.lower().rpartition("=")
             if assigned and name in found:
-                found[name].append((number, values := []))
+                values = []  # the words that follow extend this list in place
+                found[name].append((number, values))
             elif assigned or not re.match(r"[-+.,\d]", word):
                 values = []
                 continue
-            values += _numbers([one for one in rest.split(",") if one], number, source)
+            values += _numbers([item for item in rest.split(",") if item], number, source)
     cdps = [cdp for _, listed in found["cdp"] for cdp in listed] or [0]
     if not len(cdps) == len(found["tnmo"]) == len(found["vnmo"]):
         counts = f"{len(cdps)} cdp, {len(found['tnmo'])} tnmo= and {len(found['vnmo'])} vnmo="
@@ -112,16 +125,18 @@ def _seismic_unix(lines: Lines, source: str) -> Iterator[Pick]:
             raise InputError(
                 f"{source}, line {number}: {len(times)} times but {len(speeds)} velocities"
             )
-        yield from (Pick(number, (cdp,), *pair) for pair in zip(times, speeds, strict=True))
+        yield from (VelocityPick(number, (cdp,), *pair) for pair in zip(times, speeds, strict=True))
 
 
-def _handvel(lines: Lines, source: str) -> Iterator[Pick]:
+def _parse_handvel(lines: Lines, source: str) -> Iterator[VelocityPick]:
+    """Yield the picks of HANDVEL or VFUNC cards, each followed by pairs of time and velocity."""
     keys: Keys = ()
     mark = " "
     for number, line in lines:
         if card := re.match(r"(?i)\s*\*?(?:HANDVEL|VFUNC)\b\s*([,;|]?)", line):
             mark = card[1] or " "  # the separator of its numbers too
-        words = (line := line.replace(mark, " ")).strip().lstrip("*").split()
+        line = line.replace(mark, " ")
+        words = line.strip().lstrip("*").split()
         if card:
             keys = _card_keys(words[1:], number, source)
         elif keys and words and words[0].upper() != "END":
@@ -131,11 +146,14 @@ def _handvel(lines: Lines, source: str) -> Iterator[Pick]:
             if len(values) % 2:
                 raise InputError(f"{source}, line {number}: a time has no velocity")
             pairs = zip(values[::2], values[1::2], strict=True)
-            yield from (Pick(number, keys, *pair) for pair in pairs)
+            yield from (VelocityPick(number, keys, *pair) for pair in pairs)
 
 
 def _card_keys(words: list[str], number: int, source: str) -> Keys:
-    """Words after the first may be remarks, or zeros that pad the card."""
+    """The numbers that say where a card's function is, from the words after its name.
+
+    Words after the first may be remarks, or zeros that pad the card.
+    """
     keys = _numbers(words[:1] or [""], number, source)
     keys += [key for key in map(parse_number, words[1:]) if key is not None]
     while len(keys) > 1 and not keys[-1]:
@@ -144,6 +162,7 @@ def _card_keys(words: list[str], number: int, source: str) -> Keys:
 
 
 def _card_words(line: str, number: int, source: str) -> list[str]:
+    """Split a card's line of picks at spaces, or into fixed fields if its numbers touch."""
     words = line.strip().lstrip("*").split()
     fields = [line[k : k + _CARD_FIELD].strip() for k in range(0, len(line.rstrip()), _CARD_FIELD)]
     # Numbers that fill their fields touch.
@@ -158,7 +177,8 @@ def _card_words(line: str, number: int, source: str) -> list[str]:
     return words
 
 
-def _keyed(lines: Lines, source: str) -> Iterator[Pick]:
+def _parse_keyed(lines: Lines, source: str) -> Iterator[VelocityPick]:
+    """Yield the picks of a list of ``TIME=`` and ``VEL=``, each at the last CDP or line named."""
     place: dict[str, float] = {}
     found = []
     for number, line in lines:
@@ -180,4 +200,4 @@ def _keyed(lines: Lines, source: str) -> Iterator[Pick]:
     if cdps and len(places) == len({keys.get(cdps[0]) for _, keys, _, _ in found}):
         names = cdps
     for number, keys, time, velocity in found:
-        yield Pick(number, tuple(keys.get(name, 0) for name in names), time, velocity)
+        yield VelocityPick(number, tuple(keys.get(name, 0) for name in names), time, velocity)
