@@ -27,6 +27,7 @@ def panels(
 
 
 def one_panel(ax: "Axes | None", size: tuple[float, float]) -> tuple["Figure", "Axes"]:
+    """The given axes with their figure, or else a new figure of this size (inches) and its axes."""
     if ax is not None:
         return cast("Figure", ax.figure), ax  # or the subfigure, if the caller drew in one
     figure, axes = panels(1, 1, size, squeeze=False)
@@ -49,16 +50,18 @@ def save(figure: "Figure", path: PathLike) -> None:
 
 
 def check_figure_path(path: PathLike) -> None:
+    """Refuse a figure's name that has no known format, or that cannot be written."""
     if Path(path).suffix.lower() not in FORMATS:
         raise InputError(f"cannot write {path}: a figure's name must end in {', '.join(FORMATS)}")
     check_writable(path)
 
 
 def literal(text: object) -> str:
-    """Users' text, which matplotlib must not take for a formula."""
+    """Escape the dollar signs in a user's text, so that matplotlib reads no formula in it."""
     return str(text).replace("$", r"\$")
 
 
 def unit_of(name: str) -> str:
+    """The unit of a named parameter. A polynomial's constant term has that of a depth."""
     role = role_of(name)
     return (DEPTH if role is COEFFICIENTS and name.endswith("[0][0]") else role).unit

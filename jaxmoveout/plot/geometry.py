@@ -27,10 +27,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_RAYS = 300
+MOST_RAYS = 300  # drawn of each set
 MOST_IN_LEGEND = 10
 PIXELS = 160  # along an axis
-FADED = 0.15  # the opacity of colours beyond a field's nodes
+FADED_OPACITY = 0.15  # the opacity of colours beyond a field's nodes
 
 
 def section(
@@ -62,15 +62,19 @@ def section(
     Returns:
         The figure.
     """
-    names, source, parameter = _names(labels, rays), model, parameter or ("vp0" if error else None)
+    names = _ray_labels(labels, rays)
+    parameter = parameter or ("vp0" if error else None)
+    source = model
     model = source.model if isinstance(source, Result) else source
     figure, ax = one_panel(ax, (7, 4.8))
-    paths, (low, high) = _paths(rays), _extent(source, rays)
+    paths = _ray_paths(rays)
+    low, high = _extent(source, rays)
     line = np.array([np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth))])
     centre, half = (low + high) / 2, np.abs((high - low) / 2) @ np.abs(line)
     along = np.linspace(-half, half, 1500 if model.blocks else 200)  # blocks have sharp corners
-    xy, along = (centre + along[:, None] * line).T, along + centre @ line
-    depths = _depths(model, *xy)
+    xy = (centre + along[:, None] * line).T
+    along = along + centre @ line
+    depths = _interface_depths(model, *xy)
     deepest = _draw_layers(ax, model, along, xy, depths, filled=not parameter)
     if parameter:
         z = np.linspace(depths["surface"].min(), deepest, PIXELS)
@@ -80,7 +84,8 @@ def section(
     for name in [name for name in model.interfaces if name not in bounding]:
         ax.plot(along, depths[name], "--", lw=1, label=f" {literal(name)}")
     for index, (group, name) in enumerate(zip(paths, names, strict=True)):
-        distance, depth, colour = group[..., :2] @ line, group[..., 2], _ray_colour(index)
+        distance, depth = group[..., :2] @ line, group[..., 2]
+        colour = _ray_colour(index)
         ax.plot(distance.T, depth.T, color=colour, lw=0.8)
         if name and len(group) == 1:
             top = distance[0, 0], depth[0, 0]
@@ -127,7 +132,7 @@ def depth_slice(
     )
     earth = model.model if isinstance(model, Result) else model
     beyond = _beyond_nodes(earth, parameter, x, y, layer[..., 0])
-    shade(ax, x, y, values[..., 0], parameter, error, np.where(beyond > 0, FADED, 1.0))
+    shade(ax, x, y, values[..., 0], parameter, error, np.where(beyond > 0, FADED_OPACITY, 1.0))
     if (beyond > 0).any() and (beyond < 0).any():
         ax.contour(x, y, beyond.T, [0], colors="0.25", linewidths=1, linestyles="--")
     if np.ptp(layer):
@@ -139,7 +144,7 @@ def depth_slice(
             colors="0.25",
             linewidths=1,
         )
-    for index, group in enumerate(_paths(rays)):
+    for index, group in enumerate(_ray_paths(rays)):
         ax.plot(group[..., 0].T, group[..., 1].T, color=_ray_colour(index), lw=0.8)
     ax.set(xlabel="x (km)", ylabel="y (km)", title=f"z = {depth:g} km", aspect="equal")
     ax.ticklabel_format(useOffset=False)
@@ -157,15 +162,15 @@ def view3d(model: Model, *rays: Picks | Times, labels: Sequence[str] | None = No
     Returns:
         The figure.
     """
-    names = _names(labels, rays)
+    names = _ray_labels(labels, rays)
     figure, axes = panels(1, 1, (7, 6), squeeze=False, subplot_kw={"projection": "3d"})
     ax = axes.item()
     x, y = np.meshgrid(*np.linspace(*_extent(model, rays), 24).T)
-    depths = _depths(model, x, y)
+    depths = _interface_depths(model, x, y)
     for index, z in enumerate(depths.values()):
         below = np.where(z >= depths["surface"], z, np.nan)
         ax.plot_surface(x, y, below, color=f"C{index + 1}" if index else "0.8", alpha=0.3, lw=0)
-    for index, (group, name) in enumerate(zip(_paths(rays), names, strict=True)):
+    for index, (group, name) in enumerate(zip(_ray_paths(rays), names, strict=True)):
         for path in group:
             ax.plot(*path.T, color=_ray_colour(index), lw=0.9)
         if name:
@@ -180,7 +185,8 @@ def view3d(model: Model, *rays: Picks | Times, labels: Sequence[str] | None = No
     return figure
 
 
-def _names(labels: Sequence[str] | None, rays: Sequence[Picks | Times]) -> list[str]:
+def _ray_labels(labels: Sequence[str] | None, rays: Sequence[Picks | Times]) -> list[str]:
+    """A label for each set of rays, which is empty if none are given."""
     labels = [labels] if isinstance(labels, str) else labels
     if labels is not None and len(labels) != len(rays):
         raise InputError(f"there are {len(labels)} label(s) for {len(rays)} set(s) of rays")
@@ -195,25 +201,29 @@ def _draw_layers(
     depths: dict[str, np.ndarray],
     filled: bool,
 ) -> float:
-    """Returns the greatest depth that they reach."""
+    """Draw the layers on a section, and return the greatest depth that they reach, in km.
+
+    The section's points lie at ``xy`` (2, n), at the distances ``along`` it. If ``filled``, each
+    layer gets a colour; or all are shaded by vp0, if any has a gradient or a field of it.
+    """
     above = depths["surface"]
     bands = []
     graded = any(has_gradient(one) or "vp0" in one.field for one in model.layers)
     for n, layer in enumerate(model.layers, 1):
         below = np.maximum(depths.get(f"layer{n}.bottom", above), above)
-        if endless := is_open(model) and n == len(model.layers):
+        if has_no_bottom := is_open(model) and n == len(model.layers):
             nodes = [one.z_range[1] for one in layer.field.values() if isinstance(one, Field)]
             below = np.maximum(np.max([1.2 * above.max(), *nodes]), above)
         if filled and graded:
             z = np.linspace(above, below, 60)
-            bands.append((z, _vp0(layer, xy - _origin(model)[:, None], z)))
+            bands.append((z, _layer_vp0(layer, xy - _origin(model)[:, None], z)))
         elif filled:
             label = " " + literal(layer.name or f"layer {n}")
             ax.fill_between(along, above, below, color=f"C{n + 1}", alpha=0.2, lw=0, label=label)
-        ax.plot(along, below, color="0.25", lw=0 if endless else 1)
+        ax.plot(along, below, color="0.25", lw=0 if has_no_bottom else 1)
         above = below
     if bands:
-        _shade(ax, along, bands)
+        _shade_by_vp0(ax, along, bands)
     ax.plot(along, depths["surface"], color="0.25", lw=1)
     return float(above.max())
 
@@ -221,14 +231,14 @@ def _draw_layers(
 def _draw_blocks(
     ax: "Axes", model: Model, along: np.ndarray, depths: dict[str, np.ndarray]
 ) -> set[str]:
-    """Returns the interfaces that bound them."""
+    """Draw the blocks on a section in grey, and return the interfaces that bound them."""
     bounding = set[str]()
     for index, name in enumerate(model.blocks):
         roofs, floors = (sides & set(depths) for sides in block_bounds(model, name))
         if not floors:
             continue
-        roof = np.max([depths[one] for one in roofs | {"surface"}], axis=0)
-        floor = np.min([depths[one] for one in floors], axis=0)
+        roof = np.max([depths[interface] for interface in roofs | {"surface"}], axis=0)
+        floor = np.min([depths[interface] for interface in floors], axis=0)
         grey = str(0.92 - 0.06 * (index % 4))
         ax.fill_between(
             along, roof, floor, where=floor >= roof, fc=grey, ec="0.25", label=f" {literal(name)}"
@@ -237,16 +247,23 @@ def _draw_blocks(
     return bounding
 
 
-def _vp0(layer: Layer, xy: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """NaN where it would not be positive."""
-    vp0, (kx, ky, kz, datum) = local_vp0(layer.medium), (number(layer, n) for n in GRADIENT_FIELDS)
+def _layer_vp0(layer: Layer, xy: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """A layer's vp0 in km/s, with its gradient and field, at depths (m, n) under points (2, n).
+
+    The points count from the model's origin. It is NaN where it would not be positive.
+    """
+    vp0 = local_vp0(layer.medium)
+    kx, ky, kz, datum = (number(layer, n) for n in GRADIENT_FIELDS)
     speed = np.asarray(vp0 + kx * xy[0] + ky * xy[1] + kz * (z - datum))
     if isinstance(field := layer.field.get("vp0"), Field):
         speed = speed + np.asarray(field_on_columns(field, xy, z.T)).T
     return np.where(speed > 0, speed, np.nan)
 
 
-def _shade(ax: "Axes", along: np.ndarray, bands: list[tuple[np.ndarray, np.ndarray]]) -> None:
+def _shade_by_vp0(
+    ax: "Axes", along: np.ndarray, bands: list[tuple[np.ndarray, np.ndarray]]
+) -> None:
+    """Colour each layer's band of (depths, vp0) on one scale, and add the colour bar."""
     speeds = np.array([vp0 for _, vp0 in bands])
     limits: dict = dict(vmin=np.nanmin(speeds), vmax=np.nanmax(speeds) * 1.001)
     for z, vp0 in bands:
@@ -259,8 +276,9 @@ def _ray_colour(index: int) -> str:
     return ("C0", "C1", "k", "C3", "C4", "C5", "C9")[index % 7]
 
 
-def _paths(rays: Sequence[Picks | Times]) -> list[np.ndarray]:
-    groups = [np.reshape(one.path, (-1, *one.path.shape[-2:])) for one in rays]
+def _ray_paths(rays: Sequence[Picks | Times]) -> list[np.ndarray]:
+    """The paths (rays, points, 3) of each set of rays: no failed ones, and at most `MOST_RAYS`."""
+    groups = [np.reshape(traced.path, (-1, *traced.path.shape[-2:])) for traced in rays]
     groups = [np.asarray(group)[np.isfinite(group).all((1, 2))] for group in groups]
     return [group[:: len(group) // MOST_RAYS + 1] for group in groups]
 
@@ -269,23 +287,36 @@ def _origin(model: Model) -> np.ndarray:
     return np.zeros(2) if model.origin is None else np.asarray(model.origin)
 
 
-def _depths(model: Model, x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
+def _interface_depths(model: Model, x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
+    """The depth of each interface that is given, by name, at points in survey coordinates."""
     east, north = _origin(model)
-    drawn = {name: one for name, one in named_interfaces(model).items() if one is not None}
+    drawn = {
+        name: interface
+        for name, interface in named_interfaces(model).items()
+        if interface is not None
+    }
     return {
-        name: np.asarray(interface_depth(one, x - east, y - north)) for name, one in drawn.items()
+        name: np.asarray(interface_depth(interface, x - east, y - north))
+        for name, interface in drawn.items()
     }
 
 
 def _extent(model: Model | Result, rays: Sequence[Picks | Times]) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a map that holds a result's survey, or else the rays or the fields' nodes."""
+    """The lowest and the highest (x, y) of a map, in km.
+
+    It holds a result's survey, or else the rays, or else the fields' nodes.
+    """
     if isinstance(model, Result):
         area = np.reshape(survey_area(model.residuals)[:2], (2, -1))
         across = np.where(np.ptp(area, axis=1) > 0, 0, np.ptp(area, axis=1).max() / 4)
         return area.min(1) - across, area.max(1) + across
-    points = np.concatenate([np.zeros((0, 3)), *(group.reshape(-1, 3) for group in _paths(rays))])
+    points = np.concatenate(
+        [np.zeros((0, 3)), *(group.reshape(-1, 3) for group in _ray_paths(rays))]
+    )
     if not len(points):
-        return _origin(model) + _corners(model).min(1), _origin(model) + _corners(model).max(1)
+        return _origin(model) + _field_corners(model).min(1), _origin(model) + _field_corners(
+            model
+        ).max(1)
     margin = 0.3 * max(np.ptp(points[:, 2]), 0.1)
     return points[:, :2].min(0) - margin, points[:, :2].max(0) + margin
 
@@ -300,23 +331,27 @@ def _beyond_nodes(
     beyond = np.full(layer.shape, np.nan)
     points = np.stack(np.meshgrid(x, y, indexing="ij"), -1) - _origin(model)
     scaled_by = "vp0" if PROPERTIES[parameter].speed_power else parameter
-    for n, own in enumerate(model.layers, 1):
-        field = own.field.get(parameter, own.field.get(scaled_by))
+    for n, rock_layer in enumerate(model.layers, 1):
+        field = rock_layer.field.get(parameter, rock_layer.field.get(scaled_by))
         if isinstance(field, Field) and (varies := np.array(field.shape[:2]) > 1).any():
-            turned, (low, high) = points @ spline_axes(field.x_azimuth).T, field.ranges[:2].T
+            turned = points @ spline_axes(field.x_azimuth).T
+            low, high = field.ranges[:2].T
             distance = np.maximum(low - turned, turned - high)[..., varies].max(-1)
             beyond = np.where(layer == n, distance.round(9), beyond)
     return beyond
 
 
-def _corners(model: Model) -> np.ndarray:
-    """Those (2, n) of its fields, from the origin. Where nothing varies they are 2 km away."""
+def _field_corners(model: Model) -> np.ndarray:
+    """The corners (2, n) of the nodes of a model's fields, in km from its origin.
+
+    Along an axis on which nothing varies, they lie 2 km to either side.
+    """
     corners = []
-    fields: list = [one for layer in model.layers for one in layer.field.values()]
+    fields: list = [layer_field for layer in model.layers for layer_field in layer.field.values()]
     for field in fields or [None]:
         ranges = np.tile([-2.0, 2.0], (2, 1))
         if isinstance(field, Field):
             ranges = np.where(np.array(field.shape[:2])[:, None] > 1, field.ranges[:2], ranges)
-        turn = spline_axes(getattr(field, "x_azimuth", None))
-        corners.append(turn.T @ np.reshape(np.meshgrid(*ranges), (2, -1)))
+        rotation = spline_axes(getattr(field, "x_azimuth", None))
+        corners.append(rotation.T @ np.reshape(np.meshgrid(*ranges), (2, -1)))
     return np.hstack(corners)

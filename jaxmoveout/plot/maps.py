@@ -16,14 +16,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-WORST = 4.0  # standard deviations, at the ends of the residuals' colours
+RESIDUAL_CLIP = 4.0  # standard deviations, at the ends of the residuals' colours
 
 
 class _Residuals(NamedTuple):
+    """The residuals of one reflector's rows at their midpoints, in standard deviations."""
+
     xy: np.ndarray  # (2, rows)
     time: np.ndarray
     rest: np.ndarray  # the rms of the other columns
-    lost: np.ndarray
+    lost: np.ndarray  # whether the row has no ray
 
 
 def maps(result: Result) -> "Figure":
@@ -42,13 +44,15 @@ def maps(result: Result) -> "Figure":
     """
     if not isinstance(result.model, Model) or not result.model.layers:
         raise InputError("maps need a Model with layers")
-    area, count = survey_area(result.residuals), len(result.model.layers) - is_open(result.model)
-    misfits = [_residuals(result, n) for n in range(1, count + 1)]
-    columns = 3 + any(np.isfinite(one.rest).any() for one in misfits)
+    area = survey_area(result.residuals)
+    count = len(result.model.layers) - is_open(result.model)
+    misfits = [_reflector_residuals(result, n) for n in range(1, count + 1)]
+    columns = 3 + any(np.isfinite(reflector_misfit.rest).any() for reflector_misfit in misfits)
     figure, axes = panels(count, columns, (3.8 * columns, 3.1 * count), squeeze=False)
     for n, (row, misfit) in enumerate(zip(axes, misfits, strict=True), 1):
         depth, std = result.depth(n, area.x, area.y)
-        (_profiles if area.line is not None else _maps)(row, area, depth, 1000 * std, misfit)
+        draw = _draw_profiles if area.line is not None else _draw_maps
+        draw(row, area, depth, 1000 * std, misfit)
         titles = "depth (km)", "its std (m)", "time residual (σ)", "other residuals, rms (σ)"
         for ax, title in zip(row, titles, strict=False):
             ax.set_title(f"reflector {n}: {title}", fontsize="medium")
@@ -71,23 +75,32 @@ def residuals(result: Result, azimuth: float = 0.0) -> "Figure":
     Returns:
         The figure, with a panel for each reflector. Colours are in standard deviations.
     """
-    tables = [one for one in result.residuals if "down" in one and "time" in one]
+    tables = [table for table in result.residuals if "down" in table and "time" in table]
     if not tables:
         raise InputError("residuals over offset need a fit to a table of times")
     sx, sy, rx, ry, time = (
-        np.concatenate([one[name] for one in tables]) for name in ("sx", "sy", "rx", "ry", "time")
+        np.concatenate([table[name] for table in tables])
+        for name in ("sx", "sy", "rx", "ry", "time")
     )
-    reflector = np.concatenate([as_text(one["reflector"]) for one in tables])
+    reflector = np.concatenate([as_text(table["reflector"]) for table in tables])
     angle = np.radians(azimuth)
     along = ((sx + rx) * np.cos(angle) + (sy + ry) * np.sin(angle)) / 2
     offset = np.hypot(rx - sx, ry - sy)
     names = sorted(set(reflector.tolist()), key=lambda name: (len(name), name))
     figure, axes = panels(len(names), 1, (7.5, 0.6 + 2 * len(names)), sharex=True, squeeze=False)
     for name, (ax,) in zip(names, axes, strict=True):
-        own = reflector == name
-        dots: dict = dict(s=float(np.clip(1.5e4 / own.sum(), 1, 40)), lw=0, rasterized=True)
+        of_reflector = reflector == name
+        dots: dict = dict(
+            s=float(np.clip(1.5e4 / of_reflector.sum(), 1, 40)), lw=0, rasterized=True
+        )
         drawn = ax.scatter(
-            along[own], offset[own], c=time[own], cmap="coolwarm", vmin=-WORST, vmax=WORST, **dots
+            along[of_reflector],
+            offset[of_reflector],
+            c=time[of_reflector],
+            cmap="coolwarm",
+            vmin=-RESIDUAL_CLIP,
+            vmax=RESIDUAL_CLIP,
+            **dots,
         )
         ax.set(ylabel="offset (km)")
         ax.set_title(f"reflector {literal(name)}", fontsize="medium")
@@ -96,10 +109,12 @@ def residuals(result: Result, azimuth: float = 0.0) -> "Figure":
     return figure
 
 
-def _maps(
+def _draw_maps(
     axes: list["Axes"], area: Area, depth: np.ndarray, std: np.ndarray, misfit: _Residuals
 ) -> None:
-    known, (x, y) = np.isfinite(std), misfit.xy
+    """Draw one reflector's row of maps: depth (km), its error (m) and the residuals."""
+    known = np.isfinite(std)
+    x, y = misfit.xy
     # The edges' errors would take up all the colours.
     highest = np.quantile(std[known], 0.98) if known.any() else None
     size = float(np.clip(2.5e4 / max(misfit.xy.shape[1], 1), 1, 60))
@@ -109,8 +124,10 @@ def _maps(
         axes[1].pcolormesh(
             area.x, area.y, np.where(known, std, np.nan), cmap="magma_r", vmax=highest
         ),
-        axes[2].scatter(x, y, c=misfit.time, cmap="coolwarm", vmin=-WORST, vmax=WORST, **dots),
-        *(ax.scatter(x, y, c=misfit.rest, vmin=0, vmax=WORST, **dots) for ax in axes[3:]),
+        axes[2].scatter(
+            x, y, c=misfit.time, cmap="coolwarm", vmin=-RESIDUAL_CLIP, vmax=RESIDUAL_CLIP, **dots
+        ),
+        *(ax.scatter(x, y, c=misfit.rest, vmin=0, vmax=RESIDUAL_CLIP, **dots) for ax in axes[3:]),
     ]
     if misfit.lost.any():
         axes[2].plot(*misfit.xy[:, misfit.lost], "xk", ms=3, label="no ray")
@@ -122,9 +139,10 @@ def _maps(
         ax.locator_params(nbins=5)
 
 
-def _profiles(
+def _draw_profiles(
     axes: list["Axes"], area: Area, depth: np.ndarray, std: np.ndarray, misfit: _Residuals
 ) -> None:
+    """Draw one reflector's depth (km), its error (m) and the residuals along a 2-D line."""
     assert area.line is not None
     along, at_rows = area.line @ np.array([area.x, area.y]), area.line @ misfit.xy
     axes[0].plot(along, depth)
@@ -139,10 +157,12 @@ def _profiles(
         ax.grid(alpha=0.3)
 
 
-def _residuals(result: Result, reflector: int) -> _Residuals:
+def _reflector_residuals(result: Result, reflector: int) -> _Residuals:
+    """Collect a reflector's residuals from every table whose first value is a time."""
     found = [np.zeros((5, 0))]
-    for table in [one for one in result.residuals if "reflector" in one]:
-        kind, rows = kind_of(table), table.select(as_text(table["reflector"]) == str(reflector))
+    for table in [candidate for candidate in result.residuals if "reflector" in candidate]:
+        kind = kind_of(table)
+        rows = table.select(as_text(table["reflector"]) == str(reflector))
         if not (kind.columns[0].one_way and rows.rows):
             continue
         time, *others = (rows.get(name, np.full(rows.rows, np.nan)) for name in kind.names())

@@ -11,7 +11,7 @@ from jaxmoveout.plot.canvas import panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TOUCHING = 2e-3  # shear splitting, as a fraction of the velocity
+_SINGULAR_SPLITTING = 2e-3  # a minimum of 1 − V(S2)/V(S1) below this is a singularity
 
 
 def velocity_surfaces(medium: Medium) -> "Figure":
@@ -35,7 +35,7 @@ def velocity_surfaces(medium: Medium) -> "Figure":
     speeds = {mode: np.asarray(phase_velocity(medium, normals, mode)) for mode in ("P", "S1", "S2")}
     split = np.round(1 - speeds["S2"] / speeds["S1"], 7)
     fields = {f"{mode} velocity (km/s)": np.round(speed, 7) for mode, speed in speeds.items()}
-    singular = _is_minimum(split) & (split < _TOUCHING) & (split.max() > 0)
+    singular = _is_minimum(split) & (split < _SINGULAR_SPLITTING) & (split.max() > 0)
     for ax, (label, field) in zip(
         axes, (fields | {"shear splitting (%)": 100 * split}).items(), strict=True
     ):
@@ -52,5 +52,6 @@ def velocity_surfaces(medium: Medium) -> "Figure":
 
 
 def _is_minimum(field: np.ndarray) -> np.ndarray:
+    """Which points of a grid (azimuths, angles) are local minima. The azimuth wraps around."""
     padded = np.pad(np.pad(field, [(1, 1), (0, 0)], "wrap"), [(0, 0), (1, 1)], "edge")
     return field <= np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).min((2, 3))

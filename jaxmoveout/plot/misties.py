@@ -26,11 +26,11 @@ def misties(table: Columns) -> "Figure":
     table.require("well", "reflector", "mistie", "sigma_mistie")
     wells = list(dict.fromkeys(table["well"].tolist()))
     figure, axes = panels(1, 1, (7, 2 + 0.35 * len(wells)), squeeze=False)
-    ax, groups = axes.item(), list(table.groups("reflector"))
+    ax = axes.item()
+    groups = list(table.groups("reflector"))
     for k, ((name,), rows) in enumerate(groups):
-        level = np.array(list(map(wells.index, rows["well"]))) + 0.7 * (
-            (k + 0.5) / len(groups) - 0.5
-        )
+        stagger = 0.7 * ((k + 0.5) / len(groups) - 0.5)  # keeps a well's bars apart
+        level = np.array(list(map(wells.index, rows["well"]))) + stagger
         miss, error = 1000 * rows["mistie"], 1000 * rows["sigma_mistie"]
         known = np.isfinite(error)
         label = f"reflector {literal(name)}"

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AZIMUTHS = np.linspace(0, 2 * np.pi, 181)
-MOST_PANELS, MOST_MARKED = 9, 2000
-WIDEST_GAP = 2.5  # over the local spacing of the traces
+MOST_PANELS = 9
+MOST_MARKED = 2000  # distinct offsets; more are not marked with dots
+WIDEST_GAP = 2.5  # a triangle's circumradius over its neighbours', beyond which it is blank
 
 
 def ellipses(picks: Columns, model: Model | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -38,10 +39,10 @@ def ellipses(picks: Columns, model: Model | None = None, ax: "Axes | None" = Non
     for index, ((reflector, mode), rows) in enumerate(table.groups("reflector", "mode")):
         colour, label = f"C{index}", literal(f" {mode}, reflector {reflector}")
         shown = rows["row"][:: rows.rows // 12 + 1]
-        ax.plot(*_outline(modelled.select(shown), _AZIMUTHS), color=colour, lw=1)
+        ax.plot(*_ellipse_points(modelled.select(shown), _AZIMUTHS), color=colour, lw=1)
         ax.plot([], [], color=colour, label=label)
         if model is not None:
-            ax.plot(*_outline(table.select(shown), _AZIMUTHS[::8]), ".", color=colour, ms=4)
+            ax.plot(*_ellipse_points(table.select(shown), _AZIMUTHS[::8]), ".", color=colour, ms=4)
     ax.set(xlabel="NMO velocity, x part (km/s)", ylabel="NMO velocity, y part (km/s)")
     ax.set_aspect("equal", adjustable="datalim")
     ax.legend(fontsize="x-small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
@@ -68,6 +69,7 @@ def time_surface(times: Columns) -> "Figure":
     figure, axes = panels(rows, columns, (5 * columns, 4.2 * rows), squeeze=False)
     for ax, ((reflector, down, up), event) in zip(axes.flat, events, strict=False):
         offset = np.c_[event["rx"] - event["sx"], event["ry"] - event["sy"]]
+        # The singular values tell whether the offsets lie along one line.
         _, sizes, (line, *_) = np.linalg.svd(offset - offset.mean(0), full_matrices=False)
         if len(sizes) < 2 or sizes[1] <= 0.02 * sizes[0]:
             ax.plot(offset @ line * np.sign(line.sum() or 1), event["time"], ".")
@@ -83,13 +85,16 @@ def time_surface(times: Columns) -> "Figure":
 
 
 def _contours(ax: "Axes", offset: np.ndarray, time: np.ndarray) -> "ScalarMappable":
-    """Traces that share an offset are drawn by their mean."""
+    """Contour times over offset vectors (traces, 2), and return what the colour bar needs.
+
+    Traces that share an offset are drawn by their mean. Gaps in the data stay blank.
+    """
     from matplotlib.tri import Triangulation
 
     points, which = np.unique(np.round(offset, 9), axis=0, return_inverse=True)
     mean = np.bincount(which.ravel(), time) / np.bincount(which.ravel())
     mesh = Triangulation(*points.T)
-    gaps = _bridges(points, mesh.triangles)
+    gaps = _spans_gap(points, mesh.triangles)
     if gaps.all():
         return ax.scatter(points[:, 0], points[:, 1], c=mean)
     mesh.set_mask(gaps)
@@ -99,7 +104,7 @@ def _contours(ax: "Axes", offset: np.ndarray, time: np.ndarray) -> "ScalarMappab
     return filled
 
 
-def _bridges(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+def _spans_gap(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """Which triangles span a bay or a hole in the data.
 
     Their circumcircle, which is empty, is far wider than the smaller ones at their corners.
@@ -113,15 +118,18 @@ def _bridges(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     return radius > WIDEST_GAP * np.maximum(finest[triangles].max(1), np.median(radius))
 
 
-def _outline(table: Table, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(azimuths, rows) each. A velocity along a line gives the same point for every azimuth."""
+def _ellipse_points(table: Table, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y parts of each row's NMO velocity (km/s), each (azimuths, rows).
+
+    Azimuths are in radians. A velocity along a line gives the same point for every azimuth.
+    """
     blank = np.full(table.rows, np.nan)
     w11, w12, w22 = (table.get(name, blank) for name in ("w11", "w12", "w22"))
     cos, sin = np.cos(azimuth)[:, None], np.sin(azimuth)[:, None]
-    square = w11 * cos**2 + 2 * w12 * sin * cos + w22 * sin**2
-    speed = np.where(square > 0, square, np.nan) ** -0.5
+    slowness_squared = w11 * cos**2 + 2 * w12 * sin * cos + w22 * sin**2
+    speed = np.where(slowness_squared > 0, slowness_squared, np.nan) ** -0.5
     line, along = np.radians(table.get("line_azimuth", blank)), table.get("vnmo", blank)
-    whole = np.isfinite(square)
-    return np.where(whole, speed * cos, along * np.cos(line)), np.where(
-        whole, speed * sin, along * np.sin(line)
-    )
+    has_ellipse = np.isfinite(slowness_squared)
+    x = np.where(has_ellipse, speed * cos, along * np.cos(line))
+    y = np.where(has_ellipse, speed * sin, along * np.sin(line))
+    return x, y

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-SHOWN, MOST_TRACES = 4, 200
+MOST_GATHERS, MOST_TRACES = 4, 200  # gathers in a figure, and traces of each
 
 
 def flattened(
@@ -47,7 +47,7 @@ def flattened(
     if converted is not None:
         modes = [] if result.times is None else [str(up) for up in result.times["up"] if up != "P"]
         waves.append((modes[0] if modes else "SV", converted))
-    columns = min(max(len(several(one)) for _, one in waves), SHOWN)
+    columns = min(max(len(several(wave_gathers)) for _, wave_gathers in waves), MOST_GATHERS)
     if result.times is not None and EVENT in result.times:
         return _before_and_after(result, several(gathers), columns)
     size = 2.5 + 2.8 * columns, 6.5 * len(waves) ** 0.7
@@ -66,6 +66,7 @@ def flattened(
 
 
 def _before_and_after(result: Result, gathers: Sequence[Gather], columns: int) -> "Figure":
+    """Draw a section of vp0, over gathers as the start flattens them and as the fit does."""
     figure, axes = panels(3, columns, (max(2.5 + 2.8 * columns, 8), 12), squeeze=False)
     for ax in axes[0]:
         ax.remove()
@@ -84,15 +85,20 @@ def _before_and_after(result: Result, gathers: Sequence[Gather], columns: int) -
 def _flattened(
     result: Result, survey: Sequence[Gather], up: str, count: int, by_start: bool = False
 ) -> Iterator[Flattened]:
+    """Yield up to ``count`` gathers from across a survey, balanced and flattened by the model.
+
+    ``up`` is the mode on the way up. With ``by_start``, the starting model's moveout is removed.
+    """
     survey = OnSurface(result.model, survey)
-    some = [thinned(survey[int(k)], MOST_TRACES) for k in evenly(len(survey), count)]
-    some = [one for one in some if len(one.data)]
-    for one, geometry in zip(some, geometry_of(some, places_of(some)), strict=True):
-        band = band_of([one])
-        yield flatten(result, balanced(one, band), geometry, up, band.period, by_start)
+    shown = [thinned(survey[int(k)], MOST_TRACES) for k in evenly(len(survey), count)]
+    shown = [gather for gather in shown if len(gather.data)]
+    for gather, geometry in zip(shown, geometry_of(shown, places_of(shown)), strict=True):
+        band = band_of([gather])
+        yield flatten(result, balanced(gather, band), geometry, up, band.period, by_start)
 
 
 def _limit_times(ax: "Axes", t0: list[float]) -> None:
+    """Limit the time axis, which runs downwards, to these zero-offset times and a margin."""
     margin = 0.15 * max(t0, default=1.0)
     ax.set_ylim(max(t0, default=1.0) + margin, max(min(t0, default=0.0) - margin, 0))
     ax.set_ylabel("two-way time at zero offset (s)")

@@ -46,7 +46,10 @@ def shade(
     error: bool,
     opacity: np.ndarray | None = None,
 ) -> None:
-    """``values`` and ``opacity`` are (across, down)."""
+    """Draw a parameter or its error as colours, with a colour bar.
+
+    ``values`` and ``opacity`` are (across, down).
+    """
     # The errors where no ray goes would take up all the colours.
     highest = np.nanquantile(values, 0.98) if error and np.isfinite(values).any() else None
     colours: dict = dict(cmap="magma_r", vmin=0, vmax=highest) if error else dict(cmap="Spectral_r")

@@ -11,12 +11,15 @@ from jaxmoveout.plot.canvas import literal, panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_TRACES = 60
+MOST_TRACES = 60  # that are drawn as wiggles
 MARGIN = 4  # periods above and below the event
 
 
 def rtm_figure(traces: Gather, pair: RtmPair, times: Table) -> "Figure":
-    """``times`` is what the scan gave."""
+    """Draw an RTM gather with the hyperbola of its ``vrtm``, and again flattened along that.
+
+    ``times`` is the table that the scan gave.
+    """
     times.require("cdp", "time", "vrtm")
     rows = np.flatnonzero(times["cdp"] == traces.cdp)
     row = times.row(rows[0]) if rows.size else {}
@@ -30,8 +33,8 @@ def rtm_figure(traces: Gather, pair: RtmPair, times: Table) -> "Figure":
     scale = 1.5 * np.ptp(added) / len(added) / max(np.abs(data[:, shown]).max(initial=0), 1e-30)
     figure, axes = panels(1, 2, (10, 5), sharey=True)
     for ax, moveout in zip(axes, (0 * hyperbola, hyperbola - time), strict=True):
-        for place, trace, late in zip(added, data, moveout, strict=True):
-            ax.plot(place + scale * trace, traces.times - late, "k", lw=0.5)
+        for place, trace, shift in zip(added, data, moveout, strict=True):
+            ax.plot(place + scale * trace, traces.times - shift, "k", lw=0.5)
         if "vrtm" in row:
             ax.plot(added, hyperbola - moveout, "C1", lw=1.2)
         ax.set_xlabel("added offset (km)")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-CLIP = 3.0  # of balanced traces, whose noise has an rms of 1
+CLIP = 3.0  # the amplitude at which balanced traces are clipped; their noise has an rms of 1
 
 
 def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
@@ -42,9 +42,11 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
         return rtm_figure(traces, traces.rtm, Table(events))
     figure, axes = panels(1, 4, (13, 6), sharey=True, width_ratios=(4, 4, 4, 1.2))
     before, spectrum, after, stacked = axes
-    band, own = band_of([traces]), _own_events(traces, Table(events))
-    traces, period = balanced(traces, band), band.period
-    rows, times = [own.row(index) for index in range(own.rows)], traces.times
+    band = band_of([traces])
+    cmp_events = _events_at(traces, Table(events))
+    traces = balanced(traces, band)
+    period, times = band.period, traces.times
+    rows = [cmp_events.row(index) for index in range(cmp_events.rows)]
     order = show_traces(before, traces, f"CMP {traces.cdp}" + ": no event" * (not rows))
     picked = [float(coefficients(row).w_mean) ** -0.5 for row in rows]
     velocities = np.linspace(0.7 * min(picked, default=1.5), 1.3 * max(picked, default=4.5), 100)
@@ -53,16 +55,18 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
     )
     for row, velocity in zip(rows, picked, strict=True):
         status, t0 = row.get("status", "ok"), row["t0"]
-        sound = status in SOUND + ROUGH
+        is_primary = status in SOUND + ROUGH
         curve = times_at(np.array(coefficients(row)), traces.vectors[order].T)
-        before.plot(np.asarray(curve), "C1-" if sound else "C0--", lw=0.8)
-        spectrum.plot(velocity, t0, "o" if sound else "x", mfc="none", mec="r", ms=9)
+        before.plot(np.asarray(curve), "C1-" if is_primary else "C0--", lw=0.8)
+        spectrum.plot(velocity, t0, "o" if is_primary else "x", mfc="none", mec="r", ms=9)
         if status not in ("ok", ""):
             place = dict(xytext=(8, -3), textcoords="offset points")
             spectrum.annotate(literal(status), (velocity, t0), color="w", size=8, **place)
     spectrum.set(xlabel="NMO velocity (km/s)", title="Along hyperbolas")
     figure.colorbar(image, ax=spectrum, label="semblance above that of noise (no unit)")
-    corrected = nmo_correct(traces, own, stretch) if rows else replace(traces, data=0 * traces.data)
+    corrected = (
+        nmo_correct(traces, cmp_events, stretch) if rows else replace(traces, data=0 * traces.data)
+    )
     show_traces(after, corrected, "NMO-corrected")
     stacked.plot(stack(corrected) / CLIP, times, "k", lw=0.7)
     stacked.set(xlabel="amplitude\n(relative)", title="Stack")
@@ -71,34 +75,43 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
 
 
 def show_traces(ax: "Axes", traces: Gather, title: str) -> np.ndarray:
-    """Balanced traces side by side, by offset. Returns their order."""
+    """Draw balanced traces side by side in order of offset, and return that order."""
     distance, times = np.hypot(*traces.vectors.T), traces.times
     order = np.argsort(distance, kind="stable")
     ticks = np.unique(np.linspace(0, len(order) - 1, 5).round().astype(int))
     extent = -0.5, len(order) - 0.5, times[-1] + traces.dt / 2, times[0] - traces.dt / 2
     ax.imshow(traces.data[order].T, "gray_r", vmin=-CLIP, vmax=CLIP, aspect="auto", extent=extent)
-    ax.set_xticks(ticks, [f"{one:.2f}" for one in distance[order][ticks]])
+    ax.set_xticks(ticks, [f"{offset:.2f}" for offset in distance[order][ticks]])
     ax.set(xlabel="offset of each trace (km)", title=title)
     return order
 
 
-def _own_events(traces: Gather, events: Table) -> Table:
-    """Those with a velocity: what a scan found at this CMP, or else the nearest function."""
+def _events_at(traces: Gather, events: Table) -> Table:
+    """The events to draw on a gather: what a scan found at its CMP, or else the nearest function.
+
+    Weak events, and those with no velocity, are left out.
+    """
     events.require("t0")
-    own = with_moveout(events) & (events.get("status", "ok") != "weak")
+    chosen = with_moveout(events) & (events.get("status", "ok") != "weak")
     if "cdp" in events and "semblance" in events:
-        own &= events["cdp"] == traces.cdp
+        chosen &= events["cdp"] == traces.cdp
     elif "cdp" in events:
-        own &= events["cdp"] == events["cdp"][np.abs(events["cdp"] - traces.cdp).argmin()]
-    return events.select(own)
+        chosen &= events["cdp"] == events["cdp"][np.abs(events["cdp"] - traces.cdp).argmin()]
+    return events.select(chosen)
 
 
 def _excess_semblance(traces: Gather, velocities: np.ndarray, period: float) -> np.ndarray:
-    """(N·S − 1)/(N − 1), which noise leaves near zero at any fold N; and faded where N is low."""
+    """The semblance above that of noise (velocities, times), in a window of one period.
+
+        (N·S − 1)/(N − 1)
+
+    S is the semblance, and N the fold within the stretch mute t/t0 ≤ 1.5. Noise leaves this near
+    zero at any fold. It is faded where N is low.
+    """
     found = np.asarray(semblance(traces, velocities, window=period))
-    reach = velocities[:, None] * np.sqrt(
+    mute_offset = velocities[:, None] * np.sqrt(
         np.maximum(np.minimum(1.5 * traces.times, traces.times[-1]) ** 2 - traces.times**2, 0)
     )
-    fold = np.searchsorted(np.sort(traces.distance[traces.data.any(1)]), reach)
-    trust = np.minimum(fold / np.clip(fold.max() / 4, 1, 16), 1)
-    return trust * np.maximum(fold * found - 1, 0) / np.maximum(fold - 1, 1)
+    fold = np.searchsorted(np.sort(traces.distance[traces.data.any(1)]), mute_offset)
+    fade = np.minimum(fold / np.clip(fold.max() / 4, 1, 16), 1)
+    return fade * np.maximum(fold * found - 1, 0) / np.maximum(fold - 1, 1)

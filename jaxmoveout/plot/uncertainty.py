@@ -48,8 +48,10 @@ def singular_values(found: Feasibility) -> "Figure":
 
 
 def spectrum(found: Feasibility, ax: "Axes") -> None:
+    """Draw the singular values over the largest on a log scale, with the zeros marked apart."""
     values = np.asarray(found.singular_values)
-    values, number = values / (values[0] or 1), np.arange(1, len(values) + 1)
+    values = values / (values[0] or 1)
+    number = np.arange(1, len(values) + 1)
     ax.semilogy(number, np.where(values > RANK_TOLERANCE, values, np.nan), "o-", ms=4)
     if (null := values <= RANK_TOLERANCE).any():
         floor = values[~null].min(initial=1) / 30
@@ -73,9 +75,11 @@ def spreads(ensemble: "xarray.Dataset") -> "Figure":
     Returns:
         The figure.
     """
-    std, shown = ensemble["linear_std"].values, list[int]()
+    std = ensemble["linear_std"].values
+    shown = list[int]()
     for places in map(np.array, row_groups(ensemble["parameter"].values.tolist()).values()):
-        shown += dict.fromkeys(places[np.argsort(std[places])[[0, len(places) // 2, -1]]].tolist())
+        best_median_worst = np.argsort(std[places])[[0, len(places) // 2, -1]]
+        shown += dict.fromkeys(places[best_median_worst].tolist())
     ensemble = ensemble.isel(parameter=shown)
     names = [str(name) for name in ensemble["parameter"].values]
     units = np.array([unit_of(name) for name in names])
@@ -89,6 +93,7 @@ def spreads(ensemble: "xarray.Dataset") -> "Figure":
 
 
 def spread_bars(ensemble: "xarray.Dataset", unit: str, ax: "Axes") -> None:
+    """Draw the bias, the spread and the linearized error of the parameters that have this unit."""
     names = [str(name) for name in ensemble["parameter"].values if unit_of(str(name)) == unit]
     chosen, rows = ensemble.sel(parameter=names), np.arange(len(names))
     known = np.isfinite(chosen["linear_std"].values)
@@ -124,8 +129,10 @@ def trade_offs(ensemble: "xarray.Dataset", names: Sequence[str] | None = None) -
         raise InputError(f"there is no parameter {name!r}; {suggestion(name, known)}")
     if len(names) < 2:
         raise InputError("a trade-off needs two parameters")
-    chosen, count = ensemble.sel(parameter=names), len(names) - 1
-    values, true = chosen["value"].values[chosen["converged"].values][:3000], chosen["true"].values
+    chosen = ensemble.sel(parameter=names)
+    count = len(names) - 1
+    values = chosen["value"].values[chosen["converged"].values][:3000]
+    true = chosen["true"].values
     side = 2.5 * count + 1.6
     figure, axes = panels(count, count, (side, side), squeeze=False, sharex="col", sharey="row")
     for (row, column), ax in np.ndenumerate(axes):
