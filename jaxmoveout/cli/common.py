@@ -22,7 +22,7 @@ from jaxmoveout.numerics.parallel import Client
 from jaxmoveout.plot.canvas import check_figure_path
 
 SERIES = "A list a,b,c or a range first:last:step"
-LONGEST_SERIES = 500_000
+LONGEST_SERIES = 500_000  # steps in a range
 # Other flags are spelled as their Python arguments are, with hyphens for underscores.
 _RENAMED = dict(headers="header", bin_size="bin")
 _ARGUMENT = re.compile(r"(?<![^\s(])`([a-z][a-z0-9_]*)(?:=([^`]+))?`")
@@ -72,19 +72,25 @@ def check_outputs(
     plot: Path | None = None,
     maps: Path | None = None,
 ) -> None:
-    """Before any long work. An output never replaces an input, or another output."""
+    """Refuse outputs that cannot be written, or that would replace an input or each other.
+
+    Commands call this before any long work.
+    """
     for figure in filter(None, (plot, maps)):
         check_figure_path(figure)
-    names = [one.resolve() for one in (*outputs, plot, maps) if one]
+    names = [path.resolve() for path in (*outputs, plot, maps) if path]
     for name in [name for name in names if names.count(name) > 1][:1]:
         raise InputError(f"{name.name} is named for two outputs, and one would be lost")
     for output in filter(None, outputs):
         check_writable(output)
-        if output.exists() and any(one and one.exists() and output.samefile(one) for one in inputs):
+        if output.exists() and any(
+            path and path.exists() and output.samefile(path) for path in inputs
+        ):
             raise InputError(f"{output} is also an input, and would be lost; choose another name")
 
 
 def emit_table(table: Columns, output: Path | None) -> None:
+    """Write a table as CSV to a file, or else to standard output."""
     if output:
         write_table(output, table)
     else:
@@ -92,7 +98,7 @@ def emit_table(table: Columns, output: Path | None) -> None:
 
 
 def emit_unfinished(text: str, output: Path | None, how_far: str) -> None:
-    """What an interrupted job had found, marked so that nobody takes it for the whole.
+    """Write what an interrupted job had found, marked so that nobody takes it for the whole.
 
     It never replaces an earlier result: beside fit.toml, it goes to fit.unfinished.toml.
     """
@@ -107,20 +113,21 @@ def emit_unfinished(text: str, output: Path | None, how_far: str) -> None:
 
 
 def emit_json(content: Mapping[str, object]) -> None:
-    """What is not finite, such as the error of an unresolved parameter, becomes null."""
+    """Print JSON, with null for what is not finite, such as an unresolved parameter's error."""
 
     def plain(value: object) -> object:
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, dict):
-            return {name: plain(one) for name, one in value.items()}
+            return {name: plain(entry) for name, entry in value.items()}
         if isinstance(value, list | tuple):
-            return [plain(one) for one in value]
+            return [plain(entry) for entry in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     print(json.dumps(plain(content), indent=1))
 
 
 def by_parameter(names: Iterable[str], **columns: AnyArray) -> dict[str, dict[str, AnyArray]]:
+    """Regroup columns as a dict for each parameter, such as ``{name: {"std": ...}}``."""
     return {
         str(name): {key: column[k] for key, column in columns.items()}
         for k, name in enumerate(names)
@@ -128,6 +135,7 @@ def by_parameter(names: Iterable[str], **columns: AnyArray) -> dict[str, dict[st
 
 
 def numbers(text: str, option: str, separator: str = ",", count: int | None = None) -> list[float]:
+    """Parse the list of numbers given to an option. If there is a ``count``, it needs so many."""
     values = [parse_number(word.strip()) for word in text.split(separator)]
     if None in values or len(values) != (count or len(values)):
         raise InputError(
@@ -138,7 +146,7 @@ def numbers(text: str, option: str, separator: str = ",", count: int | None = No
 
 @contextmanager
 def cluster(address: str | None) -> Iterator[Client | None]:
-    """A Dask client, or None for the local cores."""
+    """Connect to the Dask scheduler at an address. With none, yield None for the local cores."""
     if address is None:
         yield None
         return
@@ -157,6 +165,7 @@ def cluster(address: str | None) -> Iterator[Client | None]:
 
 
 def series(text: str, option: str) -> np.ndarray:
+    """Parse an option's list ``a,b,c``, or its range ``first:last:step``, ends included."""
     if ":" not in text:
         return np.array(numbers(text, option))
     first, last, step = numbers(text, option, ":", 3)

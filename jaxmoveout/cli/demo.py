@@ -66,6 +66,7 @@ def demo(
 def _figure(
     folder: Path, found: jm.Feasibility, result: jm.Result, ensemble: "xarray.Dataset"
 ) -> "Figure":
+    """Draw the demo's four panels: rays, NMO ellipses, singular values and errors in anisotropy."""
     figure, axes = panels(2, 2, (12, 8))
     picks, truth = jm.read_table(folder / "picks.csv"), jm.read_model(folder / "model.toml")
     rays = jm.zero_offset(truth, picks["x"], picks["y"], picks["reflector"], picks["mode"])

@@ -37,7 +37,8 @@ GridStep = Annotated[float | None, Option(help="The km between the nodes of --de
 
 
 def horizon_files(given: list[str] | None) -> list[tuple[str, Path]]:
-    pairs = [one.partition("=")[::2] for one in given or ()]
+    """Parse each ``--horizon REFLECTOR=FILE`` into the reflector's name and the path."""
+    pairs = [option.partition("=")[::2] for option in given or ()]
     for name, _ in [pair for pair in pairs if not (pair[0].strip() and pair[1])][:1]:
         raise jm.InputError(f"--horizon needs REFLECTOR=FILE, such as 1=top.dat, not {name!r}")
     return [(name.strip(), Path(file).expanduser()) for name, file in pairs]
@@ -46,16 +47,18 @@ def horizon_files(given: list[str] | None) -> list[tuple[str, Path]]:
 def read_horizons(
     files: list[tuple[str, Path]], units: str | None, points: int
 ) -> tuple[list[jm.Table], str]:
-    """With the unit of the first one's coordinates, or metres."""
+    """Read the horizons, and return them with the unit of the first one's x and y, or metres."""
     found = [horizon_with_unit(path, name, units, points) for name, path in files]
-    return [table for table, _ in found], found[0][1] if found else "m"
+    unit = found[0][1] if found else "m"
+    return [table for table, _ in found], unit
 
 
 def well_heads(given: list[str] | None, tables: list[Path]) -> dict[Path, list[float]]:
+    """Parse each ``--well-head FILE=X,Y[,KB]`` into numbers in km, by the file's resolved path."""
     heads = {}
-    for file, _, numbers in (one.rpartition("=") for one in given or ()):
+    for file, _, numbers in (option.rpartition("=") for option in given or ()):
         parts = [re.split(r"(?i)\s*(k?m|ft)$", word.strip()) + [""] for word in numbers.split(",")]
-        values = [parse_number(one[0]) for one in parts]
+        values = [parse_number(number_and_unit[0]) for number_and_unit in parts]
         if not file or None in values:
             raise jm.InputError(
                 "--well-head needs FILE=X,Y or FILE=X,Y,KB, such as td.las=1.2,3,25m"
@@ -63,12 +66,14 @@ def well_heads(given: list[str] | None, tables: list[Path]) -> dict[Path, list[f
         if (path := Path(file).expanduser().resolve()) not in map(Path.resolve, tables):
             raise jm.InputError(f"--well-head names {file}, which is not among the tables")
         heads[path] = [
-            (v or 0) * unit_factor("x", one[1]) for v, one in zip(values, parts, strict=True)
+            (v or 0) * unit_factor("x", number_and_unit[1])
+            for v, number_and_unit in zip(values, parts, strict=True)
         ]
     return heads
 
 
 def mistie_sheet(table: jm.Table) -> Sheet:
+    """The printed table of the blind wells' misties, in metres."""
     lengths = "depth", "predicted", "mistie", "sigma_mistie"
     rows = [
         [

@@ -45,21 +45,32 @@ def fields(
 
 
 def write_errors(path: Path, result: jm.Result) -> None:
-    """On a grid under the survey's midpoints, down to the deepest bottom or node."""
-    model, area = result.model, survey_area(result.residuals)
-    x, y = (np.unique(np.linspace(one.min(), one.max(), POINTS).round(6)) for one in area[:2])
+    """Write the standard deviation of each rock parameter on a grid, as netCDF.
+
+    The grid lies under the survey's midpoints, down to the deepest bottom or node.
+    """
+    model = result.model
+    area = survey_area(result.residuals)
+    x, y = (np.unique(np.linspace(axis.min(), axis.max(), POINTS).round(6)) for axis in area[:2])
     bottoms = 1 + np.arange(len(model.layers) - is_open(model))
     deepest = [result.depth(int(n), area.x, area.y)[0].max() for n in bottoms[-1:]]
-    deepest += [one.z_range[1] for one in named_fields_of(model).values() if is_open(model)]
+    deepest += [field.z_range[1] for field in named_fields_of(model).values() if is_open(model)]
     z = np.linspace(0, max(deepest), POINTS)
     errors = result.grid_std(x, y, z)
     layer = sample_columns(layering_of(model), x[:, None], y[None], z).layer
-    samples = Samples({**errors}, layer, np.array(False))
-    write_netcdf(path, list(errors), (x, y, z), 0.0, [samples], "standard deviation of the ")
+    samples = Samples({**errors}, layer, too_deep=np.array(False))
+    write_netcdf(
+        path,
+        list(errors),
+        (x, y, z),
+        blend=0.0,
+        pieces=[samples],
+        prefix="standard deviation of the ",
+    )
 
 
 def section_with_errors(result: jm.Result) -> "Figure":
-    """Of vp0, along the survey."""
+    """Draw two sections along the survey: the fitted vp0, and its standard deviation."""
     azimuth = survey_area(result.residuals).azimuth
     figure, axes = panels(2, 1, (8, 6.4))
     for ax, error in zip(axes, (False, True), strict=True):

@@ -34,6 +34,7 @@ def trace(
 def _predict(
     file: Path, at: Path, output: Path | None, plot: Path | None, from_north: bool
 ) -> None:
+    """Predict the rows of the table ``at`` from a model file, write them, and draw any section."""
     check_outputs([file, at], output, plot=plot)
     earth = jm.read_model(file)
     for n, layer in enumerate(earth.layers, 1):
@@ -50,6 +51,7 @@ def _predict(
 
 
 def rays_of(earth: jm.Model, table: jm.Table) -> list[jm.Picks | jm.Times]:
+    """Trace the rays of up to 300 rows of picks or times, to draw. Other tables give none."""
     table = table.select(slice(None, None, table.rows // 300 + 1))
     if "down" in table:
         ends = np.c_[table["sx"], table["sy"]], np.c_[table["rx"], table["ry"]]

@@ -65,6 +65,7 @@ def open_gathers(
     statics: Statics = None,
     wavelet: Wavelet = "zero-phase",
 ) -> Sequence[jm.Gather]:
+    """Call `read_gathers` with a command's options."""
     return jm.read_gathers(
         file,
         headers=moved_headers(header),
@@ -79,10 +80,14 @@ def open_gathers(
 
 
 def moved_headers(options: list[str] | None) -> dict[str, int]:
-    return dict(_moved(item) for option in options or () for item in option.split(","))
+    """Parse the ``--header`` options into the byte position of each named field."""
+    return dict(
+        _parse_header_option(item) for option in options or () for item in option.split(",")
+    )
 
 
-def _moved(item: str) -> tuple[str, int]:
+def _parse_header_option(item: str) -> tuple[str, int]:
+    """Parse one ``NAME=BYTE`` into the field's name and its position."""
     name, _, position = item.partition("=")
     if not position.strip().isdecimal():
         raise jm.InputError(f"--header needs NAME=BYTE, such as cdp=189, not {item!r}")

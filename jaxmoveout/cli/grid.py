@@ -26,6 +26,7 @@ class _Range(NamedTuple):
     size: int
 
     def points(self) -> np.ndarray:
+        """The axis's values, in km."""
         # Rounded to the decimals that were typed, 3 · 0.1 is the 0.3 that a user will select.
         places = max(len(np.format_float_positional(n).partition(".")[2]) for n in self[:2])
         points = self.first + self.step * np.arange(self.size)
@@ -43,8 +44,9 @@ def grid(
     blend: Annotated[float, Option(help="Make each interface a smooth ramp this thick, km.")] = 0.0,
 ) -> None:
     """A model on a regular grid, for migration and waveform inversion."""
-    ranges = _range(x, "--x"), _range(y, "--y"), _range(z, "--z")
-    earth, shape = jm.read_model(file), [one.size for one in ranges]
+    ranges = _parse_range(x, "--x"), _parse_range(y, "--y"), _parse_range(z, "--z")
+    earth = jm.read_model(file)
+    shape = [axis.size for axis in ranges]
     try:
         layer_media(earth)
     except jm.InputError as error:
@@ -55,12 +57,13 @@ def grid(
             f"a grid of {shape_text(shape)} points passes the limit of "
             f"{MOST_POINTS_ON_AN_AXIS:,} along one axis"
         )
-    east, north, down = (one.points() for one in ranges)
+    east, north, down = (axis.points() for axis in ranges)
     paths = jm.write_grid(output, earth, east, north, down, blend, progress=True)
     print(*paths, f"{shape_text(shape)} points in x, y and z", sep="\n")
 
 
-def _range(text: str, option: str) -> _Range:
+def _parse_range(text: str, option: str) -> _Range:
+    """Parse an axis that is given as ``first:last:step`` or as one number, in km."""
     words = text.split(":")
     values = [n for word in words if (n := parse_number(word.strip())) is not None]
     # Other commands read 0,5 as a list, so it must not pass for 0.5 here.

@@ -66,7 +66,7 @@ from jaxmoveout.cli.prestack import (
     fit_traces,
     open_traces,
 )
-from jaxmoveout.cli.profiles import common, profile_sheet, write_profiles
+from jaxmoveout.cli.profiles import common_cautions, profile_sheet, write_profiles
 from jaxmoveout.cli.stated_errors import check_measured
 from jaxmoveout.data.rows import plan_rows
 from jaxmoveout.earth.model import is_open
@@ -90,7 +90,8 @@ if TYPE_CHECKING:
 
 UNFINISHED = "the fit was interrupted, with this as its best model so far"
 _WITH_ERRORS = "--depths, --errors and --maps, and --depth-grids and --blind-wells,"
-ADAM_RATE, LBFGS_MEMORY = 0.05, 40
+ADAM_RATE = 0.05  # the first learning rate
+LBFGS_MEMORY = 40  # earlier steps that are kept
 
 
 def invert(
@@ -181,7 +182,8 @@ def invert(
     context: Context = None,  # type: ignore[assignment]
 ) -> None:
     """Fit a model to prestack gathers, tables or horizons, with error bars."""
-    exports, heads = horizon_files(horizon), well_heads(well_head, tables)
+    exports = horizon_files(horizon)
+    heads = well_heads(well_head, tables)
     if not tables and not exports:
         raise jm.InputError("there is nothing to fit: give gathers, tables or --horizon")
     inputs = [start, *tables, *(file for _, file in exports), at, ps, guide, coordinates]
@@ -191,10 +193,10 @@ def invert(
         reflectors = range(1, len(jm.read_model(start).layers) + 1)
         check_outputs(
             inputs,
-            *(grid_path(depth_grids, n, one) for n in reflectors for one in ("depth", "std")),
+            *(grid_path(depth_grids, n, kind) for n in reflectors for kind in ("depth", "std")),
         )
-    files = [path for path in tables if holds_gathers(path)]
-    check_options(context, with_gathers=bool(files))
+    gather_files = [path for path in tables if holds_gathers(path)]
+    check_options(context, with_gathers=bool(gather_files))
     if at and not depths:
         raise jm.InputError("--at says where to give the depths, so it needs --depths DEPTHS.csv")
     with_errors = depths or maps or errors or depth_grids or blind_wells
@@ -202,25 +204,27 @@ def invert(
         raise jm.InputError(f"{_WITH_ERRORS} need the joint objective")
     if learning_rate is not None and (optimizer != "adam" or not 0 < learning_rate < np.inf):
         raise jm.InputError("--learning-rate needs --optimizer adam, and a positive number")
-    if search_steps is not None and (files or optimizer != "lm"):
+    if search_steps is not None and (gather_files or optimizer != "lm"):
         raise jm.InputError("--search-steps is for tables with --optimizer lm, which alone search")
     source = context and context.get_parameter_source("max_steps")
     if optimizer != "lm" and source and source.name == "DEFAULT":
         max_steps = OPTIMIZER_STEPS
     points = read_points(at) if at else None
     horizons, unit = read_horizons(exports, horizon_units, horizon_points)
-    if files:
+    if gather_files:
         _check_reflectors(jm.read_model(start), points)
         reading: dict = dict(
             header=header, units=units, dt=dt, bin_size=bin_size, supergather=supergather
         )
         reading |= dict(statics=statics, wavelet=wavelet)
-        traces = open_traces(files, ps, component, reading)
+        traces = open_traces(gather_files, ps, component, reading)
         options: dict = dict(noise=noise, max_traces=max_traces, max_steps=max_steps)
         options |= dict(guide=read_guide(guide, guide_units), corridor=corridor)
-        others = [path for path in tables if path not in files]
+        others = [path for path in tables if path not in gather_files]
         with _saved_if_interrupted(output):
-            result = fit_traces(start, files[0], traces, others, t0, ps_mode, from_north, options)
+            result = fit_traces(
+                start, gather_files[0], traces, others, t0, ps_mode, from_north, options
+            )
     else:
         model, constraints = read_start(start)
         use = EventUse(objective == "rebuilt", unlinked, coordinates, cdp_spacing)
@@ -245,10 +249,16 @@ def invert(
         chosen = _optimizer(optimizer, learning_rate, max_steps)
         with _saved_if_interrupted(output), cluster(scheduler) as client:
             result = jm.invert(
-                problem, max_steps, True, chosen, search_steps, estimate_priors, client
+                problem,
+                max_steps,
+                progress=True,
+                optimizer=chosen,
+                search_steps=search_steps,
+                estimate_priors=estimate_priors,
+                client=client,
             )
-    for one in result, *result.alternatives:
-        one.cautions[:] = map(as_flags, one.cautions)
+    for fit in result, *result.alternatives:
+        fit.cautions[:] = map(as_flags, fit.cautions)
     if times and result.times:
         jm.write_table(times, result.times)
     if output:
@@ -274,12 +284,12 @@ def invert(
         jm.plot.save(jm.plot.maps(result), maps)
     if plot and blind:
         jm.plot.save(jm.plot.misties(blind), plot)
-    elif plot and files:
+    elif plot and gather_files:
         jm.plot.save(jm.plot.flattened(result, *traces), plot)
     elif plot and any(layer.field for layer in result.model.layers):
         jm.plot.save(section_with_errors(result), plot)
     elif plot:
-        rays = [one for table in result.residuals for one in rays_of(result.model, table)]
+        rays = [traced for table in result.residuals for traced in rays_of(result.model, table)]
         jm.plot.save(jm.plot.section(result.model, *rays), plot)
     if not result.converged:
         raise Exit(1)
@@ -295,6 +305,7 @@ def _are_unplaced(model: jm.Model, tables: list[jm.Table], use: EventUse) -> boo
 def _report_profiles(
     results: dict[int, jm.Result], output: Path | None, plot: Path | None, json: bool
 ) -> None:
+    """Write and print the separate fits of velocity functions. Exit with 1 unless all converged."""
     for result in results.values():
         result.cautions[:] = map(as_flags, result.cautions)
     write_profiles(results, output, plot)
@@ -304,9 +315,11 @@ def _report_profiles(
         emit_json(
             dict(converged=converged, chi2=sum(result.chi2 for result in results.values()))
             | dict(
-                unresolved=[f"{cdp}.{n}" for cdp, one in each.items() for n in one["unresolved"]]
+                unresolved=[
+                    f"{cdp}.{n}" for cdp, summary in each.items() for n in summary["unresolved"]
+                ]
             )
-            | dict(cautions=common(results), parameters={}, functions=each)
+            | dict(cautions=common_cautions(results), parameters={}, functions=each)
         )
     else:
         print(profile_sheet(results))
@@ -316,6 +329,7 @@ def _report_profiles(
 
 @contextmanager
 def _saved_if_interrupted(output: Path | None) -> Iterator[None]:
+    """If the fit inside is interrupted, write its best model so far, marked as unfinished."""
     try:
         yield
     except Interrupted as interruption:
@@ -324,13 +338,17 @@ def _saved_if_interrupted(output: Path | None) -> Iterator[None]:
 
 
 def _check_reflectors(model: jm.Model, points: jm.Table | None) -> None:
-    """An unknown one is to be refused before the fit."""
+    """Refuse a reflector in the table of ``--at`` that the model lacks, before the fit."""
     if points and "reflector" in points:
         wells = jm.Table(points, well_x=points["x"], well_y=points["y"])
         plan_rows(with_all_bottoms(model), wells)
 
 
 def _optimizer(name: str, rate: float | None, steps: int) -> "optax.GradientTransformation | None":
+    """The Optax optimizer of this name, or None for Levenberg-Marquardt.
+
+    Adam's learning rate decays along a cosine over the ``steps``.
+    """
     if name == "lm":
         return None
     import optax
@@ -341,6 +359,7 @@ def _optimizer(name: str, rate: float | None, steps: int) -> "optax.GradientTran
 
 
 def _summary(result: jm.Result) -> dict:
+    """What ``--json`` prints of one fit: its status, χ², cautions, values and errors."""
     found = result.feasibility
     return (
         dict(converged=result.converged, status=result.status.label, chi2=result.chi2)
@@ -351,7 +370,10 @@ def _summary(result: jm.Result) -> dict:
 
 
 def _depth_table(result: jm.Result, points: jm.Table | None) -> jm.Table:
-    """As a wells table. Where the points name no reflector, each gets every layer's bottom."""
+    """The fitted depths and their errors at some points, or over the survey, as a wells table.
+
+    Where the points name no reflector, each gets every layer's bottom.
+    """
     if points is None:
         area = survey_area(result.residuals)
         points = jm.Table(x=area.x, y=area.y)

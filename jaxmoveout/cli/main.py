@@ -65,6 +65,7 @@ def options(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command in double precision. Bad input prints one message, and exits with 2."""
     jax.config.update("jax_enable_x64", True)
     gc.set_threshold(100_000)  # imports and tracing make many objects that stay
     os.environ.setdefault("MPLBACKEND", "agg")
@@ -82,7 +83,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """SIGTERM acts as Ctrl-C does, so a command can save its work, but has its own exit code."""
+    """Make SIGTERM act as Ctrl-C does, so a command can save its work, but keep its exit code."""
     received: list[tuple[int, float]] = []
 
     def interrupt(number: int, _: object) -> None:
@@ -112,7 +113,10 @@ def _interruptible() -> Iterator[None]:
 
 
 def _cancel_timers(threads: set[threading.Thread]) -> None:
-    """Interrupted as it looks for devices, JAX leaves a timer that delays the exit by a minute."""
+    """Cancel the timers among some threads.
+
+    Interrupted as it looks for devices, JAX leaves a timer that delays the exit by a minute.
+    """
     for thread in threads:
         if isinstance(thread, threading.Timer):
             thread.cancel()

@@ -33,7 +33,9 @@ ConvertedMode = Annotated[
 MaxTraces = Annotated[int, Option(help="Of a larger file, use an even sample of this many.")]
 
 
+# The only values that these options may have in a fit to gathers.
 _FOR_GATHERS = dict(objective="joint", loss="huber", optimizer="lm")
+# For each of these options, the one without which it does nothing.
 _NEEDS = dict(ps_mode="ps", corridor="guide", guide_units="guide")
 _NEEDS |= dict(horizon_units="horizon", horizon_points="horizon")
 _NEEDS |= dict(misties="blind_wells", grid_step="depth_grids")
@@ -47,13 +49,15 @@ _NEED_GATHERS = (
 )
 
 
-class Traces(NamedTuple):
+class SurveyGathers(NamedTuple):
+    """The P-wave gathers of a fit, and its PS gathers if there are any."""
+
     gathers: Sequence[jm.Gather]
     converted: Sequence[jm.Gather] | None
 
 
 def check_options(context: Context | None, with_gathers: bool) -> None:
-    """An option that would do nothing is refused."""
+    """Refuse any option given to ``invert`` that would do nothing with this kind of data."""
     for option in context.command.params if context else ():
         name, source = option.name, context and context.get_parameter_source(option.name or "")
         if not context or not name or not source or source.name == "DEFAULT":
@@ -75,32 +79,40 @@ def check_options(context: Context | None, with_gathers: bool) -> None:
             raise jm.InputError("--noise is for tables; the errors of traces are measured")
 
 
-def open_traces(files: list[Path], ps: Path | None, component: str | None, reading: dict) -> Traces:
-    """Converted waves come from the radial component, if their file marks one."""
+def open_traces(
+    files: list[Path], ps: Path | None, component: str | None, reading: dict
+) -> SurveyGathers:
+    """Open the P-wave gathers and any PS gathers. ``reading`` goes to `open_gathers`.
+
+    Converted waves come from the radial component, or else the inline, if their file marks one.
+    """
     if len(files) > 1:
         raise jm.InputError(
             f"{files[1]} is a second file of gathers; if it holds converted waves, give it to --ps"
         )
     gathers = open_gathers(files[0], component=component, **reading)
     if ps is None:
-        return Traces(gathers, None)
-    horizontal = next((one for one in ("radial", "inline") if one in components_of(ps)), None)
+        return SurveyGathers(gathers, None)
+    horizontal = next((name for name in ("radial", "inline") if name in components_of(ps)), None)
     if not horizontal and ps.samefile(files[0]):
         raise jm.InputError(f"{ps} holds the P waves, and marks no radial component for --ps")
-    return Traces(gathers, open_gathers(ps, component=horizontal, **reading))
+    return SurveyGathers(gathers, open_gathers(ps, component=horizontal, **reading))
 
 
 def fit_traces(
     start: Path,
     file: Path,
-    traces: Traces,
+    traces: SurveyGathers,
     tables: list[Path],
     t0: str | None,
     mode: str | None,
     from_north: bool,
     options: dict,
 ) -> jm.Result:
-    """``options`` go to `invert_gathers`."""
+    """Fit a starting model to gathers and any further tables. ``options`` go to `invert_gathers`.
+
+    By default, converted waves come up as SV if all rock is isotropic or TI, and otherwise as S1.
+    """
     model, constraints = read_start(start)
     is_ti = all(kind_of(layer.medium).symmetry <= Symmetry.AXIAL for layer in model.layers)
     data = as_measurements(model, read_tables(tables, from_north), EventUse())

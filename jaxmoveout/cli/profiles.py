@@ -12,37 +12,49 @@ from jaxmoveout.gathers.profiles import profiles
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.plot.canvas import one_panel
 
-SHOWN_DEPTHS = 4
+SHOWN_DEPTHS = 4  # at which the printed table gives vp0
 
 
 def profile_sheet(results: Mapping[int, jm.Result]) -> Sheet:
-    """A row for each function, with its interval velocity at a few depths."""
+    """The printed table of fitted velocity functions, each with its vp0 at a few depths."""
     table, rows = profiles(results), []
-    deepest = np.median([one["z"].max() for _, one in table.groups("cdp")])
+    deepest = np.median([profile["z"].max() for _, profile in table.groups("cdp")])
     depths = [float(f"{deepest * (k + 0.5) / SHOWN_DEPTHS:.2g}") for k in range(SHOWN_DEPTHS)]
     for cdp, result in results.items():
-        own, setup = table.select(table["cdp"] == cdp), setup_of(result.problem)
+        profile = table.select(table["cdp"] == cdp)
+        setup = setup_of(result.problem)
         picks = setup.datasets[0].observed[0]
         misfit = result.residuals[0]["vnmo"] * setup.sigma[: len(picks)] / picks
-        at = [np.interp(depths, own["z"], own[name], right=np.nan) for name in ("vp0", "sigma_vp0")]
+        at = [
+            np.interp(depths, profile["z"], profile[name], right=np.nan)
+            for name in ("vp0", "sigma_vp0")
+        ]
         cells = [f"{v:.2f} ± {s:.2f}" if np.isfinite(v) else "" for v, s in zip(*at, strict=True)]
         rms = f"{np.sqrt(np.nanmean(misfit**2)):.1%}"
         rows.append([cdp, result.status.label, len(picks), rms, *cells])
     header = ["cdp", "fit", "picks", "rms misfit", *(f"vp0 at {z:g} km" for z in depths)]
-    return Sheet(header, rows, f"Inversion of {len(results)} velocity functions", common(results))
+    return Sheet(
+        header, rows, f"Inversion of {len(results)} velocity functions", common_cautions(results)
+    )
 
 
-def common(results: Mapping[int, jm.Result]) -> list[str]:
+def common_cautions(results: Mapping[int, jm.Result]) -> list[str]:
     """The cautions that hold for every function."""
     first, *others = results.values()
-    return [as_flags(one) for one in first.cautions if all(one in own.cautions for own in others)]
+    return [
+        as_flags(caution)
+        for caution in first.cautions
+        if all(caution in result.cautions for result in others)
+    ]
 
 
 def write_profiles(
     results: Mapping[int, jm.Result], output: Path | None, plot: Path | None
 ) -> None:
-    """A table takes all profiles. For fitted.toml, each model goes to fitted.cdp120.toml and so on,
-    beside the table fitted.profiles.csv.
+    """Write the velocity profiles of all functions as one table, and draw them if asked.
+
+    For fitted.toml, each model goes to fitted.cdp120.toml and so on, beside the table
+    fitted.profiles.csv.
     """
     table = profiles(results)
     if output and output.suffix.lower() == ".toml":
@@ -53,7 +65,7 @@ def write_profiles(
         jm.write_table(output, table)
     if plot:
         figure, ax = one_panel(None, (5, 6))
-        for _, own in table.groups("cdp"):
-            ax.plot(own["vp0"], own["z"], color="C0", lw=0.8, alpha=0.5)
+        for _, profile in table.groups("cdp"):
+            ax.plot(profile["vp0"], profile["z"], color="C0", lw=0.8, alpha=0.5)
         ax.set(xlabel="vp0 (km/s)", ylabel="depth (km)", ylim=(table["z"].max(), 0))
         jm.plot.save(figure, plot)

@@ -84,7 +84,8 @@ def resort(
     """Resort converted-wave traces into RTM or CCP gathers."""
     check_outputs([file, at, model], output)
     search = _given(follow=follow, spread=spread, width=width)
-    on_line, binning = _given(x=x, offsets=offsets, time=time), _given(model=model, bin=bin_size)
+    on_line = _given(x=x, offsets=offsets, time=time)
+    binning = _given(model=model, bin=bin_size)
     for name in binning if to == "rtm" else _given(at=at) | on_line | search:
         raise jm.InputError(f"--{name} is not used with --to {to}")
     if to == "rtm" and len(on_line) != (0 if at else 3):
@@ -95,7 +96,9 @@ def resort(
     event = _given(reflector=name, down=down and down.upper(), up=up and up.upper())
     if component is None:
         marked = components_of(file)
-        component = next((one for one in ("radial", "inline") if one in marked), None)
+        component = next(
+            (horizontal for horizontal in ("radial", "inline") if horizontal in marked), None
+        )
     traces = read_unsorted(file, moved_headers(header), units, dt, component, statics, wavelet)
     gathers: Sequence[jm.Gather]
     if model and bin_size is not None:
@@ -110,11 +113,12 @@ def resort(
 
 
 def _given(**options: object) -> dict:
+    """Keep the options that are not None."""
     return {name: value for name, value in options.items() if value is not None}
 
 
 def _read_pairs(path: Path, from_north: bool) -> jm.Table:
-    """Unlike a times table, it may leave out the reflector and modes."""
+    """Read the source-receiver pairs of ``--at``. They may leave out the reflector and modes."""
     table = parse_table(read_text(path), str(path)).table
     if from_north and "line_azimuth" in table:
         return jm.Table(table, line_azimuth=90 - table["line_azimuth"])
@@ -122,6 +126,7 @@ def _read_pairs(path: Path, from_north: bool) -> jm.Table:
 
 
 def _pairs_from_options(traces: Sequence[jm.Gather], x: str, offsets: str, time: float) -> jm.Table:
+    """The source-receiver pairs along a 2-D line, for each midpoint ``--x`` and each offset."""
     places, distances = series(x, "--x"), series(offsets, "--offsets")
     if len(places) * len(distances) > MOST_PAIRS:
         raise jm.InputError(f"--x and --offsets make more than the limit of {MOST_PAIRS:,} pairs")

@@ -80,7 +80,7 @@ def synth(
     options: dict = dict(
         down=down.upper(), up=up.upper(), dt=dt, duration=duration, frequency=frequency
     )
-    places = [(float(one), float(other)) for other in north for one in east]
+    places = [(float(cmp_x), float(cmp_y)) for cmp_y in north for cmp_x in east]
     gathers = [
         jm.synthetic_gather(earth, vectors, *place, noise=noise, seed=seed, cdp=cdp, **options)
         for cdp, place in enumerate(places, 1)
@@ -170,9 +170,11 @@ def scan(
     if stack:
         stacks = [
             replace(
-                one, data=jm.stack(jm.nmo_correct(one, events, **mute))[None], offset=np.zeros(1)
+                gather,
+                data=jm.stack(jm.nmo_correct(gather, events, **mute))[None],
+                offset=np.zeros(1),
             )
-            for one in gathers
+            for gather in gathers
         ]
         jm.write_gathers(stack, stacks)
     if plot:

@@ -7,7 +7,10 @@ from jaxmoveout.inverse.problem import setup_of
 
 
 def check_planned(problem: jm.Problem) -> None:
-    """What `--noise` names counts in every row, and keys alone stand for whole picks."""
+    """Warn where a planned survey counts values as measured that its table does not hold.
+
+    What `--noise` names counts in every row, and keys alone stand for whole picks.
+    """
     setup = setup_of(problem)
     for planned in setup.datasets:
         table, held = planned.table, measured_cells(planned.table)
@@ -27,15 +30,18 @@ def check_planned(problem: jm.Problem) -> None:
 
 
 def check_measured(problem: jm.Problem) -> None:
-    """Noise for a column that is absent was probably meant for one that now takes its default."""
+    """Warn if `--noise` names a column that no table has, while another takes its default error.
+
+    That noise was probably meant for the other column.
+    """
     setup = setup_of(problem)
-    measured = {name for one in setup.datasets for name in one.columns}
+    measured = {name for dataset in setup.datasets for name in dataset.columns}
     unused = [name for name in setup.noise.levels if name not in measured]
     by_default = dict.fromkeys(
         name
-        for one in setup.datasets
-        for name in one.columns
-        if name not in setup.noise.levels and f"sigma_{name}" not in one.table
+        for dataset in setup.datasets
+        for name in dataset.columns
+        if name not in setup.noise.levels and f"sigma_{name}" not in dataset.table
     )
     if unused and by_default:
         warn(

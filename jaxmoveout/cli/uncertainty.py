@@ -119,7 +119,8 @@ def ensemble(
     if output and chunks:
         jm.write_ensemble(output, found.assign_attrs(texts))
         discard(chunks, found.attrs["job"])
-    names, converged = found["parameter"].values, int(found["converged"].values.sum())
+    names = found["parameter"].values
+    converged = int(found["converged"].values.sum())
     if json:
         columns = {name: found[name].values for name in ("true", "mean", "std", "linear_std")}
         emit_json(
