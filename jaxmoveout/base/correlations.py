@@ -19,18 +19,20 @@ def correlation_name(first: str, second: str) -> str:
 
 
 def correlation_names(names: Sequence[str]) -> list[str]:
-    """One column for each pair of ``names``."""
+    """The names of the ``corr_`` columns for all pairs of ``names``."""
     return [correlation_name(*pair) for pair in itertools.combinations(names, 2)]
 
 
 def stated_pairs(columns: Iterable[str], names: Iterable[str]) -> dict[str, tuple[str, str]]:
-    """Those of the ``columns`` that correlate two of the ``names``, each with its two."""
+    """Map each of the ``columns`` that correlates two of the ``names`` to that pair of names."""
     pairs = {correlation_name(a, b): (a, b) for a, b in itertools.permutations(names, 2)}
     return {column: pairs[column] for column in columns if column in pairs}
 
 
 def check_pairs(columns: Collection[str], values: Collection[str], place: str) -> None:
-    """Each ``corr_<a>_<b>`` must name two of the ``values``, and no pair may come twice."""
+    """Raise `InputError` unless each ``corr_<a>_<b>`` column names two of the ``values``, and no
+    pair comes twice. ``place`` begins the message.
+    """
     pairs = stated_pairs(columns, values)
     for column in columns:
         if column.startswith(PREFIX) and column.count("_") > 1 and column not in pairs:
@@ -43,13 +45,15 @@ def check_pairs(columns: Collection[str], values: Collection[str], place: str) -
 
 
 def correlation_matrices(table: Table, names: Sequence[str], measured: np.ndarray) -> np.ndarray:
-    """Each row's matrix (rows, names, names), given which cells (names, rows) are ``measured``.
+    """The correlation matrix (rows, names, names) of the errors in each row of a table.
 
-    A correlation is zero where its cell is empty, or where one of its two values is not measured.
+    A correlation is zero where its cell is empty, or where one of its two values is not
+    ``measured`` (names, rows). A matrix that is not positive definite raises `InputError`.
     """
     matrices = np.tile(np.eye(len(names)), (table.rows, 1, 1))
     for column, pair in stated_pairs(table, names).items():
-        cells, (i, j) = np.asarray(table[column], float), map(names.index, pair)
+        cells = np.asarray(table[column], float)
+        i, j = map(names.index, pair)
         for row in np.flatnonzero(np.abs(cells) >= 1)[:1]:
             raise InputError(
                 f"{table.place(row)}: {column} = {cells[row]:g} must lie strictly between -1 and 1"
@@ -69,35 +73,44 @@ def correlation_of(covariance: np.ndarray) -> np.ndarray:
     A variance is unknown if it is zero or not finite. Where the rest of R is singular or nearly so,
     its eigenvalues are raised to `LEAST_EIGENVALUE`.
     """
-    variance, unit = np.diagonal(covariance, axis1=-2, axis2=-1), np.eye(covariance.shape[-1])
+    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+    identity = np.eye(covariance.shape[-1])
     known = np.isfinite(variance) & (variance > 0)
     both = known[..., :, None] & known[..., None, :]
-    sizes, axes = np.linalg.eigh(_with_unit_diagonal(np.where(both, covariance, unit)))
-    raised = (axes * np.maximum(sizes, LEAST_EIGENVALUE)[..., None, :]) @ axes.swapaxes(-1, -2)
+    eigenvalues, vectors = np.linalg.eigh(_with_unit_diagonal(np.where(both, covariance, identity)))
+    raised = (vectors * np.maximum(eigenvalues, LEAST_EIGENVALUE)[..., None, :]) @ vectors.swapaxes(
+        -1, -2
+    )
     return np.where(both, _with_unit_diagonal(raised), np.nan)
 
 
 def correlation_columns(names: Sequence[str], covariance: np.ndarray) -> dict[str, np.ndarray]:
     """The ``corr_`` columns (...) of the covariances (..., n, n) of n ``names``."""
-    matrices, pairs = correlation_of(covariance), itertools.combinations(range(len(names)), 2)
+    matrices = correlation_of(covariance)
+    pairs = itertools.combinations(range(len(names)), 2)
     return {correlation_name(names[i], names[j]): matrices[..., i, j] for i, j in pairs}
 
 
 def _with_unit_diagonal(matrices: np.ndarray) -> np.ndarray:
+    """Scale covariance matrices (..., n, n) to correlation matrices."""
     sigma = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
     return matrices / sigma[..., :, None] / sigma[..., None, :]
 
 
 def split_covariance(covariance: ArrayLike, used: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The places of the ``used`` data, the standard deviations of all, and the correlation matrix
-    of those that are used.
+    """Check a covariance matrix of data, and split it into standard deviations and correlations.
+
+    Returns the indices of the ``used`` data, the standard deviations of all data, and the
+    correlation matrix of the used ones.
     """
-    matrix, places = np.asarray(covariance), np.flatnonzero(used)
-    if matrix.shape != (shape := (len(used), len(used))) or matrix.dtype.kind not in "fiu":
+    matrix = np.asarray(covariance)
+    indices = np.flatnonzero(used)
+    shape = (len(used), len(used))
+    if matrix.shape != shape or matrix.dtype.kind not in "fiu":
         raise InputError(f"the covariance must be numbers of the shape {shape}, not {matrix.shape}")
     with np.errstate(all="ignore"):
         sigma = np.sqrt(np.diag(matrix))
-        matrix = (matrix / np.outer(sigma, sigma))[np.ix_(places, places)]
+        matrix = (matrix / np.outer(sigma, sigma))[np.ix_(indices, indices)]
     if not np.allclose(matrix, matrix.T) or not np.linalg.eigvalsh(matrix)[0] > 1e-12:
         raise InputError("the covariance must be finite, symmetric and positive definite")
-    return places, sigma, matrix
+    return indices, sigma, matrix

@@ -17,21 +17,24 @@ import rich.progress
 import rich.table
 from rich.text import Text
 
-PATIENCE, PAUSE = 10.0, 2.0  # s before the first line of progress, and between lines
+PATIENCE = 10.0  # s before the first line of progress
+PAUSE = 2.0  # s between lines of progress
 
 
 def round_step(largest: float) -> float:
     """The longest step of 1, 2 or 5 times a power of ten that is at most ``largest``."""
     power = 10 ** np.floor(np.log10(largest))
-    return max(one * power for one in (1, 2, 5) if one * power <= largest * 1.001)
+    return max(digit * power for digit in (1, 2, 5) if digit * power <= largest * 1.001)
 
 
 class Sheet(NamedTuple):
+    """A table to be shown, as text in a terminal or as HTML in Jupyter."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     title: str = ""
     notes: Sequence[str] = ()
-    left: bool = False
+    left: bool = False  # whether all columns are aligned left, and not only the first
 
     def __str__(self) -> str:
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
@@ -39,8 +42,9 @@ class Sheet(NamedTuple):
             table.add_column(Text(name), justify="right" if index and not self.left else "left")
         for row in self.rows:
             table.add_row(*(Text(cell(value)) for value in row))
+        text = io.StringIO()
         console = rich.console.Console(
-            file=(text := io.StringIO()), width=1000, force_jupyter=False, color_system=None
+            file=text, width=1000, force_jupyter=False, color_system=None
         )
         console.print(table)
         lines = [self.title, *map(str.rstrip, text.getvalue().splitlines()), *self.notes]
@@ -59,6 +63,8 @@ class Sheet(NamedTuple):
 
 
 class Printable:
+    """The base of objects that print as a table, which a subclass builds in `_sheet`."""
+
     def _sheet(self) -> Sheet:
         raise NotImplementedError
 
@@ -72,6 +78,7 @@ class Printable:
 
 
 def cell(value: object) -> str:
+    """The text of a table's cell. Floats get five significant digits; None and NaN are blank."""
     if value is None or isinstance(value, str):
         return value or ""
     array = np.asarray(value)
@@ -83,11 +90,11 @@ def cell(value: object) -> str:
 def describe(value: object) -> str:
     """A dataclass's numbers in one line, with large arrays by their shape."""
     if dataclasses.is_dataclass(value):
-        written = {name: one for name, one in vars(value).items() if one is not None}
+        written = {name: item for name, item in vars(value).items() if item is not None}
         return (
             type(value).__name__
             + " "
-            + ", ".join(f"{n}={describe(one)}" for n, one in written.items())
+            + ", ".join(f"{key}={describe(item)}" for key, item in written.items())
         )
     if not all(
         isinstance(leaf, int | float | np.number | np.ndarray | jax.Array)
@@ -114,7 +121,11 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int]
 
 
 def slow_progress(shown: bool) -> Callable[..., None]:
-    """A function that prints lines on standard error, but only now and then, and in a long job."""
+    """Make a function that prints lines of progress on standard error, if they are ``shown``.
+
+    It prints nothing for the first `PATIENCE` seconds. After that it drops any line that comes
+    within `PAUSE` seconds of the last, unless that line is marked ``always``.
+    """
     start = time.monotonic()
     quiet_until = start + PATIENCE
 

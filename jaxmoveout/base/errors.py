@@ -58,6 +58,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def require_float64() -> None:
+    """Raise `InputError` unless JAX is in 64-bit mode."""
     if jax.dtypes.canonicalize_dtype(float).itemsize < 8:
         raise InputError(
             "the solvers need float64: "

@@ -32,7 +32,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def check_writable(path: PathLike) -> None:
-    """For use before long work, too."""
+    """Raise `InputError` if no file can be written at ``path``, so that a job can fail early."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device")
@@ -43,6 +43,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def make_folder(path: PathLike) -> None:
+    """Make a folder and any missing parents, or raise `InputError`."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -83,7 +83,8 @@ class Table(Printable, Mapping[str, np.ndarray]):
         """
         names = self if columns is None else [name for name in columns if name in self]
         table = Table({name: self[name][rows] for name in names})
-        table.source, table.lines = self.source, None if self.lines is None else self.lines[rows]
+        table.source = self.source
+        table.lines = None if self.lines is None else self.lines[rows]
         table.unread, table.notes = self.unread, self.notes
         return table
 
@@ -137,14 +138,14 @@ class Table(Printable, Mapping[str, np.ndarray]):
 
 
 def unmasked(values: npt.ArrayLike) -> np.ndarray:
-    """A plain array. Masked cells become empty ones: NaN, or "" in text."""
+    """The values as a plain NumPy array, in which masked cells are NaN, or "" in text."""
     if not isinstance(values, np.ma.MaskedArray) or not np.ma.is_masked(values):
         return np.asarray(values)
     return np.where(values.mask, "" if values.dtype.kind in "US" else np.nan, values.data)
 
 
 def concatenate(tables: list[Table]) -> Table:
-    """One table under another. A column that some lack is empty there."""
+    """Join tables one under another. A column is NaN in the rows of a table that lacks it."""
     names = dict.fromkeys(name for table in tables for name in table)
     return Table(
         {n: np.concatenate([t.get(n, np.full(t.rows, np.nan)) for t in tables]) for n in names}
@@ -152,6 +153,6 @@ def concatenate(tables: list[Table]) -> Table:
 
 
 def from_rows(rows: Sequence[Mapping[str, Cell]]) -> Table:
-    """A value that a row lacks is empty there."""
+    """Build a table from one mapping for each row. A value that a row lacks is NaN."""
     names = dict.fromkeys(name for row in rows for name in row)
     return Table({name: [row.get(name, np.nan) for row in rows] for name in names})
