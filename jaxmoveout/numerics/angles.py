@@ -18,16 +18,17 @@ _TERMS = [
 
 
 def cos_sin(degrees: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The cosine and sine of angles in degrees."""
     if is_traced(degrees):
-        return _rational(degrees)
+        return _rational_cos_sin(degrees)
     return np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
 
 
 @jax.custom_jvp
-def _rational(degrees: AnyArray) -> tuple[Array, Array]:
-    """With tan(angle/2) = p/q for two polynomials,
+def _rational_cos_sin(degrees: AnyArray) -> tuple[Array, Array]:
+    """The cosine and sine from Lambert's fraction tan(angle/2) = p/q of two polynomials.
 
-    cos = (q² − p²)/(q² + p²),    sin = 2·p·q/(q² + p²)
+    cos = (q² − p²)/(q² + p²), and sin = 2·p·q/(q² + p²).
     """
     half = (degrees - 360 * jnp.round(degrees / 360)) * (np.pi / 360)
     q, p = (_polynomial(_TERMS[parity::2], half * half) for parity in (0, 1))
@@ -35,13 +36,16 @@ def _rational(degrees: AnyArray) -> tuple[Array, Array]:
     return (q * q - p * p) / (q * q + p * p), 2 * p * q / (q * q + p * p)
 
 
-@_rational.defjvp
-def _turned(angles: tuple[Array], changes: tuple[Array]) -> tuple[tuple, tuple]:
-    (cos, sin), change = _rational(angles[0]), changes[0] * (np.pi / 180)
+@_rational_cos_sin.defjvp
+def _cos_sin_jvp(angles: tuple[Array], changes: tuple[Array]) -> tuple[tuple, tuple]:
+    """The cosine and sine, and their exact changes for a change of the angle in degrees."""
+    cos, sin = _rational_cos_sin(angles[0])
+    change = changes[0] * (np.pi / 180)
     return (cos, sin), (-sin * change, cos * change)
 
 
 def _polynomial(terms: list[float], x: Array) -> Array:
+    """Σ terms[k]·xᵏ by Horner's rule, divided by the first of `_TERMS` to keep it near 1."""
     value: Array | float = terms[-1] / _TERMS[0]
     for term in terms[-2::-1]:
         value = value * x + term / _TERMS[0]

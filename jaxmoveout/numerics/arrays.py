@@ -33,16 +33,17 @@ def namespace(*trees: PyTree) -> ModuleType:
 
 
 def on_host(tree: PyTree) -> PyTree:
-    """With NumPy's arrays for JAX's, unless they are traced."""
+    """Convert every leaf to a NumPy array. A tree with traced values is returned as it is."""
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 def as_jax(tree: PyTree) -> PyTree:
-    """What pure functions return to users."""
+    """Convert every leaf to a JAX array, which is what pure functions return to users."""
     return tree if is_traced(tree) else jax.device_put(tree)
 
 
 def while_loop(condition: Callable[[T], AnyArray], body: Callable[[T], T], state: T) -> T:
+    """Repeat ``body`` while ``condition`` holds: in Python, or by ``lax`` for a traced state."""
     if is_traced(state):
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
@@ -55,7 +56,7 @@ def as_floats(value: object) -> AnyArray:
 
 
 def concatenated(arrays: Sequence[AnyArray], axis: int) -> AnyArray:
-    """In row-major order, where NumPy would keep the order of transposed inputs."""
+    """Concatenate arrays into a row-major one. NumPy would keep the order of transposed inputs."""
     if is_traced(arrays):
         return jnp.concatenate(arrays, axis)
     shape = list(arrays[0].shape)
@@ -75,11 +76,13 @@ def replaced(array: AnyArray, index: tuple, values: AnyArray, reuse: bool = Fals
 def added_up(
     values: AnyArray, rows: np.ndarray, places: AnyArray, shape: tuple[int, int, int]
 ) -> AnyArray:
-    """An array (rows, columns, places), with the values (n, columns, k) summed at their rows (n,)
-    and places (n, k).
+    """Scatter-add ``values`` (n, columns, k) into zeros of the ``shape`` (rows, columns, places).
+
+    ``values[i, c, j]`` is added to the entry ``[rows[i], c, places[i, j]]``.
     """
     first = (rows[:, None] * shape[1] + np.arange(shape[1])) * shape[2]
-    flat, size = (first[..., None] + places[:, None]).ravel(), shape[0] * shape[1] * shape[2]
+    flat = (first[..., None] + places[:, None]).ravel()
+    size = shape[0] * shape[1] * shape[2]
     if is_traced((values, places)):
         return jnp.zeros(size).at[flat].add(values.ravel()).reshape(shape)
     return np.bincount(flat, values.ravel(), size).reshape(shape)

@@ -19,30 +19,31 @@ Y = TypeVar("Y")
 def in_blocks(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
     """Apply a function of rays (last axis of every leaf) to at most ``size`` rays at a time.
 
-    Memory then stays bounded, and an iteration waits only for the slowest ray of its own block.
+    Memory then stays bounded, and an iteration waits only for the slowest ray of its own batch.
     """
     count = jax.tree.leaves(arguments)[0].shape[-1]
     if count <= size:
         return function(*arguments)
-    blocks = -(-count // size)
-    size = -(-count // blocks)
+    batches = -(-count // size)
+    size = -(-count // batches)
 
     def split(leaf: Array) -> Array:
-        padding = [(0, 0)] * (leaf.ndim - 1) + [(0, blocks * size - count)]
+        padding = [(0, 0)] * (leaf.ndim - 1) + [(0, batches * size - count)]
         padded = jnp.pad(leaf, padding, mode="edge")
-        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], blocks, size), -2, 0)
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], batches, size), -2, 0)
 
     def join(leaf: Array) -> Array:
         return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count]
 
-    results = jax.lax.map(lambda block: function(*block), jax.tree.map(split, arguments))
+    results = jax.lax.map(lambda batch: function(*batch), jax.tree.map(split, arguments))
     return jax.tree.map(join, results)
 
 
 def in_batches(program: Callable[[PyTree], PyTree], items: PyTree, size: int) -> PyTree:
-    """A compiled program's results for items along the first axis of every leaf, on the host.
+    """Run a compiled program on ``size`` items at a time, and join its results on the host.
 
-    The last batch is filled up, so that one program serves all. None waits for the one before.
+    The items lie along the first axis of every leaf. The last batch is padded, so that one program
+    serves all. Each batch is dispatched without waiting for the one before.
     """
     count = len(jax.tree.leaves(items)[0])
     order = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
@@ -51,8 +52,8 @@ def in_batches(program: Callable[[PyTree], PyTree], items: PyTree, size: int) ->
 
 
 def on_each_shard(function: Callable[..., Y], shared: PyTree, keys: AnyArray, *rays: PyTree) -> Y:
-    """``function(shared, keys, *rays)``. If the type of the keys says that their rays are spread
-    over devices, each device takes its own.
+    """Call ``function(shared, keys, *rays)``. If the ray axis of the keys is sharded over devices,
+    each device runs it on its own rays, under `shard_map`.
     """
     if not (sharding := _sharding_of_rays(keys)):
         return function(shared, keys, *rays)
@@ -60,18 +61,19 @@ def on_each_shard(function: Callable[..., Y], shared: PyTree, keys: AnyArray, *r
     def moved(tree: PyTree, source: int, destination: int) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
 
-    def own(shared: PyTree, rays: PyTree) -> Y:
+    def on_one_device(shared: PyTree, rays: PyTree) -> Y:
         return moved(varying_alike(function(shared, *moved(rays, 0, -1)), rays), -1, 0)
 
-    whole, (mesh, spec) = PartitionSpec(), (sharding.mesh, sharding.spec)
+    replicated = PartitionSpec()
+    mesh, spec = sharding.mesh, sharding.spec
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        mapped = jax.shard_map(own, in_specs=(whole, spec), out_specs=spec)
-        given = jax.sharding.reshard((shared, moved((keys, *rays), -1, 0)), (whole, spec))
+        mapped = jax.shard_map(on_one_device, in_specs=(replicated, spec), out_specs=spec)
+        given = jax.sharding.reshard((shared, moved((keys, *rays), -1, 0)), (replicated, spec))
         return moved(mapped(*given), 0, -1)
 
 
 def _sharding_of_rays(array: AnyArray) -> NamedSharding | None:
-    """For a first axis like the array's last, if a transformation sees that as sharded."""
+    """The sharding of a traced array's last (ray) axis, restated for a first axis; or else None."""
     if not is_traced(array) or not (sharding := jax.typeof(array).sharding).spec[-1]:
         return None
     return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[-1]))
@@ -105,7 +107,11 @@ def vmap_as_rays(function: Callable[..., Y]) -> Callable[..., Y]:
 def rays_last(
     numbers: Sequence[ArrayLike], labels: Sequence[npt.ArrayLike] = ()
 ) -> tuple[AnyArray, tuple[int, ...]]:
-    """Broadcast users' arguments together: the numbers as (count, rays), and the common shape."""
+    """Broadcast arguments together, and flatten them to one axis of rays.
+
+    Returns the ``numbers`` stacked as (count, rays), and the common shape. The ``labels`` take part
+    in that shape alone.
+    """
     xp = namespace(numbers)
     arrays = [xp.asarray(number, dtype=float) for number in numbers]
     shape = np.broadcast_shapes(*(np.shape(argument) for argument in (*arrays, *labels)))
@@ -116,7 +122,7 @@ def rays_last(
 
 
 def rays_first(tree: Y, shape: tuple[int, ...]) -> Y:
-    """JAX arrays with every leaf's ray axis in front, where users expect it, in a given shape."""
+    """Move every leaf's ray axis to the front and give it a ``shape``, as JAX arrays for users."""
     xp = namespace(tree)
     moved = jax.tree.map(
         lambda leaf: xp.moveaxis(leaf, -1, 0).reshape((*shape, *leaf.shape[:-1])), tree
@@ -125,11 +131,14 @@ def rays_first(tree: Y, shape: tuple[int, ...]) -> Y:
 
 
 def padded_count(count: int, least: int = 64) -> int:
-    """The next of a few sizes, so that tables of similar length share one compiled program."""
+    """Round a count up to one of a few sizes, so that similar tables share one compiled program.
+
+    The sizes are powers of two and 1.5 times those, but no less than ``least`` apart.
+    """
     step = max(least, 2 ** (max(count, 1).bit_length() - 2))
     return -(-max(count, 1) // step) * step
 
 
 def padded_rows(array: np.ndarray) -> np.ndarray:
-    """With rows repeated up to `padded_count`."""
+    """Lengthen an array to `padded_count` rows, by repeating its rows from the first."""
     return np.resize(array, (padded_count(len(array)), *array.shape[1:]))

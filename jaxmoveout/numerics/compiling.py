@@ -26,7 +26,7 @@ TUNED: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     # The first pass would remove barriers before fusion. The second, like the default scheduler,
-    # spreads one block over threads, which costs more than it gains: chunks use the cores instead.
+    # spreads one batch over threads, which costs more than it gains: chunks use the cores instead.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
@@ -52,11 +52,17 @@ class Program(Generic[P, R]):
         return self.for_job(long=True)(*arguments, **keywords)
 
     def for_job(self, long: bool) -> Callable[P, R]:
-        """For a short job, compiling takes a quarter of the time and running ten times as long."""
+        """The function, optimized for a ``long`` job and unoptimized for a short one.
+
+        Unoptimized, it compiles in a quarter of the time and runs about ten times slower.
+        """
         return partial(self._run, self._options if long else QUICK)
 
     def fixed(self, long: bool, *arguments: P.args, **keywords: P.kwargs) -> Callable[..., R]:
-        """The program for arguments of these shapes. It takes all but the static ones, by name."""
+        """The program for arguments of these shapes, to be called many times with no look-up.
+
+        It takes all arguments but the static ones, by name.
+        """
         program, _ = self._find(self._options if long else QUICK, arguments, keywords)
         return program
 
@@ -67,6 +73,10 @@ class Program(Generic[P, R]):
     def _find(
         self, options: Options, arguments: tuple, keywords: dict
     ) -> tuple[Callable[..., R], dict[str, PyTree]]:
+        """The program for these arguments, and the non-static arguments to call it with.
+
+        It comes from memory, from the store on disk, or from compiling, in that order.
+        """
         given = self._signature.bind(*arguments, **keywords).arguments
         static = {name: given.pop(name) for name in self._static if name in given}
         leaves, structure = jax.tree.flatten(given)
@@ -86,12 +96,16 @@ class Program(Generic[P, R]):
 
 
 def compiled(*static: str, tuned: bool = True) -> Callable[[Callable[P, R]], Program[P, R]]:
-    """``static`` names the arguments that are part of the program."""
+    """A decorator that makes a function a `Program`.
+
+    ``static`` names the arguments that are compiled in. Unless ``tuned``, XLA keeps its default
+    options.
+    """
     return lambda function: Program(function, static, TUNED if tuned else {})
 
 
 def compile_once(function: Callable[..., R], *arguments: PyTree) -> Callable[..., R]:
-    """For arguments like these. It is not kept, since the function holds code of the user's."""
+    """Compile a function for arguments of these shapes. It is not stored, as it holds user code."""
     options = TUNED if current_device().platform == "cpu" else {}
     return _compile(jax.jit(function).lower(*arguments), options)
 
@@ -142,7 +156,9 @@ def jit(function: Callable[P, R], static_argnames: str | Sequence[str] = ()) -> 
 
 
 def host_or_traced(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """For code that takes either kind of array: run as it is on values, and jitted on tracers."""
+    """A decorator for code that takes NumPy or JAX arrays: it runs as it is on concrete values, and
+    under ``jit`` on tracers.
+    """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         jitted = jax.jit(function, static_argnames=static)
@@ -167,11 +183,16 @@ def _needs_jit(leaves: list[PyTree], device: jax.Device) -> bool:
 
 
 def _settings(device: jax.Device) -> tuple[object, ...]:
+    """The device and the JAX settings that a compiled program depends on, as part of its key."""
     names = "jax_enable_x64", "jax_default_matmul_precision"
     return device.platform, device.id, *(getattr(jax.config, name) for name in names)
 
 
 def _compile(lowered: Lowered, options: Options) -> Compiled:
+    """Compile a lowered program, leaving out any options that this version of XLA refuses.
+
+    With the tuned options, barriers against recomputing are added first.
+    """
     if "xla_disable_hlo_passes" in options and (module := lowered.compiler_ir("stablehlo")):
         add_barriers(module)
     try:
@@ -182,7 +203,7 @@ def _compile(lowered: Lowered, options: Options) -> Compiled:
 
 @cache
 def _is_known(option: str, value: str | bool | int) -> bool:
-    """XLA's options come and go with its versions."""
+    """Whether this version of XLA accepts a compiler option."""
     alone: Options = {option: value}
     try:
         jax.jit(lambda: None).lower().compile(alone)

@@ -11,11 +11,12 @@ from jax import Array
 from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace
 from jaxmoveout.numerics.tensors import solve_positive
 
-EQUAL = 1e-9  # singular values whose squares differ by less than this fraction count as equal
+# Singular values whose squares differ by less than this fraction count as equal.
+DEGENERATE_GAP = 1e-9
 
 
 def decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """S and Vᵀ of matrix = U·S·Vᵀ, with a value for each column even if the rows are fewer."""
+    """S and Vᵀ of the SVD matrix = U·S·Vᵀ, with a value for each column even if rows are fewer."""
     rows, columns = matrix.shape
     tall = namespace(matrix).pad(matrix, [(0, max(columns - rows, 0)), (0, 0)])
     if is_traced(tall):
@@ -28,12 +29,13 @@ def decompose(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
 @jax.custom_jvp
 @jax.custom_batching.sequential_vmap
 def _traced_svd(matrix: Array) -> tuple[Array, Array]:
+    """The singular values and Vᵀ. Under ``vmap`` it takes one matrix at a time."""
     _, singular, vectors = jnp.linalg.svd(matrix, full_matrices=False)
     return singular, vectors
 
 
 @_traced_svd.defjvp
-def _perturbed_svd(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+def _traced_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     """First-order perturbation of the eigenvectors of AᵀA, with E = Vᵀ·d(AᵀA)·V:
 
         ds_i = E_ii / 2s_i,    dv_i = Σ_j v_j·E_ij / (s_i² − s_j²)
@@ -44,27 +46,32 @@ def _perturbed_svd(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple
     half = (primals[0] @ vectors.T).T @ (tangents[0] @ vectors.T)
     squares = singular**2
     gap = squares[:, None] - squares[None]
-    distinct = jnp.abs(gap) > EQUAL * (squares[:, None] + squares[None] + EQUAL**2 * squares[0])
-    turn = jnp.where(distinct, (half + half.T) / jnp.where(distinct, gap, 1), 0)
+    distinct = jnp.abs(gap) > DEGENERATE_GAP * (
+        squares[:, None] + squares[None] + DEGENERATE_GAP**2 * squares[0]
+    )
+    rotation = jnp.where(distinct, (half + half.T) / jnp.where(distinct, gap, 1), 0)
     change = jnp.diag(half) / jnp.where(singular > 0, singular, 1)
-    return (singular, vectors), (change, turn @ vectors)
+    return (singular, vectors), (change, rotation @ vectors)
 
 
 def decompose_normal(normal: AnyArray, least: float = 1e-7) -> tuple[AnyArray, AnyArray]:
-    """As `decompose`, from AᵀA on the host. Squaring costs half the digits, so values under
-    ``least`` of the largest become zero. A column of zeros is a null direction of its own.
+    """The singular values and Vᵀ of a matrix A, from its normal matrix AᵀA, on the host.
+
+    Squaring costs half the digits, so values under ``least`` times the largest become zero. A
+    column of zeros is a null direction of its own.
     """
     from scipy.linalg import eigh
 
-    count, felt = len(normal), np.diag(normal) > 0
+    count = len(normal)
+    nonzero = np.diag(normal) > 0
     if not np.isfinite(normal).all():
         return np.full(count, np.nan), np.full((count, count), np.nan)
-    part = normal[np.ix_(felt, felt)].T
+    part = normal[np.ix_(nonzero, nonzero)].T
     squares, columns = eigh(part, overwrite_a=True, check_finite=False, driver="evd")
     singular, vectors = np.zeros(count), np.zeros((count, count))
-    singular[: felt.sum()] = np.sqrt(np.maximum(squares[::-1], 0))
-    vectors[: felt.sum(), felt] = columns.T[::-1]
-    vectors[np.arange(felt.sum(), count), ~felt] = 1
+    singular[: nonzero.sum()] = np.sqrt(np.maximum(squares[::-1], 0))
+    vectors[: nonzero.sum(), nonzero] = columns.T[::-1]
+    vectors[np.arange(nonzero.sum(), count), ~nonzero] = 1
     return np.where(singular > least * singular[0], singular, 0), vectors
 
 
@@ -80,11 +87,11 @@ def inverse_cholesky(matrices: AnyArray) -> AnyArray:
         below = jnp.where(jnp.arange(size) > k, pivot_row[:size], 0)
         return (rows - jnp.outer(below, pivot_row)).at[k].set(pivot_row)
 
-    def one(matrix: AnyArray) -> Array:
+    def invert_factor(matrix: AnyArray) -> Array:
         """Elimination turns [A, I] into [Lᵀ, L⁻¹]."""
         return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 
-    return jax.vmap(one)(matrices.reshape(-1, size, size)).reshape(matrices.shape)
+    return jax.vmap(invert_factor)(matrices.reshape(-1, size, size)).reshape(matrices.shape)
 
 
 def inverse(matrices: AnyArray) -> AnyArray:
@@ -92,8 +99,8 @@ def inverse(matrices: AnyArray) -> AnyArray:
     if not is_traced(matrices):
         return np.linalg.inv(matrices)
     size = matrices.shape[-1]
-    each = jax.vmap(solve_positive, (0, None))
-    return each(matrices.reshape(-1, size, size), jnp.eye(size)).reshape(matrices.shape)
+    solve_all = jax.vmap(solve_positive, (0, None))
+    return solve_all(matrices.reshape(-1, size, size), jnp.eye(size)).reshape(matrices.shape)
 
 
 def plus_identity(matrices: AnyArray) -> AnyArray:

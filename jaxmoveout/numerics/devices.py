@@ -9,7 +9,7 @@ import numpy as np
 # A short job is done before an optimized program would be compiled. Unoptimized, a ray with its
 # derivatives takes about 0.1 ms, and optimizing takes about 4 s.
 LONG_JOB = 12_000  # rays
-# Rays that are traced a few at a time gain less from large blocks, so they get more leeway.
+# Rays that are traced a few at a time gain less from large batches, so they get more leeway.
 MANY_SHORT_JOBS = 6 * LONG_JOB
 
 
@@ -22,7 +22,9 @@ def current_device() -> jax.Device:
 
 
 def usable_devices() -> list[jax.Device]:
-    """The one that `jax.default_device` names; or else all of this process, on that platform."""
+    """The devices to compute on: the one that `jax.default_device` names, or else all that this
+    process has on the default platform.
+    """
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
@@ -30,7 +32,9 @@ def usable_devices() -> list[jax.Device]:
 
 
 def rays_per_block(long_job: bool = True) -> int:
-    """A CPU's block stays in cache, and an accelerator's fills it."""
+    """How many rays a kernel takes in one batch: enough to fill an accelerator, or few enough to
+    stay in a CPU's cache.
+    """
     if on_accelerator():
         return 32_768 if long_job else 1024
     return 384 if long_job else 16
@@ -43,14 +47,15 @@ def rays_per_step() -> int:
 
 @cache
 def reuse_memory() -> None:
-    """Arrays of a few MB cost more to get from the system than to fill, and glibc hands them back
-    at once. It keeps them after it has seen a larger one freed. Elsewhere this does nothing.
+    """Make glibc keep freed arrays of a few MB, which cost more to allocate than to fill.
+
+    It does so once it has seen a larger array freed. With other allocators this does nothing.
     """
     np.empty(30 << 20, np.uint8)
 
 
 def local_workers() -> int:
-    """One for each accelerator; or for each core that this process may use, and one to spare.
+    """The number of worker threads: one for each accelerator, or one for each core and a spare.
 
     A thread waits now and then for XLA or for the interpreter, and the spare one fills those gaps.
     """
@@ -61,10 +66,12 @@ def local_workers() -> int:
 
 
 def gathers_side_by_side() -> int:
-    """In a semblance panel. On a CPU, their samples at one time fill a line of the cache."""
+    """How many gathers a semblance panel takes at once. On a CPU, their samples at one time fill a
+    line of the cache.
+    """
     return 64 if on_accelerator() else 16
 
 
 def events_at_once() -> int:
-    """In the refinement of a scan."""
+    """How many events of a semblance scan are refined in one batch."""
     return 4096 if on_accelerator() else 32

@@ -1,4 +1,4 @@
-"""Functions that are no ray kernels, and their derivatives along any number of directions."""
+"""Values and derivatives, along any number of directions, of functions that trace no rays."""
 
 import hashlib
 import re
@@ -14,8 +14,8 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, namespace, o
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import joined, part
 
-DIRECTIONS = 8  # in one call
-MANY_FITS = 32
+DIRECTIONS_PER_CALL = 8  # fixed, so that one compiled program serves any number of them
+FITS_PER_CALL = 32  # up to a quarter as many fits are taken one at a time
 
 
 class Function(Protocol):
@@ -24,7 +24,9 @@ class Function(Protocol):
     def __call__(self, inputs: Array, extra: PyTree, /) -> tuple[Array, Array]: ...
 
 
-class Pushed(NamedTuple):
+class Differentiated(NamedTuple):
+    """A function's values and status for each fit, and its derivatives along some directions."""
+
     values: AnyArray  # (fits, values)
     status: AnyArray
     tangents: AnyArray  # (fits, values, directions)
@@ -33,13 +35,15 @@ class Pushed(NamedTuple):
 def evaluate(
     function: Function, inputs: AnyArray, extra: PyTree = None, long_job: bool = True
 ) -> tuple[AnyArray, AnyArray]:
-    """One fit's values and status."""
+    """Run a function, compiled, on one fit's inputs. Returns its values and status on the host."""
     return on_host(_evaluated.for_job(long_job)(function, inputs, extra))
 
 
 def fingerprint(function: Callable[[PyTree], PyTree], inputs: PyTree) -> str:
-    """What a user's function computes now. It may read variables that have changed since it was
-    last compiled, so a program is keyed by this as well as by the function.
+    """A hash of what a user's function computes now, from its traced operations and constants.
+
+    It may read variables that have changed since it was last compiled, so a program is keyed by
+    this as well as by the function.
     """
     traced = jax.make_jaxpr(lambda inputs: function(inputs))(inputs)
     digest = hashlib.sha256(re.sub(r"0x\w+", "", str(traced)).encode())
@@ -55,34 +59,40 @@ def push_forward(
     tangents: AnyArray,
     extra: PyTree = None,
     long_job: bool = True,
-) -> Pushed:
-    """For inputs (fits, n) and their tangents (fits, n, directions), or one for all."""
+) -> Differentiated:
+    """A function's values and directional derivatives for a batch of fits, by forward mode.
+
+    ``inputs`` is (fits, n). ``tangents`` is (fits, n, directions), or (1, n, directions) if all
+    fits share them.
+    """
     tangents = namespace(tangents).broadcast_to(tangents, (len(inputs), *tangents.shape[1:]))
     if is_traced((function, inputs, tangents, extra)):
-        return _pushed(function, inputs, tangents, extra)
+        return _jvp(function, inputs, tangents, extra)
     fits, _, directions = tangents.shape
-    size, program = MANY_FITS if fits > MANY_FITS // 4 else 1, _pushed.for_job(long_job)
-    tangents = np.pad(tangents, [(0, 0), (0, 0), (0, -directions % DIRECTIONS)])
-    blocks = []
+    size = FITS_PER_CALL if fits > FITS_PER_CALL // 4 else 1
+    program = _jvp.for_job(long_job)
+    tangents = np.pad(tangents, [(0, 0), (0, 0), (0, -directions % DIRECTIONS_PER_CALL)])
+    batches = []
     for first in range(0, fits, size):
         rows = np.minimum(np.arange(first, first + size), fits - 1)
         point, extras = inputs[rows], part(extra, rows)
-        groups = np.split(tangents[rows], tangents.shape[2] // DIRECTIONS, axis=2)
+        groups = np.split(tangents[rows], tangents.shape[2] // DIRECTIONS_PER_CALL, axis=2)
         found = on_host([program(function, point, group, extras) for group in groups])
-        together = np.concatenate([one.tangents for one in found], axis=2)[..., :directions]
-        blocks.append(found[0]._replace(tangents=together))
-    return part(joined(blocks), slice(fits))
+        together = np.concatenate([result.tangents for result in found], axis=2)[..., :directions]
+        batches.append(found[0]._replace(tangents=together))
+    return part(joined(batches), slice(fits))
 
 
 def pull_back(function: Function, inputs: np.ndarray, values: int) -> Iterator[np.ndarray]:
-    """The Jacobian (values, n) of one fit by reverse mode, a few rows at a time."""
-    for first in range(0, values, DIRECTIONS):
-        rows = 1.0 * (np.arange(first, first + DIRECTIONS)[:, None] == np.arange(values))
-        yield np.asarray(_pulled(function, inputs, rows))[: values - first]
+    """Yield the Jacobian (values, n) of one fit by reverse mode, a few rows at a time."""
+    for first in range(0, values, DIRECTIONS_PER_CALL):
+        rows = 1.0 * (np.arange(first, first + DIRECTIONS_PER_CALL)[:, None] == np.arange(values))
+        yield np.asarray(_vjp(function, inputs, rows))[: values - first]
 
 
 @compiled()
-def _pulled(function: Function, inputs: AnyArray, rows: AnyArray) -> Array:
+def _vjp(function: Function, inputs: AnyArray, rows: AnyArray) -> Array:
+    """The product of ``rows`` (k, values) with the function's Jacobian (values, n)."""
     pull = jax.vjp(lambda x: function(x, None)[0], jnp.asarray(inputs))[1]
     return jax.vmap(pull)(rows)[0]
 
@@ -93,10 +103,12 @@ def _evaluated(function: Function, inputs: AnyArray, extra: PyTree) -> tuple[Arr
 
 
 @compiled()
-def _pushed(function: Function, inputs: AnyArray, tangents: AnyArray, extra: PyTree) -> Pushed:
+def _jvp(function: Function, inputs: AnyArray, tangents: AnyArray, extra: PyTree) -> Differentiated:
+    """The values, status and Jacobian-vector products for each fit and each of its tangents."""
+
     def along(point: AnyArray, tangent: AnyArray, extra: PyTree) -> tuple[Array, Array, Array]:
         return jax.jvp(lambda x: function(x, extra), (point,), (tangent,), has_aux=True)
 
     each_direction = jax.vmap(along, (None, 1, None), (None, 1, None))
     values, changes, status = jax.vmap(each_direction)(inputs, tangents, extra)
-    return Pushed(values, status, changes)
+    return Differentiated(values, status, changes)

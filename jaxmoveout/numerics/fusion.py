@@ -11,21 +11,23 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.extend.mlir.passmanager import PassManager
 
-# How many operations may be repeated: for each of several consumers, and for each entry of a
-# larger array. The kernels' speed hardly changes between half and twice these.
-MOST_SHARED, MOST_SPREAD = 40, 3
-MOST_FUSED = 4 * MOST_SHARED  # a loop with several sums inside it is not vectorized
-SMALLEST = 16  # entries; a smaller array does not run over the rays
+# How many operations may be recomputed. Speed hardly changes between half and twice these.
+MAX_SHARED_WORK = 40  # for each of several consumers
+MAX_BROADCAST_WORK = 3  # for each entry of a larger array
+MAX_FUSED_WORK = 4 * MAX_SHARED_WORK  # a loop with several sums inside it is not vectorized
+MIN_ENTRIES = 16  # a smaller array does not run over the rays
 _VIEWS = {"reshape", "broadcast_in_dim", "transpose", "slice", "dynamic_slice"}
 _JOINS = {"concatenate", "pad"}
+# XLA writes the results of these to memory anyway.
 _STORED = {
     "constant", "optimization_barrier", "while", "case", "if", "custom_call", "dot_general",
     "dynamic_update_slice", "scatter", "sort",
 }  # fmt: skip
-_DEAR = {"sine", "cosine", "tan", "reduce", "gather"}
+_COSTLY = {"sine", "cosine", "tan", "reduce", "gather"}
 
 
 def add_barriers(module: ir.Module) -> None:
+    """Inline a StableHLO module's functions, and add barriers after values worth storing."""
     with module.context, ir.Location.unknown():
         PassManager.parse("builtin.module(inline,cse,symbol-dce)").run(module.operation)
         for function in module.body.operations:
@@ -33,6 +35,7 @@ def add_barriers(module: ir.Module) -> None:
 
 
 def _visit(parent: ir.Operation) -> None:
+    """Add barriers to the code nested in an operation, wherever fusion would repeat much work."""
     for region in parent.regions:
         for block in region.blocks:
             work: dict[ir.Value, int] = {}  # the operations that would be fused into each value
@@ -44,19 +47,20 @@ def _visit(parent: ir.Operation) -> None:
                     continue
                 value = operation.result
                 total = sum(work.get(operand, 0) for operand in operation.operands)
-                total += 0 if name in _VIEWS else MOST_SHARED + 1 if name in _DEAR else 1
+                total += 0 if name in _VIEWS else MAX_SHARED_WORK + 1 if name in _COSTLY else 1
                 repeated = name not in _VIEWS and _is_repeated(value, total)
-                wanted = repeated or name in _JOINS or total > MOST_FUSED
-                if wanted and _size(value) >= SMALLEST:
-                    _keep(operation)
+                wanted = repeated or name in _JOINS or total > MAX_FUSED_WORK
+                if wanted and _size(value) >= MIN_ENTRIES:
+                    _add_barrier_after(operation)
                 else:
                     work[value] = total
 
 
 def _is_repeated(value: ir.Value, work: int) -> bool:
+    """Whether fusion would recompute a value too often, given the ``work`` (operations) in it."""
     consumers = _consumers(value)
-    spread = any(name in _JOINS or size > _size(value) for name, size in consumers)
-    return work > MOST_SPREAD if spread else work > MOST_SHARED and len(consumers) > 1
+    broadcast = any(name in _JOINS or size > _size(value) for name, size in consumers)
+    return work > MAX_BROADCAST_WORK if broadcast else work > MAX_SHARED_WORK and len(consumers) > 1
 
 
 def _consumers(value: ir.Value) -> list[tuple[str, int]]:
@@ -70,7 +74,8 @@ def _consumers(value: ir.Value) -> list[tuple[str, int]]:
     return found
 
 
-def _keep(operation: ir.Operation) -> None:
+def _add_barrier_after(operation: ir.Operation) -> None:
+    """Make all consumers read an operation's result through a barrier, so that it is stored."""
     value = operation.result
     with ir.InsertionPoint(operation):
         barrier = stablehlo.OptimizationBarrierOp([value]).operation

@@ -36,12 +36,12 @@ def newton_tolerance() -> float:
 
 
 def value_and_slope(function: Callable[[AnyArray], PyTree], x: AnyArray) -> tuple[PyTree, PyTree]:
-    """A function that acts on each ray alone, and its derivative."""
+    """The value and the derivative at x of a function that acts on each ray's scalar alone."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
 def value_and_jacobian(function: Callable[[Vector], PyTree], x: Vector) -> tuple[PyTree, PyTree]:
-    """A function of each ray's vector, and its Jacobian with the input axis before the rays."""
+    """The value and the Jacobian (..., inputs, rays) at x of a function of each ray's vector."""
     basis = jnp.broadcast_to(jnp.eye(len(x))[:, :, None], (len(x), *x.shape))
     return jax.vmap(lambda dx: jax.jvp(function, (x,), (dx,)), out_axes=(None, -2))(basis)
 
@@ -50,18 +50,21 @@ def invert_jacobian(m: Matrix) -> tuple[Matrix, Scalar]:
     """Inverse and determinant of a 2 x 2 matrix, or of a 4 x 4 one by its 2 x 2 blocks."""
     if len(m) == 2:
         return inverse2(m), det2(m)
-    first = inverse2(m[:2, :2])
-    right, left = matmul(first, m[:2, 2:]), matmul(m[2:, :2], first)
-    complement = m[2:, 2:] - matmul(m[2:, :2], right)
-    last = inverse2(complement)
-    corner = -matmul(right, last)
-    top = jnp.concatenate([first - matmul(corner, left), corner], axis=1)
-    bottom = jnp.concatenate([-matmul(last, left), last], axis=1)
-    return jnp.concatenate([top, bottom]), det2(m[:2, :2]) * det2(complement)
+    top_inverse = inverse2(m[:2, :2])
+    right, left = matmul(top_inverse, m[:2, 2:]), matmul(m[2:, :2], top_inverse)
+    schur = m[2:, 2:] - matmul(m[2:, :2], right)
+    schur_inverse = inverse2(schur)
+    corner = -matmul(right, schur_inverse)
+    top = jnp.concatenate([top_inverse - matmul(corner, left), corner], axis=1)
+    bottom = jnp.concatenate([-matmul(schur_inverse, left), schur_inverse], axis=1)
+    return jnp.concatenate([top, bottom]), det2(m[:2, :2]) * det2(schur)
 
 
 def scalar_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
-    """``root``, with the derivatives that keep ``equation(root, arguments)`` zero."""
+    """Give a known ``root`` x of F(x, a) = 0 its derivatives over the ``arguments`` a.
+
+    F is the ``equation``, with one unknown for each ray. Then dx = −(∂F/∂a·da)/(∂F/∂x).
+    """
 
     def solve(root: AnyArray, arguments: PyTree, change: AnyArray) -> AnyArray:
         return reciprocal(value_and_slope(lambda x: equation(x, arguments), root)[1]) * change
@@ -70,7 +73,10 @@ def scalar_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
 
 
 def vector_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
-    """As `scalar_root`, for two or four unknowns to a ray."""
+    """Give a known ``root`` x (2 or 4, rays) of F(x, a) = 0 its derivatives over a.
+
+    F is the ``equation`` and a its ``arguments``. Then dx = −(∂F/∂x)⁻¹·∂F/∂a·da.
+    """
 
     def solve(root: AnyArray, arguments: PyTree, change: AnyArray) -> AnyArray:
         jacobian = value_and_jacobian(lambda x: equation(x, arguments), root)[1]
@@ -80,8 +86,10 @@ def vector_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
 
 
 def solved_root(equation: Equation, solve: Callable, root: AnyArray, arguments: PyTree) -> Array:
-    """As `scalar_root`, where ``solve(root, arguments, change)`` applies the inverse of the
-    equation's Jacobian over the root.
+    """Give a known ``root`` of ``equation(root, arguments)`` = 0 its implicit derivatives.
+
+    ``solve(root, arguments, change)`` must apply the inverse of the equation's Jacobian over the
+    root to ``change``.
     """
 
     def tangent(root: AnyArray, arguments: PyTree, push: Push) -> AnyArray:
@@ -92,9 +100,10 @@ def solved_root(equation: Equation, solve: Callable, root: AnyArray, arguments: 
 
 
 def stationary(function: Callable[[T, PyTree], Scalar], place: T, arguments: PyTree) -> Scalar:
-    """``function(place, arguments)``, where that is stationary over the place.
+    """Evaluate ``function(place, arguments)`` where it is stationary over ``place``.
 
-    Its first derivatives then need none of the place's, and the later ones get them.
+    A traveltime is so over its ray, by Fermat's principle. First derivatives are then taken with
+    the place held still, and only higher ones need the place's own.
     """
 
     def tangent(held: tuple[Array, T], arguments: PyTree, push: Push) -> Array:
@@ -105,7 +114,7 @@ def stationary(function: Callable[[T, PyTree], Scalar], place: T, arguments: PyT
 
 
 def with_tangent(tangent: Callable, value: T, arguments: PyTree, *held: PyTree) -> T:
-    """``value``, whose change is ``tangent(value, arguments, push)`` as the arguments change.
+    """Return ``value``, with ``tangent(value, arguments, push)`` as the rule for its derivative.
 
     ``push(function)`` gives the change of a function of the arguments, and its second result as it
     is. With ``held`` values, ``tangent`` gets those and the value as a tuple.
@@ -131,6 +140,9 @@ def with_tangent(tangent: Callable, value: T, arguments: PyTree, *held: PyTree) 
 
 
 def _jvp(primals: tuple, tangents: tuple, **rule: PyTree) -> tuple[list[Array], list[PyTree]]:
+    """The primitive's derivative. Its first ``count`` operands are the values, and those from index
+    ``fixed`` on are the arguments, whose tangents go to the rule.
+    """
     values, count = _root.bind(*primals, **rule), rule["count"]
     moving = [k for k in range(rule["fixed"], len(primals)) if type(tangents[k]) is not ad.Zero]
     if not moving:
@@ -139,11 +151,14 @@ def _jvp(primals: tuple, tangents: tuple, **rule: PyTree) -> tuple[list[Array], 
 
 
 def _batch(operands: tuple, axes: tuple, **rule: PyTree) -> tuple[list[Array], list[int]]:
+    """The primitive under ``vmap``: the values get the batch axis first, and the rule is mapped."""
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     count = rule["count"]
     values = [
-        jnp.broadcast_to(one, (size, *one.shape)) if axis is None else jnp.moveaxis(one, axis, 0)
-        for one, axis in zip(operands[:count], axes, strict=False)
+        jnp.broadcast_to(operand, (size, *operand.shape))
+        if axis is None
+        else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands[:count], axes, strict=False)
     ]
 
     def batched(leaves: list[Array], changes: dict[int, Array]) -> list[Array]:
@@ -154,6 +169,7 @@ def _batch(operands: tuple, axes: tuple, **rule: PyTree) -> tuple[list[Array], l
 
 
 def _values(*operands: T, count: int, **_: PyTree) -> list[T]:
+    """The primitive's results, which are its first ``count`` operands unchanged."""
     return list(operands[:count])
 
 

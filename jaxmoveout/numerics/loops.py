@@ -21,7 +21,9 @@ _ROOT = "root"
 
 
 def varying_alike(tree: C, *others: PyTree) -> C:
-    """With each leaf varying over all the mesh axes that any leaf here or in ``others`` does."""
+    """Mark every leaf as varying over each mesh axis over which any leaf here or in ``others``
+    does. Outside `shard_map` this does nothing.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
@@ -33,11 +35,13 @@ def varying_alike(tree: C, *others: PyTree) -> C:
 
 
 def while_loop(condition: Callable[[C], AnyArray], body: Callable[[C], C], first: C) -> C:
+    """``lax.while_loop`` from the state ``first``, in a form that works under `shard_map`."""
     first = varying_alike(first)
     return jax.lax.while_loop(condition, lambda state: varying_alike(body(state), first), first)
 
 
 def fori_loop(count: int | AnyArray, body: Callable[[Array, C], C], first: C) -> C:
+    """``lax.fori_loop`` over ``count`` steps, in a form that works under `shard_map`."""
     first = varying_alike(first)
     return jax.lax.fori_loop(0, count, lambda k, state: varying_alike(body(k, state), first), first)
 
@@ -49,11 +53,12 @@ def scan(
     reverse: bool = False,
     unroll: bool = False,
 ) -> tuple[C, Y]:
+    """``lax.scan`` over the first axis of ``each``, in a form that works under `shard_map`."""
     return jax.lax.scan(step, varying_alike(first, each), each, reverse=reverse, unroll=unroll)
 
 
 def when(condition: AnyArray, change: Callable[[C], C], state: C) -> C:
-    """The state, changed only if the condition holds."""
+    """Return ``change(state)`` if the scalar condition holds, and otherwise the state as it is."""
     state = varying_alike(state)
     return jax.lax.cond(condition, lambda s: varying_alike(change(s), s), lambda s: s, state)
 
@@ -79,21 +84,24 @@ def scan_legs(
     # Reverse mode would store all that a step computes, and zeros in its place for a skipped one.
     # Computing it again is cheaper, but for the roots that it searched for.
     policy = jax.checkpoint_policies.save_only_these_names(_ROOT)
-    lean = jax.checkpoint(step, prevent_cse=False, policy=policy)
+    checkpointed = jax.checkpoint(step, prevent_cse=False, policy=policy)
 
     def step_or_skip(state: C, flagged: tuple[Array, X]) -> tuple[C, Y]:
-        return jax.lax.cond(flagged[0], lean, skip, state, flagged[1])
+        return jax.lax.cond(flagged[0], checkpointed, skip, state, flagged[1])
 
     is_used = jnp.arange(len(jax.tree.leaves(legs)[0])) < used
     return scan(step_or_skip, first, (is_used, legs), reverse=upwards)
 
 
 def map_legs(function: Callable[..., Y], idle: Y, used: Array | None, *legs: PyTree) -> Y:
-    """As `scan_legs`, for legs that do not depend on each other."""
+    """Apply a function to each of the first ``used`` legs independently; the rest give ``idle``.
+
+    If ``used`` is None, it takes all legs.
+    """
     if used is None:
         return jax.vmap(function)(*legs)
     return scan_legs(
-        lambda _, leg: (None, function(*leg)), lambda *_: idle, None, legs, used, True
+        lambda _, leg: (None, function(*leg)), lambda *_: idle, None, legs, used, upwards=True
     )[1]
 
 
@@ -111,7 +119,9 @@ def _largest_of_batch(size: int, batched: list[bool], counts: Array) -> tuple[Ar
 
 
 def searched(found: Y) -> Y:
-    """Marks the result of an iteration, so that `scan_legs` does not repeat it."""
+    """Mark the result of an iteration, so that reverse mode through `scan_legs` stores it and does
+    not repeat the iteration.
+    """
     return checkpoint_name(found, _ROOT)
 
 

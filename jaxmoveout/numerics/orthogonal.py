@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-BLOCK = 32  # columns; a matrix product for all of them is far quicker than one for each
+COLUMNS_PER_BATCH = 32  # one matrix product for all is far quicker than one for each
 
 
 def orthogonalized(
@@ -15,20 +15,23 @@ def orthogonalized(
 
     A column is independent if earlier ones leave a part of it that is longer than ``least``.
     """
-    kept, q, numbered = list[int](), np.empty((most, rows)), enumerate(columns)
-    while len(kept) < most and (block := dict(itertools.islice(numbered, BLOCK))):
+    kept = list[int]()
+    q = np.empty((most, rows))
+    numbered = enumerate(columns)
+    while len(kept) < most and (batch := dict(itertools.islice(numbered, COLUMNS_PER_BATCH))):
         first = len(kept)
-        remainders = _less_projection(np.array(list(block.values())), q[:first])
-        for index, column in zip(block, remainders, strict=True):
-            for _ in range(2):
+        remainders = _less_projection(np.array(list(batch.values())), q[:first])
+        for index, column in zip(batch, remainders, strict=True):
+            for _ in range(2):  # the second pass removes what rounding left in the first
                 column = _less_projection(column, q[first : len(kept)])
             if len(kept) < most and (size := np.linalg.norm(column)) > least:
                 q[len(kept)] = column / size
                 kept.append(index)
-        # Dividing by a small size has magnified what rounding left along the earlier blocks.
+        # Dividing by a small size has magnified what rounding left along the earlier batches.
         q[first : len(kept)] = _less_projection(q[first : len(kept)], q[:first])
     return kept, q[: len(kept)]
 
 
 def _less_projection(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The vectors less their projections onto the orthonormal rows of ``basis``."""
     return vectors - (vectors @ basis.T) @ basis

@@ -28,10 +28,11 @@ Task = Callable[[S, C], R]
 
 RECOUNT_INTERVAL = 1.0  # s at most between counts of a cluster's workers, since more may join
 
-_thread = threading.local()  # ``busy`` in one that is itself a worker
+_thread = threading.local()  # its ``busy`` is set in workers, which must start no more threads
 
 
 def count_workers(client: Client | None) -> int:
+    """The number of worker threads: the local ones, or a Dask cluster's and at least two."""
     return local_workers() if client is None else max(sum(client.nthreads().values()), 2)
 
 
@@ -48,7 +49,10 @@ def run_chunks(
 
 
 def on_cores(task: Callable[[C], R], pieces: Sequence[C]) -> Iterator[R]:
-    """Results in order, so that sums of them do not depend on the cores. Only a few are held."""
+    """Run a task on each piece in threads, and yield the results in the order of the pieces.
+
+    Sums of them then do not depend on the number of cores. Only a few results are held at once.
+    """
     workers = 1 if on_accelerator() or getattr(_thread, "busy", False) else local_workers()
     if workers == 1 or len(pieces) == 1:
         yield from map(task, pieces)
@@ -74,8 +78,10 @@ def on_cores(task: Callable[[C], R], pieces: Sequence[C]) -> Iterator[R]:
 
 
 def serial_blas() -> AbstractContextManager:
-    """For many matrix products `on_cores`. The threads of BLAS would wait for each other there, and
-    take a hundred times as long. The setting is the whole process's, so a worker leaves it alone.
+    """A context that limits BLAS to one thread, for many matrix products run by `on_cores`.
+
+    The threads of BLAS would wait for each other there, and take a hundred times as long. The
+    setting is the whole process's, so a worker leaves it alone.
     """
     import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded by now)
     from threadpoolctl import threadpool_limits
@@ -86,6 +92,7 @@ def serial_blas() -> AbstractContextManager:
 def _run(
     task: Task[S, C, R], shared: S, chunk: C, index: int, devices: Sequence[jax.Device]
 ) -> tuple[int, R]:
+    """Run one chunk in a worker, on the device whose turn it is. Returns (index, result)."""
     # A new thread or a worker inherits neither the caller's precision nor its device.
     _thread.busy = True
     with jax.enable_x64(True), jax.default_device(devices[index % len(devices)]):
@@ -93,7 +100,10 @@ def _run(
 
 
 def _on_threads(task: Task[S, C, R], shared: S, chunks: Iterator) -> Iterator[tuple[int, R]]:
-    """Compiled programs release the interpreter's lock, so threads share one compilation."""
+    """Run numbered chunks in local threads, and yield (index, result) as each finishes.
+
+    Compiled programs release the interpreter's lock, so threads can share one compilation.
+    """
     workers, devices = local_workers(), usable_devices()
     pool = ThreadPoolExecutor(workers)
     running: set = set()
@@ -112,28 +122,29 @@ def _on_threads(task: Task[S, C, R], shared: S, chunks: Iterator) -> Iterator[tu
 def _on_cluster(
     task: Task[S, C, R], shared: S, chunks: Iterator, client: Client
 ) -> Iterator[tuple[int, R]]:
+    """Run numbered chunks on a Dask cluster, and yield (index, result) as each finishes."""
     import distributed
 
     # As a task, and not scattered, it can be made again if the worker that holds it dies.
-    held = client.submit(_unchanged, _Parcel.of((task, shared)), pure=False)
+    job = client.submit(_unchanged, _Pickled.of((task, shared)), pure=False)
     running: set = set()
     try:
         while True:
             ahead = 2 * count_workers(client) - len(running)
             for index, chunk in itertools.islice(chunks, max(ahead, 0)):
-                running.add(client.submit(_run_parcel, held, _Parcel.of(chunk), index, pure=False))
+                running.add(client.submit(_run_pickled, job, _Pickled.of(chunk), index, pure=False))
             if not running:
                 return
             with suppress(TimeoutError):
                 distributed.wait(running, RECOUNT_INTERVAL, return_when=FIRST_COMPLETED)
-            for future in [one for one in running if one.done()]:
+            for future in [submitted for submitted in running if submitted.done()]:
                 running.remove(future)
                 yield future.result().open()
     finally:
         running.clear()
 
 
-class _Parcel(Generic[C]):
+class _Pickled(Generic[C]):
     """A pickled value, which Dask moves as bytes.
 
     Dask unpickles in threads of its own, where 64-bit mode is off, and that cuts JAX arrays to
@@ -145,27 +156,28 @@ class _Parcel(Generic[C]):
         self._opened: list[C] = []
 
     @staticmethod
-    def of(content: R) -> "_Parcel[R]":
+    def of(content: R) -> "_Pickled[R]":
         import cloudpickle  # it comes with Dask, and takes closures too
 
-        return _Parcel(cloudpickle.dumps(content))
+        return _Pickled(cloudpickle.dumps(content))
 
     def open(self) -> C:
-        """Unpickled only once, since each copy of a user's function would be compiled again."""
+        """The value. It is unpickled only once, as each copy of a function would compile anew."""
         with self._lock, jax.enable_x64(True):
             if not self._opened:
                 self._opened.append(pickle.loads(self._pickled))
         return self._opened[0]
 
     def __reduce__(self) -> tuple[type, tuple[bytes]]:
-        return _Parcel, (self._pickled,)
+        return _Pickled, (self._pickled,)
 
 
-def _unchanged(parcel: _Parcel[C]) -> _Parcel[C]:
-    return parcel
+def _unchanged(pickled: _Pickled[C]) -> _Pickled[C]:
+    return pickled
 
 
-def _run_parcel(
-    job: _Parcel[tuple[Task[S, C, R], S]], chunk: _Parcel[C], index: int
-) -> _Parcel[tuple[int, R]]:
-    return _Parcel.of(_run(*job.open(), chunk.open(), index, usable_devices()))
+def _run_pickled(
+    job: _Pickled[tuple[Task[S, C, R], S]], chunk: _Pickled[C], index: int
+) -> _Pickled[tuple[int, R]]:
+    """Unpickle a task and a chunk on a Dask worker, run it, and pickle (index, result)."""
+    return _Pickled.of(_run(*job.open(), chunk.open(), index, usable_devices()))

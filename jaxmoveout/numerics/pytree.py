@@ -19,6 +19,7 @@ def static(default: object = dataclasses.MISSING) -> Any:
 
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[T]) -> type[T]:
+    """A decorator that makes a class a frozen dataclass, and registers it as a JAX pytree."""
     plain = cls.__repr__ is object.__repr__
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=plain)(cls))
 
@@ -28,7 +29,8 @@ def take(tree: T, index: AnyArray) -> T:
     xp = namespace(tree, index)
 
     def gather(leaf: AnyArray) -> AnyArray:
-        taken, outer = xp.take(leaf, index, axis=-1, mode="clip"), range(index.ndim - 1)
+        taken = xp.take(leaf, index, axis=-1, mode="clip")
+        outer = range(index.ndim - 1)
         return xp.moveaxis(taken, [leaf.ndim - 1 + axis for axis in outer], list(outer))
 
     return jax.tree.map(gather, tree)
@@ -48,10 +50,10 @@ def choose(condition: AnyArray, yes: T, no: T) -> T:
 
 
 def joined(trees: Sequence[T], axis: int = 0) -> T:
-    """Concatenate every leaf."""
+    """Concatenate trees of the same structure, leaf by leaf."""
     xp = namespace(trees)
     return (
         trees[0]
         if len(trees) == 1
-        else jax.tree.map(lambda *all: xp.concatenate(all, axis), *trees)
+        else jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis), *trees)
     )

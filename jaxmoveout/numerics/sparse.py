@@ -15,12 +15,15 @@ ROWS_AT_ONCE = 16_384  # in a product on one core
 
 
 def sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> Sparse:
-    """From each row's entries (..., k) and their columns, which broadcast. Repeated ones add up."""
+    """A sparse matrix of ``width`` columns, from each row's k entries (..., k).
+
+    Their ``columns`` broadcast against them. Entries that share a row and a column add up.
+    """
     from scipy.sparse import csr_array
 
     columns = np.broadcast_to(columns, entries.shape).astype(np.int32).ravel()
-    firsts = entries.shape[-1] * np.arange(np.prod(entries.shape[:-1]) + 1, dtype=np.int32)
-    matrix = csr_array((entries.flatten(), columns, firsts), shape=(len(firsts) - 1, width))
+    row_starts = entries.shape[-1] * np.arange(np.prod(entries.shape[:-1]) + 1, dtype=np.int32)
+    matrix = csr_array((entries.flatten(), columns, row_starts), shape=(len(row_starts) - 1, width))
     matrix.eliminate_zeros()
     return matrix
 
@@ -28,29 +31,33 @@ def sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> Sparse:
 def sparse_matrix(
     entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> Sparse:
-    """Its indices have 32 bits, since a product copies a factor whose indices are narrower."""
+    """A sparse matrix from its entries and their rows and columns.
+
+    Its indices have 32 bits, since a product copies a factor whose indices are narrower.
+    """
     from scipy.sparse import csr_array
 
     return csr_array((entries, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
 
 
 def stacked(matrices: Sequence[Sparse]) -> Sparse:
-    """One under another."""
+    """Join sparse matrices one under another."""
     from scipy.sparse import vstack
 
     return matrices[0] if len(matrices) == 1 else vstack(matrices, format="csr")
 
 
 def row_pieces(matrix: Sparse, rows: int = ROWS_AT_ONCE) -> list[Sparse]:
-    """So many rows at a time. The pieces share the matrix's memory, where slices would copy it."""
+    """Split a sparse matrix into pieces of so many rows. Unlike slices, they share its memory."""
     from scipy.sparse import csr_array
 
     pieces = []
     for first in range(0, matrix.shape[0], rows):
-        firsts = matrix.indptr[first : first + rows + 1]
-        piece, own = csr_array((len(firsts) - 1, matrix.shape[1])), slice(firsts[0], firsts[-1])
-        piece.data, piece.indices = matrix.data[own], matrix.indices[own]
-        piece.indptr = firsts - firsts[0]
+        row_starts = matrix.indptr[first : first + rows + 1]
+        piece = csr_array((len(row_starts) - 1, matrix.shape[1]))
+        entries = slice(row_starts[0], row_starts[-1])
+        piece.data, piece.indices = matrix.data[entries], matrix.indices[entries]
+        piece.indptr = row_starts - row_starts[0]
         pieces.append(piece)
     return pieces
 
@@ -77,7 +84,11 @@ def solve_sparse(matrix: Sparse, right: np.ndarray) -> np.ndarray:
 def solve_large(
     matrix: np.ndarray, ridge: float, right: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
-    """x of (matrix + ridge·I)·x = right by Cholesky's method, with zeros where not ``kept``."""
+    """Solve (matrix + ridge·I)·x = right for the ``kept`` unknowns, by Cholesky's method.
+
+    The other unknowns are zero. If factoring fails, the ridge grows tenfold, up to three times.
+    After that, x is NaN.
+    """
     from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
     x = np.zeros_like(right)

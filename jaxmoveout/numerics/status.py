@@ -34,6 +34,7 @@ class Status(IntEnum):
         ABOVE_SURFACE: A VSP's receiver is not under the surface.
         LEAVES_LAYER: A leg of the ray passes through its floor, or through an interface above it.
         SHADOW: The rays that come nearest graze an interface, and the next ones miss it.
+        COARSE_SAMPLING: The traces are too far apart for their times to be interpolated.
         WEDGE_EDGE: A pick lies in the shadow of the edge of a wedge, which only a diffraction
             reaches. A fit takes values there that join those on the two sides.
         PINCHED_OUT: A horizon's layer is absent where its image ray arrives. A fit takes the time
@@ -69,14 +70,17 @@ class Status(IntEnum):
 
 
 def status_labels(status: AnyArray) -> np.ndarray:
+    """The word for each `Status` code, as in a table's ``status`` column."""
     return np.array([member.label for member in Status])[status]
 
 
 def flag(failed: ArrayLike, reason: Status) -> Array:
+    """The `Status` code of each ray: ``reason`` where it ``failed``, and OK elsewhere."""
     return jnp.where(failed, jnp.int32(reason), jnp.int32(Status.OK))
 
 
 def first_failure(*statuses: AnyArray) -> Array:
+    """For each ray, the first of these statuses that is not OK, or OK if all are."""
     xp = namespace(statuses)
     result = xp.asarray(statuses[-1])
     for status in statuses[-2::-1]:
@@ -85,11 +89,14 @@ def first_failure(*statuses: AnyArray) -> Array:
 
 
 def blank_failed(values: AnyArray, status: AnyArray) -> Array:
-    """NaN where a ray (last axis) failed. No gradient flows back through those entries."""
+    """The values, with NaN where a ray (last axis) failed. No gradient flows through those."""
     xp = namespace(values, status)
     return xp.where(xp.broadcast_to(status == 0, values.shape), values, xp.nan)
 
 
 def for_fits(status: AnyArray) -> AnyArray:
-    """The edge of a wedge sweeps over data as a fit moves it, and must not lose them."""
+    """The status as a fit sees it, with `WEDGE_EDGE` and `PINCHED_OUT` counted as OK.
+
+    The edge of a wedge sweeps over data as a fit moves it, and the fit must not lose them.
+    """
     return status * ((status != Status.WEDGE_EDGE) & (status != Status.PINCHED_OUT))

@@ -28,7 +28,7 @@ from jax.stages import Compiled, Lowered
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import replacing
 
-MOST_PROGRAMS = 400
+MOST_PROGRAMS = 400  # on disk; the oldest beyond this are deleted
 CPU_INFO = Path("/proc/cpuinfo")
 # Of x86, ARM, POWER and RISC-V. The other lines, such as the clock rate, do not change the code.
 _CPU_FIELDS = (
@@ -47,7 +47,7 @@ def fetch(
     lower: Callable[[], Lowered],
     build: Callable[[Lowered], Compiled],
 ) -> Compiled:
-    """The stored program, or else a new one, which is stored if it can be."""
+    """Load the program stored under ``key``; or else compile it, and store it if that can be."""
     path = _path(key, device)
     if path:
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it
@@ -59,12 +59,15 @@ def fetch(
         with contextlib.suppress(
             InputError, OSError, ValueError, RuntimeError, pickle.PicklingError
         ):
-            _keep(path, pickle.dumps(serialize_executable.serialize(program)))
+            _save(path, pickle.dumps(serialize_executable.serialize(program)))
     return program
 
 
 def folder() -> Path | None:
-    """Stored programs are run as they are, so only a folder that others cannot write to is used."""
+    """The folder of stored programs, made if need be, or None if storing is off or unsafe.
+
+    Stored programs are run as they are, so only a folder that others cannot write to is used.
+    """
     chosen = os.environ.get("JAXMOVEOUT_CACHE")
     # The two caches do not mix: a program that JAX's has loaded cannot be saved again.
     if chosen == "off" or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
@@ -87,14 +90,14 @@ def folder() -> Path | None:
 
 
 def machine(device: jax.Device) -> tuple[object, ...]:
-    """All that decides, besides the program, which instructions the compiler writes."""
+    """The versions, hardware and flags that decide which instructions the compiler writes."""
     versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
     hardware = platform.machine(), _processor(), device.device_kind, device.client.platform_version
     return *versions, *hardware, os.environ.get("XLA_FLAGS")
 
 
 def _processor() -> list[str]:
-    """Its model and its instruction sets, so that machines of one kind can share a store."""
+    """The CPU's model and instruction sets, so that machines of one kind can share a store."""
     try:
         with CPU_INFO.open() as file:
             lines = file.read(16_384).partition("\n\n")[0].splitlines()
@@ -106,7 +109,10 @@ def _processor() -> list[str]:
 
 @functools.cache
 def _processor_off_linux() -> list[str]:
-    """Windows names the model to Python, and macOS to `sysctl`. NumPy knows the instructions."""
+    """The CPU's model and instruction sets, where there is no /proc/cpuinfo to read.
+
+    Windows names the model to Python, and macOS to `sysctl`. NumPy knows the instructions.
+    """
     model = platform.processor()
     if sys.platform == "darwin":
         words = "/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"
@@ -116,11 +122,15 @@ def _processor_off_linux() -> list[str]:
 
 
 def without_docstrings(source: bytes) -> bytes:
-    """Also without blank lines. Parsing all the source would delay every first answer."""
+    """Python source without its docstrings and blank lines.
+
+    It cuts at triple quotes, since parsing all the source would delay every first answer.
+    """
     return b"\n".join(filter(bytes.strip, b"".join(source.split(b'"' * 3)[::2]).splitlines()))
 
 
 def _source_digest() -> str | None:
+    """A hash of all the package's code but its docstrings, or None if that cannot be read."""
     try:
         sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     except OSError:
@@ -134,6 +144,7 @@ _SOURCE = _source_digest()
 
 
 def _path(key: object, device: jax.Device) -> Path | None:
+    """The file for a program's key on this machine, or None if the program cannot be stored."""
     try:
         text = repr((_spelled_out(key), _SOURCE, machine(device)))
     except ForeignCode:
@@ -143,7 +154,11 @@ def _path(key: object, device: jax.Device) -> Path | None:
 
 
 def _spelled_out(key: object) -> object:
-    """The key in words that mean the same in every process."""
+    """The key as nested lists of strings that mean the same in every process.
+
+    It raises `ForeignCode` if the key holds anything but plain values and the package's own
+    named classes and functions.
+    """
     if key is None or isinstance(key, str | int | float | enum.Enum | jax.core.ShapedArray):
         return repr(key)
     if isinstance(key, jax.tree_util.PyTreeDef):
@@ -161,6 +176,7 @@ def _spelled_out(key: object) -> object:
 
 
 def _load(path: Path, device: jax.Device) -> Compiled:
+    """Load a program from its file, whose first 32 bytes are a checksum of the rest."""
     stored = path.read_bytes()
     if hashlib.sha256(stored[32:]).digest() != stored[:32]:
         raise ValueError("the file is damaged")
@@ -170,9 +186,10 @@ def _load(path: Path, device: jax.Device) -> Compiled:
     )
 
 
-def _keep(path: Path, content: bytes) -> None:
+def _save(path: Path, content: bytes) -> None:
+    """Write a program's file with its checksum, and delete the oldest beyond `MOST_PROGRAMS`."""
     with replacing(path) as temporary:
         temporary.write_bytes(hashlib.sha256(content).digest() + content)
-    by_age = sorted(path.parent.glob("*.program"), key=lambda one: one.stat().st_mtime)
+    by_age = sorted(path.parent.glob("*.program"), key=lambda file: file.stat().st_mtime)
     for old in by_age[:-MOST_PROGRAMS]:
         old.unlink(missing_ok=True)

@@ -27,13 +27,13 @@ def floats(value: object) -> Array:
 
 
 def matrix(*rows: Sequence[AnyArray]) -> AnyArray:
-    """(rows, columns, ...) from its entries."""
+    """Build a matrix (rows, columns, ...) from rows of entries that all have one shape."""
     entries = [entry for row in rows for entry in row]
     return namespace(entries).stack(entries).reshape(len(rows), len(rows[0]), *entries[0].shape)
 
 
 def entries(m: Matrix) -> tuple[Scalar, ...]:
-    """Row by row."""
+    """The entries of a matrix, row by row, each (rays,)."""
     return jnp.unstack(m.reshape(-1, m.shape[-1]))
 
 
@@ -87,6 +87,7 @@ def det3(m: Matrix) -> Scalar:
 
 
 def inverse2(m: Matrix) -> Matrix:
+    """The inverse of each ray's 2 x 2 matrix. It stays finite where that is singular."""
     adjugate = trace(m)[None, None] * identity(2) - m
     return adjugate * reciprocal(det2(m))[None, None]
 
@@ -99,7 +100,8 @@ def reciprocal(x: AnyArray) -> Array:
 
 def safe_sqrt(x: AnyArray) -> Array:
     """The square root, but zero with a zero derivative where x is not positive."""
-    xp, positive = namespace(x), x > 0
+    xp = namespace(x)
+    positive = x > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, x, 1)), 0)
 
 
@@ -127,7 +129,10 @@ def solve_positive(
 
 
 def solve_each(matrices: AnyArray, ridge: AnyArray, right: AnyArray) -> AnyArray:
-    """x of (matrix + ridge·I)·x = right, for positive-definite systems along the first axis."""
+    """Solve (matrix + ridge·I)·x = right for each positive-definite system along the first axis.
+
+    The shapes are (k, n, n), (k,) and (k, n). On the host, a singular system gives NaN.
+    """
     if is_traced((matrices, ridge, right)):
         matrices = matrices + ridge[:, None, None] * np.eye(right.shape[1])[None]
         return jax.vmap(solve_positive)(matrices, right[..., None])[..., 0]
