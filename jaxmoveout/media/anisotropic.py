@@ -44,13 +44,16 @@ class Anisotropic(Medium):
 
 
 def _voigt(stiffness: AnyArray) -> AnyArray:
+    """The symmetric Voigt matrix (6, 6, media) that a stiffness's upper triangle gives."""
     upper = np.triu(np.ones((6, 6), bool))[..., None]
     return namespace(stiffness).where(upper, stiffness, stiffness.swapaxes(0, 1))
 
 
 def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
-    tied, step = numbers["c44"] == numbers["c55"], 2 * SHEAR_SPLIT * numbers["c44"]
-    return [{"c44": step}, {"c44": -step}] if tied else []
+    """Two changes of c44, up and down, that part the shear waves along x3 if c44 = c55."""
+    coincide = numbers["c44"] == numbers["c55"]
+    step = 2 * SHEAR_SPLIT * numbers["c44"]
+    return [{"c44": step}, {"c44": -step}] if coincide else []
 
 
 KIND = MediumKind(Anisotropic, Symmetry.NONE, _voigt, _split_shear)

@@ -13,22 +13,25 @@ from jaxmoveout.media.roles import STIFFNESS, number, roles
 
 def check_medium(medium: Medium, name: str = "the medium") -> None:
     """Raise `InputError` with the cause unless the medium is stable. Needs concrete values."""
-    if cause := _number_fault(medium) or _orientation_fault(medium) or _elastic_fault(medium):
+    if cause := _number_error(medium) or _orientation_error(medium) or _stability_error(medium):
         raise InputError(f"{name}: {cause}")
 
 
-def _number_fault(medium: Medium) -> str | None:
+def _number_error(medium: Medium) -> str | None:
+    """A message if a field is not finite or a stiffness is malformed, and otherwise None."""
     for name, role in roles(kind_of(medium).cls).items():
         if (value := getattr(medium, name)) is None:
             continue
-        if not np.isfinite(value := np.asarray(value, float)).all():
+        value = np.asarray(value, float)
+        if not np.isfinite(value).all():
             return f"{name} is not a finite number"
-        if role is STIFFNESS and (cause := _voigt_fault(value)):
+        if role is STIFFNESS and (cause := _voigt_error(value)):
             return cause
     return None
 
 
-def _orientation_fault(medium: Medium) -> str | None:
+def _orientation_error(medium: Medium) -> str | None:
+    """A message if the angles or the rotation matrix do not fix the axes, and otherwise None."""
     rotation = getattr(medium, "rotation", None)
     if rotation is None:
         if not has_symmetry_axis(medium) and abs(float(number(medium, "tilt"))) > 90 - 1e-6:
@@ -42,7 +45,8 @@ def _orientation_fault(medium: Medium) -> str | None:
     return None
 
 
-def _voigt_fault(matrix: np.ndarray) -> str | None:
+def _voigt_error(matrix: np.ndarray) -> str | None:
+    """A message unless a stiffness is 6 x 6 and either symmetric or upper triangular."""
     if matrix.shape != (6, 6):
         return f"stiffness must be 6 x 6, not of shape {matrix.shape}"
     mismatch = np.abs(matrix - matrix.T)
@@ -52,10 +56,14 @@ def _voigt_fault(matrix: np.ndarray) -> str | None:
     return None
 
 
-def _elastic_fault(medium: Medium) -> str | None:
+def _stability_error(medium: Medium) -> str | None:
+    """A message that names the cause if the stiffness is not real and positive definite.
+
+    It is None for stable rock and for a fluid.
+    """
     given = elasticity(medium)
     if not isinstance(given, Tsvankin):
-        return _indefinite(np.asarray(given), "check the off-diagonal constants")
+        return _definiteness_error(np.asarray(given), "check the off-diagonal constants")
     values = dict(zip(Tsvankin._fields, map(float, given), strict=True))
     c, physical = moduli(Tsvankin(**values))
     if physical or (is_fluid(medium) and values["vp0"] > 0):
@@ -72,16 +80,19 @@ def _elastic_fault(medium: Medium) -> str | None:
     for name, (axial, shear) in planes.items():
         if shear >= axial:
             return f"not positive definite: {called['gamma1']} makes a shear wave outrun the P wave"
-        if (delta := values[name]) < (least := (shear / axial - 1) / 2):
+        delta = values[name]
+        least = (shear / axial - 1) / 2
+        if delta < least:
             cause = f"{called[name]} = {delta:g} belongs to no real stiffness"
             return f"{cause}; it must exceed {least:.4g}"
     remedy = "vs0 or a delta or gamma is too large for vp0 and epsilon"
     if not any(given[2:]):
         remedy = "vs0 must be below 0.866·vp0"
-    return _indefinite(np.asarray(c.voigt), remedy)
+    return _definiteness_error(np.asarray(c.voigt), remedy)
 
 
-def _indefinite(matrix: np.ndarray, remedy: str) -> str | None:
+def _definiteness_error(matrix: np.ndarray, remedy: str) -> str | None:
+    """A message that ends in ``remedy`` if a stiffness is not positive definite, or else None."""
     least = np.linalg.eigvalsh(matrix)[0]
     if least > 0:
         return None

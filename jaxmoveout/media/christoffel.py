@@ -49,7 +49,7 @@ class Wave(NamedTuple):
 
 
 def no_wave(slowness: Vector) -> Wave:
-    """For a leg that only pads a ray."""
+    """A placeholder wave with this slowness and no velocity, for a leg that only pads a ray."""
     rays = slowness.shape[1]
     return Wave(slowness, jnp.zeros((3, rays)), jnp.zeros((3, 3, rays)), jnp.zeros(rays, jnp.int32))
 
@@ -68,23 +68,32 @@ def snell(media: Media, mode: Array, slowness: Vector, normal: Vector) -> tuple[
     distance: Scalar
     if media.isotropic:
         remainder = reciprocal(axial_speed(media, mode) ** 2) - dot(tangential, tangential)
-        distance, found = jnp.sqrt(jnp.where(remainder > 0, remainder, 1)), remainder > 0
+        distance = jnp.sqrt(jnp.where(remainder > 0, remainder, 1))
+        found = remainder > 0
     else:
         line = matvec(media.axes, tangential), matvec(media.axes, normal)
-        distance, found = searched(_search(media, mode, *line))
+        distance, found = searched(_find_normal_slowness(media, mode, *line))
     status = first_failure(media.status, flag(~found, Status.POST_CRITICAL))
     return tangential + distance[None] * normal, status
 
 
 def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave:
-    """The wave of `snell`, with derivatives."""
+    """The plane wave that Snell's law gives across an interface, with derivatives.
+
+    It has the part of ``slowness`` that lies along the interface, and its energy flows towards the
+    unit ``normal``. See `snell`.
+    """
     return refracted(media, mode, slowness, normal, *snell(media, mode, slowness, normal))
 
 
 def refracted(
     media: Media, mode: Array, slowness: Vector, normal: Vector, found: Vector, status: Array
 ) -> Wave:
-    """The same, from what `snell` has ``found``."""
+    """Complete the slowness and status that `snell` has ``found`` into a plane wave.
+
+    It adds the group velocity and the sheet's curvature. Derivatives over the rock, the incident
+    ``slowness`` and the ``normal`` come from the implicit function theorem.
+    """
     tangential = slowness - dot(slowness, normal)[None] * normal
     distance = jax.lax.stop_gradient(dot(found, normal))
     if media.isotropic:
@@ -94,21 +103,26 @@ def refracted(
         return Wave(slowness, square[None] * slowness, square[None, None] * identity(3), status)
     line = matvec(media.axes, tangential), matvec(media.axes, normal)
     sheet, crossing = sheet_at(media, mode, line[0] + distance[None] * line[1])
-    distance = scalar_root(_off_sheet, distance, (sheet, *line))
+    distance = scalar_root(_sheet_residual, distance, (sheet, *line))
     group, curvature, singular = sheet_shape(sheet, line[0] + distance[None] * line[1])
     # A search is lost where two sheets touch, so that is the cause.
     singular = flag((singular | crossing) & media.physical, Status.SHEAR_SINGULARITY)
     curvature = matmul(transpose(media.axes), matmul(curvature, media.axes))
-    slowness, group = tangential + distance[None] * normal, vecmat(group, media.axes)
+    slowness = tangential + distance[None] * normal
+    group = vecmat(group, media.axes)
     return Wave(slowness, group, curvature, first_failure(singular, status))
 
 
 def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
-    """The phase velocity along a unit vector in the medium's axes, and `sheet_at` there."""
+    """The mode's phase velocity (km/s) along a unit wave normal in the medium's axes.
+
+    It also returns the factor of the determinant that holds the mode, and whether SV crosses SH
+    there, as `sheet_at` does.
+    """
     frozen, frozen_normal = jax.lax.stop_gradient((media, normal))
     square, _ = _eigenvalue(frozen, mode, frozen_normal, frozen_normal)
     sheet, crossing = sheet_at(media, mode, normal)
-    return safe_sqrt(scalar_root(_off_eigenvalue, square, (sheet, normal))), sheet, crossing
+    return safe_sqrt(scalar_root(_eigenvalue_residual, square, (sheet, normal))), sheet, crossing
 
 
 def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
@@ -127,8 +141,10 @@ def _eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Sc
     """The mode's eigenvalue of Γ(p), and its derivative along a vector, in the medium's axes."""
     invariants, (d1, d2, d3) = jax.jvp(media.determinant.invariants, (p,), (along,))
     largest, middle, smallest = media.determinant.eigenvalues(invariants)
+    # A TI medium's determinant has only the P and SV roots, so SV is the middle one.
     takes_smallest = mode == S2 if media.sh is None else (mode == S2) & (media.sh[2] == 0)
     value = jnp.where(mode == P, largest, jnp.where(takes_smallest, smallest, middle))
+    # Differentiate the characteristic equation λ³ − I1·λ² + I2·λ − I3 = 0 implicitly.
     steepness = (3 * value - 2 * invariants[0]) * value + invariants[1]
     slope = ((d1 * value - d2) * value + d3) * reciprocal(steepness)
     # On a double root the derivative is 0/0. The radial one still leads a search to the sheet.
@@ -150,48 +166,55 @@ def sheet_at(media: Media, mode: Array, p: Vector) -> tuple[Determinant, Array]:
 
 
 def factor_of(media: Media, is_sh: Array) -> Determinant:
-    """The determinant's SH factor, or else the rest."""
+    """For each ray, the determinant's SH factor where ``is_sh``, and the rest of it elsewhere."""
     sh = replace(jax.tree.map(jnp.zeros_like, media.determinant), linear=media.sh)
     return choose(is_sh, sh, media.determinant)
 
 
 def shear_choice(media: Media, mode: Array, p: Vector) -> tuple[Array, Array]:
     """Whether the mode is SH at p, and whether S1 or S2 changes between SV and SH there."""
-    whole, sh, p = jax.lax.stop_gradient((media.determinant, media.sh, p))
-    assert sh is not None and whole.linear is not None and whole.quadratic is not None
+    p_sv, sh, p = jax.lax.stop_gradient((media.determinant, media.sh, p))
+    assert sh is not None and p_sv.linear is not None and p_sv.quadratic is not None
     # On the axis SV touches SH, so compare them just beside p, on either side.
-    radial, axial, nudge = p[0] ** 2 + p[1] ** 2, p[2] ** 2, 1e-8 * dot(p, p)
+    radial, axial = p[0] ** 2 + p[1] ** 2, p[2] ** 2
+    nudge = 1e-8 * dot(p, p)
     squares = jnp.stack([radial + nudge, jnp.abs(radial - nudge)]), axial[None]
 
     def in_plane(coefficients: Vector) -> Array:
         return coefficients[0][None] * squares[0] + coefficients[2][None] * squares[1]
 
-    first = in_plane(whole.linear)
-    second = in_plane(whole.quadratic[0]) * squares[0] + in_plane(whole.quadratic[2]) * squares[1]
+    first = in_plane(p_sv.linear)
+    second = in_plane(p_sv.quadratic[0]) * squares[0] + in_plane(p_sv.quadratic[2]) * squares[1]
     sv = (first - safe_sqrt(first**2 - 4 * second)) / 2
-    lead = (in_plane(sh) - sv) * reciprocal(sv)
+    sh_excess = (in_plane(sh) - sv) * reciprocal(sv)
     rounding = 100 * jnp.finfo(p.dtype).eps
     by_speed = ((mode == S1) | (mode == S2)) & (sh[2] > 0)
-    crossing = by_speed & (lead[0] * lead[1] < -(rounding**2))
-    return _takes_sh(sh, mode, lead[0] > rounding), crossing
+    crossing = by_speed & (sh_excess[0] * sh_excess[1] < -(rounding**2))
+    return _takes_sh(sh, mode, sh_excess[0] > rounding), crossing
 
 
 def _takes_sh(sh: Vector, mode: Array, sh_is_faster: AnyArray) -> Array:
+    """Whether each ray's mode is the SH wave of a medium with a symmetry axis.
+
+    S1 is so where SH is faster than SV, and S2 where it is not.
+    """
     by_speed = (mode != P) & (mode != SV) & ((mode == S1) == sh_is_faster)
     return (sh[2] > 0) & ((mode == SH) | by_speed)
 
 
-def _off_sheet(distance: Scalar, line: tuple[Determinant, Vector, Vector]) -> Scalar:
+def _sheet_residual(distance: Scalar, line: tuple[Determinant, Vector, Vector]) -> Scalar:
+    """det(Γ(p) − I) at p = tangential + distance·normal. It is zero on the slowness sheet."""
     sheet, tangential, normal = line
     return sheet.value(tangential + distance[None] * normal)
 
 
-def _off_eigenvalue(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
+def _eigenvalue_residual(value: Scalar, wave: tuple[Determinant, Vector]) -> Scalar:
+    """det(Γ(n) − value·I) for a wave normal n. It is zero at a squared phase velocity."""
     return characteristic(value, wave[0].invariants(wave[1]))
 
 
 def characteristic(value: Scalar, invariants: Invariants) -> Scalar:
-    """det(Γ − value·I)."""
+    """The characteristic polynomial det(Γ − λ·I) = −λ³ + I1·λ² − I2·λ + I3 at λ = ``value``."""
     first, second, third = invariants
     return ((first - value) * value - second) * value + third
 
@@ -201,14 +224,18 @@ def axial_speed(media: Media, mode: Array) -> Scalar:
     return jnp.where(mode == P, media.speeds[0], media.speeds[1])
 
 
-def _search(media: Media, mode: Array, tangential: Vector, normal: Vector) -> tuple[Scalar, Array]:
-    """Newton's method on the root of the eigenvalue, which is convex where the sheet is.
+def _find_normal_slowness(
+    media: Media, mode: Array, tangential: Vector, normal: Vector
+) -> tuple[Scalar, Array]:
+    """The d (s/km) that puts p = tangential + d·normal on the mode's sheet, and whether one exists.
 
-    From outside the sheet it descends to the outgoing wave. Meeting an incoming slope means that
-    the start was too far in, or, if it happens again from further out, that there is no wave.
+    The vectors are in the medium's axes. Newton's method solves √λ(p) = 1 for the mode's eigenvalue
+    λ of Γ, and √λ is convex where the sheet is. From outside the sheet it descends to the outgoing
+    wave. Meeting an incoming slope means that the start was too far in, or, if it happens again
+    from further out, that there is no wave.
     """
-    reach = jnp.abs(reciprocal(axial_speed(media, mode)))
-    start = jnp.sqrt(jnp.maximum(reach**2 - dot(tangential, tangential), 0.25 * reach**2))
+    scale = jnp.abs(reciprocal(axial_speed(media, mode)))
+    start = jnp.sqrt(jnp.maximum(scale**2 - dot(tangential, tangential), 0.25 * scale**2))
 
     def searching(state: tuple) -> Array:
         _, found, retries, _ = state
@@ -218,12 +245,12 @@ def _search(media: Media, mode: Array, tangential: Vector, normal: Vector) -> tu
         distance, found, retries, count = state
         value, slope = _eigenvalue(media, mode, tangential + distance[None] * normal, normal)
         step = 2 * (safe_sqrt(value) - value) * reciprocal(slope)
-        outgoing = (slope > 0) & (jnp.abs(step) < 100 * reach)
-        step = jnp.where(outgoing, jnp.clip(step, -reach, reach), reach)
+        outgoing = (slope > 0) & (jnp.abs(step) < 100 * scale)
+        step = jnp.where(outgoing, jnp.clip(step, -scale, scale), scale)
         active = searching(state)
         return (
             jnp.where(active, distance + step, distance),
-            found | (active & (jnp.abs(step) < newton_tolerance() * reach)),
+            found | (active & (jnp.abs(step) < newton_tolerance() * scale)),
             jnp.where(active & ~outgoing, retries + 1, retries),
             count + 1,
         )

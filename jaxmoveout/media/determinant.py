@@ -52,11 +52,12 @@ class Determinant:
     tensor: AnyArray | None = None
 
     def __add__(self, other: "Determinant") -> "Determinant":
-        """For two that are each zero where the other holds."""
+        """Merge the coefficients of two sets of media. Each must be zero where the other is not."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Determinant(*(a if b is None else b if a is None else a + b for a, b in pairs))
 
     def invariants(self, p: Vector) -> Invariants:
+        """The trace I1, the sum of principal minors I2 and the determinant I3 of Γ(p)."""
         s = p * p
         zero: Scalar = jnp.zeros(p.shape[1:])
         first, second, third = zero, zero, zero
@@ -70,11 +71,12 @@ class Determinant:
         return first + extra[0], second + extra[1], third + extra[2]
 
     def value(self, p: Vector) -> Scalar:
+        """F(p) = det(Γ(p) − I), which is zero on the slowness surface."""
         first, second, third = self.invariants(p)
         return first - second + third - 1
 
     def gradient(self, p: Vector) -> Vector:
-        """That of `derivatives` alone."""
+        """∇F (3, rays) of F(p) = det(Γ(p) − I). It is cheaper than `derivatives`."""
         if self.tensor is not None:
             return jax.grad(lambda p: self.value(p).sum())(p)
         assert self.linear is not None and self.quadratic is not None
@@ -86,9 +88,11 @@ class Determinant:
         return 2 * p * over_s
 
     def derivatives(self, p: Vector) -> tuple[Vector, Matrix]:
-        """The gradient and Hessian of `value` over p, from those over s:
+        """The gradient and Hessian over p of F = det(Γ(p) − I).
 
-        ∂F/∂p_i = 2·p_i·F_i,    ∂²F/∂p_i∂p_j = 4·p_i·p_j·F_ij + 2·δ_ij·F_i
+        With F_i and F_ij the derivatives over the squares s_i = p_i², they are
+
+            ∂F/∂p_i = 2·p_i·F_i,    ∂²F/∂p_i∂p_j = 4·p_i·p_j·F_ij + 2·δ_ij·F_i
         """
         if self.linear is None or self.quadratic is None:
             assert self.tensor is not None
@@ -108,7 +112,11 @@ class Determinant:
         return gradient + extra[0], hessian + extra[1]
 
     def eigenvalues(self, invariants: Invariants) -> tuple[Scalar, Scalar, Scalar]:
-        """Largest first. Values only: differentiate them implicitly."""
+        """The eigenvalues of Γ from its invariants: those of P, then the faster and slower shear.
+
+        A TI factor has zeros for those that it lacks. Differentiate them implicitly, and not
+        through this function.
+        """
         first, second, third = invariants
         if self.cubic is None and self.tensor is None:
             spread = safe_sqrt(first**2 - 4 * second)
@@ -120,7 +128,11 @@ class Determinant:
 
 
 def mirrored_determinant(moduli: Moduli) -> Determinant:
-    """The invariants of Γ_ii = Σ_j diagonal_ij·s_j and Γ_ij² = coupling_ij²·s_i·s_j, expanded."""
+    """The coefficients of det(Γ − I) for rock with three mirror planes (orthorhombic).
+
+    They expand the invariants of Γ_ii = Σ_j diagonal_ij·s_j and Γ_ij² = coupling_ij²·s_i·s_j in the
+    squared slownesses s.
+    """
     c11, c22, c33, c44, c55, c66, k23, k13, k12 = moduli
     zero, eye = jnp.zeros_like(c11), identity(3)
     diagonal = matrix([c11, c66, c55], [c66, c22, c44], [c55, c44, c33])
@@ -143,9 +155,12 @@ def mirrored_determinant(moduli: Moduli) -> Determinant:
 
 
 def p_sv_determinant(moduli: Moduli) -> Determinant:
-    """With r = s1 + s2 in a TI medium:
+    """The coefficients of the P-SV factor of det(Γ − I) in a TI medium.
 
-    I1 = (c11 + c55)·r + (c33 + c55)·s3,    I2 = (c11·r + c55·s3)·(c55·r + c33·s3) − k13²·r·s3
+    With s = p² and r = s1 + s2, its invariants are
+
+        I1 = (c11 + c55)·r + (c33 + c55)·s3
+        I2 = (c11·r + c55·s3)·(c55·r + c33·s3) − k13²·r·s3
     """
     c11, c33, c55 = moduli.c11, moduli.c33, moduli.c55
     radial, axial, mixed = c11 * c55, c33 * c55, (c11 * c33 + c55**2 - moduli.k13**2) / 2
@@ -154,16 +169,20 @@ def p_sv_determinant(moduli: Moduli) -> Determinant:
 
 
 def christoffel_matrix(tensor: AnyArray, p: Vector) -> Matrix:
+    """The Christoffel matrix Γ_ik = c_ijkl·p_j·p_l (3, 3, rays) of a stiffness over density."""
     return ((tensor * p[None, None, None]).sum(3) * p[None, :, None]).sum(1)
 
 
 def _tensor_invariants(tensor: AnyArray, p: Vector) -> Invariants:
+    """The invariants I1, I2 and I3 of the Christoffel matrix Γ(p), for a stiffness c_ijkl."""
     gamma = christoffel_matrix(tensor, p)
     first = trace(gamma)
     return first, (first**2 - (gamma**2).sum((0, 1))) / 2, det3(gamma)
 
 
 def _tensor_derivatives(tensor: AnyArray, p: Vector) -> tuple[Vector, Matrix]:
+    """The gradient and Hessian over p of det(Γ(p) − I), for a stiffness c_ijkl, by autodiff."""
+
     def total(p: Vector) -> Array:
         return det3(christoffel_matrix(tensor, p) - identity(3)).sum()
 
@@ -171,14 +190,18 @@ def _tensor_derivatives(tensor: AnyArray, p: Vector) -> tuple[Vector, Matrix]:
 
 
 def _largest_root(first: Scalar, second: Scalar, third: Scalar) -> Scalar:
-    """Viète's solution, with cos(arccos(x)/3) by Newton's method: XLA vectorizes that."""
+    """The largest root of λ³ − first·λ² + second·λ − third = 0, whose roots are all real.
+
+    This is Viète's solution. Its t = cos(arccos(x)/3) comes from Newton's method, which XLA
+    vectorizes.
+    """
     mean = first / 3
     radius = safe_sqrt(mean**2 - second / 3)
     x = jnp.clip((mean**3 + (third - mean * second) / 2) * reciprocal(radius**3), -1, 1)
     # With t = 1/2 + u, 4t³ − 3t = x becomes u²(6 + 4u) = 1 + x, which stays regular at x = −1.
     target = 1 + x
     root = safe_sqrt(target / 2)
-    u = root * (0.57735 + root * (-0.104 + 0.02665 * root))
+    u = root * (0.57735 + root * (-0.104 + 0.02665 * root))  # a close first guess
     for _ in range(2):
         u = u - (u * u * (6 + 4 * u) - target) * reciprocal(12 * u * (1 + u))
     return mean + radius * (1 + 2 * u)

@@ -23,9 +23,10 @@ class Gradient(NamedTuple):
     k: Vector  # (3, rays), in 1/km
 
     def factor(self, point: Vector) -> Scalar:
+        """The factor f on all velocities at points (3, rays), in km from the model's origin."""
         return self.level + dot(self.k, point)
 
 
 def has_gradient(owner: object) -> bool:
-    """Whether a layer or block writes one, even as zero."""
+    """Whether a layer or block gives any of kx, ky and kz, even as zero."""
     return any(getattr(owner, name, None) is not None for name in ("kx", "ky", "kz"))

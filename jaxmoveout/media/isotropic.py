@@ -23,7 +23,7 @@ class Isotropic(Medium):
 
 
 def is_fluid(medium: Medium) -> bool:
-    """It needs concrete values."""
+    """Whether a medium is isotropic with vs0 = 0. Its values must be concrete, not traced."""
     return isinstance(medium, Isotropic) and bool(medium.vs0 == 0)
 
 

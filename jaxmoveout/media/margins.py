@@ -1,23 +1,24 @@
-"""How far a stiffness is from the edges that a fit cannot cross."""
+"""How far a stiffness is from the limits, such as that of stability, that a fit cannot cross."""
 
 import numpy as np
 
 from jaxmoveout.media.moduli import pivots
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 
-MARGINS = 13
-SPLITTING = -1  # the place of the margin between the two shear waves along x3
+MARGINS = 13  # how many `margins_of` gives
+SPLITTING = -1  # the index of the margin between the two shear waves along x3
 
 
 def margins_of(voigt: AnyArray, mirrored: bool = True) -> AnyArray:
-    """Ratios (margins, ...) of a Voigt stiffness (6, 6, ...), near 1 in most rock, 0 at an edge.
+    """Ratios (margins, ...) of a Voigt stiffness (6, 6, ...), near 1 in most rock, 0 at a limit.
 
     The first six are the pivots of Gaussian elimination over c55: where one vanishes, the rock is
     no longer stable. Tsvankin's parameters also need, in each mirror plane,
 
         (c33 − c55)/c33 > 0        ((c13 + c55)/c33)² > 0
 
-    The last is 5·|c44 − c55|/c55. Where it vanishes, S1 and S2 have no rays along x3.
+    The last is 5·|c44 − c55|/c55. Where it vanishes, S1 and S2 have no rays along x3. Unless the
+    rock is ``mirrored``, all but the first six are 1.
     """
     xp, c = namespace(voigt), voigt
     margins = [pivot / c[4, 4] for pivot in pivots(c)]

@@ -11,7 +11,7 @@ from jaxmoveout.media.roles import Number
 from jaxmoveout.numerics.arrays import AnyArray
 
 SHEAR_SPLIT = 0.05  # in γ: enough to tell two coinciding shear waves apart
-Changes = list[dict[str, float]]
+Changes = list[dict[str, float]]  # alternatives, each of amounts to add to parameters by name
 Columns = Mapping[str, np.ndarray]  # numbers by name, each for several fits
 
 
@@ -22,7 +22,7 @@ class Medium:
 
 
 class Symmetry(IntEnum):
-    """It selects the form of the Christoffel equation."""
+    """A medium's class of symmetry, which selects the form of the Christoffel equation."""
 
     ISOTROPIC = 0
     AXIAL = 1  # transverse isotropy about x3
@@ -45,7 +45,8 @@ class Tsvankin(NamedTuple):
 
 
 class MediumKind(NamedTuple):
-    """
+    """All that the package needs to know of one class of medium.
+
     Attributes:
         cls: The dataclass. Its fields are the keys of model files.
         elasticity: From the fields that are not angles, by name, to `Tsvankin` parameters; or, if

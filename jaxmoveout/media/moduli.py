@@ -8,7 +8,7 @@ from jaxmoveout.media.medium import Tsvankin
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.tensors import matrix, safe_sqrt
 
-VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # the Voigt index of each tensor index pair
 
 
 class Moduli(NamedTuple):
@@ -29,9 +29,10 @@ class Moduli(NamedTuple):
 
     @property
     def voigt(self) -> AnyArray:
-        """(6, 6, ...)."""
+        """The stiffness as a Voigt matrix (6, 6, ...), in km²/s²."""
         c11, c22, c33, c44, c55, c66, k23, k13, k12 = self
-        c23, c13, c12, zero = k23 - c44, k13 - c55, k12 - c66, 0 * c11
+        c23, c13, c12 = k23 - c44, k13 - c55, k12 - c66
+        zero = 0 * c11
         return matrix(
             [c11, c12, c13, zero, zero, zero],
             [c12, c22, c23, zero, zero, zero],
@@ -59,7 +60,8 @@ def moduli(parameters: Tsvankin) -> tuple[Moduli, AnyArray]:
     c11, c22 = c33 * (1 + 2 * epsilon2), c33 * (1 + 2 * epsilon1)
     c66 = c55 * (1 + 2 * gamma1)
     c44 = c66 / xp.where(gamma2 > -0.5, 1 + 2 * gamma2, -1)
-    real, couplings = (vp0 > 0) & (vs0 > 0), []
+    real = (vp0 > 0) & (vs0 > 0)
+    couplings = []
     for axial, shear, delta in (c33, c44, delta1), (c33, c55, delta2), (c11, c66, delta3):
         square = (axial - shear) * (axial - shear + 2 * axial * delta)
         real &= (axial > shear) & (shear > 0) & (square >= 0)
@@ -77,7 +79,9 @@ def full_tensor(voigt: AnyArray) -> AnyArray:
 
 
 def pivots(voigt: AnyArray) -> AnyArray:
-    """Those of Gaussian elimination (n, ...), for matrices (n, n, ...)."""
+    """The pivots (n, ...) of Gaussian elimination without row exchanges, on matrices (n, n,
+    ...).
+    """
     found = [voigt[0, 0]]
     while len(voigt) > 1:
         voigt = voigt[1:, 1:] - voigt[1:, :1] * voigt[:1, 1:] / voigt[:1, :1]

@@ -131,19 +131,22 @@ def exchanged_axes(old: Tsvankin) -> Tsvankin:
 
 
 def x2_azimuth(x1_azimuth: np.ndarray, tilt: np.ndarray, tilt_azimuth: np.ndarray) -> np.ndarray:
-    """That of the horizontal projection of x2, in degrees."""
+    """The azimuth of the horizontal projection of a tilted medium's x2 axis. All are in degrees."""
     turn = np.radians(x1_azimuth - tilt_azimuth)
     down_dip = -np.sin(turn) * np.cos(np.radians(tilt)) ** 2
     return tilt_azimuth + np.degrees(np.arctan2(np.cos(turn), down_dip))
 
 
 def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
-    tied = numbers.get("gamma1", 0) == numbers.get("gamma2", 0)
-    return [{"gamma1": step, "gamma2": -step} for step in (SHEAR_SPLIT, -SHEAR_SPLIT) if tied]
+    """Two opposite changes of γ1 and γ2 that part the shear waves along x3 if γ1 = γ2."""
+    coincide = numbers.get("gamma1", 0) == numbers.get("gamma2", 0)
+    return [{"gamma1": step, "gamma2": -step} for step in (SHEAR_SPLIT, -SHEAR_SPLIT) if coincide]
 
 
 def _other_shear(numbers: Columns) -> Columns:
-    """Each shear wave along x3 has the squared NMO velocity c66 across its polarization, and
+    """The parameters of rock with much the same picks, but S1 and S2 polarized the other way.
+
+    Each shear wave along x3 has the squared NMO velocity c66 across its polarization, and
 
         c55 + 2·c33·(ε2 − δ2)    or    c44 + 2·c33·(ε1 − δ1)
 

@@ -29,14 +29,17 @@ from jaxmoveout.numerics.tensors import Matrix, reciprocal, safe_sqrt, transpose
 
 T = TypeVar("T")
 Shapes = dict[str, tuple[int, ...]]
-Added = Mapping[str, AnyArray]
+Added = Mapping[str, AnyArray]  # amounts to add to a medium's parameters, by name
 ANGLES: Shapes = {"tilt": (), "tilt_azimuth": (), "x1_azimuth": ()}
 _GRADIENT: Shapes = dict.fromkeys(GRADIENT_FIELDS, ())
 
 
 @pytree
 class Media:
-    """What rays need. Every leaf has the media, or the rays in them, along its last axis."""
+    """Rock in the form that ray tracing needs: its axes and its Christoffel determinant.
+
+    Every leaf has the media, or the rays in them, along its last axis.
+    """
 
     axes: AnyArray  # (3, 3): rows are the medium's axes in survey coordinates
     determinant: Determinant  # in those axes; the P-SV factor alone where there is an SH sheet
@@ -55,13 +58,15 @@ class Media:
         return self.gradient is not None
 
     def prepare(self, mode: AnyArray | None = None) -> "Media":
+        """Return these media unchanged, so that callers can treat them like `PackedMedia`."""
         return self
 
 
 @pytree
 class PackedMedia:
-    """``numbers`` (slots, media) holds the orientation and any gradient, then each kind's fields.
+    """The parameters of several media, as written, in one array.
 
+    ``numbers`` (slots, media) holds the orientation and any gradient, then each kind's fields.
     Where a medium is of another kind, those slots repeat one that is of it, and are masked out.
     """
 
@@ -72,28 +77,34 @@ class PackedMedia:
     graded: bool = static()  # the same for a gradient
 
     def prepare(self, mode: AnyArray | None = None) -> Media:
-        """For waves of a ``mode``, S1 and S2 exist even in rock that happens to be isotropic."""
+        """Compute the `Media` that rays need from the packed parameters.
+
+        If a ``mode`` is given, S1 and S2 exist even in rock that happens to be isotropic.
+        """
         return self.prepare_with({}, mode)
 
     def prepare_with(self, added: Added, mode: AnyArray | None) -> Media:
-        """With some parameters changed by these amounts."""
-        common, (found, voigt, physical) = self._fields()[0], self._stiffness(added)
+        """Compute the `Media` that rays of a ``mode`` need, after adding to some parameters."""
+        common = self._fields()[0]
+        mirrored, voigt, physical = self._stiffness(added)
         symmetries = {kind.symmetry for kind in self.kinds}
         determinant, sh, speeds = Determinant(), None, None
-        if found is not None:
-            speeds = jnp.stack([found.c33, found.c55])
-        if found is not None and Symmetry.MIRRORED in symmetries:
-            split = found if mode is None else split_if_isotropic(found, mode)
+        if mirrored is not None:
+            speeds = jnp.stack([mirrored.c33, mirrored.c55])
+        if mirrored is not None and Symmetry.MIRRORED in symmetries:
+            split = mirrored if mode is None else split_if_isotropic(mirrored, mode)
             determinant = self._only(_is_mirrored, mirrored_determinant(split))
-        if found is not None and min(symmetries) <= Symmetry.AXIAL:
-            determinant += self._only(_has_axis, p_sv_determinant(found))
-            sh = self._only(_has_axis, jnp.stack([found.c66, found.c66, found.c55]))
+        if mirrored is not None and min(symmetries) <= Symmetry.AXIAL:
+            determinant += self._only(_has_axis, p_sv_determinant(mirrored))
+            sh = self._only(_has_axis, jnp.stack([mirrored.c66, mirrored.c66, mirrored.c55]))
         if voigt is not None:
             tensor = full_tensor(voigt if mode is None else voigt_split_if_isotropic(voigt, mode))
             determinant += self._only(_is_general, Determinant(tensor=tensor))
             speeds = self._where(_is_general, jnp.stack([voigt[2, 2], voigt[4, 4]]), speeds)
         assert speeds is not None
-        isotropic, speeds, gradient = symmetries == {Symmetry.ISOTROPIC}, safe_sqrt(speeds), None
+        isotropic = symmetries == {Symmetry.ISOTROPIC}
+        speeds = safe_sqrt(speeds)
+        gradient = None
         if self.graded:
             slowness = reciprocal(speeds[0])
             k = jnp.stack([common["kx"], common["ky"], common["kz"]]) * slowness[None]
@@ -105,25 +116,33 @@ class PackedMedia:
         return Media(self.axes(added), determinant, sh, speeds, status, gradient, isotropic)
 
     def is_physical(self) -> AnyArray:
+        """Whether each medium is a fluid, or has a real and positive-definite stiffness."""
         return self._stiffness()[2]
 
     def margins(self) -> AnyArray:
-        """How far each medium is from being unphysical, (margins, media). See `media.margins`."""
-        found, voigt, _ = self._stiffness()
-        margins = None if found is None else margins_of(found.voigt)
+        """How far each medium is from being unphysical, (margins, media). See `margins_of`."""
+        mirrored, voigt, _ = self._stiffness()
+        margins = None if mirrored is None else margins_of(mirrored.voigt)
         if voigt is not None:
             margins = self._where(_is_general, margins_of(voigt, mirrored=False), margins)
         assert margins is not None
         return margins
 
     def described(self, added: Added | None = None) -> list[Tsvankin | AnyArray]:
-        """What each kind's `MediumKind.elasticity` makes of the numbers."""
+        """For each kind, the media's Tsvankin parameters, or their Voigt stiffness if that kind has
+        no mirror planes. Any ``added`` amounts go onto the parameters first.
+        """
         each = zip(self.kinds, self._fields(added)[1:], strict=True)
         return [kind.elasticity(**fields) for kind, fields in each]
 
     def _fields(self, added: Added | None = None) -> list[dict[str, AnyArray]]:
-        """Those that all kinds have, then each kind's."""
-        xp, groups = namespace(self), _slots(self.kinds, self.rotated)
+        """Unpack the numbers into dicts by field name, with any ``added`` amounts.
+
+        The first holds the orientation and gradient, which all kinds have. One for each kind
+        follows.
+        """
+        xp = namespace(self)
+        groups = _slots(self.kinds, self.rotated)
         groups[0] |= _GRADIENT if self.graded else {}
         rows = iter(jnp.unstack(self.numbers) if xp is jnp else self.numbers)
 
@@ -134,14 +153,19 @@ class PackedMedia:
 
         written = [{name: field(shape) for name, shape in group.items()} for group in groups]
         return [
-            one | {n: one[n] + by for n, by in (added or {}).items() if n in one} for one in written
+            fields
+            | {key: fields[key] + amount for key, amount in (added or {}).items() if key in fields}
+            for fields in written
         ]
 
     def _stiffness(
         self, added: Added | None = None
     ) -> tuple[Moduli | None, AnyArray | None, AnyArray]:
-        """Of the media with mirror planes, of those without, and whether each is physical."""
-        xp, parameters, voigt = namespace(self), None, None
+        """The stiffness as `Moduli` for media with mirror planes, as a Voigt matrix for the others,
+        and whether each medium is physical. A form that no medium needs is None.
+        """
+        xp = namespace(self)
+        parameters, voigt = None, None
         for index, described in enumerate(self.described(added)):
             if isinstance(described, Tsvankin):
                 if _is_isotropic(self.kinds[index]):  # a fluid has the P waves of any such solid
@@ -152,14 +176,18 @@ class PackedMedia:
                 )
             else:
                 voigt = self._for_kind(index, described, voigt)
-        found, physical = (None, None) if parameters is None else moduli(parameters)
+        mirrored, physical = (None, None) if parameters is None else moduli(parameters)
         if voigt is not None:
             physical = self._where(_is_general, is_positive_definite(voigt), physical)
         assert physical is not None
-        return found, voigt, physical
+        return mirrored, voigt, physical
 
     def axes(self, added: Added | None = None, x3: Components | None = None) -> Matrix:
-        """Any ``x3`` takes the place of the tilt."""
+        """Each medium's axes (3, 3, media), as rows in survey coordinates.
+
+        They come from its rotation matrix, or else from its angles plus any ``added`` amounts. A
+        given unit vector ``x3`` takes the place of the tilt.
+        """
         orientation = self._fields(added)[0]
         x3 = x3 or plane_normal(orientation["tilt"], orientation["tilt_azimuth"])
         axial = [_has_axis(kind) for kind in self.kinds]
@@ -172,20 +200,27 @@ class PackedMedia:
         return choose(jnp.any(rotation, (0, 1)), transpose(rotation), axes)
 
     def _for_kind(self, index: int, yes: T, no: T | None) -> T:
+        """Take ``yes`` for media of the kind with this index, and any ``no`` for the others."""
         return yes if no is None else choose(self.kind == index, yes, no)
 
     def _where(self, test: Callable[[MediumKind], bool], yes: T, no: T | None) -> T:
+        """Take ``yes`` for media whose kind passes the test, and any ``no`` for the others."""
         among = np.array([test(kind) for kind in self.kinds])
         if no is None or among.all():
             return yes
         return choose(namespace(self).asarray(among)[self.kind], yes, no)
 
     def _only(self, test: Callable[[MediumKind], bool], arrays: T) -> T:
+        """The arrays, with zeros for the media whose kind fails the test."""
         return self._where(test, arrays, jax.tree.map(jnp.zeros_like, arrays))
 
 
 def pack_media(media: Sequence[Medium], bodies: Sequence[object] = ()) -> PackedMedia:
-    """``bodies`` are the media's layers or blocks, if any of those is not homogeneous."""
+    """Copy the parameters of some media into one `PackedMedia`.
+
+    ``bodies`` are the media's layers or blocks, whose gradients are packed too. Leave them out if
+    all are homogeneous.
+    """
     found = [kind_of(medium) for medium in media]
     kinds = tuple(kind for kind in MEDIA if kind in found)
     rotated = any(getattr(medium, "rotation", None) is not None for medium in media)
@@ -206,11 +241,14 @@ def prepare_media(media: Sequence[Medium], mode: AnyArray | None = None) -> Medi
 def elasticity(medium: Medium) -> Tsvankin | AnyArray:
     """One medium's parameters, or its Voigt stiffness if it has no mirror planes."""
     kind = kind_of(medium)
-    numbers, fields, first = _rows([medium], _material(kind)), {}, 0
+    numbers = _rows([medium], _material(kind))
+    fields, first = {}, 0
     for name, shape in _material(kind).items():
         fields[name] = numbers[first : first + prod(shape)].reshape(*shape, 1)
         first = first + prod(shape)
-    return jax.tree.map(lambda one: one[..., 0] if np.ndim(one) else one, kind.elasticity(**fields))
+    return jax.tree.map(
+        lambda leaf: leaf[..., 0] if np.ndim(leaf) else leaf, kind.elasticity(**fields)
+    )
 
 
 def local_stiffness(medium: Medium) -> AnyArray:
@@ -226,17 +264,19 @@ def local_vp0(medium: Medium) -> float:
 
 @remembered
 def _material(kind: MediumKind) -> Shapes:
+    """The shape of each field of a kind of medium, but for the fields that orient it."""
     return {
         name: shape for name, shape in shapes(kind.cls).items() if not roles(kind.cls)[name].orients
     }
 
 
 def _slots(kinds: tuple[MediumKind, ...], rotated: bool) -> list[Shapes]:
+    """The shapes of the packed fields, in groups: the orientation, then each kind's material."""
     return [ANGLES | ({"rotation": (3, 3)} if rotated else {}), *map(_material, kinds)]
 
 
 def _rows(media: Sequence[object], fields: Shapes) -> AnyArray:
-    """(slots, media)."""
+    """The values of some fields as an array (slots, media). A field that is left out is zero."""
     xp, numbers = namespace(media), []
     for medium in media:
         for name, shape in fields.items():

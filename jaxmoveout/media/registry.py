@@ -8,6 +8,7 @@ MEDIA: list[MediumKind] = [isotropic.KIND, ti.KIND, orthorhombic.KIND, anisotrop
 
 
 def kind_of(medium: Medium) -> MediumKind:
+    """The registered kind of a medium. It raises `InputError` if there is none."""
     for kind in MEDIA:
         if isinstance(medium, kind.cls):
             return kind
@@ -16,5 +17,5 @@ def kind_of(medium: Medium) -> MediumKind:
 
 
 def has_symmetry_axis(medium: Medium) -> bool:
-    """Whether the shear waves split into SV and SH."""
+    """Whether a medium is isotropic or TI, so that its shear waves can be named SV and SH."""
     return kind_of(medium).symmetry <= Symmetry.AXIAL

@@ -11,7 +11,7 @@ from jaxmoveout.numerics.arrays import AnyArray
 
 Number: TypeAlias = float | AnyArray  # or a tracer
 
-SPAN = 10.0  # natural scales, for a role that states none
+SPAN = 10.0  # the default of `Role.span`, in natural scales
 
 
 class Reach(NamedTuple):
@@ -26,7 +26,8 @@ T = TypeVar("T")
 
 
 class Role(NamedTuple):
-    """
+    """What one kind of parameter means: its unit, its natural scale, and how a fit treats it.
+
     Attributes:
         unit: For figures.
         scale: A modest change, given the field's value: 0.1 in its natural unit. Solvers damp, and
@@ -67,30 +68,36 @@ ROTATION = Role("no unit", None, orients=True)
 
 
 def remembered(function: Callable[[K], T]) -> Callable[[K], T]:
-    """`functools.cache`, with the function's own type. Every call without ``jit`` asks these."""
+    """`functools.cache`, but keeping the function's type for the type checker."""
     return cache(function)
 
 
 def required(role: Role, shape: tuple[int, ...] = ()) -> Any:
-    """A dataclass's field that holds numbers."""
+    """Declare a dataclass's field that holds numbers with this role and shape."""
     return dataclasses.field(metadata={"role": role, "shape": shape})
 
 
 def optional(role: Role, shape: tuple[int, ...] = ()) -> Any:
-    """One that may be left out (``None``). It is then zero, and stays fixed in an inversion."""
+    """Declare a dataclass's field of numbers that may be left out (``None``).
+
+    It is then zero, and stays fixed in an inversion.
+    """
     return dataclasses.field(default=None, metadata={"role": role, "shape": shape})
 
 
 @remembered
 def roles(cls: type) -> dict[str, Role]:
+    """The role of each numeric field of a dataclass, by name."""
     return {f.name: f.metadata["role"] for f in dataclasses.fields(cls) if "role" in f.metadata}
 
 
 @remembered
 def shapes(cls: type) -> dict[str, tuple[int, ...]]:
+    """The declared shape of each numeric field of a dataclass, by name."""
     return {f.name: f.metadata["shape"] for f in dataclasses.fields(cls) if "role" in f.metadata}
 
 
 def number(owner: object, name: str) -> Number:
+    """The value of an object's field, or zero if it is left out or the object has no such field."""
     value = getattr(owner, name, None)
     return 0.0 if value is None else value

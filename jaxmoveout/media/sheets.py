@@ -31,7 +31,7 @@ from jaxmoveout.numerics.tensors import (
 
 
 class Sheet(NamedTuple):
-    """One mode, followed as its wave normal turns."""
+    """One mode's sheet of the slowness surface: a determinant, and which root is the mode's."""
 
     determinant: Determinant
     rank: Array  # among the determinant's eigenvalues, the largest being 0
@@ -44,20 +44,22 @@ class Choice(NamedTuple):
     rank: Array
 
     def sheet(self, media: Media) -> Sheet:
+        """The chosen sheet of the slowness surface of these media."""
         return Sheet(
             media.determinant if self.is_sh is None else factor_of(media, self.is_sh), self.rank
         )
 
     def differs(self, other: "Choice") -> Array:
+        """For each ray, whether the other choice names another sheet."""
         if self.is_sh is None or other.is_sh is None:
             return self.rank != other.rank
         return self.is_sh != other.is_sh
 
 
 def choice_of(media: Media, mode: Array, *along: Vector) -> tuple[Choice, Array]:
-    """That at the first of some slownesses, in the medium's axes.
+    """Choose the sheet that holds a mode at the first of some slownesses, in the medium's axes.
 
-    Also whether S1 or S2 changes between SV and SH at or between them.
+    It also returns whether S1 or S2 changes between SV and SH at or between those slownesses.
     """
     rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
     if media.sh is None:
@@ -68,13 +70,19 @@ def choice_of(media: Media, mode: Array, *along: Vector) -> tuple[Choice, Array]
 
 
 def sheet_through(media: Media, mode: Array, *along: Vector) -> tuple[Sheet, Array]:
-    """As `choice_of`, with the sheet in these media."""
+    """The mode's sheet at the first of some slownesses, in the medium's axes.
+
+    It also returns whether S1 or S2 changes between SV and SH at or between those slownesses.
+    """
     choice, changes = choice_of(media, mode, *along)
     return choice.sheet(media), changes
 
 
 def phase_speed(sheet: Sheet, normal: Vector) -> Scalar:
-    """In km/s along a unit vector. For any other, it is that times the vector's length."""
+    """The phase velocity (km/s) of a sheet's wave along a unit ``normal`` in the medium's axes.
+
+    For a vector of another length, it is that velocity times the length.
+    """
     invariants = sheet.determinant.invariants(normal)
     largest, middle, smallest = sheet.determinant.eigenvalues(jax.lax.stop_gradient(invariants))
     square = jnp.where(sheet.rank == 0, largest, jnp.where(sheet.rank == 1, middle, smallest))

@@ -87,17 +87,23 @@ def thomsen_parameters(stiffness: ArrayLike) -> TI:
 def _as_tsvankin(
     vp0: Number, vs0: Number, epsilon: Number, delta: Number, gamma: Number
 ) -> Tsvankin:
+    """Tsvankin's parameters for TI rock: Thomsen's in both vertical planes, and δ3 = 0."""
     return Tsvankin(vp0, vs0, epsilon, epsilon, delta, delta, 0.0, gamma, gamma)
 
 
 def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
-    tied = "gamma" in free and not numbers["gamma"]
-    return [{"gamma": SHEAR_SPLIT}, {"gamma": -SHEAR_SPLIT}] if tied else []
+    """Two opposite changes of γ that part SH from SV, if γ is free and now zero."""
+    coincide = "gamma" in free and not numbers["gamma"]
+    return [{"gamma": SHEAR_SPLIT}, {"gamma": -SHEAR_SPLIT}] if coincide else []
 
 
 def _other_shear(numbers: Columns) -> Columns:
-    """Near the axis, γ is to SH what σ = (vp0/vs0)²·(ε − δ) is to SV."""
-    ratio, delta = (numbers["vp0"] / numbers["vs0"]) ** 2, numbers["delta"]
+    """The ε and γ of the rock in which SV and SH have exchanged their NMO velocities.
+
+    Near the axis, γ is to SH what σ = (vp0/vs0)²·(ε − δ) is to SV, so those two trade places.
+    """
+    ratio = (numbers["vp0"] / numbers["vs0"]) ** 2
+    delta = numbers["delta"]
     return dict(
         epsilon=delta + numbers["gamma"] / ratio, gamma=ratio * (numbers["epsilon"] - delta)
     )

@@ -37,7 +37,7 @@ from jaxmoveout.numerics.tensors import (
     vecmat,
 )
 
-DIRECTIONS_PER_RAY = 5  # that fit in the memory which one ray takes
+DIRECTIONS_PER_RAY = 5  # so many wave normals take about as much memory as one ray
 
 
 class VerticalSlowness(NamedTuple):
@@ -166,53 +166,67 @@ def _code(medium: Medium, mode: str) -> int:
 
 @compiled()
 def _vertical_slowness(medium: Medium, p: Array, code: int, sign: float) -> VerticalSlowness:
+    """q(p1, p2) and its derivatives for the mode with this ``code``, from Snell's law at a level
+    plane. ``sign`` is 1 for the downgoing wave and −1 for the upgoing one.
+    """
     flat = p.reshape(-1, 2).T
     zero = jnp.zeros_like(flat[:1])
-    media, mode = _spread(prepare_media([medium], jnp.full(1, code)), code, flat.shape[1])
+    media, mode = _broadcast_media(prepare_media([medium], jnp.full(1, code)), code, flat.shape[1])
     normal = jnp.concatenate([zero, zero, zero + sign])
     wave = refract(media, mode, jnp.concatenate([flat, zero]), normal)
-    vertical = reciprocal(wave.group[2])
-    gradient = -wave.group[:2] * vertical[None]
-    along = jnp.concatenate([identity(2) + zero[None], gradient[:, None]], axis=1)
-    hessian = -matmul(along, matmul(wave.curvature, transpose(along))) * vertical[None, None]
+    per_vertical = reciprocal(wave.group[2])
+    gradient = -wave.group[:2] * per_vertical[None]
+    tangents = jnp.concatenate([identity(2) + zero[None], gradient[:, None]], axis=1)
+    hessian = (
+        -matmul(tangents, matmul(wave.curvature, transpose(tangents))) * per_vertical[None, None]
+    )
     values = (blank_failed(v, wave.status) for v in (wave.slowness[2], gradient, hessian))
     return VerticalSlowness(*rays_first((*values, wave.status), p.shape[:-1]))
 
 
 @compiled("kernel", "code")
 def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: int) -> Array:
-    stacked = prepare_media([medium], None if kernel is _polarization else np.full(1, code))
+    """Apply `_phase`, `_group` or `_polarization` to wave normals (..., 3), a batch at a time.
 
-    def block(direction: Vector) -> Array:
-        media, mode = stacked, jnp.full(direction.shape[1], code)
+    ``code`` is the mode's. Results are NaN where the kernel fails or the medium is not physical.
+    """
+    prepared = prepare_media([medium], None if kernel is _polarization else np.full(1, code))
+
+    def on_batch(direction: Vector) -> Array:
+        media, mode = prepared, jnp.full(direction.shape[1], code)
         if media.sh is not None:  # each direction then takes its own factor of the determinant
-            media, _ = _spread(stacked, code, len(mode))
+            media, _ = _broadcast_media(prepared, code, len(mode))
         values, failed = kernel(medium, media, mode, matvec(media.axes, unit(direction)))
         return blank_failed(values, (failed | ~media.physical).astype(int))
 
-    # Each block is transposed while it is in cache, which `in_blocks` would do beforehand.
+    # Each batch is transposed while it is in cache, which `in_blocks` would do beforehand.
     flat = direction.reshape(-1, 3)
     size = min(DIRECTIONS_PER_RAY * rays_per_block(), len(flat))
 
     def fill(index: Array, values: Array) -> Array:
         part = jax.lax.dynamic_slice_in_dim(flat, index * size, size)
-        return jax.lax.dynamic_update_slice_in_dim(values, block(part.T).T, index * size, 0)
+        return jax.lax.dynamic_update_slice_in_dim(values, on_batch(part.T).T, index * size, 0)
 
     values = jnp.empty(len(flat) if kernel is _phase else flat.shape)
     values = jax.lax.fori_loop(0, -(-len(flat) // max(size, 1)), fill, values)
     return values.reshape(direction.shape[:-1] + values.shape[1:])
 
 
-def _spread(media: Media, code: int, count: int) -> tuple[Media, Array]:
+def _broadcast_media(media: Media, code: int, count: int) -> tuple[Media, Array]:
+    """One prepared medium and the code of its mode, each repeated for ``count`` rays."""
     spread = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), media)
     return spread, jnp.full(count, code)
 
 
 def _phase(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Array]:
+    """The phase velocity (km/s) along unit normals in the medium's axes, and that none failed."""
     return speed_along(media, mode, normal)[0], jnp.zeros(mode.shape, bool)
 
 
 def _group(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Vector, Array]:
+    """The group velocity (km/s, in survey coordinates) for unit normals in the medium's axes, and
+    whether each is at a shear singularity.
+    """
     speed, sheet, crossing = speed_along(media, mode, normal)
     group, _, singular = sheet_shape(sheet, normal * reciprocal(speed)[None])
     return vecmat(group, media.axes), singular | crossing
@@ -221,6 +235,11 @@ def _group(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[V
 def _polarization(
     medium: Medium, media: Media, mode: Array, normal: Vector
 ) -> tuple[Vector, Array]:
+    """The unit polarization (in survey coordinates) for unit normals in the medium's axes, and
+    whether each is at a shear singularity.
+
+    It is the null vector of Γ(n) − V²·I, taken as the longest cross product of two of its rows.
+    """
     # Shear waves in TI are set by the plane of axis and normal, so only P needs an eigenvector.
     solved = mode if media.sh is None else jnp.full_like(mode, P)
     speed, sheet, _ = speed_along(media, solved, normal)
