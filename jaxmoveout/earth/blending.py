@@ -11,11 +11,12 @@ from jaxmoveout.numerics.arrays import AnyArray, namespace
 
 
 def layer_shares(below: AnyArray, crossed: AnyArray, blend: Number) -> AnyArray:
-    """From how far each point is ``below`` each interface between layers, in km.
+    """Each layer's share (layers, nx, ny, nz) of each point, with ramps ``blend`` km high.
 
-    A share is the difference of the ramps at a layer's top and bottom. So the result is the sharp
-    model smoothed along z, and a layer that pinches out leaves no trace. ``crossed`` is the sharp
-    step, for a traced ``blend`` that turns out to be zero.
+    ``below`` is how far each point lies under each interface between layers, in km. A share is the
+    difference of the ramps at a layer's top and bottom. So the result is the sharp model smoothed
+    along z, and a layer that pinches out leaves no trace. ``crossed`` is the sharp step, for a
+    traced ``blend`` that turns out to be zero.
     """
     xp = namespace(below, blend)
     t = xp.clip(below / xp.where(blend > 0, blend, 1) + 0.5, 0, 1)
@@ -28,8 +29,13 @@ def layer_shares(below: AnyArray, crossed: AnyArray, blend: Number) -> AnyArray:
 def mean_angles(
     shares: AnyArray, table: dict[str, AnyArray], symmetry: np.ndarray
 ) -> dict[str, AnyArray]:
-    """Over the layers in which an angle means something. Outside ramps they are as written."""
-    xp, zero = namespace(shares, table), np.zeros(len(symmetry))
+    """The tilt, tilt azimuth and x1 azimuth at each point, averaged over layers by their shares.
+
+    Only the angles in ``table`` are found, and a layer counts only if its symmetry gives that angle
+    a meaning. Outside the ramps they are as written.
+    """
+    xp = namespace(shares, table)
+    zero = np.zeros(len(symmetry))
     found = {}
     if "tilt" in table or "tilt_azimuth" in table:
         found["tilt"], found["tilt_azimuth"] = _mean_axis(
@@ -38,45 +44,54 @@ def mean_angles(
             xp.asarray(table.get("tilt_azimuth", zero)),
         )
     if "x1_azimuth" in table:
-        found["x1_azimuth"] = _mean_strike(
+        found["x1_azimuth"] = _mean_azimuth(
             shares * _by_layer(symmetry > Symmetry.AXIAL), xp.asarray(table["x1_azimuth"])
         )
     return found
 
 
 def _mean_axis(shares: AnyArray, tilt: AnyArray, azimuth: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The mean of the x3 axes as lines, in angles near those of the layer that leans it most."""
+    """The tilt and azimuth of the weighted mean of the layers' x3 axes, taken as unsigned lines.
+
+    The angles lie near those of the main layer, which has the largest share·|sin tilt|.
+    """
     xp = namespace(shares, tilt, azimuth)
-    lean, upright = xp.sin(xp.radians(tilt)), xp.cos(xp.radians(tilt))
-    main = xp.argmax(shares * _by_layer(xp.abs(lean) + 1e-9), axis=0)
+    sin_tilt, cos_tilt = xp.sin(xp.radians(tilt)), xp.cos(xp.radians(tilt))
+    main = xp.argmax(shares * _by_layer(xp.abs(sin_tilt) + 1e-9), axis=0)
 
     # Each layer's axis (rows) in a frame that follows the main layer's azimuth (columns).
     apart = xp.radians(azimuth[:, None] - azimuth[None])
-    parts = lean[:, None] * xp.cos(apart), lean[:, None] * xp.sin(apart), upright[:, None]
-    sign = xp.where(parts[0] * lean[None] + parts[2] * upright[None] < 0, -1, 1)
+    parts = sin_tilt[:, None] * xp.cos(apart), sin_tilt[:, None] * xp.sin(apart), cos_tilt[:, None]
+    sign = xp.where(parts[0] * sin_tilt[None] + parts[2] * cos_tilt[None] < 0, -1, 1)
     along, across, down = ((shares * (sign * part)[:, main]).sum(0) for part in parts)
 
     # A vertical axis has no azimuth, and the arctangent no derivative there.
-    leans, side = along**2 + across**2 > 1e-24, xp.where(along < 0, -1, 1)
-    turn = xp.arctan2(xp.where(leans, side * across, 0), xp.where(leans, side * along, 1))
-    level, oriented = along * xp.cos(turn) + across * xp.sin(turn), shares.sum(0) > 1e-12
-    mean = xp.degrees(xp.arctan2(level, xp.where(oriented, down, 1)))
+    tilted = along**2 + across**2 > 1e-24
+    side = xp.where(along < 0, -1, 1)
+    turn = xp.arctan2(xp.where(tilted, side * across, 0), xp.where(tilted, side * along, 1))
+    horizontal = along * xp.cos(turn) + across * xp.sin(turn)
+    oriented = shares.sum(0) > 1e-12
+    mean = xp.degrees(xp.arctan2(horizontal, xp.where(oriented, down, 1)))
     angles = tilt[main] + _within_right_angle(mean - tilt[main]), azimuth[main] + xp.degrees(turn)
     return xp.where(oriented, angles[0], 0), xp.where(oriented, angles[1], 0)
 
 
-def _mean_strike(shares: AnyArray, azimuth: AnyArray) -> AnyArray:
-    """The mean azimuth of lines, which repeat every 180°."""
-    xp, total = namespace(shares, azimuth), shares.sum(0)
-    main, oriented = xp.argmax(shares, axis=0), total > 1e-12
+def _mean_azimuth(shares: AnyArray, azimuth: AnyArray) -> AnyArray:
+    """The weighted mean of the layers' azimuths, taken as lines that repeat every 180°."""
+    xp = namespace(shares, azimuth)
+    total = shares.sum(0)
+    main = xp.argmax(shares, axis=0)
+    oriented = total > 1e-12
     apart = _within_right_angle(azimuth[:, None] - azimuth[None])
     turn = (shares * apart[:, main]).sum(0) / xp.where(oriented, total, 1)
     return xp.where(oriented, azimuth[main] + turn, 0)
 
 
 def _within_right_angle(angle: AnyArray) -> AnyArray:
+    """An angle brought into the range from −90° to 90° by adding a multiple of 180°."""
     return angle - 180 * namespace(angle).round(angle / 180)
 
 
 def _by_layer(values: AnyArray) -> AnyArray:
+    """Values (layers,) reshaped to broadcast against the shares."""
     return values[:, None, None, None]

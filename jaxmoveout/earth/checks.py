@@ -32,7 +32,7 @@ from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
 from jaxmoveout.numerics.arrays import is_traced
 
-FINEST, COARSEST = 1e-10, 1e-2  # s: the range of a tolerance
+FINEST, COARSEST = 1e-10, 1e-2  # s: the range of a model's tolerance
 
 
 def check_model(model: Model) -> None:
@@ -64,9 +64,8 @@ def check_model(model: Model) -> None:
     for n, layer in enumerate(model.layers, 1):
         check_layer(layer, f"layer{n}" + (f" ({layer.name})" if layer.name else ""))
     for n, layer in enumerate(model.layers, 1):
-        if (name := layer.bottom_name or "") and (
-            name.strip().isdecimal() or reflector_label(model, name) != str(n)
-        ):
+        name = layer.bottom_name or ""
+        if name and (name.strip().isdecimal() or reflector_label(model, name) != str(n)):
             raise InputError(
                 f"layer{n}.bottom cannot be named {name!r}: a name needs letters, and must differ "
                 "from the others by more than letter case or signs"
@@ -75,38 +74,44 @@ def check_model(model: Model) -> None:
         check_velocity(model, index)
     for name, block in model.blocks.items():
         check_layer(block, name)
+    # These calls raise if a block or a path names a part that does not exist.
     named_media(model)
     for path in model.paths:
         plan_route(model, path.name, ["P"], ())
 
 
 def check_if_concrete(model: Model) -> None:
+    """Run `check_model`, unless the model is traced and so has no values to check."""
     if not is_traced(model):
         with jax.ensure_compile_time_eval():
             check_model(model)
 
 
 def check_layer(layer: Layer | Block, name: str) -> None:
+    """Raise `InputError` if the medium, gradient, fields or alignment of a layer or block are
+    unsound. Messages call it ``name``.
+    """
     check_medium(layer.medium, name)
     for field in GRADIENT_FIELDS:
-        if (value := getattr(layer, field)) is not None and (
-            np.ndim(value) or not np.isfinite(value)
-        ):
+        value = getattr(layer, field)
+        if value is not None and (np.ndim(value) or not np.isfinite(value)):
             raise InputError(f"{name}: {field} is not a finite number")
-    if isinstance(bottom := getattr(layer, "bottom", None), SplineSpacing):
+    bottom = getattr(layer, "bottom", None)
+    if isinstance(bottom, SplineSpacing):
         _check_spacing(bottom.spacing, 2, name)
     if not isinstance(layer.field, Mapping):
         raise InputError(f'{name}: field must be a dict by parameter, such as {{"vp0": Field(…)}}')
-    for key, one in layer.field.items():
-        check_field(layer.medium, key, one, name)
+    for key, variation in layer.field.items():
+        check_field(layer.medium, key, variation, name)
     angles = "tilt", "tilt_azimuth", "rotation"
     if layer.aligned and any(
-        a in layer.field or getattr(layer.medium, a, None) is not None for a in angles
+        angle in layer.field or getattr(layer.medium, angle, None) is not None for angle in angles
     ):
         raise InputError(f"{name}: aligned sets the tilt, so leave out tilt and tilt_azimuth")
 
 
 def check_field(medium: Medium, key: str, field: Field | FieldSpacing, name: str) -> None:
+    """Raise `InputError` unless the medium's parameter ``key`` can vary, and its field is sound."""
     if key not in (known := variable_parameters(medium)):
         raise InputError(f"{name}: its rock has no {key!r} to vary; {suggestion(key, known)}")
     name = f"{name}.field.{key}"
@@ -115,7 +120,8 @@ def check_field(medium: Medium, key: str, field: Field | FieldSpacing, name: str
     if not isinstance(field, Field):
         raise InputError(f"{name} must be a Field or a FieldSpacing")
     try:
-        table, (low, high) = np.asarray(field.spline, float), field.ranges.T
+        table = np.asarray(field.spline, float)
+        low, high = field.ranges.T
     except (TypeError, ValueError):
         raise InputError(
             f"{name}: its control values and its ranges must be arrays of numbers"
@@ -129,29 +135,33 @@ def check_field(medium: Medium, key: str, field: Field | FieldSpacing, name: str
 
 
 def _check_spacing(given: float | tuple[float, ...], axes: int, name: str) -> None:
-    spacing, count = np.asarray(given, float), "two" if axes == 2 else "three"
+    """Raise `InputError` unless a spacing is one positive number, or one for each axis."""
+    spacing = np.asarray(given, float)
+    count = "two" if axes == 2 else "three"
     if spacing.shape not in ((), (axes,)) or not (np.isfinite(spacing) & (spacing > 0)).all():
         raise InputError(f"{name}: the spacing must be a positive number of km, or {count}")
 
 
 def check_velocity(model: Model, index: int) -> None:
-    """A vertical gradient must not take a layer's velocity to zero under the origin.
+    """Raise `InputError` if kz takes the velocity of a layer to zero under the model's origin.
 
     Elsewhere, or if it varies sideways, only a ray or a grid can tell where the model ends.
     """
-    layer, ends = model.layers[index], list(named_interfaces(model).values())[index : index + 2]
+    layer = model.layers[index]
+    ends = list(named_interfaces(model).values())[index : index + 2]
     if not layer.kz or layer.kx or layer.ky or "vp0" in layer.field or None in ends:
         return
-    top, bottom = (float(interface_depth(one, 0.0, 0.0)) for one in ends if one is not None)
-    zero = float(number(layer, "datum") - local_vp0(layer.medium) / layer.kz)
-    if -1 < top < bottom < 100 and (zero >= top if layer.kz > 0 else zero <= bottom):
+    top, bottom = (float(interface_depth(end, 0.0, 0.0)) for end in ends if end is not None)
+    z0 = float(number(layer, "datum") - local_vp0(layer.medium) / layer.kz)
+    if -1 < top < bottom < 100 and (z0 >= top if layer.kz > 0 else z0 <= bottom):
         raise InputError(
-            f"layer{index + 1}: kz = {layer.kz:g} takes its velocity to zero at z = {zero:.4g} km, "
+            f"layer{index + 1}: kz = {layer.kz:g} takes its velocity to zero at z = {z0:.4g} km, "
             f"but it runs from {top:.4g} to {bottom:.4g} km; vp0 is the velocity at z = datum"
         )
 
 
 def check_interface(interface: Interface, name: str) -> None:
+    """Raise `InputError` if an interface has bad numbers, a dip of 90° or more, or bad ranges."""
     if not all(np.isfinite(np.asarray(leaf, float)).all() for leaf in jax.tree.leaves(interface)):
         raise InputError(f"{name}: not a finite number")
     if isinstance(interface, Plane):

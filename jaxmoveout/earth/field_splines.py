@@ -36,7 +36,7 @@ class Taylor(NamedTuple):
 
     @staticmethod
     def of(terms: Sequence[Scalar]) -> "Taylor":
-        """From its derivatives, as `ORDERS` lists them."""
+        """Build a series from its value and nine derivatives, in the order of `ORDERS`."""
         value, x, y, z, xx, xy, xz, yy, yz, zz = terms
         hessian = matrix([xx, xy, xz], [xy, yy, yz], [xz, yz, zz])
         return Taylor(value, namespace(value).stack([x, y, z]), hessian)
@@ -50,8 +50,8 @@ class FieldNodes:
     """
 
     start: AnyArray  # (3, ...), in km
-    per_km: AnyArray  # cells
-    size: AnyArray
+    per_km: AnyArray  # (3, ...): cells in one km
+    size: AnyArray  # (3, ...): the numbers of nodes
     offset: AnyArray  # of its first control value, in the table that all splines share
     axes: AnyArray | None  # (3, 3, ...), if any grid is turned: its rows are the grid's axes
     widths: tuple[int, ...] = static()  # 1 along an axis where no field has a second node, else 4
@@ -62,17 +62,22 @@ class FieldNodes:
         return self.places(first), bases
 
     def weights(self, point: Vector) -> tuple[AnyArray, Bases]:
-        """The index (3, rays) of the first node that acts at each point. Then, for each of the
-        grid's axes, the nodes' weights (width, rays) and the first two derivatives of those.
+        """The first node that acts at each point, and the B-spline weights of the nodes from it on.
+
+        The node is an index (3, rays). For each of the grid's axes there are the weights (width,
+        rays) and their first two derivatives.
         """
-        xp, along = namespace(self, point), point if self.axes is None else matvec(self.axes, point)
+        xp = namespace(self, point)
+        along = point if self.axes is None else matvec(self.axes, point)
         u = xp.nan_to_num((along - self.start) * self.per_km)
         cell = xp.floor(u)
         each = zip(xp.unstack(u - cell), xp.unstack(self.per_km), self.widths, strict=True)
-        return xp.clip(cell, -2, self.size).astype(np.int32) - 1, [_basis(*one) for one in each]
+        return xp.clip(cell, -2, self.size).astype(np.int32) - 1, [_basis(*axis) for axis in each]
 
     def places(self, first: AnyArray) -> AnyArray:
-        """Those (*widths, rays) of the controls from a first node on. The end nodes repeat."""
+        """The indices (*widths, rays), in the shared table, of the controls from a ``first`` node
+        on. Beyond the grid the end nodes repeat.
+        """
         xp = namespace(self, first)
         places = xp.zeros_like(self.offset)
         each = zip(self.widths, xp.unstack(first), xp.unstack(self.size), strict=True)
@@ -83,19 +88,24 @@ class FieldNodes:
         return places + self.offset[None, None, None]
 
     def along_grid(self, controls: AnyArray, point: Vector, order: int) -> list[Scalar]:
-        """The derivatives of `ORDERS` along the grid's own axes. Those above an order are zero."""
-        xp, (places, (a, b, c)) = namespace(self, controls, point), self.window(point)
+        """The field's value and derivatives at points, along the grid's axes, as `ORDERS` lists
+        them. Derivatives above the given ``order`` are left at zero.
+        """
+        xp = namespace(self, controls, point)
+        places, (along_x, along_y, along_z) = self.window(point)
         table = xp.take(controls, places, mode="clip")
-        wanted = [one for one in ORDERS if sum(one) <= order]
+        wanted = [term for term in ORDERS if sum(term) <= order]
         # Each sum is stacked, or else the compiler would nest all three in one slow loop.
-        over_z = xp.stack([(table * one[None, None]).sum(2) for one in c[: order + 1]])
+        over_z = xp.stack(
+            [(table * weights[None, None]).sum(2) for weights in along_z[: order + 1]]
+        )
         pairs = sorted({(j, k) for _, j, k in wanted})
-        over_y = xp.stack([matvec(over_z[k], b[j]) for j, k in pairs])
-        terms = [dot(over_y[pairs.index((j, k))], a[i]) for i, j, k in wanted]
+        over_y = xp.stack([matvec(over_z[k], along_y[j]) for j, k in pairs])
+        terms = [dot(over_y[pairs.index((j, k))], along_x[i]) for i, j, k in wanted]
         return terms + [xp.zeros_like(terms[0])] * (len(ORDERS) - len(terms))
 
     def turned_back(self, series: Taylor) -> Taylor:
-        """Over x, y and z, from a series along the grid's axes."""
+        """Rotate a series' derivatives from the axes of a turned grid to x, y and z."""
         if (axes := self.axes) is None:
             return series
         hessian = matmul(transpose(axes), matmul(series.hessian, axes))
@@ -109,13 +119,17 @@ class FieldNodes:
 
 
 def field_nodes(fields: Sequence[Field | None], offsets: Sequence[int]) -> FieldNodes:
-    fields = [one or Field([[[0.0]]]) for one in fields]
-    size = np.array([one.shape for one in fields], np.int32).T
-    start, end = np.transpose([one.ranges for one in fields])
+    """Pack the grids of one parameter's fields, with one field or None for each medium.
+
+    ``offsets`` says where each field's control values begin in the shared table.
+    """
+    fields = [field or Field([[[0.0]]]) for field in fields]
+    size = np.array([field.shape for field in fields], np.int32).T
+    start, end = np.transpose([field.ranges for field in fields])
     axes = np.tile(np.eye(3)[..., None], len(fields))
-    axes[:2, :2] = np.stack([spline_axes(one.x_azimuth) for one in fields], -1)
+    axes[:2, :2] = np.stack([spline_axes(field.x_azimuth) for field in fields], -1)
     widths = tuple(np.where(size.max(1) > 1, WINDOW, 1).tolist())
-    turned = axes if any(one.x_azimuth for one in fields) else None
+    turned = axes if any(field.x_azimuth for field in fields) else None
     return FieldNodes(
         start,
         (size - 1) / np.where(size > 1, end - start, 1),
@@ -127,8 +141,12 @@ def field_nodes(fields: Sequence[Field | None], offsets: Sequence[int]) -> Field
 
 
 def field_on_columns(field: Field, xy: Vector, z: AnyArray) -> AnyArray:
-    """Its values (columns, nz) under the points (2, columns), at depths (nz,) or (columns, nz)."""
-    xp, table, nodes = namespace(field, xy, z), as_floats(field.spline), field_nodes([field], [0])
+    """A field's values (columns, nz) under points (2, columns), at depths (nz,) or
+    (columns, nz).
+    """
+    xp = namespace(field, xy, z)
+    table = as_floats(field.spline)
+    nodes = field_nodes([field], [0])
     # The spline is a product, so each column is first reduced to a spline in z.
     places, (a, b, _) = take(nodes, np.zeros(xy.shape[1], int)).window(xp.vstack([xy, 0 * xy[:1]]))
     rows = xp.take(table.reshape(-1, table.shape[2]), places[:, :, 0] // table.shape[2], axis=0)
@@ -149,7 +167,8 @@ def _basis(t: Scalar, per_km: Scalar, width: int) -> tuple[Vector, ...]:
 
     and their first and second derivatives over km.
     """
-    xp, s = namespace(t, per_km), 1 - t
+    xp = namespace(t, per_km)
+    s = 1 - t
     if width == 1:
         return xp.ones_like(t)[None], xp.zeros_like(t)[None], xp.zeros_like(t)[None]
     value = xp.stack([s**3 / 6, 2 / 3 - t**2 * (1 - t / 2), 2 / 3 - s**2 * (1 - s / 2), t**3 / 6])

@@ -9,6 +9,7 @@ from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats
 from jaxmoveout.numerics.pytree import pytree, static
 
 MAX_FIELD_NODES = 1_000_000
+# The row and column in the Voigt matrix of each stiffness constant, c11 to c66.
 CONSTANTS = {f"c{i + 1}{j + 1}": (i, j) for i in range(6) for j in range(i, 6)}
 
 
@@ -80,20 +81,26 @@ class FieldSpacing:
 
 
 def variable_parameters(medium: Medium) -> dict[str, Role]:
-    """Those of a medium that may have a field. With a stiffness, vp0 is √c33."""
-    own = {name: role for name, role in roles(kind_of(medium).cls).items() if role.scale}
+    """The parameters of a medium that may have a field, with their roles.
+
+    For a medium given by its stiffness, they include each constant and vp0 = √c33.
+    """
+    variable = {name: role for name, role in roles(kind_of(medium).cls).items() if role.scale}
     if getattr(medium, "rotation", None) is not None:
-        own = {name: role for name, role in own.items() if not role.orients}
-    if own.pop("stiffness", None):
-        own |= {"vp0": AXIAL_P_VELOCITY} | dict.fromkeys(CONSTANTS, STIFFNESS)
-    return own
+        variable = {name: role for name, role in variable.items() if not role.orients}
+    if variable.pop("stiffness", None):
+        variable |= {"vp0": AXIAL_P_VELOCITY} | dict.fromkeys(CONSTANTS, STIFFNESS)
+    return variable
 
 
 def with_stiffness(changes: dict[str, AnyArray]) -> dict[str, AnyArray]:
-    """With those (points,) of single constants gathered into a stiffness's upper triangle."""
+    """Gather any changes (points,) of c11 to c66 into one ``stiffness`` entry (6, 6, points).
+
+    That holds them in its upper triangle. Changes of other parameters pass through.
+    """
     units = {
         name: np.outer(*np.eye(6)[list(place)])[..., None] for name, place in CONSTANTS.items()
     }
-    parts = [units[name] * one[None, None] for name, one in changes.items() if name in units]
-    others = {name: one for name, one in changes.items() if name not in units}
+    parts = [units[name] * change[None, None] for name, change in changes.items() if name in units]
+    others = {name: change for name, change in changes.items() if name not in units}
     return others | {"stiffness": sum(parts[1:], parts[0])} if parts else others

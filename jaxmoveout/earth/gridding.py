@@ -32,7 +32,7 @@ from jaxmoveout.media.registry import kind_of
 from jaxmoveout.media.roles import Number, number
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_jax, is_traced, namespace, on_host
 
-ADDED_SPEED = "the field of vp0"
+ADDED_SPEED = "the field of vp0"  # its key among a layer's varying properties
 Axes = tuple[AnyArray, AnyArray, AnyArray]
 
 
@@ -51,6 +51,8 @@ class Layering(NamedTuple):
 
 
 class Samples(NamedTuple):
+    """A model's properties at the points of a grid, by name, and the layer of each point."""
+
     values: dict[str, AnyArray]
     layer: AnyArray  # 0 above the surface, and n + 1 from the last bottom down
     too_deep: AnyArray  # whether any point is under the last bottom, and not just on it
@@ -97,20 +99,26 @@ def grid(
     samples = sample(layering, axes, blend)
     if cause := rock_fault(layering, axes, samples):
         warn(cause)
-    return {name: as_jax(one) for name, one in samples.values.items()}
+    return {name: as_jax(values) for name, values in samples.values.items()}
 
 
 def grid_axes(x: ArrayLike, y: ArrayLike, z: ArrayLike) -> Axes:
+    """Check the three axes of a grid, and return them as 1-D arrays of floats, in km."""
     return _axis(x, "x"), _axis(y, "y"), _axis(z, "z")
 
 
 def check_blend(blend: Number) -> None:
+    """Raise `InputError` unless ``blend`` is a single finite thickness, zero or more."""
     if np.ndim(blend) or not (is_traced(blend) or 0 <= blend < np.inf):
         raise InputError(f"blend must be one thickness in km, zero or more, not {blend}")
 
 
 def layer_media(model: Model) -> list[Medium]:
-    """With alignment applied, and with each parameter written that varies from point to point."""
+    """The medium of each layer, as a grid samples it. It raises if a bottom is missing.
+
+    Aligned media get the tilt of their plane. An angle that a field or a fold varies is written
+    out, even as zero, so that the grid includes it.
+    """
     if not model.layers:
         raise InputError("a grid needs layers, and the model has none")
     closed = model.layers[: -1 if is_open(model) else None]
@@ -131,6 +139,7 @@ def layer_media(model: Model) -> list[Medium]:
 
 
 def layering_of(model: Model) -> Layering:
+    """Check a model and gather its layers for sampling. It warns that any blocks are left out."""
     media, xp = layer_media(model), namespace(model)
     check_if_concrete(model)
     if model.blocks:
@@ -154,6 +163,7 @@ def layering_of(model: Model) -> Layering:
 
 
 def sample(layering: Layering, axes: Axes, blend: Number) -> Samples:
+    """Sample the layers on a rectangular grid. A velocity that is not positive is an error."""
     return sample_columns(layering, axes[0][:, None], axes[1][None], axes[2], blend, checked=True)
 
 
@@ -165,8 +175,9 @@ def sample_columns(
     blend: Number = 0.0,
     checked: bool = False,
 ) -> Samples:
-    """At depths (nz,) under points whose x and y broadcast to two axes. Where a velocity is not
-    positive the values are NaN, or if they are ``checked``, that is an error.
+    """Sample the layers at the depths ``levels`` (nz,), under points ``east`` and ``north`` that
+    broadcast to two axes. All are in km. Where a velocity is not positive the values are NaN, or if
+    they are ``checked``, that is an error.
 
     It runs in NumPy unless something is traced, so that the pieces of a file need no compiling.
     """
@@ -182,19 +193,22 @@ def sample_columns(
     layer = crossed.sum(0, dtype=np.int32)
 
     # Each point mixes the layers ``index`` along the first axis: its own alone, or all of them.
-    count, sharp = len(layering.names), not is_traced(blend) and blend == 0
+    count = len(layering.names)
+    sharp = not is_traced(blend) and blend == 0
     if sharp:
-        index, shares = xp.clip(layer - 1, 0, count - 1)[None], xp.ones((1, 1, 1, 1))
+        index = xp.clip(layer - 1, 0, count - 1)[None]
+        shares = xp.ones((1, 1, 1, 1))
     else:
         index = np.arange(count)[:, None, None, None]
         shares = layer_shares(z - depths[1:-1], crossed[1:-1], blend)
 
     xy = xp.stack(xp.broadcast_arrays(x, y)).reshape(2, -1)
-    varied = [_varied(layering, k, xy, levels) for k in range(count)]
+    varied = [_varying_properties(layering, k, xy, levels) for k in range(count)]
 
     def at_points(column: AnyArray, name: str = "") -> AnyArray:
+        """A property (layers,) at each point, or its local value where ``name`` varies."""
         values = xp.asarray(column)[index]
-        for k in [k for k, own in enumerate(varied) if name in own]:
+        for k in [k for k, properties in enumerate(varied) if name in properties]:
             values = xp.where(index == k, varied[k][name].reshape(1, *layer.shape), values)
         return values
 
@@ -204,16 +218,19 @@ def sample_columns(
     speed = speed + at_points(np.zeros(count), ADDED_SPEED)
     failed = (shares > 0) & ~((speed > 0) & (vp0 > 0) & (vs0 >= 0))
     if checked and xp is np and failed.any():
-        raise _no_velocity(
+        raise _velocity_error(
             layering, (east[..., None], north[..., None], levels), failed, index, speed
         )
 
+    # Velocities scale with this factor, stiffnesses with its square, and the rest not at all.
     factor = speed / vp0
     weights = shares, shares * factor, shares * factor**2
     turning = [
         name
-        for name, own, folded in zip(layering.names, layering.fields, layering.folded, strict=True)
-        if folded or own.keys() & ANGLES
+        for name, fields, folded in zip(
+            layering.names, layering.fields, layering.folded, strict=True
+        )
+        if folded or fields.keys() & ANGLES
     ]
     if turning and not sharp and "c11" not in layering.properties:
         raise InputError(
@@ -228,19 +245,22 @@ def sample_columns(
         for name, column in layering.properties.items()
     }
     if xp is not np or failed.any():
-        values = {name: xp.where(failed.any(0), np.nan, one) for name, one in values.items()}
+        values = {name: xp.where(failed.any(0), np.nan, value) for name, value in values.items()}
     return Samples(values, layer, (z > depths[-1:] + slack[-1:]).any())
 
 
 def rock_fault(layering: Layering, axes: Axes, samples: Samples) -> str | None:
-    """Where fields make rock that is not stable, in words. Traced values cannot be judged."""
+    """A message that says where fields first make unstable rock on a grid, or None.
+
+    Traced values cannot be judged, and give None.
+    """
     # Written rock is checked with the model, and a field of vp0 only scales it.
-    changed = np.array([bool(own.keys() - {"vp0", *ANGLES}) for own in layering.fields])
+    changed = np.array([bool(fields.keys() - {"vp0", *ANGLES}) for fields in layering.fields])
     if not changed.any() or is_traced(samples):
         return None
     index = np.clip(np.asarray(samples.layer) - 1, 0, len(changed) - 1)
     judged = changed[index]
-    values = {name: np.asarray(one)[judged] for name, one in samples.values.items()}
+    values = {name: np.asarray(value)[judged] for name, value in samples.values.items()}
     if (stable := _stable(values)).all():
         return None
     first = np.argmin(stable)
@@ -262,15 +282,24 @@ def _stable(values: dict[str, np.ndarray]) -> np.ndarray:
             voigt[:, j, i] = np.nan_to_num(values[name])
         return (np.linalg.eigvalsh(voigt)[:, 0] > 0) & (values["vs0"] < values["vp0"])
     # With a symmetry axis, epsilon1 and epsilon2 are both epsilon, and so on.
-    own = (values.get(name, values.get(name.rstrip("12"), zero)) for name in Tsvankin._fields)
+    parameters = (
+        values.get(name, values.get(name.rstrip("12"), zero)) for name in Tsvankin._fields
+    )
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.asarray(moduli(Tsvankin(*own))[1])
+        return np.asarray(moduli(Tsvankin(*parameters))[1])
 
 
-def _varied(layering: Layering, index: int, xy: AnyArray, z: AnyArray) -> dict[str, AnyArray]:
-    """The properties of a layer that has fields or a fold, at all points and before any scaling."""
-    xp, fields = namespace(layering.interfaces, layering.fields, xy, z), layering.fields[index]
-    added = {name: field_on_columns(one, xy, z).ravel() for name, one in fields.items()}
+def _varying_properties(
+    layering: Layering, index: int, xy: AnyArray, z: AnyArray
+) -> dict[str, AnyArray]:
+    """The properties (points,) of one layer that its fields or its fold change, under the points
+    ``xy`` at the depths ``z``.
+
+    They are not yet scaled with vp0, whose field comes under the key `ADDED_SPEED`.
+    """
+    xp = namespace(layering.interfaces, layering.fields, xy, z)
+    fields = layering.fields[index]
+    added = {name: field_on_columns(field, xy, z).ravel() for name, field in fields.items()}
     found = {ADDED_SPEED: added.pop("vp0")} if "vp0" in added else {}
     if layering.folded[index]:
         slope = spread_over(layering.interfaces[index + 1], xy.shape[1]).at(xy).slope
@@ -284,6 +313,7 @@ def _varied(layering: Layering, index: int, xy: AnyArray, z: AnyArray) -> dict[s
 
 
 def _axis(values: ArrayLike, name: str) -> AnyArray:
+    """One axis of a grid as a 1-D array of floats. It raises `InputError` if it is not one."""
     xp = namespace(values)
     try:
         axis = xp.atleast_1d(xp.asarray(values, dtype=float))
@@ -303,9 +333,10 @@ def _layer_names(model: Model) -> list[str]:
     ]
 
 
-def _no_velocity(
+def _velocity_error(
     layering: Layering, axes: Axes, failed: AnyArray, index: AnyArray, speed: AnyArray
 ) -> InputError:
+    """The error that names the first grid point, and its layer, with a velocity that ``failed``."""
     first = np.unravel_index(np.argmax(failed), failed.shape)
     name = layering.names[np.broadcast_to(index, failed.shape)[first]]
     x, y, z = (np.broadcast_to(axis, failed.shape[1:])[first[1:]] for axis in axes)

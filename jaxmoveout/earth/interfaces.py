@@ -10,7 +10,9 @@ MAX_CONTROL_POINTS = 10_000
 
 
 def _coefficient_scales(table: np.ndarray, reach: Reach) -> np.ndarray:
-    """Each moves the interface by a tenth of the depth at the edge of the data."""
+    """The natural scale of each coefficient of a polynomial interface: the change that moves it by
+    a tenth of the model's depth at the edge of the data.
+    """
     return 0.1 * reach.depth / max(reach.width, reach.depth) ** np.indices(table.shape).sum(0)
 
 
@@ -120,10 +122,14 @@ INTERFACES = (Plane, Polynomial, Spline)
 
 
 def table_of(interface: Polynomial | Spline) -> ArrayLike:
+    """The coefficients of a polynomial, or the control depths of a spline."""
     return interface.polynomial if isinstance(interface, Polynomial) else interface.spline
 
 
 def rough_depth(interface: Interface) -> float:
+    """A typical size of an interface's depth, in km: that under the origin, or for a spline the
+    largest of its controls.
+    """
     if isinstance(interface, Plane):
         return abs(float(number(interface, "depth")))
     table = np.abs(np.asarray(table_of(interface), float))
@@ -131,7 +137,7 @@ def rough_depth(interface: Interface) -> float:
 
 
 def to_polar(east: AnyArray, north: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Length and azimuth in degrees.
+    """The length of a horizontal vector, and its azimuth in degrees from +x towards +y.
 
     The origin is nudged aside, so that the way back to components has the right derivative there.
     """

@@ -21,7 +21,7 @@ from jaxmoveout.numerics.arrays import ArrayLike, PyTree
 from jaxmoveout.numerics.pytree import pytree, static
 
 ORIGIN = Role("km", None)
-UNREACHED = 1e3  # km
+UNREACHED = 1e3  # km: the depth of the plane that closes a last layer with no bottom
 Fields = dict[str, Field | FieldSpacing]
 
 
@@ -76,7 +76,7 @@ class Layer:
 
 
 def written_bottom(layer: Layer) -> Interface | None:
-    """None if it is still to be built."""
+    """A layer's bottom, or None if that is left out or given only by its spacing."""
     return None if isinstance(layer.bottom, SplineSpacing) else layer.bottom
 
 
@@ -215,11 +215,11 @@ class Model(Printable):
         rows = [("surface", describe(self.surface))] * (self.surface is not None)
         for n, layer in enumerate(self.layers, 1):
             name = f"layer{n}" + (f" ({layer.name})" if layer.name else "")
-            rows.append((name, _rock(layer) + ", aligned" * layer.aligned))
+            rows.append((name, _describe_rock(layer) + ", aligned" * layer.aligned))
             rows.append(("  bottom", describe(layer.bottom) if layer.bottom else "left out"))
         for name, block in self.blocks.items():
             aligned = f", aligned with {block.aligned}" * bool(block.aligned)
-            rows.append((name, _rock(block) + aligned))
+            rows.append((name, _describe_rock(block) + aligned))
         rows += [(name, describe(interface)) for name, interface in self.interfaces.items()]
         for path in self.paths:
             legs = zip(path.through, path.interfaces, strict=False)
@@ -231,7 +231,9 @@ class Model(Printable):
 
 
 def named_interfaces(model: Model) -> dict[str, Interface | None]:
-    """Every interface, in the order that rays index them."""
+    """Every interface by name, in the order that rays index them: the surface, the bottoms, and the
+    rest. A bottom that is still to be built is None.
+    """
     bottoms = {f"layer{n}.bottom": written_bottom(layer) for n, layer in enumerate(model.layers, 1)}
     extra = dict(sorted(model.interfaces.items()))
     return {"surface": model.surface or Plane(0.0), **bottoms, **extra}
@@ -243,23 +245,26 @@ def is_open(model: Model) -> bool:
 
 
 def all_interfaces(model: Model) -> list[Interface]:
-    """As `named_interfaces`. An open model's last layer ends at a plane that nothing reaches."""
+    """Every interface, in the order that rays index them. A missing bottom raises `InputError`.
+
+    An open model's last layer ends at a plane that nothing reaches.
+    """
     named = named_interfaces(model)
     if is_open(model):
         named[f"layer{len(model.layers)}.bottom"] = Plane(UNREACHED)
-    for name in [name for name, one in named.items() if one is None]:
+    for name in [name for name, interface in named.items() if interface is None]:
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
-    return [one for one in named.values() if one is not None]
+    return [interface for interface in named.values() if interface is not None]
 
 
 def written_fields(body: Layer | Block, name: str = "a layer") -> dict[str, Field]:
-    """It refuses one that has no nodes yet."""
-    for key in [key for key, one in body.field.items() if isinstance(one, FieldSpacing)]:
+    """The fields of a layer or block, by parameter. One with no nodes yet raises `InputError`."""
+    for key in [key for key, given in body.field.items() if isinstance(given, FieldSpacing)]:
         raise InputError(
             f"the field of {key} in {name} has a spacing and no nodes; only the start of an "
             "inversion may leave those out"
         )
-    return {key: one for key, one in body.field.items() if isinstance(one, Field)}
+    return {key: given for key, given in body.field.items() if isinstance(given, Field)}
 
 
 def named_bodies(model: Model) -> dict[str, Layer | Block]:
@@ -272,9 +277,9 @@ def named_fields_of(model: Model) -> dict[str, Field]:
     """Every field, by a name such as ``layer1.field.vp0``."""
     bodies = named_bodies(model).items()
     return {
-        f"{name}.field.{key}": one
+        f"{name}.field.{key}": given
         for name, body in bodies
-        for key, one in written_fields(body, name).items()
+        for key, given in written_fields(body, name).items()
     }
 
 
@@ -286,7 +291,7 @@ def fold_of(model: Model, body: Layer | Block) -> str | None:
     if isinstance(body, Block):
         name = resolve(model, str(body.aligned), interfaces)
     else:
-        name = f"layer{[one is body for one in model.layers].index(True) + 1}.bottom"
+        name = f"layer{[layer is body for layer in model.layers].index(True) + 1}.bottom"
     return name if isinstance(interfaces[name], Polynomial | Spline) else None
 
 
@@ -298,13 +303,19 @@ def variation(model: Model, body: Layer | Block) -> str | None:
 
 
 def require_homogeneous(model: Model, what: str, remedy: str) -> None:
+    """Raise `InputError` if any layer or block has a gradient, a field or a fold.
+
+    The message says ``what`` needs homogeneous rock, and ends in the ``remedy``.
+    """
     for name, body in named_bodies(model).items():
         if cause := variation(model, body):
             raise InputError(f"{name} has {cause}, but {what} needs homogeneous rock; {remedy}")
 
 
 def named_media(model: Model) -> dict[str, Medium]:
-    """Every medium, in the order that rays index them, and aligned with any plane."""
+    """Every medium by name, in the order that rays index them. One that is aligned with a plane has
+    that plane's tilt.
+    """
     interfaces = named_interfaces(model)
     media = {
         f"layer{n}": _normal_to(layer.medium, written_bottom(layer) if layer.aligned else None)
@@ -330,7 +341,11 @@ def reflector_label(model: Model, label: str) -> str:
 
 
 def resolve(model: Model, name: str, known: Sequence[str] | dict) -> str:
-    """The standard name for one that may start with a layer's own name."""
+    """The standard form of a name that may begin with a layer's own name.
+
+    So ``shale.bottom`` may become ``layer2.bottom``. It raises `InputError` unless the result is
+    among the ``known`` names.
+    """
     for n, layer in enumerate(model.layers, 1):
         if layer.name and name not in known and f"{name}.".startswith(f"{layer.name}."):
             name = f"layer{n}{name[len(layer.name) :]}"
@@ -339,13 +354,17 @@ def resolve(model: Model, name: str, known: Sequence[str] | dict) -> str:
     return name
 
 
-def _rock(body: Layer | Block) -> str:
+def _describe_rock(body: Layer | Block) -> str:
+    """The medium, gradient and fields of a layer or block, in one line of text."""
     written = [name for name in GRADIENT_FIELDS if getattr(body, name) is not None]
     gradient = "".join(f", {n}={describe(getattr(body, n))}" for n in written)
     return describe(body.medium) + gradient + "".join(f", a field of {name}" for name in body.field)
 
 
 def _normal_to(medium: Medium, plane: Interface | None) -> Medium:
+    """The medium with its x3 axis normal to a plane. It is unchanged if the interface is no plane,
+    or if the medium cannot tilt.
+    """
     if not isinstance(plane, Plane) or not hasattr(medium, "tilt"):
         return medium
     return replace(medium, tilt=plane.dip, tilt_azimuth=plane.azimuth)

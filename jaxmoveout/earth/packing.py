@@ -39,20 +39,24 @@ class Legs(NamedTuple):
     earlier: AnyArray | None = None  # rays to start a search from, as `rays.ray.packed` gives them
 
     def surface(self, index: int) -> Surfaces:
+        """The interface with this index along each ray, from 0 at the surface, ready to be read."""
         return part(self.surfaces, index).reading(self.controls)
 
     def depths_at(self, xy: Vector) -> AnyArray:
-        """Of every interface, (legs + 1, rays)."""
+        """The depth (legs + 1, rays) of each ray's interfaces under its point (2, rays), in km."""
         return jax.vmap(lambda surface: surface.reading(self.controls).depth_at(xy))(self.surfaces)
 
     def prepared(self, mode: AnyArray) -> "Legs":
-        """For a search, which crosses each leg many times as a wave of a ``mode`` (legs, rays)."""
+        """The legs with their media prepared for waves of a ``mode`` (legs, rays).
+
+        A search crosses each leg many times, so it does this once beforehand.
+        """
         return self._replace(
             media=jax.vmap(lambda media, mode: media.prepare(mode))(self.media, mode)
         )
 
     def twice(self) -> "Legs":
-        """For the way down of all rays, then their way up."""
+        """The legs with the ray axis doubled: the way down of all rays, then their way up."""
         each = [
             (*self._with_probes(partial(_of_branch, k))[:2], self.counts, self.layered)
             for k in (0, 1)
@@ -60,10 +64,14 @@ class Legs(NamedTuple):
         return Legs(*joined(each, -1), self.used, self.controls, self.earlier)
 
     def without_probes(self) -> "Legs":
-        """For a search, since probes serve derivatives alone."""
+        """The legs with their probes removed, for a search. Probes serve derivatives alone."""
         return self._with_probes(lambda _: None)
 
     def _with_probes(self, change: Callable[[PyTree], PyTree]) -> "Legs":
+        """The legs with ``change`` applied to the probes of all media and surfaces that
+        have any.
+        """
+
         def has_probes(node: PyTree) -> bool:
             return getattr(node, "probes", None) is not None
 
@@ -74,10 +82,13 @@ class Legs(NamedTuple):
 
 
 def _of_branch(branch: int, probes: PyTree) -> PyTree:
-    return jax.tree.map(lambda one: jnp.split(one, 2, axis=1)[branch], probes)
+    """The probes of the way down (``branch`` 0) or of the way up (1)."""
+    return jax.tree.map(lambda leaf: jnp.split(leaf, 2, axis=1)[branch], probes)
 
 
 class PackedModel(NamedTuple):
+    """A model's media and interfaces as arrays, and the control values of all its splines."""
+
     media: PackedMedia
     interfaces: PackedInterfaces
     controls: AnyArray | None = None
@@ -90,15 +101,16 @@ class PackedModel(NamedTuple):
 
 
 def pack_model(model: Model) -> PackedModel:
+    """Copy a model's numbers into the arrays that the ray kernels read."""
     bodies = list(named_bodies(model).values())
-    packed, controls = pack_interfaces(all_interfaces(model))
-    plain = not any(variation(model, body) for body in bodies)
-    media = pack_media(list(named_media(model).values()), () if plain else bodies)
+    interfaces, controls = pack_interfaces(all_interfaces(model))
+    homogeneous = not any(variation(model, body) for body in bodies)
+    media = pack_media(list(named_media(model).values()), () if homogeneous else bodies)
     if any(body.field or fold_of(model, body) for body in bodies):
-        media, controls = with_fields(media, model, packed, controls)
-    return PackedModel(media, packed, controls)
+        media, controls = with_fields(media, model, interfaces, controls)
+    return PackedModel(media, interfaces, controls)
 
 
 def model_origin(model: Model) -> AnyArray:
-    """(2, 1), to subtract from positions."""
+    """The model's origin (2, 1) in survey coordinates, in km, to subtract from positions."""
     return np.zeros((2, 1)) if model.origin is None else as_floats(model.origin)[:, None]

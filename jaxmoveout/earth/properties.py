@@ -26,7 +26,7 @@ PROPERTIES: dict[str, Role] = (
 
 
 def property_names(media: Sequence[Medium]) -> list[str]:
-    """Those of the lowest symmetry among the media."""
+    """The names of the properties that describe all these media: those of the lowest symmetry."""
     lowest = max(kind_of(medium).symmetry for medium in media)
     if lowest == Symmetry.NONE or _any_has(media, "rotation"):
         return [*_VELOCITIES, *CONSTANTS]
@@ -42,8 +42,12 @@ def property_table(media: Sequence[Medium]) -> dict[str, AnyArray]:
 
 
 def properties_of(medium: Medium, names: Sequence[str], added: Added) -> dict[str, AnyArray]:
-    """Each (points,), with some parameters changed by these amounts (points,)."""
-    xp, points = namespace(medium, added), max((one.shape[-1] for one in added.values()), default=1)
+    """The named properties (points,) of a medium, after adding amounts (points,) to parameters.
+
+    Stiffness constants are turned into survey coordinates.
+    """
+    xp = namespace(medium, added)
+    points = max((amount.shape[-1] for amount in added.values()), default=1)
     packed = take(pack_media([medium]), np.zeros(points, int))
     (described,) = packed.described(added)
     found = {name: number(medium, name) + added.get(name, 0.0) for name in ANGLES}
@@ -55,7 +59,7 @@ def properties_of(medium: Medium, names: Sequence[str], added: Added) -> dict[st
     if "c11" in names:
         voigt = moduli(described)[0].voigt if isinstance(described, Tsvankin) else described
         tensor, axes = full_tensor(voigt), packed.axes(added)
-        for _ in range(4):
+        for _ in range(4):  # each pass rotates one index of c_ijkl
             tensor = xp.einsum("abcdn,ain->bcdin", tensor, axes)
         found |= {name: tensor[*_PAIRS[i], *_PAIRS[j]] for name, (i, j) in CONSTANTS.items()}
     return {name: xp.broadcast_to(xp.asarray(found[name], float), (points,)) for name in names}

@@ -46,7 +46,8 @@ def event_path(model: Model, event: Event) -> Path:
     for path in model.paths:
         if path.name == event:
             return path
-    if not (event := reflector_label(model, str(event))).lstrip("-").isdecimal():
+    event = reflector_label(model, str(event))
+    if not event.lstrip("-").isdecimal():
         names = [path.name for path in model.paths]
         names += [layer.bottom_name for layer in model.layers if layer.bottom_name]
         hint = suggestion(str(event), names) if names else "give a layer's number, from 1"
@@ -60,7 +61,8 @@ def event_path(model: Model, event: Event) -> Path:
 
 def block_bounds(model: Model, block: str) -> tuple[set[str], set[str]]:
     """The interfaces at which paths enter a block, and those at which they leave it or reflect."""
-    roofs, floors, known = set[str](), set[str](), named_interfaces(model)
+    roofs, floors = set[str](), set[str]()
+    known = named_interfaces(model)
     for path in model.paths:
         ends = ["surface", *(resolve(model, name, known) for name in path.interfaces)]
         for medium, roof, floor in zip(path.through, ends, ends[1:], strict=False):
@@ -86,6 +88,7 @@ def plan_route(
         names, inverse = np.unique(np.asarray(values).astype(str), return_inverse=True)
         indices.append(inverse.reshape(np.shape(values)))
         labels.append([str(name) for name in names])
+    # Each distinct combination of an event and its modes is planned only once.
     counts = tuple(map(len, labels))
     codes = np.ravel_multi_index(tuple(indices), counts)
     distinct, which = np.unique(codes, return_inverse=True)
@@ -101,7 +104,9 @@ def plan_route(
     if not plans or 0 in shape:
         raise InputError("there are no rays to trace: the positions or events are empty")
     legs = np.array([len(plan[0]) for plan in plans], np.int32)
-    padded = [[one + one[-1:] * (legs.max() - len(one)) for one in plan] for plan in plans]
+    padded = [
+        [branch + branch[-1:] * (legs.max() - len(branch)) for branch in plan] for plan in plans
+    ]
     which = np.broadcast_to(which.reshape(np.shape(codes)), shape).ravel()
     medium, interface, mode = np.take(np.array(padded, np.int32).transpose(3, 1, 2, 0), which, -1)
     surface = np.zeros_like(interface[0, :1])
@@ -110,13 +115,16 @@ def plan_route(
 
 
 def one_leg(medium: npt.ArrayLike, interface: npt.ArrayLike, mode: npt.ArrayLike) -> Route:
-    """For data that see a single medium or interface, given by their indices."""
+    """A route of one leg, for data that see a single medium or interface, given by its index."""
     media, ends, modes = np.array(np.broadcast_arrays(medium, interface, mode), np.int32)
     interfaces = np.stack([0 * ends, ends])
     return Route(media[None], interfaces, modes[None, None], np.ones_like(ends), ends < 0)
 
 
 def _plan(model: Model, path: Path, mode: str) -> list[tuple[int, int, int]]:
+    """The index of the medium, the index of the interface and the mode's code for each leg of a
+    path. The ``mode`` holds on every leg for which the path gives none.
+    """
     media, interfaces = named_media(model), list(named_interfaces(model))
     modes = path.modes or ["*"] * len(path.through)
     if not 0 < len(path.through) == len(path.interfaces) == len(modes):

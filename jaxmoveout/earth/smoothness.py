@@ -11,14 +11,18 @@ from jaxmoveout.numerics.tensors import Vector
 
 
 class Stencils(NamedTuple):
-    """Each row stands for Σ factors·numbers[places]."""
+    """Linear functions of control values. Row i is Σ_k factors[i, k]·controls[places[i, k]]."""
 
     places: np.ndarray
     factors: np.ndarray
 
 
 def spline_stencils(spline: Spline, xy: Vector, orders: list[tuple[int, int]]) -> Stencils:
-    """Derivatives along the grid at points (2, points), order by order, from the controls."""
+    """Stencils for a spline's derivatives along its grid, at points (2, points).
+
+    Each of the ``orders`` says how often to differentiate along x and y. The rows run through all
+    points for the first order, then for the next.
+    """
     nodes = take(nodes_of([spline]), np.zeros(xy.shape[1], int))
     places, along_x, along_y = window(nodes, xy)
     factors = [(along_x[i][:, None] * along_y[j][None]).reshape(-1, xy.shape[1]) for i, j in orders]
@@ -26,8 +30,10 @@ def spline_stencils(spline: Spline, xy: Vector, orders: list[tuple[int, int]]) -
 
 
 def curvature_stencils(spline: Spline) -> Stencils:
-    """z_xx, z_xy and z_yy (1/km) at every node, but for those that are always zero: across an edge,
-    or along a direction in which the spline is a line.
+    """Stencils for a spline's z_xx, z_xy and z_yy (1/km) at its nodes.
+
+    Those that are always zero are left out: across an edge, or along a direction in which the
+    spline is a line.
     """
     nodes = nodes_of([spline])
     index = np.indices(nodes.size[:, 0].tolist()).reshape(2, -1)
@@ -38,7 +44,10 @@ def curvature_stencils(spline: Spline) -> Stencils:
 
 
 def slope_stencils(spline: Spline, at: Spline) -> Stencils:
-    """The slopes of one spline at the nodes of another, along the axes where that has several."""
+    """Stencils for the slopes of a spline at the nodes of another one, ``at``.
+
+    The slopes are along those axes of the other's grid on which it has several nodes.
+    """
     places, factors = spline_stencils(spline, node_positions(at), [(1, 0), (0, 1)])
     several = np.array(np.shape(np.asarray(at.spline))) > 1
     turn = (spline_axes(at.x_azimuth) @ spline_axes(spline.x_azimuth).T)[several]

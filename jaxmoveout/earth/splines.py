@@ -8,7 +8,7 @@ from jaxmoveout.earth.interfaces import Interface, Spline
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.tensors import Scalar, Vector, matvec
 
-WINDOW = 4
+WINDOW = 4  # how many nodes along each axis act at a point
 
 
 class Nodes(NamedTuple):
@@ -30,27 +30,30 @@ class Basis(NamedTuple):
 
 
 def nodes_of(interfaces: list[Interface]) -> Nodes:
-    """With the interfaces along the last axis."""
+    """Pack the grids of some interfaces, with the interfaces along the last axis."""
     start, end = np.zeros((2, len(interfaces))), np.ones((2, len(interfaces)))
     size = np.zeros(start.shape, np.int32)
-    for index, one in enumerate(interfaces):
-        if isinstance(one, Spline):
-            start[:, index], end[:, index] = np.transpose([one.x_range, one.y_range])
-            size[:, index] = len(one.spline), len(one.spline[0])  # type: ignore[arg-type, index]
+    for index, interface in enumerate(interfaces):
+        if isinstance(interface, Spline):
+            start[:, index], end[:, index] = np.transpose([interface.x_range, interface.y_range])
+            controls = interface.spline
+            size[:, index] = len(controls), len(controls[0])  # type: ignore[arg-type, index]
     offset = (np.cumsum(size.prod(0)) - size.prod(0)).astype(np.int32)
-    azimuths = [getattr(one, "x_azimuth", None) for one in interfaces]
-    axes = np.stack([spline_axes(one) for one in azimuths], -1) if any(azimuths) else None
+    azimuths = [getattr(interface, "x_azimuth", None) for interface in interfaces]
+    axes = np.stack([spline_axes(azimuth) for azimuth in azimuths], -1) if any(azimuths) else None
     return Nodes(start, (end - start) / np.maximum(size - 1, 1), size, offset, axes)
 
 
 def spline_axes(azimuth: float | None) -> np.ndarray:
-    """Its rows are the x and y axes of a turned grid."""
+    """The matrix (2, 2) whose rows are the x and y axes of a grid turned to an azimuth
+    (degrees).
+    """
     cos, sin = np.cos(np.radians(azimuth or 0.0)), np.sin(np.radians(azimuth or 0.0))
     return np.array([[cos, sin], [-sin, cos]])
 
 
 def node_positions(spline: Spline) -> np.ndarray:
-    """(2, nodes) in row-major order, from the model's origin."""
+    """The x and y (2, nodes) of a spline's nodes in row-major order, in km from the origin."""
     nodes = nodes_of([spline])
     index = np.indices(nodes.size[:, 0].tolist()).reshape(2, -1)
     return spline_axes(spline.x_azimuth).T @ np.asarray(nodes.start + nodes.spacing * index)
@@ -69,9 +72,10 @@ class Window(NamedTuple):
 
 
 def window(nodes: Nodes, xy: Vector) -> Window:
-    """Its x and y run along the grid."""
+    """The 4 x 4 controls that act at each point (2, rays), and their weights along the grid."""
     along_grid = xy if nodes.axes is None else matvec(nodes.axes, xy)
-    xp, u = namespace(nodes, xy), (along_grid - nodes.start) / nodes.spacing
+    xp = namespace(nodes, xy)
+    u = (along_grid - nodes.start) / nodes.spacing
     first = xp.clip(xp.floor(xp.nan_to_num(u)) - 1, 0, xp.maximum(nodes.size - WINDOW, 0))
     first = first.astype(np.int32)
     rank = (np.arange(WINDOW, dtype=np.int32)[None, :, None] - first[:, None]) & (WINDOW - 1)
@@ -83,8 +87,9 @@ def window(nodes: Nodes, xy: Vector) -> Window:
 
 
 def powers(x: Scalar, count: int) -> Basis:
-    """1, x, x², …"""
-    xp, n = namespace(x), np.arange(count)[:, None]
+    """The monomials 1, x, x², … (count, rays), with their first and second derivatives."""
+    xp = namespace(x)
+    n = np.arange(count)[:, None]
     value = xp.stack([x**power for power in range(count)])
     slope = n * xp.roll(value, 1, axis=0)
     return Basis(value, slope, n * xp.roll(slope, 1, axis=0))
@@ -102,7 +107,8 @@ def _basis(u: AnyArray, rank: AnyArray, size: AnyArray, per_km: AnyArray) -> Bas
     """
     xp = namespace(u, size)
     line = xp.where(size > 1, 1.0 * (rank == 1) - (rank == 0), 0)
-    value, slope, curvature = ((rank == 0) & (size > 0)) + line * u, line, 0 * line
+    value = ((rank == 0) & (size > 0)) + line * u
+    slope, curvature = line, 0 * line
     for knot in 1, 2:
         factor = xp.where(size > knot + 1, (abs(rank - knot) == 1) - 2.0 * (rank == knot), 0)
         beyond = u >= knot

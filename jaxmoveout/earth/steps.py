@@ -2,7 +2,7 @@
 
 The error in time of a Runge-Kutta step of length h goes as its fourth power:
 
-    error = `ERROR_PER_BEND`·A·(h/cell)⁴
+    error = `ERROR_COEFFICIENT`·A·(h/cell)⁴
 
 where A is the largest second difference of the controls along an axis, as a relative change of
 velocity. docs/theory/fields.md gives the errors that were measured.
@@ -27,36 +27,50 @@ from jaxmoveout.numerics.arrays import AnyArray, as_floats, namespace
 from jaxmoveout.numerics.batching import padded_count
 
 TOLERANCE = 2e-5  # s, unless the model states another
-ERROR_PER_BEND = 1e-3  # s
-# At that tolerance: the longest step in km, in cells, and in the distance that doubles vp0.
-LONGEST, MOST_CELLS, MOST_DOUBLINGS = 1.0, 0.7, 0.15
-STEPS_PER_FOLD = 8  # in the depth of a polynomial
-# In cells. A leg that runs further sideways has its derivatives from longer steps.
-FARTHEST_ACROSS = 12
+ERROR_COEFFICIENT = 1e-3  # s, for A = 1 and steps of one cell
+# Limits on a step, at the default tolerance.
+MAX_STEP = 1.0  # km
+MAX_STEP_CELLS = 0.7
+MOST_DOUBLINGS = 0.15  # of the distance over which a gradient doubles vp0
+STEPS_PER_FOLD = 8  # over a length equal to the depth of a polynomial fold
+# A leg that runs further sideways has its derivatives from longer steps.
+MAX_CELLS_ACROSS = 12
 
 
 def step_length(model: Model, body: Layer | Block) -> Number:
-    """In km. A gradient may shorten it further."""
-    xp, lengths = namespace(model), list[Number]([LONGEST])
+    """The step of integration (km) that keeps rays in a layer or block within the tolerance.
+
+    It is the shortest that any of its fields or its fold asks for. A gradient may shorten it
+    further.
+    """
+    xp = namespace(model)
+    lengths = list[Number]([MAX_STEP])
     for name, field in written_fields(body).items():
-        lengths += _along_axes(as_floats(field.spline) / _unit(body, name), field.cells)
+        lengths += _steps_along_axes(
+            as_floats(field.spline) / _doubling_change(body, name), field.cells
+        )
     fold = named_interfaces(model).get(fold_of(model, body) or "")
     if isinstance(fold, Spline):
         cells = np.asarray(nodes_of([fold]).spacing)[:, 0]
-        lengths += _along_axes(as_floats(fold.spline) / cells.min(), cells / 2)
+        lengths += _steps_along_axes(as_floats(fold.spline) / cells.min(), cells / 2)
     elif isinstance(fold, Polynomial):
         lengths.append(
-            xp.maximum(xp.abs(as_floats(fold.polynomial)[0, 0]), LONGEST) / STEPS_PER_FOLD
+            xp.maximum(xp.abs(as_floats(fold.polynomial)[0, 0]), MAX_STEP) / STEPS_PER_FOLD
         )
     return fineness(tolerance_of(model)) * xp.asarray(lengths).min()
 
 
 def most_steps(model: Model) -> int:
-    """Enough for a leg across any field, from the model's shapes alone."""
+    """The fixed number of steps in a leg when derivatives are taken.
+
+    It is enough to cross any field, and depends on the fields' shapes and not on their values.
+    """
     shapes = [
-        one.shape for body in named_bodies(model).values() for one in written_fields(body).values()
+        field.shape
+        for body in named_bodies(model).values()
+        for field in written_fields(body).values()
     ]
-    cells = max((nz + min(max(nx, ny), FARTHEST_ACROSS) for nx, ny, nz in shapes), default=0)
+    cells = max((nz + min(max(nx, ny), MAX_CELLS_ACROSS) for nx, ny, nz in shapes), default=0)
     steps = max(1.5 * cells, 4 * STEPS_PER_FOLD) / fineness(tolerance_of(model))
     return padded_count(round(float(steps)), 16)
 
@@ -70,19 +84,24 @@ def fineness(tolerance: Number) -> Number:
     return (tolerance / TOLERANCE) ** 0.25
 
 
-def _along_axes(table: AnyArray, cells: np.ndarray) -> list[Number]:
-    """The step that each axis allows. The end nodes repeat, which bends a field there too."""
-    xp, lengths = namespace(table), []
+def _steps_along_axes(table: AnyArray, cells: np.ndarray) -> list[Number]:
+    """The longest step (km) that each axis of a table of controls allows, at the default tolerance.
+    ``cells`` holds the node spacings, in km.
+    """
+    xp = namespace(table)
+    lengths = []
     for axis in np.flatnonzero(np.array(table.shape) > 1):
+        # The end nodes repeat, which bends a field there too.
         ends = [(int(other == axis),) * 2 for other in range(table.ndim)]
         bend = xp.abs(xp.diff(xp.pad(table, ends, mode="edge"), 2, axis=axis)).max()
         lengths.append(
-            cells[axis] * xp.maximum(ERROR_PER_BEND * bend / TOLERANCE, MOST_CELLS**-4) ** -0.25
+            cells[axis]
+            * xp.maximum(ERROR_COEFFICIENT * bend / TOLERANCE, MAX_STEP_CELLS**-4) ** -0.25
         )
     return lengths
 
 
-def _unit(body: Layer | Block, name: str) -> Number:
+def _doubling_change(body: Layer | Block, name: str) -> Number:
     """The change of a parameter that is about as strong as doubling the velocity."""
     role, medium = variable_parameters(body.medium)[name], body.medium
     if not role.speed_power:

@@ -36,24 +36,31 @@ class Patch(NamedTuple):
 
 @pytree
 class Planes:
+    """A plane interface for each ray, in the form that ray tracing reads."""
+
     depth: AnyArray  # at the origin
     normal: AnyArray
     unit_normal: AnyArray
     curved: ClassVar[bool] = False
 
     def at(self, xy: Vector) -> Patch:
+        """The depth and normal of each ray's plane under its point (2, rays)."""
         return Patch(self.depth_at(xy), self.normal, self.unit_normal, None)
 
     def depth_at(self, xy: Vector) -> Scalar:
         return self.depth + dot(self.normal[:2], xy)
 
     def reading(self, controls: AnyArray | None) -> "Planes":
+        """Return the planes unchanged, since they have no control points to read."""
         return self
 
 
 @pytree
 class Curves:
-    """Each is a plane, a polynomial and a spline added up, of which two are zero."""
+    """A curved interface for each ray: a plane, a polynomial and a spline added up.
+
+    Two of the three are zero.
+    """
 
     depth: AnyArray
     slope: AnyArray
@@ -66,6 +73,7 @@ class Curves:
     curved: ClassVar[bool] = True
 
     def reading(self, controls: AnyArray | None) -> "Curves":
+        """The surfaces with the shared table of control points attached, ready to be read."""
         return replace(self, controls=controls)
 
     def depth_at(self, xy: Vector) -> Scalar:
@@ -73,17 +81,21 @@ class Curves:
         return sum(curved, self.depth + dot(self.slope, xy))
 
     def at(self, xy: Vector) -> Patch:
-        xp, parts = namespace(self, xy), [_with_derivatives(*one) for one in self._products(xy)]
+        """The depth, normal and curvature of each ray's surface under its point (2, rays)."""
+        xp = namespace(self, xy)
+        parts = [_with_derivatives(*product) for product in self._products(xy)]
         if self.nodes is not None and self.nodes.axes is not None:
             parts[-1] = _turned_back(parts[-1], *xp.unstack(self.nodes.axes[0]))
         z, zx, zy, zxx, zxy, zyy = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
-        east, north = xp.unstack(self.slope)
-        normal = xp.stack([east + zx, north + zy, xp.full_like(z, -1)])
+        slope_x, slope_y = xp.unstack(self.slope)
+        normal = xp.stack([slope_x + zx, slope_y + zy, xp.full_like(z, -1)])
         depth = self.depth + dot(self.slope, xy) + z
         return Patch(depth, normal, unit(normal), matrix([zxx, zxy], [zxy, zyy]))
 
     def _products(self, xy: Vector) -> Iterator[tuple[AnyArray, Basis, Basis]]:
-        """Coefficients, and the functions of x and of y that they multiply."""
+        """Yield, for the polynomial and then the spline, the coefficients and the functions of x
+        and of y that they multiply.
+        """
         xp = namespace(self, xy)
         if self.polynomial is not None:
             along_x, along_y = map(powers, xp.unstack(xy), self.polynomial.shape[:2])
@@ -99,9 +111,10 @@ Surfaces = Planes | Curves
 
 @pytree
 class PackedInterfaces:
-    """``numbers`` (slots, interfaces) holds a plane's fields, then a polynomial of ``shape``.
+    """The parameters of several interfaces, as written, in one array.
 
-    As for media, packing only copies. What an interface lacks is zero.
+    ``numbers`` (slots, interfaces) holds a plane's fields, then a polynomial of ``shape``. As for
+    media, packing only copies. What an interface lacks is zero.
     """
 
     numbers: AnyArray
@@ -114,28 +127,40 @@ class PackedInterfaces:
         return self.shape is not None or self.nodes is not None
 
     def prepare(self) -> Surfaces:
+        """Compute the surfaces that rays read, with dips and azimuths turned into slopes."""
         xp = namespace(self)
         plane, table = xp.split(self.numbers, [len(roles(Plane))])
         depth, dip, azimuth = xp.unstack(plane)
-        (run, rise), heading = cos_sin(dip), cos_sin(azimuth)
-        east, north = (rise / run * one for one in heading)
+        cos_dip, sin_dip = cos_sin(dip)
+        heading = cos_sin(azimuth)
+        slope_x, slope_y = (sin_dip / cos_dip * component for component in heading)
         if not self.curved:
-            normal = xp.stack([east, north, xp.full_like(depth, -1)])
+            normal = xp.stack([slope_x, slope_y, xp.full_like(depth, -1)])
             return Planes(depth, normal, unit(normal))
         polynomial = None if self.shape is None else table.reshape(*self.shape, -1)
-        return Curves(depth, xp.stack([east, north]), polynomial, self.nodes, self.probes)
+        return Curves(depth, xp.stack([slope_x, slope_y]), polynomial, self.nodes, self.probes)
 
 
 def pack_interfaces(interfaces: Sequence[Interface]) -> tuple[PackedInterfaces, AnyArray | None]:
-    """Also the control points of all splines, end to end."""
-    xp, shape = namespace(interfaces), None
-    numbers = xp.asarray([[number(one, key) for one in interfaces] for key in roles(Plane)], float)
-    if any(isinstance(one, Polynomial) for one in interfaces):
-        tables = [as_floats(getattr(one, "polynomial", [[0.0]])) for one in interfaces]
+    """Copy some interfaces into one `PackedInterfaces`.
+
+    It also returns the control points of all splines end to end, or None if there are no splines.
+    """
+    xp = namespace(interfaces)
+    shape = None
+    numbers = xp.asarray(
+        [[number(interface, key) for interface in interfaces] for key in roles(Plane)], float
+    )
+    if any(isinstance(interface, Polynomial) for interface in interfaces):
+        tables = [as_floats(getattr(interface, "polynomial", [[0.0]])) for interface in interfaces]
         shape = rows, columns = tuple(np.max([table.shape for table in tables], axis=0).tolist())
         padded = [xp.pad(t, [(0, rows - t.shape[0]), (0, columns - t.shape[1])]) for t in tables]
         numbers = xp.concatenate([numbers, xp.stack(padded, -1).reshape(rows * columns, -1)])
-    splines = [as_floats(one.spline).ravel() for one in interfaces if isinstance(one, Spline)]
+    splines = [
+        as_floats(interface.spline).ravel()
+        for interface in interfaces
+        if isinstance(interface, Spline)
+    ]
     if not splines:
         return PackedInterfaces(numbers, None, shape), None
     return PackedInterfaces(numbers, nodes_of(list(interfaces)), shape), xp.concatenate(splines)
@@ -180,8 +205,12 @@ def _with_derivatives(table: AnyArray, a: Basis, b: Basis) -> tuple[Scalar, ...]
 
 
 def _turned_back(along_grid: tuple[Scalar, ...], cos: Scalar, sin: Scalar) -> tuple[Scalar, ...]:
-    """Derivatives over x and y, from those over a turned grid's u and v."""
+    """Rotate z and its five derivatives from a turned grid's axes u and v to x and y.
+
+    ``cos`` and ``sin`` are those of the grid's azimuth.
+    """
     z, zu, zv, zuu, zuv, zvv = along_grid
-    mean, half, cos2, sin2 = (zuu + zvv) / 2, (zuu - zvv) / 2, cos**2 - sin**2, 2 * sin * cos
+    mean, half = (zuu + zvv) / 2, (zuu - zvv) / 2
+    cos2, sin2 = cos**2 - sin**2, 2 * sin * cos  # of twice the azimuth
     excess, zxy = half * cos2 - zuv * sin2, half * sin2 + zuv * cos2
     return z, cos * zu - sin * zv, sin * zu + cos * zv, mean + excess, zxy, mean - excess

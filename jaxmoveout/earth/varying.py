@@ -19,10 +19,9 @@ from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.tensors import Scalar, Vector, reciprocal
 
-# What varies in a fold is the slope of its surface. The field of vp0 is read as the factor on all
-# velocities.
-SLOPES, FACTOR = ("slope_x", "slope_y"), "vp0"
-FOLD = "fold"
+SLOPES = ("slope_x", "slope_y")  # what varies in a fold is the slope of its surface
+FACTOR = "vp0"  # the field of vp0 is read as the factor on all velocities
+FOLD = "fold"  # the key of the probes on a fold's spline
 Probes = dict[str, AnyArray]
 
 
@@ -59,15 +58,18 @@ class PackedFields(PackedMedia):
 
     @property
     def varied(self) -> tuple[str, ...]:
-        """What control values decide."""
+        """The names of what depends on control values: each field, and any fold of a spline."""
         return (*self.nodes, *[FOLD] * bool(self.folds and self.folds.nodes))
 
     def prepare(self, mode: AnyArray | None = None) -> "VaryingMedia":
+        """Compute the written rock for rays of a ``mode``, and keep how it varies beside it."""
         return VaryingMedia(**vars(self.prepare_with({}, mode)), packed=self)
 
     def with_offsets(self, added: AnyArray) -> "PackedFields":
-        """For controls that lie further along their table."""
-        nodes = {name: replace(one, offset=one.offset + added) for name, one in self.nodes.items()}
+        """The same media, for control values that lie ``added`` places further along the table."""
+        nodes = {
+            name: replace(grid, offset=grid.offset + added) for name, grid in self.nodes.items()
+        }
         folds = self.folds
         if folds and folds.nodes:
             folds = replace(folds, nodes=folds.nodes._replace(offset=folds.nodes.offset + added))
@@ -84,15 +86,22 @@ class VaryingMedia(Media):
     def series(
         self, controls: AnyArray, point: Vector, order: int, probes: Probes | None
     ) -> dict[str, Taylor]:
-        """What varies, to some order about a point. Any ``probes`` are one stage's."""
-        packed, gradient, probes = self.packed, self.gradient, probes or {}
-        terms = {name: one.along_grid(controls, point, order) for name, one in packed.nodes.items()}
+        """The Taylor series about each point of all that varies, by name, to some ``order``.
+
+        That is each field, the `SLOPES` of a fold, and under `FACTOR` the factor on all velocities,
+        from the gradient and the field of vp0. Any ``probes`` are those of one Runge-Kutta stage.
+        """
+        packed, gradient = self.packed, self.gradient
+        probes = probes or {}
+        terms = {
+            name: grid.along_grid(controls, point, order) for name, grid in packed.nodes.items()
+        }
         for name in [name for name in terms if name in probes]:
             added = jnp.unstack(probes[name])
             terms[name][: len(added)] = [a + b for a, b in zip(terms[name], added, strict=False)]
         terms |= self._slopes(controls, point[:2], probes.get(FOLD))
-        found = {name: Taylor.of(own) for name, own in terms.items()}
-        found |= {name: one.turned_back(found[name]) for name, one in packed.nodes.items()}
+        found = {name: Taylor.of(derivatives) for name, derivatives in terms.items()}
+        found |= {name: grid.turned_back(found[name]) for name, grid in packed.nodes.items()}
         assert gradient is not None
         factor = Taylor(gradient.factor(point), gradient.k, jnp.zeros((3, *point.shape)))
         if FACTOR in found:
@@ -103,7 +112,10 @@ class VaryingMedia(Media):
         return found | {FACTOR: factor}
 
     def local(self, values: Mapping[str, Scalar], mode: AnyArray) -> Media:
-        """The rock for some values of `series`, before its velocities are scaled."""
+        """The rock at points where the fields and a fold's slopes have these ``values``.
+
+        The values are named as in `series`. The rock's velocities are not yet scaled by `FACTOR`.
+        """
         packed = self.packed
         media: Media = self
         added = with_stiffness({name: values[name] for name in packed.nodes if name != FACTOR})
@@ -111,16 +123,18 @@ class VaryingMedia(Media):
             media = packed.prepare_with(added, mode)
         axes = packed.axes(added) if added.keys() & ANGLES else self.axes
         if packed.folds:
-            east, north = (values[name] for name in SLOPES)
-            upright = jax.lax.rsqrt(1 + east**2 + north**2)
-            along = packed.axes(added, (-east * upright, -north * upright, upright))
-            axes = jnp.where(packed.folds.folded[None, None], along, axes)
+            slope_x, slope_y = (values[name] for name in SLOPES)
+            cos_dip = jax.lax.rsqrt(1 + slope_x**2 + slope_y**2)
+            fold_axes = packed.axes(added, (-slope_x * cos_dip, -slope_y * cos_dip, cos_dip))
+            axes = jnp.where(packed.folds.folded[None, None], fold_axes, axes)
         return replace(media, axes=axes)
 
     def _slopes(
         self, controls: AnyArray, xy: Vector, probes: AnyArray | None
     ) -> dict[str, list[Scalar]]:
-        """The terms of `ORDERS`, for each of a fold's `SLOPES`."""
+        """The two `SLOPES` of the fold's surface at points (2, rays), each with its derivatives as
+        `ORDERS` lists them. The result is empty if no medium is folded.
+        """
         if (folds := self.packed.folds) is None:
             return {}
         probes = None if probes is None else probes.reshape(1, WINDOW, WINDOW, -1)
@@ -141,23 +155,28 @@ def with_fields(
     media: PackedMedia, model: Model, interfaces: PackedInterfaces, controls: AnyArray | None
 ) -> tuple[PackedFields, AnyArray]:
     """The model's packed media with their fields and folds, and the table of all controls."""
-    bodies, xp = list(named_bodies(model).values()), namespace(model)
+    bodies = list(named_bodies(model).values())
+    xp = namespace(model)
+    # After the interfaces' controls comes one zero, which media without a field read.
     tables = [np.zeros(0) if controls is None else controls, np.zeros(1)]
-    nodes, written = {}, [written_fields(body, name) for name, body in named_bodies(model).items()]
-    for name in sorted({name for own in written for name in own}):
-        fields, offsets = [own.get(name) for own in written], []
-        for one in fields:
-            offsets.append(sum(map(len, tables if one else tables[:1])))
-            tables += [as_floats(one.spline).ravel()] if one else []
+    nodes = {}
+    written = [written_fields(body, name) for name, body in named_bodies(model).items()]
+    for name in sorted({name for by_name in written for name in by_name}):
+        fields = [by_name.get(name) for by_name in written]
+        offsets = []
+        for field in fields:
+            offsets.append(sum(map(len, tables if field else tables[:1])))
+            tables += [as_floats(field.spline).ravel()] if field else []
         nodes[name] = field_nodes(fields, offsets)
     numbers, folds = media.numbers, None
     index = np.array(
-        [list(named_interfaces(model)).index(fold_of(model, one) or "surface") for one in bodies]
+        [list(named_interfaces(model)).index(fold_of(model, body) or "surface") for body in bodies]
     )
-    if (folded := np.array([fold_of(model, one) is not None for one in bodies])).any():
-        own = take(interfaces, index)
-        numbers = xp.concatenate([numbers, own.numbers])
-        folds = Folds(folded, own.nodes, own.shape, len(own.numbers))
+    folded = np.array([fold_of(model, body) is not None for body in bodies])
+    if folded.any():
+        surfaces = take(interfaces, index)
+        numbers = xp.concatenate([numbers, surfaces.numbers])
+        folds = Folds(folded, surfaces.nodes, surfaces.shape, len(surfaces.numbers))
     parts: dict = vars(media) | dict(numbers=numbers, nodes=nodes, folds=folds)
     parts["step"] = xp.asarray([step_length(model, body) for body in bodies])
     parts["tolerance"] = np.full(len(bodies), tolerance_of(model))
