@@ -12,9 +12,11 @@ from jaxmoveout.studies.report import Report
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-VP0, KZ, DEPTH = 1.8, 0.7, 1.5
-GRADIENTS = np.linspace(0.0, 1.0, 6)
-OFFSETS = np.linspace(0.1, 2.0, 20)  # over the reflector's depth
+VP0 = 1.8  # km/s, at the surface
+KZ = 0.7  # 1/s
+DEPTH = 1.5  # km, of the deepest reflector
+GRADIENTS = np.linspace(0.0, 1.0, 6)  # values of kz, in 1/s
+OFFSETS = np.linspace(0.1, 2.0, 20)  # as multiples of the reflector's depth
 NOISE = "time=0.002,depth=0.002"
 # The reflectors' depths, whether kz is free, and whether there are check shots.
 SURVEYS = {
@@ -25,12 +27,14 @@ SURVEYS = {
     "two reflectors, kz free": ((DEPTH / 2, DEPTH), True, False),
     "check shots, kz free": ((DEPTH,), True, True),
 }
-Estimate = tuple[float, float]  # with its standard deviation
+Estimate = tuple[float, float]  # a value and its standard deviation
 
 
 def false_anisotropy(realizations: int) -> Iterator[Report]:
     """False anisotropy from a neglected gradient, and the data that remove it (no paper's)."""
-    neglected = [_anisotropy(_fit(kz, (DEPTH,), False, False)) for kz in GRADIENTS]
+    neglected = [
+        _anisotropy(_fit(kz, (DEPTH,), kz_is_free=False, check_shots=False)) for kz in GRADIENTS
+    ]
     fits = {name: _fit(KZ, *survey) for name, survey in SURVEYS.items()}
     yield Report(
         f"Isotropic rock with v = {VP0} + kz·z, fitted as homogeneous VTI",
@@ -56,14 +60,23 @@ def false_anisotropy(realizations: int) -> Iterator[Report]:
 
 
 def _fit(kz: float, depths: Sequence[float], kz_is_free: bool, check_shots: bool) -> jm.Result:
+    """Fit VTI rock to exact P times from isotropic rock with a gradient ``kz`` (1/s).
+
+    The data are reflections from the ``depths`` (km), the deepest one's depth in a well, and any
+    check shots. Unless kz is free, the fitted rock is homogeneous.
+    """
+
     def earth(vp0: float, gradient: float) -> jm.Model:
         rock = jm.TI(vp0, VP0 / 2, 0.0, 0.0)
         return jm.Model([jm.Layer(rock, jm.Plane(depth), kz=gradient) for depth in depths])
 
-    truth, reflector = earth(VP0, kz), np.arange(1, len(depths) + 1)[:, None]
+    truth = earth(VP0, kz)
+    reflector = np.arange(1, len(depths) + 1)[:, None]
     offset = np.outer(depths, OFFSETS)
-    at = jm.Table(sx=-offset / 2, sy=0, rx=offset / 2, ry=0, reflector=reflector, down="P", up="P")
-    data = [jm.predict(truth, at).select(columns=[*at, "time"])]
+    traces = jm.Table(
+        sx=-offset / 2, sy=0, rx=offset / 2, ry=0, reflector=reflector, down="P", up="P"
+    )
+    data = [jm.predict(truth, traces).select(columns=[*traces, "time"])]
     data.append(jm.predict(truth, dict(well_x=0, well_y=0, reflector=len(depths))))
     if check_shots:
         levels = np.linspace(0.15, DEPTH, 10)
@@ -79,9 +92,10 @@ def _fit(kz: float, depths: Sequence[float], kz_is_free: bool, check_shots: bool
 
 
 def _anisotropy(fit: jm.Result) -> list[Estimate]:
-    """ε, δ and η = (ε − δ)/(1 + 2δ)."""
+    """The fitted ε, δ and η = (ε − δ)/(1 + 2δ), each with its linearized standard deviation."""
     places = [fit.problem.names.index(f"layer1.{name}") for name in ("epsilon", "delta")]
-    (epsilon, delta), covariance = fit.feasibility.values[places], fit.covariance[places][:, places]
+    epsilon, delta = fit.feasibility.values[places]
+    covariance = fit.covariance[places][:, places]
     eta = (epsilon - delta) / (1 + 2 * delta)
     gradients = np.array([[1, 0], [0, 1], np.array([1, -1 - 2 * eta]) / (1 + 2 * delta)])
     stds = np.sqrt(np.diag(gradients @ covariance @ gradients.T))
@@ -93,6 +107,7 @@ def _text(estimate: Estimate) -> str:
 
 
 def _figure(neglected: list[list[Estimate]], fits: dict[str, jm.Result]) -> "Figure":
+    """Plot the false anisotropy against the true kz, and the fitted ε for each survey."""
     from matplotlib import pyplot
 
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")

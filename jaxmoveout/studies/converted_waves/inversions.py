@@ -18,10 +18,12 @@ START = jm.Model([jm.Layer(jm.TI(2.3, 1.1, 0.0, 0.0))])
 
 
 def one_layer(dip: float, gamma: float | None = None) -> jm.Model:
+    """The paper's VTI layer, over a reflector 1 km deep with this dip (degrees) towards +x."""
     return jm.Model([jm.Layer(jm.TI(2.0, 1.0, 0.3, 0.1, gamma), jm.Plane(1.0, dip, 0.0))])
 
 
 def _table(source: npt.ArrayLike, receiver: npt.ArrayLike, **columns: npt.ArrayLike) -> jm.Table:
+    """A times table of P-SV reflections between sources and receivers (n, 2), plus ``columns``."""
     (sx, sy), (rx, ry) = np.transpose(source), np.transpose(receiver)
     return jm.Table(dict(sx=sx, sy=sy, rx=rx, ry=ry, reflector=1, down="P", up="SV") | columns)
 
@@ -36,7 +38,10 @@ def cmp_and_ccp(realizations: int) -> Iterator[Report]:
     def fitted(
         start: jm.Model, planned: jm.Model, gather: Literal["cmp", "ccp"]
     ) -> tuple[jm.Result, jm.Table]:
-        """The traces of a gather are chosen with one model, and recorded over the true one."""
+        """Invert the P picks with noisy PS times, and return the result and those times.
+
+        The gather's traces are chosen with the ``planned`` model, and recorded over the true one.
+        """
         layout = jm.parametric_moveout(planned, [0.0, 0.0], slopes, 1, gather=gather)
         exact = jm.predict(truth, _table(layout.source, layout.receiver))["time"]
         times = _table(
@@ -83,7 +88,9 @@ def rtm(realizations: int) -> Iterator[Report]:
         up=["SV"] * 7 + ["SH"] * 3,
         line_azimuth=[0.0] * 5 + [45.0, 90.0, 0.0, 45.0, 90.0],
     )
-    exact, pick, in_plane = jm.predict(truth, keys), jm.predict(truth, P_PICK), np.arange(10) < 5
+    exact = jm.predict(truth, keys)
+    pick = jm.predict(truth, P_PICK)
+    in_plane = np.arange(10) < 5
     measured = {
         name: np.where(in_plane, exact[name], np.nan) for name in ("time", "dt_dsx", "dt_drx")
     }
@@ -133,11 +140,12 @@ def rtm(realizations: int) -> Iterator[Report]:
 
 
 def _figure_4(found: "xarray.Dataset") -> "Figure":
+    """Plot an ensemble's fits as ε against δ and vs0 against vp0, as in the paper's Figure 4."""
     from matplotlib import pyplot
 
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
     fits = found["value"][found["converged"].values]
-    true = {name.removeprefix("layer1."): one for name, one in statistic(found, "true").items()}
+    true = {name.removeprefix("layer1."): value for name, value in statistic(found, "true").items()}
     for ax, names in (left, ("delta", "epsilon")), (right, ("vp0", "vs0")):
         across, up = (fits.sel(parameter=f"layer1.{name}") for name in names)
         ax.plot(across, up, ".", ms=4, alpha=0.6, label="one fit to noisy data")

@@ -16,6 +16,8 @@ AZIMUTHS = np.arange(1.0, 360.0, 2.0)  # these miss the strike, where the slopes
 
 
 class Oval(NamedTuple):
+    """The RTM velocity (km/s) at each of `AZIMUTHS`, and that of the ellipse that fits it best."""
+
     name: str
     velocity: np.ndarray
     ellipse: np.ndarray
@@ -31,11 +33,11 @@ def oval(realizations: int) -> Iterator[Report]:
         _oval("one layer, offset 0.5 km", single, 0.5),
     ]
     rows = []
-    for one in ovals:
-        misfit = 100 * np.abs(one.velocity / one.ellipse - 1)
-        speeds = (f"{pick(one.velocity):.2f}" for pick in (np.nanmin, np.nanmax))
-        departures = (f"{pick(misfit):.1f} %" for pick in (np.nanmedian, np.nanmax))
-        rows.append((one.name, *speeds, *departures))
+    for case in ovals:
+        misfit = 100 * np.abs(case.velocity / case.ellipse - 1)
+        speeds = (f"{reduce(case.velocity):.2f}" for reduce in (np.nanmin, np.nanmax))
+        departures = (f"{reduce(misfit):.1f} %" for reduce in (np.nanmedian, np.nanmax))
+        rows.append((case.name, *speeds, *departures))
     header = ["case", "slowest", "fastest", "median departure", "largest"]
     notes = [
         f"Velocities are in km/s, on {len(AZIMUTHS)} lines through one midpoint, each with the "
@@ -47,10 +49,14 @@ def oval(realizations: int) -> Iterator[Report]:
 
 
 def _oval(name: str, model: jm.Model, offset: float) -> Oval:
+    """Compute the last reflector's RTM velocity against azimuth at one offset (km), and fit an NMO
+    ellipse to it.
+    """
     cos, sin = np.cos(np.radians(AZIMUTHS)), np.sin(np.radians(AZIMUTHS))
     half = offset / 2 * np.c_[cos, sin]
     velocity = np.asarray(jm.rtm_velocity(model, -half, half, AZIMUTHS, len(model.layers)))
-    terms, known = np.c_[cos**2, 2 * sin * cos, sin**2], np.isfinite(velocity)
+    terms = np.c_[cos**2, 2 * sin * cos, sin**2]
+    known = np.isfinite(velocity)
     # Gauss-Newton steps from a circle, on the logarithm so that fast and slow lines count alike.
     w = np.array([1.0, 0.0, 1.0]) / np.nanmean(velocity) ** 2
     for _ in range(10):
@@ -61,20 +67,21 @@ def _oval(name: str, model: jm.Model, offset: float) -> Oval:
 
 
 def _figure(ovals: list[Oval]) -> "Figure":
+    """Plot each oval with its best ellipse, in a panel of its own."""
     from matplotlib import pyplot
 
     figure, axes = pyplot.subplots(
         1, len(ovals), figsize=(13, 4.5), layout="constrained", sharex=True, sharey=True
     )
     angle = np.radians(np.r_[AZIMUTHS, AZIMUTHS[0]])
-    for ax, one in zip(axes, ovals, strict=True):
+    for ax, case in zip(axes, ovals, strict=True):
         for speed, style, label in (
-            (one.velocity, "C0.", "vrtm"),
-            (one.ellipse, "C3-", "best ellipse"),
+            (case.velocity, "C0.", "vrtm"),
+            (case.ellipse, "C3-", "best ellipse"),
         ):
             closed = np.r_[speed, speed[0]]
             ax.plot(closed * np.cos(angle), closed * np.sin(angle), style, ms=4, lw=1, label=label)
-        ax.set(title=one.name.capitalize(), xlabel="velocity, x part (km/s)", aspect="equal")
+        ax.set(title=case.name.capitalize(), xlabel="velocity, x part (km/s)", aspect="equal")
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("velocity, y part (km/s)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -8,7 +8,7 @@ import numpy as np
 import jaxmoveout as jm
 from jaxmoveout.studies.layer_stripping.experiments import Experiment
 from jaxmoveout.studies.layer_stripping.models import TOP
-from jaxmoveout.studies.layer_stripping.processing import METHODS, Method, Miss
+from jaxmoveout.studies.layer_stripping.processing import METHODS, Method, TargetError
 from jaxmoveout.studies.report import axes
 
 if TYPE_CHECKING:
@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from matplotlib.container import Container
     from matplotlib.figure import Figure
 
-BAR = 0.26  # of the distance between two tests
+BAR_WIDTH = 0.26  # of the distance between two tests
 
 
 def error_bars(
-    title: str, tests: Sequence[Experiment], misses: Sequence[Mapping[Method, Miss]]
+    title: str, tests: Sequence[Experiment], misses: Sequence[Mapping[Method, TargetError]]
 ) -> "Figure":
-    """Our errors in η as bars, and the paper's as diamonds on the same lines."""
+    """Plot our errors in η as bars, and the paper's as diamonds on the same lines."""
     figure, ax = axes()
     figure.set_size_inches(7.5, 1.8 + 0.6 * len(tests))
     printed = dict(vils=[test.vils.eta for test in tests], dix=[test.dix.eta for test in tests])
     handles: list[Artist | Container] = []
     for index, method in enumerate(METHODS):
-        place, colour = np.arange(len(tests)) + BAR * (index - 1), f"C{index}"
+        place, colour = np.arange(len(tests)) + BAR_WIDTH * (index - 1), f"C{index}"
         eta = np.array([found[method].eta for found in misses])
-        handles.append(ax.barh(place, eta, BAR, color=colour, alpha=0.75, label=method))
+        handles.append(ax.barh(place, eta, BAR_WIDTH, color=colour, alpha=0.75, label=method))
         for y in place[np.isnan(eta)]:
             ax.annotate(" no answer", (0, y), color=colour, va="center", size=8, weight="bold")
         if method in printed:
@@ -47,7 +47,7 @@ def error_bars(
 def shared_legs(
     model: jm.Model, target: jm.Times, partners: jm.Times, interval: jm.IntervalTimes
 ) -> "Figure":
-    """One reflection from the target's bottom, and the two from its top that share its legs."""
+    """Draw a reflection from the target's bottom, and the two from its top that share its legs."""
     figure, ax = axes()
     figure.set_size_inches(8, 5)
     x = np.linspace(-1.8, 1.8, 100)
@@ -80,7 +80,7 @@ def shared_legs(
 
 
 def interval_times(by_vils: Mapping[str, jm.Table], by_rays: Mapping[str, np.ndarray]) -> "Figure":
-    """For each target, the stripped times of one CMP over those of rays in the target alone."""
+    """Plot each target's stripped times at one CMP, over those of rays in the target alone."""
     figure, ax = axes()
     for index, (name, times) in enumerate(by_vils.items()):
         offset = times["rx"] - times["sx"]

@@ -18,7 +18,7 @@ from jaxmoveout.studies.layer_stripping.models import (
 TimeError: TypeAlias = Callable[[np.ndarray], np.ndarray]  # in s, at offsets (traces, 2) in km
 
 
-class Printed(NamedTuple):
+class PublishedError(NamedTuple):
     """The paper's errors in the target's velocity (%) and η, where it gives them."""
 
     velocity: float | None = None
@@ -31,12 +31,14 @@ class Printed(NamedTuple):
 
 
 class Experiment(NamedTuple):
+    """One of the paper's tests: a model, an error in time, and its results by VILS and by Dix."""
+
     label: str
     layers: Layers
     error: TimeError  # on the bottom event alone
-    vils: Printed = Printed()
-    dix: Printed = Printed()
-    first_dip: float = 0.0
+    vils: PublishedError = PublishedError()
+    dix: PublishedError = PublishedError()
+    first_dip: float = 0.0  # of the first layer's bottom, in degrees
 
 
 def no_error(offset: np.ndarray) -> np.ndarray:
@@ -44,56 +46,86 @@ def no_error(offset: np.ndarray) -> np.ndarray:
 
 
 def _sine(milliseconds: float, n: int, m: int = 0) -> TimeError:
+    """The paper's sinusoidal time error, with its n for offset and m for azimuth."""
     return partial(jm.sine_error, amplitude=milliseconds / 1000, n=n, m=m)
 
 
 RANDOM_AMPLITUDE = 0.01  # s
 _LINEAR = partial(jm.linear_error, amplitude=0.006)
 
-CLEAN = Experiment("none", MODEL_1, no_error, Printed(eta=0.02), Printed(eta=0.06))
+CLEAN = Experiment("none", MODEL_1, no_error, PublishedError(eta=0.02), PublishedError(eta=0.06))
 RANDOM = Experiment(
     "random, 10 ms",
     MODEL_1,
     partial(jm.random_error, amplitude=RANDOM_AMPLITUDE),
-    vils=Printed(eta=0.02, words="under 0.02"),
-    dix=Printed(eta=0.08, words="0.05-0.08"),
+    vils=PublishedError(eta=0.02, words="under 0.02"),
+    dix=PublishedError(eta=0.08, words="0.05-0.08"),
 )
 CORRELATED = (
-    Experiment("linear, 6 ms", MODEL_1, _LINEAR, Printed(4, 0.07), Printed(15, 0.34)),
-    Experiment("A = 3 ms, n = 3", MODEL_1, _sine(3, 3), Printed(0.6, 0.01), Printed(11, 0.19)),
-    Experiment("A = 3 ms, n = 2", MODEL_1, _sine(3, 2), Printed(0, 0.0), Printed(8.2, 0.13)),
-    Experiment("A = 8 ms, n = 3", MODEL_1, _sine(8, 3), Printed(2.1, 0.08), Printed(21, 0.41)),
+    Experiment("linear, 6 ms", MODEL_1, _LINEAR, PublishedError(4, 0.07), PublishedError(15, 0.34)),
+    Experiment(
+        "A = 3 ms, n = 3", MODEL_1, _sine(3, 3), PublishedError(0.6, 0.01), PublishedError(11, 0.19)
+    ),
+    Experiment(
+        "A = 3 ms, n = 2", MODEL_1, _sine(3, 2), PublishedError(0, 0.0), PublishedError(8.2, 0.13)
+    ),
+    Experiment(
+        "A = 8 ms, n = 3", MODEL_1, _sine(8, 3), PublishedError(2.1, 0.08), PublishedError(21, 0.41)
+    ),
 )
 DIP = Experiment(
-    "none, 10° dip above", MODEL_1, no_error, Printed(2, 0.05), Printed(6, 0.15), first_dip=10.0
+    "none, 10° dip above",
+    MODEL_1,
+    no_error,
+    PublishedError(2, 0.05),
+    PublishedError(6, 0.15),
+    first_dip=10.0,
 )
 ON_MODEL_1 = (CLEAN, RANDOM, *CORRELATED, DIP)
 
 ON_MODEL_2 = (
     Experiment("none", MODEL_2, no_error),
-    Experiment("linear, 6 ms", MODEL_2, _LINEAR, Printed(3, 0.06), Printed(9, 0.16)),
-    Experiment("A = 3 ms, n = 3", MODEL_2, _sine(3, 3), Printed(1.2, 0.04), Printed(4.4, 0.09)),
+    Experiment("linear, 6 ms", MODEL_2, _LINEAR, PublishedError(3, 0.06), PublishedError(9, 0.16)),
     Experiment(
-        "A = 3 ms, n = 3, m = 2", MODEL_2, _sine(3, 3, 2), Printed(1, 0.02), Printed(2.3, 0.08)
+        "A = 3 ms, n = 3",
+        MODEL_2,
+        _sine(3, 3),
+        PublishedError(1.2, 0.04),
+        PublishedError(4.4, 0.09),
     ),
-    Experiment("A = 10 ms, n = 3", MODEL_2, _sine(10, 3), Printed(2.4, 0.09), Printed(10, 0.22)),
+    Experiment(
+        "A = 3 ms, n = 3, m = 2",
+        MODEL_2,
+        _sine(3, 3, 2),
+        PublishedError(1, 0.02),
+        PublishedError(2.3, 0.08),
+    ),
+    Experiment(
+        "A = 10 ms, n = 3",
+        MODEL_2,
+        _sine(10, 3),
+        PublishedError(2.4, 0.09),
+        PublishedError(10, 0.22),
+    ),
     Experiment(
         "A = 3 ms, n = 3, 0.35 km thick",
         with_target_thickness(MODEL_2, 0.35),
         _sine(3, 3),
-        vils=Printed(2.2, 0.05),
-        dix=Printed(7.5, 0.13),
+        vils=PublishedError(2.2, 0.05),
+        dix=PublishedError(7.5, 0.13),
     ),
     Experiment(
         "A = 3 ms, n = 3, 0.15 km thick",
         with_target_thickness(MODEL_2, 0.15),
         _sine(3, 3),
-        vils=Printed(8.3, 0.15),
-        dix=Printed(20, 0.38),
+        vils=PublishedError(8.3, 0.15),
+        dix=PublishedError(20, 0.38),
     ),
 )
 
 ON_MODEL_3 = (
     Experiment("none", MODEL_3, no_error),
-    Experiment("A = 6 ms, n = 3", MODEL_3, _sine(6, 3), Printed(4, 0.09), Printed(13, 0.25)),
+    Experiment(
+        "A = 6 ms, n = 3", MODEL_3, _sine(6, 3), PublishedError(4, 0.09), PublishedError(13, 0.25)
+    ),
 )

@@ -22,11 +22,11 @@ from jaxmoveout.studies.layer_stripping.processing import (
     DURATION,
     METHODS,
     Method,
-    Miss,
-    miss,
+    TargetError,
     offsets,
     scanned,
     spread_of,
+    target_error,
     target_of,
     traced,
     true_target,
@@ -54,7 +54,13 @@ def orthorhombic_layers(realizations: int) -> Iterator[Report]:
 def _beside_the_paper(
     title: str, tests: Sequence[Experiment], figure: str, draws: Sequence[jm.Table] = ()
 ) -> Report:
-    misses = [_medians(draws) if test is RANDOM else _misses(test) for test in tests]
+    """Report each method's errors in some tests, beside those that the paper prints.
+
+    ``figure`` names the chart. For the test with random errors, ``draws`` holds the scanned events.
+    """
+    misses = [
+        _median_errors(draws) if test is RANDOM else _errors_by_method(test) for test in tests
+    ]
     rows = [
         (test.label, str(test.vils), str(test.dix), *map(str, found.values()))
         for test, found in zip(tests, misses, strict=True)
@@ -75,20 +81,24 @@ def _beside_the_paper(
     )
 
 
-def _misses(test: Experiment) -> dict[Method, Miss]:
+def _errors_by_method(test: Experiment) -> dict[Method, TargetError]:
+    """Scan a test's two events, and return each method's error in the target's parameters."""
     events = scanned(test)
-    return {method: miss(events, test.layers, method) for method in METHODS}
+    return {method: target_error(events, test.layers, method) for method in METHODS}
 
 
-def _medians(draws: Sequence[jm.Table]) -> dict[Method, Miss]:
-    """Over draws of the random error, since a single one says little."""
+def _median_errors(draws: Sequence[jm.Table]) -> dict[Method, TargetError]:
+    """Each method's median error in model 1 over draws of random noise, as one draw says little."""
     return {
-        method: Miss(*np.nanmedian([miss(events, MODEL_1, method) for events in draws], axis=0))
+        method: TargetError(
+            *np.nanmedian([target_error(events, MODEL_1, method) for events in draws], axis=0)
+        )
         for method in METHODS
     }
 
 
 def _model_1(count: int) -> Report:
+    """Report all tests on model 1, with ``count`` draws of the random error."""
     errors = [partial(jm.random_error, amplitude=RANDOM_AMPLITUDE, seed=n) for n in range(count)]
     draws = [scanned(RANDOM._replace(error=error)) for error in errors]
     coherent = [events for events in draws if (events["status"] == "ok").all()]
@@ -108,7 +118,10 @@ def _model_1(count: int) -> Report:
 
 
 def _top_spread() -> Report:
-    """The paper gives neither the top event's spread nor whether t0 was held."""
+    """Report how the error in η of model 1 depends on the top event's spread and on holding t0.
+
+    The paper gives neither.
+    """
     tests = (CLEAN, *CORRELATED)
     # Each is (tests, 2), for vils and dix.
     free = {
@@ -135,20 +148,26 @@ def _top_spread() -> Report:
 
 
 def _eta_errors(events: jm.Table) -> list[float]:
+    """The target's η less the true one in model 1, by VILS and by Dix."""
     found = [target_of(events, MODEL_1, method) for method in ("vils", "dix")]
-    return [one["eta"] - true_target(MODEL_1)["eta"] for one in found]
+    return [target["eta"] - true_target(MODEL_1)["eta"] for target in found]
 
 
 def _signed(errors: np.ndarray) -> str:
-    return " / ".join("no answer" if np.isnan(one) else f"{one:+.3f}" for one in errors)
+    return " / ".join("no answer" if np.isnan(error) else f"{error:+.3f}" for error in errors)
 
 
 def _from_times() -> Report:
-    """With no semblance between, VILS takes its slopes from the times."""
+    """Report the errors in model 1 when the methods get traced times, with no semblance scan.
+
+    VILS then takes its slopes from the times.
+    """
     rows = []
     for test in (CLEAN, *CORRELATED):
         times = traced(test)
-        rows.append((test.label, *(str(miss(times, MODEL_1, method)) for method in METHODS)))
+        rows.append(
+            (test.label, *(str(target_error(times, MODEL_1, method)) for method in METHODS))
+        )
     return Report(
         "Model 1 from the times themselves: errors in the target's velocity (%) / η",
         ["time error", *METHODS],
@@ -158,8 +177,11 @@ def _from_times() -> Report:
 
 
 def _model_3_values() -> Report:
+    """Report the target's velocities and η in model 3 by each method, with no time error."""
     true, events = true_target(MODEL_3), scanned(ON_MODEL_3[0])
     targets = {"true": true} | {method: target_of(events, MODEL_3, method) for method in METHODS}
-    rows = [(name, *(f"{one:.3f}" for one in found.values())) for name, found in targets.items()]
+    rows = [
+        (name, *(f"{value:.3f}" for value in found.values())) for name, found in targets.items()
+    ]
     title = "Model 3 with no time error: the target's velocities (km/s) and η"
     return Report(title, ["method", *true], rows)

@@ -19,7 +19,10 @@ class Interval(NamedTuple):
     azimuth: float = 0.0  # of x1, degrees
 
     def medium(self) -> jm.Orthorhombic:
-        """The paper gives no vs0, so it is vp0/2."""
+        """The orthorhombic rock with this layer's vertical time, NMO velocities and η.
+
+        The paper gives no vs0, so it is vp0/2.
+        """
         vp0 = 2 * self.thickness / self.t0
         delta1, delta2 = ((self.v1 / vp0) ** 2 - 1) / 2, ((self.v2 / vp0) ** 2 - 1) / 2
         epsilon1 = self.eta1 * (1 + 2 * delta1) + delta1
@@ -51,7 +54,7 @@ TOP, BOTTOM = 2, 3  # the target's reflectors
 
 
 def build(layers: Layers, first_dip: float = 0.0) -> jm.Model:
-    """Flat layers, but for the dip of the first one's bottom, in degrees."""
+    """A model of these layers. All are flat, but the first one's bottom may dip, in degrees."""
     built, depth = list[jm.Layer](), 0.0
     for layer in layers:
         depth += layer.thickness
@@ -60,6 +63,7 @@ def build(layers: Layers, first_dip: float = 0.0) -> jm.Model:
 
 
 def with_target_thickness(layers: Layers, thickness: float) -> Layers:
+    """The layers with the last one at another thickness (km), and its rock unchanged."""
     *overburden, target = layers
     t0 = target.t0 * thickness / target.thickness
     return (*overburden, target._replace(thickness=thickness, t0=t0))

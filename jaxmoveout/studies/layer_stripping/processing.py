@@ -15,10 +15,10 @@ Method: TypeAlias = Literal["vils", "dix", "exact"]
 METHODS: tuple[Method, ...] = ("vils", "dix", "exact")
 SPREAD_TO_DEPTH = 2.0  # the paper's ratio for the bottom, which we take for each event
 DURATION = 2.2  # s
-FOLLOW = 0.02  # s, how far the scan may move t0
+MAX_T0_SHIFT = 0.02  # s, how far the scan may move t0
 
 
-class Miss(NamedTuple):
+class TargetError(NamedTuple):
     """The largest errors in the target's NMO velocities (%) and in its η. NaN for no answer."""
 
     velocity: float
@@ -33,15 +33,20 @@ def is_vti(layers: Layers) -> bool:
 
 
 def moveout_of(layers: Layers) -> str:
+    """The name of the moveout equation that suits these layers, for `scan` and `strip`."""
     return "eta" if is_vti(layers) else "orthorhombic"
 
 
 def spread_of(layers: Layers, reflector: int) -> float:
+    """The largest offset (km) of a reflector's event, which is twice its depth."""
     return SPREAD_TO_DEPTH * sum(layer.thickness for layer in layers[:reflector])
 
 
 def offsets(layers: Layers, spread: float) -> np.ndarray:
-    """(traces, 2) in km: every 50 m on one line, or every 100 m on a line every 10°."""
+    """Offset vectors (traces, 2) in km, out to the ``spread``.
+
+    They lie every 50 m on one line for VTI layers, and otherwise every 100 m on a line every 10°.
+    """
     step, lines = (0.05, 1) if is_vti(layers) else (0.1, 18)
     distance = step * np.arange(1, round(spread / step) + 1)
     azimuth = np.radians(10.0 * np.arange(lines))[:, None]
@@ -60,6 +65,7 @@ def scanned(test: Experiment, top_spread: float | None = None, hold_t0: bool = F
 def _event(
     layers: Layers, dip: float, reflector: int, spread: float, error: TimeError, hold_t0: bool
 ) -> jm.Table:
+    """Make a synthetic gather of one reflection with a time error, and scan it for its moveout."""
     offset = offsets(layers, spread)
     gather = jm.synthetic_gather(
         build(layers, dip),
@@ -69,16 +75,18 @@ def _event(
         duration=DURATION,
     )
     t0 = sum(layer.t0 for layer in layers[:reflector])
-    follow = 0.0 if hold_t0 else FOLLOW
+    follow = 0.0 if hold_t0 else MAX_T0_SHIFT
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*have status weak")  # it is reported as no answer
         return jm.scan(gather, moveout_of(layers), [t0], follow=follow, progress=False)
 
 
 def traced(test: Experiment) -> jm.Table:
-    """The same two events as a times table, with no semblance between."""
+    """The exact times of the target's top and bottom as a table, with the test's time error added
+    to the bottom's.
+    """
     layers = test.layers
-    top, bottom = (offsets(layers, spread_of(layers, one)) for one in (TOP, BOTTOM))
+    top, bottom = (offsets(layers, spread_of(layers, event)) for event in (TOP, BOTTOM))
     x, y = np.concatenate([top, bottom]).T / 2
     reflector = np.repeat([TOP, BOTTOM], [len(top), len(bottom)])
     traces = jm.Table(sx=-x, sy=-y, rx=x, ry=y, reflector=reflector, down="P", up="P")
@@ -87,7 +95,10 @@ def traced(test: Experiment) -> jm.Table:
 
 
 def target_of(table: jm.Table, layers: Layers, method: Method) -> dict[str, float]:
-    """The target's velocities and η, named as in `true_target`. NaN unless its status is ok."""
+    """The target's velocities and η from layer stripping by one method, named as in `true_target`.
+
+    They are NaN unless the events and the result all have the status ok.
+    """
     if np.any(table.get("status", "ok") != "ok"):
         return dict.fromkeys(true_target(layers), np.nan)
     with warnings.catch_warnings():
@@ -98,6 +109,7 @@ def target_of(table: jm.Table, layers: Layers, method: Method) -> dict[str, floa
 
 
 def true_target(layers: Layers) -> dict[str, float]:
+    """The true NMO velocities (km/s) and η of the last layer, named as `strip` names them."""
     target = layers[-1]
     if is_vti(layers):
         return dict(vnmo=target.v1, eta=target.eta1)
@@ -106,8 +118,9 @@ def true_target(layers: Layers) -> dict[str, float]:
     )
 
 
-def miss(table: jm.Table, layers: Layers, method: Method) -> Miss:
+def target_error(table: jm.Table, layers: Layers, method: Method) -> TargetError:
+    """The largest errors that one method makes in the target's NMO velocities (%) and its η."""
     found, true = target_of(table, layers, method), true_target(layers)
     velocities = [100 * (found[name] / true[name] - 1) for name in true if name.startswith("v")]
     etas = [found[name] - true[name] for name in true if name.startswith("eta")]
-    return Miss(float(np.abs(velocities).max()), float(np.abs(etas).max()))
+    return TargetError(float(np.abs(velocities).max()), float(np.abs(etas).max()))

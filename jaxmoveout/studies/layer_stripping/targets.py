@@ -30,13 +30,16 @@ class Shape(NamedTuple):
     bend: float = 0.0  # 1/km
 
     def layer(self, top: float) -> jm.Layer:
+        """The target layer with this shape, for a level top at a depth in km."""
         depths = [[top + TARGET.thickness], [self.slope], [self.bend]]
         return jm.Layer(TARGET.medium(), jm.Polynomial(np.array(depths)))
 
     def buried(self) -> jm.Model:
+        """The model of the target under the overburden of model 1."""
         return jm.Model([*build(MODEL_1).layers[:TOP], self.layer(OVERBURDEN)])
 
     def alone(self) -> jm.Model:
+        """The model of the target alone, with its top at the surface."""
         return jm.Model([self.layer(0.0)])
 
 
@@ -52,7 +55,8 @@ def dipping_and_curved(realizations: int) -> Iterator[Report]:
         top, bottom = _recorded(shape, TOP), _recorded(shape, BOTTOM)
         interval = _stripped(top, bottom)
         found = np.isfinite(interval["time"])
-        interval, central = interval.select(found), _midpoint(bottom)[found] == 0
+        interval = interval.select(found)
+        central = _midpoint(bottom)[found] == 0
         rays = jm.predict(shape.alone(), interval)["time"]
         errors = 1e6 * np.abs(interval["time"] - rays)
         counts = f"{found.sum()} of {found.size}"
@@ -88,7 +92,7 @@ def dipping_and_curved(realizations: int) -> Iterator[Report]:
 
 
 def _recorded(shape: Shape, reflector: int) -> jm.Table:
-    """One event on a line of CMPs, out to twice its depth in model 1."""
+    """The exact times of one reflector on a line of CMPs, out to twice its depth in model 1."""
     half = OFFSETS[spread_of(MODEL_1, reflector) + STEP / 2 > OFFSETS] / 2
     x = MIDPOINTS[:, None]
     traces = jm.Table(
@@ -102,11 +106,12 @@ def _midpoint(times: jm.Table) -> np.ndarray:
 
 
 def _on_line(x: np.ndarray) -> np.ndarray:
+    """Vectors (n, 2) with these x components and y = 0."""
     return np.stack([x.ravel(), np.zeros(x.size)], axis=1)
 
 
 def _stripped(top: jm.Table, bottom: jm.Table) -> jm.Table:
-    """The times table that a survey on the target's top would record."""
+    """The times that a survey on the target's top would record, by VILS from the two events."""
     time = bottom["time"].reshape(len(MIDPOINTS), len(OFFSETS))
     by_midpoint, by_offset = np.gradient(time, STEP, edge_order=2)
     found = jm.vils_times(
@@ -122,6 +127,7 @@ def _stripped(top: jm.Table, bottom: jm.Table) -> jm.Table:
 
 
 def _as_flat(top: jm.Table, bottom: jm.Table, method: Method) -> str:
+    """The target's NMO velocity and η as text, from stripping the central CMP as if flat."""
     both = jm.Table({name: np.concatenate([top[name], bottom[name]]) for name in top})
     # The central CMP needs its neighbours for the slopes.
     found = jm.strip(both.select(np.abs(_midpoint(both)) < 2.5 * STEP), "eta", method)
@@ -130,7 +136,10 @@ def _as_flat(top: jm.Table, bottom: jm.Table, method: Method) -> str:
 
 
 def _fitted_alone(interval: jm.Table) -> str:
-    """P waves fix the NMO velocity and η, not the depth. With δ = 0 they are vp0 and ε."""
+    """The target's NMO velocity and η as text, from fitting one VTI layer to the interval times.
+
+    P waves fix those two, and not the depth. With δ held at 0 they are vp0 and ε.
+    """
     flat = jm.Polynomial(np.array([[0.45], [0.0], [0.0]]))
     start = jm.Model([jm.Layer(jm.TI(vp0=2.4, vs0=1.2, epsilon=0.0), flat)])
     constraints = jm.Constraints(ties={"layer1.vs0": "0.5 * layer1.vp0"})
@@ -142,6 +151,7 @@ def _fitted_alone(interval: jm.Table) -> str:
 
 
 def _shared_legs(shape: Shape) -> "Figure":
+    """Draw a long-offset ray to the target's bottom, with the two rays that share its legs."""
     model, ends = shape.buried(), np.array([[-1.5, 0.0], [1.5, 0.0]])
     ray = jm.two_point(model, ends[0], ends[1], BOTTOM)
     interval = jm.vils_times(

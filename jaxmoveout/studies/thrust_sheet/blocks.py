@@ -11,10 +11,12 @@ import numpy as np
 
 import jaxmoveout as jm
 
-VISO, V0, EPSILON, DELTA = 2.74, 2.925, 0.16, 0.08
-BASE, THICKNESS = 1.969, 0.525  # km
+VISO = 2.74  # km/s, the P velocity of plexiglass
+V0, EPSILON, DELTA = 2.925, 0.16, 0.08  # of the sheet; V0 is its axial P velocity, in km/s
+BASE = 1.969  # km, the depth of the model's level base
+THICKNESS = 0.525  # km, of the sheet
 BLOCKS = ("flat", "ramp", "steep", "outcrop")
-DIPS = np.array([0.0, 29.8, 50.0, 60.0])  # the sheet rises towards +x
+DIPS = np.array([0.0, 29.8, 50.0, 60.0])  # degrees; the sheet rises towards +x
 FLOOR_DEPTHS = np.array([BASE, 1.3, 0.65, 0.0])  # km, at the upper end of each block's floor
 OUTCROP = 2.81  # km along the line, at its middle
 LINE = np.linspace(0.0, 4.0, 201)  # CMPs, km
@@ -22,14 +24,14 @@ PLEXIGLASS, BOTTOM = "layer1", "layer1.bottom"
 
 
 def _floor_corners() -> np.ndarray:
-    """(blocks, 2): x and z at the upper end of each block's floor."""
+    """The x and z (blocks, 2) of the upper end of each block's floor, in km."""
     last = OUTCROP + THICKNESS / 2 / np.sin(np.radians(DIPS[-1]))
     widths = -np.diff(FLOOR_DEPTHS) / np.tan(np.radians(DIPS[1:]))
     return np.c_[last - np.r_[np.cumsum(widths[::-1])[::-1], 0.0], FLOOR_DEPTHS]
 
 
 def _plane_through(x: float, z: float, slope: float) -> jm.Plane:
-    """``slope`` is an angle in degrees, positive if the plane descends towards +x."""
+    """The plane through a point (km) at a ``slope`` in degrees, positive if it deepens with x."""
     depth = z - x * np.tan(np.radians(slope))
     return jm.Plane(float(depth), float(abs(slope)), 0.0 if slope >= 0 else 180.0)
 
@@ -48,7 +50,7 @@ def _interfaces() -> dict[str, jm.Plane]:
 
 
 def _to_the_base() -> list[jm.Path]:
-    """Every way down that enters one block and leaves by it or a lower one."""
+    """Every path to the base that enters one block and leaves by it or by a lower one."""
     paths = []
     for low, high in itertools.combinations_with_replacement(range(len(BLOCKS)), 2):
         crossed = BLOCKS[low : high + 1][::-1]
@@ -62,6 +64,7 @@ def _to_the_base() -> list[jm.Path]:
 
 
 def _path(name: str, *legs: tuple[str, str]) -> jm.Path:
+    """A path from its legs, each a medium and the interface at which it ends."""
     through, interfaces = zip(*legs, strict=True)
     return jm.Path(name, through, interfaces)
 
@@ -79,7 +82,7 @@ BASE_EVENTS = [EVENTS[0], *_to_the_base()]
 
 
 def whole_sheet(v0: float = V0, epsilon: float = EPSILON, delta: float = DELTA) -> jm.Model:
-    """Each block's symmetry axis is normal to its floor."""
+    """The model of all four blocks and their paths. Each block's axis is normal to its floor."""
     blocks = {
         name: jm.Block(jm.TI(v0, v0 / 2, epsilon, delta, tilt=float(dip), tilt_azimuth=180.0))
         for name, dip in zip(BLOCKS, DIPS, strict=True)

@@ -24,6 +24,8 @@ ASSUMED = {
 
 
 class Event(NamedTuple):
+    """The zero-offset time, slope and NMO velocity of one reflection at one CMP."""
+
     time: float  # two-way, s
     slope: float  # of the one-way time, s/km
     vnmo: float  # along the line, km/s
@@ -39,7 +41,7 @@ class Branch(NamedTuple):
 
 
 def unpicked_events() -> Report:
-    """Equations 4, 7 and 8 beside rays traced through the blocks."""
+    """Report the paper's equations 4, 7 and 8 beside rays traced through the blocks."""
     model, weaker = whole_sheet(), whole_sheet(epsilon=EPSILON - 0.1)
     ra, rb, r4 = _event(model, "Ra"), _event(model, "Rb"), _event(model, "R4", CMPS["Rb"])
     vnmo = V0 * np.sqrt(1 + 2 * DELTA)
@@ -68,7 +70,9 @@ def unpicked_events() -> Report:
 
 
 def false_anticline() -> Report:
-    """The level base, timed through the true sheet and put back in depth through others."""
+    """Report the false relief of the level base, when its times through the true sheet are put back
+    in depth through other rock.
+    """
     branches = list(_branches(whole_sheet(), blocks.BASE_EVENTS))
     images = {
         name: np.concatenate([_migrated(whole_sheet(*rock), branch) for branch in branches])
@@ -94,14 +98,17 @@ def false_anticline() -> Report:
 
 
 def _event(model: jm.Model, name: str, x: float | None = None) -> Event:
+    """Trace the named event's zero-offset ray, at ``x`` (km) or else at its CMP in `CMPS`."""
     pick = jm.zero_offset(model, CMPS[name] if x is None else x, 0.0, name)
     return Event(2 * float(pick.tau0), float(pick.p[0]), float(pick.w[0, 0]) ** -0.5)
 
 
 def _branches(model: jm.Model, paths: list[jm.Path]) -> Iterator[Branch]:
+    """Yield, for each path that has any, its zero-offset rays that stay within their blocks."""
     for path in paths:
         rays = jm.zero_offset(model, blocks.LINE, 0.0, path.name)
-        if (real := blocks.stays_in_blocks(rays, path)).any():
+        real = blocks.stays_in_blocks(rays, path)
+        if real.any():
             yield Branch(
                 path, blocks.LINE[real], *(np.asarray(a)[real] for a in (rays.tau0, rays.p))
             )
@@ -116,11 +123,13 @@ def _migrated(model: jm.Model, branch: Branch) -> np.ndarray:
     media[blocks.PLEXIGLASS] = model.layers[0].medium
     legs = zip(branch.path.through, branch.path.interfaces, strict=True)
     stack = jm.Model([jm.Layer(media[name], model.interfaces.get(end)) for name, end in legs])
-    last, points = len(stack.layers), [np.zeros((0, 3))]
+    last = len(stack.layers)
+    points = [np.zeros((0, 3))]
     # Each pick is migrated alone, since one that leaves the path would tilt the others' base.
     for x, tau0, p in zip(branch.x, branch.tau0, branch.p, strict=True):
         rebuilt = jm.rebuild_interfaces(stack, x, 0.0, last, tau0, p)
-        if isinstance(base := rebuilt.layers[-1].bottom, jm.Plane) and np.isfinite(base.depth):
+        base = rebuilt.layers[-1].bottom
+        if isinstance(base, jm.Plane) and np.isfinite(base.depth):
             ray = jm.zero_offset(rebuilt, [x], 0.0, last)
             real = blocks.stays_in_blocks(ray, branch.path) & np.allclose(ray.p[0], p)
             points.append(np.asarray(ray.path)[real, -1])
@@ -128,6 +137,7 @@ def _migrated(model: jm.Model, branch: Branch) -> np.ndarray:
 
 
 def _rays(model: jm.Model) -> "Figure":
+    """Draw the section with the zero-offset ray of each event."""
     figure, (ax,) = panels(1, (9.5, 4.4))
     rays = [jm.zero_offset(model, x, 0.0, name) for name, x in CMPS.items()]
     jm.plot.section(model, *rays, ax=ax, labels=list(CMPS))
@@ -137,6 +147,7 @@ def _rays(model: jm.Model) -> "Figure":
 
 
 def _anticline(base: list[Branch], images: dict[str, np.ndarray]) -> "Figure":
+    """Plot the zero-offset times along the line, and the base's depth image in each model."""
     figure, (left, right) = panels(2, (11, 4.4))
     for branch in base:
         (line,) = left.plot(branch.x, 2 * branch.tau0, "C3", lw=2)

@@ -9,11 +9,15 @@ from jaxmoveout.studies.thrust_sheet.blocks import BASE, DELTA, EPSILON, THICKNE
 
 NODES = np.linspace(-2.0, 4.0, 21)  # km along the line
 GAP = 0.002  # km between the flat floor and the base, which would otherwise be hidden
-RAYS, NOISE = 600, 0.001  # times, and their error in s
+RAYS = 600  # how many times are fitted
+NOISE = 0.001  # s, their standard deviation
 
 
 def folded_sheet() -> jm.Model:
-    """Its roof and floor are splines whose controls lie on those of the blocks."""
+    """The model with the sheet as one folded layer, between two of plexiglass.
+
+    Its roof and floor are splines whose controls lie on those of the blocks.
+    """
     planes = blocks.whole_sheet().interfaces
 
     def surface(side: str, flat: float) -> jm.Spline:
@@ -29,7 +33,7 @@ def folded_sheet() -> jm.Model:
 
 
 def folded_layer() -> Report:
-    """Times from the base under the bend, fitted with the sheet's shape known."""
+    """Report the sheet's V0, ε and δ, fitted to noisy times from the base with its shape known."""
     truth, rng = folded_sheet(), np.random.default_rng(0)
     middle, half = rng.uniform(0.0, 1.6, RAYS), rng.uniform(0.05, 0.9, RAYS)
     keys = jm.Table(

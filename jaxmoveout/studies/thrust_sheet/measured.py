@@ -15,11 +15,14 @@ from jaxmoveout.studies.report import Columns, Report
 
 Number: TypeAlias = float | Array
 
-TWO_WAY_TIMES = dict(R1=1.437, R2=1.05, R3=1.405, R5=1.378)
-VELOCITIES = dict(R1=2.742, R2=2.75, R3=2.87, R4=3.12, R5=3.25)
-R4_SLOPE = 0.182
-TIME_ERROR, VELOCITY_ERROR, SLOPE_ERROR = 0.004, 0.03, 0.003
+TWO_WAY_TIMES = dict(R1=1.437, R2=1.05, R3=1.405, R5=1.378)  # s
+VELOCITIES = dict(R1=2.742, R2=2.75, R3=2.87, R4=3.12, R5=3.25)  # NMO velocities, km/s
+R4_SLOPE = 0.182  # s/km, of the one-way time
+TIME_ERROR = 0.004  # s, two-way
+VELOCITY_ERROR = 0.03  # km/s
+SLOPE_ERROR = 0.003  # s/km
 RAMP_TOP = 0.6  # km under the CMP; no pick depends on it
+# Each parameter's actual value, and the paper's estimate.
 TABLE_3 = {
     "Viso (km/s)": (2.74, "2.742 ± 0.030"),
     "V0 (km/s)": (2.925, "2.963 ± 0.157"),
@@ -39,7 +42,11 @@ def sheet(
     flat_top: Number,
     base: Number,
 ) -> jm.Model:
-    """Only what R1 to R5 cross: the stack of layers is the ramp, and a block the flat part."""
+    """A model of only what events R1 to R5 cross: layers for the ramp, and a block for the flat.
+
+    Velocities are in km/s and the ramp's ``dip`` in degrees. Its ``thickness`` and the depths
+    ``flat_top`` and ``base`` are in km.
+    """
     plexiglass, phenolic = jm.Isotropic(viso, viso / 2), jm.TI(v0, v0 / 2, epsilon, delta)
     ramp_base = RAMP_TOP + thickness / jnp.cos(jnp.radians(dip))
     return jm.Model(
@@ -65,6 +72,7 @@ def sheet(
 
 
 def _picks(events: list[str]) -> Columns:
+    """The paper's measurements of the named events, with their errors, as a table of picks."""
     return dict(
         x=0.0, y=0.0, reflector=events, mode="P", line_azimuth=0.0,
         tau0=[TWO_WAY_TIMES.get(event, np.nan) / 2 for event in events],
@@ -76,7 +84,7 @@ def _picks(events: list[str]) -> Columns:
 
 
 def joint_fit() -> jm.Result:
-    """All ten measurements at once, from an isotropic sheet."""
+    """Invert all ten measurements at once, starting from an isotropic sheet."""
     ties = {
         "layer1.vs0": "layer1.vp0 / 2",
         "layer2.vs0": "layer2.vp0 / 2",
@@ -90,7 +98,11 @@ def joint_fit() -> jm.Result:
 
 
 def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
-    """Equations 1-3 and 6, then R5 for ε and the thickness. Also the propagated errors."""
+    """Viso, V0, ε, δ and the thickness by the paper's steps, and their propagated errors.
+
+    Its equations 1-3 and 6 give the velocities, δ and the dip. Newton's method then finds the ε and
+    the thickness that match the time and NMO velocity of R5.
+    """
 
     def stepwise(picks: Array, unknown: Array) -> tuple[Array, Array]:
         t1, t2, t3, t5, viso, v2, v3, _, v5, slope = picks
@@ -110,6 +122,7 @@ def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
     for _ in range(12):
         (misfit, values), (misfit_by, values_by) = jax.device_get(linearized(picks, unknown))
         unknown = unknown - np.linalg.solve(misfit_by[1], misfit)
+    # The derivatives over the picks, with ε and the thickness moving so that R5 stays matched.
     gain = values_by[0] - values_by[1] @ np.linalg.solve(misfit_by[1], misfit_by[0])
     return values, np.linalg.norm(
         gain * ([TIME_ERROR] * 4 + [VELOCITY_ERROR] * 5 + [SLOPE_ERROR]), axis=1
@@ -117,7 +130,7 @@ def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
 
 
 def table_3() -> Report:
-    """By the paper's steps, and as a joint fit."""
+    """Report the sheet's parameters by the paper's steps and by a joint fit, beside its Table 3."""
     result = joint_fit()
 
     def thickness(model: jm.Model) -> Array:
@@ -146,6 +159,7 @@ def table_3() -> Report:
 
 
 def _r5_alone() -> str:
+    """The ε that event R5 alone gives, with its error, as text. The ramp's base is free too."""
     start = sheet(2.742, 2.963, 0.05, 0.09, 29.8, 0.5, 1.444, 1.969)
     only_free = jm.Constraints(free=["layer2.epsilon", "layer2.bottom.depth"])
     result = jm.invert(jm.Problem(start, _picks(["R5"]), constraints=only_free))

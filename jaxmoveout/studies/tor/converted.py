@@ -33,7 +33,8 @@ def from_converted_waves(realizations: int) -> Iterator[Report]:
     for _ in range(share(realizations, 0.02)):
         noisy = jm.Table(exact, time=rng.normal(exact["time"], TIME_ERROR))
         fits.append(_fit(_picks(noisy, jm.pp_ps_to_ss(noisy))))
-    true, clean = _true_values(), _fit(picks)
+    true = _true_values()
+    clean = _fit(picks)
     rows = []
     for name, value in true.items():
         error = np.sqrt(np.mean([(fit.values[name] - value) ** 2 for fit in fits]))
@@ -48,29 +49,33 @@ def from_converted_waves(realizations: int) -> Iterator[Report]:
 
 
 def _picks(times: jm.Table, shear: jm.Table) -> list[jm.Table]:
-    """Those of P, and those of S1 and S2, at the middle of the survey."""
+    """The P picks and the S1 and S2 picks at the middle of the survey, from PP and SS times."""
     return [jm.picks_from_times(table, 0.0, 0.0) for table in (times, shear)]
 
 
 def _fit(picks: list[jm.Table]) -> jm.Result:
+    """Invert the picks for one orthorhombic layer, from an isotropic start."""
     return jm.invert(jm.Problem(isotropic_start(SINGLE), *picks), progress=False)
 
 
 def _true_values() -> dict[str, float]:
+    """The true value of each free parameter of the single layer, by name."""
     found = jm.feasibility(jm.Problem(SINGLE, dict(x=0.0, y=0.0, reflector=1, mode=MODES)))
     return dict(zip(found.names, np.round(found.values, 9).tolist(), strict=True))
 
 
 def _shear_events(shear: jm.Table, picks: list[jm.Table]) -> Report:
-    """From exact times, beside shear rays that are traced."""
+    """Report how far the SS times and NMO ellipses from PP + PS = SS are from traced ones."""
     misses = 1000 * (shear["time"] - jm.predict(SINGLE, shear)["time"])
-    made, traced = picks[1], jm.predict(SINGLE, picks[1])
+    built, traced = picks[1], jm.predict(SINGLE, picks[1])
     rows = []
-    for k, mode in enumerate(made["mode"]):
-        own = misses[shear["up"] == mode]
+    for k, mode in enumerate(built["mode"]):
+        of_mode = misses[shear["up"] == mode]
         size = (traced["w11"][k] + traced["w22"][k]) / 2
-        ellipse = max(abs(made[name][k] - traced[name][k]) for name in ("w11", "w12", "w22"))
-        rows.append((mode, len(own), f"{np.abs(own).max():.2f}", f"{100 * ellipse / size:.1f}"))
+        ellipse = max(abs(built[name][k] - traced[name][k]) for name in ("w11", "w12", "w22"))
+        rows.append(
+            (mode, len(of_mode), f"{np.abs(of_mode).max():.2f}", f"{100 * ellipse / size:.1f}")
+        )
     width, count = np.ptp(STATIONS), len(STATIONS)
     return Report(
         "SS events from exact PP and PS times",
@@ -82,11 +87,12 @@ def _shear_events(shear: jm.Table, picks: list[jm.Table]) -> Report:
 
 
 def _figure(shear: jm.Table, misses: np.ndarray, picks: list[jm.Table]) -> "Figure":
+    """Plot the errors (ms) of the built SS times against offset, and the shear NMO ellipses."""
     figure, (left, right) = panels(2, (11, 4.3))
     offset = np.hypot(shear["rx"] - shear["sx"], shear["ry"] - shear["sy"])
     for index, mode in enumerate(MODES[1:]):
-        own = shear["up"] == mode
-        left.plot(offset[own], misses[own], f"C{index}.", ms=2, label=mode)
+        of_mode = shear["up"] == mode
+        left.plot(offset[of_mode], misses[of_mode], f"C{index}.", ms=2, label=mode)
     left.set(xlabel="SS offset (km)", ylabel="built less traced time (ms)", title="SS times")
     left.legend(markerscale=5)
     jm.plot.ellipses(picks[1], SINGLE, ax=right)

@@ -30,10 +30,12 @@ LAYERS = np.array([[1], [2], [3]])
 PICKS: Columns = dict(x=0.0, y=0.0, reflector=LAYERS, mode=MODES)
 SHOTS: Columns = dict(layer=LAYERS, mode=MODES)
 RATIOS = "epsilon1", "epsilon2", "delta1", "delta2"
-HIGHEST_SHOWN = 1.5
+HIGHEST_SHOWN = 1.5  # the largest ε, δ or γ within a figure's frame
 
 
-class Experiment(NamedTuple):
+class NoiseTest(NamedTuple):
+    """The model, noise and data behind one of the paper's figures."""
+
     figure: int
     title: str
     paper: str  # what it finds
@@ -42,16 +44,18 @@ class Experiment(NamedTuple):
     check_shots: bool = True
 
 
-FIGURE_7 = Experiment(7, "picks alone", "errors grow strongly with depth", THREE, NOISE, False)
-FIGURE_8 = Experiment(8, "with check shots", "stable, and slightly worse with depth", THREE, NOISE)
-FIGURE_9 = Experiment(
+FIGURE_7 = NoiseTest(
+    7, "picks alone", "errors grow strongly with depth", THREE, NOISE, check_shots=False
+)
+FIGURE_8 = NoiseTest(8, "with check shots", "stable, and slightly worse with depth", THREE, NOISE)
+FIGURE_9 = NoiseTest(
     9,
     "check shots, and 2 % and 5 % noise",
     "velocities and angles stay accurate",
     THREE,
     MORE_NOISE,
 )
-FIGURE_10 = Experiment(
+FIGURE_10 = NoiseTest(
     10, "layers 2 and 3 not aligned, δ3 free", "less accurate than Figure 8", UNALIGNED, NOISE
 )
 
@@ -75,7 +79,8 @@ def unaligned(realizations: int) -> Iterator[Report]:
     yield _report(FIGURE_10, share(realizations, 0.15))
 
 
-def _report(experiment: Experiment, realizations: int) -> Report:
+def _report(experiment: NoiseTest, realizations: int) -> Report:
+    """Fit an ensemble of noisy data from isotropic starts, and report each parameter's spread."""
     data = [PICKS, SHOTS] if experiment.check_shots else [PICKS]
     noise = experiment.noise + f",{CHECK_SHOTS}" * experiment.check_shots
     problem = jm.Problem(experiment.model, *data, noise=noise)
@@ -97,7 +102,7 @@ def _report(experiment: Experiment, realizations: int) -> Report:
         f"{kept.sum()} have S1 and S2 polarized as they truly are, in every layer.",
         "The central spread is half the range of the middle 68 % of the fits.",
         *(
-            f"Largest {name} of ε1, ε2, δ1 and δ2, by layer: {_largest(spreads[name])}."
+            f"Largest {name} of ε1, ε2, δ1 and δ2, by layer: {_largest_by_layer(spreads[name])}."
             for name in ("std", "central spread")
         ),
         f"The paper's model and errors are only in figures. It finds: {experiment.paper}.",
@@ -108,7 +113,10 @@ def _report(experiment: Experiment, realizations: int) -> Report:
 
 
 def _keeps_polarization(fits: "xarray.DataArray") -> np.ndarray:
-    """Every true layer has γ1 > γ2, and an ensemble labels each fit as the truth is labelled."""
+    """Whether each fit has S1 and S2 polarized as they truly are, in every layer.
+
+    Every true layer has γ1 > γ2, and an ensemble labels each fit as the truth is labelled.
+    """
     gamma1, gamma2 = (
         fits.sel(parameter=[f"layer{n}.gamma{k}" for n in LAYERS.flat]).values for k in (1, 2)
     )
@@ -116,14 +124,18 @@ def _keeps_polarization(fits: "xarray.DataArray") -> np.ndarray:
 
 
 def _central_spread(fits: "xarray.DataArray") -> "xarray.DataArray":
-    """The std of a normal distribution, but deaf to a few fits that run far along a valley."""
+    """Half the range of the middle 68 % of the fits, for each parameter.
+
+    For a normal distribution that is the standard deviation, but it is robust to outliers.
+    """
     if fits.sizes["realization"] < 2:
         return fits.sum("realization") * np.nan
     low, high = fits.quantile([0.16, 0.84], "realization")
     return (high - low) / 2
 
 
-def _largest(spread: "xarray.DataArray") -> str:
+def _largest_by_layer(spread: "xarray.DataArray") -> str:
+    """The largest spread among ε1, ε2, δ1 and δ2 in each layer, as text."""
     layers = (spread.sel(parameter=[f"layer{n}.{name}" for name in RATIOS]) for n in LAYERS.flat)
     return ", ".join(f"{float(layer.max()):.2f}" for layer in layers)
 
@@ -131,7 +143,7 @@ def _largest(spread: "xarray.DataArray") -> str:
 def _scatter(
     title: str, fits: "xarray.DataArray", true: "xarray.DataArray", kept: np.ndarray
 ) -> "Figure":
-    """Every fit's anisotropy, layer by layer."""
+    """Plot every fit's ε, δ and γ, layer by layer. ``kept`` marks those with true polarizations."""
     figure, row = panels(3, (11, 4))
     jitter = np.linspace(-0.25, 0.25, len(kept))[:, None]
     symbols = {"epsilon": "ε", "delta": "δ", "gamma": "γ"}
@@ -150,7 +162,8 @@ def _scatter(
         ax.set_title(f"layer {n}")
         ax.sharey(row[0])
     row[0].autoscale()
-    if beyond := row[0].get_ylim()[1] > HIGHEST_SHOWN:
+    beyond = row[0].get_ylim()[1] > HIGHEST_SHOWN
+    if beyond:
         row[0].set_ylim(-0.5, HIGHEST_SHOWN)
     row[0].set_ylabel("fitted value (no unit)")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -12,6 +12,7 @@ CHECK_SHOTS = "vertical_velocity=0.58%"  # the spread of errors that are uniform
 def _layer(
     vp0: float, vs0: float, ratios: tuple, x1_azimuth: float, bottom: jm.Plane | None
 ) -> jm.Layer:
+    """An orthorhombic layer aligned with its bottom. ``ratios`` is (ε1, δ1, γ1, ε2, δ2, γ2)."""
     names = "epsilon1", "delta1", "gamma1", "epsilon2", "delta2", "gamma2"
     medium = jm.Orthorhombic(
         vp0, vs0, x1_azimuth=x1_azimuth, **dict(zip(names, ratios, strict=True))

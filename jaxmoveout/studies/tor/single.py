@@ -6,6 +6,7 @@ import jaxmoveout as jm
 from jaxmoveout.studies.report import Columns, Report, converged, statistic
 from jaxmoveout.studies.tor.models import MODES, NOISE, SINGLE, isotropic_start
 
+# The standard deviations that the paper prints.
 TABLE_1 = {
     "vp0": 0.03, "vs0": 0.02, "bottom.azimuth": 0.83, "bottom.dip": 2.19, "x1_azimuth": 1.85,
     "epsilon2": 0.04, "delta2": 0.03, "gamma2": 0.01, "epsilon1": 0.04, "delta1": 0.03,

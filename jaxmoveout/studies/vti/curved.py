@@ -27,10 +27,12 @@ ROCK = "vp0 epsilon delta"
 # Two crossing lines do not see the mixed terms of higher order.
 FIXED = ["*.vs0", *(f"*.polynomial[{i}][{j}]" for i, j in ((1, 2), (2, 1), (2, 2)))]
 STRETCHES = np.linspace(0.9, 1.1, 5)
-START_FACTOR = 1.1
+START_FACTOR = 1.1  # the stretch of the starting model
 
 
-class Experiment(NamedTuple):
+class CurvedTest(NamedTuple):
+    """One of the paper's tables: its model, the x and y of its CMPs, and its estimates."""
+
     table: int
     model: jm.Model
     cmps: tuple[np.ndarray, np.ndarray]
@@ -38,10 +40,10 @@ class Experiment(NamedTuple):
 
 
 EXPERIMENTS = [
-    Experiment(
+    CurvedTest(
         4, CURVED_TWO, two_lines(240, 0.025), by_name(ROCK, (1.02, 0.17, 0.07), (2.05, 0.11, 0.03))
     ),
-    Experiment(
+    CurvedTest(
         5,
         CURVED_THREE,
         two_lines(600, 0.015),
@@ -58,15 +60,17 @@ def tables(realizations: int) -> Iterator[Report]:
         yield _one_velocity_known(experiment, picks, share(realizations, 0.2))
 
 
-def _p_waves_alone(experiment: Experiment, picks: jm.Table) -> Report:
-    """One noisy data set, as in the paper: fitted freely, and then held at each stretch."""
+def _p_waves_alone(experiment: CurvedTest, picks: jm.Table) -> Report:
+    """Report the fit to one noisy set of P picks, as in the paper, and how χ² changes when vp0 of
+    layer 1 is held at each of `STRETCHES`.
+    """
     truth = _rock(experiment.model)
     free = _fit(_isotropic_start(experiment.model), picks, FIXED)
     held = [
         _fit(_stretched(experiment.model, factor), picks, [*FIXED, "layer1.vp0"])
         for factor in STRETCHES
     ]
-    factor, left = _best_stretch(experiment)
+    factor, mismatch = _best_stretch(experiment)
     explained = _rock(_stretched(experiment.model, factor))
     rows: list[tuple] = [
         (
@@ -86,13 +90,13 @@ def _p_waves_alone(experiment: Experiment, picks: jm.Table) -> Report:
         ]
     chi2 = np.array([fit.chi2 for fit in held])
     notes = [
-        f"The paper's errors are a stretch by {factor:.3f}, to within {left:.3f}.",
+        f"The paper's errors are a stretch by {factor:.3f}, to within {mismatch:.3f}.",
         f"Our fit starts from isotropic rock {100 * (START_FACTOR - 1):.0f} % too fast, under "
         f"level interfaces, and {'converges' if free.converged else 'does not converge'}.",
         f"Not confirmed. Over stretches from {STRETCHES[0]:g} to {STRETCHES[-1]:g}, χ² changes by "
         f"{np.ptp(chi2):.2f} in {chi2.min():.0f}.",
     ]
-    figures = {f"vti-table-{experiment.table}": _valley(experiment, held, factor)}
+    figures = {f"vti-table-{experiment.table}": _stretch_figure(experiment, held, factor)}
     if experiment.table == 5:
         figures["vti-figure-13"] = _rays(experiment)
     title = f"Table {experiment.table}: P waves alone, at {len(experiment.cmps[0])} CMPs"
@@ -100,7 +104,8 @@ def _p_waves_alone(experiment: Experiment, picks: jm.Table) -> Report:
     return Report(title, header, rows, notes, figures)
 
 
-def _one_velocity_known(experiment: Experiment, picks: jm.Table, realizations: int) -> Report:
+def _one_velocity_known(experiment: CurvedTest, picks: jm.Table, realizations: int) -> Report:
+    """Report the spread of an ensemble of fits, given a 1 % prior on vp0 of layer 1."""
     prior = {"layer1.vp0": 0.01 * _rock(experiment.model)["layer1.vp0"]}
     known = jm.Constraints(fixed=FIXED, prior=prior)
     found = jm.ensemble(jm.Problem(experiment.model, picks, constraints=known), realizations)
@@ -115,11 +120,13 @@ def _one_velocity_known(experiment: Experiment, picks: jm.Table, realizations: i
 
 
 def _noisy(picks: jm.Table) -> jm.Table:
+    """The picks with one seeded draw of Gaussian noise, at their stated standard deviations."""
     rng, names = np.random.default_rng(0), ("tau0", "p1", "p2", "w11", "w12", "w22")
     return jm.Table(picks, **{n: rng.normal(picks[n], picks[f"sigma_{n}"]) for n in names})
 
 
 def _fit(start: jm.Model, picks: jm.Table, fixed: list[str]) -> jm.Result:
+    """Invert the picks from a start, with some parameters ``fixed`` and no warnings."""
     problem = jm.Problem(start, picks, constraints=jm.Constraints(fixed=fixed))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.InputWarning)  # the report says how it ended
@@ -127,8 +134,11 @@ def _fit(start: jm.Model, picks: jm.Table, fixed: list[str]) -> jm.Result:
 
 
 def _rock(model: jm.Model) -> dict[str, float]:
+    """The vp0, ε and δ of each layer, by parameter name."""
     media = [layer.medium for layer in model.layers]
-    return by_name(ROCK, *([float(getattr(one, key)) for key in ROCK.split()] for one in media))
+    return by_name(
+        ROCK, *([float(getattr(medium, key)) for key in ROCK.split()] for medium in media)
+    )
 
 
 def _moveout(rock: dict[str, float], layer: int) -> tuple[float, float]:
@@ -138,6 +148,7 @@ def _moveout(rock: dict[str, float], layer: int) -> tuple[float, float]:
 
 
 def _stretched(model: jm.Model, factor: float) -> jm.Model:
+    """The model with depths and vp0 times a factor, and each NMO velocity and η unchanged."""
     for index, layer in enumerate(model.layers):
         assert isinstance(layer.medium, jm.TI) and isinstance(layer.bottom, jm.Polynomial)
         ratios = {
@@ -150,6 +161,9 @@ def _stretched(model: jm.Model, factor: float) -> jm.Model:
 
 
 def _isotropic_start(model: jm.Model) -> jm.Model:
+    """A starting model: isotropic layers with level bottoms, too fast and deep by
+    `START_FACTOR`.
+    """
     model = _stretched(model, START_FACTOR)
     for index, layer in enumerate(model.layers):
         assert isinstance(layer.bottom, jm.Polynomial)
@@ -159,8 +173,8 @@ def _isotropic_start(model: jm.Model) -> jm.Model:
     return model
 
 
-def _best_stretch(experiment: Experiment) -> tuple[float, float]:
-    """The factor that comes nearest all of the paper's numbers, and the most that it misses by."""
+def _best_stretch(experiment: CurvedTest) -> tuple[float, float]:
+    """The stretch of the truth that comes nearest the paper's estimates, and its largest misfit."""
     factors = np.linspace(0.95, 1.05, 201)
     rocks = [_rock(_stretched(experiment.model, factor)) for factor in factors]
     misses = [
@@ -173,7 +187,10 @@ def _shown(value: float, std: float) -> str:
     return f"{value:.3f}, unresolved" if np.isinf(std) else f"{value:.3f} ± {std:.3f}"
 
 
-def _valley(experiment: Experiment, fits: list[jm.Result], papers_factor: float) -> "Figure":
+def _stretch_figure(
+    experiment: CurvedTest, fits: list[jm.Result], papers_factor: float
+) -> "Figure":
+    """Plot χ² and the fitted ε and δ against the stretch, with the paper's estimates."""
     figure, (left, right) = panels(2, (11, 4.3))
     chi2 = np.array([fit.chi2 for fit in fits])
     left.plot(STRETCHES, chi2 - chi2.min(), "o-", label="the best fit at each stretch")
@@ -191,7 +208,8 @@ def _valley(experiment: Experiment, fits: list[jm.Result], papers_factor: float)
     return figure
 
 
-def _rays(experiment: Experiment) -> "Figure":
+def _rays(experiment: CurvedTest) -> "Figure":
+    """Draw the three-layer model in 3-D with some zero-offset rays, as in the paper's Figure 13."""
     x, y = experiment.cmps
     shown = (np.arange(len(x)) % 50 == 0) & (np.hypot(x, y) < 1.6)
     rays = [jm.zero_offset(experiment.model, x[shown], y[shown], n) for n in (1, 2, 3)]

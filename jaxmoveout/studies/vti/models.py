@@ -12,7 +12,7 @@ import jaxmoveout as jm
 
 
 def vti_layers(media: list[tuple], bottoms: Sequence[jm.Plane | jm.Polynomial]) -> jm.Model:
-    """Each medium is (vp0, ε, δ)."""
+    """A model of VTI layers over these bottoms. Each medium is (vp0, ε, δ), and vs0 is vp0/2."""
     pairs = zip(media, bottoms, strict=True)
     return jm.Model(
         [jm.Layer(jm.TI(vp0, vp0 / 2, *ratios), bottom) for (vp0, *ratios), bottom in pairs]
@@ -20,6 +20,9 @@ def vti_layers(media: list[tuple], bottoms: Sequence[jm.Plane | jm.Polynomial]) 
 
 
 def figure_3(dip: float, azimuth: float) -> jm.Model:
+    """The two layers of the paper's Figure 3, given the first bottom's dip and azimuth
+    (degrees).
+    """
     return vti_layers(
         [(2.0, 0.15, 0.05), (3.0, 0.25, 0.1)],
         [jm.Plane(1.0, dip, azimuth), jm.Plane(3.0, 20.0, 0.0)],
@@ -27,6 +30,7 @@ def figure_3(dip: float, azimuth: float) -> jm.Model:
 
 
 def figure_7(k1: float, k2: float) -> jm.Model:
+    """The two layers of the paper's Figure 7, with ε = 0.2 and δ = k·ε in each."""
     media = [(1.0, 0.2, 0.2 * k1), (2.0, 0.2, 0.2 * k2)]
     return vti_layers(media, [jm.Plane(1.0, 30.0, 30.0), jm.Plane(3.0, 50.0, 0.0)])
 
@@ -55,7 +59,11 @@ CURVED_THREE = vti_layers(
 def picks_with_errors(
     model: jm.Model, x: npt.ArrayLike, y: npt.ArrayLike, time_error: float
 ) -> jm.Table:
-    """2 % in velocity is 4 % of the ellipse. Slopes get the times' relative error."""
+    """Exact P picks of every reflector at some CMPs (km), with standard deviations.
+
+    Times and slopes get the relative ``time_error``. The ellipses get 4 %, which is 2 % in
+    velocity.
+    """
     reflectors = np.arange(1, len(model.layers) + 1)[:, None]
     picks = jm.predict(model, dict(x=np.ravel(x), y=np.ravel(y), reflector=reflectors, mode="P"))
     size = 0.02 * (picks["w11"] + picks["w22"])
@@ -65,6 +73,7 @@ def picks_with_errors(
 
 
 def two_lines(count: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y (km) of ``count`` CMPs, half on a line along x and half on one along y."""
     along = spacing * (np.arange(count // 2) - count / 4)
     return np.r_[along, 0 * along], np.r_[0 * along + spacing / 2, along]
 

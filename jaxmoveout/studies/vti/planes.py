@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GRID = np.meshgrid(*[np.linspace(-0.3, 0.3, 3)] * 2)  # the CMPs of Table 1, km
-LINE = np.linspace(-0.4, 0.4, 9), 0.0  # and of Table 2
+LINE = np.linspace(-0.4, 0.4, 9), 0.0  # the x and y of the CMPs of Table 2, km
 TITLES = {1: "δ of layer 1 known", 2: "a 2-D model with every vp0 known", 3: "δ = k·ε"}
+# The paper's estimates, by table.
 PRINTED = {
     1: by_name("vp0 epsilon delta", (0.99, 0.09, None), (2.02, 0.18, 0.09), (2.96, 0.18, 0.07))
     | by_name(
@@ -33,11 +34,11 @@ PRINTED = {
 MEDIA = [(1.0, 0.08, 0.04), (2.0, 0.2, 0.1), (3.0, 0.1, 0.05)]
 PLANES = [jm.Plane(1.0, 30.0, -10.0), jm.Plane(2.0, 30.0, 30.0), jm.Plane(4.0, 10.0, 70.0)]
 FIGURE_5 = vti_layers(MEDIA, PLANES)
-FIGURE_6 = vti_layers(MEDIA, [jm.Plane(one.depth, one.dip, 0.0) for one in PLANES])
+FIGURE_6 = vti_layers(MEDIA, [jm.Plane(plane.depth, plane.dip, 0.0) for plane in PLANES])
 
 
 def plane_problems() -> dict[int, jm.Problem]:
-    """Those of Tables 1-3, at the true models."""
+    """The inverse problems of Tables 1-3, by table, each starting at its true model."""
 
     def problem(model: jm.Model, picks: jm.Table, *fixed: str, **ties: str) -> jm.Problem:
         constraints = jm.Constraints(fixed=["*.vs0", *fixed], ties=ties)
@@ -82,6 +83,7 @@ def tables(realizations: int) -> Iterator[Report]:
 
 
 def _rays(table: int) -> dict[str, "Figure"]:
+    """The figure of zero-offset rays that goes with Table 1 or 2, by its name. Table 3 has none."""
     deepest_first = 3, 2, 1  # so that no ray hides a shorter one
     labels = [f"reflector {n}" for n in deepest_first]
     if table == 1:

@@ -37,8 +37,9 @@ def singular_values(realizations: int) -> Iterator[Report]:
 
 
 def _two_planes(frechet: Frechet) -> Report:
+    """Report Figure 3: the six singular values for two dipping planes, at four azimuths."""
     azimuths = [0.0, 30.0, 60.0, 90.0]
-    spectra = _relative(frechet([figure_3(40.0, azimuth) for azimuth in azimuths]))
+    spectra = _relative_singular_values(frechet([figure_3(40.0, azimuth) for azimuth in azimuths]))
     figure, ax = axes()
     rows = []
     for azimuth, values, marker in zip(azimuths, spectra, "osD^", strict=True):
@@ -51,8 +52,9 @@ def _two_planes(frechet: Frechet) -> Report:
 
 
 def _fifth_value(frechet: Frechet) -> Report:
+    """Report Figure 4: the fifth singular value against the first interface's dip and azimuth."""
     dips, azimuths = np.meshgrid(np.linspace(0, 50, 21), np.linspace(0, 180, 37))
-    spectra = _relative(frechet(list(map(figure_3, dips.flat, azimuths.flat))))
+    spectra = _relative_singular_values(frechet(list(map(figure_3, dips.flat, azimuths.flat))))
     fifth = spectra[:, 4].reshape(dips.shape)
     special = (dips == 0) | (azimuths % 180 == 0)
     rows = [
@@ -72,11 +74,12 @@ def _fifth_value(frechet: Frechet) -> Report:
 
 
 def _delta_tied_to_epsilon(frechet: Frechet) -> Report:
+    """Report Figure 7: the smallest singular value against each layer's η, if δ = k·ε is known."""
     k1, k2 = np.meshgrid(*[np.linspace(0, 1.1, 23)] * 2)
     tied = frechet(list(map(figure_7, k1.flat, k2.flat)))
     for epsilon, k in (1, k1), (4, k2):  # δ = k·ε adds k times δ's column to ε's
         tied[..., epsilon] += k.reshape(-1, 1) * tied[..., epsilon + 1]
-    least = _relative(tied[..., [0, 1, 3, 4]])[:, -1].reshape(k1.shape)
+    least = _relative_singular_values(tied[..., [0, 1, 3, 4]])[:, -1].reshape(k1.shape)
     elliptical = np.isclose(k1, 1) & np.isclose(k2, 1)
     rows = [
         ("elliptical", "0", least[elliptical].max().round(9)),
@@ -89,6 +92,9 @@ def _delta_tied_to_epsilon(frechet: Frechet) -> Report:
 
 
 def _more_dips(frechet: Frechet) -> Report:
+    """Report Figures 8, 9 and 12: the smallest singular value when a bent interface, a fault plane
+    or curved interfaces add more dips.
+    """
     bent = frechet([figure_3(40.0, 30.0), figure_3(40.0, 90.0)])
     section = figure_3(20.0, 0.0).with_layer(1, bottom=jm.Plane(3.0, 0.0, 0.0))
     flat, fault = frechet([section, section.with_layer(1, bottom=jm.Plane(3.0, 45.0, 0.0))])
@@ -98,9 +104,15 @@ def _more_dips(frechet: Frechet) -> Report:
         jm.Problem(CURVED_TWO, picks, constraints=HOLD_VS0, objective="rebuilt"), scaled=False
     )
     spectra = {
-        "Figure 8: a bent interface": ("0.02", _relative(np.vstack(list(bent)))),
-        "Figure 9: a fault plane": ("0.0014", _relative(np.vstack([flat, fault[1::2]]))),
-        "Figure 12: curved interfaces": ("above 0", _relative(np.asarray(curved.frechet))),
+        "Figure 8: a bent interface": ("0.02", _relative_singular_values(np.vstack(list(bent)))),
+        "Figure 9: a fault plane": (
+            "0.0014",
+            _relative_singular_values(np.vstack([flat, fault[1::2]])),
+        ),
+        "Figure 12: curved interfaces": (
+            "above 0",
+            _relative_singular_values(np.asarray(curved.frechet)),
+        ),
     }
     figure, ax = axes()
     for label, (_, values) in spectra.items():
@@ -121,12 +133,14 @@ def _more_dips(frechet: Frechet) -> Report:
     return Report("The smallest singular value", ["model", "paper", "ours"], rows, notes, figures)
 
 
-def _relative(matrix: np.ndarray) -> np.ndarray:
+def _relative_singular_values(matrix: np.ndarray) -> np.ndarray:
+    """The singular values of matrices (..., rows, columns), each over its matrix's largest."""
     values = np.linalg.svd(matrix, compute_uv=False)
     return values / values[..., :1]
 
 
 def _contours(x: np.ndarray, y: np.ndarray, value: np.ndarray, across: str, up: str) -> "Figure":
+    """Plot contours of a relative singular value. ``across`` and ``up`` label the axes."""
     figure, ax = axes()
     figure.colorbar(
         ax.contourf(x, y, 1000 * value, 14), label="1000 × singular value over the largest"
