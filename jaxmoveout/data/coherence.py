@@ -9,6 +9,8 @@ from jaxmoveout.data.datasets import Dataset
 
 
 class Pattern(NamedTuple):
+    """A coherent pattern in the residuals of one column of one event."""
+
     rms: float  # of the coherent part of the residuals, in standard deviations
     words: str  # which column and event, and where
 
@@ -21,10 +23,10 @@ class Coherence(NamedTuple):
     For n independent residuals I is 0, with a variance under 2/(n·neighbours).
 
     Attributes:
-        neighbours: How many. They are the nearest in all positions, such as source and receiver.
+        neighbours: How many rows make z̄: the nearest in all positions, such as source and receiver.
         unlikely: A pattern needs an I of this many of its standard deviations.
         least: It also needs this coherent rms √mean(z·z̄), in the data's standard deviations.
-        fewest: An event with fewer rows could hardly show one.
+        fewest: An event with fewer rows is not tested, since it could hardly show a pattern.
     """
 
     neighbours: int = 6
@@ -33,14 +35,19 @@ class Coherence(NamedTuple):
     fewest: int = 18
 
     def patterns(self, dataset: Dataset, residuals: np.ndarray) -> list[Pattern]:
-        """From the decorrelated residuals of ``dataset.observed.ravel()``, NaN where none are."""
+        """The coherent patterns in a table's residuals, at most one for each event and column.
+
+        ``residuals`` are decorrelated, in the order of ``dataset.observed.ravel()``, and NaN where
+        there is no datum or no ray.
+        """
         kind, found = dataset.kind, list[Pattern]()
         if not kind or not kind.positions:
             return found
         columns = dict(zip(dataset.columns, residuals.reshape(dataset.observed.shape), strict=True))
         for labels, event in Table(dataset.keys, **columns).groups(*kind.labels):
-            what = ", ".join(f"{n} {one}" for n, one in zip(kind.labels, labels, strict=True))
-            for column in [one for one in columns if np.isfinite(event[one]).sum() >= self.fewest]:
+            what = ", ".join(f"{n} {label}" for n, label in zip(kind.labels, labels, strict=True))
+            testable = [name for name in columns if np.isfinite(event[name]).sum() >= self.fewest]
+            for column in testable:
                 rows = event.select(np.isfinite(event[column]))
                 keys = np.array([rows[name] for name in (*kind.positions, *kind.depths)], float)
                 products, z = self._products(keys.T, rows[column]), rows[column]
@@ -53,7 +60,7 @@ class Coherence(NamedTuple):
         return found
 
     def _products(self, places: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """z·z̄ for each row."""
+        """z·z̄ for each row, where z̄ is the mean over its nearest neighbours among ``places``."""
         from scipy.spatial import KDTree
 
         nearest = KDTree(places).query(places, self.neighbours + 1)[1]
@@ -62,7 +69,9 @@ class Coherence(NamedTuple):
 
 
 def _extent(points: np.ndarray, products: np.ndarray) -> str:
-    """Where the middle half of the positive products lies, and the largest, for points (2, n)."""
+    """In words, where among the points (2, n) a pattern lies: the range of x and y that holds the
+    middle half of the positive products z·z̄, and the place of the largest.
+    """
     weights, spans = np.maximum(products, 0), []
     for axis, along in zip("xy", points, strict=True):
         order = np.argsort(along)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmoveout.base.correlations import PREFIX, check_pairs, correlation_matrices, stated_pairs
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, unmasked
-from jaxmoveout.data.kind import Blocks, Column, Kind
+from jaxmoveout.data.kind import Column, CorrelationBlocks, Kind
 from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.noise import Noise
 from jaxmoveout.data.plans import MEASURED, measured_cells
@@ -25,7 +25,10 @@ _VALUE = Column("value", NUMBER)
 
 
 class Dataset(NamedTuple):
-    """``observed`` is (columns, rows), NaN where not measured."""
+    """One table or one `Measurements`, as a problem holds it: its rays or function, and its values.
+
+    ``observed`` (columns, rows) holds the values of ``columns``, with NaN where not measured.
+    """
 
     source: Rows | Measurements
     table: Table
@@ -44,6 +47,7 @@ class Dataset(NamedTuple):
 
     @property
     def correlated(self) -> bool:
+        """Whether the table states correlations between the errors of its columns."""
         return bool(stated_pairs(self.table, self.columns))
 
     @property
@@ -51,6 +55,10 @@ class Dataset(NamedTuple):
         return dict(zip(self.columns, self.observed, strict=True))
 
     def with_predictions(self, values: np.ndarray, status: np.ndarray) -> "Dataset":
+        """The dataset with a model's ``values`` (columns, rows) as its observations.
+
+        A row whose ``status`` says that it has no ray is left out, with a warning.
+        """
         wanted = np.broadcast_to(self.planned, values.shape).any(0)
         if (failed := np.flatnonzero(wanted & (status != 0))).size:
             cause = f"{self.table.place(failed[0])}: {Status(status[failed[0]]).label}"
@@ -61,7 +69,9 @@ class Dataset(NamedTuple):
         return self._replace(observed=np.where(self.planned & (status == 0), values, np.nan))
 
     def sigma(self, noise: Noise) -> np.ndarray:
-        """A table's own where it has them, else those of the noise statement, else defaults."""
+        """The standard deviations (columns, rows) of the data: the table's ``sigma_`` columns where
+        it has them, else those that ``noise`` states, else the defaults.
+        """
         values, sigmas = self.values, []
         for name, observed in values.items():
             stated = np.asarray(self.table.get(f"sigma_{name}", np.nan), float)
@@ -80,7 +90,7 @@ class Dataset(NamedTuple):
         named = np.array([[name in noise.levels] for name in self.columns])
         return np.isnan(np.array(stated, float)) & ~named & np.isfinite(self.observed)
 
-    def correlations(self, sigma: np.ndarray) -> list[Blocks]:
+    def correlations(self, sigma: np.ndarray) -> list[CorrelationBlocks]:
         """Blocks of data whose errors are correlated, given the data's `sigma` (columns, rows).
 
         Each pair holds the places (blocks, size) of some data in ``observed.ravel()``, and their
@@ -97,7 +107,11 @@ class Dataset(NamedTuple):
         return []
 
     def shared_errors(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Each datum's values (data, n) in the n patterns of its event, and that event's number."""
+        """The errors that the data of an event share, or None if the table states none.
+
+        It returns each datum's values (data, n) in the n error patterns of its event, and that
+        event's number (data,). Only the first column has such errors.
+        """
         shared = self.kind.shared if self.kind and self.columns[0] == self.kind.names()[0] else None
         if not shared or not (found := shared(self.table)):
             return None
@@ -105,7 +119,9 @@ class Dataset(NamedTuple):
         return np.pad(found[0], [(0, other_columns), (0, 0)]), np.tile(found[1], len(self.columns))
 
     def patterns(self, noise: Noise) -> np.ndarray:
-        """Correlated errors (patterns, data)."""
+        """The patterns (patterns, data) of the ``linear`` and ``sine`` errors that ``noise``
+        states.
+        """
         if not (self.kind and self.kind.correlated and self.columns[0] == self.kind.names()[0]):
             return np.zeros((0, self.observed.size))
         first_column = self.kind.correlated(self.table, noise.correlated)
@@ -113,21 +129,23 @@ class Dataset(NamedTuple):
 
 
 def dataset(model: PyTree, data: Data, noise: Noise) -> Dataset:
+    """The `Dataset` of a user's table or `Measurements`, checked against the model."""
     if isinstance(data, Measurements):
         return _of_function(model, data)
     if not isinstance(model, Model):
         raise InputError("tables are predicted by a Model; other pytrees need Measurements")
-    found = _of_table(model, Table(data), noise)
-    stated = np.nan_to_num(np.asarray(found.table.get(SHARED, 0.0), float)).any()
-    if stated and found.shared_errors() is None:
+    checked = _of_table(model, Table(data), noise)
+    states_shared_error = np.nan_to_num(np.asarray(checked.table.get(SHARED, 0.0), float)).any()
+    if states_shared_error and checked.shared_errors() is None:
         warn(
-            f"{found.table.source}: {SHARED} is not used, since it holds only for the time of a "
+            f"{checked.table.source}: {SHARED} is not used, since it holds only for the time of a "
             "reflection in a times table. The errors of the result may be too small"
         )
-    return found
+    return checked
 
 
 def _of_table(model: Model, table: Table, noise: Noise) -> Dataset:
+    """The dataset of a table's measured columns. A table with no values is a planned survey."""
     rows = plan_rows(model, table)
     values = {name: np.asarray(table[name], float) for name in rows.kind.names() if name in table}
     if not values:
@@ -145,6 +163,7 @@ def _of_table(model: Model, table: Table, noise: Noise) -> Dataset:
 
 
 def has_values(table: Table) -> bool:
+    """Whether a table has any value column of its kind, beside the keys."""
     return any(name in table for name in kind_of(table).names())
 
 
@@ -169,29 +188,46 @@ def lack_of_values(table: Table) -> str:
 
 
 def require_measurements(datasets: list[Dataset]) -> None:
-    """A fit may take a table of keys alone as synthetic data, but not one with unread values."""
-    for one in datasets:
-        if one.synthetic and one.kind and unread_columns(one.table):
-            raise InputError(lack_of_values(one.table))
+    """Refuse a table that has no values but has unread columns, which are probably misnamed values.
+
+    A fit may take a table of keys alone as synthetic data.
+    """
+    for data in datasets:
+        if data.synthetic and data.kind and unread_columns(data.table):
+            raise InputError(lack_of_values(data.table))
 
 
 def _check_correlations(kind: Kind, table: Table, columns: tuple[str, ...]) -> None:
-    """A correlation may also name a value that is not fitted, such as the `eta` beside a pick."""
+    """Check that each ``corr_`` column names two values of the table.
+
+    It may name a value that is not fitted, such as the `eta` beside a pick.
+    """
     others = [name.removeprefix(MEASURED) for name in table if name not in kind.keys]
     others = [name for name in others if not name.startswith((PREFIX, "sigma_"))]
     check_pairs(table, dict.fromkeys([*columns, *others]), table.source)
 
 
 def _of_plan(rows: Rows, table: Table, noise: Noise) -> Dataset:
-    """A column that the noise names is planned in every row, and any other where it is measured."""
+    """The synthetic dataset of a table with no values, which the model's predictions will fill.
+
+    A column that the noise names is planned in every row, and any other where it is measured.
+    """
     columns = _columns_to_predict(rows.kind, table, noise)
     _check_correlations(rows.kind, table, columns)
-    cells = {name: one for name, one in measured_cells(table).items() if name not in noise.levels}
+    cells = {
+        name: marks for name, marks in measured_cells(table).items() if name not in noise.levels
+    }
     planned = np.array([cells.get(name, np.ones(table.rows, bool)) for name in columns])
-    return Dataset(rows, table, columns, np.full(planned.shape, np.nan), True, planned)
+    observed = np.full(planned.shape, np.nan)
+    return Dataset(rows, table, columns, observed, synthetic=True, planned=planned)
 
 
 def _columns_to_predict(kind: Kind, table: Table, noise: Noise) -> tuple[str, ...]:
+    """The value columns that a table with no values stands for.
+
+    They are those that the noise names, or else that the table marks as measured, and those with a
+    ``sigma_`` column. If there are none, they are the kind's defaults.
+    """
     chosen = noise.levels or measured_cells(table)
     named = tuple(name for name in kind.names() if name in chosen or f"sigma_{name}" in table)
     if not named and noise.levels and kind.noise_example:
@@ -201,6 +237,7 @@ def _columns_to_predict(kind: Kind, table: Table, noise: Noise) -> tuple[str, ..
 
 
 def _of_function(model: PyTree, data: Measurements) -> Dataset:
+    """The dataset of `Measurements`: one column, with a row for each value of the function."""
     shape = np.shape(jax.eval_shape(lambda model: jax.numpy.asarray(data.function(model)), model))
     if 0 in shape:
         raise InputError("the function of Measurements gives no values")

@@ -35,31 +35,42 @@ MIGRATED = "migrated_t0"
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
+    """The route of a P wave down to each row's reflector."""
     return plan_reflections(model, [labels[0], np.array("P")])
 
 
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    found = descend(legs, modes[0], keys, jnp.zeros_like(keys), None)
-    crossings = found.contacts.points[None, :, :2]
-    return {MIGRATED: 2 * found.time, CROSSINGS: crossings, RAYS: found.packed()}, found.status
+    """The two-way time (s) along the image ray from each (x, y) to its reflector, and a status."""
+    image_ray = descend(legs, modes[0], keys, jnp.zeros_like(keys), None)
+    crossings = image_ray.contacts.points[None, :, :2]
+    return {
+        MIGRATED: 2 * image_ray.time,
+        CROSSINGS: crossings,
+        RAYS: image_ray.packed(),
+    }, image_ray.status
 
 
 def _error(values: Values) -> np.ndarray:
+    """The default standard deviation (s) of each migrated time."""
     return np.full(len(values[MIGRATED]), TIME_ERROR)
 
 
 def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
+    """A horizon as zero-offset P picks with half its time and no slope, to guess a bottom from."""
     return RoughPicks(table["x"], table["y"], np.full(table.rows, "P"), ({MIGRATED: 0.5}, {}, {}))
 
 
 def _doubts(model: Model, table: Table) -> list[str]:
-    """A pick shows that its layer is there, but a fit does not insist on that."""
-    layers = plan_reflections(model, [as_text(table["reflector"]), np.array("P")])
-    under = Table(well_x=table["x"], well_y=table["y"], reflector=np.asarray(layers.legs))
-    rows = np.flatnonzero(layers.layered)
-    hidden = rows[pinched_out(model, under.select(rows))[0] > 0] if rows.size else rows
+    """A warning if any point of a horizon lies where the model has its layer pinched out.
+
+    A pick shows that its layer is there, but a fit does not insist on that.
+    """
+    route = plan_reflections(model, [as_text(table["reflector"]), np.array("P")])
+    as_wells = Table(well_x=table["x"], well_y=table["y"], reflector=np.asarray(route.legs))
+    rows = np.flatnonzero(route.layered)
+    hidden = rows[pinched_out(model, as_wells.select(rows))[0] > 0] if rows.size else rows
     return [
         f"{len(hidden)} point(s) of a horizon lie where the model has its layer pinched out, so "
         f"depths are doubtful there; the first is {table.place(row)}."
@@ -68,7 +79,10 @@ def _doubts(model: Model, table: Table) -> list[str]:
 
 
 def _recognizes(table: Table) -> bool:
-    """Picks have the same keys and a mode. Keys alone, with no mode, are those of a horizon."""
+    """Whether a table may hold horizons rather than picks, which have the same keys and a mode.
+
+    It may if it has migrated times, or none of the columns of picks.
+    """
     of_picks = any(name in table for name in ("mode", "t0", *PICKS.names()))
     return any(name.endswith(MIGRATED) for name in table) or not of_picks
 

@@ -26,7 +26,7 @@ Values = Mapping[str, np.ndarray]  # a table's measured columns
 Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, PyTree], Array]]
 CROSSINGS, RAYS = "crossings", "rays"
 # The places (blocks, size) of some data, and their correlation matrices (blocks, size, size).
-Blocks = tuple[np.ndarray, np.ndarray]
+CorrelationBlocks = tuple[np.ndarray, np.ndarray]
 TYPICAL_SLOWNESS = 0.3  # s/km, for slopes picked without a velocity
 
 
@@ -55,11 +55,15 @@ class Column(NamedTuple):
     headings: tuple[float, ...] = ()
 
     def size(self, values: Values) -> np.ndarray:
+        """The typical size of the value in each row, for relative errors: its ``scale``, or else
+        its own magnitude, with 1 in place of zero.
+        """
         if self.scale:
             return self.scale(values)
         return np.where((size := norm(values, (self.name,))) > 0, size, 1.0)
 
     def default_sigma(self, values: Values) -> np.ndarray:
+        """The standard deviation in each row, for a table that states none."""
         return self.error(values) if callable(self.error) else self.error * self.size(values)
 
 
@@ -89,11 +93,14 @@ def _never(model: PackedModel) -> bool:
 
 
 def through_fields(model: PackedModel) -> bool:
-    """For rays that need no search: only the derivatives over fields need them once more."""
+    """Whether a model has fields. It is `Kind.searches` for rays that need no search: they are kept
+    only because the derivatives over fields need them once more.
+    """
     return isinstance(model.media, PackedFields)
 
 
 def always(model: PackedModel) -> bool:
+    """True for any model. It is `Kind.searches` for rays that must always be searched for."""
     return True
 
 
@@ -106,8 +113,10 @@ class Kind:
             followed by the ``depths``, and by ``line_azimuth`` if any column lies along a line.
         labels: Key columns of text: what reflects or is measured, then the modes.
         plan: From the model and the labels to the rays' route.
-        predict: The kernel. Its derivatives come from autodiff.
+        predict: The kernel, which gives the columns and a status for a batch of rays. Its
+            derivatives come from autodiff.
         column_sets: Sets of columns to compile for, smallest first. By default all are one set.
+        rough_picks: From a table, its values and each row's reflector, to `RoughPicks`.
         planned: What a table of keys alone stands for. By default all that need no line.
         noise_example: If given, a statement of noise must name one of the columns.
         correlated: From a table and correlated errors by name, to their patterns (patterns, rows)
@@ -142,7 +151,7 @@ class Kind:
     depths: tuple[str, ...] = ()
     by_layer: bool = True
     doubts: Callable[[Model, Table], list[str]] = _no_doubts
-    blocks: Callable[[Table, np.ndarray], list[Blocks]] | None = None
+    blocks: Callable[[Table, np.ndarray], list[CorrelationBlocks]] | None = None
     searches: Callable[[PackedModel], bool] = _never
     given: tuple[tuple[str, float | None], ...] = ()
     recognizes: Callable[[Table], bool] = _any_table
@@ -150,37 +159,48 @@ class Kind:
 
     @property
     def required_keys(self) -> tuple[str, ...]:
+        """The key columns that a table of this kind must have."""
         needed = [name for name, default in self.given if default is None]
         return (*self.positions, *self.depths, *needed, *self.labels)
 
     @property
     def keys(self) -> tuple[str, ...]:
+        """All key columns, with the optional ones last."""
         has_line = any(column.along_line for column in self.columns)
         optional = [name for name, default in self.given if default is not None]
         return (*self.required_keys, *optional, *["line_azimuth"] * has_line)
 
     def names(self, with_line: bool = True) -> tuple[str, ...]:
-        return tuple(one.name for one in self.columns if with_line or not one.along_line)
+        """The names of the value columns. Those measured along a line come only ``with_line``."""
+        return tuple(column.name for column in self.columns if with_line or not column.along_line)
 
     def column(self, name: str) -> Column:
         return self.columns[self.names().index(name)]
 
     def kernel(self, wanted: tuple[str, ...]) -> "ColumnKernel":
+        """The ray kernel for the smallest set of columns that holds all the ``wanted`` ones."""
         sets = (*self.column_sets, self.names())
-        names = next(one for one in sets if set(wanted) <= set(one))
+        names = next(column_set for column_set in sets if set(wanted) <= set(column_set))
         order = max(dict(self.field_orders).get(name, 2) for name in names)
         return ColumnKernel(self.predict, names, order)
 
 
 @dataclass(frozen=True)
 class ColumnKernel:
-    """A ray kernel that gives some columns."""
+    """A ray kernel that gives the columns ``names`` of one kind of table.
+
+    ``field_order`` is the highest derivative of a field on which they depend.
+    """
 
     predict: Prediction
     names: tuple[str, ...]
     field_order: int
 
     def __call__(self, legs: Legs, modes: Array, keys: Vector) -> Predicted:
+        """The values (columns, rays) and statuses of a batch of rays. With them come the places
+        where the rays cross any splines, and the rays themselves if a fit keeps them for a warm
+        start.
+        """
         columns, status = self.predict(legs, modes, keys, self.names)
         values = jnp.stack([columns[name] for name in self.names])
         rays = None if legs.earlier is None else columns.get(RAYS)
@@ -193,17 +213,18 @@ class ColumnKernel:
 
 
 def norm(values: Values, names: tuple[str, ...]) -> np.ndarray:
-    """The length of the vector of those of the columns that are measured."""
+    """For each row, the Euclidean length of the named columns. One not measured counts as zero."""
     zero = np.zeros(len(next(iter(values.values()))))
     return np.sqrt(sum((np.nan_to_num(values[n]) ** 2 for n in names if n in values), zero))
 
 
 def as_text(label: np.ndarray) -> np.ndarray:
+    """A column of labels as strings, with whole numbers written as "1" and not as "1.0"."""
     whole = label.dtype.kind == "f" and (label == np.round(label)).all()
     return (label.astype(int) if whole else label).astype(str)
 
 
 def plan_reflections(model: Model, labels: list[np.ndarray]) -> Route:
-    """For labels that are a reflector, then a mode for each branch."""
+    """The routes of reflections, from label columns: the reflector, then a mode for each branch."""
     reflector, *modes = labels
     return plan_route(model, reflector, modes, reflector.shape)

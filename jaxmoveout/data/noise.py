@@ -11,15 +11,18 @@ from jaxmoveout.data.kind import Column, Values
 from jaxmoveout.data.registry import KINDS
 
 CORRELATED = ("linear", "sine")
-FLOOR = 1e-3  # a number counts as at least this fraction of its pick's scale
+FLOOR = 1e-3  # for a relative error, a value counts as at least this fraction of `Column.size`
 
 
 class Noise(NamedTuple):
+    """A parsed statement of noise, such as ``time=0.002,sine=0.003``."""
+
     levels: dict[str, tuple[float, bool]]  # by column: the size, and whether it is relative
-    correlated: dict[str, tuple[float, ...]]
+    correlated: dict[str, tuple[float, ...]]  # the numbers that follow ``linear`` or ``sine``
     text: str
 
     def sigma(self, column: Column, values: Values) -> np.ndarray:
+        """The standard deviation of a column in each row: as stated, or else its default."""
         if column.name not in self.levels:
             return column.default_sigma(values)
         size, relative = self.levels[column.name]
@@ -29,25 +32,32 @@ class Noise(NamedTuple):
 
 
 def parse_noise(noise: str | Mapping[str, float | str] | None) -> Noise:
+    """The `Noise` of a statement such as ``tau0=1%,w=2%``, or of a mapping with those entries."""
     if not isinstance(noise, str):
         noise = ",".join(f"{name}={level}" for name, level in (noise or {}).items())
     columns = [column for kind in KINDS for column in kind.columns]
     names = [
-        *dict.fromkeys(g for one in columns for g in one.groups),
-        *dict.fromkeys(one.name for one in columns),
+        *dict.fromkeys(group for column in columns for group in column.groups),
+        *dict.fromkeys(column.name for column in columns),
     ]
     levels: dict[str, tuple[float, bool]] = {}
     correlated = {}
     for item in filter(None, map(str.strip, re.split("[,;]", noise))):
         name, _, level = (word.strip() for word in item.lower().partition("="))
-        if name not in (known := [*names, *CORRELATED]):
+        known = [*names, *CORRELATED]
+        if name not in known:
             raise InputError(f"noise: unknown quantity {name!r}; {suggestion(name, known)}")
         try:
             numbers = tuple(float(word) for word in level.removesuffix("%").split(":"))
         except ValueError:
             numbers = ()
-        relative, most = level.endswith("%"), 3 if name == "sine" else 1
-        if not 0 < len(numbers) <= most or not np.isfinite(numbers).all() or numbers[0] <= 0:
+        relative = level.endswith("%")
+        most_numbers = 3 if name == "sine" else 1
+        if (
+            not 0 < len(numbers) <= most_numbers
+            or not np.isfinite(numbers).all()
+            or numbers[0] <= 0
+        ):
             raise InputError(
                 f"noise: {item!r} needs a positive size, as in {name}=0.002 or {name}=1%"
             )
@@ -57,7 +67,7 @@ def parse_noise(noise: str | Mapping[str, float | str] | None) -> Noise:
             correlated[name] = numbers
         else:
             size = numbers[0] / 100 if relative else numbers[0]
-            named = [one.name for one in columns if name in (one.name, *one.groups)]
+            named = [column.name for column in columns if name in (column.name, *column.groups)]
             levels |= dict.fromkeys(named, (size, relative))
     if correlated and "time" not in levels:
         raise InputError("noise: linear and sine errors go on top of random ones; add time=0.001")

@@ -31,7 +31,9 @@ ZERO_OFFSET = ("tau0", "p1", "p2")
 
 
 def with_line_azimuth(table: Table) -> Table:
-    """An ``azimuth`` beside ``vnmo`` is that of the line, unless it belongs to an ellipse."""
+    """The table, with an ``azimuth`` beside ``vnmo`` copied to ``line_azimuth``, unless it is the
+    azimuth of an ellipse.
+    """
     has_other_meaning = any(name in table for name in ("line_azimuth", "vfast", "vslow", *ELLIPSE))
     if "azimuth" not in table or "vnmo" not in table or has_other_meaning:
         return table
@@ -41,38 +43,54 @@ def with_line_azimuth(table: Table) -> Table:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[Mapping[str, AnyArray | None], Array]:
+    """The columns of picks from each row's zero-offset ray, and its status.
+
+    For the unit vector l along ``line_azimuth``, p_line = l·p and 1/vnmo² = lᵀ·W·l.
+    """
     x, y, line_azimuth = keys
-    found, line = trace_picks(legs, modes, jnp.stack([x, y])), heading(line_azimuth)
-    (p1, p2), (w11, w12, _, w22) = jnp.unstack(found.p), entries(found.w)
-    along = dict(p_line=dot(line, found.p), vnmo=as_velocity(dot(line, matvec(found.w, line))))
-    columns = dict(tau0=found.tau0, p1=p1, p2=p2, w11=w11, w12=w12, w22=w22) | along
-    return columns | {CROSSINGS: found.points[None, :, :2], RAYS: found.rays}, found.status
+    picks = trace_picks(legs, modes, jnp.stack([x, y]))
+    line = heading(line_azimuth)
+    p1, p2 = jnp.unstack(picks.p)
+    w11, w12, _, w22 = entries(picks.w)
+    along = dict(p_line=dot(line, picks.p), vnmo=as_velocity(dot(line, matvec(picks.w, line))))
+    columns = dict(tau0=picks.tau0, p1=p1, p2=p2, w11=w11, w12=w12, w22=w22) | along
+    return columns | {CROSSINGS: picks.points[None, :, :2], RAYS: picks.rays}, picks.status
 
 
 def _ellipse_size(values: Values) -> np.ndarray:
-    """The rms of W's eigenvalues; or else 1/vnmo², or a typical value."""
+    """The size (s²/km²) of each row's NMO ellipse: the rms of W's eigenvalues; or else 1/vnmo², or
+    a typical value.
+    """
     measured = sum(np.isfinite(values[name]) for name in ("w11", "w22") if name in values)
     size = norm(values, ("w11", "w12", "w12", "w22")) / np.sqrt(np.maximum(measured, 1))
     speed = norm(values, ("vnmo",))
-    other = np.where(speed > 0, 1 / np.maximum(speed, 1e-9), TYPICAL_SLOWNESS) ** 2
-    return np.where(size > 0, size, other)
+    fallback = np.where(speed > 0, 1 / np.maximum(speed, 1e-9), TYPICAL_SLOWNESS) ** 2
+    return np.where(size > 0, size, fallback)
 
 
 def _slowness(values: Values) -> np.ndarray:
+    """The rms NMO slowness (s/km) of each row, which is the scale of its slopes."""
     return np.sqrt(_ellipse_size(values))
 
 
 def _slope_error(values: Values) -> np.ndarray:
+    """The default standard deviation (s/km) of a slope: 1 % of the length of the slope vector, and
+    at least 0.1 % of the NMO slowness.
+    """
     return 0.01 * np.maximum(norm(values, ("p1", "p2", "p_line")), 0.1 * _slowness(values))
 
 
 def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
+    """The picks' τ0 and slopes, to guess a bottom from. A slope along a line stands in for p1 and
+    p2.
+    """
     line = np.radians(np.nan_to_num(table.get("line_azimuth", np.zeros(table.rows))))
     p1, p2 = dict(p1=1.0, p_line=np.cos(line)), dict(p2=1.0, p_line=np.sin(line))
     return RoughPicks(table["x"], table["y"], table["mode"], (dict(tau0=1.0), p1, p2))
 
 
 def _searches(model: PackedModel) -> bool:
+    """Whether the model's zero-offset rays need aiming. Straight rays through planes do not."""
     return not is_simple(model.media, model.interfaces)
 
 

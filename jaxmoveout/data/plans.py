@@ -27,7 +27,8 @@ def plan_of(table: Table, overridden: Collection[str]) -> Table:
         *stated_pairs(table, kind.names()),
         *filter(is_error_across_rows, table),
     ]
-    plan = Table(table.select(columns=kept), **{MEASURED + n: one for n, one in marks.items()})
+    marked = {MEASURED + name: rows for name, rows in marks.items()}
+    plan = Table(table.select(columns=kept), **marked)
     plan.unread = ()
     return plan
 

@@ -6,6 +6,8 @@ import numpy as np
 
 
 class Quantity(NamedTuple):
+    """A physical quantity: its unit, and the range of values that is plausible in that unit."""
+
     unit: str
     powers: tuple[int, int] | None  # of length and time
     largest: float = np.inf
@@ -21,7 +23,7 @@ SLOWNESS = Quantity("s/km", (-1, 1), 20, None, "ms/km")
 SQUARED_SLOWNESS = Quantity("s2/km2", (-2, 2), 1e4, None, "s2/m2")
 ANGLE = Quantity("deg", None)
 NUMBER = Quantity("", (0, 0))
-LIGHT = 3e5  # km/s
+LIGHT = 3e5  # km/s: the speed of light, which bounds the velocities of ground radar
 
 
 def time_unit(duration: float) -> float:
@@ -33,5 +35,8 @@ def time_unit(duration: float) -> float:
 
 
 def fastest_velocity(duration: float) -> float:
-    """In km/s. A higher one, beside times this long, must be in another unit."""
+    """The highest plausible velocity (km/s) for a record or an event this long (s).
+
+    A higher one must be in another unit.
+    """
     return 30 / time_unit(duration)

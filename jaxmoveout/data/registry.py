@@ -22,7 +22,10 @@ KINDS: list[Kind] = [
 
 
 def kind_of(table: Table) -> Kind:
-    """The last kind whose key columns a table has, or else the one that it has most of."""
+    """The kind of a table: the last of `KINDS` whose required key columns it has.
+
+    If there is none, the error names what it lacks of the kind that it comes nearest to.
+    """
     kinds = [kind for kind in KINDS if kind.recognizes(table)]
     kind = max(kinds, key=lambda kind: sum(name in table for name in kind.keys) / len(kind.keys))
     for candidate in kinds:

@@ -22,19 +22,23 @@ from jaxmoveout.rays.blocks import trace_rays
 
 
 class Rows(NamedTuple):
+    """The rows of a table as rays to trace: their routes, and the numbers that the kernel takes."""
+
     kind: Kind
     route: Route
     keys: AnyArray  # (keys, rows), with positions taken from the model's origin
     origin: AnyArray
 
     def shift(self, columns: tuple[str, ...]) -> AnyArray:
-        """(columns, 1), from the kernel's values back to survey coordinates."""
+        """What to add (columns, 1) to the kernel's values to get survey coordinates: the model's
+        origin for a position, and zero for any other column.
+        """
         axes = [self.kind.column(name).axis for name in columns]
         shifts = [[0.0 if axis is None else self.origin[axis]] for axis in axes]
         return namespace(self.origin).array(shifts)
 
     def predicted(self, model: Model, columns: tuple[str, ...]) -> tuple[AnyArray, AnyArray]:
-        """Values (columns, rows), NaN where there are none, and each row's status."""
+        """The model's values (columns, rows), NaN where there are none, and each row's status."""
         kernel = self.kind.kernel(columns)
         values, status = trace_rays(kernel, pack_model(model), self.route, self.keys)[:2]
         values = values[np.array([kernel.names.index(name) for name in columns])]
@@ -44,17 +48,24 @@ class Rows(NamedTuple):
 
 
 def plan_rows(model: Model, table: Table, traced: Mapping[str, AnyArray] | None = None) -> Rows:
-    """Any ``traced`` columns take the place of the table's."""
-    kind, origin, columns = kind_of(table), model_origin(model)[:, 0], {**table, **(traced or {})}
+    """The `Rows` of a table in a model, with its key columns checked.
+
+    Any columns in ``traced``, which hold JAX tracers, take the place of the table's.
+    """
+    kind = kind_of(table)
+    origin = model_origin(model)[:, 0]
+    columns = {**table, **(traced or {})}
     finite = np.isfinite([table[name] for name in (*kind.positions, *kind.depths)])
     for row in np.flatnonzero(~finite.all(0))[:1]:
         raise InputError(f"{table.place(row)}: a position is missing or not finite")
     keys = [columns[name] - origin[axis % 2] for axis, name in enumerate(kind.positions)]
-    keys, xp = keys + [columns[name] for name in kind.depths], namespace(origin, traced)
+    keys += [columns[name] for name in kind.depths]
+    xp = namespace(origin, traced)
     for name, default in kind.given:
         values = np.asarray(table.get(name, np.full(table.rows, np.nan)), float)
-        for row in np.flatnonzero(np.isnan(values))[: default is None]:
-            raise InputError(f"{table.place(row)}: {name} is missing")
+        if default is None:
+            for row in np.flatnonzero(np.isnan(values))[:1]:
+                raise InputError(f"{table.place(row)}: {name} is missing")
         keys.append(np.where(np.isnan(values), default or 0.0, values))
     if any(column.along_line for column in kind.columns) or not keys:
         keys.append(xp.nan_to_num(columns.get("line_azimuth", np.zeros(table.rows))))
@@ -118,11 +129,11 @@ def _apart_from_traced(at: Columns) -> tuple[Table, dict[str, AnyArray]]:
     table, shape = Table(columns), np.broadcast_shapes(*map(np.shape, columns.values()))
     for name in set(traced) & set(kind_of(table).labels):
         raise InputError(f"the column {name!r} cannot be traced by JAX; only positions can")
-    return table, {name: jnp.broadcast_to(one, shape).ravel() for name, one in traced.items()}
+    return table, {name: jnp.broadcast_to(array, shape).ravel() for name, array in traced.items()}
 
 
 def _route(model: Model, kind: Kind, table: Table) -> Route:
-    """An error names the first row at fault."""
+    """The routes of a table's rows. If a label is wrong, the error names the first row at fault."""
     labels = [as_text(table[name]) for name in kind.labels]
     try:
         return kind.plan(model, labels)

@@ -12,8 +12,8 @@ from jaxmoveout.data.kind import (
     CROSSINGS,
     RAYS,
     TYPICAL_SLOWNESS,
-    Blocks,
     Column,
+    CorrelationBlocks,
     Kind,
     RoughPicks,
     Values,
@@ -30,7 +30,7 @@ from jaxmoveout.traveltimes.time_errors import linear_error, sine_error
 from jaxmoveout.traveltimes.time_surface import SLOPES
 
 POINT = ("point_x", "point_y", "point_z")
-TIME_ERROR = 0.002  # s
+TIME_ERROR = 0.002  # s: the default standard deviation of a traveltime
 SHARED = "shared_error"  # the column for the size of an error that all CMPs have in common
 # Times that come from one scanned event have the same number in the column `BLOCK`. Their
 # correlation matrix is L·Lᵀ, and each holds its row of L in the columns `FACTOR` + "0", "1", ….
@@ -38,48 +38,61 @@ BLOCK, FACTOR = "error_block", "error_factor"
 
 
 def is_error_across_rows(column: str) -> bool:
+    """Whether a column describes an error that several rows have in common."""
     return column in (SHARED, BLOCK) or column.startswith(FACTOR)
 
 
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[Mapping[str, AnyArray | None], Array]:
+    """The time (s), its slopes (s/km) and the reflection point (km) of each row's two-point ray,
+    and its status. The RTM velocity is worked out only if it is ``wanted``.
+    """
     *ends, line_azimuth = keys
     azimuth = line_azimuth if "vrtm" in wanted else None
-    found = trace_times(legs, modes, jnp.stack(ends), azimuth)
-    values = found.time, *found.source_slope, *found.receiver_slope, *found.descent[-1]
+    ray = trace_times(legs, modes, jnp.stack(ends), azimuth)
+    values = ray.time, *ray.source_slope, *ray.receiver_slope, *ray.descent[-1]
     columns: dict[str, AnyArray] = dict(zip(("time", *SLOPES, *POINT), values, strict=True))
-    columns[CROSSINGS] = jnp.stack([found.descent, found.ascent])[:, :, :2]
-    return columns | {RAYS: found.rays, "vrtm": found.vrtm}, found.status
+    columns[CROSSINGS] = jnp.stack([ray.descent, ray.ascent])[:, :, :2]
+    return columns | {RAYS: ray.rays, "vrtm": ray.vrtm}, ray.status
 
 
 def time_error(values: Values) -> np.ndarray:
+    """The default standard deviation (s) of each traveltime."""
     return np.full(len(values["time"]), TIME_ERROR)
 
 
 def _slope_size(values: Values) -> np.ndarray:
+    """The scale (s/km) of each row's slopes: the rms over its two ends of the horizontal slowness,
+    and at least a tenth of a typical slowness.
+    """
     return np.maximum(norm(values, SLOPES) / np.sqrt(2), 0.1 * TYPICAL_SLOWNESS)
 
 
 def _depth(values: Values) -> np.ndarray:
+    """The depth (km) of each reflection point, or else 1 km, as the scale of its x and y."""
     return np.where((depth := norm(values, ("point_z",))) > 0, depth, 1.0)
 
 
 def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
-    """The shortest offsets of each reflector, with no slope."""
+    """The shortest tenth of each reflector's offsets as zero-offset picks with no slope, to guess a
+    bottom from.
+    """
     pure = table["down"] == table["up"]
     # A converted wave takes about three times the one-way P time.
-    share = np.where(pure, 1 / 2, 1 / 3) * np.isfinite(values.get("time", np.nan))
+    one_way = np.where(pure, 1 / 2, 1 / 3) * np.isfinite(values.get("time", np.nan))
     offset = np.hypot(table["rx"] - table["sx"], table["ry"] - table["sy"])
     for rows in reflector == np.unique(reflector)[:, None]:
-        if (measured := rows & (share > 0)).any():
-            share[rows & (offset > np.quantile(offset[measured], 0.1))] = 0
+        if (measured := rows & (one_way > 0)).any():
+            one_way[rows & (offset > np.quantile(offset[measured], 0.1))] = 0
     x, y = (table["sx"] + table["rx"]) / 2, (table["sy"] + table["ry"]) / 2
-    return RoughPicks(x, y, np.where(pure, table["down"], "P"), (dict(time=share), {}, {}))
+    return RoughPicks(x, y, np.where(pure, table["down"], "P"), (dict(time=one_way), {}, {}))
 
 
 def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.ndarray:
-    """The errors of Wang and Tsvankin (2009) in s, each over one event."""
+    """The ``linear`` and ``sine`` errors of Wang and Tsvankin (2009) as patterns (patterns, rows)
+    in s. Each pattern is one of the errors over one event, and is zero elsewhere.
+    """
     (offset, event), patterns = _offsets_and_events(table), []
     for name, numbers in errors.items():
         for rows in event == np.arange(event.max() + 1)[:, None]:
@@ -90,7 +103,9 @@ def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.nda
 
 
 def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each event's error is a smooth function of the offset h, and drifts across the survey:
+    """The patterns (rows, 24) of the ``shared_error`` in s, and each row's event; or None if the
+    table states none. Each event's error is a smooth function of the offset h, and drifts across
+    the survey:
 
         error = shared_error · Σ a_k·(c_k + (c′_k·x + c″_k·y)/2)·cos(k·π·h/h_max)
 
@@ -103,18 +118,24 @@ def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
     if not size.any():
         return None
     offset, event = _offsets_and_events(table)
-    distance, widest, k = np.hypot(*offset.T), np.full(event.max() + 1, 1e-9), np.arange(8)
+    distance = np.hypot(*offset.T)
+    widest = np.full(event.max() + 1, 1e-9)  # h_max of each event
     np.maximum.at(widest, event, distance)
-    shapes = np.cos(np.pi * np.outer(distance / widest[event], k)) * np.r_[0.7, 0.85 / k[1:] ** 1.2]
-    middle = np.stack([table["rx"] + table["sx"], table["ry"] + table["sy"]], -1) / 2
-    middle = middle - middle.mean(0)
-    middle = middle / max(np.sqrt((middle**2).sum(1).mean()), distance.max() / 10, 1e-9)
-    shapes = np.hstack([shapes, *(shapes * along[:, None] / 2 for along in middle.T)])
+    k = np.arange(8)
+    a_k = np.r_[0.7, 0.85 / k[1:] ** 1.2]
+    shapes = np.cos(np.pi * np.outer(distance / widest[event], k)) * a_k
+    midpoint = np.stack([table["rx"] + table["sx"], table["ry"] + table["sy"]], -1) / 2
+    midpoint = midpoint - midpoint.mean(0)
+    midpoint = midpoint / max(np.sqrt((midpoint**2).sum(1).mean()), distance.max() / 10, 1e-9)
+    shapes = np.hstack([shapes, *(shapes * along[:, None] / 2 for along in midpoint.T)])
     return size[:, None] * shapes, event
 
 
-def _blocks(table: Table, measured: np.ndarray) -> list[Blocks]:
-    """The times of each scanned event. Rows of L give the right matrix for any subset of them."""
+def _blocks(table: Table, measured: np.ndarray) -> list[CorrelationBlocks]:
+    """The rows and the correlation matrix L·Lᵀ of each scanned event's times, grouped by size.
+
+    Each time holds its own row of L, which gives the right matrix for any subset of the times.
+    """
     columns = [table[name] for name in table if name.startswith(FACTOR)]
     if BLOCK not in table or not columns:
         return []
@@ -127,6 +148,9 @@ def _blocks(table: Table, measured: np.ndarray) -> list[Blocks]:
 
 
 def _offsets_and_events(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's offset vector (rows, 2) in km, and a number for its event: its reflector and
+    modes.
+    """
     offset = np.stack([table["rx"] - table["sx"], table["ry"] - table["sy"]], -1)
     labels = np.stack([table[name].astype(str) for name in TIMES.labels], 1)
     return offset, np.unique(labels, axis=0, return_inverse=True)[1].ravel()

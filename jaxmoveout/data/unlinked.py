@@ -25,12 +25,15 @@ LAST_LAYER = "last_layer"  # the deepest that an event feels, where a fit has se
 
 
 def descent_of(legs: Legs, modes: Array, keys: Vector) -> Descent:
-    """The events' zero-offset rays."""
+    """The zero-offset rays of unlinked events, each traced down until half of its t0 has passed.
+
+    The rows of ``keys`` are x, y, t0, p1, p2, the line's azimuth and `LAST_LAYER`.
+    """
     return descend(legs, modes[0], keys[:2], keys[3:5], keys[2] / 2, keys[6])
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
-    """Through every layer, since a fit may move an event from one to another."""
+    """A route through every layer for each event, since a fit may move it from one to another."""
     if not model.layers:
         raise InputError("unlinked events need layers, and the model has only blocks")
     return plan_route(model, len(model.layers), labels, labels[0].shape, reflects=False)
@@ -39,15 +42,20 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    """With no azimuth, 1/vnmo² is the mean over all of them."""
-    found, azimuth = descent_of(legs, modes, keys), keys[5]
-    (ellipse, status), line = found.ellipse(), heading(jnp.nan_to_num(azimuth))
+    """Each event's NMO velocity (km/s) along its line, and its status. With no azimuth, 1/vnmo² is
+    the mean over all azimuths, which is half the trace of W.
+    """
+    ray = descent_of(legs, modes, keys)
+    azimuth = keys[5]
+    ellipse, status = ray.ellipse()
+    line = heading(jnp.nan_to_num(azimuth))
     square = jnp.where(jnp.isnan(azimuth), trace(ellipse) / 2, dot(line, matvec(ellipse, line)))
-    crossings = found.contacts.points[None, :, :2]
-    return {"vnmo": as_velocity(square), CROSSINGS: crossings, RAYS: found.packed()}, status
+    crossings = ray.contacts.points[None, :, :2]
+    return {"vnmo": as_velocity(square), CROSSINGS: crossings, RAYS: ray.packed()}, status
 
 
 def _recognizes(table: Table) -> bool:
+    """Whether a table may hold unlinked events: it has times t0, and names no reflector."""
     return "t0" in table and "reflector" not in table
 
 

@@ -32,14 +32,19 @@ ZERO_OFFSET = "event_t0", "event_p1", "event_p2"  # from which another model pla
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
+    """The route of each row down to its layer and back, whose bottom its plane will replace."""
     return plan_route(model, labels[0], labels[1:], labels[0].shape, reflects=False)
 
 
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[Mapping[str, AnyArray | None], Array]:
+    """The columns of `TIMES` for each row's reflection from its event's plane, and its status.
+
+    The rows of ``keys`` start with sx, sy, rx and ry, followed by those of `PLANE`.
+    """
     ends, slope = keys[:4], keys[5:7]
-    depth = keys[4] - dot(slope, (ends[:2] + ends[2:]) / 2)
+    depth = keys[4] - dot(slope, (ends[:2] + ends[2:]) / 2)  # under the model's origin
 
     def replaced(surface: Surfaces, index: Array) -> Surfaces:
         return choose(index >= legs.counts, _plane(surface, depth, slope), surface)
@@ -49,6 +54,7 @@ def _predict(
 
 
 def _plane(like: Surfaces, depth: Scalar, slope: Vector) -> Surfaces:
+    """The plane z = depth + slope·(x, y), packed in the same form as the surfaces ``like``."""
     if isinstance(like, Planes):
         normal = jnp.vstack([slope, -jnp.ones_like(depth)])
         return Planes(depth, normal, unit(normal))
@@ -58,6 +64,9 @@ def _plane(like: Surfaces, depth: Scalar, slope: Vector) -> Surfaces:
 
 
 def _shared(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """The two patterns (rows, 2) in s that an event's times share, of its plane's depth and of its
+    moveout; and each row's event, numbered from 0.
+    """
     patterns = [np.nan_to_num(table.get(name, np.zeros(table.rows))) for name in SHARED]
     return np.stack(patterns, 1), np.unique(table[EVENT], return_inverse=True)[1]
 

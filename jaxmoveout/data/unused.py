@@ -25,7 +25,7 @@ CONVERTED = {
 
 def unused_columns(table: Table) -> list[str]:
     """One sentence on the columns whose numbers a fit does not use, if there are any."""
-    unused = [name for name in unread_columns(table) if _is_a_loss(table, name)]
+    unused = [name for name in unread_columns(table) if _holds_unused_data(table, name)]
     if not unused:
         return []
     sentence = f"The fit did not use {', '.join(map(repr, unused))} of {table.source}"
@@ -34,7 +34,8 @@ def unused_columns(table: Table) -> list[str]:
     return [f"{sentence}."]
 
 
-def _is_a_loss(table: Table, name: str) -> bool:
+def _holds_unused_data(table: Table, name: str) -> bool:
+    """Whether a column that no fit reads holds numbers that the user may expect to be used."""
     if name.removeprefix("sigma_") in DESCRIPTIVE:
         return False
     if name not in table:  # a file's column that was never parsed

@@ -20,7 +20,9 @@ OVERSHOOT = 0.02  # of its depth: a receiver may lie this far under the last bot
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
-    """Through every layer, since a fit may move the receiver from one to another."""
+    """A route through every layer for each row, since a fit may move its receiver from one layer to
+    another.
+    """
     if not model.layers:
         raise InputError("a VSP needs layers, and the model has only blocks")
     return plan_route(model, len(model.layers), labels, labels[0].shape, reflects=False)
@@ -29,13 +31,16 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    found = direct_ray(legs, modes[0], source=keys[:2], receiver=keys[2:])
-    crossings = found.ray.points[None, :, :2]
-    return {"time": found.time, CROSSINGS: crossings, RAYS: found.packed()}, found.status
+    """The one-way time (s) of the direct ray from each source to its receiver, and its status."""
+    direct = direct_ray(legs, modes[0], source=keys[:2], receiver=keys[2:])
+    crossings = direct.ray.points[None, :, :2]
+    return {"time": direct.time, CROSSINGS: crossings, RAYS: direct.packed()}, direct.status
 
 
 def _doubts(model: Model, table: Table) -> list[str]:
-    bottom, (east, north) = written_bottom(model.layers[-1]), np.asarray(model_origin(model))
+    """A warning if any receiver lies under the model's last bottom."""
+    bottom = written_bottom(model.layers[-1])
+    east, north = np.asarray(model_origin(model))
     if bottom is None:
         return []
     depth = np.asarray(interface_depth(bottom, table["rx"] - east, table["ry"] - north))

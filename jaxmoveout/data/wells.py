@@ -33,6 +33,7 @@ _SIDETRACK = re.compile(
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
+    """A route of one leg that ends on each row's interface. No ray is traced along it."""
     interfaces = list(named_interfaces(model))
     numbers = {label: reflector_label(model, label) for label in set(labels[0].tolist())}
     names = [
@@ -46,59 +47,71 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
+    """The depth (km) of each row's interface under its well, and a status that is always ok."""
     return {"depth": legs.surface(-1).depth_at(keys)}, jnp.zeros(keys.shape[1], jnp.int32)
 
 
 def depths_under(model: Model, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of the surface and each layer's bottom (layers + 1, points), hidden or not."""
+    """The depths (layers + 1, points) in km of the surface and of each layer's bottom, at points in
+    survey coordinates. A bottom keeps its own depth where its layer is pinched out.
+    """
     east, north = np.asarray(model_origin(model))
     stack = all_interfaces(model)[: len(model.layers) + 1]
-    return np.array([interface_depth(one, x - east, y - north) for one in stack])
+    return np.array([interface_depth(interface, x - east, y - north) for interface in stack])
 
 
 def pinched_out(model: Model, wells: Table) -> tuple[np.ndarray, np.ndarray]:
-    """How far (km) each row's interface lies above an earlier bottom, or zero; and the number of
-    that bottom, at which a well meets it. Only a layer's bottom can be hidden so.
+    """For each row of a wells table, how far (km) its interface lies above the deepest earlier
+    bottom, or zero; and the number of the bottom at which a well meets it.
+
+    The distance is positive where the layer is pinched out. Only a layer's bottom can be hidden so.
     """
-    own = np.asarray(_plan(model, [as_text(wells["reflector"])]).reflector)
-    gap, seen = np.zeros(wells.rows), own.copy()
-    if (rows := np.flatnonzero(own <= len(model.layers))).size:
+    reflector = np.asarray(_plan(model, [as_text(wells["reflector"])]).reflector)
+    gap, seen = np.zeros(wells.rows), reflector.copy()
+    if (rows := np.flatnonzero(reflector <= len(model.layers))).size:
         depths = depths_under(model, wells["well_x"][rows], wells["well_y"][rows])
-        number, each = np.arange(len(depths))[:, None], np.arange(len(rows))
-        down_to_own = np.where((number > 0) & (number <= own[rows]), depths, -np.inf)
-        seen[rows] = down_to_own.argmax(0)
-        gap[rows] = depths[seen[rows], each] - depths[own[rows], each]
+        number, columns = np.arange(len(depths))[:, None], np.arange(len(rows))
+        down_to_reflector = np.where((number > 0) & (number <= reflector[rows]), depths, -np.inf)
+        seen[rows] = down_to_reflector.argmax(0)
+        gap[rows] = depths[seen[rows], columns] - depths[reflector[rows], columns]
     return np.where(gap > TOUCHING, gap, 0), seen
 
 
 def parent_names(names: np.ndarray) -> np.ndarray:
-    """Without the ending of a sidetrack, as in 15/9-19 BT2, Auk-1 ST-1 or Auk-1A. Names that differ
-    only in case take their first spelling.
+    """Well names without the ending of a sidetrack, as in 15/9-19 BT2, Auk-1 ST-1 or Auk-1A.
+
+    Names that differ only in case take their first spelling.
     """
     spellings: dict[str, str] = {}
     parents = {}
     for name in dict.fromkeys(names.tolist()):
-        parent = found[1] or found[2] if (found := _SIDETRACK.fullmatch(name)) else name
+        match = _SIDETRACK.fullmatch(name)
+        parent = (match[1] or match[2]) if match else name
         parents[name] = spellings.setdefault(parent.upper(), parent)
     return np.array([parents[name] for name in names.tolist()], str)
 
 
 def linked(*labels: np.ndarray) -> np.ndarray:
-    """For each row, the first of those that it reaches by sharing any of these labels."""
+    """Group the rows that are connected, directly or through others, by an equal value in any of
+    these label columns. It returns, for each row, the index of the first row of its group.
+    """
     first = np.arange(len(labels[0]))
-    codes = [np.unique(one, return_inverse=True)[1] for one in labels]
+    codes = [np.unique(column, return_inverse=True)[1] for column in labels]
     while True:
         before = first
         for code in codes:
-            np.minimum.at(least := np.full(len(first), len(first)), code, first)
+            least = np.full(len(first), len(first))
+            np.minimum.at(least, code, first)
             first = least[code]
         if (first == before).all():
             return first
 
 
 def _doubts(model: Model, table: Table) -> list[str]:
-    """The prediction is the bottom's own depth. With that of the bottom that hides it, a well could
-    not pull down a layer that starts pinched out.
+    """Warnings for well tops that lie above the surface, or where their layer is pinched out.
+
+    There the prediction is the hidden bottom's own depth. With that of the bottom that hides it, a
+    well could not pull down a layer that starts pinched out.
     """
     gap, seen = pinched_out(model, table)
     surface = depths_under(model, table["well_x"], table["well_y"])[0]
