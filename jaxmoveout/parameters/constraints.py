@@ -91,7 +91,8 @@ class Resolved(NamedTuple):
     ties: dict[str, Rule]
     unbuilt: list[int]  # indices of the layers whose bottoms have to come from the data
     smoothing: dict[str, float]  # by spline, the standard deviation of its curvature
-    relative_slopes: dict[str, float]  # and that of its slope less the slope of the bottom above
+    # by spline, the standard deviation of its slope less that of the bottom above
+    relative_slopes: dict[str, float]
     random_fields: dict[str, RandomField]  # the priors of fields
     # By spline: some nodes under the data, their mean depth at the start, and that of the surface.
     mean_depths: Mapping[str, tuple[np.ndarray, float, float]] = {}
@@ -105,11 +106,14 @@ def resolve_constraints(
     lit: np.ndarray | None = None,
     ranges: np.ndarray | None = None,
 ) -> Resolved:
-    """Splines that are asked for by their spacing cover ``lit`` and ``ranges``, as in
-    `with_all_fields`.
+    """Turn a user's constraints, with their prefixes and wildcards, into ones on single numbers.
+
+    The model gets its missing bottoms and fields, a zero for each free or tied number that it left
+    out, and its tied values. Splines and fields that are asked for by their spacing cover the map
+    points ``lit`` and the depth ``ranges``, as in `with_all_fields`.
     """
-    missing, of_shapes = [], {}
-    of_fields = {
+    missing, shape_priors = [], {}
+    field_priors = {
         name: given
         for name, given in constraints.prior.items()
         if isinstance(given, Mapping) or (isinstance(model, Model) and _WHOLE_FIELD.search(name))
@@ -117,12 +121,13 @@ def resolve_constraints(
     if isinstance(model, Model):
         missing = missing_bottoms(model)
         model = with_all_fields(with_all_bottoms(model, lit), lit, ranges)
-        of_shapes = {n: std for n, std in constraints.prior.items() if key(n) in SHAPE_PRIORS}
+        shape_priors = {n: std for n, std in constraints.prior.items() if key(n) in SHAPE_PRIORS}
     written, absent = set(flatten(model)[0].names), left_out(model)
     known = list(flatten(with_zeros(model, absent))[0].names)
     ties = expand_ties(model, constraints.ties, known)
 
     def select(patterns: Sequence[str]) -> set[str]:
+        """The names of the numbers that match any of the patterns."""
         patterns = [patterns] if isinstance(patterns, str) else patterns
         # Only its full name picks out a number that the model leaves out.
         return {
@@ -137,7 +142,7 @@ def resolve_constraints(
         free = select(constraints.free)
     free -= select(constraints.fixed)
     if isinstance(model, Model):
-        free -= {f"{name}.vs0" for name, one in named_media(model).items() if is_fluid(one)}
+        free -= {f"{name}.vs0" for name, medium in named_media(model).items() if is_fluid(medium)}
     for bottom in missing:
         if any(standard_name(model, name).startswith(bottom) for name in constraints.fixed):
             raise InputError(f"{bottom} is left out, so it cannot be fixed; write it in the model")
@@ -150,11 +155,11 @@ def resolve_constraints(
     model = with_zeros(model, needed)
     layout, _ = flatten(model)
     model = layout.unflatten(np.array([float(lookup[name]) for name in layout.names]))
-    of_numbers = {
-        n: given for n, given in constraints.prior.items() if n not in of_shapes | of_fields
+    number_priors = {
+        n: given for n, given in constraints.prior.items() if n not in shape_priors | field_priors
     }
-    prior = _each(model, of_numbers, known, set(needed), "prior")
-    bounds = _each(model, constraints.bounds, known, set(ordered), "bounds")
+    prior = _by_number(model, number_priors, known, set(needed), "prior")
+    bounds = _by_number(model, constraints.bounds, known, set(ordered), "bounds")
     return Resolved(
         model,
         ordered,
@@ -162,25 +167,31 @@ def resolve_constraints(
         {name: _bounds(name, given, float(lookup[name])) for name, given in bounds.items()},
         ties,
         _unbuilt(model, set(ordered)),
-        _shape_priors(model, of_shapes, "curvature", needed),
-        _shape_priors(model, of_shapes, "relative_slope", needed),
-        _random_fields(model, of_fields, needed),
+        _shape_priors(model, shape_priors, "curvature", needed),
+        _shape_priors(model, shape_priors, "relative_slope", needed),
+        _random_fields(model, field_priors, needed),
     )
 
 
-def _each(model: PyTree, given: Mapping, known: list[str], usable: set[str], what: str) -> dict:
-    each: dict = {}
+def _by_number(
+    model: PyTree, given: Mapping, known: list[str], usable: set[str], what: str
+) -> dict:
+    """Priors or bounds by the full name of each ``usable`` number that their patterns match.
+
+    A pattern that matches none gets a warning.
+    """
+    expanded: dict = {}
     for pattern, value in given.items():
         names = [name for name in matching(model, pattern, known) if name in usable]
         if not names:
             message = f"{pattern} is not free, so its {what} is not used"
             warn(message)
-        each |= dict.fromkeys(names, value)
-    return each
+        expanded |= dict.fromkeys(names, value)
+    return expanded
 
 
 def interface_above(model: Model, name: str) -> str | None:
-    """The name of the layer's bottom that lies above another layer's bottom."""
+    """The name of the bottom above the bottom ``name``, or None if that is no lower layer's."""
     bottoms = [f"layer{n}.bottom" for n in range(1, len(model.layers) + 1)]
     return dict(zip(bottoms[1:], bottoms, strict=False)).get(name)
 
@@ -194,14 +205,16 @@ def _shape_priors(model: PyTree, given: Mapping, kind: str, needed: list[str]) -
         interfaces = named_interfaces(model)
         found = matching(model, pattern, [f"{name}.{kind}" for name in interfaces])
         names = [name.removesuffix(f".{kind}") for name in found]
-        every = [name for name, one in interfaces.items() if isinstance(one, Spline)]
-        if not (splines := [name for name in names if name in every]):
+        all_splines = [
+            name for name, interface in interfaces.items() if isinstance(interface, Spline)
+        ]
+        if not (splines := [name for name in names if name in all_splines]):
             raise InputError(
                 f"{pattern} smooths a spline, and {names[0]} is none; "
                 "write one, or ask for it with bottom = { spacing = 0.5 }"
             )
         if kind == "relative_slope":
-            splines = [name for name in splines if interface_above(model, name) in every]
+            splines = [name for name in splines if interface_above(model, name) in all_splines]
             if not splines:
                 raise InputError(f"{pattern} needs a spline as the bottom of the layer above too")
         if np.ndim(std) or not 0 < std < np.inf:
@@ -216,7 +229,8 @@ def _shape_priors(model: PyTree, given: Mapping, kind: str, needed: list[str]) -
 
 
 def _random_fields(model: PyTree, given: Mapping, needed: list[str]) -> dict[str, RandomField]:
-    found: dict[str, RandomField] = {}
+    """By name, the random-field prior of each free or tied field that a given pattern matches."""
+    priors: dict[str, RandomField] = {}
     for pattern, prior in given.items():
         if not (fields := list(named_fields_of(model)) if isinstance(model, Model) else []):
             raise InputError(f"the prior of {pattern} is a field's, and the model has no field")
@@ -224,11 +238,12 @@ def _random_fields(model: PyTree, given: Mapping, needed: list[str]) -> dict[str
         if not moving:
             warn(f"{pattern} is not free, so its prior is not used")
         fields_by_name = named_fields_of(model)
-        found |= {name: RandomField.parsed(name, prior, fields_by_name[name]) for name in moving}
-    return found
+        priors |= {name: RandomField.parsed(name, prior, fields_by_name[name]) for name in moving}
+    return priors
 
 
 def _prior(name: str, given: float | tuple[float, float], value: float) -> tuple[float, float]:
+    """The checked (mean, std) of one number's prior. A std alone is about the model's ``value``."""
     mean, std = np.array(given if np.ndim(given) else (value, given), float)
     if not (np.isfinite([mean, std]).all() and std > 0):
         raise InputError(f"the prior of {name} needs a positive, finite standard deviation")
@@ -236,6 +251,10 @@ def _prior(name: str, given: float | tuple[float, float], value: float) -> tuple
 
 
 def _bounds(name: str, given: tuple[float, float], value: float) -> tuple[float, float]:
+    """The checked (lowest, highest) of one number, between which its ``value`` must lie.
+
+    A zero in a bottom may lie outside, since that bottom may still have to be built.
+    """
     if np.shape(given) != (2,) or not given[0] < given[1]:
         raise InputError(f"the bounds of {name} must be a lowest and a highest value")
     if not given[0] <= value <= given[1] and not (value == 0 and ".bottom." in name):
@@ -244,11 +263,14 @@ def _bounds(name: str, given: tuple[float, float], value: float) -> tuple[float,
 
 
 def _unbuilt(model: PyTree, free: set[str]) -> list[int]:
-    """Layers whose bottoms have free numbers, all of them zero, and lie at depth zero."""
+    """The indices of the layers whose bottoms have to be built from the data: those whose depth is
+    free, and whose free numbers are all zero.
+    """
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)
     unbuilt = []
-    for index in range(len(model.layers) - is_open(model) if isinstance(model, Model) else 0):
+    bottom_count = len(model.layers) - is_open(model) if isinstance(model, Model) else 0
+    for index in range(bottom_count):
         bottom = matching(model, f"layer{index + 1}.bottom", layout.names)
         if bottom[0] in free and not any(numbers[name] for name in bottom if name in free):
             unbuilt.append(index)

@@ -17,7 +17,10 @@ from jaxmoveout.rays.kernels import Derivatives
 
 
 class Pairs(NamedTuple):
-    """Each row belongs to one ray, which may have any number of them. Repeated places add up."""
+    """Sparse derivatives of rays' values over control values: which controls, and how much.
+
+    Each row belongs to one ray, which may have any number of rows. Repeated places add up.
+    """
 
     ray: np.ndarray  # (rows,)
     places: AnyArray  # (rows, k), in `PackedModel.controls`
@@ -25,7 +28,12 @@ class Pairs(NamedTuple):
 
 
 def control_pairs(places: PackedModel, route: Route, found: Derivatives) -> Iterator[Pairs]:
-    """For the `Slots.places` of a model, and the route of the rays that were ``found``."""
+    """The derivatives of some rays' values over the controls of spline interfaces and of fields.
+
+    ``places`` is the model's `Slots.places`, and ``found`` holds the kernel's derivatives for the
+    rays of ``route``. The controls of a field get theirs by the chain rule, from the derivatives
+    over the field at each stage of a ray's integration.
+    """
     if found.by_control is not None and found.controls is not None and places.controls is not None:
         yield Pairs(
             np.arange(len(found.status)), found.controls % len(places.controls), found.by_control
@@ -38,11 +46,12 @@ def control_pairs(places: PackedModel, route: Route, found: Derivatives) -> Iter
         by_stage = xp.moveaxis(by_stage, 1, -2)  # (rays, legs, branches, steps, stages, columns, k)
         fold = media.folds.nodes if name == FOLD and media.folds else None
         nodes = fold or media.nodes[name]
-        counts = np.ones(by_stage.shape[:5], bool)
+        contributes = np.ones(by_stage.shape[:5], bool)
         if not is_traced((found, places, route)):  # most stages pad a leg, or lie in no such field
-            owned = places.controls.take(nodes.offset, mode="clip")[route.medium.T] > 0
-            counts = by_stage.any((5, 6)) & owned[:, :, None, None, None]
-        ray, leg, *_ = at = np.nonzero(counts)
+            has_field = places.controls.take(nodes.offset, mode="clip")[route.medium.T] > 0
+            contributes = by_stage.any((5, 6)) & has_field[:, :, None, None, None]
+        at = np.nonzero(contributes)
+        ray, leg = at[:2]
         point, medium, values = found.stages[at].T, route.medium[leg, ray], by_stage[at]
         if fold:
             around = window(take(fold, medium), point[:2]).places
@@ -52,18 +61,21 @@ def control_pairs(places: PackedModel, route: Route, found: Derivatives) -> Iter
 
 
 def _through_field(nodes: FieldNodes, ray: np.ndarray, point: Vector, by_term: AnyArray) -> Pairs:
-    """From the derivatives (stages, columns, terms) over a field's `ORDERS` at some points.
+    """The derivatives over a field's controls, from those (stages, columns, terms) over the field's
+    value and spatial derivatives, its `ORDERS`, at some points of the rays.
 
     A term is Σ a_i·b_j·c_k·control_ijk, for the weights along each axis or their derivatives. A ray
     spends many stages in each cell, and on the host those are summed before they are placed.
     """
-    xp, (first, (a, b, c)) = namespace(nodes, point, by_term), nodes.weights(point)
-    by_term, starts = xp.moveaxis(by_term, 0, -1), np.arange(len(ray))
+    xp = namespace(nodes, point, by_term)
+    first, (a, b, c) = nodes.weights(point)
+    by_term = xp.moveaxis(by_term, 0, -1)
+    starts = np.arange(len(ray))  # of the runs of stages that share a ray and a cell
     if xp is np:
         starts = np.flatnonzero(np.diff(np.vstack([ray, nodes.offset, first]), prepend=-9).any(0))
 
     def at_node(n: int) -> AnyArray:
-        """(columns, j, k, starts), for the n-th node along x."""
+        """The derivatives (columns, j, k, starts) over the controls at the n-th node along x."""
         terms = [
             ((by_term[:, t] * a[i][n][None])[:, None] * b[j][None])[:, :, None] * c[k][None, None]
             for t, (i, j, k) in enumerate(ORDERS[: by_term.shape[1]])

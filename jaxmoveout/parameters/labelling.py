@@ -18,7 +18,9 @@ _PAIRS = ("epsilon", "delta", "gamma")
 
 
 def exchangeable(parameters: Parameters) -> list[str]:
-    """Orthorhombic media that can turn, and in which each pair is free or held together."""
+    """The names of the orthorhombic media that a fit can relabel: their ``x1_azimuth`` is free, and
+    each pair such as ε1 and ε2 is free or held together.
+    """
     free, model = parameters.names, _model(parameters)
     return [
         name
@@ -52,8 +54,8 @@ def with_other_shear(parameters: Parameters, values: np.ndarray, medium: str) ->
 def other_is_nearer(
     reference: Parameters, values: np.ndarray, other: np.ndarray, medium: str
 ) -> np.ndarray:
-    """Whether the exchanged labelling is nearer the reference's; if that is isotropic, whether it
-    is the one with γ1 ≥ γ2.
+    """For each fit, whether a medium's ``other`` labelling is nearer the reference than that of
+    ``values``. If the reference medium is isotropic, whether it is the one with γ1 ≥ γ2.
     """
     if is_isotropic(reference, medium):
         numbers = numbers_of(reference, values, medium)
@@ -64,16 +66,17 @@ def other_is_nearer(
 def fast_shear_first(parameters: Parameters, values: np.ndarray) -> np.ndarray:
     """The values with γ1 ≥ γ2 in every medium that can be relabelled."""
     for medium in exchangeable(parameters):
-        numbers, other = (
-            numbers_of(parameters, values, medium),
-            exchanged(parameters, values, medium),
-        )
+        numbers = numbers_of(parameters, values, medium)
+        other = exchanged(parameters, values, medium)
         values = np.where((numbers["gamma1"] < numbers["gamma2"])[:, None], other, values)
     return values
 
 
 def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:
-    """Each ``x1_azimuth`` moved by whole periods to lie nearest the reference's."""
+    """The values, with each ``x1_azimuth`` moved by whole periods to lie nearest the reference's.
+
+    The period is 180°, or 360° in a medium with no symmetry. An azimuth between two bounds stays.
+    """
     model, period = _model(reference), np.zeros(len(reference.names))
     media = named_media(model) if model else {}
     unbounded = np.isinf(reference.lower) | np.isinf(reference.upper)
@@ -84,33 +87,42 @@ def wrapped(reference: Parameters, values: np.ndarray) -> np.ndarray:
 
 
 def _model(parameters: Parameters) -> Model | None:
+    """The starting model, or None if the parameters belong to another kind of pytree."""
     layout = parameters.layout
     return layout.unflatten(parameters.numbers) if layout.is_earth else None
 
 
 def numbers_of(parameters: Parameters, values: np.ndarray, medium: str) -> Columns:
-    """Those of one medium, by their keys. Any that it leaves out are zero."""
+    """All numbers (fits,) of one medium, free or held, by keys such as ``vp0``.
+
+    Any that the medium leaves out are zero.
+    """
     named = by_name(parameters.layout.names, parameters.numbers)
     named |= dict(zip(parameters.names, values.T, strict=True))
     zero, prefix = np.zeros(len(values)), f"{medium}."
-    own = {n.removeprefix(prefix): one + zero for n, one in named.items() if n.startswith(prefix)}
-    return defaultdict(lambda: zero, own)
+    by_key = {
+        n.removeprefix(prefix): value + zero for n, value in named.items() if n.startswith(prefix)
+    }
+    return defaultdict(lambda: zero, by_key)
 
 
 def _with_numbers(
     parameters: Parameters, values: np.ndarray, medium: str, new: Columns
 ) -> np.ndarray:
+    """The values with one medium's free numbers replaced by the ``new`` ones of the same key."""
     named = {f"{medium}.{name}": column for name, column in new.items()}
     columns = zip(parameters.names, values.T, strict=True)
     return np.stack([named.get(name, column) for name, column in columns], 1)
 
 
 def is_isotropic(parameters: Parameters, medium: str) -> bool:
+    """Whether every anisotropy coefficient of a medium is zero at the start."""
     numbers = numbers_of(parameters, np.asarray(parameters.start_values)[None], medium)
     return not any(numbers[name].any() for name in Tsvankin._fields[2:])
 
 
 def _distance(reference: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
+    """For each fit, the squared distance of one medium from the reference, in natural scales."""
     in_medium = np.array([owner(name) == medium for name in reference.names])
     change = (wrapped(reference, values) - reference.start_values) / reference.scale
     return np.asarray(change[:, in_medium] ** 2).sum(1)

@@ -29,6 +29,8 @@ _FIELD_ROLES = {
 
 
 class Leaf(NamedTuple):
+    """Where one array of a pytree lies in the flat vector of its numbers."""
+
     first: int  # its place among the numbers
     shape: tuple[int, ...]
     is_stiffness: bool  # only its upper triangle counts
@@ -43,6 +45,8 @@ class Layout(NamedTuple):
     is_earth: bool
 
     def unflatten(self, values: AnyArray) -> PyTree:
+        """The model or other pytree whose numbers are the vector ``values``."""
+
         def leaf(first: int, shape: tuple[int, ...], is_stiffness: bool) -> AnyArray:
             if not is_stiffness:
                 return values[first : first + prod(shape)].reshape(shape)[()]
@@ -53,7 +57,7 @@ class Layout(NamedTuple):
         return self.treedef.unflatten([field and leaf(*field) for field in self.fields])
 
     def flatten(self, leaves: Sequence[PyTree]) -> AnyArray:
-        """From one leaf for each field. A leaf that is None counts as zero."""
+        """The vector of numbers, from one leaf for each field. A leaf of None counts as zero."""
         xp, parts = namespace(leaves), []
         for leaf, field in zip(leaves, self.fields, strict=True):
             if field is not None:
@@ -63,7 +67,12 @@ class Layout(NamedTuple):
 
 
 def flatten(model: PyTree) -> tuple[Layout, np.ndarray]:
-    (leaves, treedef), is_earth = named_fields(model), isinstance(model, Model)
+    """The layout of a model or any other pytree, and its numbers as one vector.
+
+    A stiffness gives the 21 constants of its upper triangle, from ``c11`` to ``c66``.
+    """
+    leaves, treedef = named_fields(model)
+    is_earth = isinstance(model, Model)
     names: list[str] = []
     fields = []
     for name, leaf in leaves.items():
@@ -86,14 +95,14 @@ def values_of(model: PyTree, layout: Layout) -> AnyArray:
 
 
 def role_of(name: str) -> Role:
-    """As the number's field declares it."""
+    """The `Role` of a named number, which gives its unit and its natural scale."""
     if ".field." in name:
         return _FIELD_ROLES.get(name.split(".")[2], _PLAIN)
     return _ROLES.get(key(name), _PLAIN)
 
 
 def left_out(model: PyTree) -> list[str]:
-    """Numbers that are not written, but could be freed or tied."""
+    """The names of the numbers that a model does not write, but that could be freed or tied."""
     missing = [name for name, leaf in named_fields(model)[0].items() if leaf is None]
     numbers = [name for name in missing if key(name) not in ("surface", "bottom")]
     return [name for name in numbers if role_of(name).scale or role_of(name).of_gradient]
@@ -107,12 +116,12 @@ def with_zeros(model: PyTree, names: Iterable[str]) -> PyTree:
 
 
 def owner(name: str) -> str:
-    """The layer, block or interface of a number."""
+    """The layer, block or interface of a number: ``layer1`` of ``layer1.bottom.dip``."""
     return name.partition(".")[0]
 
 
 def key(name: str) -> str:
-    """``polynomial`` of ``layer1.bottom.polynomial[0][1]``."""
+    """The last part of a name, less any indices: ``spline`` of ``layer1.bottom.spline[0][1]``."""
     return name.rpartition(".")[2].partition("[")[0]
 
 
@@ -122,16 +131,17 @@ def splines_of(names: Iterable[str]) -> list[str]:
 
 
 def fields_of(names: Iterable[str]) -> list[str]:
-    """The same for fields, such as ``layer1.field.vp0``."""
+    """The fields, such as ``layer1.field.vp0``, that have control points among these numbers."""
     return [name for name in _with_nodes(names) if ".field." in name]
 
 
 def _with_nodes(names: Iterable[str]) -> list[str]:
+    """The splines and fields that have control points among these numbers, each once."""
     return list(dict.fromkeys(name.rpartition(".")[0] for name in names if key(name) == "spline"))
 
 
 def standard_name(model: PyTree, name: str) -> str:
-    """With ``layerN`` in place of a layer's own name."""
+    """A parameter's name, with ``layerN`` in place of the name that the user gave its layer."""
     for n, layer in enumerate(model.layers if isinstance(model, Model) else (), 1):
         named = layer.name and not re.fullmatch(r"layer\d+", layer.name)
         if named and f"{name}.".startswith(f"{layer.name}."):
@@ -159,6 +169,11 @@ def by_name(names: Sequence[str], values: AnyArray) -> dict[str, float]:
 
 
 def named_fields(model: PyTree) -> tuple[dict[str, PyTree], jax.tree_util.PyTreeDef]:
+    """The leaves of a pytree by name, and its structure.
+
+    A number that is left out is a leaf of None, and nested lists of numbers are one array.
+    """
+
     def is_leaf(node: PyTree) -> bool:
         return node is None or (isinstance(node, list | tuple) and _only_numbers(node))
 
@@ -171,11 +186,13 @@ def named_fields(model: PyTree) -> tuple[dict[str, PyTree], jax.tree_util.PyTree
 
 
 def _only_numbers(node: PyTree) -> bool:
+    """Whether a node is a scalar, or a plain list or tuple that holds only scalars at any depth."""
     if isinstance(node, list | tuple):
         return bool(node) and not hasattr(node, "_fields") and all(map(_only_numbers, node))
     return isinstance(node, int | float) or getattr(node, "ndim", None) == 0
 
 
 def _short(name: str) -> str:
+    """A pytree path as a parameter's name: ``layers.0.medium.vp0`` becomes ``layer1.vp0``."""
     name = re.sub(r"^layers\.(\d+)", lambda found: f"layer{int(found[1]) + 1}", name)
     return re.sub(r"^(blocks|interfaces)\.", "", name).replace(".medium.", ".")

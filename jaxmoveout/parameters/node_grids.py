@@ -14,9 +14,13 @@ def node_grids(parameters: Parameters) -> dict[str, tuple[np.ndarray, np.ndarray
     node is held; the positions (2, nx, ny) in km; and the distances between nodes along x and y.
     """
     layout, free = parameters.layout, np.array(parameters.free)
-    model, place = layout.unflatten(np.asarray(parameters.numbers)), np.full(len(layout.names), -1)
-    place[free], found = np.arange(len(free)), {}
-    first = {layout.names[one.first].partition("[")[0]: one.first for one in layout.fields if one}
+    model = layout.unflatten(np.asarray(parameters.numbers))
+    place = np.full(len(layout.names), -1)  # of each number in x
+    place[free] = np.arange(len(free))
+    grids = {}
+    first = {
+        layout.names[leaf.first].partition("[")[0]: leaf.first for leaf in layout.fields if leaf
+    }
     for name, grid in (named_interfaces(model) | named_fields_of(model)).items():
         if not isinstance(grid, Spline | Field):
             continue
@@ -24,7 +28,7 @@ def node_grids(parameters: Parameters) -> dict[str, tuple[np.ndarray, np.ndarray
         places = place[first[f"{name}.spline"] :][: table.size].reshape(table.shape)
         axes = [np.linspace(*ends, count) for ends, count in zip(ranges, table.shape, strict=False)]
         along = np.array(np.meshgrid(*axes, indexing="ij"))
-        cells = np.array([one[1] - one[0] if len(one) > 1 else 0.0 for one in axes])
+        cells = np.array([axis[1] - axis[0] if len(axis) > 1 else 0.0 for axis in axes])
         if (places >= 0).any():
-            found[name] = places, np.tensordot(spline_axes(grid.x_azimuth).T, along, 1), cells
-    return found
+            grids[name] = places, np.tensordot(spline_axes(grid.x_azimuth).T, along, 1), cells
+    return grids

@@ -14,11 +14,16 @@ from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.parameters.constraints import Resolved
 from jaxmoveout.parameters.naming import by_name, flatten
 
-FAR = 50.0  # km
+FAR = 50.0  # km: a survey whose centre lies this far from x = y = 0 is in map coordinates
 
 
 def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
-    """Depths far from the data (2, rows) trade off against dips, which hides both."""
+    """Move the model's origin to the centre of the data's ``positions`` (2, rows), if they lie far
+    from x = y = 0 and the model has no origin.
+
+    A depth given far from the data trades off against the dip, which hides both. If the move would
+    change the meaning of an interface or a constraint, it only warns.
+    """
     model: Model = resolved.model
     centre = np.round((positions.min(1) + positions.max(1)) / 2, 3)
     if model.origin is not None or np.hypot(*centre) < max(FAR, np.ptp(positions, axis=1).max()):

@@ -25,7 +25,10 @@ _UNSCALED: Scale = [0], [0.0], 1.0
 
 
 def with_field_priors(resolved: Resolved) -> tuple[Resolved, list[str]]:
-    """With a prior on each free field, since many nodes have few rays; and what to say of each."""
+    """Give a default prior to each free field that has none, since many nodes have few rays.
+
+    It also returns a sentence on the prior of each free field.
+    """
     priors, notes = dict(resolved.random_fields), []
     for name in fields_of(resolved.free):
         field = named_fields_of(resolved.model)[name]
@@ -39,20 +42,22 @@ def with_field_priors(resolved: Resolved) -> tuple[Resolved, list[str]]:
 
 
 class Scales(NamedTuple):
-    """Each prior is divided by one of some factors Σ factors·numbers[places] + offset, which are 1
-    at the start. Slower rock makes all depths and all changes of velocity smaller, and a prior of
-    fixed size would reward it for that.
+    """Divisors of the priors, each Σ factors·numbers[places] + offset, which is 1 at the start.
+
+    Slower rock makes all depths and all changes of velocity smaller, and a prior of fixed size
+    would reward it for that. So such a prior is divided by a relative depth or velocity.
     """
 
-    group: AnyArray  # (priors,): which factor
+    group: AnyArray  # (priors,): which divisor each takes
     places: AnyArray  # (groups, terms)
     factors: AnyArray
     offset: AnyArray  # (groups,)
 
 
 class Priors(NamedTuple):
-    """Each stands for Σ factors·numbers[places] over its scale: single numbers first, then splines'
-    curvatures and relative slopes, then fields.
+    """Priors as linear data: Σ factors·numbers[places], over its scale, is centre ± std.
+
+    Those on single numbers come first, then splines' curvatures and relative slopes, then fields.
     """
 
     places: np.ndarray  # (priors, terms)
@@ -63,6 +68,7 @@ class Priors(NamedTuple):
 
 
 def priors_of(resolved: Resolved, layout: Layout) -> Priors:
+    """All priors of some resolved constraints, as rows of linear data on the model's numbers."""
     place = {name: index for index, name in enumerate(layout.names)}
     single = np.array([place[name] for name in resolved.prior], int)[:, None]
     groups, scales = [(single, np.ones(single.shape))], [_UNSCALED]
@@ -73,7 +79,7 @@ def priors_of(resolved: Resolved, layout: Layout) -> Priors:
         places, factors = curvature_stencils(spline)
         groups.append((first + places, factors))
         stated.append(np.tile([0.0, std], (len(places), 1)))
-        scales.append(_of_depth(resolved, name, first))
+        scales.append(_depth_scale(resolved, name, first))
     for name, std in resolved.relative_slopes.items():
         groups.append(_relative_slopes(resolved.model, name, place))
         stated.append(
@@ -82,7 +88,9 @@ def priors_of(resolved: Resolved, layout: Layout) -> Priors:
         # For given times, a layer's thickness grows with its velocity.
         middle = resolved.middle_depths.get(owner(name))
         scales.append(
-            _UNSCALED if middle is None else _speed(resolved, f"{owner(name)}.vp0", middle, place)
+            _UNSCALED
+            if middle is None
+            else _speed_scale(resolved, f"{owner(name)}.vp0", middle, place)
         )
     for name, prior in resolved.random_fields.items():
         field = named_fields_of(resolved.model)[name]
@@ -92,16 +100,19 @@ def priors_of(resolved: Resolved, layout: Layout) -> Priors:
         stated.append(np.c_[centres, np.ones(len(places))])
         scales.append(velocity_scale(resolved, name, place))
     group = np.repeat(np.arange(len(groups)), [len(places) for places, _ in groups])
-    terms = _side_by_side([(np.array([one[0]], int), np.array([one[1]])) for one in scales])
-    scaled = Scales(group, *terms, np.array([one[2] for one in scales]))
-    return Priors(
-        *_side_by_side(groups), scaled if terms[1].any() else None, *np.concatenate(stated).T
+    scale_places, scale_factors = _stacked_rows(
+        [(np.array([places], int), np.array([factors])) for places, factors, _ in scales]
     )
+    offsets = np.array([offset for _, _, offset in scales])
+    scaled = Scales(group, scale_places, scale_factors, offsets) if scale_factors.any() else None
+    return Priors(*_stacked_rows(groups), scaled, *np.concatenate(stated).T)
 
 
 def _per_node(model: Model, name: str) -> float:
-    """The standard deviation at a spline's nodes of what has 1 in the mean over `MEAN_OVER` each
-    way. With that factor, the errors of a depth hardly depend on the spacing.
+    """The ratio of white noise's standard deviation at a spline's nodes to that of its mean over
+    `MEAN_OVER` each way: √Π(`MEAN_OVER`/spacing), over the axes that have several nodes.
+
+    With a prior multiplied by it, the errors of a depth hardly depend on the spacing.
     """
     nodes = nodes_of([named_interfaces(model)[name]])  # type: ignore[list-item]
     return float(np.sqrt(np.prod(MEAN_OVER / nodes.spacing, where=nodes.size > 1)))
@@ -116,26 +127,28 @@ def _relative_slopes(
     off. A prior on curvature alone would continue its trend, until the two cross.
     """
     above = str(interface_above(model, name))
-    bottom, top = (named_interfaces(model)[one] for one in (name, above))
+    bottom, top = (named_interfaces(model)[interface] for interface in (name, above))
     assert isinstance(bottom, Spline) and isinstance(top, Spline)
     lower, upper = slope_stencils(bottom, bottom), slope_stencils(top, bottom)
-    firsts = [place[f"{one}.spline[0][0]"] for one in (name, above)]
+    firsts = [place[f"{interface}.spline[0][0]"] for interface in (name, above)]
     places = np.hstack([firsts[0] + lower.places, firsts[1] + upper.places])
     return places, np.hstack([lower.factors, -upper.factors])
 
 
-def _side_by_side(groups: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """Places and factors (rows, terms) in one array each, padded with zeros."""
+def _stacked_rows(groups: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The places and factors (rows, terms) of several groups, each stacked with zero padding."""
     width = max(places.shape[1] for places, _ in groups)
     places, factors = (
-        np.concatenate([np.pad(one, [(0, 0), (0, width - one.shape[1])]) for one in arrays])
+        np.concatenate([np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in arrays])
         for arrays in zip(*groups, strict=True)
     )
     return places, factors
 
 
-def _of_depth(resolved: Resolved, name: str, first: int) -> Scale:
-    """A spline's mean depth under the surface, over the start's."""
+def _depth_scale(resolved: Resolved, name: str, first: int) -> Scale:
+    """The `Scale` of a prior on curvature: the spline's mean depth under the surface, over that at
+    the start. ``first`` is the place of its first node among the numbers.
+    """
     if name not in resolved.mean_depths:
         return _UNSCALED
     nodes, depth, surface = resolved.mean_depths[name]
@@ -144,20 +157,29 @@ def _of_depth(resolved: Resolved, name: str, first: int) -> Scale:
 
 
 def velocity_scale(resolved: Resolved, name: str, place: Mapping[str, int]) -> Scale:
-    """For the field of a velocity: that velocity half way down its nodes, over the start's."""
+    """The `Scale` of a field's prior. For the field of a velocity it is that velocity half way down
+    its nodes, over that at the start. For any other field it is 1.
+    """
     middle = float(np.mean(named_fields_of(resolved.model)[name].z_range))
-    return _speed(resolved, name.replace(".field.", "."), middle, place)
+    return _speed_scale(resolved, name.replace(".field.", "."), middle, place)
 
 
-def _speed(resolved: Resolved, name: str, depth: float, place: Mapping[str, int]) -> Scale:
-    """A velocity with its gradient at a depth, over the start's."""
+def _speed_scale(resolved: Resolved, name: str, depth: float, place: Mapping[str, int]) -> Scale:
+    """The `Scale` that is a velocity at a depth (km), over its value at the start.
+
+    That velocity is vp0 + kz·(depth − datum), or vs0. For any other ``name`` the scale is 1.
+    """
     body, key = named_bodies(resolved.model)[owner(name)], name.rpartition(".")[2]
     if key not in ("vp0", "vs0") or name not in place:
         return _UNSCALED
-    arms = {key: 1.0}
+    weights = {key: 1.0}
     if key == "vp0" and body.kz is not None:
-        arms["kz"] = float(depth - number(body, "datum"))
-    speed = float(number(body.medium, key) + arms.get("kz", 0) * number(body, "kz"))
+        weights["kz"] = float(depth - number(body, "datum"))
+    speed = float(number(body.medium, key) + weights.get("kz", 0) * number(body, "kz"))
     if speed <= 0:
         return _UNSCALED
-    return [place[f"{owner(name)}.{one}"] for one in arms], [a / speed for a in arms.values()], 0.0
+    return (
+        [place[f"{owner(name)}.{part}"] for part in weights],
+        [weight / speed for weight in weights.values()],
+        0.0,
+    )

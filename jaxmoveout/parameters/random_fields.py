@@ -18,21 +18,26 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.fields import Field
 from jaxmoveout.earth.smoothness import Stencils
 
-USUAL_CELLS = 2.0  # the correlation lengths, where a prior states none
+USUAL_CELLS = 2.0  # the correlation lengths in node spacings, where a prior states none
 LARGEST_STD, LONGEST_LENGTH = 5.0, 100.0  # km/s and km: anything more is in m/s or m
 
 
 class RandomField(NamedTuple):
+    """The prior of one field: its standard deviation and its correlation lengths."""
+
     std: float  # in the parameter's unit
     length: tuple[float, float, float]  # km, along the grid's axes
 
     @staticmethod
     def usual(std: float, field: Field) -> "RandomField":
+        """The prior with this standard deviation and the default correlation lengths."""
         return RandomField(std, tuple((USUAL_CELLS * field.cells).round(6).tolist()))
 
     @staticmethod
     def parsed(name: str, given: object, field: Field) -> "RandomField":
-        """From a `std` alone, or a mapping with that and perhaps a `length`."""
+        """The checked prior that a user gave: a `std` alone, or a mapping with that and perhaps a
+        `length`.
+        """
         entries: Mapping = given if isinstance(given, Mapping) else {"std": given}
         try:
             std = float(entries["std"])
@@ -51,7 +56,10 @@ class RandomField(NamedTuple):
         return RandomField(std, tuple(lengths.tolist()))
 
     def stencils(self, field: Field) -> Stencils:
-        """A row for each node, of unit variance. The field's slope is zero across its edges."""
+        """The root of the inverse covariance, as a 7-point finite-difference stencil at each node.
+
+        Each row has unit variance under the prior. The field's slope is zero across its edges.
+        """
         shape, weights = field.shape, self._weights(field)
         index = np.indices(shape).reshape(3, -1)
         moves = np.vstack([np.zeros(3, int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -66,26 +74,35 @@ class RandomField(NamedTuple):
         return (self._eigenvalues(field) / self._noise(field)) ** 2
 
     def described(self, name: str, field: Field, kind: str) -> str:
-        each = zip(self.length, "xyz", field.shape, strict=True)
-        lengths = ", ".join(f"{one:.3g} km along {axis}" for one, axis, nodes in each if nodes > 1)
+        """A sentence on the prior of the field ``name``, whose ``kind`` is a word such as
+        "default".
+        """
+        by_axis = zip(self.length, "xyz", field.shape, strict=True)
+        lengths = ", ".join(
+            f"{length:.3g} km along {axis}" for length, axis, nodes in by_axis if nodes > 1
+        )
         size = f"{name} has the {kind} prior: ± {self.std:.3g}"
         return f"{size}, correlated over {lengths}." if lengths else f"{size}."
 
     def _weights(self, field: Field) -> np.ndarray:
-        """Of the second difference along each axis."""
+        """The weight (ℓ/spacing)²/2ν of the second difference along each axis; 0 with one node."""
         several = np.array(field.shape) > 1
         cells = np.where(several, field.cells, np.inf)
         return (np.array(self.length) / cells) ** 2 / (4 - several.sum())
 
     def _noise(self, field: Field) -> float:
-        """Its standard deviation."""
+        """The standard deviation of the white noise that gives the field its stated ``std``."""
         smoothing = ((2 + _cosines(field)) / 3).prod(1)
         return self.std / np.sqrt(np.mean((smoothing / self._eigenvalues(field)) ** 2))
 
     def _eigenvalues(self, field: Field) -> np.ndarray:
+        """The eigenvalues of the operator 1 − Σ (ℓ²/2ν)·∂²/∂x² on the nodes, one for each node."""
         return 1 + 2 * (1 - _cosines(field)) @ self._weights(field)
 
 
 def _cosines(field: Field) -> np.ndarray:
-    """The operator's eigenvectors are cosines. These are those of their phases over one cell."""
+    """cos(π·k/n) as (nodes, 3), for the wavenumber index k along each axis of n nodes.
+
+    The operator's eigenvectors are cosines, whose phase grows by π·k/n over one cell.
+    """
     return np.cos(np.pi * np.indices(field.shape).reshape(3, -1).T / field.shape)

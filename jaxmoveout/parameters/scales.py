@@ -10,11 +10,18 @@ from jaxmoveout.parameters.naming import flatten, named_fields, role_of
 
 
 def natural_scales(model: PyTree, reach: Reach) -> np.ndarray:
-    """For all of the model's numbers. In any other pytree it is a tenth of each."""
+    """The natural scale of each of a model's numbers, in its own unit; NaN if it is never free.
+
+    In a pytree that is no `Model`, it is a tenth of each number's size, or 0.1 for a zero.
+    """
     layout, values = flatten(model)
     if not isinstance(model, Model):
         return 0.1 * np.where(values != 0, np.abs(values), 1.0)
-    depths = [rough_depth(one) for one in named_interfaces(model).values() if one is not None]
+    depths = [
+        rough_depth(interface)
+        for interface in named_interfaces(model).values()
+        if interface is not None
+    ]
     reach = reach._replace(depth=max(reach.depth, *depths) or 1.0)
     scales = []
     for name, field in named_fields(model)[0].items():

@@ -21,7 +21,10 @@ Packed = TypeVar("Packed", PackedMedia, PackedInterfaces)
 
 @pytree
 class Slots:
-    """Packing only copies, so packing each number's place in its stead says where all of them go.
+    """The map from a model's vector of numbers to the packed arrays that the ray kernels read.
+
+    Packing only copies. So ``places`` is the packed model with each number's place in the vector in
+    that number's stead.
 
     Places count from 1, and 0 is a slot that stays zero. An interface's slot may hold one of the
     ``constants`` instead, such as the depth at which an open last layer ends.
@@ -31,14 +34,17 @@ class Slots:
     constants: AnyArray
 
     def filled(self, numbers: AnyArray) -> PackedModel:
-        """The models of numbers (fits, numbers), packed as one. See `for_each_fit`."""
+        """The models of several fits' numbers (fits, numbers), packed as one model.
+
+        Each medium and interface comes once for each fit, side by side, as `for_each_fit` expects.
+        """
         xp, fits = namespace(self, numbers), len(numbers)
         table = xp.concatenate([xp.zeros((1, fits)), numbers.T])
         media, interfaces, controls = self.places
 
         def fill(packed: Packed) -> Packed:
-            each = take(packed, np.arange(packed.numbers.shape[1]).repeat(fits))
-            return replace(each, numbers=table[packed.numbers].reshape(len(packed.numbers), -1))
+            repeated = take(packed, np.arange(packed.numbers.shape[1]).repeat(fits))
+            return replace(repeated, numbers=table[packed.numbers].reshape(len(packed.numbers), -1))
 
         media, interfaces = fill(media), fill(interfaces)
         constants = self.constants.repeat(fits, 1)
@@ -49,6 +55,7 @@ class Slots:
         count = len(controls)
 
         def offsets(packed: Packed) -> np.ndarray:
+            """Where the control values of each entry's fit start, in the table of all fits."""
             return np.arange(packed.numbers.shape[1], dtype=np.int32) % fits * count
 
         if nodes := interfaces.nodes:
@@ -64,21 +71,25 @@ class Slots:
 
 
 def slots_of(layout: Layout, model: Model) -> Slots:
-    """Rays keep the steps of this model, so that a cost changes smoothly."""
+    """The `Slots` of a model with this layout.
+
+    Rays through fields keep the integration steps of this model, so that a cost changes smoothly.
+    """
     places = 1.0 + np.arange(len(layout.names))
     media, interfaces, controls = pack_model(layout.unflatten(places))
+    # A slot that stays the same when every number changes holds a constant.
     shifted = pack_model(layout.unflatten(places + 1)).interfaces
     constants = np.where(interfaces.numbers == shifted.numbers, interfaces.numbers, 0)
     media = replace(media, numbers=media.numbers.astype(int))
-    if isinstance(own := pack_model(model).media, PackedFields):
-        media = replace(own, numbers=media.numbers)
+    if isinstance(packed_media := pack_model(model).media, PackedFields):
+        media = replace(packed_media, numbers=media.numbers)
     interfaces = replace(interfaces, numbers=(interfaces.numbers - constants).astype(int))
     controls = None if controls is None else controls.astype(int)
     return Slots(PackedModel(media, interfaces, controls), constants)
 
 
 def for_each_fit(route: Route, fits: int) -> Route:
-    """Each ray once for each fit, side by side, through that fit's part of `Slots.filled`."""
+    """The route with each ray repeated for each fit, through that fit's part of `Slots.filled`."""
     medium, interface, modes, legs, layered = (indices.repeat(fits, -1) for indices in route)
     fit = (np.arange(len(legs)) % fits)[None]
     return Route(medium * fits + fit, interface * fits + fit, modes, legs, layered)

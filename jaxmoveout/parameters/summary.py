@@ -7,11 +7,11 @@ import numpy as np
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.parameters.naming import key
 
-MOST_LISTED = 16  # nodes of one spline
+MOST_LISTED = 16  # nodes: a spline with more takes one row
 
 
 def row_groups(names: Sequence[str]) -> dict[str, list[int]]:
-    """Each row's label, and the places of its parameters."""
+    """The rows of a table of parameters: each row's label, and the places of its parameters."""
     fields: dict[str, list[int]] = {}
     for place, name in enumerate(names):
         field = name.partition("[")[0] if key(name) == "spline" else name
@@ -26,7 +26,10 @@ def row_groups(names: Sequence[str]) -> dict[str, list[int]]:
 
 
 def summary_rows(names: Sequence[str], *columns: AnyArray) -> list[list[str | float]]:
-    """What is infinite is unresolved. A spline's row has the range over its nodes."""
+    """The rows of a table of parameters: a label, then a cell from each of the columns (free,).
+
+    An infinite value is shown as unresolved. A large spline's row has the range over its nodes.
+    """
     arrays = [np.asarray(column) for column in columns]
     return [
         [label, *(_cell(array[places]) for array in arrays)]
@@ -35,6 +38,7 @@ def summary_rows(names: Sequence[str], *columns: AnyArray) -> list[list[str | fl
 
 
 def _cell(values: np.ndarray) -> str | float:
+    """One cell of the table: a single value, the range of several, or "unresolved"."""
     known = values[~np.isinf(values)]
     if not known.size or len(values) == 1:
         return float(known[0]) if known.size else "unresolved"

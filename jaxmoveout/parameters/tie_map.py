@@ -18,7 +18,10 @@ from jaxmoveout.parameters.ties import Rule, Tied
 
 @pytree
 class Ties:
-    """From the numbers that ties read to those that they set. Both are places in the layout."""
+    """A model's ties as a JAX function, from the numbers that they read to those that they set.
+
+    ``reads`` and ``sets`` are the places of those numbers in the layout.
+    """
 
     layout: Layout = static()
     rules: tuple[tuple[str, Rule], ...] = static()
@@ -28,6 +31,7 @@ class Ties:
     fingerprint: str = static("")  # if any rule is a function
 
     def __call__(self, inputs: AnyArray, _: None = None) -> tuple[Array, Array]:
+        """The tied numbers (sets,), from the ``inputs`` (reads,); and a status of zero."""
         names = self.layout.names
         named: dict[str, Number] = dict.fromkeys((*self.absent, *names), 0.0)
         named |= zip([names[place] for place in self.reads], jnp.unstack(inputs), strict=True)
@@ -35,21 +39,25 @@ class Ties:
         return jnp.stack([floats(lookup[names[place]]) for place in self.sets]), jnp.zeros(())
 
     def applied(self, numbers: AnyArray) -> AnyArray:
+        """All of a model's numbers, with the tied ones worked out from the others."""
         tied, _ = evaluate(self, numbers[np.array(self.reads)], long_job=False)
         return replaced(numbers, (np.array(self.sets),), tied)
 
     def linearize(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """`applied` for numbers (fits, numbers), and the Jacobian (fits, sets, reads)."""
-        inputs, each = numbers[:, np.array(self.reads)], np.eye(len(self.reads))[None]
-        tied, _, jacobian = push_forward(self, inputs, each, long_job=False)
+        """The numbers (fits, numbers) with the ties applied, and the ties' Jacobian (fits, sets,
+        reads).
+        """
+        inputs, identity = numbers[:, np.array(self.reads)], np.eye(len(self.reads))[None]
+        tied, _, jacobian = push_forward(self, inputs, identity, long_job=False)
         return replaced(numbers, (..., np.array(self.sets)), tied), jacobian
 
 
 def ties_of(resolved: Resolved, layout: Layout, numbers: np.ndarray) -> Ties:
+    """The `Ties` of some resolved constraints. Each rule is run once, to see what it reads."""
     rules, absent, names = resolved.ties, tuple(left_out(resolved.model)), layout.names
     lookup = Tied(dict.fromkeys(absent, 0.0) | by_name(names, numbers), rules, resolved.model)
     for name in rules:
-        lookup[name]
+        lookup[name]  # which records in ``lookup.read`` the numbers that the rule needs
     reads = [k for k, name in enumerate(names) if name in lookup.read and name not in rules] or [0]
     sets = [k for k, name in enumerate(names) if name in rules]
     ties = Ties(layout, tuple(rules.items()), absent, tuple(reads), tuple(sets))

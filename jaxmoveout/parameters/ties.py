@@ -20,7 +20,7 @@ _OPERATORS: dict[type, Callable] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-LONGEST_RULE = 300
+LONGEST_RULE = 300  # characters in a formula
 
 
 class Tied(Mapping[str, Number]):
@@ -56,6 +56,7 @@ class Tied(Mapping[str, Number]):
         return len(self._numbers)
 
     def _evaluate(self, rule: str) -> Number:
+        """The value of a rule in text: a parameter's name, or a formula of names and numbers."""
         if standard_name(self._model, rule) in self._numbers:
             return self[rule]
         try:
@@ -69,6 +70,7 @@ class Tied(Mapping[str, Number]):
             ) from None
 
     def _value(self, node: ast.expr) -> Number:
+        """The value of a node of a parsed formula, which may hold only names and arithmetic."""
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             return float(node.value)  # type: ignore[arg-type]
         if isinstance(node, ast.Name | ast.Attribute | ast.Subscript):
@@ -100,7 +102,11 @@ def expand_ties(model: PyTree, ties: Mapping[str, Rule], names: Sequence[str]) -
 
 
 def without_idle_gradients(rules: dict[str, Rule], used: set[str]) -> dict[str, Rule]:
-    """A shared material shares its gradient, but homogeneous rock must not gain one of zero."""
+    """The rules, less those that copy a gradient which is neither written, free nor tied.
+
+    A shared material shares its gradient, but homogeneous rock must not gain one of zero. ``used``
+    holds the names that are written or free.
+    """
     copies = {
         target: rule
         for target, rule in rules.items()
@@ -113,6 +119,11 @@ def without_idle_gradients(rules: dict[str, Rule], used: set[str]) -> dict[str, 
 
 
 def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
+    """The rules for each number that tie ``target`` to ``source`` as a whole.
+
+    A ``material`` is all of a medium but its orientation. A ``shape`` is all of an interface but
+    its depth, so that the two stay parallel.
+    """
     group = key(target)
     target, source = (name.removesuffix(f".{group}") for name in (target, source))
     tied, other = (
@@ -124,9 +135,8 @@ def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
     if not tied or tied != other:
         raise InputError(f"{target} and {source} cannot share a {group}: they differ in kind")
     if group == "shape":
-        level, *tied = (
-            tied  # the depth, constant term or first control point stays the target's own
-        )
+        # The depth, constant term or first control point stays the target's own.
+        level, *tied = tied
         if key(level) == "spline":
             return {
                 f"{target}.{n}": f"{source}.{n} + {target}.{level} - {source}.{level}" for n in tied

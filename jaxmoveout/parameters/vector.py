@@ -20,13 +20,15 @@ from jaxmoveout.parameters.tie_map import Ties, ties_of
 
 @pytree
 class Parameters:
+    """The free parameters of a model, and the map between the vector x and the model's numbers."""
+
     numbers: AnyArray  # all of the model's, free or not; a sweep has a row for each model
-    scale: AnyArray
+    scale: AnyArray  # (free,): the natural scale of each free number
     lower: AnyArray  # bounds on x
     upper: AnyArray
     ties: Ties | None
     layout: Layout = static()
-    free: tuple[int, ...] = static()
+    free: tuple[int, ...] = static()  # the places of the free numbers among all
     polar: tuple[tuple[int, int], ...] = static()  # places in x of each dip and its azimuth
 
     @property
@@ -35,6 +37,7 @@ class Parameters:
 
     @property
     def start_values(self) -> AnyArray:
+        """The free numbers (..., free) of the model as it is written, in their own units."""
         return self.numbers[..., np.array(self.free, int)]
 
     @property
@@ -56,7 +59,7 @@ class Parameters:
         return self._with_pairs(values, sign * dip, azimuth)
 
     def coordinates(self, values: AnyArray) -> AnyArray:
-        """The inverse of `values`."""
+        """The vector x (..., free) of free numbers in their own units. It undoes `values`."""
         xp = namespace(values, self)
         if self.polar:
             dips, azimuths = self._pairs
@@ -65,41 +68,52 @@ class Parameters:
         return values / xp.broadcast_to(self.scale, values.shape)
 
     def along_axes(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
-        """A Jacobian (..., free) over x, turned onto axes that each change one named number.
+        """A Jacobian (..., free) over x, rotated onto axes that each change one named number.
+
+        The two columns of each dip and azimuth become those along and across the dip's direction.
 
         It may change the array that it is given.
         """
         if not self.polar:
             return jacobian
-        (i, j), turn = self._pairs, self._directions(x)[:2]
+        i, j = self._pairs
+        turn = self._directions(x)[:2]
         east, north = jacobian[..., i], jacobian[..., j]
-        cos, sin = (namespace(one).broadcast_to(one, east.shape) for one in turn)
+        cos, sin = (namespace(factor).broadcast_to(factor, east.shape) for factor in turn)
         jacobian = replaced(jacobian, (..., i), cos * east + sin * north, reuse=True)
         return replaced(jacobian, (..., j), cos * north - sin * east, reuse=True)
 
     def axis_scale(self, x: AnyArray) -> AnyArray:
-        """How much each named number changes for a unit along its axis."""
+        """How much each named number changes, in its own unit, for a unit step along its axis of
+        `along_axes`. That is its natural scale, which for the azimuth of a dip is divided by the
+        dip.
+        """
         azimuths = self._pairs[1]
         return replaced(self.scale, (azimuths,), self._directions(x)[2] * self.scale[azimuths])
 
     def all_numbers(self, x: AnyArray) -> AnyArray:
+        """All of the model's numbers at x: free, held and tied."""
         numbers = self._untied(self.values(x))
         return self.ties.applied(numbers) if self.ties else numbers
 
     def model(self, x: AnyArray) -> PyTree:
+        """The model that a single x stands for."""
         return self.layout.unflatten(self.all_numbers(x))
 
     def linearize(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """For x (fits, free): all numbers, and their Jacobian over the scaled free numbers.
+        """All numbers (fits, numbers) at x (fits, free), and their Jacobian over the free numbers
+        in their natural scales.
 
-        That is (fits, numbers, free), or without ties one for all fits. `over_x` ends the chain.
+        The Jacobian is (fits, numbers, free), or without ties one for all fits. `over_x` turns a
+        Jacobian over those free numbers into one over x.
         """
         numbers, free = self._untied(self.values(x)), np.array(self.free)
         zeros = np.zeros((1, numbers.shape[1], len(free)))
         tangents = replaced(zeros, (0, free, np.arange(len(free))), self.scale)
         if self.ties:
             numbers, jacobian = self.ties.linearize(numbers)
-            tied, sets = jacobian @ tangents[:, np.array(self.ties.reads)], np.array(self.ties.sets)
+            tied = jacobian @ tangents[:, np.array(self.ties.reads)]
+            sets = np.array(self.ties.sets)
             tangents = replaced(tangents.repeat(len(x), 0), (slice(None), sets), tied, reuse=True)
         return numbers, tangents
 
@@ -118,7 +132,7 @@ class Parameters:
         return np.asarray(numbers), tangents @ turned
 
     def axes(self, x: np.ndarray) -> Sparse:
-        """`along_axes` as a matrix, to multiply a sparse Jacobian from the right."""
+        """The rotation of `along_axes`, as a matrix to multiply a sparse Jacobian on the right."""
         cos, sin, _ = self._directions(x)
         return self._pair_matrix(cos, -sin, sin, cos)
 
@@ -126,17 +140,21 @@ class Parameters:
         """A Jacobian (fits, data, free) over the scaled free numbers, turned into one over x."""
         if not self.polar:
             return jacobian
-        (i, j), (cos, sin, per_radian) = self._pairs, (a[:, None] for a in self._directions(x))
+        i, j = self._pairs
+        cos, sin, per_radian = (a[:, None] for a in self._directions(x))
         along, across = jacobian[..., i], jacobian[..., j] * per_radian
         jacobian = replaced(jacobian, (..., i), cos * along - sin * across, reuse=True)
         return replaced(jacobian, (..., j), sin * along + cos * across, reuse=True)
 
     @property
     def _pairs(self) -> np.ndarray:
+        """The places in x (2, pairs) of the dips, and of their azimuths."""
         return np.array(self.polar, int).reshape(-1, 2).T
 
     def _directions(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Each dip's azimuth as cosine and sine, and the azimuth's turn for a degree across it."""
+        """The cosine and sine of each dip's azimuth, and the degrees by which that azimuth turns
+        when the dip vector moves one degree across itself.
+        """
         values, (i, j) = self.values(x), self._pairs
         xp, azimuth = namespace(values), values[..., j] * np.pi / 180
         return xp.cos(azimuth), xp.sin(azimuth), xp.degrees(1 / values[..., i])
@@ -149,17 +167,22 @@ class Parameters:
         return sparse_matrix(np.r_[*entries, np.ones(len(rest))], rows, columns, (size, size))
 
     def _untied(self, values: AnyArray) -> AnyArray:
+        """All of the model's numbers with these free ``values``, before any ties are applied."""
         shape = (*values.shape[:-1], self.numbers.shape[-1])
         held = namespace(self).broadcast_to(self.numbers, shape)
         return replaced(held, (..., np.array(self.free)), values)
 
     def _with_pairs(self, values: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
+        """The values with ``first`` in the places of the dips, and ``second`` of their azimuths."""
         both = namespace(first, second).concatenate([first, second], -1)
         return replaced(values, (..., self._pairs.ravel()), both)
 
 
 def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:
-    """``reach`` is that of the data, for the scales of interfaces."""
+    """The `Parameters` of some resolved constraints, with their natural scales and bounds.
+
+    ``reach`` is the depth and width that the data cover, which set the scales of interfaces.
+    """
     model, free = resolved.model, resolved.free
     layout, numbers = flatten(model)
     index = {name: place for place, name in enumerate(layout.names)}
