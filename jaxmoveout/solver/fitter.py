@@ -23,7 +23,7 @@ S = TypeVar("S", bound=ForwardModel)
 
 
 class Fits(NamedTuple):
-    """One row for each fit."""
+    """The results of several fits. Each array has one row for each fit."""
 
     x: np.ndarray
     cost: np.ndarray
@@ -33,7 +33,8 @@ class Fits(NamedTuple):
 
 
 class Fitter(NamedTuple, Generic[S]):
-    """The parts of a fit.
+    """A nonlinear least-squares solver: a forward model, an objective, a stopping rule and a method
+    that chooses the steps.
 
     Attributes:
         spare: The fraction of the data that may lose their values on the way. They then keep
@@ -49,7 +50,7 @@ class Fitter(NamedTuple, Generic[S]):
     monitor: Callable[[Point, AnyArray], None] | None = None
 
     def fit(self, starts: np.ndarray, observed: np.ndarray, rays: PyTree = None) -> Fits:
-        """From starts (fits, free) to the data (fits, data), on the host.
+        """Fit each of the starts (fits, free) to its row of the data (fits, data), on the host.
 
         A batch of fits steps side by side. One that ends makes room for the next, so none waits.
         Each fit's last `Point.rays` are put in its place in ``rays``, if that is an array.
@@ -58,7 +59,8 @@ class Fitter(NamedTuple, Generic[S]):
         fits = Fits(np.empty(starts.shape), np.empty(count), *np.empty((3, count), np.int32))
         states, rows, taken = list[State](), np.arange(0), 0
         while rows.size or taken < count:
-            if (fresh := np.arange(taken, min(taken + batch - len(rows), count))).size:
+            fresh = np.arange(taken, min(taken + batch - len(rows), count))
+            if fresh.size:
                 states.append(self._begin(starts[fresh]))
                 rows, taken = np.concatenate([rows, fresh]), taken + len(fresh)
             state = self._host_step(joined(states), observed[rows], batch)
@@ -75,7 +77,10 @@ class Fitter(NamedTuple, Generic[S]):
         return fits
 
     def traced_fit(self, start: AnyArray, observed: AnyArray) -> State:
-        """The same steps for a single fit under ``jit``. A batch comes from ``vmap``."""
+        """The last state of a single fit, by the steps of `fit` in a loop that runs under ``jit``.
+
+        A batch of fits comes from ``vmap``.
+        """
         step, first = partial(self.step, observed=observed[None]), self._begin(start[None])
         return part(jax.lax.while_loop(lambda state: state.outcome[0] == RUNNING, step, first), 0)
 
@@ -94,25 +99,36 @@ class Fitter(NamedTuple, Generic[S]):
         return solved_root(_gradient, _solve_hessian, x, given), state.outcome
 
     def cost(self, observed: AnyArray, x: AnyArray, present: AnyArray) -> AnyArray:
-        """At a single x, of the data that are ``present``; infinite if one of them has no value."""
-        at = self.system.predict(x, observed)
-        residuals, found = self.objective.residuals(at, observed)
+        """The cost at a single x of the data that are ``present``. It is infinite if one of them
+        has no prediction, or if the model is not admissible.
+        """
+        predicted = self.system.predict(x, observed)
+        residuals, has_value = self.objective.residuals(predicted, observed)
         cost = self.objective.misfit(residuals, present[None]).cost[0]
-        return namespace(cost).where(at.admissible[0] & (found[0] | ~present).all(), cost, np.inf)
+        return namespace(cost).where(
+            predicted.admissible[0] & (has_value[0] | ~present).all(), cost, np.inf
+        )
 
     def first_step(self, x: np.ndarray, observed: np.ndarray) -> State:
-        """For x (fits, free): the cost and the normal equations there, and the next trial."""
+        """The state after one step from x (fits, free). It holds the cost and the normal equations
+        at x, and the next trial.
+        """
         batch = self._batch(len(x))
         batches = [slice(first, first + batch) for first in range(0, len(x), batch)]
         return joined([self._host_step(self._begin(x[k]), observed[k], batch) for k in batches])
 
     def step(self, state: State, observed: AnyArray) -> State:
+        """One iteration of a batch of fits: linearize at each trial x, form the whitened normal
+        equations, and let the method accept or reject that trial and choose the next.
+        """
         objective, best = self.objective, state.best
         linear = self.system.linearize(state.trial, observed, best.rays)
         residuals, present = objective.residuals(linear, observed)
-        xp, lost = namespace(residuals), best.present & ~present
+        xp = namespace(residuals)
+        lost = best.present & ~present
         usable = linear.admissible & (lost.sum(1) <= self.spare * lost.shape[1])
-        residuals, present = xp.where(lost, best.residuals, residuals), present | lost
+        residuals = xp.where(lost, best.residuals, residuals)
+        present = present | lost
         misfit = objective.misfit(residuals, present)
         whitening = misfit.noise.whitening(misfit.weights)
         subspaces = self.system.subspaces if xp is np else None
@@ -123,25 +139,45 @@ class Fitter(NamedTuple, Generic[S]):
             comparable = objective.misfit(residuals, best.present).cost
         # A start is taken as it is, but one that is not admissible has no data to its credit.
         present &= linear.admissible[:, None]
-        model = misfit.cost, gradient[..., 0], normal
-        trial = Point(state.trial, *model, residuals, present, linear.rays)
+        trial = Point(
+            state.trial, misfit.cost, gradient[..., 0], normal, residuals, present, linear.rays
+        )
         gain = xp.where(usable, best.cost - comparable, -np.inf)
         return self.method.advance(objective, self.stopping, state, trial, gain)
 
     def _begin(self, x: AnyArray) -> State:
-        xp, (fits, free) = namespace(x := self.objective.within(x)), x.shape
-        residuals, steps = xp.zeros((fits, len(self.objective.robust))), xp.zeros(fits, np.int32)
-        cost, normal = xp.zeros(fits) + np.inf, NormalProducts(np.empty(fits, object))
+        """The state before the first step from x (fits, free), which is clipped to the bounds.
+
+        Its best point is a placeholder with an infinite cost and no data.
+        """
+        x = self.objective.within(x)
+        xp = namespace(x)
+        fits, free = x.shape
+        residuals = xp.zeros((fits, len(self.objective.robust)))
+        steps = xp.zeros(fits, np.int32)
+        cost = xp.zeros(fits) + np.inf
+        normal = NormalProducts(np.empty(fits, object))
         if xp is not np or self.system.subspaces is None:
             normal = NormalMatrices(xp.zeros((fits, free, free)))  # type: ignore[assignment]
         best = Point(x, cost, 0 * x, normal, residuals, residuals > 0, self.system.no_rays(fits))
-        return State(best, x, steps, steps + RUNNING, 0 * x[:, 0], steps, self.method.begin(x))
+        return State(
+            best,
+            trial=x,
+            steps=steps,
+            outcome=steps + RUNNING,
+            level=0 * x[:, 0],
+            since=steps,
+            memory=self.method.begin(x),
+        )
 
     def _batch(self, fits: int) -> int:
-        """A compiled step is padded to this, so it comes in powers of two that suit the job."""
+        """How many of these fits step side by side. A compiled step is padded to this size, so it
+        is rounded up to a power of two, as far as the system allows.
+        """
         return min(self.system.fits_per_step, 1 << (fits - 1).bit_length())
 
     def _host_step(self, state: State, observed: np.ndarray, batch: int) -> State:
+        """One `step`, in NumPy; or on an accelerator as one program, padded to ``batch`` fits."""
         if self.monitor or not self.system.steps_on_device:
             with np.errstate(all="ignore"):  # a wild trial gives NaN, and is rejected
                 return self.step(state, observed)
@@ -151,13 +187,18 @@ class Fitter(NamedTuple, Generic[S]):
 
 
 def _gradient(x: AnyArray, given: tuple) -> AnyArray:
+    """The gradient of the cost over x, with zeros for the entries that are held or on a bound."""
     fitter, observed, present, moves = given
     return jax.grad(fitter.cost, 1)(observed, x, present) * moves
 
 
 def _solve_hessian(x: AnyArray, given: tuple, change: AnyArray) -> AnyArray:
-    """As in the fit, a little damping keeps still the directions that the data do not see."""
-    hessian = jax.jacfwd(_gradient)(x, given) * (moves := given[-1])[None]
+    """H⁻¹·change, for the cost's whole Hessian H over the entries of x that move.
+
+    As in the fit, a little damping keeps still the directions that the data do not see.
+    """
+    moves = given[-1]
+    hessian = jax.jacfwd(_gradient)(x, given) * moves[None]
     damping = 1.0 * ~moves + 1e-13 * abs(hessian).max()
     return inverse(hessian + damping[None] * np.eye(len(x))) @ change
 

@@ -32,7 +32,9 @@ class NodeGrid(NamedTuple):
 
 
 class Subspaces(NamedTuple):
-    """Those of the preconditioner.
+    """The subspaces Z of the preconditioner: one of coarser grids, and tiles of the map.
+
+    In its methods, ``moves`` (free,) marks the parameters that may change.
 
     Attributes:
         most_coarse, coarse_part: The coarser grids have at most so many nodes, and this part of
@@ -54,23 +56,28 @@ class Subspaces(NamedTuple):
         return np.setdiff1d(np.arange(free), np.concatenate([[-1], *self._each_node()[0]]))
 
     def coarse(self, moves: np.ndarray) -> Sparse:
-        """Z (free, unknowns). It interpolates linearly along x and y, and keeps every depth."""
+        """The basis Z (free, unknowns) of the coarse subspace: coarser grids, and every parameter
+        that is no node. It interpolates linearly along x and y, and keeps every depth.
+        """
         from scipy.sparse import eye_array, hstack, kron
 
-        grids, spacing = [one for one in self.grids if moves[one.places].any()], 1e-3
-        widest = max((np.max(one.cells * one.places.shape[:2]) for one in grids), default=0)
+        grids = [grid for grid in self.grids if moves[grid.places].any()]
+        spacing = 1e-3  # km: it grows until the coarse nodes are few enough
+        widest = max((np.max(grid.cells * grid.places.shape[:2]) for grid in grids), default=0)
 
         def counts(grid: NodeGrid) -> np.ndarray:
+            """How many coarse nodes a grid has along x and y, at the present spacing."""
             nodes = np.array(grid.places.shape[:2])
             return np.minimum(np.ceil((nodes - 1) * grid.cells / spacing) + 1, nodes).astype(int)
 
         def unknowns() -> int:
-            return sum(counts(one).prod() * one.places.shape[2] for one in grids)
+            return sum(counts(grid).prod() * grid.places.shape[2] for grid in grids)
 
         most = min(self.most_coarse, self.coarse_part * len(moves))
         while unknowns() > most and spacing < widest:
             spacing *= 1.05
-        parts = [(others := self.others(len(moves)), eye_array(len(others)))]
+        others = self.others(len(moves))
+        parts = [(others, eye_array(len(others)))]
         for grid in grids:
             across = kron(*map(_interpolation, grid.places.shape[:2], counts(grid)), "csr")
             parts.append(
@@ -81,45 +88,57 @@ class Subspaces(NamedTuple):
         return basis[:, np.flatnonzero(basis.sum(0))].tocsr()
 
     def tiles(self, moves: np.ndarray) -> list[np.ndarray]:
-        """The places in each. The map is halved across its longer side until they are few."""
-        places, positions, cells = (np.concatenate(one, -1) for one in self._each_node())
+        """For each tile, the places in x of its nodes. The map is halved across its longer side
+        until a tile has few nodes, and each is then widened by a cell, so that tiles overlap.
+        """
+        places, positions, cells = (np.concatenate(by_grid, -1) for by_grid in self._each_node())
         kept = (places >= 0) & moves[places]
         places, positions, cells = places[kept], positions[:, kept], cells[kept]
 
         def halved(nodes: np.ndarray) -> list[np.ndarray]:
-            own = positions[:, nodes]
+            xy = positions[:, nodes]
             if len(nodes) <= self.most_in_tile:
-                low, high = own.min(1, keepdims=True), own.max(1, keepdims=True)
+                low, high = xy.min(1, keepdims=True), xy.max(1, keepdims=True)
                 distance = np.maximum(low - positions, positions - high).max(0)
                 return [places[distance < 1.01 * cells]]
-            order = nodes[np.argsort(own[np.ptp(own, axis=1).argmax()], kind="stable")]
+            order = nodes[np.argsort(xy[np.ptp(xy, axis=1).argmax()], kind="stable")]
             return [tile for half in np.array_split(order, 2) for tile in halved(half)]
 
         return halved(np.arange(len(places))) if len(places) else []
 
     def sample(self, jacobian: Sparse, diagonal: np.ndarray) -> Sparse:
-        """Random rows S, weighted so that SᵀS is JᵀJ in the mean. A row's chance follows its part
-        in the ``diagonal`` of JᵀJ, so the few rays at the edge of a survey are all kept.
+        """A random sample S of the Jacobian's rows, weighted so that SᵀS is JᵀJ in the mean.
+
+        A row's chance follows its part in the ``diagonal`` of JᵀJ, so the few rays at the edge of a
+        survey are all kept.
         """
         per_unit = np.where(diagonal > 0, 1 / np.where(diagonal > 0, diagonal, 1), 0)
         parts = on_cores(lambda rows: rows.power(2) @ per_unit, row_pieces(jacobian))
         chance = np.minimum(self.rows_per_parameter * np.concatenate(list(parts)), 1)
         chance[np.diff(jacobian.indptr) <= self.short_row] = 1
         kept = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
-        each = np.arange(len(kept))
-        return sparse_matrix(chance[kept] ** -0.5, each, kept, (len(kept), len(chance))) @ jacobian
+        sampled_rows = np.arange(len(kept))
+        return (
+            sparse_matrix(chance[kept] ** -0.5, sampled_rows, kept, (len(kept), len(chance)))
+            @ jacobian
+        )
 
     def _each_node(self) -> tuple[list[np.ndarray], ...]:
         """For each grid, its nodes' places, positions (2, nodes) and widest cells."""
         return (
-            [one.places.ravel() for one in self.grids],
-            [one.positions.reshape(2, -1).repeat(one.places.shape[2], 1) for one in self.grids],
-            [np.full(one.places.size, one.cells.max()) for one in self.grids],
+            [grid.places.ravel() for grid in self.grids],
+            [grid.positions.reshape(2, -1).repeat(grid.places.shape[2], 1) for grid in self.grids],
+            [np.full(grid.places.size, grid.cells.max()) for grid in self.grids],
         )
 
 
 class NormalOperator(NamedTuple):
-    """N = JᵀJ − BᵀB, with B = Uᵀ·J. J is whitened but for the patterns U of shared errors."""
+    """The normal matrix of one fit as an operator, which need not be formed:
+
+        N = JᵀJ − BᵀB,    B = Uᵀ·J
+
+    J is sparse, and whitened but for the patterns U of shared errors, as in `Whitening`.
+    """
 
     jacobian: Sparse  # J (data, free)
     patterns: Sparse  # Uᵀ (patterns, data)
@@ -131,11 +150,12 @@ class NormalOperator(NamedTuple):
         return self.jacobian.T @ data - self.shared.T @ (self.patterns @ data)
 
     def formed(self) -> np.ndarray:
+        """N as a dense matrix (free, free)."""
         matrix = gram(self.jacobian)
         return matrix - self.shared.T @ self.shared if len(self.shared) else matrix
 
     def diagonal(self) -> np.ndarray:
-        """That of JᵀJ, which bounds that of N."""
+        """The diagonal of JᵀJ, which is an upper bound on that of N."""
         parts = on_cores(lambda rows: rows.power(2).sum(0), row_pieces(self.jacobian))
         return sum(parts, np.zeros(self.jacobian.shape[1]))
 
@@ -145,11 +165,14 @@ class NormalOperator(NamedTuple):
         return sum(parts, -self.shared.T @ (self.shared @ vectors))
 
     def inverse(self, ridge: float, moves: np.ndarray) -> "Inverse":
-        """That of N + ridge·I, among the entries that are ``moves``."""
+        """A solver for N + ridge·I over the entries that ``moves`` marks, with its preconditioner
+        factorized from a sample of the rows of J.
+        """
         assert self.subspaces is not None
         coarse, tiles = self.subspaces.coarse(moves), self.subspaces.tiles(moves)
         rows = self.subspaces.sample(self.jacobian, self.diagonal() * moves)
-        normal, by_column = gram(rows, coarse) + ridge * (coarse.T @ coarse).toarray(), rows.tocsc()
+        normal = gram(rows, coarse) + ridge * (coarse.T @ coarse).toarray()
+        by_column = rows.tocsc()
 
         def of_tile(tile: np.ndarray) -> np.ndarray:
             return _inverse_root(
@@ -166,7 +189,7 @@ class Inverse(NamedTuple):
 
     Attributes:
         roots: L⁻¹, of the ``coarse`` subspace and then of each of the ``tiles``.
-        most_iterations: Of conjugate gradients.
+        most_iterations: The limit on the iterations of conjugate gradients.
     """
 
     normal: NormalOperator
@@ -177,7 +200,8 @@ class Inverse(NamedTuple):
     most_iterations: int = 500
 
     def times(self, right: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
-        """X for ``right`` (free, columns), and whether the residuals fell by the ``tolerance`` in
+        """Solve (N + ridge·I)·X = right for ``right`` (free, columns), by conjugate gradients. It
+        returns X, and whether the residuals fell by the factor ``tolerance`` in
 
             Gᵀ·(N + ridge·I)·G·Y = Gᵀ·right,    X = G·Y
 
@@ -201,18 +225,22 @@ class Inverse(NamedTuple):
             return self._expanded(found.reshape(right.shape)) * sizes, not failed
 
     def _expanded(self, vectors: np.ndarray) -> np.ndarray:
-        """G·vectors."""
-        each = np.split(vectors, np.cumsum([len(root) for root in self.roots[:-1]]))
-        coarse, *others = on_cores(lambda k: self.roots[k].T @ each[k], range(len(each)))
+        """G·vectors: from the stacked coordinates of all subspaces to the parameters."""
+        by_subspace = np.split(vectors, np.cumsum([len(root) for root in self.roots[:-1]]))
+        coarse, *of_tiles = on_cores(
+            lambda k: self.roots[k].T @ by_subspace[k], range(len(by_subspace))
+        )
         total = self.coarse @ coarse
-        for tile, own in zip(self.tiles, others, strict=True):
-            total[tile] += own
+        for tile, of_tile in zip(self.tiles, of_tiles, strict=True):
+            total[tile] += of_tile
         return total
 
     def _restricted(self, vectors: np.ndarray) -> np.ndarray:
-        """Gᵀ·vectors."""
-        each = [self.coarse.T @ vectors, *(vectors[tile] for tile in self.tiles)]
-        return np.vstack(list(on_cores(lambda k: self.roots[k] @ each[k], range(len(each)))))
+        """Gᵀ·vectors: from the parameters to the stacked coordinates of all subspaces."""
+        by_subspace = [self.coarse.T @ vectors, *(vectors[tile] for tile in self.tiles)]
+        return np.vstack(
+            list(on_cores(lambda k: self.roots[k] @ by_subspace[k], range(len(by_subspace))))
+        )
 
 
 def _inverse_root(normal: np.ndarray) -> np.ndarray:
@@ -228,8 +256,8 @@ def _inverse_root(normal: np.ndarray) -> np.ndarray:
 def _dense_gram(matrix: Sparse) -> np.ndarray:
     """matrixᵀ·matrix. A ray that crosses a tile feels much of it, so dense products are faster."""
     rows = matrix[np.flatnonzero(np.diff(matrix.indptr))]
-    dense = (one.toarray() for one in row_pieces(rows, 2048))
-    return sum((one.T @ one for one in dense), np.zeros((matrix.shape[1],) * 2))
+    dense = (piece.toarray() for piece in row_pieces(rows, 2048))
+    return sum((piece.T @ piece for piece in dense), np.zeros((matrix.shape[1],) * 2))
 
 
 def _interpolation(nodes: int, coarse: int) -> np.ndarray:

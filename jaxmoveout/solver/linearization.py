@@ -30,12 +30,14 @@ class Linear(NamedTuple):
         return jacobian if xp is np and valid.all() else xp.where(valid[..., None], jacobian, 0)
 
     def whitened(self, whitening: Whitening) -> AnyArray:
+        """W·J as a dense array (fits, data, free), with zeros for the data that are not used."""
         return whitening(self.dense(whitening.noise.used))
 
     def normal_equations(
         self, whitening: Whitening, right: AnyArray, subspaces: Subspaces | None = None
     ) -> tuple[AnyArray, Normal]:
-        """(W·J)ᵀ·W·right and (W·J)ᵀ·W·J, for ``right`` (fits, data, columns).
+        """The right-hand sides (W·J)ᵀ·W·right and the normal matrix (W·J)ᵀ·W·J, for the whitening W
+        and ``right`` (fits, data, columns), such as the residuals.
 
         With ``subspaces`` the second is never formed, if J is sparse.
         """
@@ -68,15 +70,20 @@ class ForwardModel:
 
     @property
     def subspaces(self) -> Subspaces | None:
-        """If its normal equations are too large to form, those of their preconditioner."""
+        """The subspaces of the preconditioner if the normal equations are too large to form, or
+        else None.
+        """
         return None
 
     def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
-        """As `linearize` for a single x (free,), but with no Jacobian."""
+        """The predictions at a single x (free,), as a batch of one fit with no Jacobian."""
         raise NotImplementedError
 
     def linearize(self, x: AnyArray, observed: AnyArray, rays: PyTree = None) -> Linear:
-        """At x (fits, free), for the data (fits, data), and from any earlier `Linear.rays`."""
+        """The predictions and their Jacobian at x (fits, free), for the data (fits, data).
+
+        The search for rays starts from ``rays``, if an earlier `Linear.rays` is given.
+        """
         raise NotImplementedError
 
     def no_rays(self, fits: int) -> PyTree:

@@ -17,12 +17,14 @@ from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Outcome, Point, State, Stopping
 
 T = TypeVar("T")
-TINY = 1e-300
+TINY = 1e-300  # keeps a divisor above zero
 
 
 class Memory(NamedTuple):
+    """What Levenberg-Marquardt carries from one step to the next. Each array is (fits,)."""
+
     damping: AnyArray
-    expected_gain: AnyArray  # of the trial
+    expected_gain: AnyArray  # the fall of the cost that the linearization predicts for the trial
     curvature: AnyArray  # along the last step: adding it to the damping halves the step
     remaining_gain: AnyArray  # the smallest bound on what is left to gain from the best point
     correcting: AnyArray  # whether the trial is a correction to the last one
@@ -45,6 +47,7 @@ class Damping(NamedTuple):
     least: float = 1e-6
 
     def updated(self, state: State, best: Point, accepted: AnyArray, ratio: AnyArray) -> AnyArray:
+        """The next λ (fits,), given which trials were ``accepted`` and their gain ratios."""
         xp, old = namespace(ratio), state.memory
         factor = xp.where(ratio > self.good_ratio, self.after_good, self.after_fair)
         raised = old.damping + old.curvature * xp.where(accepted, 1 / 4, 1)
@@ -81,7 +84,7 @@ class Acceptance(NamedTuple):
 
 
 class LevenbergMarquardt(NamedTuple):
-    """The method, with two shortcuts that end a fit a step or more early.
+    """The Levenberg-Marquardt method, with two shortcuts that end a fit a step or more early.
 
     Attributes:
         longest_step: The most that one step changes an entry of x.
@@ -100,22 +103,31 @@ class LevenbergMarquardt(NamedTuple):
     rough_steps: int = 4
 
     def begin(self, x: AnyArray) -> Memory:
+        """The memory before the first step from x (fits, free)."""
         zero = namespace(x).zeros(len(x))
         return Memory(zero + self.damping.initial, zero, zero, zero, zero > 0)
 
     def costs(self, state: State) -> AnyArray:
+        """The best cost of each fit so far."""
         return state.best.cost
 
     def advance(
         self, objective: Objective, stopping: Stopping, state: State, trial: Point, gain: AnyArray
     ) -> State:
-        """Judge the point at ``state.trial`` by its ``gain`` over the best, and choose the next."""
+        """The next state: accept, reject or correct the ``trial`` by its ``gain``, which is the
+        fall of the cost from the best point. Then choose the next trial, and see whether the fit
+        ends.
+        """
         xp, old = namespace(gain), state.memory
         accepted, corrected, ratio = self.acceptance.judged(state, trial, gain, stopping.max_steps)
-        best = _for_each_fit(accepted, trial, state.best)
+        best = _select_by_fit(accepted, trial, state.best)
         damping = self.damping.updated(state, best, accepted, ratio)
-        across = old.damping + self.acceptance.correction_damping * old.curvature
-        step = _damped_step(objective, *_for_each_fit(corrected, (trial, across), (best, damping)))
+        correction_damping = old.damping + self.acceptance.correction_damping * old.curvature
+        # A correction sets out from the trial, and any other step from the best point.
+        origin, step_damping = _select_by_fit(
+            corrected, (trial, correction_damping), (best, damping)
+        )
+        step = _damped_step(objective, origin, step_damping)
         correction = state._replace(
             trial=objective.within(trial.x + step), memory=old._replace(correcting=corrected)
         )
@@ -140,13 +152,16 @@ class LevenbergMarquardt(NamedTuple):
         rough = (state.steps > self.rough_steps) & (4 * expected < stopping.slack * best.cost)
         onward = stopping.judged(objective, onward, remaining * ~rough, (length, expected))
         stepped = x, xp.maximum(best.cost - expected, 0)
-        last = _for_each_fit(trusted & (onward.outcome == Outcome.CONVERGED), stepped, best[:2])
-        onward = onward._replace(best=best._replace(x=last[0], cost=last[1]))
-        return _for_each_fit(corrected, correction, onward)._replace(steps=state.steps + 1)
+        unchecked = trusted & (onward.outcome == Outcome.CONVERGED)
+        last_x, last_cost = _select_by_fit(unchecked, stepped, (best.x, best.cost))
+        onward = onward._replace(best=best._replace(x=last_x, cost=last_cost))
+        return _select_by_fit(corrected, correction, onward)._replace(steps=state.steps + 1)
 
 
 def _damped_step(objective: Objective, point: Point, damping: AnyArray) -> AnyArray:
-    """The step for the entries that are free, and are not being pushed against a bound."""
+    """The step −(JᵀJ + λ·I)⁻¹·Jᵀr from a point, over the entries that are free and are not being
+    pushed against a bound.
+    """
     xp = namespace(point.gradient)
     on_lower, on_upper = point.x <= objective.lower[None], point.x >= objective.upper[None]
     moves = objective.free[None] & ~xp.where(point.gradient > 0, on_lower, on_upper)
@@ -157,7 +172,8 @@ def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
     return (a * b).sum(1)
 
 
-def _for_each_fit(mask: AnyArray, yes: T, no: T) -> T:
+def _select_by_fit(mask: AnyArray, yes: T, no: T) -> T:
+    """The pytree that is ``yes`` for the fits where ``mask`` is true, and ``no`` for the rest."""
     xp = namespace(mask)
     if xp is np and (mask.all() or not mask.any()):
         return yes if mask.all() else no

@@ -20,7 +20,7 @@ from jaxmoveout.numerics.sparse import Sparse, sparse_matrix
 
 
 class Correlations(NamedTuple):
-    """Blocks of R = L·Lᵀ that have one size."""
+    """The diagonal blocks of the correlation matrix R = L·Lᵀ that have one size."""
 
     places: AnyArray  # (blocks, size) among the data
     matrices: AnyArray  # (blocks, size, size)
@@ -28,14 +28,18 @@ class Correlations(NamedTuple):
 
     @staticmethod
     def of(places: AnyArray, matrices: AnyArray, used: AnyArray) -> "Correlations":
-        """Factorized for the data that are ``used`` (fits, data), as if there were no others."""
+        """The blocks with their inverse Cholesky factors, for the data that are ``used`` (fits,
+        data) as if there were no others.
+        """
         both = used[:, places, None] & used[:, places][:, :, None]
         kept = namespace(both).where(both, matrices[None], np.eye(places.shape[1])[None, None])
         return Correlations(places, matrices, inverse_cholesky(kept))
 
 
 class SharedErrors(NamedTuple):
-    """The matrix P. The data fall into groups, such as events, each with patterns of its own."""
+    """The matrix P of the errors that many data share. The data fall into groups, such as events,
+    each with patterns of its own.
+    """
 
     patterns: AnyArray  # (fits or 1, groups, members, patterns), zero in the padding
     members: AnyArray  # (groups, members): places among the data, padded with at least one −1
@@ -43,10 +47,12 @@ class SharedErrors(NamedTuple):
 
     @staticmethod
     def of(patterns: np.ndarray, group: np.ndarray) -> "SharedErrors":
-        """From each datum's values (data, patterns) in the patterns of its group, or −1."""
-        each = [np.flatnonzero(group == one) for one in np.unique(group[group >= 0])]
-        width = max(map(len, each)) + 1
-        members = np.array([np.r_[one, np.full(width - len(one), -1)] for one in each])
+        """P from each datum's values (data, patterns) in the patterns of its group, and the number
+        of that ``group`` (data,), which is −1 for a datum that is in none.
+        """
+        by_group = [np.flatnonzero(group == number) for number in np.unique(group[group >= 0])]
+        width = max(map(len, by_group)) + 1
+        members = np.array([np.r_[data, np.full(width - len(data), -1)] for data in by_group])
         slots = np.full(len(group), -1)
         slots[members[members >= 0]] = np.flatnonzero(members >= 0)
         return SharedErrors((patterns[members] * (members >= 0)[..., None])[None], members, slots)
@@ -65,12 +71,14 @@ class SharedErrors(NamedTuple):
         return plus_identity(self.patterns.swapaxes(2, 3) @ weighted)
 
     def mapped(self, function: Callable[[AnyArray], AnyArray]) -> "SharedErrors":
-        """With a linear function applied to the patterns. It must not mix groups."""
+        """The shared errors with a linear function of the data, such as whitening, applied to each
+        pattern. The function must not mix groups.
+        """
         patterns = function(self._by_datum(self.patterns))[:, self.members]
         return self._replace(patterns=patterns * (self.members >= 0)[None, ..., None])
 
     def as_sparse(self) -> Sparse:
-        """P (data, all patterns) of a single fit."""
+        """P of a single fit, as a sparse matrix (data, patterns of all groups)."""
         _, groups, size, count = self.patterns.shape
         rows = np.maximum(self.members, 0).repeat(count)
         columns = np.arange(groups * count).reshape(groups, count).repeat(size, 0).ravel()
@@ -78,10 +86,15 @@ class SharedErrors(NamedTuple):
         return sparse_matrix(np.ravel(self.patterns), rows, columns, shape)
 
     def _by_datum(self, grouped: AnyArray) -> AnyArray:
+        """An array (fits, groups, members, k) in the order of the data, as (fits, data, k)."""
         return grouped.reshape(len(grouped), self.members.size, grouped.shape[3])[:, self.slots]
 
 
 class NoiseModel(NamedTuple):
+    """The covariance C = D·R·D + P·Pᵀ of the data that are ``used``: ``sigma`` holds D, ``blocks``
+    holds R, and ``shared`` holds P.
+    """
+
     sigma: AnyArray  # (data,), and 1 where nothing was measured
     used: AnyArray  # (data,), or (fits, data) where fits differ
     blocks: tuple[Correlations, ...] = ()
@@ -90,16 +103,16 @@ class NoiseModel(NamedTuple):
     unmodelled: AnyArray = np.zeros((0, 1))
 
     def restricted(self, used: AnyArray) -> "NoiseModel":
-        """The model of those of its data that are ``used``, (data,) or (fits, data)."""
+        """The noise model of those of its data that are ``used``, (data,) or (fits, data)."""
         xp = namespace(self.used, used)
         used = used & xp.broadcast_to(self.used, used.shape)
         if xp is np and (used == self.used).all():
             return self
-        blocks = [Correlations.of(*one[:2], xp.atleast_2d(used)) for one in self.blocks]
+        blocks = [Correlations.of(*block[:2], xp.atleast_2d(used)) for block in self.blocks]
         return self._replace(used=used, blocks=tuple(blocks))
 
     def appended(self, sigma: AnyArray, used: AnyArray) -> "NoiseModel":
-        """For a fit with further independent data after its own."""
+        """The noise model with further independent data after its own, and no unmodelled errors."""
         if shared := self.shared:
             shared = shared._replace(slots=np.r_[shared.slots, np.full(len(sigma), -1)])
         return NoiseModel(np.r_[self.sigma, sigma], np.r_[self.used, used], self.blocks, shared)
@@ -112,7 +125,9 @@ class NoiseModel(NamedTuple):
         return array
 
     def whitening(self, weights: AnyArray | None = None) -> "Whitening":
-        """With a robust loss's ``weights`` (fits, data) on the decorrelated data, if any."""
+        """The `Whitening` of these errors, with a robust loss's IRLS ``weights`` (fits, data) on
+        the decorrelated data, if any.
+        """
         plain = Whitening(self, None if weights is None else weights**0.5)
         if self.shared is None:
             return plain
@@ -122,16 +137,18 @@ class NoiseModel(NamedTuple):
         return plain._replace(shared=shared, mixing=inverse(plus_identity(factor)).swapaxes(2, 3))
 
     def sample(self, normal: Callable[[int], np.ndarray]) -> np.ndarray:
-        """Noise (realizations, data). ``normal(n)`` gives n standard normal numbers for each:
-        one for each datum, then for each unmodelled pattern, then for each shared one.
+        """Random noise (realizations, data) with this covariance, plus the unmodelled errors.
+
+        ``normal(n)`` gives n standard normal numbers for each realization: one for each datum, then
+        one for each unmodelled pattern, then one for each shared one.
         """
         size, unmodelled = len(self.sigma), self.unmodelled
         groups, count = self.shared.patterns.shape[1::2] if self.shared else (0, 0)
         numbers = normal(size + len(unmodelled) + groups * count)
-        own, of_unmodelled, of_shared = np.split(numbers, [size, size + len(unmodelled)], 1)
+        of_data, of_unmodelled, of_shared = np.split(numbers, [size, size + len(unmodelled)], 1)
         for places, matrices, _ in self.blocks:
-            own[:, places] = (np.linalg.cholesky(matrices) @ own[:, places, None])[..., 0]
-        noise = self.sigma * own + np.einsum("kp,pd->kd", of_unmodelled, unmodelled)
+            of_data[:, places] = (np.linalg.cholesky(matrices) @ of_data[:, places, None])[..., 0]
+        noise = self.sigma * of_data + np.einsum("kp,pd->kd", of_unmodelled, unmodelled)
         if self.shared:
             noise += self.shared.expand(of_shared.reshape(-1, groups, count, 1))[..., 0]
         return noise * self.used
@@ -159,18 +176,22 @@ class Whitening(NamedTuple):
         return array - self.shared.expand(self.mixing @ self.shared.project(array))
 
     def without_shared(self, array: AnyArray) -> AnyArray:
-        """A·array."""
+        """A·array: whitened for σ, correlations and weights, but not for the shared errors."""
         array = self.noise.decorrelate(array)
         return array if self.root_weights is None else array * self.root_weights[..., None]
 
     def as_sparse(self) -> Sparse:
-        """A of a single fit. L⁻¹ is the identity, plus how each block differs from that."""
-        noise, each = self.noise, np.arange(len(self.noise.sigma))
-        parts: list[tuple] = [(np.ones(len(each)), each, each)]
+        """The matrix A of a single fit, as a sparse one (data, data).
+
+        L⁻¹ is built as the identity, plus how each block differs from that.
+        """
+        noise, diagonal = self.noise, np.arange(len(self.noise.sigma))
+        parts: list[tuple] = [(np.ones(len(diagonal)), diagonal, diagonal)]
         for places, _, factors in noise.blocks:
-            excess = np.ravel(factors - np.eye(size := places.shape[1]))
+            size = places.shape[1]
+            excess = np.ravel(factors - np.eye(size))
             parts.append((excess, places.repeat(size), places.repeat(size, 0).ravel()))
         entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         entries = entries * np.ravel(noise.used / noise.sigma)[columns]
         entries = entries if self.root_weights is None else entries * self.root_weights[0, rows]
-        return sparse_matrix(entries, rows, columns, (len(each), len(each)))
+        return sparse_matrix(entries, rows, columns, (len(diagonal), len(diagonal)))

@@ -10,21 +10,27 @@ from jaxmoveout.numerics.tensors import solve_each
 
 MANY_FREE = 200  # parameters, from which SciPy's Cholesky factorization repays its import
 MOST_FORMED = 5000  # parameters, in normal equations that a fit forms and factorizes
-# Of conjugate gradients. A looser one would leave weak directions to later steps, at more cost.
+# The relative residual at which conjugate gradients end for a step. A looser one would leave weak
+# directions to later steps, at more cost.
 STEP_TOLERANCE = 1e-4
 
 
 class NormalMatrices(NamedTuple):
+    """JᵀJ of each fit, as a dense matrix."""
+
     matrices: AnyArray  # (fits, free, free)
 
     def diagonal(self) -> AnyArray:
         return self.matrices.diagonal(axis1=1, axis2=2)
 
     def times(self, vectors: AnyArray) -> AnyArray:
+        """JᵀJ·v for each fit's vector v, (fits, free)."""
         return (self.matrices @ vectors[..., None])[..., 0]
 
     def solve(self, damping: AnyArray, right: AnyArray, moves: AnyArray) -> AnyArray:
-        """x of (JᵀJ + damping·I)·x = right, among the entries that are ``moves``."""
+        """Solve (JᵀJ + damping·I)·x = right for each fit, over the entries that ``moves`` (fits,
+        free) marks. The other entries of x are zero.
+        """
         xp, matrices = namespace(right), self.matrices
         if xp is np and moves.shape[1] > MANY_FREE:
             return np.array(list(map(solve_large, matrices, damping, right, moves)))
@@ -34,17 +40,23 @@ class NormalMatrices(NamedTuple):
 
 
 class NormalProducts(NamedTuple):
-    """As `NormalMatrices`, on the host."""
+    """JᵀJ of each fit, as an operator on the host that is never formed."""
 
     operators: np.ndarray  # of objects: a `NormalOperator` for each fit
 
     def diagonal(self) -> AnyArray:
-        return np.array([one.diagonal() for one in self.operators])
+        return np.array([operator.diagonal() for operator in self.operators])
 
     def times(self, vectors: AnyArray) -> AnyArray:
-        return np.array([one.times(v) for one, v in zip(self.operators, vectors, strict=True)])
+        """JᵀJ·v for each fit's vector v, (fits, free)."""
+        return np.array(
+            [operator.times(v) for operator, v in zip(self.operators, vectors, strict=True)]
+        )
 
     def solve(self, damping: AnyArray, right: AnyArray, moves: AnyArray) -> AnyArray:
+        """Solve (JᵀJ + damping·I)·x = right for each fit by conjugate gradients, over the entries
+        that ``moves`` marks. A fit whose equations are not finite gets NaN.
+        """
         steps = np.full(right.shape, np.nan)
         for k in np.flatnonzero(np.isfinite(right.sum(1) + damping)):
             inverse = self.operators[k].inverse(damping[k], moves[k])

@@ -15,7 +15,7 @@ LOSSES = ("squares", "huber", "cauchy")
 
 
 class Misfit(NamedTuple):
-    """Each array has a first axis of fits."""
+    """The cost of some residuals, and its parts. Each array has a first axis of fits."""
 
     cost: AnyArray
     terms: AnyArray  # each datum's ρ(e)
@@ -37,7 +37,8 @@ class Objective:
         robust: The data to which the loss applies. Priors stay Gaussian.
         free: The entries of x that may move, between ``lower`` and ``upper``.
         huber_corner, cauchy_width: Each keeps 95 % of the efficiency of least squares.
-        amplitude_tolerance, amplitude_steps: When reweighting the amplitudes c ends.
+        amplitude_tolerance, amplitude_steps: IRLS for the amplitudes c ends when they change by
+            less than this, or after so many steps.
     """
 
     noise: NoiseModel
@@ -53,10 +54,11 @@ class Objective:
 
     @property
     def freedom(self) -> AnyArray:
-        """The number of data less that of parameters, and at least 1."""
+        """The degrees of freedom: the number of data less that of parameters, and at least 1."""
         return namespace(self.noise.used).maximum(self.noise.used.sum() - len(self.free), 1)
 
     def within(self, x: AnyArray) -> AnyArray:
+        """x (fits, free), clipped to the bounds."""
         return namespace(x, self.lower).clip(x, self.lower[None], self.upper[None])
 
     def residuals(self, linear: Linear, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -66,9 +68,12 @@ class Objective:
         return xp.where(present, linear.values - xp.atleast_2d(observed), 0), present
 
     def misfit(self, residuals: AnyArray, present: AnyArray | None = None) -> Misfit:
-        """Of the data that are ``present``, or else of all that are measured."""
+        """The `Misfit` of residuals (fits, data), over the data that are ``present``, or else over
+        all that are measured.
+        """
         noise = self.noise if present is None else self.noise.restricted(present)
-        errors, amplitudes = noise.decorrelate(residuals[..., None])[..., 0], residuals[:, :0]
+        errors = noise.decorrelate(residuals[..., None])[..., 0]
+        amplitudes = residuals[:, :0]  # there are none without shared errors
         if noise.shared is not None:
             shared = noise.shared.mapped(noise.decorrelate)
             amplitudes = self._amplitudes(shared, errors)
@@ -104,21 +109,24 @@ class Objective:
             return inverse(shared.normal(weights)) @ shared.project((weights * data)[..., None])
 
         fixed = jax.lax.stop_gradient(data) if is_traced(data) and self.loss != "squares" else data
-        found = inverse(shared.normal()) @ shared.project(fixed[..., None])
+        amplitudes = inverse(shared.normal()) @ shared.project(fixed[..., None])
         if self.loss == "squares":
-            return found
+            return amplitudes
 
         def reweight(state: tuple) -> tuple:
-            new = solved(self._loss(fixed - shared.expand(state[0])[..., 0])[1], fixed)
-            return new, abs(new - state[0]).max(), state[2] + 1
+            old, _, steps = state
+            weights = self._loss(fixed - shared.expand(old)[..., 0])[1]
+            new = solved(weights, fixed)
+            return new, abs(new - old).max(), steps + 1
 
         def unsettled(state: tuple) -> AnyArray:
-            return (state[1] > self.amplitude_tolerance) & (state[2] < self.amplitude_steps)
+            _, change, steps = state
+            return (change > self.amplitude_tolerance) & (steps < self.amplitude_steps)
 
-        found = while_loop(unsettled, reweight, (found, np.inf, 0))[0]
+        amplitudes = while_loop(unsettled, reweight, (amplitudes, np.inf, 0))[0]
         if not is_traced(data):
-            return found
+            return amplitudes
         # By the implicit function theorem, the derivative is that of a solution with w = ρ″/2.
-        errors = fixed - shared.expand(found)[..., 0]
+        errors = fixed - shared.expand(amplitudes)[..., 0]
         curvature = jax.jvp(lambda e: e * self._loss(e)[1], (errors,), (0 * errors + 1,))[1]
-        return found + solved(curvature, data - fixed)
+        return amplitudes + solved(curvature, data - fixed)

@@ -9,8 +9,8 @@ from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace
 from jaxmoveout.solver.normal import Normal
 from jaxmoveout.solver.objective import Objective
 
-RUNNING = -1
-ROUNDING = 1e-11  # of a cost
+RUNNING = -1  # in place of an `Outcome`, for a fit that has not ended
+ROUNDING = 1e-11  # the relative rounding error of a cost
 
 
 class Outcome(IntEnum):
@@ -64,6 +64,8 @@ class Point(NamedTuple):
 
 
 class State(NamedTuple):
+    """The state of a batch of fits between steps. Each array has a first axis of fits."""
+
     best: Point
     trial: AnyArray  # the x to linearize at next
     steps: AnyArray
@@ -82,8 +84,8 @@ class Stopping(NamedTuple):
         last_tolerance: In a slow fit, the tolerance grows to this: a tenth of a deviation.
         slow_steps: It grows over these steps.
         shortest_step: A fit whose step is shorter has stalled, unless it meets the last tolerance.
-        flat_steps, flat_part: So has one whose cost is flat. In so many steps, and in the next, it
-            gains under that tolerance and under this part of its remaining gain.
+        flat_steps, flat_part: A fit whose cost is flat has stalled too: in so many steps, and in
+            the next, it gains under the last tolerance and under this part of its remaining gain.
     """
 
     max_steps: int = 200
@@ -96,14 +98,19 @@ class Stopping(NamedTuple):
     flat_part: float = 1e-3
 
     def judged(self, objective: Objective, state: State, gain: AnyArray, step: tuple) -> State:
-        """With the outcomes, from the remaining gain, and the next step's length and gain."""
+        """The state with each fit's outcome, which is `RUNNING` if it goes on.
+
+        ``gain`` is what the cost could still fall by. ``step`` holds the next step's length and its
+        expected gain.
+        """
         xp, cost, steps = namespace(gain), state.best.cost, state.steps
         # Exact data are fitted more closely. A misfit widens the errors, and the tolerance too.
         unit = xp.minimum(cost, xp.maximum(cost / likely_chi2(objective.freedom), 1))
-        least = xp.minimum(self.last_tolerance * unit, self.flat_part * gain)
-        flat, (length, expected) = xp.abs(cost - state.level) <= least, step
+        least_gain = xp.minimum(self.last_tolerance * unit, self.flat_part * gain)
+        length, expected = step
+        flat = xp.abs(cost - state.level) <= least_gain
         level, since = xp.where(flat, state.level, cost), xp.where(flat, state.since, steps)
-        stalled = (steps - since >= self.flat_steps) & (expected <= least)
+        stalled = (steps - since >= self.flat_steps) & (expected <= least_gain)
         stalled |= ~(length > self.shortest_step)
         slow = xp.where(stalled, 1, xp.interp(steps, xp.array(self.slow_steps), xp.arange(2.0)))
         tolerance = self.tolerance * (self.last_tolerance / self.tolerance) ** slow
@@ -121,5 +128,7 @@ def ended(objective: Objective, best: Point, outcome: AnyArray) -> AnyArray:
 
 
 def likely_chi2(freedom: AnyArray | float) -> AnyArray | float:
-    """χ² is under this, but for about one time in ten thousand."""
+    """The χ² that noise alone exceeds about one time in ten thousand: n + 4·√(2·n) + 9, for n
+    degrees of freedom.
+    """
     return freedom + 4 * (2 * freedom) ** 0.5 + 9
