@@ -32,7 +32,10 @@ DEPTH_ERROR, SLOPE_ERROR, CURVATURE = 0.02, 0.01, 0.2
 
 
 class BottomPicks(NamedTuple):
-    """Rays whose τ0, p1 and p2 are ``factor`` times the data at ``places`` (3, rays)."""
+    """The zero-offset picks from which bottoms are guessed, as references into the data.
+
+    Each ray's τ0, p1 and p2 are ``factor`` times the data at ``places``, both (3, rays).
+    """
 
     route: Route
     positions: np.ndarray
@@ -40,9 +43,14 @@ class BottomPicks(NamedTuple):
     factor: np.ndarray
 
     def guess(self, system: System, x: np.ndarray, observed: np.ndarray, layer: int) -> np.ndarray:
-        """x (fits, free) with one bottom where the layers down to it put its picks, or NaN."""
+        """x (fits, free) with the bottom of one ``layer``, counted from 0, fitted to its picks.
+
+        Each pick is map-migrated: its zero-offset ray is traced down through the fit's own layers
+        until τ0 has passed. The bottom is NaN if no pick has a ray.
+        """
         parameters, fits = system.parameters, len(x)
-        model, prefix = parameters.layout.unflatten(parameters.numbers), f"layer{layer + 1}.bottom."
+        model = parameters.layout.unflatten(parameters.numbers)
+        prefix = f"layer{layer + 1}.bottom."
         picks = take(self, np.flatnonzero(self.route.reflector == layer + 1))
         route, count = for_each_fit(picks.route, fits), len(picks.route.legs)
         measured = np.moveaxis(observed[:, picks.places] * picks.factor, 0, -1).reshape(3, -1)
@@ -82,10 +90,12 @@ class Bottoms(NamedTuple):
 
     @staticmethod
     def of(setup: Setup, unbuilt: Sequence[int]) -> "Bottoms":
+        """The builder of a problem's ``unbuilt`` bottoms. Each must have times to build it from."""
         if not setup.layers or setup.system.rebuilds:
             return Bottoms(None, ())
         picks = _find_picks(setup)
-        for index in [k for k in unbuilt if not picks or k + 1 not in picks.route.reflector][:1]:
+        without_times = [k for k in unbuilt if not picks or k + 1 not in picks.route.reflector]
+        for index in without_times[:1]:
             raise InputError(
                 f"layer{index + 1}.bottom is left out, and no time from reflector {index + 1} "
                 "is there to build it; write it in the model"
@@ -99,11 +109,15 @@ class Bottoms(NamedTuple):
         return x
 
     def guessed(self, system: System, x: np.ndarray, data: np.ndarray, index: int) -> np.ndarray:
-        """x with one layer's bottom guessed, if it is free and has picks."""
+        """x (fits, free) with the bottom of layer ``index`` guessed, if it is free and has picks.
+
+        In a fit whose picks have no rays, the layer is slowed until they have.
+        """
         layer, names = f"layer{index + 1}", system.parameters.names
         bottom = np.array([name.startswith(f"{layer}.bottom.") for name in names])
         powers = np.array([role_of(name).speed_power * (owner(name) == layer) for name in names])
-        x, trial, waiting = x.copy(), x.copy(), np.arange(len(x) if bottom.any() else 0)
+        x, trial = x.copy(), x.copy()
+        waiting = np.arange(len(x) if bottom.any() else 0)  # the fits that have no guess yet
         for _ in range(self.tries):
             if not (waiting.size and self.picks and index + 1 in self.picks.route.reflector):
                 break
@@ -117,10 +131,13 @@ class Bottoms(NamedTuple):
 
 
 def _find_picks(setup: Setup) -> BottomPicks | None:
-    """Each bottom's come from the first kind of table that has any."""
+    """The picks from which to guess a problem's bottoms, or None if its tables give none.
+
+    Each bottom takes its picks from the first kind of table that has any for it.
+    """
     found, firsts = list[tuple[np.ndarray, ...]](), np.cumsum([0, *setup.system.sizes])
     for kind in KINDS:
-        covered = [bottom for one in found for bottom in np.unique(one[0])]
+        covered = [bottom for columns in found for bottom in np.unique(columns[0])]
         for dataset, first in zip(setup.datasets, firsts, strict=False):
             if dataset.kind == kind and kind.rough_picks and isinstance(dataset.source, Rows):
                 bottom = np.asarray(dataset.source.route.reflector)
@@ -129,7 +146,7 @@ def _find_picks(setup: Setup) -> BottomPicks | None:
                 wanted = (bottom <= setup.layers) & ~np.isin(bottom, covered) & (factor[0] > 0)
                 rays = as_text(dataset.table[kind.labels[0]]), rough.mode, 1.0 * np.array(rough[:2])
                 found.append(take((bottom, *rays, first + places, factor), np.flatnonzero(wanted)))
-    if not sum(one[0].size for one in found):
+    if not sum(columns[0].size for columns in found):
         return None
     _, event, mode, *rest = joined(found, -1)
     return BottomPicks(plan_route(setup.resolved.model, event, [mode], event.shape), *rest)
@@ -148,6 +165,10 @@ def _in_data(dataset: Dataset, terms: Sequence[Mapping]) -> tuple[np.ndarray, np
 
 
 def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
+    """The numbers of a ``fitted`` interface, by keys such as ``dip`` or ``spline[0][1]``.
+
+    A plane's azimuth is kept within 90° of the ``written`` one, with a negative dip if need be.
+    """
     if not isinstance(fitted, Plane):
         field, table = type(fitted).__name__.lower(), np.asarray(table_of(fitted))
         return {f"{field}[{i}][{j}]": value for (i, j), value in np.ndenumerate(table)}
@@ -159,7 +180,9 @@ def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
 
 
 def _spline_of(spline: Spline, foot: Foot, has_slope: np.ndarray) -> Spline:
-    """Through reflection points, with their normals."""
+    """The spline fitted to the reflection points of some rays, and normal to the rays whose picks
+    have a slope. It is NaN if no ray exists.
+    """
     if not (found := np.asarray(foot.status) == 0).any():
         return replace(spline, spline=np.nan * np.asarray(spline.spline))
     point, slowness = np.asarray(foot.point)[:, found], np.asarray(foot.slowness)[:, found]
@@ -168,7 +191,9 @@ def _spline_of(spline: Spline, foot: Foot, has_slope: np.ndarray) -> Spline:
 
 
 def spline_through(spline: Spline, point: np.ndarray, slope: np.ndarray | None = None) -> Spline:
-    """A smooth fit to points (3, n) and any slopes (2, n). Where there are none, it runs on."""
+    """The spline fitted to points (3, n) in km and to any slopes (2, n) of depth, by least squares
+    with a penalty on curvature. Away from the points it continues its trend.
+    """
     slope = np.nan * point[:2] if slope is None else spline_axes(spline.x_azimuth) @ slope
     shape = np.shape(np.asarray(spline.spline))
     level, count = point[2].mean(), int(np.prod(shape))

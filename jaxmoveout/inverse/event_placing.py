@@ -25,36 +25,43 @@ from jaxmoveout.parameters.naming import flatten
 from jaxmoveout.rays.blocks import trace_rays
 
 ASSUMED = "slope_is_assumed"  # the column that marks the rows whose slopes come from the model
-NEAR = 0.02  # s, two-way: about one period
-MOVED = 0.02  # of the events: if fewer change their layer, that is not worth another fit
-MOST_SHOTS = 8
-NUDGE = 1e-4  # s/km: a change of slope, for finite differences
-FOCUSED = 0.1  # of the spreading of rays over flat layers
-SETTLED = 2e-3  # in the sine of a dip, which changes a velocity by 0.1 % at 30°
+# s, two-way, or about one period: an event this soon after an interface is its reflection
+INTERFACE_WINDOW = 0.02
+# If a smaller fraction of the events change their layer, that is not worth another fit.
+LEAST_MOVED_FRACTION = 0.02
+MOST_NEWTON_STEPS = 8
+SLOPE_STEP = 1e-4  # s/km: a change of slope, for finite differences
+LEAST_SPREADING = 0.1  # of that over flat layers: rays with less are focused
+DIP_TOLERANCE = 2e-3  # in the sine of a dip, which changes a velocity by 0.1 % at 30°
 NOTE = "The events of {} state no dip, so they are taken to lie along the layering."
 
 
 def with_placed_events(setup: Setup, x: np.ndarray, is_fitted: bool = True) -> Setup | None:
-    """With the slopes and layers that the model at x gives them; None if they have those.
+    """The setup with the slopes and layers that the model at x gives its unlinked events, or None
+    if they hardly change.
 
-    A start is too rough to say which layer an event is in.
+    Layers are assigned only if x ``is_fitted``: a start is too rough to say where an event is.
     """
     revised = None
-    for index, one in enumerate(setup.datasets):
-        if one.kind is not UNLINKED:
+    for index, dataset in enumerate(setup.datasets):
+        if dataset.kind is not UNLINKED:
             continue
-        model, table = setup.parameters.model(x), one.table
-        notes, has_changed = setup.assumptions if revised is None else revised.assumptions, False
+        model, table = setup.parameters.model(x), dataset.table
+        notes = setup.assumptions if revised is None else revised.assumptions
+        has_changed = False
         if not _is_level(model):
             stated = np.isfinite(table.get("p1", np.nan)) | np.isfinite(table.get("p2", np.nan))
             assumed = np.broadcast_to(table.get(ASSUMED, ~stated), table.rows)
             slopes, change = _along_layering(model, table, assumed)
-            if has_changed := change > SETTLED:
+            has_changed = change > DIP_TOLERANCE
+            if has_changed:
                 table = Table(table, p1=slopes[0], p2=slopes[1], **{ASSUMED: assumed})
                 notes = list(dict.fromkeys([*notes, NOTE.format(table.source)]))
         if is_fitted and (count := len(model.layers)) > 1:
             layers = _layers(model, table)
-            has_changed |= bool(np.mean(layers != table.get(LAST_LAYER, count)) > MOVED)
+            has_changed |= bool(
+                np.mean(layers != table.get(LAST_LAYER, count)) > LEAST_MOVED_FRACTION
+            )
             table = Table(table, **{LAST_LAYER: layers})
         if has_changed:
             revised = (revised or setup).with_keys(index, table)._replace(assumptions=notes)
@@ -63,7 +70,7 @@ def with_placed_events(setup: Setup, x: np.ndarray, is_fitted: bool = True) -> S
 
 def _layers(model: Model, table: Table) -> np.ndarray:
     """The number of the layer that each ray is in, a little before its event."""
-    before = np.maximum(table["t0"] - NEAR, table["t0"] / 2)
+    before = np.maximum(table["t0"] - INTERFACE_WINDOW, table["t0"] / 2)
     layers = event_planes(model, Table(table, t0=before, **{LAST_LAYER: np.nan}))[2]
     return np.where(layers > 0, layers, len(model.layers))
 
@@ -75,12 +82,14 @@ def event_planes(model: Model, events: Table) -> tuple[np.ndarray, np.ndarray, n
     rows = plan_rows(model, events)
     found = trace_rays(_end, pack_model(model), rows.route, rows.keys)
     point, slowness, layer, status = map(np.asarray, found)
-    sound = (status == 0) & (slowness[2] != 0)
+    has_ray = (status == 0) & (slowness[2] != 0)
     point = point + np.r_[rows.origin, 0][:, None]
-    return point, -slowness[:2] / np.where(sound, slowness[2], 1), layer * sound
+    return point, -slowness[:2] / np.where(has_ray, slowness[2], 1), layer * has_ray
 
 
 def _is_level(model: Model) -> bool:
+    """Whether the surface and all bottoms are horizontal planes."""
+
     def is_level(interface: object) -> bool:
         return isinstance(interface, Plane) and not flatten(interface)[1][1:2].any()
 
@@ -88,7 +97,8 @@ def _is_level(model: Model) -> bool:
 
 
 def _along_layering(model: Model, table: Table, assumed: np.ndarray) -> tuple[np.ndarray, float]:
-    """The slopes (2, rows) in s/km, and the rms change of a dip's sine that they make.
+    """The time slopes (2, rows) in s/km that make the ``assumed`` events dip with the layering, and
+    the rms change in the sine of the dip that they bring.
 
     Newton's method turns each ray until its slowness at the event is normal to the layering there.
     """
@@ -97,40 +107,56 @@ def _along_layering(model: Model, table: Table, assumed: np.ndarray) -> tuple[np
     slopes = traced = old = keys[3:5].copy()
 
     def shot(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the horizontal slowness lacks at the event, the slowness's size, and a status."""
+        """Trace the rays with these slopes. It returns the horizontal slowness that the layering
+        asks for at each event less the ray's own, the slowness's size, and a status.
+        """
         keys[3:5] = slopes
         point, slowness, _, status = map(np.asarray, trace_rays(_end, packed, rows.route, keys))
-        dip, size = _layering(model, point), np.linalg.norm(slowness, axis=0)
+        dip = _layering(model, point)
+        size = np.linalg.norm(slowness, axis=0)
         return size * dip / np.sqrt(1 + (dip**2).sum(0)) - slowness[:2], size, status
 
-    for _ in range(MOST_SHOTS):
-        lack, new_size, status = shot(slopes)
-        sound = assumed & (status == 0)
-        size, traced = np.where(sound, new_size, size), np.where(sound, slopes, traced)
-        if (np.abs(lack / size) < SETTLED / 4)[:, sound].all() and (sound == assumed).all():
+    for _ in range(MOST_NEWTON_STEPS):
+        mismatch, new_size, status = shot(slopes)
+        has_ray = assumed & (status == 0)
+        size, traced = np.where(has_ray, new_size, size), np.where(has_ray, slopes, traced)
+        if (np.abs(mismatch / size) < DIP_TOLERANCE / 4)[:, has_ray].all() and (
+            has_ray == assumed
+        ).all():
             break
-        gain = np.array([lack - shot(slopes + NUDGE * e[:, None])[0] for e in np.eye(2)]).T / NUDGE
+        jacobian = (
+            np.array([mismatch - shot(slopes + SLOPE_STEP * e[:, None])[0] for e in np.eye(2)]).T
+            / SLOPE_STEP
+        )
         # Where a syncline focuses the rays, the step of flat layers is taken instead.
-        gain[~(sound & (np.linalg.det(np.nan_to_num(gain)) > FOCUSED))] = np.eye(2)
-        step = np.linalg.solve(gain, lack.T[..., None])[..., 0].T
+        jacobian[~(has_ray & (np.linalg.det(np.nan_to_num(jacobian)) > LEAST_SPREADING))] = np.eye(
+            2
+        )
+        step = np.linalg.solve(jacobian, mismatch.T[..., None])[..., 0].T
         # A ray that is lost goes half way back to the last that was not.
-        slopes = np.where(sound, slopes + step, (slopes + traced) / 2)
+        slopes = np.where(has_ray, slopes + step, (slopes + traced) / 2)
     return traced, float(np.sqrt((((traced - old) / size) ** 2).sum(0).mean()))
 
 
 def _layering(model: Model, point: np.ndarray) -> np.ndarray:
-    """∂z/∂x and ∂z/∂y (2, n) at points (3, n). Under the last bottom they are that bottom's."""
+    """The slopes ∂z/∂x and ∂z/∂y (2, n) of the layering at points (3, n).
+
+    They are interpolated in depth between the top and the bottom of each point's layer. Under the
+    last bottom they are that bottom's.
+    """
     stack = all_interfaces(model)[: len(model.layers) + 1 - is_open(model)]
     above = spread_over(stack[0], point.shape[1]).at(point[:2])
     depth, slope = np.asarray(above.depth), np.asarray(above.slope)
-    found = slope
+    layering = slope
     for bottom in stack[1:]:
-        own = spread_over(bottom, point.shape[1]).at(point[:2])
-        thickness = np.asarray(own.depth) - depth
+        below = spread_over(bottom, point.shape[1]).at(point[:2])
+        thickness = np.asarray(below.depth) - depth
         share = np.clip((point[2] - depth) / np.clip(thickness, 1e-9, UNREACHED), 0, 1)
-        found = np.where((thickness > 0) & (share > 0), slope + share * (own.slope - slope), found)
-        depth, slope = depth + np.maximum(thickness, 0), np.where(thickness > 0, own.slope, slope)
-    return found
+        layering = np.where(
+            (thickness > 0) & (share > 0), slope + share * (below.slope - slope), layering
+        )
+        depth, slope = depth + np.maximum(thickness, 0), np.where(thickness > 0, below.slope, slope)
+    return layering
 
 
 def _end(legs: Legs, modes: Array, keys: Vector) -> tuple[Array, Array, Array, Array]:

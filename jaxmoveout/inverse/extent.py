@@ -21,79 +21,101 @@ from jaxmoveout.media.packing import local_stiffness, local_vp0
 from jaxmoveout.media.roles import number
 from jaxmoveout.parameters.constraints import Resolved
 
-MEAN_OF = 48  # points, of a spline's mean depth; each is an entry in every row of its prior
+MEAN_DEPTH_POINTS = 48  # in a spline's mean depth; each is an entry in every row of its prior
 SHALLOWEST = 0.01  # km under the surface, for a prior to scale with depth
 MARGIN = 0.15  # of a depth, for what the start has wrong
-UNSEEN = 1.0  # km: the thickness of a layer whose bottom no datum tells of
+DEFAULT_THICKNESS = 1.0  # km: the thickness of a layer whose bottom no datum tells of
 NEAR_OFFSETS = 0.25  # the part of an event's times that stands for zero offset
 
 
 def interface_ranges(depths: np.ndarray) -> np.ndarray:
-    """The least and the greatest of some `rough_depths`, with a margin, (layers + 1, 2)."""
-    found = depths[:, ::2].copy()
-    found[1:] += MARGIN * np.abs(found[1:]) * [-1, 1]
-    return found
+    """The least and the greatest depth (layers + 1, 2) in km of each interface, from its
+    `rough_depths`. The range of each bottom is widened by a margin.
+    """
+    ranges = depths[:, ::2].copy()
+    ranges[1:] += MARGIN * np.abs(ranges[1:]) * [-1, 1]
+    return ranges
 
 
 def with_mean_depths(resolved: Resolved, tables: Sequence[Table], rough: np.ndarray) -> Resolved:
-    """With the depths that priors on shapes scale by, given the start's `rough_depths`.
+    """The constraints with the depths that priors on shapes scale by: each smoothed spline's mean
+    depth, and each layer's middle. ``rough`` holds the start's `rough_depths`.
 
     A spline's mean is taken under the data. Elsewhere a fit could deepen it at no cost, only to
     loosen its prior.
     """
-    model, found, middles = resolved.model, {}, {}
+    model, means, middles = resolved.model, {}, {}
     for n, layer in enumerate(model.layers, 1):
-        if any(one.rows and kind_of(one) is not WELLS for one in _of_reflector(tables, n)):
+        if any(table.rows and kind_of(table) is not WELLS for table in _of_reflector(tables, n)):
             middles[f"layer{n}"] = float(rough[n - 1 : n + 1, 1].mean())
         if f"layer{n}.bottom" not in resolved.smoothing or not isinstance(layer.bottom, Spline):
             continue
-        own = [midpoints(one) for one in _of_reflector(tables, n) if one.rows]
+        data_points = [midpoints(table) for table in _of_reflector(tables, n) if table.rows]
         nodes = node_positions(layer.bottom)
-        points = np.hstack(own) - np.asarray(model_origin(model)) if own else nodes
-        points = points[:, np.linspace(0, points.shape[1] - 1, MEAN_OF).astype(int)]
+        points = np.hstack(data_points) - np.asarray(model_origin(model)) if data_points else nodes
+        points = points[:, np.linspace(0, points.shape[1] - 1, MEAN_DEPTH_POINTS).astype(int)]
         near = np.unique(((points[:, :, None] - nodes[:, None]) ** 2).sum(0).argmin(1))
         written = float(np.ravel(np.asarray(layer.bottom.spline))[near].mean())
-        depth, surface = rough[n, 1] if n - 1 in resolved.unbuilt else written, rough[0, 1]
+        depth = rough[n, 1] if n - 1 in resolved.unbuilt else written
+        surface = rough[0, 1]
         if depth - surface > SHALLOWEST:
-            found[f"layer{n}.bottom"] = near, float(depth), float(surface)
-    return resolved._replace(mean_depths=found, middle_depths=middles)
+            means[f"layer{n}.bottom"] = near, float(depth), float(surface)
+    return resolved._replace(mean_depths=means, middle_depths=middles)
 
 
 def rough_depths(model: Model, tables: Sequence[Table], lit: np.ndarray) -> np.ndarray:
-    """The least, a middling and the greatest depth (km) of the surface and of each bottom.
+    """The least, a middling and the greatest depth (layers + 1, 3) in km of the surface and of each
+    bottom, under the map points ``lit`` (2, n).
 
     A bottom may end up where it is written, where wells meet it, or where its times put it down
     vertical rays. An open last layer reaches the deepest receiver or unlinked event.
     """
     surface, *bottoms = list(named_interfaces(model).values())[: len(model.layers) + 1]
     assert surface is not None
-    ranges, above = [np.percentile(interface_depth(surface, *lit), [0, 50, 100])], 0.0
+    ranges = [np.percentile(interface_depth(surface, *lit), [0, 50, 100])]
+    time_above = 0.0  # the one-way vertical time to the top of the layer
     for n, (layer, bottom) in enumerate(zip(model.layers, bottoms, strict=True), 1):
         top, vp0, kz = ranges[-1][1], local_vp0(layer.medium), float(number(layer, "kz"))
         speed = max(vp0 + kz * (top - number(layer, "datum")), vp0 / 2)
         vp_over_vs = vp0 / (float(np.sqrt(local_stiffness(layer.medium)[3, 3])) or vp0)
-        own, is_open = _of_reflector(tables, n), n == len(model.layers) and bottom is None
-        events = [one for one in tables if is_open and kind_of(one) in (UNLINKED, UNLINKED_TIMES)]
-        times = [_vertical_times(one, speed, vp_over_vs) - above for one in own + events]
-        estimates = [top + speed * (np.expm1(kz * one) / kz if kz else one) for one in times]
-        estimates += [one["depth"] for one in own if "depth" in one]
+        of_bottom = _of_reflector(tables, n)
+        is_open = n == len(model.layers) and bottom is None
+        events = [
+            table for table in tables if is_open and kind_of(table) in (UNLINKED, UNLINKED_TIMES)
+        ]
+        times = [
+            _vertical_times(table, speed, vp_over_vs) - time_above for table in of_bottom + events
+        ]
+        # Down a vertical ray through v = speed + kz·(z − top).
+        estimates = [top + speed * (np.expm1(kz * time) / kz if kz else time) for time in times]
+        estimates += [table["depth"] for table in of_bottom if "depth" in table]
         estimates += [] if bottom is None else [np.asarray(interface_depth(bottom, *lit))]
         if is_open:
-            estimates += [np.max(one["rz"], keepdims=True) for one in tables if "rz" in one]
-        known = [one[np.isfinite(one)] for one in estimates if np.isfinite(one).any()]
-        each = np.array([np.percentile(one, [1, 50, 99]) for one in known or [top + UNSEEN]])
-        ranges.append(np.maximum([each[:, 0].min(), each[0, 1], each[:, 2].max()], ranges[-1]))
-        above += (ranges[-1][1] - top) / (speed + max(kz, 0) * (ranges[-1][1] - top) / 2)
+            estimates += [np.max(table["rz"], keepdims=True) for table in tables if "rz" in table]
+        known = [z[np.isfinite(z)] for z in estimates if np.isfinite(z).any()]
+        spreads = np.array(
+            [np.percentile(z, [1, 50, 99]) for z in known or [top + DEFAULT_THICKNESS]]
+        )
+        ranges.append(
+            np.maximum([spreads[:, 0].min(), spreads[0, 1], spreads[:, 2].max()], ranges[-1])
+        )
+        time_above += (ranges[-1][1] - top) / (speed + max(kz, 0) * (ranges[-1][1] - top) / 2)
     return np.array(ranges)
 
 
 def _of_reflector(tables: Sequence[Table], number: int) -> list[Table]:
-    named = [one for one in tables if "reflector" in one]
-    return [one.select(as_text(one["reflector"]) == str(number)) for one in named]
+    """The rows of one reflector, from each table that names reflectors."""
+    named = [table for table in tables if "reflector" in table]
+    return [table.select(as_text(table["reflector"]) == str(number)) for table in named]
 
 
 def _vertical_times(rows: Table, speed: float, vp_over_vs: float) -> np.ndarray:
-    """The one-way times of P waves that some reflections stand for."""
+    """Rough one-way vertical P times (s) from a table's reflections, whatever their kind.
+
+    A shear leg takes ``vp_over_vs`` times as long. Traveltimes are corrected for hyperbolic moveout
+    at the P velocity ``speed``, and only their near offsets count. Unlinked events give their
+    latest time alone.
+    """
 
     def slowness(mode: str) -> np.ndarray:
         return np.where(as_text(rows[mode]) == "P", 1.0, vp_over_vs)

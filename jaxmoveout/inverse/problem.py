@@ -37,7 +37,7 @@ from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.noise import NoiseModel
 from jaxmoveout.solver.objective import LOSSES, Objective
 
-LOST_RAY_RESIDUAL = 1e6
+LOST_RAY_RESIDUAL = 1e6  # the whitened residual of a datum with no ray
 OBJECTIVES = ("joint", "rebuilt")
 
 
@@ -108,15 +108,21 @@ class Problem:
                 raise InputError(f"unknown {name} {given!r}; {suggestion(given, known)}")
         if not data:
             raise InputError("a problem needs data: a table or Measurements")
-        self.constraints, rebuilds = constraints or Constraints(), objective == "rebuilt"
-        errors = parse_noise(noise), covariance
+        self.constraints = constraints or Constraints()
+        rebuilds = objective == "rebuilt"
+        stated_noise = parse_noise(noise)
         data = tuple(
-            one if isinstance(one, Measurements) else with_line_azimuth(Table(one)) for one in data
+            item if isinstance(item, Measurements) else with_line_azimuth(Table(item))
+            for item in data
         )
-        self._setup = set_up(model, data, self.constraints, *errors, rebuilds, loss)
+        self._setup = set_up(
+            model, data, self.constraints, stated_noise, covariance, rebuilds, loss
+        )
         self.model: PyTree = self._setup.resolved.model
-        if any(one.kind is UNLINKED for one in self._setup.datasets):
-            self._setup = with_placed_events(self._setup, self.start, False) or self._setup
+        if any(item.kind is UNLINKED for item in self._setup.datasets):
+            self._setup = (
+                with_placed_events(self._setup, self.start, is_fitted=False) or self._setup
+            )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -225,8 +231,8 @@ class Problem:
         Returns:
             The fitted vector x (free,), and the code of an `Outcome`.
         """
-        own = self._setup.observed
-        data = own if observed is None else of_length(observed, len(own), "observed")
+        stated = self._setup.observed
+        data = stated if observed is None else of_length(observed, len(stated), "observed")
         return as_jax(_solved(self._setup.fitter, data, self.start))
 
     def __repr__(self) -> str:
@@ -234,16 +240,17 @@ class Problem:
         return f"Problem({len(self.names)} free parameters, {data} data)"
 
     def _at(self, x: ArrayLike) -> tuple[Fitter, AnyArray, AnyArray]:
+        """The fitter, the data and the checked x: the arguments of this module's pure functions."""
         return self._setup.fitter, self._setup.observed, of_length(x, len(self.names), "x")
 
 
 def setup_of(problem: Problem) -> Setup:
-    """The package's way into a problem, which users do not need."""
+    """The `Setup` of a problem: the package's way into it, which users do not need."""
     return problem._setup
 
 
 def with_setup(problem: Problem, setup: Setup) -> Problem:
-    """A copy with other data."""
+    """A copy of a problem with another `Setup`, such as one with other data."""
     other = copy(problem)
     other._setup = setup
     vars(other).pop("start", None)
@@ -251,6 +258,7 @@ def with_setup(problem: Problem, setup: Setup) -> Problem:
 
 
 def of_length(given: ArrayLike, length: int, name: str) -> AnyArray:
+    """A user's argument ``name`` as a vector of floats, which must have this length."""
     vector = as_floats(given)
     if vector.shape != (length,):
         raise InputError(f"{name} must have the shape ({length},), not {vector.shape}")
@@ -259,12 +267,13 @@ def of_length(given: ArrayLike, length: int, name: str) -> AnyArray:
 
 @host_or_traced()
 def _model(fitter: Fitter, observed: AnyArray, x: AnyArray) -> PyTree:
+    """The model at x. With the rebuilt objective, its interfaces follow from the data."""
     return fitter.system.model(x, observed)
 
 
 @host_or_traced("as_loss")
 def _misfit(fitter: Fitter, observed: AnyArray, x: AnyArray, as_loss: bool) -> AnyArray:
-    """The loss, or the whitened residuals. A datum with no ray gets a very large one.
+    """The loss at x, or the whitened residuals. A datum with no ray gets a very large residual.
 
     That penalty is added after whitening, which would spread it over the correlated data.
     """
@@ -280,6 +289,7 @@ def _misfit(fitter: Fitter, observed: AnyArray, x: AnyArray, as_loss: bool) -> A
 
 @host_or_traced()
 def _jacobian(fitter: Fitter, observed: AnyArray, x: AnyArray) -> AnyArray:
+    """The Jacobian (data, free) of the whitened residuals at x."""
     linear = fitter.system.linearize(x[None], observed[None])
     _, noise = _with_rays(fitter.objective, linear, observed)
     return linear.whitened(noise.whitening())[0]
@@ -301,8 +311,13 @@ def _with_rays(
 
 @host_or_traced()
 def _solved(fitter: Fitter, observed: AnyArray, start: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The x and the outcome of one fit from ``start`` to data that have NaN where not measured.
+
+    It runs on the host, or for traced data as a differentiable JAX loop.
+    """
     xp, objective = namespace(observed), fitter.objective
-    noise = objective.noise.restricted(measured := ~xp.isnan(observed))
+    measured = ~xp.isnan(observed)
+    noise = objective.noise.restricted(measured)
     fitter = fitter._replace(objective=replace(objective, noise=noise))
     if xp is not np:
         return fitter.differentiable_fit(start, xp.where(measured, observed, 0))

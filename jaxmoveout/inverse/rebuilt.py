@@ -34,13 +34,13 @@ from jaxmoveout.parameters.naming import Layout, values_of
 from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.noise import Whitening
 
-DEPTH_WEIGHT = 0.5  # the paper's α
-FEWEST_RAYS = 16
+DEPTH_WEIGHT = 0.5  # α of equation 7: the weight of the depth term beside the ellipses
+FEWEST_RAYS = 16  # rays are padded to at least this many, so that small tables share a program
 
 
 @pytree
 class Rebuild:
-    """From a model's numbers and (τ0, p1, p2) to its rebuilt numbers, then each ray's 1 − z/z̄.
+    """A JAX function that rebuilds a model's interfaces from picks of τ0, p1 and p2.
 
     The rays are padded with ones of no weight.
     """
@@ -53,7 +53,13 @@ class Rebuild:
     layers: tuple[int, ...] = static()
 
     def __call__(self, numbers: AnyArray, measured: AnyArray) -> tuple[Array, Array]:
-        picks, model = jnp.concatenate([self.positions, measured]), self.layout.unflatten(numbers)
+        """The rebuilt model's numbers followed by each ray's 1 − z/z̄, and each ray's status.
+
+        ``measured`` (3, rays) holds τ0, p1 and p2. A ray's z is the depth, under its CMP, of the
+        plane that is normal to it at its reflection point. z̄ is the mean z of its group.
+        """
+        picks = jnp.concatenate([self.positions, measured])
+        model = self.layout.unflatten(numbers)
         model, foot = rebuild_layers(model, self.route, picks, self.weight, self.layers)
         assert foot is not None
         across = dot(foot.slowness[:2], foot.point[:2] - self.positions + model_origin(model))
@@ -70,41 +76,51 @@ class RebuiltSystem(System):
 
     _: KW_ONLY
     rebuild: Rebuild
-    depth_gain: AnyArray
-    first: int = static()  # of the picks' data
+    depth_gain: AnyArray  # (rows,), in s: what turns each pick's 1 − z/z̄ into a residual of τ0
+    first: int = static()  # the place of the picks' first datum among all data
     columns: tuple[str, ...] = static()
     rebuilds: ClassVar[bool] = True
 
     def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
+        """The model at x, with its interfaces rebuilt from the observed picks."""
         return self.parameters.layout.unflatten(self._rebuilt(x, observed)[0])
 
     def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
+        """The predictions at a single x through the rebuilt interfaces, with no Jacobian."""
         numbers, mismatch, lost = self._rebuilt(x, observed)
         linear = self._predicted(numbers)
         return self._with_depth_term(linear, observed[None], mismatch[None], lost[None])
 
     def linearize(self, x: AnyArray, observed: AnyArray, rays: PyTree = None) -> Linear:
-        xp, (written, tangents) = namespace(x, observed), self.parameters.linearize(x)
-        found = push_forward(
+        """The predictions and their Jacobian at x (fits, free). The Jacobian includes how the
+        rebuilt interfaces move with the media.
+        """
+        xp = namespace(x, observed)
+        written, tangents = self.parameters.linearize(x)
+        rebuilt = push_forward(
             self.rebuild, written, tangents, self._measured(observed), self.long_job
         )
         count, rows = written.shape[1], len(self.depth_gain)
-        linear = self._linearized(found.values[:, :count], found.tangents[:, :count], rays)
-        tau0 = self.depth_gain[None, :, None] * found.tangents[:, count : count + rows]
+        linear = self._linearized(rebuilt.values[:, :count], rebuilt.tangents[:, :count], rays)
+        tau0 = self.depth_gain[None, :, None] * rebuilt.tangents[:, count : count + rows]
         jacobian = self._with_zero_offset(linear.dense(), xp.hstack([tau0, 0 * tau0, 0 * tau0]))
         linear = linear._replace(jacobian=self.parameters.over_x(jacobian, x))
-        return self._with_depth_term(linear, observed, found.values[:, count:], found.status)
+        return self._with_depth_term(linear, observed, rebuilt.values[:, count:], rebuilt.status)
 
     def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
-        """The interfaces must come from each model's own times and slopes."""
-        own = System.linearize(self, x, observed).values
-        return self.linearize(x, own), own
+        """The linearization where the data are the predictions at x, and those data.
+
+        The interfaces are rebuilt from each model's own times and slopes.
+        """
+        predicted = System.linearize(self, x, observed).values
+        return self.linearize(x, predicted), predicted
 
     def restricted(self, used: np.ndarray) -> tuple[System, np.ndarray]:
+        """The whole system and all its data, since rebuilding needs every pick, used or not."""
         return self, np.ones(len(used), bool)
 
     def fitted_data(self) -> np.ndarray:
-        """All but the picks' τ0 and slopes."""
+        """Which data the free parameters are to explain: all but the picks' τ0 and slopes."""
         kept = np.repeat(np.isin(self.columns, MOVEOUT), len(self.depth_gain))
         after = sum(self.sizes) - self.first - len(kept)
         return np.pad(kept, (self.first, after), constant_values=True)
@@ -112,11 +128,15 @@ class RebuiltSystem(System):
     def error_root(
         self, root: AnyArray, frechet: AnyArray, whitening: Whitening, x: AnyArray, data: AnyArray
     ) -> AnyArray:
-        """Errors in τ0 and p reach the residuals r only through the interfaces. With the gain
-        G = (FᵀF)⁻¹·Fᵀ, their rows of the root are −σ·G·W·∂r/∂(τ0, p), by reverse mode.
+        """R (data, free), such that the data's errors give x the covariance Rᵀ·R.
+
+        For the whitened Jacobian F and G = (FᵀF)⁻¹·Fᵀ, most rows of R are those of Gᵀ. But errors
+        in τ0 and p reach the residuals r only through the interfaces, so their rows are
+        −σ·G·W·∂r/∂(τ0, p), by reverse mode.
         """
         xp, noise, rows = namespace(root), whitening.noise, len(self.depth_gain)
-        gain, zero_offset = root.T @ root @ frechet.T, self.first + np.arange(3 * rows)
+        gain = root.T @ root @ frechet.T
+        zero_offset = self.first + np.arange(3 * rows)  # the places of τ0, p1 and p2
         written, rebuilt = self.parameters.all_numbers(x), self._rebuilt(x, data)[0]
         linear = self._linearized(rebuilt[None], np.eye(len(written))[None])
         by_number = self._with_zero_offset(linear.dense(noise.used), np.zeros((1, 1, 1)))[0]
@@ -152,7 +172,11 @@ class RebuiltSystem(System):
     def _with_depth_term(
         self, linear: Linear, data: AnyArray, mismatch: AnyArray, lost: AnyArray
     ) -> Linear:
-        """With the depth term for τ0 and the data for p, from the mismatches and their status."""
+        """The predictions with those of τ0, p1 and p2 replaced, so that the residual of τ0 is the
+        depth term and those of the slopes are zero.
+
+        ``mismatch`` holds each ray's 1 − z/z̄, and ``lost`` its status in the rebuilding.
+        """
         xp, rows, first = namespace(linear, data), len(self.depth_gain), self.first
         term = xp.pad(self.depth_gain[None] * mismatch[:, :rows], [(0, 0), (0, 2 * rows)])
         values = self._with_zero_offset(linear.values, data[:, first : first + 3 * rows] + term)
@@ -162,8 +186,12 @@ class RebuiltSystem(System):
 
 
 def rebuilt_system(system: System, model: Model, datasets: list[Dataset], noise: Noise) -> System:
-    index, layout = [one.kind for one in datasets].index(PICKS), system.parameters.layout
-    picks, first, sigma = datasets[index], sum(system.sizes[:index]), datasets[index].sigma(noise)
+    """The system with the rebuilt objective for its one table of picks, which is checked first."""
+    index = [dataset.kind for dataset in datasets].index(PICKS)
+    layout = system.parameters.layout
+    picks = datasets[index]
+    first = sum(system.sizes[:index])
+    sigma = picks.sigma(noise)
     rows, observed, count = picks.source, picks.observed, picks.table.rows
     assert isinstance(rows, Rows)
     moveout = [i for i, name in enumerate(picks.columns) if name in MOVEOUT]
@@ -180,8 +208,8 @@ def rebuilt_system(system: System, model: Model, datasets: list[Dataset], noise:
     rebuild = Rebuild(route, positions, 1.0 * (rays < count), group, layout, layers)
     # As in equation 7, a relative error in depth counts α times as much as one in the ellipse.
     relative = np.nanmedian(sigma[moveout[0]] / np.abs(observed[moveout[0]]))
-    own: dict = dict(depth_gain=DEPTH_WEIGHT * sigma[0] / relative, columns=picks.columns)
-    return RebuiltSystem(**vars(system), **own, rebuild=rebuild, first=first)
+    of_picks: dict = dict(depth_gain=DEPTH_WEIGHT * sigma[0] / relative, columns=picks.columns)
+    return RebuiltSystem(**vars(system), **of_picks, rebuild=rebuild, first=first)
 
 
 @compiled()

@@ -24,8 +24,8 @@ from jaxmoveout.inverse.rebuilt import rebuilt_system
 from jaxmoveout.inverse.survey import (
     Line,
     check_horizon_order,
+    illuminated_points,
     line_azimuth,
-    lit_points,
     names_reflector,
     survey_positions,
     tables_of,
@@ -52,14 +52,17 @@ from jaxmoveout.solver.normal import MOST_FORMED
 from jaxmoveout.solver.objective import Objective
 from jaxmoveout.solver.stopping import Stopping
 
-LONGEST_STEP = 4.0  # in natural scales
+LONGEST_STEP = 4.0  # in natural scales: the most that one step of a fit changes a parameter
 SPARE_RAYS = 0.01  # of the data: a caustic under a lens may take so many rays, and not stop a fit
-MOST_FREE = 200_000  # with a sparse Jacobian
+MOST_FREE = 200_000  # free parameters, with a sparse Jacobian
 UNCORRELATED = "The rebuilt objective leaves out the picks' correlations; the joint one takes them."
 
 
 class Setup(NamedTuple):
-    """The data run table by table, and end with the priors' centres."""
+    """Everything that a fit needs of a `Problem`: its constraints, data, system and objective.
+
+    The data run table by table, and end with the priors' centres.
+    """
 
     resolved: Resolved
     datasets: list[Dataset]
@@ -77,14 +80,17 @@ class Setup(NamedTuple):
 
     @property
     def layers(self) -> int:
+        """How many layers the model has; none if it is no `Model`."""
         return len(self.resolved.model.layers) if self.parameters.layout.is_earth else 0
 
     @property
     def sigma(self) -> np.ndarray:
+        """The standard deviations (data,), with NaN where not measured."""
         return np.where(self.objective.noise.used, self.objective.noise.sigma, np.nan)
 
     @property
     def fitter(self) -> Fitter[System]:
+        """The Levenberg-Marquardt fitter of the whole problem."""
         longest = LONGEST_STEP if self.parameters.layout.is_earth else np.inf
         method, stopping = LevenbergMarquardt(longest_step=longest), Stopping()
         if len(self.parameters.free) > MOST_FORMED:  # its gain is a sum over so many parameters
@@ -93,13 +99,13 @@ class Setup(NamedTuple):
         return Fitter(self.system, self.objective, stopping, method, spare)
 
     def system_of(self, table: Columns) -> System:
-        """A sparse one that predicts another table alone. The vector x keeps its meaning."""
-        one = dataset(self.resolved.model, table, self.noise)
-        term = term_of(one, self.parameters.layout, self.system.slots)
-        return replace(self.system, terms=(term,), sizes=(one.observed.size,), sparse=True)
+        """A sparse system that predicts another table alone. The vector x keeps its meaning."""
+        other = dataset(self.resolved.model, table, self.noise)
+        term = term_of(other, self.parameters.layout, self.system.slots)
+        return replace(self.system, terms=(term,), sizes=(other.observed.size,), sparse=True)
 
     def with_keys(self, index: int, table: Table) -> "Setup":
-        """With other key columns for the same data of one table."""
+        """The setup with other key columns for the same data of the table at ``index``."""
         terms, datasets = list(self.system.terms), list(self.datasets)
         rows = plan_rows(self.resolved.model, table)
         datasets[index] = datasets[index]._replace(source=rows, table=table)
@@ -107,11 +113,12 @@ class Setup(NamedTuple):
         return self._replace(datasets=datasets, system=replace(self.system, terms=tuple(terms)))
 
     def with_sigma(self, sigma: np.ndarray) -> "Setup":
+        """The setup with other standard deviations (data,), which are NaN where not measured."""
         noise = self.objective.noise._replace(sigma=np.where(np.isnan(sigma), 1, sigma))
         return self._replace(objective=replace(self.objective, noise=noise))
 
     def with_first_table(self, table: Columns) -> "Setup":
-        """With other data in place of the first table's."""
+        """The setup with another table in place of its first, and a noise model to match."""
         first, system = self.system_of(table), self.system
         terms, sizes = first.terms + system.terms[1:], first.sizes + system.sizes[1:]
         datasets = [dataset(self.resolved.model, table, self.noise), *self.datasets[1:]]
@@ -120,25 +127,26 @@ class Setup(NamedTuple):
         noise = _noise_model(datasets, self.noise, self.sigma[priors])
         return self._replace(
             datasets=datasets,
-            system=replace(system, terms=terms, sizes=sizes).stored_to_suit(),
+            system=replace(system, terms=terms, sizes=sizes).with_suitable_storage(),
             objective=replace(self.objective, noise=noise, robust=robust),
             observed=observed,
             default_sigma=np.full(len(observed), np.nan),
         )
 
     def with_random_fields(self, priors: dict[str, RandomField]) -> "Setup":
-        """With these estimated priors in place of those that their fields had."""
+        """The setup with these estimated priors in place of those that their fields had."""
         system, fields = self.system, self.resolved.random_fields | priors
         resolved = self.resolved._replace(random_fields=fields)
-        centres = (found := priors_of(resolved, self.parameters.layout)).centres
-        notes = [one for one in self.assumptions if one.partition(" ")[0] not in priors]
+        all_priors = priors_of(resolved, self.parameters.layout)
+        centres = all_priors.centres
+        notes = [note for note in self.assumptions if note.partition(" ")[0] not in priors]
         notes += [
             prior.described(name, named_fields_of(resolved.model)[name], "estimated")
             for name, prior in priors.items()
         ]
         return self._replace(
             resolved=resolved,
-            system=replace(system, terms=(*system.terms[:-1], PriorTerm(*found[:3]))),
+            system=replace(system, terms=(*system.terms[:-1], PriorTerm(*all_priors[:3]))),
             observed=np.r_[self.observed[: -len(centres)], centres],
             assumptions=notes,
         )
@@ -153,14 +161,20 @@ def set_up(
     rebuilds: bool,
     loss: str,
 ) -> Setup:
-    if is_earth := isinstance(model, Model):
+    """The `Setup` of a problem, from the arguments of `Problem`.
+
+    It checks the model and the data, resolves the constraints, and adds default priors on what the
+    data miss, noting each assumption. It then builds the system and the objective. ``rebuilds``
+    asks for the rebuilt objective.
+    """
+    is_earth = isinstance(model, Model)
+    if is_earth:
         check_model(model)
-        data = without_deeper_events([with_reflector_numbers(model, one) for one in data], model)
+        data = without_deeper_events([with_reflector_numbers(model, item) for item in data], model)
         check_horizon_order(data, model)
     spaced, placed = (spaced_bottoms(model), spaced_fields(model)) if is_earth else ([], [])
-    lit = (
-        lit_points(model, data) if spaced or placed or (is_earth and _has_splines(model)) else None
-    )
+    has_nodes = spaced or placed or (is_earth and _has_splines(model))
+    lit = illuminated_points(model, data) if has_nodes else None
     rough = None if lit is None else rough_depths(model, tables_of(data), lit)
     ranges = None if rough is None else interface_ranges(rough)
     unwritten = missing_bottoms(model) if is_earth else []
@@ -179,11 +193,12 @@ def set_up(
         check_model(resolved.model)
         resolved = near_survey(resolved, positions) if positions.size else resolved
     resolved = resolved if rough is None else with_mean_depths(resolved, tables_of(data), rough)
-    datasets = [dataset(resolved.model, one, noise) for one in data]
+    datasets = [dataset(resolved.model, item, noise) for item in data]
     fitted = _without_picked_bottoms(resolved, datasets) if rebuilds else resolved
     if not fitted.free:
         raise InputError("no parameter is free")
-    free, most = len(fitted.free), MOST_FREE if is_earth and not rebuilds else MOST_DECOMPOSED
+    free = len(fitted.free)
+    most = MOST_FREE if is_earth and not rebuilds else MOST_DECOMPOSED
     if free > most:
         raise InputError(
             f"{free:,} parameters are free, and the limit is {most:,}; space the nodes wider"
@@ -192,26 +207,27 @@ def set_up(
     parameters = choose_parameters(fitted, _reach(resolved.model, datasets, positions))
     layout = parameters.layout
     slots = slots_of(layout, resolved.model) if is_earth else None
-    terms = tuple(term_of(one, layout, slots) for one in datasets)
+    terms = tuple(term_of(item, layout, slots) for item in datasets)
     datasets = [
-        _predicted(one, term, resolved, parameters) if one.synthetic else one
-        for one, term in zip(datasets, terms, strict=True)
+        _predicted(item, term, resolved, parameters) if item.synthetic else item
+        for item, term in zip(datasets, terms, strict=True)
     ]
     priors = priors_of(fitted, layout)
-    sizes = tuple(one.observed.size for one in datasets)
+    sizes = tuple(item.observed.size for item in datasets)
     limits = np.array([role_of(name).limit for name in layout.names])
     system = System(parameters, terms, slots, limits, sizes, long_job=False, sparse=False)
     system = system.with_term(PriorTerm(*priors[:3]), len(priors.stds))
-    errors = _noise_model(datasets, noise, priors.stds, covariance, rebuilds)
+    noise_model = _noise_model(datasets, noise, priors.stds, covariance, rebuilds)
     if rebuilds:
         system = rebuilt_system(system, resolved.model, datasets, noise)
-        assumptions += [UNCORRELATED for one in datasets if one.kind is PICKS and one.correlated]
+        assumptions += [UNCORRELATED for item in datasets if item.kind is PICKS and item.correlated]
     observed, robust = _as_vector(datasets, priors.centres)
     bounds = parameters.lower, parameters.upper
-    objective = Objective(errors, robust, np.ones(free, bool), *bounds, loss)
-    system = system.stored_to_suit().for_fits(1)
-    unstated = [one.takes_default(noise).ravel() & (covariance is None) for one in datasets]
-    default = np.where(np.concatenate([*unstated, priors.stds < 0]), errors.sigma, np.nan)
+    objective = Objective(noise_model, robust, np.ones(free, bool), *bounds, loss)
+    system = system.with_suitable_storage().for_fits(1)
+    unstated = [item.takes_default(noise).ravel() & (covariance is None) for item in datasets]
+    # No prior takes a default error, so its entries here are all false.
+    default = np.where(np.concatenate([*unstated, priors.stds < 0]), noise_model.sigma, np.nan)
     return Setup(resolved, datasets, noise, system, objective, observed, assumptions, line, default)
 
 
@@ -226,16 +242,20 @@ def _noise_model(
     covariance: ArrayLike | None = None,
     rebuilds: bool = False,
 ) -> NoiseModel:
-    """The rebuilt objective does not fit τ0 and p as data, so it takes picks as uncorrelated."""
-    firsts = np.cumsum([0, *(one.observed.size for one in datasets)])
-    used = np.isfinite(np.concatenate([*(one.observed.ravel() for one in datasets), prior_sigma]))
+    """The `NoiseModel` of all datasets followed by the priors.
+
+    A full ``covariance`` takes the place of the data's σ and correlations. The rebuilt objective
+    does not fit τ0 and p as data, so it takes picks as uncorrelated.
+    """
+    firsts = np.cumsum([0, *(data.observed.size for data in datasets)])
+    used = np.isfinite(np.concatenate([*(data.observed.ravel() for data in datasets), prior_sigma]))
     if covariance is None:
-        sigmas = [one.sigma(noise) for one in datasets]
+        sigmas = [data.sigma(noise) for data in datasets]
         blocks = [
             (first + places, matrices)
-            for one, sigma, first in zip(datasets, sigmas, firsts, strict=False)
-            for places, matrices in one.correlations(sigma)
-            if not (rebuilds and one.kind is PICKS)
+            for data, sigma, first in zip(datasets, sigmas, firsts, strict=False)
+            for places, matrices in data.correlations(sigma)
+            if not (rebuilds and data.kind is PICKS)
         ]
     elif rebuilds:
         raise InputError("a covariance matrix needs the joint objective")
@@ -246,20 +266,25 @@ def _noise_model(
     correlations = tuple(Correlations.of(*block, used[None]) for block in blocks)
     shared = _shared_errors(datasets, firsts, len(used), merged=covariance is not None)
     pads = zip(datasets, firsts, len(used) - firsts[1:], strict=False)
-    unmodelled = np.vstack([np.pad(one.patterns(noise), [(0, 0), pad]) for one, *pad in pads])
+    unmodelled = np.vstack([np.pad(data.patterns(noise), [(0, 0), pad]) for data, *pad in pads])
     return NoiseModel(sigma, used, correlations, shared, unmodelled)
 
 
 def _shared_errors(
     datasets: list[Dataset], firsts: np.ndarray, data: int, merged: bool
 ) -> SharedErrors | None:
-    """Each event is a group. A full covariance ties events together, so they are ``merged``."""
+    """The errors that the data of each event share, over all datasets; or None if there are none.
+
+    ``firsts`` are the places at which the datasets start among the ``data``. Each event is a group.
+    A full covariance ties events together, so they are then ``merged`` into one.
+    """
     patterns, group = np.zeros((data, 0)), np.full(data, -1)
-    for one, first in zip(datasets, firsts, strict=False):
-        if found := one.shared_errors():
-            (size, count), (own, event) = found[0].shape, found
+    for member, first in zip(datasets, firsts, strict=False):
+        if found := member.shared_errors():
+            values, event = found
+            size, count = values.shape
             patterns = np.pad(patterns, [(0, 0), (0, max(count - patterns.shape[1], 0))])
-            patterns[first : first + size, :count] = own
+            patterns[first : first + size, :count] = values
             group[first : first + size] = group.max() + 1 + event
     if patterns.size and merged:
         patterns = np.hstack([patterns * (group == k)[:, None] for k in range(group.max() + 1)])
@@ -268,18 +293,24 @@ def _shared_errors(
 
 
 def _as_vector(datasets: list[Dataset], centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All data, and which of them are not priors."""
-    observed = np.nan_to_num(np.concatenate([*(one.observed.ravel() for one in datasets), centres]))
+    """All data and then the priors' centres as one vector, with zeros where not measured; and which
+    entries are not priors.
+    """
+    observed = np.nan_to_num(
+        np.concatenate([*(data.observed.ravel() for data in datasets), centres])
+    )
     return observed, np.arange(len(observed)) < len(observed) - len(centres)
 
 
 def require_bottoms(resolved: Resolved) -> None:
+    """Refuse a model that leaves out a bottom, where there is no fit to build it."""
     if resolved.unbuilt:
         name = f"layer{resolved.unbuilt[0] + 1}.bottom"
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
 
 
 def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:
+    """A synthetic dataset, filled with the predictions of the model as it is written."""
     require_bottoms(resolved)
     if isinstance(planned.source, Rows):
         for doubt in planned.source.kind.doubts(resolved.model, planned.table):
@@ -291,8 +322,10 @@ def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Par
 
 
 def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Resolved:
-    """They are no longer free, and get every number that rebuilding gives them."""
-    picks = [one.source for one in datasets if one.kind == PICKS]
+    """The constraints for the rebuilt objective: the bottoms that have picks are no longer free,
+    lose their priors, and get every number that rebuilding gives them.
+    """
+    picks = [data.source for data in datasets if data.kind == PICKS]
     if len(picks) != 1 or not isinstance(picks[0], Rows):
         raise InputError("the rebuilt objective needs exactly one table of picks")
     if resolved.smoothing or resolved.relative_slopes or resolved.random_fields:
@@ -302,22 +335,25 @@ def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Reso
     bottoms = tuple(f"layer{n}.bottom." for n in np.unique(picks[0].route.reflector))
     angles = [name for name in left_out(resolved.model) if name.startswith(bottoms)]
     free = [name for name in resolved.free if not name.startswith(bottoms)]
-    prior = {name: one for name, one in resolved.prior.items() if not name.startswith(bottoms)}
+    prior = {name: given for name, given in resolved.prior.items() if not name.startswith(bottoms)}
     return resolved._replace(model=with_zeros(resolved.model, angles), free=free, prior=prior)
 
 
 def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Reach:
-    """The depth is that of the longest time at the slowest shear velocity."""
+    """Roughly how deep the data see, and how far they lie from the model's origin, in km.
+
+    The depth is that of the longest one-way time at the slowest shear velocity.
+    """
     if not isinstance(model, Model):
         return Reach(0.0, 0.0)
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)
     speeds = [value for name, value in numbers.items() if role_of(name) is VELOCITY]
     times = [
-        np.nanmax(column) * one.kind.column(name).one_way
-        for one in datasets
-        if one.kind and not one.synthetic
-        for name, column in one.values.items()
+        np.nanmax(column) * data.kind.column(name).one_way
+        for data in datasets
+        if data.kind and not data.synthetic
+        for name, column in data.values.items()
     ]
     width = np.abs(positions - model_origin(model)).max(initial=0)
     return Reach(float(max(times, default=0) * min(speeds, default=1.0)), float(width))

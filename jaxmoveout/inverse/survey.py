@@ -25,14 +25,14 @@ from jaxmoveout.media.roles import number
 from jaxmoveout.parameters.constraints import Resolved, interface_above
 from jaxmoveout.parameters.naming import by_name, flatten, splines_of
 
-MOST_NAMED = 8
+MOST_NAMED = 8  # names of unknown well tops in a message
 UNDER_LAST = 0.02  # of the last horizon's time: an event this much later may still be that horizon
-STEEP = 0.5  # s/km, two-way: a dip of 27° at 2 km/s
-SAMPLES = 81  # along each side of a map
+STEEPEST_SLOPE = 0.5  # s/km, two-way: a dip of 27° at 2 km/s
+SAMPLES = 81  # points along each side of a map
 DEFAULT_CURVATURE = 0.5  # 1/km
 DEFAULT_RELATIVE_SLOPE = 0.25  # 14°, which is more than most neighbouring horizons diverge by
-ONE_PLACE = 1e-3  # km
-PARALLEL = np.sin(np.radians(10))  # a crooked line's own directions stray about this far
+ONE_PLACE = 1e-3  # km: data that span less than this lie at one place
+PARALLEL_SINE = np.sin(np.radians(10))  # a crooked line's own directions stray about this far
 
 
 class Area(NamedTuple):
@@ -44,13 +44,15 @@ class Area(NamedTuple):
 
     @property
     def azimuth(self) -> float:
-        """That of the line to a tenth of a degree, or 0 if there is none."""
+        """The azimuth of the line to a tenth of a degree, or 0 if there is no line."""
         x, y = (1, 0) if self.line is None else self.line
         return round(float(np.degrees(np.arctan2(y, x))), 1) + 0
 
 
 def survey_area(tables: Sequence[Table]) -> Area:
-    """Under the rows' midpoints; or half a km around them, if they are all at one place."""
+    """The points at which to map a survey: over the midpoints of its rows, or half a km around them
+    if they are all at one place.
+    """
     points = [midpoints(table) for table in tables if {"reflector", "t0", "event_t0"} & set(table)]
     xy = np.hstack(points) if points else np.zeros((2, 1))
     low, high, centre = xy.min(1), xy.max(1), xy.mean(1)
@@ -67,25 +69,34 @@ def survey_area(tables: Sequence[Table]) -> Area:
 
 
 def _long_axis(points: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """The direction and the length (km) of some points (2, n), and whether they form a line."""
+    """The principal axis of some points (2, n) as a unit vector, their length (km) along it, and
+    whether they are narrow enough to be a line.
+    """
     across, along = np.linalg.eigh(np.cov(points, bias=True))[1].T
-    return along, (length := np.ptp(along @ points)), np.ptp(across @ points) <= NARROW * length
+    length = np.ptp(along @ points)
+    return along, length, np.ptp(across @ points) <= NARROW * length
 
 
 def midpoints(table: Table) -> np.ndarray:
-    """(2, rows)."""
+    """The midpoint (2, rows) of each row's source and receiver, or its only position, in km."""
     return _positions(table).mean(0)
 
 
 def survey_positions(data: Sequence[Data], pairs: slice = slice(1)) -> np.ndarray:
-    """(2, points) in survey coordinates: by default each row's first position alone."""
+    """The finite positions (2, points) of all tables' rows, in survey coordinates.
+
+    ``pairs`` picks among a row's positions, such as source and receiver: by default the first.
+    """
     found = [xy for table in tables_of(data) for xy in _positions(table)[pairs]]
     positions = np.hstack([np.zeros((2, 0)), *found])
     return positions[:, np.isfinite(positions).all(0)]
 
 
-def lit_points(model: Model, data: Sequence[Data]) -> np.ndarray | None:
-    """The ends of the rays (2, points), roughly, from the model's origin."""
+def illuminated_points(model: Model, data: Sequence[Data]) -> np.ndarray | None:
+    """The map points (2, points) that the rays illuminate, from the model's origin; or None.
+
+    They are all sources, receivers and wells, and the rough reflection points of picks.
+    """
     feet = [_migrated(model, table) for table in tables_of(data) if kind_of(table) is PICKS]
     points = np.hstack([survey_positions(data, slice(None)), *feet])
     points = points[:, np.isfinite(points).all(0)] - np.asarray(model_origin(model))
@@ -93,21 +104,23 @@ def lit_points(model: Model, data: Sequence[Data]) -> np.ndarray | None:
 
 
 def tables_of(data: Sequence[Data]) -> list[Table]:
-    return [Table(one) for one in data if not isinstance(one, Measurements)]
+    return [Table(item) for item in data if not isinstance(item, Measurements)]
 
 
 def names_reflector(data: Sequence[Data], number: int) -> bool:
+    """Whether any row of the data belongs to the reflector with this number."""
     names = [str(number), f"layer{number}.bottom"]
     return any(
-        np.isin(as_text(one["reflector"]), names).any()
-        for one in tables_of(data)
-        if "reflector" in one
+        np.isin(as_text(table["reflector"]), names).any()
+        for table in tables_of(data)
+        if "reflector" in table
     )
 
 
 def with_reflector_numbers(model: Model, data: Data) -> Data:
-    """With each bottom's number in place of its name. A well has tops of many surfaces, so those
-    that the model lacks are left out.
+    """The table with each bottom's number in place of its name.
+
+    A well has tops of many surfaces, so those that the model lacks are left out.
     """
     if isinstance(data, Measurements) or "reflector" not in (table := Table(data)):
         return data
@@ -125,7 +138,7 @@ def with_reflector_numbers(model: Model, data: Data) -> Data:
             f"{table.source}: the model has no bottom named {named}; name one as in "
             f'bottom = {{ name = "{others[0]}" }}'
         )
-    if any(one.bottom_name for one in model.layers):
+    if any(layer.bottom_name for layer in model.layers):
         table = table.select(known[which])
         table.notes += (f"The model has no bottom named {named}; those tops are left out.",)
     return table
@@ -133,23 +146,28 @@ def with_reflector_numbers(model: Model, data: Data) -> Data:
 
 def _horizon(data: Sequence[Data], number: int) -> np.ndarray:
     """The x, y and migrated time (3, points) of one reflector."""
-    tables = [one for one in tables_of(data) if MIGRATED in one and "reflector" in one]
-    own = [one.select(as_text(one["reflector"]) == str(number)) for one in tables]
-    found = np.hstack([np.zeros((3, 0)), *([one[n] for n in ("x", "y", MIGRATED)] for one in own)])
-    return found[:, np.isfinite(found).all(0)]
+    tables = [table for table in tables_of(data) if MIGRATED in table and "reflector" in table]
+    selected = [table.select(as_text(table["reflector"]) == str(number)) for table in tables]
+    columns = ([table[name] for name in ("x", "y", MIGRATED)] for table in selected)
+    points = np.hstack([np.zeros((3, 0)), *columns])
+    return points[:, np.isfinite(points).all(0)]
 
 
 def _earliest_times(horizon: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """How early a horizon may be at some places (2, n). Beyond its picks it may rise steeply."""
+    """The earliest two-way time (s) that a horizon may have at some places (2, n).
+
+    That is the time of its nearest pick. Beyond the picks it may rise at `STEEPEST_SLOPE`.
+    """
     from scipy.spatial import KDTree
 
     tree = KDTree(horizon[:2].T)
     spacing = np.median(tree.query(tree.data[:: 1 + tree.n // 1000], 2)[0][:, 1])
     distance, nearest = tree.query(np.nan_to_num(places.T))
-    return horizon[2, nearest] - STEEP * np.maximum(distance - spacing, 0)
+    return horizon[2, nearest] - STEEPEST_SLOPE * np.maximum(distance - spacing, 0)
 
 
 def check_horizon_order(data: Sequence[Data], model: Model) -> None:
+    """Warn of any horizon that is mostly earlier than the one above it."""
     horizons = [_horizon(data, n) for n in range(1, len(model.layers) + 1)]
     for n, (upper, lower) in enumerate(itertools.pairwise(horizons), 1):
         if (
@@ -161,22 +179,24 @@ def check_horizon_order(data: Sequence[Data], model: Model) -> None:
 
 
 def without_deeper_events(data: Sequence[Data], model: Model) -> list[Data]:
-    """Unlinked events from under the last horizon are of rock that the model does not hold."""
+    """The data without the unlinked events that may come from under the last horizon, since those
+    are of rock that the model does not hold.
+    """
     last = _horizon(data, len(model.layers))
     remedy = "to use them, add a last layer with a field and no bottom"
 
-    def trimmed(one: Data) -> Data:
-        if not last.size or isinstance(one, Measurements):
-            return one
-        if kind_of(table := Table(one)) is not UNLINKED or "vnmo" not in table:
-            return one
+    def trimmed(item: Data) -> Data:
+        if not last.size or isinstance(item, Measurements):
+            return item
+        if kind_of(table := Table(item)) is not UNLINKED or "vnmo" not in table:
+            return item
         deeper = table["t0"] > (1 + UNDER_LAST) * _earliest_times(last, midpoints(table))
         if deeper.all():
             raise InputError(
                 f"all events of {table.source} may be under the last horizon; {remedy}"
             )
         if not deeper.any():
-            return one
+            return item
         table = Table(table, vnmo=np.where(deeper, np.nan, table["vnmo"]))
         table.notes += (
             f"{deeper.sum()} event(s) of {table.source} lie under the last horizon, or may do so "
@@ -188,32 +208,41 @@ def without_deeper_events(data: Sequence[Data], model: Model) -> list[Data]:
 
 
 def _positions(table: Table) -> np.ndarray:
-    """(pairs, 2, rows), such as the sources and then the receivers."""
+    """A table's positions (pairs, 2, rows) in km, such as the sources and then the receivers."""
     columns = [table[name] for name in kind_of(table).positions]
     return np.array(columns, float).reshape(-1, 2, table.rows)
 
 
 def _migrated(model: Model, picks: Table) -> np.ndarray:
-    """Reflection points of P picks: in flat isotropic layers they lie Σ v²·τ·p from their CMP."""
-    feet, above, moment = [np.zeros((2, 0))], 0.0, 0.0
+    """The rough reflection points (2, n) of a table's P picks, on the map.
+
+    In flat isotropic layers they lie at CMP − p·Σ v²·Δτ, for the slope p and each layer's velocity
+    v and one-way time Δτ.
+    """
+    feet, time_above, v2_tau = [np.zeros((2, 0))], 0.0, 0.0
     for n, layer in enumerate(model.layers if "tau0" in picks else (), 1):
         rows = picks.select((as_text(picks["reflector"]) == str(n)) & (picks["mode"] == "P"))
         if not np.isfinite(tau0 := np.asarray(rows["tau0"], float)).any():
             continue
         speed, time = local_vp0(layer.medium), np.nanmedian(tau0)
-        depth = speed * (above + time) / 2
+        depth = speed * (time_above + time) / 2
         speed = max(speed + number(layer, "kz") * (depth - number(layer, "datum")), speed / 2)
         line = np.radians(np.nan_to_num(rows.get("line_azimuth", 0 * tau0)))
         along = np.nan_to_num(rows.get("p_line", 0.0)) * np.array([np.cos(line), np.sin(line)])
         slope = np.array([rows.get(name, np.nan * tau0) for name in ("p1", "p2")], float)
         slope = np.clip(np.where(np.isnan(slope), along, slope), -1 / speed, 1 / speed)
-        feet.append(np.array([rows["x"], rows["y"]]) - (moment + speed**2 * (tau0 - above)) * slope)
-        above, moment = time, moment + speed**2 * (time - above)
+        feet.append(
+            np.array([rows["x"], rows["y"]]) - (v2_tau + speed**2 * (tau0 - time_above)) * slope
+        )
+        time_above, v2_tau = time, v2_tau + speed**2 * (time - time_above)
     return np.hstack(feet)
 
 
 def line_azimuth(data: Sequence[Data]) -> float | None:
-    """In degrees, if all data lie on one line and measure nothing across it."""
+    """The azimuth in degrees of the line on which all data lie, between −90 and 90.
+
+    It is None if they lie on no line, or if they measure anything across it.
+    """
     tables, points = tables_of(data), survey_positions(data, slice(None))
     if len(tables) < len(data) or not points.size:
         return None
@@ -222,12 +251,14 @@ def line_azimuth(data: Sequence[Data]) -> float | None:
     if not (narrow if length > ONE_PLACE else headings.size):
         return None
     line = np.arctan2(along[1], along[0]) if length > ONE_PLACE else headings[0]
-    if (np.abs(np.sin(headings - line)) > PARALLEL).any():
+    if (np.abs(np.sin(headings - line)) > PARALLEL_SINE).any():
         return None
     return round(float(np.degrees(line) + 89.999) % 180 - 89.999, 3) + 0.0
 
 
 class Line(NamedTuple):
+    """The line on which all of a problem's data lie, with its azimuth in degrees."""
+
     azimuth: float
     level: list[str]  # the bottoms that are held to have no dip across it
 
@@ -235,7 +266,11 @@ class Line(NamedTuple):
 def without_cross_dip(
     resolved: Resolved, left_out: list[str], azimuth: float
 ) -> tuple[Resolved, Line, list[str]]:
-    """With the bottoms that are ``left_out`` held to dip along a line; and what to say of it."""
+    """Hold the bottoms that the start has ``left_out`` to dip along a line of this azimuth, since
+    data on a line do not show the dip across it.
+
+    It returns the new constraints, the `Line`, and sentences on what was assumed.
+    """
     plain = set(resolved.free) - {*resolved.prior, *resolved.bounds}
     turning = [name for name in named_interfaces(resolved.model) if f"{name}.azimuth" in plain]
     level, notes = [name for name in turning if name in left_out], []
@@ -254,27 +289,32 @@ def without_cross_dip(
 
 
 def assumed_level(azimuth: float, bottoms: list[str]) -> str:
+    """The sentence that says that these bottoms are taken to be level across a line."""
     line = f"The data lie on a line of azimuth {azimuth:.4g}°"
     return f"{line}, so no dip across it is assumed for {', '.join(bottoms)}."
 
 
 def _headings(table: Table) -> list[float]:
     """The azimuths along which a table measures slopes, moveout or positions."""
-    found: list[float] = []
+    headings: list[float] = []
     for column in kind_of(table).columns:
         measured = np.isfinite(np.asarray(table.get(column.name, np.nan), float))
         if measured.any():
-            found += column.headings
+            headings += column.headings
             if column.along_line and "line_azimuth" in table:
                 azimuths = np.nan_to_num(np.asarray(table["line_azimuth"], float))
-                found += np.unique(azimuths[measured]).tolist()
-    return found
+                headings += np.unique(azimuths[measured]).tolist()
+    return headings
 
 
 def with_smooth_splines(
     resolved: Resolved, spaced: list[str], smooth: bool
 ) -> tuple[Resolved, list[str]]:
-    """With priors on the shapes of ``spaced`` splines, whose outer nodes have few rays."""
+    """Give default priors on curvature and relative slope to the splines that were asked for by
+    their spacing, whose outer nodes have few rays. Without ``smooth`` none are added.
+
+    It returns the new constraints, and sentences on what was assumed.
+    """
     notes, tied = [], splines_of(resolved.ties)
     lines: dict[float, list[str]] = {}
     for name in spaced:
@@ -284,14 +324,14 @@ def with_smooth_splines(
             azimuth = (spline.x_azimuth or 0.0) + 90 * (shape[0] < shape[1])
             lines.setdefault(azimuth, []).append(name)
     notes += [assumed_level(azimuth, names) for azimuth, names in lines.items()]
-    rough = [name for name in spaced if smooth and name not in (*resolved.smoothing, *tied)]
-    if rough:
+    missing = [name for name in spaced if smooth and name not in (*resolved.smoothing, *tied)]
+    if missing:
         notes.append(
-            f"A curvature of 0 ± {DEFAULT_CURVATURE:g} per km is assumed for {', '.join(rough)}; "
+            f"A curvature of 0 ± {DEFAULT_CURVATURE:g} per km is assumed for {', '.join(missing)}; "
             'prior = { "bottom.curvature" = ... } sets another.'
         )
-    smoothing = dict.fromkeys(rough, DEFAULT_CURVATURE) | resolved.smoothing
-    stacked = [name for name in rough if interface_above(resolved.model, name) in rough]
+    smoothing = dict.fromkeys(missing, DEFAULT_CURVATURE) | resolved.smoothing
+    stacked = [name for name in missing if interface_above(resolved.model, name) in missing]
     if stacked := [name for name in stacked if name not in resolved.relative_slopes]:
         notes.append(
             f"A slope of 0 ± {DEFAULT_RELATIVE_SLOPE:g} relative to the bottom above is assumed "

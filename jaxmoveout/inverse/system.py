@@ -30,33 +30,41 @@ SMALL_TERM = 0.02  # of the rays: so few, as of a well, are not worth an optimiz
 
 @pytree
 class System(ForwardModel):
-    """The data are the terms' one after another. `RebuiltSystem` is the one variant."""
+    """The forward model of a problem: from x to all predicted data, and their Jacobian.
+
+    Each term predicts one table, one function or the priors. The data are those of the terms one
+    after another, ``sizes`` of each. `RebuiltSystem` is the one variant.
+    """
 
     parameters: Parameters
     terms: tuple[Term, ...]
     slots: Slots | None  # for a `Model`
-    limits: AnyArray  # on the size of each number
+    limits: AnyArray  # a fit keeps the size of each number under these
     sizes: tuple[int, ...] = static()
     long_job: bool = static()  # whether it takes optimized programs
-    sparse: bool = static()  # whether its Jacobian is, on the host
-    long_batch: float = static(np.inf)  # a call with more rays takes them even in a short job
+    sparse: bool = static()  # whether its Jacobian is a sparse matrix, on the host
+    # a call with more rays takes optimized programs even in a short job
+    long_batch: float = static(np.inf)
     client: Client | None = static(None)  # whose workers trace the rays of a sparse Jacobian
     rebuilds: ClassVar[bool] = False
 
     @property
     def rays(self) -> int:
-        """In one prediction."""
+        """How many rays one prediction traces."""
         return sum(term.cost for term in self.terms)
 
     @property
     def large(self) -> bool:
+        """Whether the Jacobian is sparse and the parameters are many, so that the SVD comes from
+        the normal equations.
+        """
         return self.sparse and len(self.parameters.free) > MANY_FREE
 
     @property
     def subspaces(self) -> Subspaces | None:
         if not self.sparse or len(self.parameters.free) <= MOST_FORMED:
             return None
-        grids = [NodeGrid(*one) for one in node_grids(self.parameters).values()]
+        grids = [NodeGrid(*grid) for grid in node_grids(self.parameters).values()]
         return Subspaces(grids) if grids else None
 
     @property
@@ -67,54 +75,70 @@ class System(ForwardModel):
 
     @property
     def steps_on_device(self) -> bool:
-        """The host could not keep up with an accelerator."""
+        """Whether a whole step is one compiled program: the host could not keep up with an
+        accelerator.
+        """
         return on_accelerator() and self.long_job and not self.sparse
 
     def for_fits(self, count: int, steps: int = STEPS_IN_A_FIT) -> "System":
-        """With programs that suit this much work."""
+        """The system with optimized programs if ``count`` fits of so many steps would repay their
+        compilation, and otherwise with ones that compile quickly.
+        """
         return replace(self, long_job=self.rays * count * steps > LONG_JOB)
 
-    def stored_to_suit(self) -> "System":
-        """With a sparse Jacobian, if it is big and each ray feels few of the parameters."""
+    def with_suitable_storage(self) -> "System":
+        """The system with a sparse Jacobian if that is big and each ray depends on few of the
+        parameters, and otherwise with a dense one.
+        """
         free = len(self.parameters.free)
         local = self.slots and (free > MANY_FREE or self.slots.places.controls is not None)
         big = free * sum(self.sizes) > MOST_DENSE_ENTRIES or free > MOST_FORMED
         return replace(self, sparse=bool(local and big and not self.rebuilds))
 
     def with_term(self, term: Term, size: int) -> "System":
+        """The system with a further term of ``size`` data at its end, unless that size is zero."""
         return replace(self, terms=(*self.terms, term), sizes=(*self.sizes, size)) if size else self
 
     def restricted(self, used: np.ndarray) -> tuple["System", np.ndarray]:
-        """Without the rays that no ``used`` datum needs; and which of the data it still has."""
+        """The system without the rays that no ``used`` datum needs, and which data it still has."""
         system, kept = replace(self, terms=(), sizes=()), np.ones(len(used), bool)
-        for term, own, keep in zip(self.terms, self.split(used), self.split(kept), strict=True):
+        for term, used_of_term, keep in zip(
+            self.terms, self.split(used), self.split(kept), strict=True
+        ):
             if isinstance(term, RayTerm):
-                rows = np.asarray(own.reshape(len(term.shift), -1).any(0))
-                term, keep[:] = term.restricted(rows), np.tile(rows, len(term.shift))
+                rows = np.asarray(used_of_term.reshape(len(term.shift), -1).any(0))
+                keep[:] = np.tile(rows, len(term.shift))  # a view of ``kept``
+                term = term.restricted(rows)
             system = system.with_term(term, int(keep.sum()))
         return system, kept
 
     def split(self, data: AnyArray) -> list[np.ndarray]:
-        """One piece (..., size) for each term."""
+        """An array (..., data) split into one view (..., size) for each term."""
         return np.split(data, np.cumsum(self.sizes), axis=-1)[:-1]
 
     def model(self, x: AnyArray, observed: AnyArray) -> PyTree:
+        """The model at a single x. Only `RebuiltSystem` needs the data for that."""
         return self.parameters.model(x)
 
     def predict(self, x: AnyArray, observed: AnyArray) -> Linear:
+        """The predictions at a single x (free,), as a batch of one fit with no Jacobian."""
         return self._predicted(self.parameters.all_numbers(x))
 
     def no_rays(self, fits: int) -> list[PyTree]:
+        """A placeholder for the earlier rays of each term that searches for rays, and else None."""
         return [
-            no_rays(one.route, fits) if isinstance(one, RayTerm) and one.searches else None
-            for one in self.terms
+            no_rays(term.route, fits) if isinstance(term, RayTerm) and term.searches else None
+            for term in self.terms
         ]
 
     def linearize(self, x: AnyArray, observed: AnyArray, rays: PyTree = None) -> Linear:
+        """The predictions and their Jacobian at x (fits, free), with a warm start from any earlier
+        ``rays``. A sparse system takes a single fit on the host.
+        """
         if self.sparse and not is_traced((self, x)):
             numbers, tangents = self.parameters.linearize_sparsely(np.asarray(x[0]))
-            parts = [term.sparsely(numbers, tangents) for term in self._ready(1, rays)]
-            return self._joined(parts, stacked([one[2] for one in parts]), numbers[None])
+            parts = [term.sparsely(numbers, tangents) for term in self._prepared_terms(1, rays)]
+            return self._joined(parts, stacked([part[2] for part in parts]), numbers[None])
         linear = self._linearized(*self.parameters.linearize(x), rays)
         return linear._replace(jacobian=self.parameters.over_x(linear.jacobian, x))
 
@@ -136,14 +160,20 @@ class System(ForwardModel):
         return root
 
     def _admissible(self, numbers: AnyArray) -> AnyArray:
+        """For each fit's numbers (fits, numbers), whether all its media are physical and all its
+        numbers within their limits.
+        """
         xp = namespace(numbers)
         if self.slots is None:
             return xp.ones(len(numbers), bool)
         physical = self.slots.filled(numbers).media.is_physical().reshape(-1, len(numbers))
         return xp.all(physical, 0) & (xp.abs(numbers) < self.limits[None]).all(1)
 
-    def _ready(self, fits: int, rays: PyTree = None) -> Iterator[Term]:
-        """With no rays the terms start from `no_rays`, so that one program serves both cases."""
+    def _prepared_terms(self, fits: int, rays: PyTree = None) -> Iterator[Term]:
+        """The terms, with each `RayTerm` given its earlier rays and its choice of program.
+
+        With no ``rays`` they start from `no_rays`, so that one program serves both cases.
+        """
         for term, earlier in zip(self.terms, rays or self.no_rays(fits), strict=False):
             if isinstance(term, RayTerm):
                 long = self.long_job and term.cost > SMALL_TERM * self.rays
@@ -152,13 +182,21 @@ class System(ForwardModel):
             yield term
 
     def _predicted(self, numbers: AnyArray) -> Linear:
-        values, status = joined([term.predict(numbers) for term in self._ready(1)])
+        """The predictions of all terms for one model's numbers, as a batch of one fit."""
+        values, status = joined([term.predict(numbers) for term in self._prepared_terms(1)])
         return Linear(values[None], status[None], np.zeros(0), self._admissible(numbers[None]))
 
     def _linearized(self, numbers: AnyArray, tangents: AnyArray, rays: PyTree = None) -> Linear:
-        parts = [term.linearize(numbers, tangents) for term in self._ready(len(numbers), rays)]
-        return self._joined(parts, joined([one[2] for one in parts], 1), numbers)
+        """The predictions of all terms for numbers (fits, numbers), and their Jacobian over the
+        variables of ``tangents``, which is the numbers' own Jacobian.
+        """
+        parts = [
+            term.linearize(numbers, tangents) for term in self._prepared_terms(len(numbers), rays)
+        ]
+        return self._joined(parts, joined([part[2] for part in parts], 1), numbers)
 
     def _joined(self, parts: list[Linearized], jacobian: PyTree, numbers: AnyArray) -> Linear:
-        data, rays = joined([one[:2] for one in parts], 1), [one[3] for one in parts]
-        return Linear(*data, jacobian, self._admissible(numbers), rays)
+        """The terms' values, statuses and rays as one `Linear`, with their joined ``jacobian``."""
+        values, status = joined([part[:2] for part in parts], 1)
+        rays = [part[3] for part in parts]
+        return Linear(values, status, jacobian, self._admissible(numbers), rays)

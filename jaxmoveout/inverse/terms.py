@@ -32,14 +32,19 @@ from jaxmoveout.parameters.slots import Slots, for_each_fit
 from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
 from jaxmoveout.solver.normal import MOST_FORMED
 
-BLOCKS_PER_PIECE = 4
-LEAST_SCALE = 0.1  # of a prior: a bottom that is still to be built lies at depth zero
+BATCHES_PER_PIECE = 4  # batches of rays in one task of a core or a worker
+# the floor of a prior's divisor: a bottom that is still to be built lies at depth zero
+LEAST_SCALE = 0.1
 # Values, their statuses, their Jacobian, and the rays that the next linearization can start from.
 Linearized = tuple[AnyArray, AnyArray, "AnyArray | Sparse", PyTree]
 
 
 class Term:
-    """A pytree. By default it is a JAX function of the numbers, of unknown cost, so optimized."""
+    """One part of a problem's data, as a function of the model's numbers. Each term is a pytree.
+
+    By default it is a JAX function, ``__call__``, which is differentiated by autodiff. Its cost is
+    unknown, so its program is optimized.
+    """
 
     cost: int = 0  # in rays; a function of the user's counts one for each value
 
@@ -47,18 +52,26 @@ class Term:
         raise NotImplementedError
 
     def predict(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The values (data,) and their statuses, for one model's numbers."""
         return evaluate(self, numbers)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray) -> Linearized:
-        """For numbers (fits, numbers) and their Jacobian (fits or 1, numbers, free)."""
+        """The values and statuses (fits, data), the Jacobian (fits, data, free) and any rays, for
+        numbers (fits, numbers) whose own Jacobian is ``tangents`` (fits or 1, numbers, free).
+        """
         return *push_forward(self, numbers, tangents), None
 
     def sparsely(self, numbers: np.ndarray, tangents: Sparse) -> Linearized:
-        """As `linearize`, for a single fit. Very many parameters need reverse mode."""
+        """The values and statuses (1, data) of a single fit, its sparse Jacobian (data, free), and
+        any rays. Very many parameters need reverse mode.
+        """
         if tangents.shape[1] > MOST_FORMED:
-            (values, status), each = self.predict(numbers), np.arange(len(numbers))
-            blocks = map(np.nan_to_num, pull_back(self, numbers, len(values)))
-            rows = stacked([sparse_rows(one, each, len(numbers)) @ tangents for one in blocks])
+            values, status = self.predict(numbers)
+            columns = np.arange(len(numbers))
+            batches = map(np.nan_to_num, pull_back(self, numbers, len(values)))
+            rows = stacked(
+                [sparse_rows(batch, columns, len(numbers)) @ tangents for batch in batches]
+            )
             return values[None], status[None], rows, None
         values, status, rows = push_forward(self, numbers[None], tangents.toarray()[None])
         rows, free = np.where(status[..., None] == 0, rows, 0), rows.shape[2]
@@ -67,9 +80,10 @@ class Term:
 
 @pytree
 class RayTerm(Term):
-    """Some columns of a table. Its data run column by column, in the table's order of rows.
+    """The term of a table, whose values come from traced rays. Its data run column by column, in
+    the table's order of rows.
 
-    Its rays are sorted by their paths, the shortest first, so that a block skips what legs it can.
+    Its rays are sorted by their paths, the shortest first, so that a batch skips what legs it can.
     """
 
     slots: Slots
@@ -79,29 +93,39 @@ class RayTerm(Term):
     shift: AnyArray  # (columns,), back to survey coordinates
     kernel: ColumnKernel = static()
     cost: int = static()
-    paths: tuple[int, ...] = static()  # how many rays take each
-    searches: bool = static()  # for its rays, so that earlier ones are a better start
+    paths: tuple[int, ...] = static()  # how many rays take each path
+    # whether it searches for its rays, so that earlier ones are a better start
+    searches: bool = static()
     long_job: bool = static(False)
     earlier: PyTree = None  # rays (fits, rays, ...) to start from
     client: Client | None = static(None)
 
     def predict(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The values (data,) and their statuses, from the rays through one model's numbers."""
         model = self.slots.filled(numbers[None])
         values, status = trace_rays(self.kernel, model, self.route, self.keys, self.long_job)[:2]
         return part(self._as_data(values[None], status[None]), 0)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray) -> Linearized:
-        xp, fits, route = namespace(self, numbers), len(numbers), padded(self.route, numbers)
+        """The values and statuses (fits, data), the dense Jacobian (fits, data, free) and the rays.
+
+        The kernel differentiates each ray over the numbers that it crosses. The chain rule with
+        ``tangents`` (fits or 1, numbers, free) leads from those to the free parameters.
+        """
+        xp, fits = namespace(self, numbers), len(numbers)
+        route = padded(self.route, numbers)
         model, rays = self.slots.filled(numbers), for_each_fit(route, fits)
-        keys, old = self.keys.repeat(fits, -1), self.earlier
-        old = None if old is None else old.swapaxes(0, 1).reshape(-1, *old.shape[2:])
-        found = differentiate_rays(self.kernel, model, rays, keys, self.long_job, old)
+        keys, old_rays = self.keys.repeat(fits, -1), self.earlier
+        old_rays = (
+            None if old_rays is None else old_rays.swapaxes(0, 1).reshape(-1, *old_rays.shape[2:])
+        )
+        found = differentiate_rays(self.kernel, model, rays, keys, self.long_job, old_rays)
         pairs = list(
             control_pairs(self.slots.places, take(route, np.arange(len(rays.legs)) // fits), found)
         )
-        each = found.values, found.status, found.by_slot, found.rays
-        values, status, by_slot, new = jax.tree.map(
-            lambda one: one.reshape(-1, fits, *one.shape[1:]), each
+        by_ray = found.values, found.status, found.by_slot, found.rays
+        values, status, by_slot, new_rays = jax.tree.map(
+            lambda array: array.reshape(-1, fits, *array.shape[1:]), by_ray
         )
 
         # The chain rule, path by path: its rays all cross the same numbers.
@@ -115,14 +139,18 @@ class RayTerm(Term):
         jacobian = concatenated(by_path, axis=2)
         if pairs and (places := self.slots.places.controls) is not None:
             shape = len(found.values), values.shape[2], len(places)
-            by_control = sum(added_up(one.values, one.ray, one.places, shape) for one in pairs)
+            by_control = sum(added_up(pair.values, pair.ray, pair.places, shape) for pair in pairs)
             by_control = xp.reshape(by_control, (*values.shape, -1)).transpose(1, 2, 0, 3)
             jacobian += by_control @ tangents[:, places][:, None]
         data = self._as_data(values.transpose(1, 2, 0), status.T)
-        return *data, self._in_order(jacobian), None if new is None else new.swapaxes(0, 1)
+        return (
+            *data,
+            self._in_order(jacobian),
+            None if new_rays is None else new_rays.swapaxes(0, 1),
+        )
 
     def restricted(self, rows: np.ndarray) -> "RayTerm":
-        """For those of the table's rows that are true."""
+        """The term for only those of the table's rows that the mask ``rows`` marks."""
         count, size = len(rows), len(self.shift) * len(rows)
         order = np.arange(size) if self.order is None else np.asarray(self.order)
         column, ray = np.divmod(order[np.tile(rows, len(self.shift))], count)
@@ -134,12 +162,14 @@ class RayTerm(Term):
         return replace(self, route=route, keys=keys, order=order, cost=len(kept), paths=paths)
 
     def sparsely(self, numbers: np.ndarray, tangents: Sparse) -> Linearized:
-        """A few blocks of rays at a time, on all cores or on a cluster."""
+        """The values and statuses (1, data) of a single fit, its sparse Jacobian (data, free) and
+        its rays. They are traced a few batches at a time, on all cores or on a cluster.
+        """
         model, count = self.slots.filled(numbers[None]), self.keys.shape[1]
-        step = BLOCKS_PER_PIECE * rays_per_block(self.long_job) * (1 if self.long_job else 2)
+        step = BATCHES_PER_PIECE * rays_per_block(self.long_job) * (1 if self.long_job else 2)
         pieces = (
-            (*take((self.route, self.keys), own), part(self.earlier, (0, own)))
-            for own in np.split(np.arange(count), np.arange(step, count, step))
+            (*take((self.route, self.keys), piece), part(self.earlier, (0, piece)))
+            for piece in np.split(np.arange(count), np.arange(step, count, step))
         )
         shared = _SparseJob(self.kernel, self.slots, model, tangents, self.long_job)
         if self.client is None:
@@ -147,22 +177,24 @@ class RayTerm(Term):
         else:
             results = dict(run_chunks(_sparse_rows, shared, pieces, self.client))
             found = [results.pop(index) for index in sorted(results)]
-        values, status, renewed, rows = zip(*found, strict=True)
+        values, status, new_rays, rows = zip(*found, strict=True)
         order = self._in_order(np.arange(count * values[0].shape[2]).reshape(count, -1).T[None])[0]
         data = self._as_data(joined(values, 1).swapaxes(1, 2), joined(status, 1))
         del found  # the Jacobian is large, so each copy goes as soon as the next is made
         rows = stacked(rows)
-        return *data, rows[order], part(joined(renewed), None)
+        return *data, rows[order], part(joined(new_rays), None)
 
     def _as_data(self, values: AnyArray, status: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Each (fits, data), from values (fits, columns, rays) and statuses (fits, rays)."""
+        """The kernel's values (fits, columns, rays) and statuses (fits, rays) as data: each (fits,
+        data), in the table's order and in survey coordinates.
+        """
         xp = namespace(self, values)
         shift = xp.repeat(self.shift, values.shape[2])[None]
         status = xp.broadcast_to(for_fits(status)[:, None], values.shape)
         return self._in_order(values) + shift, self._in_order(status)
 
     def _in_order(self, array: AnyArray) -> AnyArray:
-        """(fits, data, ...) from (fits, columns, rays, ...)."""
+        """An array (fits, columns, rays, ...) in the order of the data, as (fits, data, ...)."""
         flat = array.reshape(len(array), -1, *array.shape[3:])
         return flat if self.order is None else namespace(self, flat).take(flat, self.order, 1)
 
@@ -178,32 +210,40 @@ class _SparseJob(NamedTuple):
 
 
 def _sparse_rows(job: _SparseJob, rays: tuple[Route, AnyArray, PyTree]) -> tuple:
-    """From some rays' route, keys and earlier rays: their values, statuses and new rays, and the
-    Jacobian with a row for each column of each ray.
+    """Trace and differentiate some rays, given as their route, keys and earlier rays.
+
+    It returns their values, their statuses, the new rays, and the sparse Jacobian over x with a row
+    for each column of each ray.
     """
-    (route, keys, earlier), places = rays, job.slots.places
+    route, keys, earlier = rays
+    places = job.slots.places
     route = padded(route)
     found = differentiate_rays(job.kernel, job.model, route, keys, job.long_job, earlier)
     numbered = [Pairs(np.arange(keys.shape[1]), job.slots.along(route), found.by_slot)]
-    for one in control_pairs(places, route, found):
-        numbered.append(one._replace(places=np.asarray(places.controls)[one.places]))
-    sound = for_fits(found.status) == 0
-    rows = sum(_as_rows(one, sound, job.tangents.shape[0]) for one in numbered)
+    for pairs in control_pairs(places, route, found):
+        numbered.append(pairs._replace(places=np.asarray(places.controls)[pairs.places]))
+    has_ray = for_fits(found.status) == 0
+    rows = sum(_as_rows(pairs, has_ray, job.tangents.shape[0]) for pairs in numbered)
     return found.values[None], found.status[None], found.rays, rows @ job.tangents
 
 
-def _as_rows(pairs: Pairs, sound: AnyArray, numbers: int) -> Sparse:
-    """A row for each column of each ray, zero unless it is ``sound``. Places count from 1."""
+def _as_rows(pairs: Pairs, valid: AnyArray, numbers: int) -> Sparse:
+    """Derivatives as a sparse matrix (rays · columns, numbers), with a row for each column of each
+    ray. A ray that is not ``valid`` has zeros. Places count from 1, and 0 is no number.
+    """
     ray, places, values = pairs
     values, columns = np.where((places > 0)[:, None], values, 0), values.shape[1]
     rows = sparse_rows(values, np.maximum(places - 1, 0)[:, None], numbers)
     target = (columns * ray[:, None] + np.arange(columns)).ravel()
-    kept, shape = np.flatnonzero(sound[ray].repeat(columns)), (len(sound) * columns, len(target))
+    kept = np.flatnonzero(valid[ray].repeat(columns))
+    shape = len(valid) * columns, len(target)
     return sparse_matrix(np.ones(len(kept)), target[kept], kept, shape) @ rows
 
 
 @pytree
 class MeasuredTerm(Term):
+    """The term of a user's `Measurements`, whose function gets the model of the numbers."""
+
     measurements: Measurements
     layout: Layout = static()
     cost: int = static()
@@ -215,9 +255,10 @@ class MeasuredTerm(Term):
 
 @pytree
 class PriorTerm(Term):
-    """Priors are data of the form L/s, where L = Σ factors·numbers[places] and s is its scale:
+    """The term of the priors. They are data of the form L/s, where L = Σ factors·numbers[places]
+    and s is the prior's divisor from `Scales`, so that
 
-    δ(L/s) = (δL − δs·L/s)/s
+        δ(L/s) = (δL − δs·L/s)/s
     """
 
     places: AnyArray  # (priors, terms)
@@ -225,11 +266,14 @@ class PriorTerm(Term):
     scales: Scales | None = None
 
     def predict(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The values L/s (priors,) for one model's numbers, and statuses that are all ok."""
         values = self._values(numbers[None])[0][0]
         return values, np.zeros(len(values), np.int32)
 
     def linearize(self, numbers: AnyArray, tangents: AnyArray) -> Linearized:
-        xp, (values, by_sum, by_scale) = namespace(self, numbers, tangents), self._values(numbers)
+        """The values L/s (fits, priors), their statuses, their dense Jacobian, and no rays."""
+        xp = namespace(self, numbers, tangents)
+        values, by_sum, by_scale = self._values(numbers)
 
         def change(places: AnyArray, factors: AnyArray) -> AnyArray:
             return (xp.take(tangents, places, 1) * factors[None, ..., None]).sum(2)
@@ -240,6 +284,7 @@ class PriorTerm(Term):
         return values, np.zeros(values.shape, np.int32), rows, None
 
     def sparsely(self, numbers: np.ndarray, tangents: Sparse) -> Linearized:
+        """The values L/s of a single fit, their statuses, their sparse Jacobian, and no rays."""
         values, by_sum, by_scale = map(np.asarray, self._values(numbers[None]))
         rows = sparse_rows(
             np.asarray(self.factors) * by_sum.T, np.asarray(self.places), len(numbers)
@@ -263,6 +308,9 @@ class PriorTerm(Term):
 
 
 def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:
+    """The term that predicts a dataset: a `RayTerm` with its rays sorted by path for a table, or a
+    `MeasuredTerm` for a user's function.
+    """
     rows = dataset.source
     if not isinstance(rows, Rows):
         term = MeasuredTerm(Measurements(rows.function), layout, dataset.observed.size)
@@ -270,7 +318,8 @@ def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:
     assert slots is not None  # only a Model predicts a table
     crossed = np.vstack([rows.route.legs, rows.route.medium, rows.route.interface])
     _, path, counts = np.unique(crossed, axis=1, return_inverse=True, return_counts=True)
-    order, kernel = np.argsort(path.ravel(), kind="stable"), rows.kind.kernel(dataset.columns)
+    order = np.argsort(path.ravel(), kind="stable")
+    kernel = rows.kind.kernel(dataset.columns)
     columns = np.array([kernel.names.index(name) for name in dataset.columns])
     places = (columns[:, None] * len(order) + np.argsort(order)).ravel()
     same = np.array_equal(places, np.arange(len(kernel.names) * len(order)))
