@@ -20,7 +20,7 @@ from jaxmoveout.numerics.arrays import AnyArray, is_traced, namespace
 from jaxmoveout.numerics.decomposition import decompose, decompose_normal, inverse_cholesky
 from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.posterior.feasibility import HOPELESS, Feasibility
+from jaxmoveout.posterior.feasibility import UNCONSTRAINED_STD, Feasibility
 from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.normal import NormalMatrices
 from jaxmoveout.solver.objective import Misfit, Objective
@@ -33,9 +33,10 @@ class NullSpace(NamedTuple):
     """The directions that the data miss, in natural scales.
 
     Attributes:
-        constrained: Which of the singular vectors are not among them.
+        constrained: Which singular vectors the data constrain. The others are the null directions.
         moves: R, such that they add the covariance RᵀR. If physics sets no limits, N itself.
-        little, much: Moves such as 1 % and 5 % of a velocity, or 0.01 and 0.05 in ε.
+        limited: Whether physics limits the parameters, as it does those of a `Model`.
+        little, much: The thresholds of `hides`: 1 % and 5 % of a velocity, or 0.01 and 0.05 in ε.
         least_part: With no limits, a larger part in a null direction leaves a quantity unresolved.
     """
 
@@ -48,8 +49,9 @@ class NullSpace(NamedTuple):
 
     @staticmethod
     def of(parameters: Parameters, singular: AnyArray, vectors: AnyArray) -> "NullSpace":
+        """The null space of a scaled Fréchet matrix, from S and Vᵀ of its SVD."""
         xp, limited = namespace(singular), parameters.layout.is_earth
-        least = xp.maximum(RANK_TOLERANCE * singular.max(initial=0), limited / HOPELESS)
+        least = xp.maximum(RANK_TOLERANCE * singular.max(initial=0), limited / UNCONSTRAINED_STD)
         constrained = singular > least
         rows = slice(None) if is_traced(vectors) else ~constrained
         null = vectors[rows] * ~constrained[rows, None]
@@ -73,27 +75,34 @@ class NullSpace(NamedTuple):
 def posterior(
     system: System, objective: Objective, x: AnyArray, data: AnyArray, linear: Linear, scaled: bool
 ) -> tuple[Feasibility, Misfit]:
-    """The errors at x, from its linearization as a single fit; and the misfit there.
+    """The linearized errors at x, from the SVD of its linearization as a single fit; and the misfit
+    there. Unless ``scaled``, the Fréchet matrix and the SVD that are reported are in the data's and
+    the parameters' own units.
 
-    Errors that the fit does not weigh add the outer products of their moves, (FᵀF)⁻¹·Fᵀ·W·pattern.
+    Errors that the fit does not weigh add the outer products of the shifts that they give the
+    parameters, (FᵀF)⁻¹·Fᵀ·W·pattern.
     """
     xp, parameters, noise = namespace(linear, objective, x), system.parameters, objective.noise
     residuals, present = objective.residuals(linear, data)
-    misfit, scale = objective.misfit(residuals, present), parameters.axis_scale(x)
-    whitening, patterns = misfit.noise.whitening(misfit.weights), noise.unmodelled.T[None]
-    turned = partial(parameters.along_axes, x=x)
+    misfit = objective.misfit(residuals, present)
+    scale = parameters.axis_scale(x)
+    whitening = misfit.noise.whitening(misfit.weights)
+    patterns = noise.unmodelled.T[None]
+    along_axes = partial(parameters.along_axes, x=x)
     if system.large and xp is np:
-        pulls, normal = linear.normal_equations(whitening, patterns)
+        projected, normal = linear.normal_equations(whitening, patterns)
         assert isinstance(normal, NormalMatrices)
-        singular, vectors = decompose_normal(turned(turned(normal.matrices[0]).T))
+        singular, vectors = decompose_normal(along_axes(along_axes(normal.matrices[0]).T))
         del normal
         formed = len(data) * len(x) <= MOST_FRECHET_ENTRIES
-        frechet = turned(linear.whitened(whitening)[0]) if formed else singular[:, None] * vectors
-        pulls = turned(pulls[0].T)
+        frechet = (
+            along_axes(linear.whitened(whitening)[0]) if formed else singular[:, None] * vectors
+        )
+        projected = along_axes(projected[0].T)
     else:
-        frechet = turned(linear.whitened(whitening)[0])
+        frechet = along_axes(linear.whitened(whitening)[0])
         singular, vectors = decompose(frechet)
-        pulls = whitening(patterns)[0].T @ frechet
+        projected = whitening(patterns)[0].T @ frechet
 
     null = NullSpace.of(parameters, singular, vectors)
     root = vectors * (null.constrained / xp.where(null.constrained, singular, 1))[:, None]
@@ -101,15 +110,16 @@ def posterior(
         # This factor is the identity, but it has the derivative that equal singular values lack.
         left = frechet @ root.T
         root = inverse_cholesky(left.T @ left + xp.diag(1.0 * ~null.constrained)) @ root
-    moves, root = pulls @ root.T @ root, system.error_root(root, frechet, whitening, x, data)
-    root = xp.vstack([root, moves, null.moves * null.limited]) * scale[None]
+    shifts = projected @ root.T @ root
+    root = system.error_root(root, frechet, whitening, x, data)
+    root = xp.vstack([root, shifts, null.moves * null.limited]) * scale[None]
     covariance = root.T @ root
     del root
     std = stated_std(parameters, xp.diag(covariance), scale, null)
     weak = vectors * ~null.constrained[:, None] if xp is not np else vectors[~null.constrained]
     resolution = xp.eye(len(x)) - weak.T @ weak
     if not scaled:
-        plain = turned(linear.dense(present)[0]) / scale[None]
+        plain = along_axes(linear.dense(present)[0]) / scale[None]
         frechet, scale = plain[system.fitted_data()], xp.ones_like(scale)
         singular, vectors = decompose(frechet)
     found = Feasibility(
@@ -126,6 +136,8 @@ def stated_std(
     xp = namespace(variance, scale)
     std = xp.where(variance == 0, 1, variance) ** 0.5  # only an unresolved one has no variance
     is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])
-    most = xp.where(is_azimuth, 180, (HOPELESS if null.limited else np.inf) * xp.abs(scale))
+    most = xp.where(
+        is_azimuth, 180, (UNCONSTRAINED_STD if null.limited else np.inf) * xp.abs(scale)
+    )
     hidden = null.hides(xp.sqrt((null.moves**2).sum(0)), std / xp.abs(scale), 1.0)
     return xp.where(hidden | (std > most), np.inf, std)

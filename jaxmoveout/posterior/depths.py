@@ -18,30 +18,37 @@ from jaxmoveout.parameters.naming import splines_of
 from jaxmoveout.posterior.feasibility import Feasibility
 from jaxmoveout.posterior.propagation import propagated
 
-NEAR_LINE = 0.05  # km
+NEAR_LINE = 0.05  # km: beyond a line's own width, a point this near it is still on it
 
 
 def depths_with_errors(
     setup: Setup, x: np.ndarray, found: Feasibility, wells: Table
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both in km, at the keys of a wells table. A layer that is pinched out has no thickness."""
+    """The depths of the model at x and their standard deviations, both in km, at the keys of a
+    wells table.
+
+    Where a layer is pinched out, its bottom takes the depth of the one that hides it.
+    """
     if not setup.parameters.layout.is_earth:
         raise InputError("only a Model has depths")
     if setup.system.rebuilds:
         raise InputError("rebuilt interfaces have no errors of their own; use the joint objective")
-    depth, std = _own_depths(setup, x, found, wells)
+    depth, std = _interface_depths(setup, x, found, wells)
     gap, seen = pinched_out(setup.system.model(x, setup.observed), wells)
     if (hidden := gap > 0).any():
         earlier = Table(wells.select(hidden), reflector=seen[hidden])
-        depth[hidden], of_earlier = _own_depths(setup, x, found, earlier)
+        depth[hidden], of_earlier = _interface_depths(setup, x, found, earlier)
         # A bottom that is poorly known may reach under the one that hides it.
         std[hidden] = np.maximum(of_earlier, std[hidden] - gap[hidden])
     return depth, std
 
 
-def _own_depths(
+def _interface_depths(
     setup: Setup, x: np.ndarray, found: Feasibility, wells: Table
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The depth (km) of each row's interface, even where it is hidden, and its standard deviation,
+    which is infinite where the depth is unresolved or out of the data's reach.
+    """
     at_wells = setup.system_of(Table(wells, depth=1.0)).for_fits(1, steps=1)
     (depth,), _, jacobian = at_wells.linearize(x[None], np.zeros(0))[:3]
     std = propagated(setup.parameters, x, found, jacobian)
@@ -50,11 +57,13 @@ def _own_depths(
 
 
 def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:
-    """Over a cell beyond the data and its nodes, a free spline merely runs on, and is not known.
-    Nor is a plane away from the line across which it was assumed level.
+    """Which rows ask for a depth where the data say nothing of their interface.
+
+    Over a cell beyond the data and its nodes, a free spline is merely extrapolated. Nor is a plane
+    known away from the line across which it was assumed level.
     """
     model, beyond = setup.resolved.model, np.zeros(wells.keys.shape[1], bool)
-    survey = lit_positions(setup)
+    survey = acquisition_positions(setup)
     free = splines_of([*setup.resolved.free, *setup.resolved.ties])
     for index, (name, spline) in enumerate(named_interfaces(model).items()):
         if setup.line and name in setup.line.level:
@@ -68,9 +77,9 @@ def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:
     return beyond
 
 
-def lit_positions(setup: Setup) -> np.ndarray:
-    """Of all sources, receivers and wells (2, points), from the model's origin."""
-    data = [one.table for one in setup.datasets if one.kind]
+def acquisition_positions(setup: Setup) -> np.ndarray:
+    """The positions (2, points) of all sources, receivers and wells, from the model's origin."""
+    data = [dataset.table for dataset in setup.datasets if dataset.kind]
     return survey_positions(data, slice(None)) - np.asarray(model_origin(setup.resolved.model))
 
 

@@ -14,8 +14,8 @@ from jaxmoveout.numerics.sparse import Sparse
 from jaxmoveout.parameters.naming import owner, role_of
 from jaxmoveout.parameters.summary import row_groups, summary_rows
 
-MOST_LISTED = 100  # singular values
-HOPELESS = 100.0  # natural scales: an error such as 1000 % of a velocity is no constraint
+MOST_LISTED = 100  # singular values that are printed in full
+UNCONSTRAINED_STD = 100.0  # natural scales: an error such as 1000 % of a velocity is no constraint
 STRETCH, KZ_ETA = "vertical stretch", "trade-off between kz and eta"
 _STRETCH_NOTE = (
     "All depths and vertical velocities grow together while each layer's NMO velocity and η stay. "
@@ -106,11 +106,11 @@ class Feasibility(Printable):
         return described
 
     def _variances(self, gradients: Sparse) -> np.ndarray:
-        """j·C·j for each row j of gradients over the parameters, in their own units."""
+        """The variance j·C·j for each row j of gradients over the parameters in their units."""
         return gradients.multiply(gradients @ self.covariance).sum(1)
 
     def _widened(self, factor: float, added: np.ndarray) -> "Feasibility":
-        """With the covariance factor²·C + addedᵀ·added."""
+        """A copy with the covariance factor²·C + addedᵀ·added, for ``added`` (rows, free)."""
         std = np.sqrt((factor * self.std) ** 2 + (added**2).sum(0))
         covariance = factor**2 * self.covariance + (added.T @ added if len(added) else 0)
         return replace(self, std=std, covariance=covariance)
@@ -121,22 +121,29 @@ class Feasibility(Printable):
         return np.random.default_rng(seed).standard_normal((count, len(root))) @ root
 
     def _covariance_root(self) -> np.ndarray:
-        """R (rows, free), with C = RᵀR."""
+        """A square root R (rows, free) of the covariance, with C = RᵀR."""
         scale = np.abs(self.scale)
         squares, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
         return (vectors * np.sqrt(np.maximum(squares, 0))) @ vectors.T * scale
 
     def _trade_offs(self, change: float = 0.01, correlation: float = 0.5) -> list[tuple[int, str]]:
-        """A vertical gradient and η both bend the moveout at far offsets. Each kz whose standard
-        deviation moves η by this ``change``, with this ``correlation``, gives the singular vector
-        that carries most of that, and a sentence. η is ε − δ, in the mean over symmetry planes.
+        """The trade-offs between a layer's kz and its η, which both bend the moveout at far
+        offsets.
+
+        A kz counts if its standard deviation moves η by over ``change``, and the two have over this
+        ``correlation``. Each gives the index of the singular vector that carries most of the
+        trade-off, and a sentence. Here η is ε − δ, in the mean over symmetry planes.
         """
-        found, names = [], self.names
+        trade_offs, names = [], self.names
         for place in [k for k, name in enumerate(names) if role_of(name) is VERTICAL_GRADIENT]:
-            roles = [role_of(one) if owner(one) == owner(names[place]) else None for one in names]
-            epsilon, delta = (np.array([role is one for role in roles]) for one in (EPSILON, DELTA))
+            roles = [
+                role_of(name) if owner(name) == owner(names[place]) else None for name in names
+            ]
+            epsilon, delta = (
+                np.array([role is wanted for role in roles]) for wanted in (EPSILON, DELTA)
+            )
             of_eta = (1.0 * epsilon - delta) / max(epsilon.sum(), delta.sum(), 1) * self.scale
-            spread = 1 / np.maximum(self.singular_values, 1 / HOPELESS)
+            spread = 1 / np.maximum(self.singular_values, 1 / UNCONSTRAINED_STD)
             kz = spread * np.asarray(self.vectors[:, place] * self.scale[place])
             eta = spread * np.dot(self.vectors, of_eta)
             if abs(kz @ eta) / np.linalg.norm(kz) > max(change, correlation * np.linalg.norm(eta)):
@@ -145,18 +152,23 @@ class Feasibility(Printable):
                     f"{0.1 * (kz @ eta) / (kz @ kz):+.2g} for 0.1/s more of kz. VSP times, or "
                     "another reflector in the same rock, tell them apart."
                 )
-                found.append((int(np.abs(kz * eta).argmax()), words))
-        return found
+                trade_offs.append((int(np.abs(kz * eta).argmax()), words))
+        return trade_offs
 
     def _stretch(self) -> np.ndarray:
-        """The unit direction that P waves from the surface all but miss in VTI media."""
+        """The vertical stretch as a unit vector in scaled parameters: the direction that P waves
+        from the surface all but miss in VTI media. It is zero unless a vp0 and a δ are free.
+        """
         rates = [role_of(name).stretch for name in self.names]
         pairs = zip(rates, np.asarray(self.values), strict=True)
         change = np.array([rate(value) if rate else 0.0 for rate, value in pairs]) / self.scale
-        needs = {AXIAL_P_VELOCITY, DELTA} <= {role_of(name) for name in self.names}
-        return np.asarray(change / np.linalg.norm(change) if needs else 0 * change)
+        applies = {AXIAL_P_VELOCITY, DELTA} <= {role_of(name) for name in self.names}
+        return np.asarray(change / np.linalg.norm(change) if applies else 0 * change)
 
     def _sheet(self) -> Sheet:
+        """The printed form: a row for each parameter, the singular values and the weakest
+        directions.
+        """
         if np.ndim(self.rank):
             names = [[name] for name in row_groups(self.names)]
             return Sheet(["parameter"], names, f"{len(self.rank)} studies")

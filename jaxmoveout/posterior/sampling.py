@@ -2,7 +2,7 @@
 
 With the whitened Jacobian J over parameters in their natural scales, the covariance is
 
-    C = (JᵀJ + I/`HOPELESS`²)⁻¹
+    C = (JᵀJ + I/`UNCONSTRAINED_STD`²)⁻¹
 
 A solution of the normal equations for pure noise is a sample from it (Papandreou and Yuille, 2010).
 The columns G of C that belong to the few parameters that are no nodes are solved for too. With K
@@ -28,22 +28,24 @@ from jaxmoveout.numerics.decomposition import inverse_cholesky
 from jaxmoveout.numerics.sparse import Sparse
 from jaxmoveout.parameters.summary import summary_rows
 from jaxmoveout.posterior.covariance import NullSpace, posterior, stated_std
-from jaxmoveout.posterior.feasibility import HOPELESS, Feasibility
+from jaxmoveout.posterior.feasibility import UNCONSTRAINED_STD, Feasibility
 from jaxmoveout.solver.iterative import Inverse
 from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.normal import NormalProducts
 from jaxmoveout.solver.objective import Misfit, Objective
 
-RIDGE = 1 / HOPELESS**2
+RIDGE = 1 / UNCONSTRAINED_STD**2  # the precision of a very weak prior, which keeps C finite
 OF_THE_SVD = "covariance", "resolution", "frechet", "singular_values", "vectors"
 
 
 class Sampler(NamedTuple):
-    """The posterior about x. It holds no Jacobian, and traces the rays anew for each use.
+    """Draws samples from the linearized posterior about x. It holds no Jacobian, and traces the
+    rays anew for each use.
 
     Attributes:
-        samples: K.
-        tolerance: Of conjugate gradients. It leaves about a hundredth of a standard deviation.
+        samples: How many samples K give the errors.
+        tolerance: The relative residual at which conjugate gradients end. It leaves about a
+            hundredth of a standard deviation.
     """
 
     system: System
@@ -62,24 +64,30 @@ class Sampler(NamedTuple):
         )
 
     def linearized(self) -> Linear:
+        """The predictions and their sparse Jacobian at x, from rays that are traced anew."""
         with np.errstate(all="ignore"):
             return self.system.linearize(self.x[None], self.data[None], self.rays)
 
     def misfit(self, linear: Linear) -> Misfit:
+        """The `Misfit` of the predictions in ``linear`` to the data."""
         return self.objective.misfit(*self.objective.residuals(linear, self.data))
 
     def sampled(self, linear: Linear, count: int, seed: int) -> tuple[np.ndarray, ...]:
-        """Over x, as rows: ``count`` samples, the moves by errors that the fit does not weigh, and
-        G. Last come the places of the parameters that are no nodes.
+        """Solve the normal equations for random noise, and for the columns G of the covariance.
+
+        It returns three arrays of rows over x: ``count`` samples about zero, the shift that each
+        unmodelled error gives the fit, and Gᵀ. Last come the places in x of the parameters that are
+        no nodes, to which the rows of Gᵀ belong.
         """
         misfit, subspaces, free = self.misfit(linear), self.system.subspaces, len(self.x)
         assert subspaces is not None
         whitening, patterns = misfit.noise.whitening(misfit.weights), misfit.noise.unmodelled
         noise = misfit.noise._replace(unmodelled=patterns[:0])
         generator = np.random.default_rng(seed)
-        pulls, normal = linear.normal_equations(whitening, patterns.T[None], subspaces)
+        projected, normal = linear.normal_equations(whitening, patterns.T[None], subspaces)
         assert isinstance(normal, NormalProducts)
-        inverse, samples = normal.operators[0].inverse(RIDGE, np.ones(free, bool)), []
+        inverse = normal.operators[0].inverse(RIDGE, np.ones(free, bool))
+        samples = []
         for first in range(0, count, self.samples):
             size = min(self.samples, count - first)
             errors = noise.sample(partial(_normal_numbers, generator, size))
@@ -88,10 +96,15 @@ class Sampler(NamedTuple):
             samples.append(self._solved(inverse, right))
         others = subspaces.others(free)
         units = np.arange(free)[:, None] == others
-        moves, columns = np.split(self._solved(inverse, np.c_[pulls[0], units]), [len(patterns)])
-        return np.vstack([np.zeros((0, free)), *samples]), moves, columns, others
+        shifts, columns = np.split(
+            self._solved(inverse, np.c_[projected[0], units]), [len(patterns)]
+        )
+        return np.vstack([np.zeros((0, free)), *samples]), shifts, columns, others
 
     def _solved(self, inverse: Inverse, right: np.ndarray) -> np.ndarray:
+        """The solutions (columns, free) of the normal equations for ``right`` (free, columns), with
+        a warning if they did not converge.
+        """
         found, converged = inverse.times(right, self.tolerance)
         if not converged:
             warn(
@@ -121,7 +134,7 @@ class SampledFeasibility(Feasibility):
         self._sampler, self._brief, self._root, self._null = sampler, brief, root, null
         self._factor, self._added = factor, added
         vars(self).update(
-            {name: one for name, one in vars(brief).items() if name not in OF_THE_SVD}
+            {name: value for name, value in vars(brief).items() if name not in OF_THE_SVD}
         )
 
     def __getattr__(self, name: str) -> AnyArray:
@@ -142,17 +155,22 @@ class SampledFeasibility(Feasibility):
 
     @cached_property
     def _decomposed(self) -> Feasibility:
+        """The same study by the SVD, which gives the matrices and all singular values."""
         require_decomposable(len(self.names))
         with np.errstate(all="ignore"):
-            found = on_host(posterior(*self._sampler[:4], self._sampler.linearized(), True)[0])
+            system, objective, x, data = self._sampler[:4]
+            linear = self._sampler.linearized()
+            found = on_host(posterior(system, objective, x, data, linear, scaled=True)[0])
         return found._widened(self._factor, self._added)
 
     def _variances(self, gradients: Sparse) -> np.ndarray:
+        """The variance |R·j|² for each row j of gradients over the parameters in their units."""
         return ((gradients @ self._root.T) ** 2).sum(1)
 
     def _widened(self, factor: float, added: np.ndarray) -> "SampledFeasibility":
+        """A copy with the covariance factor²·C + addedᵀ·added, for ``added`` (rows, free)."""
         std = np.sqrt((factor * self.std) ** 2 + (added**2).sum(0))
-        root, added = (np.vstack([factor * one, added]) for one in (self._root, self._added))
+        root, added = (np.vstack([factor * rows, added]) for rows in (self._root, self._added))
         brief = replace(self._brief, std=std)
         return type(self)(self._sampler, brief, root, self._null, factor * self._factor, added)
 
@@ -160,10 +178,11 @@ class SampledFeasibility(Feasibility):
         return self._root
 
     def _draws(self, count: int, seed: int) -> np.ndarray:
+        """Random changes of the `values` (count, free), from new samples of the posterior."""
         sampler, generator = self._sampler, np.random.default_rng([seed, 1])
-        samples, moves = sampler.sampled(sampler.linearized(), count, seed)[:2]
+        samples, shifts = sampler.sampled(sampler.linearized(), count, seed)[:2]
         axes = sampler.system.parameters.axes(sampler.x)
-        samples = (samples + generator.normal(size=(count, len(moves))) @ moves) @ axes
+        samples = (samples + generator.normal(size=(count, len(shifts))) @ shifts) @ axes
         added = generator.normal(size=(count, len(self._added))) @ self._added
         return self._factor * samples * np.asarray(self.scale) + added
 
@@ -179,33 +198,40 @@ class SampledFeasibility(Feasibility):
 def errors_at(
     system: System, objective: Objective, x: np.ndarray, data: np.ndarray, linear: Linear
 ) -> tuple[Feasibility, Misfit]:
-    """As `posterior` on the host, but by sampling if the normal equations are too large to form."""
+    """The linearized errors at x and the misfit there, on the host.
+
+    They come from the SVD, as in `posterior`, or from samples if the normal equations are too large
+    to form.
+    """
     if system.subspaces is None:
         return on_host(posterior(system, objective, x, data, linear, scaled=True))
     sampler = Sampler(replace(system, client=None), objective, x, data, linear.rays)
     parameters, misfit = system.parameters, sampler.misfit(linear)
-    samples, moves, columns, others = sampler.sampled(linear, sampler.samples, seed=0)
-    own = columns[:, others]
-    factor = np.asarray(inverse_cholesky((own + own.T) / 2))
+    samples, shifts, columns, others = sampler.sampled(linear, sampler.samples, seed=0)
+    covariance = columns[:, others]  # C_gg
+    factor = np.asarray(inverse_cholesky((covariance + covariance.T) / 2))
     exact = factor @ columns
     samples = (samples - samples[:, others] @ factor.T @ exact) / np.sqrt(len(samples))
-    exact, samples, moves = (one @ parameters.axes(x) for one in (exact, samples, moves))
+    exact, samples, shifts = (array @ parameters.axes(x) for array in (exact, samples, shifts))
 
-    spreads, vectors = (one[::-1] for one in np.linalg.svd(exact, full_matrices=False)[1:])
+    spreads, vectors = (array[::-1] for array in np.linalg.svd(exact, full_matrices=False)[1:])
     singular = np.sqrt(np.maximum(spreads**-2.0 - RIDGE, 0))
-    null, scale = NullSpace.of(parameters, singular, vectors), np.asarray(parameters.axis_scale(x))
+    null = NullSpace.of(parameters, singular, vectors)
+    scale = np.asarray(parameters.axis_scale(x))
     constrained = (vectors * spreads[:, None])[null.constrained]
-    root = np.vstack([constrained, null.moves, moves, samples]) * scale
-    # Along a null direction of nodes alone, a sample moves by `HOPELESS` where rock stops sooner.
-    null = null._replace(moves=np.vstack([null.moves, samples * SPAN / HOPELESS]))
-    std, none = stated_std(parameters, (root**2).sum(0), scale, null), np.zeros((0, len(x)))
+    root = np.vstack([constrained, null.moves, shifts, samples]) * scale
+    # Along a null direction of nodes alone, a sample moves by `UNCONSTRAINED_STD`, although the
+    # limits of physical rock would stop it sooner.
+    null = null._replace(moves=np.vstack([null.moves, samples * SPAN / UNCONSTRAINED_STD]))
+    std = stated_std(parameters, (root**2).sum(0), scale, null)
+    empty = np.zeros((0, len(x)))
     rank = len(x) - (~null.constrained).sum() - round((RIDGE * samples**2).sum())
     missing = (objective.noise.used & ~np.ravel(misfit.noise.used)).sum()
     brief = Feasibility(
-        parameters.values(x), std, none, none, none, scale, singular, vectors, np.array(rank),
+        parameters.values(x), std, empty, empty, empty, scale, singular, vectors, np.array(rank),
         missing, parameters.names,
     )  # fmt: skip
-    return SampledFeasibility(sampler, brief, root, null, 1.0, none), misfit
+    return SampledFeasibility(sampler, brief, root, null, 1.0, empty), misfit
 
 
 def _normal_numbers(generator: np.random.Generator, rows: int, columns: int) -> np.ndarray:
@@ -213,6 +239,7 @@ def _normal_numbers(generator: np.random.Generator, rows: int, columns: int) -> 
 
 
 def require_decomposable(free: int) -> None:
+    """Refuse an SVD of so many free parameters that it would not fit in memory."""
     if free > MOST_DECOMPOSED:
         raise InputError(
             f"that needs the SVD of {free:,} parameters, and the limit is {MOST_DECOMPOSED:,}: it "
