@@ -9,7 +9,7 @@ from jaxmoveout.numerics.pytree import joined, part
 from jaxmoveout.parameters.labelling import exchangeable, exchanged, is_isotropic, other_is_nearer
 from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.posterior.feasibility import HOPELESS
+from jaxmoveout.posterior.feasibility import UNCONSTRAINED_STD
 from jaxmoveout.search.candidates import DECISIVE, TIE, Candidates, decisive
 from jaxmoveout.search.multistart import Multistart
 from jaxmoveout.search.stages import Stage
@@ -23,8 +23,8 @@ class SearchPlan(NamedTuple):
     """The plan of the search. docs/theory/inversion.md lists its steps.
 
     Attributes:
-        rounds: Of moves from one minimum to the next.
-        few_rays: So few are cheap to fit again from many starts.
+        rounds: The most rounds of moves from one minimum to the next.
+        few_rays: A problem with no more rays than this is cheap to fit again from many starts.
         other_rocks: How many runners-up are tried in their other labellings.
         finalists: How many get a full fit, if their costs lie within ``window`` of the best.
         extreme: An anisotropy is extreme if it lies this many natural scales from the start, and
@@ -56,18 +56,24 @@ class SearchPlan(NamedTuple):
             best = minima = search.finished(whole, minima)
         if top_down.layers:
             minima = self._all_minima(search, minima, start)
-            best = _best(search, whole, self._mild(search, minima), labels)
+            best = _best(search, whole, self._without_extremes(search, minima), labels)
         return self.judged(best, objective), minima
 
     def judged(self, best: Candidates, objective: Objective) -> Candidates:
-        """The fits, with `Outcome.POOR_FIT` for those that are."""
+        """The fits, with `Outcome.POOR_FIT` set in place for those that converged from a start with
+        missing bottoms to a χ² far above the likely one.
+        """
         if self.top_down.bottoms.unbuilt and objective.loss == "squares":
             misses = best.cost > self.poor * likely_chi2(objective.freedom)
             best.outcome[misses & (best.outcome == Outcome.CONVERGED)] = Outcome.POOR_FIT
         return best
 
     def _all_minima(self, search: Multistart, known: Candidates, start: np.ndarray) -> Candidates:
-        """A fit that stays poor gets further attempts, until two in a row end alike."""
+        """The ``known`` fits, with all further minima found from the top down and near the best
+        fits.
+
+        A fit that stays poor gets further attempts, until two in a row end alike.
+        """
         top_down, fitter, best = self.top_down, self.top_down.fitter, known.chosen()
         changed, freedom = np.ones(len(best.row), bool), fitter.objective.freedom
         many_minima = top_down.split_shear or fitter.system.rays <= self.few_rays
@@ -78,8 +84,10 @@ class SearchPlan(NamedTuple):
             # With S1 and S2 a false minimum can fit nearly well, so later attempts ask for a χ²
             # that noise gives nine times in ten.
             strict = top_down.split_shear and attempt
-            bar = freedom + 1.4 * np.sqrt(2 * freedom) if strict else likely_chi2(freedom)
-            poor = best.row[changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > bar))]
+            highest_chi2 = freedom + 1.4 * np.sqrt(2 * freedom) if strict else likely_chi2(freedom)
+            poor = best.row[
+                changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > highest_chi2))
+            ]
             seeds = part(best, np.isfinite(best.cost) & (attempt == 0))
             if poor.size:
                 found = top_down.fitted(search, poor, start, attempt)
@@ -96,65 +104,77 @@ class SearchPlan(NamedTuple):
         return known
 
     def _minima_near(self, search: Multistart, seeds: Candidates, poor: np.ndarray) -> Candidates:
-        """Those that the seeds lead to, then those of the best one's neighbours and probes.
+        """The best few minima that the seeds lead to, directly or by way of the best one's
+        neighbours and probes. They are found with a weak prior, and then fitted in full without it.
 
         The rows for which no start led straight to a good fit are ``poor``, and get random starts.
         """
         top_down, fitter = self.top_down, self.top_down.fitter
-        parameters, rough = fitter.system.parameters, Stage(fitter).rough().regularized()
+        parameters = fitter.system.parameters
+        rough = Stage(fitter).rough().regularized()
         moves = Moves(parameters, top_down.media if top_down.split_shear else [])
 
         def normal_at(fits: Candidates) -> np.ndarray:
             return np.nan_to_num(search.normal(rough, fits)[0])
 
         found = search.explored(rough, search.screened(rough, seeds), moves, self.rounds)
-        # Another rock may be behind only for the way that it is labelled.
-        others = found.best(parameters, self.other_rocks + 1, DECISIVE, by_rock=True)
-        best, others = found.first(), part(others, np.diff(others.row, prepend=-1) == 0)
-        more = moves.relabelled(others)
+        # A runner-up may fit worse only because of the way that its axes are labelled.
+        runners_up = found.best(parameters, self.other_rocks + 1, DECISIVE, by_rock=True)
+        best = found.first()
+        runners_up = part(
+            runners_up, np.diff(runners_up.row, prepend=-1) == 0
+        )  # less each row's best
+        starts = moves.relabelled(runners_up)
         if fitter.system.rays <= self.few_rays and fitter.system.subspaces is None:
-            more.append(probes(best, normal_at(best)))
-            if len(moves.media) > 1 and (centres := best.plus(others).of(poor)).row.size:
-                more.append(draws(centres, normal_at(centres)))
-            more += [] if top_down.line is None else moves.with_cross_dips(best, top_down.line)
-        if more and not search.is_spent:
-            found = found.plus(search.screened(rough, joined(more), best))
+            starts.append(probes(best, normal_at(best)))
+            if len(moves.media) > 1 and (centres := best.plus(runners_up).of(poor)).row.size:
+                starts.append(draws(centres, normal_at(centres)))
+            starts += [] if top_down.line is None else moves.with_cross_dips(best, top_down.line)
+        if starts and not search.is_spent:
+            found = found.plus(search.screened(rough, joined(starts), best))
             gained = found.of(best.row[found.first().cost < best.cost - TIE])
             found = found.plus(search.explored(rough, gained, moves, self.rounds))
         finalists = found.best(parameters, self.finalists, self.window, by_rock=True)
         return search.finished(Stage(fitter), finalists)
 
-    def _mild(self, search: Multistart, minima: Candidates) -> Candidates:
-        """Less those with an extreme anisotropy, unless they beat all others decisively.
+    def _without_extremes(self, search: Multistart, minima: Candidates) -> Candidates:
+        """The minima, less those with an extreme anisotropy, unless they beat all others
+        decisively.
 
         Rock that nobody has seen can fit noisy picks as well as the true rock does.
         """
         fitter, converged = self.top_down.fitter, minima.outcome == Outcome.CONVERGED
         parameters = fitter.system.parameters
-        roles = [role_of(name) in (ANISOTROPY, DELTA, EPSILON) for name in parameters.names]
-        excess = np.abs(minima.x - np.asarray(parameters.start)) * roles - self.extreme
+        is_anisotropy = [role_of(name) in (ANISOTROPY, DELTA, EPSILON) for name in parameters.names]
+        excess = np.abs(minima.x - np.asarray(parameters.start)) * is_anisotropy - self.extreme
         if not (extreme := (excess > 0).any(1) & converged).any():
             return minima
         normal = search.normal(Stage(fitter), part(minima, extreme))
-        excess, ridge = excess[extreme], np.full(extreme.sum(), 1 / HOPELESS**2)
-        surely, every = np.zeros(len(excess), bool), np.ones(excess.shape, bool)
+        excess, ridge = excess[extreme], np.full(extreme.sum(), 1 / UNCONSTRAINED_STD**2)
+        significant, every = np.zeros(len(excess), bool), np.ones(excess.shape, bool)
         for place in np.flatnonzero((excess > 0).any(0)):
-            variance = normal.solve(ridge, 1.0 * every * (np.arange(len(roles)) == place), every)
-            surely |= excess[:, place] > self.surely * np.sqrt(np.abs(variance[:, place]))
-        extreme[extreme] = surely
+            variance = normal.solve(
+                ridge, 1.0 * every * (np.arange(len(is_anisotropy)) == place), every
+            )
+            significant |= excess[:, place] > self.surely * np.sqrt(np.abs(variance[:, place]))
+        extreme[extreme] = significant
         mild, least = ~extreme & converged, np.full(len(search.steps), np.inf)
         np.minimum.at(least, minima.row[mild], minima.cost[mild])
         return part(minima, ~extreme | decisive(minima.cost, least[minima.row]))
 
 
 def _best(search: Multistart, stage: Stage, minima: Candidates, like: Parameters) -> Candidates:
-    """The best fit to each row, once labelled. Relabelling it can cost it its place."""
+    """The best fit to each row, with its axes labelled as in ``like``.
+
+    Relabelling can raise a fit's cost. Where it does, the runners-up are labelled and compared too.
+    """
     best = minima.chosen()
-    before, best = best.cost.copy(), labelled(search, stage, best, like)
+    before = best.cost.copy()
+    best = labelled(search, stage, best, like)
     others = minima.of(best.row[best.cost > before + TIE])
     place = np.searchsorted(best.row, others.row)
-    hopeful = (others.cost != before[place]) & (others.cost < best.cost[place] + DECISIVE / 2)
-    return best.plus(labelled(search, stage, part(others, hopeful), like)).chosen()
+    promising = (others.cost != before[place]) & (others.cost < best.cost[place] + DECISIVE / 2)
+    return best.plus(labelled(search, stage, part(others, promising), like)).chosen()
 
 
 def labelled(search: Multistart, stage: Stage, fits: Candidates, like: Parameters) -> Candidates:
@@ -164,30 +184,34 @@ def labelled(search: Multistart, stage: Stage, fits: Candidates, like: Parameter
 
     The labellings are different models where δ3 is held or vs0 has a prior, so each is fitted.
     """
-    parameters, search = stage.fitter.system.parameters, search._replace(budget=np.inf)
+    parameters = stage.fitter.system.parameters
+    search = search._replace(budget=np.inf)
     least = np.where(fits.outcome == Outcome.CONVERGED, fits.cost, np.inf)
 
     def relabel(media: list[str], allowed: np.ndarray) -> np.ndarray:
-        """Gives, for each fit, how many of the media are still to be relabelled."""
+        """Refit the ``allowed`` fits with these media in their nearer labelling, and keep those
+        that fit as well. It returns how many of the media each fit has still to relabel.
+        """
         values, count = np.asarray(parameters.values(fits.x)), np.zeros(len(least), int)
-        most = least + DECISIVE
+        highest_cost = least + DECISIVE
         for medium in media:
             other = exchanged(parameters, values, medium)
             nearer = other_is_nearer(like, values, other, medium) & allowed
             values, count = np.where(nearer[:, None], other, values), count + nearer
-            most = np.where(nearer & is_isotropic(like, medium), least + TIE, most)
+            highest_cost = np.where(nearer & is_isotropic(like, medium), least + TIE, highest_cost)
         rows = np.flatnonzero(count)
         tried = search.fit(stage.rough(), Moves(parameters).to(part(fits, rows), values[rows]))
-        hopeful = tried.cost < most[rows] + DECISIVE
-        rows, refits = rows[hopeful], search.finished(stage, part(tried, hopeful))
-        taken = (refits.outcome == Outcome.CONVERGED) & (refits.cost <= most[rows])
+        promising = tried.cost < highest_cost[rows] + DECISIVE
+        rows, refits = rows[promising], search.finished(stage, part(tried, promising))
+        taken = (refits.outcome == Outcome.CONVERGED) & (refits.cost <= highest_cost[rows])
         taken &= ~decisive(least[rows], refits.cost)
         fits.replace(rows[taken], part(refits, taken))
         count[rows[taken]] = 0
         return count
 
     # Mostly one refit serves all media. If it leaves several, they are tried singly.
-    if (several := relabel(exchangeable(parameters), np.ones(len(least), bool)) > 1).any():
+    several = relabel(exchangeable(parameters), np.ones(len(least), bool)) > 1
+    if several.any():
         for medium in exchangeable(parameters):
             relabel([medium], several)
     return fits

@@ -20,8 +20,8 @@ from jaxmoveout.solver.stopping import Outcome, Point
 
 
 class Progress:
-    """The costs of all steps, and the best x: that with the most layers, then with the most data
-    that have rays, then with the lowest cost.
+    """Records the costs of all steps of a search, and its best x: that with the most layers, then
+    with the most data that have rays, then with the lowest cost.
     """
 
     def __init__(self, setup: Setup, say: Callable[[str], None] = lambda line: None) -> None:
@@ -30,15 +30,19 @@ class Progress:
         self.restart(setup)
 
     def restart(self, setup: Setup) -> None:
-        """For new data, against which the earlier costs do not count."""
+        """Forget the rank of the best x, since earlier costs do not count against new data."""
         self._setup, self._rank = setup, (0.0, 0, -np.inf)
 
     def record(self, layer: float, points: Point, costs: AnyArray) -> None:
-        """A `Fitter`'s monitor, for a stage that reaches down to this ``layer``."""
+        """Note one step's costs and any better point, and report the best cost so far.
+
+        It is a `Fitter`'s monitor, for a stage that reaches down to this ``layer``.
+        """
         self.history += map(float, costs)
         present = np.asarray(points.present[:, : len(self._setup.observed)].sum(1))
         best = np.lexsort((points.cost, -present))[0]
-        if (rank := (layer, int(present[best]), -float(points.cost[best]))) > self._rank:
+        rank = layer, int(present[best]), -float(points.cost[best])
+        if rank > self._rank:
             self._rank, self._x = rank, np.asarray(points.x[best])
         layer, _, least = self._rank
         name = "χ²" if self._setup.objective.loss == "squares" else "cost"
@@ -47,7 +51,9 @@ class Progress:
 
     @contextmanager
     def kept_if_interrupted(self) -> Iterator[None]:
-        """Ctrl-C then raises `Interrupted`, with the best model and the problem's constraints."""
+        """A context in which Ctrl-C raises `Interrupted`, with the best model so far and the
+        problem's constraints. Bottoms that the search has not reached are guessed.
+        """
         try:
             yield
         except KeyboardInterrupt:
@@ -81,15 +87,18 @@ class Multistart(NamedTuple):
 
     @property
     def is_spent(self) -> bool:
+        """Whether the budget of steps is used up."""
         return bool(self.steps.sum() >= self.budget)
 
     def fit(self, stage: Stage, starts: Candidates) -> Candidates:
-        """Each start gets an equal part of what is left of the budget."""
+        """Fit a stage from each start, which gets an equal part of what is left of the budget."""
         steps = max(self.budget - self.steps.sum(), 0) / max(len(starts.row), 1)
         return self._fit(stage.rough(steps, stage.fitter.stopping.slack), starts)
 
     def screened(self, stage: Stage, starts: Candidates, *known: Candidates) -> Candidates:
-        """As `fit`, but those that soon lie far behind their row's best go no further."""
+        """Fit a stage from each start, but after a few steps stop those that lie far behind the
+        best of their row, among these and the ``known`` fits.
+        """
         found = self.fit(stage.rough(self.screening_steps, stage.fitter.stopping.slack), starts)
         best = found.plus(*known).first()
         least = best.cost[np.searchsorted(best.row, found.row)]
@@ -98,7 +107,9 @@ class Multistart(NamedTuple):
         return part(found, ~going).plus(self.fit(stage, part(found, going)))
 
     def explored(self, stage: Stage, known: Candidates, moves: Moves, rounds: int) -> Candidates:
-        """With the neighbours of each row's best fit, and theirs for as long as that gains."""
+        """The ``known`` fits, with those from the neighbours of each row's best. That repeats from
+        any new best fit, for up to so many ``rounds``.
+        """
         best = known.first()
         for _ in range(rounds):
             if not (starts := moves.neighbours(best)) or not len(best.row) or self.is_spent:
@@ -109,7 +120,7 @@ class Multistart(NamedTuple):
         return known
 
     def finished(self, stage: Stage, starts: Candidates) -> Candidates:
-        """Full fits, or only the best of each row if the budget is spent."""
+        """Fit each start to the end, or only the best of each row if the budget is spent."""
         starts = starts.first() if self.is_spent else starts
         return self.along_limits(stage, self._fit(stage, starts))
 
@@ -117,22 +128,25 @@ class Multistart(NamedTuple):
         """The fits, with those that stopped at a limit of physical rock refitted with a barrier."""
         system = stage.fitter.system
         stopped = np.flatnonzero(np.isin(fits.outcome, (Outcome.STALLED, Outcome.STEP_LIMIT)))
-        if (stopped := stopped[barrier_heights(system, fits.x[stopped]).any((1, 2))]).size:
-            found = part(fits, stopped)
-            for held in map(stage.with_barrier, BARRIER_WIDTHS):
-                found = self._fit(held, found)
-            found.cost[:] -= (barrier_heights(system, found.x) ** 2).sum((1, 2))
-            found.present[:] -= held.fitter.objective.noise.used[sum(system.sizes) :].sum()
-            better = (found.outcome == Outcome.CONVERGED) | (found.cost < fits.cost[stopped])
-            fits.replace(stopped[better], part(found, better))
+        stopped = stopped[barrier_heights(system, fits.x[stopped]).any((1, 2))]
+        if stopped.size:
+            refits = part(fits, stopped)
+            for with_barrier in map(stage.with_barrier, BARRIER_WIDTHS):
+                refits = self._fit(with_barrier, refits)
+            # The barrier's residuals are no data, so they leave the cost and the count.
+            refits.cost[:] -= (barrier_heights(system, refits.x) ** 2).sum((1, 2))
+            refits.present[:] -= with_barrier.fitter.objective.noise.used[sum(system.sizes) :].sum()
+            better = (refits.outcome == Outcome.CONVERGED) | (refits.cost < fits.cost[stopped])
+            fits.replace(stopped[better], part(refits, better))
         return fits
 
     def normal(self, stage: Stage, fits: Candidates) -> Normal:
-        """JᵀJ at each fit."""
+        """The normal matrix JᵀJ of a stage's whitened Jacobian, at each fit."""
         observed = stage.observed(self.observed[fits.row])
         return stage.fitter.first_step(fits.x, observed).best.normal
 
     def _fit(self, stage: Stage, starts: Candidates) -> Candidates:
+        """Fit a stage from each start whatever the budget, and count each row's steps."""
         monitor = partial(self.progress.record, stage.layer) if self.progress else None
         observed = stage.observed(self.observed[starts.row])
         rays = np.full(len(starts.x), None)  # only a result needs them, and an ensemble has none

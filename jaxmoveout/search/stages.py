@@ -25,7 +25,10 @@ BARRIER_WIDTHS = 0.1, 0.005  # the wide one allows long steps, and the narrow on
 
 
 class Stage(NamedTuple):
-    """Its data are the problem's at ``places``, and then ``centres``."""
+    """A variant of a problem for the search to fit: with fewer data, a further term or fewer steps.
+
+    Its data are the problem's at ``places``, followed by ``centres``, those of any added terms.
+    """
 
     fitter: Fitter[System]
     places: np.ndarray | slice = slice(None)
@@ -33,37 +36,49 @@ class Stage(NamedTuple):
     layer: float = np.inf  # the deepest that it fits, if it leaves deeper events out
 
     def observed(self, whole: np.ndarray) -> np.ndarray:
+        """The stage's data (fits, its data), from the ``whole`` problem's (fits, data)."""
         return np.hstack([whole[:, self.places], np.tile(self.centres, (len(whole), 1))])
 
     def rough(self, steps: float = 40, slack: float = 0.003) -> "Stage":
-        """Its fits take at most ``steps``, and may leave a fraction ``slack`` of their cost."""
+        """The stage with fits that take at most ``steps``, and may end with a fraction ``slack`` of
+        their cost still to gain.
+        """
         stopping = self.fitter.stopping
         stopping = stopping._replace(max_steps=int(min(stopping.max_steps, steps)), slack=slack)
         return self._replace(fitter=self.fitter._replace(stopping=stopping))
 
     def regularized(self, std: float = 1 / 0.3) -> "Stage":
-        """With a weak prior about the start, so that what the data miss stays plausible rock.
+        """The stage with a weak prior on the rock about the start, so that what the data miss stays
+        plausible.
 
         Its ``std`` is in natural scales: by default 0.33 in ε, or 33 % of a velocity.
         """
         parameters = self.fitter.system.parameters
-        held = np.array([role_of(name) in OF_ROCK for name in parameters.names])
-        held &= self.fitter.objective.free
-        places = np.array(parameters.free)[held, None]
-        sigma, centres = std * parameters.scale[held], parameters.start_values[held]
-        return self._with_term(PriorTerm(places, np.ones(places.shape)), centres, sigma, held[held])
+        has_prior = np.array([role_of(name) in OF_ROCK for name in parameters.names])
+        has_prior &= self.fitter.objective.free
+        places = np.array(parameters.free)[has_prior, None]
+        sigma, centres = std * parameters.scale[has_prior], parameters.start_values[has_prior]
+        return self._with_term(
+            PriorTerm(places, np.ones(places.shape)), centres, sigma, has_prior[has_prior]
+        )
 
     def with_barrier(self, width: float) -> "Stage":
-        """With a `Barrier`. A fit nears it by tiny gains, so a flat cost does not stop it."""
+        """The stage with a `Barrier` of this width. A fit nears it by tiny gains, so a flat cost
+        does not stop the fit.
+        """
         system, stopping = self.fitter.system, self.fitter.stopping._replace(flat_part=0.0)
         assert system.slots is not None
         stage = self._replace(fitter=self.fitter._replace(stopping=stopping))
-        used = _watched(system).ravel()
+        used = _active_margins(system).ravel()
         return stage._with_term(Barrier(system.slots, width), 0.0 * used, 1 + 0.0 * used, used)
 
     def _with_term(self, term: Term, centres: AnyArray, sigma: AnyArray, used: AnyArray) -> "Stage":
+        """The stage with a further term, whose data are ``centres`` ± ``sigma`` where ``used``.
+        They are independent, and no robust loss applies to them.
+        """
         system, objective = self.fitter.system.with_term(term, len(sigma)), self.fitter.objective
-        noise, robust = objective.noise.appended(sigma, used), np.r_[objective.robust, sigma < 0]
+        noise = objective.noise.appended(sigma, used)
+        robust = np.r_[objective.robust, sigma < 0]  # false for all of the new data
         objective = replace(objective, noise=noise, robust=robust)
         fitter = self.fitter._replace(system=system, objective=objective)
         return self._replace(fitter=fitter, centres=np.r_[self.centres, centres])
@@ -92,16 +107,21 @@ def barrier_heights(system: System, x: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         margins = np.asarray(system.slots.filled(numbers).media.margins())
     margins = margins.reshape(len(margins), -1, len(x)).transpose(2, 0, 1)
-    return np.asarray(_height(margins, BARRIER_WIDTHS[-1])) * _watched(system)
+    return np.asarray(_height(margins, BARRIER_WIDTHS[-1])) * _active_margins(system)
 
 
 def _height(margins: AnyArray, width: float) -> AnyArray:
+    """The barrier's residual ln(width/margin), which is zero where a margin exceeds the width."""
     xp = namespace(margins)
     return xp.log(width / xp.clip(margins, 1e-300, width))
 
 
-def _watched(system: System) -> np.ndarray:
-    """Which margins (margins, media) count: those of media that a fit can change."""
+def _active_margins(system: System) -> np.ndarray:
+    """Which margins (margins, media) the barrier applies to: those of media that a fit can change.
+
+    The margin between S1 and S2 counts only if the data have those waves, and the medium has mirror
+    planes and a free anisotropy.
+    """
     assert system.slots is not None
     parameters, packed = system.parameters, system.slots.places.media
     model = parameters.layout.unflatten(parameters.numbers)

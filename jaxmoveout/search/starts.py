@@ -13,30 +13,42 @@ from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.labelling import exchangeable, exchanged, numbers_of, with_other_shear
 from jaxmoveout.parameters.naming import by_name, key, owner, role_of
 from jaxmoveout.parameters.vector import Parameters
-from jaxmoveout.posterior.feasibility import HOPELESS
+from jaxmoveout.posterior.feasibility import UNCONSTRAINED_STD
 from jaxmoveout.search.candidates import Candidates
 
-# Reflections from under a level layer are the same for kz and −kz, and most rock grows faster.
-COMPACTION = 0.2  # 1/s
+# A free kz of zero starts from this. Reflections from under a level layer are the same for kz and
+# −kz, and most rock grows faster with depth.
+STARTING_KZ = 0.2  # 1/s
 PROBE_LENGTHS = 1.0, 5.0  # the shortest and the longest, in natural scales
-# A shear wave's W passes through infinity as ε − δ falls, so no fit can get to the far side.
+# Changes of a medium's one or two ε for a wide search. A shear wave's W passes through infinity as
+# ε − δ falls, so no fit can get to the far side by itself.
 EPSILON_STEPS = (0.0, 0.0), (-0.2, 0.1), (0.1, -0.2), (-0.2, -0.2), (0.2, 0.2)
 
 
 def seeds_of(
     parameters: Parameters, x: np.ndarray, layers: range, split_shear: bool, wide: bool = False
 ) -> np.ndarray:
-    """Variants of each x (fits, free) in some layers, one block of rows after another."""
-    options, seeds = [_nudges(parameters, index, split_shear, wide) for index in layers], []
-    for turn in range(max(map(len, options))):
-        change = dict(itertools.chain(*(one[turn % len(one)].items() for one in options)))
+    """Starts (variants · fits, free): each x (fits, free) with the media of some layers perturbed.
+
+    All fits of the first variant come first. ``split_shear`` parts S1 from S2, and ``wide`` adds
+    variants with other ε.
+    """
+    options, seeds = [_perturbations(parameters, index, split_shear, wide) for index in layers], []
+    for variant in range(max(map(len, options))):
+        change = dict(
+            itertools.chain(*(changes[variant % len(changes)].items() for changes in options))
+        )
         shift = np.array([change.get(name, 0.0) for name in parameters.names])
         seeds.append(parameters.coordinates(parameters.values(x) + shift))
     return np.concatenate(seeds)
 
 
-def _nudges(parameters: Parameters, index: int, split_shear: bool, wide: bool) -> Changes:
-    """Changes to a medium that break its shear waves' tie and try its axes all round."""
+def _perturbations(parameters: Parameters, index: int, split_shear: bool, wide: bool) -> Changes:
+    """The changes to try in the medium of layer ``index``, each as amounts to add by name.
+
+    They part the velocities of S1 and S2, turn a free x1 axis in steps of 45°, give a free kz of
+    zero a value, and if ``wide`` step through `EPSILON_STEPS`.
+    """
     layer, named = f"layer{index + 1}", by_name(parameters.layout.names, parameters.numbers)
     numbers = {key(name): value for name, value in named.items() if owner(name) == layer}
     free = [key(name) for name in parameters.names if owner(name) == layer]
@@ -45,20 +57,21 @@ def _nudges(parameters: Parameters, index: int, split_shear: bool, wide: bool) -
     if "x1_azimuth" in free:
         changes = [changes[0] | {"x1_azimuth": turn} for turn in (0.0, 45.0, 90.0, 135.0)]
     if "kz" in free and not numbers["kz"]:
-        changes = [change | {"kz": COMPACTION} for change in changes]
+        changes = [change | {"kz": STARTING_KZ} for change in changes]
     if wide:
         epsilons = [name for name in free if role_of(f"{layer}.{name}") is EPSILON]
         steps = dict.fromkeys(tuple(zip(epsilons, pair, strict=False)) for pair in EPSILON_STEPS)
         changes = [change | dict(step) for change in changes for step in steps]
-    return [{f"{layer}.{name}": step for name, step in one.items()} for one in changes]
+    return [{f"{layer}.{name}": step for name, step in amounts.items()} for amounts in changes]
 
 
 class Moves(NamedTuple):
     """Starts that differ from some fits in the axes or the shear waves of these ``media``.
 
     Attributes:
-        turns: For the x1 axis, in degrees, where γ1 and γ2 differ by under ``weak_splitting``.
-        cross_dips: To try across a line, in degrees.
+        turns: The turns of the x1 axis to try, in degrees, where γ1 and γ2 differ by under
+            ``weak_splitting``.
+        cross_dips: The dips to try across a line, in degrees.
     """
 
     parameters: Parameters
@@ -68,11 +81,15 @@ class Moves(NamedTuple):
     cross_dips: tuple[float, ...] = (-30.0, 30.0)
 
     def neighbours(self, fits: Candidates) -> list[Candidates]:
-        """Besides the moves in one medium, those of all down to each: deeper events cross the
-        layers above, so a wrong choice of polarizations in one is often repeated in all.
+        """All starts one move from the fits: with a medium relabelled, with its S1 and S2
+        exchanged, or with its axes turned where shear waves hardly split.
+
+        S1 and S2 are also exchanged in all media down to each. Deeper events cross the layers
+        above, so a wrong choice of polarizations in one is often repeated in all.
         """
         parameters, values = self.parameters, np.asarray(self.parameters.values(fits.x))
-        moves, down_to = self.relabelled(fits) + self.with_shear_exchanged(fits), values
+        moves = self.relabelled(fits) + self.with_shear_exchanged(fits)
+        down_to = values
         for count, name in enumerate(self.media):
             down_to = with_other_shear(parameters, down_to, name)
             moves += [self.to(fits, down_to)] * (count > 0)
@@ -84,13 +101,20 @@ class Moves(NamedTuple):
         return moves
 
     def relabelled(self, fits: Candidates) -> list[Candidates]:
-        """With δ3 held, the other labelling is another rock to rays that cross it obliquely."""
+        """For each medium that can be relabelled, the fits with its x1 and x2 axes exchanged.
+
+        With δ3 held, the other labelling is another rock to rays that cross it obliquely.
+        """
         values = np.asarray(self.parameters.values(fits.x))
         names = [name for name in self.media if name in exchangeable(self.parameters)]
         return [self.to(fits, exchanged(self.parameters, values, name)) for name in names]
 
     def with_shear_exchanged(self, fits: Candidates) -> list[Candidates]:
-        """Picks do not say how S1 and S2 are polarized, and both ways can fit them."""
+        """For each medium, the fits with the polarizations of S1 and S2 exchanged, in both
+        labellings.
+
+        Picks do not say how S1 and S2 are polarized, and both ways can fit them.
+        """
         values, moves = np.asarray(self.parameters.values(fits.x)), []
         for name in self.media:
             if not np.array_equal(other := with_other_shear(self.parameters, values, name), values):
@@ -99,8 +123,10 @@ class Moves(NamedTuple):
         return moves
 
     def with_cross_dips(self, fits: Candidates, line: float) -> list[Candidates]:
-        """Reflections along a line of this azimuth do not show the dip across it, and a well beside
-        the line leaves two. So each plane is given a dip across it, either way.
+        """For each free plane, the fits with a dip added across a line of this azimuth, either way.
+
+        Reflections along a line do not show the dip across it, and a well beside the line leaves
+        two.
         """
         moves, scale = [], self.parameters.scale
         for pair in self.parameters.polar:
@@ -110,6 +136,7 @@ class Moves(NamedTuple):
         return [Candidates.untried(fits.row, x) for x in moves]
 
     def to(self, fits: Candidates, values: np.ndarray) -> Candidates:
+        """Untried starts for the rows of ``fits``, at free ``values`` in their own units."""
         return Candidates.untried(fits.row, np.asarray(self.parameters.coordinates(values)))
 
 
@@ -120,7 +147,7 @@ def probes(fits: Candidates, normal: np.ndarray, count: int = 3, sigmas: float =
     """
     squares, vectors = np.linalg.eigh(normal)
     sigma = 1 / np.sqrt(np.maximum(squares, 1e-300))
-    weak = (sigma < HOPELESS) & (sigmas * sigma > PROBE_LENGTHS[0])
+    weak = (sigma < UNCONSTRAINED_STD) & (sigmas * sigma > PROBE_LENGTHS[0])
     fit, direction = np.nonzero(weak & (np.cumsum(weak, 1) <= count))
     length = np.minimum(sigmas * sigma[fit, direction], PROBE_LENGTHS[1])
     step, x = vectors[fit, :, direction] * length[:, None], fits.x[fit]

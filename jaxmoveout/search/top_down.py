@@ -20,11 +20,11 @@ from jaxmoveout.search.starts import Moves, seeds_of
 from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.noise import NoiseModel
 
-ATTEMPTS = "squares", "huber", "cauchy"  # their losses
+ATTEMPTS = "squares", "huber", "cauchy"  # the loss of each attempt
 
 
 class TopDown(NamedTuple):
-    """A problem as a stack of layers.
+    """Fits a problem layer by layer from the top down, to find starts for the joint fit.
 
     Attributes:
         layers: How many; none if the model is no such stack.
@@ -32,7 +32,7 @@ class TopDown(NamedTuple):
         usual_sigma: The default errors. A much surer datum would slow a fit from a poor start.
         split_shear: Whether any data are of S1 or S2.
         line: The azimuth of the reflections, if they all lie on one.
-        steps, slack: Of the rough fit of one layer.
+        steps, slack: The limits of the rough fit of one layer, as in `Stage.rough`.
         refitted, carried: How many of a layer's fits are refitted with all layers above, and how
             many go on to the next. Their costs must lie within ``window`` of the best.
     """
@@ -52,27 +52,40 @@ class TopDown(NamedTuple):
 
     @staticmethod
     def of(setup: Setup, fitter: Fitter[System], unbuilt: list[int]) -> "TopDown":
-        (deepest, usual), split = np.zeros((2, len(setup.observed))), False
-        pieces = map(setup.system.split, (deepest, usual))
-        for one, layer, sigma in zip(setup.datasets, *pieces, strict=False):
+        """The top-down search of a problem, with each datum assigned to the deepest layer that it
+        crosses. ``unbuilt`` are the indices of the layers whose bottoms must be built.
+        """
+        deepest, usual_sigma = np.zeros((2, len(setup.observed)))
+        split_shear = False
+        pieces = map(setup.system.split, (deepest, usual_sigma))  # views, which the loop fills
+        for dataset, layer, sigma in zip(setup.datasets, *pieces, strict=False):
             layer[:] = np.inf
-            if isinstance(one.source, Rows):
-                route, kind, default = one.source.route, one.source.kind, parse_noise(None).sigma
-                sigma[:] = np.ravel([default(kind.column(n), one.values) for n in one.columns])
+            if isinstance(dataset.source, Rows):
+                route, kind = dataset.source.route, dataset.source.kind
+                default = parse_noise(None).sigma
+                sigma[:] = np.ravel(
+                    [default(kind.column(n), dataset.values) for n in dataset.columns]
+                )
                 crossed = np.maximum(route.medium.max(0) + 1, route.interface.max(0))
                 crossed = np.where((crossed <= setup.layers) & kind.by_layer, crossed, np.inf)
-                layer[:] = np.tile(crossed, len(one.columns))
-                split |= bool(np.isin(route.modes, (S1, S2)).any())
-        reflections = [one.table for one in setup.datasets if one.kind and one.kind.rough_picks]
+                layer[:] = np.tile(crossed, len(dataset.columns))
+                split_shear |= bool(np.isin(route.modes, (S1, S2)).any())
+        reflections = [
+            dataset.table for dataset in setup.datasets if dataset.kind and dataset.kind.rough_picks
+        ]
         bottoms, line = Bottoms.of(setup, unbuilt), line_azimuth(reflections)
-        return TopDown(fitter, bottoms, setup.layers, deepest, usual, split, line)
+        return TopDown(fitter, bottoms, setup.layers, deepest, usual_sigma, split_shear, line)
 
     @property
     def media(self) -> list[str]:
         return [f"layer{n}" for n in range(1, self.layers + 1)]
 
     def for_one_search(self, steps_per_layer: int = 500, long_batch: int = 64) -> "TopDown":
-        """With S1 and S2 and no bottoms a search is long, but many of its steps trace few rays."""
+        """A copy that takes optimized programs for batches of over ``long_batch`` rays, if the
+        search will be long enough to repay them.
+
+        With S1 and S2 and no bottoms a search is long, but many of its steps trace few rays.
+        """
         system, steps = self.fitter.system, steps_per_layer * len(self.bottoms.unbuilt)
         if self.split_shear and system.for_fits(1, steps).long_job:
             system = replace(system, long_batch=long_batch)
@@ -83,18 +96,19 @@ class TopDown(NamedTuple):
         fitter, system = self.fitter, self.fitter.system
         x, measured = self.bottoms.built(system, x, observed), fitter.objective.noise.used
         if self.split_shear and (fitter.first_step(x, observed).best.present != measured).any():
-            seeds = seeds_of(system.parameters, x, range(self.layers), True)
+            seeds = seeds_of(system.parameters, x, range(self.layers), split_shear=True)
             x = self.bottoms.built(system, seeds[: len(x)], observed)
         return x
 
     def fitted(
         self, search: Multistart, rows: np.ndarray, start: np.ndarray, attempt: int
     ) -> Candidates:
-        """Each layer fitted in turn to its own events, from several seeds, under those above.
+        """The best few fits to these rows of data, with each layer fitted in turn to its own
+        events, from several seeds, under the layers above.
 
         Deeper shear events often overturn what a layer's own had suggested. So with S1 and S2,
         several fits are carried down, and each new layer is fitted again with all above it.
-        Later attempts have more seeds, carry more fits and discount large residuals.
+        Later attempts carry more fits and discount large residuals, and the second has more seeds.
         """
         system, deepest, loss = self.fitter.system, self.deepest, ATTEMPTS[attempt]
         parameters, numbers = system.parameters, {name: n for n, name in enumerate(self.media, 1)}
@@ -105,25 +119,32 @@ class TopDown(NamedTuple):
             media, down_to = self.media[:layer], layer_of <= layer
             if self.split_shear and done:
                 fits = fits.plus(*Moves(parameters, [media[done - 1]]).relabelled(fits))
-            seeds = seeds_of(parameters, fits.x, range(done, layer), self.split_shear, attempt == 1)
+            seeds = seeds_of(
+                parameters, fits.x, range(done, layer), self.split_shear, wide=attempt == 1
+            )
             row = np.resize(fits.row, len(seeds))
             seeds = self.bottoms.guessed(system, seeds, search.observed[row], layer - 1)
             used = (deepest == layer) | (deepest == 0)
-            own = self._stage(layer, used, down_to & (layer_of > done), loss)
-            fits = search.screened(own, Candidates.untried(row, seeds))
+            layer_stage = self._stage(layer, used, down_to & (layer_of > done), loss)
+            fits = search.screened(layer_stage, Candidates.untried(row, seeds))
             if self.split_shear:
                 fits = fits.best(parameters, self.refitted * (1 + attempt), self.window)
                 fits = fits.plus(*Moves(parameters, media[-1:]).with_shear_exchanged(fits.first()))
-                above = self._stage(layer, deepest <= layer, down_to & (layer_of > 0), loss)
-                fits = search.screened(above, fits)
-                fits = search.explored(above, fits, Moves(parameters, media), min(done, 1))
+                stack_stage = self._stage(layer, deepest <= layer, down_to & (layer_of > 0), loss)
+                fits = search.screened(stack_stage, fits)
+                fits = search.explored(stack_stage, fits, Moves(parameters, media), min(done, 1))
             fits = fits.best(parameters, self.carried * (1 + attempt), self.window, by_rock=True)
             done = layer
         return fits
 
     def _stage(self, layer: int, used: np.ndarray, free: np.ndarray, loss: str) -> Stage:
-        """It only finds a start, so it takes the errors as independent."""
-        objective, (system, kept) = self.fitter.objective, self.fitter.system.restricted(used)
+        """The rough, regularized stage that fits the ``used`` data with the ``free`` parameters.
+
+        It only finds a start, so it takes the errors as independent, and no smaller than the
+        defaults.
+        """
+        objective = self.fitter.objective
+        system, kept = self.fitter.system.restricted(used)
         sigma = np.fmax(objective.noise.sigma, self.usual_sigma)
         noise = NoiseModel(sigma[kept], (objective.noise.used & used)[kept])
         loss = loss if objective.loss == "squares" else objective.loss
