@@ -1,14 +1,15 @@
-"""Which traces make up each gather."""
+"""The sorting of traces into CMP gathers by their midpoints, and of CMPs into supergathers."""
 
 import numpy as np
 
-FINEST_SURVEY, COARSEST_ROUNDING = 1e-5, 1e-3  # km
+FINEST_SURVEY = 1e-5  # km: no station's position is taken to be more precise than this
+COARSEST_ROUNDING = 1e-3  # km: a coarser step of the coordinates counts as this
 SCATTER = 1.6  # steps of the coordinates: rounding moves a CMP's midpoints apart by less
-LEAST_FOLD = 4
+LEAST_FOLD = 4  # the median number of traces that clusters of midpoints need to count as CMPs
 
 
 def by_midpoint(midpoint: np.ndarray, size: float) -> np.ndarray:
-    """A number for each trace: that of its square bin."""
+    """Each trace's bin number from 1, for midpoints (traces, 2) and square bins of ``size`` km."""
     cells = midpoint / size
     # Where midpoints bunch at this spacing, bins centre on them, so that no edge cuts a CMP.
     bunching = np.exp(2j * np.pi * cells).mean(0)
@@ -19,37 +20,43 @@ def by_midpoint(midpoint: np.ndarray, size: float) -> np.ndarray:
 def by_equal_midpoint(
     midpoint: np.ndarray, offset: np.ndarray, rounding: float
 ) -> np.ndarray | None:
-    """A number for each trace, or None if the midpoints form no CMPs.
+    """Each trace's CMP number, from clusters of nearly equal midpoints; None if they form no CMPs.
 
-    ``rounding`` is the step of the coordinates, in km.
+    ``midpoint`` is (traces, 2), and ``rounding`` is the step of the coordinates, both in km.
     """
     step = min(rounding, COARSEST_ROUNDING)
     exact = _clusters(midpoint, step / 4)
     # CMPs may lie as close as rounding scatters them. If they were merged, offsets would repeat.
     if _fold(exact) >= LEAST_FOLD:
         rounded = _clusters(midpoint, SCATTER * step)
-        if _distinct(rounded, offset, step) < 0.75 * _distinct(exact, offset, step):
+        if _count_distinct_offsets(rounded, offset, step) < 0.75 * _count_distinct_offsets(
+            exact, offset, step
+        ):
             return exact
     # Surveyed stations stray by more than their rounding, so the gap widens until CMPs stand out.
     gap, widest = SCATTER * max(step, FINEST_SURVEY), SCATTER * COARSEST_ROUNDING
     while gap < widest:
-        found = _clusters(midpoint, gap)
-        if _fold(found) >= LEAST_FOLD and _width(found, midpoint) <= gap:
-            return found
+        numbers = _clusters(midpoint, gap)
+        if _fold(numbers) >= LEAST_FOLD and _width(numbers, midpoint) <= gap:
+            return numbers
         gap *= 2
-    found = _clusters(midpoint, widest)
-    return found if _fold(found) >= LEAST_FOLD else None
+    numbers = _clusters(midpoint, widest)
+    return numbers if _fold(numbers) >= LEAST_FOLD else None
 
 
 def supergathers(places: np.ndarray, size: int) -> np.ndarray:
-    """A number for each CMP (n, 2), shared by ``size`` along a line or size² over an area."""
+    """The supergather number, from 0, of each CMP at ``places`` (n, 2).
+
+    A supergather holds ``size`` CMPs along a line, or size² over an area. The grid's direction and
+    spacing are those of the median step from a CMP to its nearest neighbour.
+    """
     if len(places) == 1 or np.isnan(places).any():
         return np.arange(len(places)) // size
     steps = []
     for place in places[:: max(len(places) // 25, 1)]:
         distance = np.hypot(*(places - place).T)
         steps.append(places[np.where(distance > 0, distance, np.inf).argmin()] - place)
-    step = sorted(steps, key=lambda one: np.hypot(*one))[len(steps) // 2]
+    step = sorted(steps, key=lambda vector: np.hypot(*vector))[len(steps) // 2]
     along, across = (places @ np.array([step, [-step[1], step[0]]]).T / max(step @ step, 1e-30)).T
     if np.ptp(across) < 0.1 * np.ptp(along):
         return np.argsort(np.argsort(along * np.sign(along[-1] - along[0] or 1))) // size
@@ -62,12 +69,13 @@ def supergathers(places: np.ndarray, size: int) -> np.ndarray:
 
 
 def _numbered(cells: np.ndarray) -> np.ndarray:
-    """From 1, along x first."""
-    x, y = (np.unique(one, return_inverse=True)[1] for one in cells.T)
+    """Number the distinct rows of bin indices (n, 2) from 1, along x first."""
+    x, y = (np.unique(column, return_inverse=True)[1] for column in cells.T)
     return np.unique(y * (x.max() + 1) + x, return_inverse=True)[1] + 1
 
 
 def _clusters(midpoint: np.ndarray, gap: float) -> np.ndarray:
+    """Each midpoint's cluster number, from 1. Gaps over ``gap`` km in x or y part clusters."""
     cells = np.empty(midpoint.shape, int)
     for cell, values in zip(cells.T, midpoint.T, strict=True):
         order = np.argsort(values)
@@ -76,18 +84,19 @@ def _clusters(midpoint: np.ndarray, gap: float) -> np.ndarray:
 
 
 def _fold(numbers: np.ndarray) -> float:
+    """The median number of traces in a gather, given each trace's gather number."""
     return float(np.median(np.bincount(numbers)[1:]))
 
 
 def _width(numbers: np.ndarray, midpoint: np.ndarray) -> float:
-    """That which the clusters of nine traces in ten keep within."""
+    """The extent of a cluster's midpoints in km, at the 90th percentile over the traces."""
     order = np.argsort(numbers)
     starts, ordered = np.flatnonzero(np.diff(numbers[order], prepend=0)), midpoint[order]
     widths = np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)
     return float(np.quantile(widths.max(1)[numbers - 1], 0.9))
 
 
-def _distinct(numbers: np.ndarray, offset: np.ndarray, step: float) -> int:
+def _count_distinct_offsets(numbers: np.ndarray, offset: np.ndarray, step: float) -> int:
     """How many traces are left if each gather keeps one for each offset."""
     for column in np.round(offset / step).reshape(len(offset), -1).T:
         numbers = _numbered(np.c_[numbers, column])

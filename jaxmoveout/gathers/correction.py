@@ -30,10 +30,10 @@ def nmo_correct(gather: Gather, events: Columns, stretch: float = 1.5) -> Gather
         The corrected gather, in the same shape, with zeros where it is muted.
     """
     check_window(None, stretch)
-    known = np.array([coefficients(row) for row in events_at(gather, events)])
-    known[:, PHI] = np.unwrap(known[:, PHI], period=np.pi)
-    t0 = Coefficients(*known.T).t0
-    theta = np.array([np.interp(gather.times, t0, column) for column in known.T])
+    picked = np.array([coefficients(row) for row in events_at(gather, events)])
+    picked[:, PHI] = np.unwrap(picked[:, PHI], period=np.pi)
+    t0 = Coefficients(*picked.T).t0
+    theta = np.array([np.interp(gather.times, t0, column) for column in picked.T])
     theta[T0] = gather.times
     times = np.asarray(times_at(theta[:, None], gather.vectors.T[..., None]))
     kept = in_order(times, times <= stretch * gather.times)
@@ -53,7 +53,10 @@ def stack(gather: Gather) -> np.ndarray:
 
 
 def events_at(gather: Gather, events: Columns) -> list[Row]:
-    """The primaries of the nearest CMP that has any, in order of time."""
+    """The rows of the primaries at the CMP nearest the gather that has any, in order of time.
+
+    If the table has no primary, any event with a moveout serves unless its status is ``weak``.
+    """
     table = Table(events)
     table.require("t0")
     status = table.get("status", np.full(table.rows, "ok"))
@@ -70,7 +73,7 @@ def events_at(gather: Gather, events: Columns) -> list[Row]:
 
 
 def with_moveout(events: Table) -> np.ndarray:
-    """Which rows have a time and a velocity."""
+    """A mask of the events that have both a t0 and an NMO velocity or ellipse."""
     has_velocity = np.isfinite(events.get("vnmo", np.nan)) | np.isfinite(events.get("w11", np.nan))
     return np.isfinite(events["t0"]) & has_velocity
 

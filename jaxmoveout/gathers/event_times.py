@@ -15,11 +15,12 @@ from jaxmoveout.moveout.coverage import line_azimuth
 from jaxmoveout.moveout.event_errors import Linearized, event_covariance, linearized
 from jaxmoveout.moveout.nonhyperbolic import coefficients
 
-# What all CMPs have in common: the wavelet's phase, and the fault of the moveout equation.
-WAVELET_ERROR, MOVEOUT_ERROR = 0.001, 0.006  # s; and as a share of the time beyond t0
-# A spread whose times pass this many t0 may pass a critical angle, and the share grows with it.
-WIDE_ANGLE, CRITICAL_ERROR = 1.6, 0.05
-USUAL_ETA = 0.15
+# Errors that all CMPs share: from the wavelet's phase, and from the moveout equation.
+WAVELET_ERROR = 0.001  # s
+MOVEOUT_ERROR = 0.006  # as a fraction of the moveout t − t0
+WIDE_ANGLE = 1.6  # t/t0, beyond which a spread may pass a critical angle
+CRITICAL_ERROR = 0.05  # added to `MOVEOUT_ERROR` for each unit of t/t0 beyond that
+USUAL_ETA = 0.15  # the η that is assumed to find where a hyperbola meets the true moveout
 _ELLIPSE, _ETAS = ("w11", "w12", "w22"), ("eta1", "eta2", "eta3", "eta_azimuth")
 
 
@@ -29,39 +30,43 @@ class _Times(NamedTuple):
     offset: np.ndarray  # (nodes, 2), km
     time: np.ndarray
     sigma: np.ndarray
-    shared: np.ndarray
+    shared: np.ndarray  # the error that all CMPs have in common
     factor: np.ndarray  # L (nodes, nodes), where L·Lᵀ is their correlation matrix
 
 
 def times_of_events(events: Table) -> Table:
-    """A P-wave times table, for events with ``x, y, reflector`` and ``max_offset``."""
-    along = _survey_azimuth(events)
-    parts = [_times(_complete(events.row(index)), along) for index in range(events.rows)]
-    counts = [len(one.time) for one in parts]
+    """Turn scanned events into a P-wave times table, with a few correlated times for each event.
+
+    The events need the columns ``x``, ``y``, ``reflector`` and ``max_offset``.
+    """
+    survey_azimuth = _survey_azimuth(events)
+    parts = [_times(_complete(events.row(index)), survey_azimuth) for index in range(events.rows)]
+    counts = [len(part.time) for part in parts]
     parts = [
-        one._replace(factor=np.pad(one.factor, [(0, 0), (0, max(counts) - count)]))
-        for one, count in zip(parts, counts, strict=True)
+        part._replace(factor=np.pad(part.factor, [(0, 0), (0, max(counts) - count)]))
+        for part, count in zip(parts, counts, strict=True)
     ]
     offset, time, sigma, shared, factor = map(np.concatenate, zip(*parts, strict=True))
-    owner = np.repeat(np.arange(events.rows), counts)
-    x, y = events["x"][owner], events["y"][owner]
+    event = np.repeat(np.arange(events.rows), counts)
+    x, y = events["x"][event], events["y"][event]
     times = Table(
         dict(sx=x - offset[:, 0] / 2, sy=y - offset[:, 1] / 2),
         rx=x + offset[:, 0] / 2, ry=y + offset[:, 1] / 2,
-        reflector=events["reflector"][owner], down="P", up="P",
-        time=time, sigma_time=sigma, **{SHARED: shared, BLOCK: owner},
+        reflector=events["reflector"][event], down="P", up="P",
+        time=time, sigma_time=sigma, **{SHARED: shared, BLOCK: event},
         **{f"{FACTOR}{k}": column for k, column in enumerate(factor.T)},
     )  # fmt: skip
     times.source = events.source
-    times.lines = None if events.lines is None else events.lines[owner]
+    times.lines = None if events.lines is None else events.lines[event]
     return times
 
 
-def _times(row: Row, along: float) -> _Times:
-    offset, weight = _nodes(row, along)
+def _times(row: Row, survey_azimuth: float) -> _Times:
+    """One event's times at the offsets of `_nodes`, with their errors and correlations."""
+    offset, weight = _nodes(row, survey_azimuth)
     event, t0 = linearized(row, _independent(row), offset.T), float(row["t0"])
-    share = MOVEOUT_ERROR + CRITICAL_ERROR * max(event.time.max() / t0 - WIDE_ANGLE, 0)
-    shared = np.hypot(WAVELET_ERROR, share * (event.time - t0))
+    relative_error = MOVEOUT_ERROR + CRITICAL_ERROR * max(event.time.max() / t0 - WIDE_ANGLE, 0)
+    shared = np.hypot(WAVELET_ERROR, relative_error * (event.time - t0))
     covariance = _covariance(row, event, weight)
     if not _has_eta(row):
         covariance = _without_spread_bias(covariance, event.time, t0, weight)
@@ -83,21 +88,25 @@ def _independent(row: Row) -> list[str]:
 
 
 def _complete(row: Row) -> Row:
-    """Without an ellipse or an η that is only partly there."""
+    """The row without the columns of an ellipse, or of an azimuthal η, that it has only in part."""
     groups = _ELLIPSE, _ETAS
     partial = [name for group in groups if not set(group) <= set(row) for name in group]
     return {name: value for name, value in row.items() if name not in partial}
 
 
-def _nodes(row: Row, along: float) -> tuple[np.ndarray, np.ndarray]:
-    """Offset vectors (nodes, 2), and weights that add up to 1."""
+def _nodes(row: Row, survey_azimuth: float) -> tuple[np.ndarray, np.ndarray]:
+    """The offset vectors (nodes, 2) in km at which an event stands for times, and their weights.
+
+    The weights are those of Gauss–Legendre quadrature, and add up to 1. There are six azimuths for
+    orthorhombic moveout, three for an ellipse or an unknown direction, and otherwise the line's.
+    """
     count = 3 if _has_eta(row) else 2
-    roots, weights = (one[count:] for one in np.polynomial.legendre.leggauss(2 * count))
+    roots, weights = (values[count:] for values in np.polynomial.legendre.leggauss(2 * count))
     if count == 2:
         roots = _crossings(float(row["max_offset"]) / float(row["t0"]) / _velocity(row), roots)
     if "eta1" in row:
         angles = np.arange(6) * 30.0
-    elif "w11" in row or np.isnan(heading := float(row.get("line_azimuth", along))):
+    elif "w11" in row or np.isnan(heading := float(row.get("line_azimuth", survey_azimuth))):
         angles = np.arange(3) * 60.0
     else:
         angles = np.array([heading])
@@ -106,32 +115,35 @@ def _nodes(row: Row, along: float) -> tuple[np.ndarray, np.ndarray]:
     return offset.reshape(-1, 2), np.repeat(weights, len(angles)) / len(angles)
 
 
-def _crossings(reach: float, roots: np.ndarray) -> np.ndarray:
-    """Where a hyperbola meets usual moveout, as shares of a spread ``reach``·V·t0 long.
+def _crossings(spread: float, roots: np.ndarray) -> np.ndarray:
+    """The two offsets, as fractions of the spread, at which a fitted hyperbola meets the moveout.
 
-    Over a long spread the quartic term levels off, which draws the ``roots`` inwards.
+    The moveout has `USUAL_ETA`, and ``spread`` is the longest offset over V·t0. Over a long spread
+    the quartic term levels off, which draws the crossings inwards from the Legendre ``roots``.
+    Those are returned if there are not exactly two crossings.
     """
-    share = (np.arange(64) + 0.5) / 64
-    square = (reach * share) ** 2
+    fraction = (np.arange(64) + 0.5) / 64
+    square = (spread * fraction) ** 2
     time = np.sqrt(1 + square - 2 * USUAL_ETA * square**2 / (1 + (1 + 2 * USUAL_ETA) * square))
-    left = time**2 - np.polyval(np.polyfit(square, time**2, 1, w=1 / time), square)
-    before = np.flatnonzero(left[:-1] * left[1:] < 0)
-    found = share[before] + left[before] / (left[before] - left[before + 1]) / 64
-    return found if len(found) == 2 else roots
+    residual = time**2 - np.polyval(np.polyfit(square, time**2, 1, w=1 / time), square)
+    before = np.flatnonzero(residual[:-1] * residual[1:] < 0)
+    crossings = fraction[before] + residual[before] / (residual[before] - residual[before + 1]) / 64
+    return crossings if len(crossings) == 2 else roots
 
 
 def _velocity(row: Row) -> float:
+    """An event's NMO velocity in km/s, from the mean of 1/V² over azimuth."""
     return float(coefficients(row).w_mean) ** -0.5
 
 
 def _survey_azimuth(events: Table) -> float:
-    """For offsets of no known azimuth: that of the line of CMPs, or x at a single one."""
+    """The azimuth in degrees of the line of CMPs; 0 for a single CMP, and NaN over an area."""
     spread = np.c_[events["x"] - events["x"].mean(), events["y"] - events["y"].mean()]
     return line_azimuth(spread) if np.abs(spread).max() > 1e-6 else 0.0
 
 
 def _covariance(row: Row, event: Linearized, weight: np.ndarray) -> np.ndarray:
-    """That of an event's times in s², such that a fit to them gives its own covariance C:
+    """The covariance of an event's times in s², such that a fit to them returns its covariance C:
 
         B·C·Bᵀ + s²·(W⁻¹ − B·U·Bᵀ)        U = (Bᵀ·W·B)⁻¹
 
@@ -144,14 +156,18 @@ def _covariance(row: Row, event: Linearized, weight: np.ndarray) -> np.ndarray:
     the smaller counts, since a scan may widen them by a bias. A column with no stated error gets
     s·√U.
     """
-    names, gain, unit = _independent(row), event.time_gain, event.fit_covariance(weight)
+    names = _independent(row)
+    jacobian = event.time_gain
+    unit_covariance = event.fit_covariance(weight)
     stated = np.array([row.get(f"sigma_{name}", np.nan) for name in names], float)
-    per_second = np.sqrt(np.diag(unit))
+    per_second = np.sqrt(np.diag(unit_covariance))
     implied = stated[:2] / per_second[:2]
     error = min(implied[np.isfinite(implied)], default=TIME_ERROR / 2)
     sigma = np.where(np.isnan(stated), error * per_second, stated)
-    own = event_covariance(row, names, sigma, unit)
-    return gain @ own @ gain.T + error**2 * (np.diag(1 / weight) - gain @ unit @ gain.T)
+    of_columns = event_covariance(row, names, sigma, unit_covariance)
+    return jacobian @ of_columns @ jacobian.T + error**2 * (
+        np.diag(1 / weight) - jacobian @ unit_covariance @ jacobian.T
+    )
 
 
 def _without_spread_bias(

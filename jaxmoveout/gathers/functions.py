@@ -13,10 +13,11 @@ from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.gathers.statuses import ROUGH, SOUND
 from jaxmoveout.gathers.trend import neighbours_along
 
-USUAL_STEPS, MOST_STEPS = 20, 1000
-USUAL_ERROR, LEAST_ERROR = 0.01, 0.002  # of a velocity
+USUAL_STEPS, MOST_STEPS = 20, 1000  # time steps in a function: by default, and at most
+USUAL_ERROR = 0.01  # the relative error of a velocity that states none
+LEAST_ERROR = 0.002  # a relative error that is added to every velocity's, in quadrature
 # In the time to the last event, the squared interval velocity may wander by this many times V².
-WANDERING = 2.0
+RANDOM_WALK = 2.0
 INTERVALS = 100  # their times grow as a square, since velocity changes fastest near the surface
 
 
@@ -52,46 +53,54 @@ def velocity_functions(events: Columns, every: float | None = None) -> Table:
     if not last / MOST_STEPS <= every <= last:
         raise InputError(f"`every` must be in s, from {last / MOST_STEPS:.2g} to {last:.2g} here")
     order = np.argsort(table["cdp"], kind="stable")
-    own = np.split(order, np.unique(table["cdp"][order], return_index=True)[1][1:])
-    first = table.select([rows[0] for rows in own], ("cdp", "x", "y"))
+    rows_by_cmp = np.split(order, np.unique(table["cdp"][order], return_index=True)[1][1:])
+    first = table.select([rows[0] for rows in rows_by_cmp], ("cdp", "x", "y"))
     spread = np.nanmax(table["max_offset"], initial=0)
     numbers = np.array([table[name] for name in ("t0", "vnmo", "sigma_vnmo", "x", "y")], float)
-    found = []
+    functions = []
     for index, near in enumerate(neighbours_along(np.c_[first["x"], first["y"]], spread)):
-        rows = np.concatenate([own[k] for k in near[near >= 0]])
+        rows = np.concatenate([rows_by_cmp[k] for k in near[near >= 0]])
         place = {name: column[index] for name, column in first.items()}
-        moves = np.nan_to_num(numbers[3:, rows] - [[place["x"]], [place["y"]]]) / (spread or 1)
-        found.append(Table(place, **_function(numbers[:3, rows], moves, every)))
-    return concatenate(found)
+        displacements = np.nan_to_num(numbers[3:, rows] - [[place["x"]], [place["y"]]]) / (
+            spread or 1
+        )
+        functions.append(Table(place, **_fit_function(numbers[:3, rows], displacements, every)))
+    return concatenate(functions)
 
 
-def _function(events: np.ndarray, moves: np.ndarray, every: float) -> dict:
-    """From t0, vnmo and its error (3, events), at CMPs that lie ``moves`` (2, events) spreads away.
+def _fit_function(events: np.ndarray, displacements: np.ndarray, every: float) -> dict:
+    """Fit one CMP's velocity function, and return its columns at times ``every`` s apart.
 
-    Squared velocities count in units of their mean.
+    ``events`` holds t0, vnmo and its error (3, events). ``displacements`` (2, events) lead from
+    this CMP to each event's, in units of the longest offset. Squared velocities are scaled by their
+    mean.
     """
     t0, vnmo, sigma = events
     edges, unit = t0.max() * np.linspace(0, 1, INTERVALS + 1) ** 2, np.mean(vnmo**2)
 
-    def means(ends: np.ndarray) -> np.ndarray:
-        """From the intervals' v² to V² at some times."""
+    def dix_matrix(ends: np.ndarray) -> np.ndarray:
+        """The matrix from the squared interval velocities to the rms V² at the times ``ends``."""
         return np.clip(ends[:, None] - edges[:-1], 0, np.diff(edges)) / ends[:, None]
 
-    sideways = np.vstack([moves, moves * t0 / t0.max()]).T
-    rows, squares = np.hstack([means(t0), sideways]), vnmo**2 / unit
+    lateral = np.vstack([displacements, displacements * t0 / t0.max()]).T
+    design, squares = np.hstack([dix_matrix(t0), lateral]), vnmo**2 / unit
     error = 2 * squares * np.hypot(np.nan_to_num(sigma / vnmo, nan=USUAL_ERROR), LEAST_ERROR)
-    steps = np.diff(np.eye(INTERVALS), axis=0) * np.sqrt(INTERVALS) / WANDERING
-    prior, excess = np.eye(rows.shape[1]) / WANDERING**2, np.ones(len(t0))
+    steps = np.diff(np.eye(INTERVALS), axis=0) * np.sqrt(INTERVALS) / RANDOM_WALK
+    prior, inflation = np.eye(design.shape[1]) / RANDOM_WALK**2, np.ones(len(t0))
     prior[:INTERVALS, :INTERVALS] = steps.T @ steps
-    for _ in range(5):  # events that miss by more than their errors count for less
-        weighted = rows / (error * excess)[:, None]
+    for _ in range(5):  # IRLS: events that miss by more than their errors count for less
+        weighted = design / (error * inflation)[:, None]
         covariance = np.linalg.inv(weighted.T @ weighted + prior)
-        fitted = covariance @ weighted.T @ (squares / (error * excess))
-        excess = np.sqrt(1 + ((rows @ fitted - squares) / error) ** 2)
+        fitted = covariance @ weighted.T @ (squares / (error * inflation))
+        inflation = np.sqrt(1 + ((design @ fitted - squares) / error) ** 2)
     times = every * np.arange(max(round(t0.min() / every), 1), round(t0.max() / every) + 1)
-    gain = np.pad(means(np.clip(times, t0.min(), t0.max())), [(0, 0), (0, sideways.shape[1])])
-    velocity = np.sqrt(unit * np.maximum(gain @ fitted, squares.min() / 2))
-    std = unit * np.sqrt(((gain @ covariance) * gain).sum(1)) / (2 * velocity)
+    to_output = np.pad(
+        dix_matrix(np.clip(times, t0.min(), t0.max())), [(0, 0), (0, lateral.shape[1])]
+    )
+    velocity = np.sqrt(unit * np.maximum(to_output @ fitted, squares.min() / 2))
+    std = unit * np.sqrt(((to_output @ covariance) * to_output).sum(1)) / (2 * velocity)
     # Beyond the events the function is level, though the true one may rise as the root of t0.
     std = np.hypot(std, velocity * np.log(times / np.clip(times, t0.min(), t0.max())) / 2)
-    return dict(t0=np.array([float(f"{one:.12g}") for one in times]), vnmo=velocity, sigma_vnmo=std)
+    return dict(
+        t0=np.array([float(f"{time:.12g}") for time in times]), vnmo=velocity, sigma_vnmo=std
+    )

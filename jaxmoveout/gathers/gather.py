@@ -23,15 +23,15 @@ class RtmPair(NamedTuple):
     up: str
     line_azimuth: float  # degrees
     time: float
-    source_slope: float  # along the line, as is the next
-    receiver_slope: float
+    source_slope: float  # ∂t/∂s along the line, s/km
+    receiver_slope: float  # ∂t/∂r along the line, s/km
     sigma_source_slope: float
     sigma_receiver_slope: float
-    share: float  # of an added offset, by which the receiver moves
-    curve: tuple[float, ...]  # the surface that gave the slopes, in powers of the added offset X
-    sigma_curvature: float  # of its ∂²t/∂X², with what the slopes' errors add by turning the gather
-    length: float  # over which that surface bends
-    by_envelope: bool  # whether the phase turns too much to time the traces
+    share: float  # a = Δr/X for an added offset X; the source moves by (a − 1)·X
+    curve: tuple[float, ...]  # the fitted time along the gather, as coefficients of powers of X
+    sigma_curvature: float  # of ∂²t/∂X², with what the slopes' errors add by turning the gather
+    length: float  # the distance over which the event bends, which sets the fit's prior
+    by_envelope: bool  # whether the phase turns so much that the envelope gave the times
     period: float  # of the wavelet
 
     @property
@@ -41,7 +41,7 @@ class RtmPair(NamedTuple):
         return np.array([np.cos(angle), np.sin(angle)])
 
     def added_offsets(self, offsets: np.ndarray) -> np.ndarray:
-        """Along the line, for offset vectors (traces, 2)."""
+        """How far offset vectors (traces, 2) exceed the pair's along the line: X, in km."""
         return (offsets - [self.rx - self.sx, self.ry - self.sy]) @ self.line
 
 

@@ -11,18 +11,25 @@ from jaxmoveout.gathers.statuses import ROUGH, SOUND
 
 
 class Guide(NamedTuple):
-    cdps: np.ndarray
-    functions: list[tuple[np.ndarray, np.ndarray]]  # t0 and vnmo at each
-    width: float
+    """Stacking-velocity functions at some CMPs, and the corridor that a scan keeps to."""
 
-    def holds(self, cdp: np.ndarray | int, t0: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-        """Whether velocities lie in the corridor. The guide runs linearly between its times and CDP
-        numbers, and level beyond.
+    cdps: np.ndarray  # the CDP number of each function, in rising order
+    functions: list[tuple[np.ndarray, np.ndarray]]  # t0 and vnmo at each
+    width: float  # the corridor's half-width, as a fraction of the velocity
+
+    def contains(self, cdp: np.ndarray | int, t0: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """Whether velocities at the times ``t0`` lie in the corridor.
+
+        The guide is interpolated linearly in time and in CDP number, and is constant beyond its
+        ends.
         """
-        place, own = np.interp(cdp, self.cdps, np.arange(len(self.cdps))), np.zeros(t0.shape)
-        for index in np.unique([np.floor(place), np.ceil(place)]).astype(int):
-            own += np.maximum(1 - np.abs(place - index), 0) * np.interp(t0, *self.functions[index])
-        return np.abs(velocity - own) <= self.width * own
+        position = np.interp(cdp, self.cdps, np.arange(len(self.cdps)))
+        guide_velocity = np.zeros(t0.shape)
+        for index in np.unique([np.floor(position), np.ceil(position)]).astype(int):
+            guide_velocity += np.maximum(1 - np.abs(position - index), 0) * np.interp(
+                t0, *self.functions[index]
+            )
+        return np.abs(velocity - guide_velocity) <= self.width * guide_velocity
 
     @property
     def span(self) -> tuple[float, float]:
@@ -32,6 +39,7 @@ class Guide(NamedTuple):
 
 
 def guide_of(columns: Columns, width: float) -> Guide:
+    """Check a table of ``t0``, ``vnmo`` and perhaps ``cdp``; build a guide from its primaries."""
     if not 0 < width < 1:
         raise InputError(f"the corridor is a fraction of the velocity, such as 0.1, not {width:g}")
     table = Table(columns)
@@ -40,9 +48,9 @@ def guide_of(columns: Columns, width: float) -> Guide:
     table = table.select(usable & np.isfinite(table["t0"] + table["vnmo"]))
     if not table.rows:
         raise InputError(f"{table.source} has no velocity to guide a scan")
-    odd = (table["vnmo"] < 0.02) | (table["vnmo"] > fastest_velocity(table["t0"].max()))
-    odd |= (table["t0"] < 0) | (table["t0"] > 60)
-    for row in np.flatnonzero(odd)[:1]:
+    implausible = (table["vnmo"] < 0.02) | (table["vnmo"] > fastest_velocity(table["t0"].max()))
+    implausible |= (table["t0"] < 0) | (table["t0"] > 60)
+    for row in np.flatnonzero(implausible)[:1]:
         raise InputError(f"{table.place(row)}: a guide's t0 must be in s, and its vnmo in km/s")
     table = Table(table, cdp=table.get("cdp", 0)).select(np.argsort(table["t0"], kind="stable"))
     groups = list(table.groups("cdp"))

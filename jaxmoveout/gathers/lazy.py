@@ -1,4 +1,4 @@
-"""Sequences of gathers that hold no samples."""
+"""Sequences of gathers that read their samples only on demand."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,14 +8,15 @@ from jaxmoveout.gathers.gather import Gather
 
 
 class LazyGathers(Sequence[Gather]):
-    """Each gather is read when it is asked for."""
+    """A sequence of gathers, each of which is read when it is asked for."""
 
     @abstractmethod
     def _gather(self, index: int) -> Gather: ...
 
     def position(self, index: int) -> tuple[float, float]:
-        """A gather's x and y. A subclass that knows them without the samples saves the reading."""
-        return (gather := self._gather(index)).x, gather.y
+        """A gather's x and y in km. A subclass may give them without reading the samples."""
+        gather = self._gather(index)
+        return gather.x, gather.y
 
     @overload
     def __getitem__(self, index: int) -> Gather: ...
@@ -30,7 +31,7 @@ class LazyGathers(Sequence[Gather]):
 
 
 def position_of(gathers: Sequence[Gather], index: int) -> tuple[float, float]:
-    """The x and y of one of some gathers, km."""
+    """The x and y in km of ``gathers[index]``, without reading its samples if that is possible."""
     if isinstance(gathers, LazyGathers):
         return gathers.position(index)
     return gathers[index].x, gathers[index].y

@@ -7,15 +7,15 @@ from jaxmoveout.base.correlations import correlation_name, stated_pairs
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.gathers.linking import horizons, placed
-from jaxmoveout.gathers.statuses import COHERENT, SOUND, UNLESS_STEEP
+from jaxmoveout.gathers.statuses import MIN_SIGNIFICANCE, PRIMARY_IF_STEEP, SOUND
 from jaxmoveout.moveout.coverage import line_azimuth
 from jaxmoveout.moveout.event_errors import check_event_correlations
 
-NEIGHBOURS = 12
+NEIGHBOURS = 12  # CMPs in a local fit of slopes over an area; half as many along a line
 # The slopes come from times that are data themselves. With errors widened by this times the root of
 # the CMPs that share them, they guide the start but add at most a ninth to the times' information.
 SLOPE_DISCOUNT = 3.0
-TYPICAL_ERROR = 0.002  # s, one-way
+TYPICAL_ERROR = 0.002  # s: the error of a one-way time that states none
 STEEP = 0.25  # the sine of a dip that upsets Dix's formula
 
 
@@ -47,21 +47,21 @@ def picks_from_events(events: Columns, mode: str = "P") -> Table:
 
 
 def linked_events(events: Columns, quiet: bool = False) -> Table:
-    """The primaries that lie on a horizon, each with its ``reflector``.
+    """Link the primaries into horizons, and return those on one, each with its ``reflector``.
 
     Dips can make true primaries look as if no layer could lie between them, so over steep horizons
-    those events stay.
+    those events stay. Unless ``quiet``, a warning counts the events that are left out.
     """
     table = Table(events)
     table.require("t0")
     check_event_correlations(table)
     status, timed = table.get("status", np.full(table.rows, "ok")), table["t0"] > 0
-    sound = np.isin(status, SOUND) & timed
-    if not sound.any():
+    is_primary = np.isin(status, SOUND) & timed
+    if not is_primary.any():
         raise InputError(f"{table.source} has no event with status ok")
-    kept = _on_horizons(table.select(sound | (timed & np.isin(status, UNLESS_STEEP))))
-    if np.isin(status, UNLESS_STEEP).any() and not _is_steep(kept):
-        kept = _on_horizons(table.select(sound))
+    kept = _on_horizons(table.select(is_primary | (timed & np.isin(status, PRIMARY_IF_STEEP))))
+    if np.isin(status, PRIMARY_IF_STEEP).any() and not _is_steep(kept):
+        kept = _on_horizons(table.select(is_primary))
     if (lost := np.count_nonzero(status != "no-event") - kept.rows) and not quiet:
         message = (
             f"{table.source}: {lost} event(s) are not ok or match no reflector, and are left out"
@@ -71,11 +71,15 @@ def linked_events(events: Columns, quiet: bool = False) -> Table:
 
 
 def _on_horizons(events: Table) -> Table:
-    """A horizon that mostly needed its neighbours to be seen is left out, as a weak multiple is."""
+    """The events that lie on a horizon, with its number from the top in the column ``reflector``.
+
+    A horizon is left out if at least half its events needed their neighbours to be seen, as those
+    of a weak multiple do.
+    """
     events = placed(events)
     numbers = horizons(events)
     weak = np.bincount(
-        numbers, np.broadcast_to(events.get("significance", np.inf) < COHERENT, events.rows)
+        numbers, np.broadcast_to(events.get("significance", np.inf) < MIN_SIGNIFICANCE, events.rows)
     )
     is_kept = (weak < np.bincount(numbers) / 2) & (np.arange(len(weak)) > 0)
     numbers = (np.cumsum(is_kept) * is_kept)[numbers] if is_kept.any() else numbers
@@ -83,6 +87,7 @@ def _on_horizons(events: Table) -> Table:
 
 
 def _is_steep(linked: Table) -> bool:
+    """Whether any horizon dips steeply: sin(dip) ≈ V·|∇t0|/2 exceeds `STEEP` for its best plane."""
     for _, rows in linked.groups("reflector"):
         design = np.c_[rows["x"] - rows["x"].mean(), rows["y"] - rows["y"].mean()]
         slope = np.linalg.lstsq(design, (rows["t0"] - rows["t0"].mean()) / 2, 0.03)[0]
@@ -92,6 +97,7 @@ def _is_steep(linked: Table) -> bool:
 
 
 def _picks(events: Table, mode: str) -> Table:
+    """One horizon's picks: one-way times, their slopes across CMPs, and the NMO velocity or W."""
     blank = np.full(events.rows, np.nan)
     positions, tau0 = np.c_[events["x"], events["y"]], events["t0"] / 2
     sigma = events.get("sigma_t0", blank) / 2
@@ -110,9 +116,9 @@ def _picks(events: Table, mode: str) -> Table:
         line = np.array([[np.cos(np.radians(along))], [np.sin(np.radians(along))]])
         (slope,), (errors,) = _slopes(spread @ line, tau0, error)
         heading = np.where(np.isnan(heading), along, heading)
-        share = np.cos(np.radians(heading - along))
+        cosine = np.cos(np.radians(heading - along))
         columns |= dict(
-            p_line=np.where(np.abs(share) > 0.99, slope * share, np.nan), sigma_p_line=errors
+            p_line=np.where(np.abs(cosine) > 0.99, slope * cosine, np.nan), sigma_p_line=errors
         )
     if "w11" in events:
         names = ["w11", "w12", "w22"]
@@ -126,9 +132,13 @@ def _picks(events: Table, mode: str) -> Table:
 
 
 def _slopes(positions: np.ndarray, tau0: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Gradients and their errors, each (dimensions, CMPs), from a plane or a quadratic."""
+    """The gradient of tau0 at each CMP in s/km, and its widened error, each (dimensions, CMPs).
+
+    It is that of a quadratic fitted to the nearest CMPs, or of a plane if they cannot fix a
+    quadratic. It is NaN if they fix neither.
+    """
     dimensions = positions.shape[1]
-    found = np.full((2, dimensions, len(tau0)), np.nan)
+    result = np.full((2, dimensions, len(tau0)), np.nan)
     for index, here in enumerate(positions):
         near = np.argsort(np.linalg.norm(positions - here, axis=1))[: NEIGHBOURS * dimensions // 2]
         shift = (positions[near] - here).T
@@ -145,6 +155,6 @@ def _slopes(positions: np.ndarray, tau0: np.ndarray, sigma: np.ndarray) -> np.nd
             ):
                 gain = np.linalg.pinv(design)[1 : 1 + dimensions]
                 error = SLOPE_DISCOUNT * np.sqrt(len(near) * (gain**2).sum(1))
-                found[:, :, index] = gain @ (tau0 / sigma)[near], error
+                result[:, :, index] = gain @ (tau0 / sigma)[near], error
                 break
-    return found
+    return result

@@ -14,7 +14,7 @@ from jaxmoveout.earth.gridding import grid
 from jaxmoveout.earth.model import Model
 from jaxmoveout.fitting.inversion import invert
 from jaxmoveout.fitting.result import Result
-from jaxmoveout.gathers.unlinked import KEPT, usable_events
+from jaxmoveout.gathers.unlinked import KEPT_COLUMNS, usable_events
 from jaxmoveout.inverse.problem import Problem, setup_of
 from jaxmoveout.parameters.constraints import Constraints
 
@@ -23,7 +23,7 @@ FLAT_EARTH = (
     "model of them all, give `coordinates` or `cdp_spacing`."
 )
 DEPTH_STEP = 0.02  # km, of a profile
-DEEPEST = 30.0  # km
+DEEPEST = 30.0  # km: no profile goes further down
 
 
 def invert_functions(
@@ -53,13 +53,12 @@ def invert_functions(
     """
     table = usable_events(Table(events))
     table.require("cdp")
-    functions, results = list(table.select(columns=KEPT).groups("cdp")), {}
+    functions, results = list(table.select(columns=KEPT_COLUMNS).groups("cdp")), {}
     with progress_bar("functions", len(functions), progress) as advance:
         for (cdp,), function in functions:
             data = Table(function, x=0.0, y=0.0, mode="P")
-            with warnings.catch_warnings(
-                action="ignore", category=InputWarning
-            ):  # the cautions stay
+            # Each result keeps its cautions, so a warning for each function would add nothing.
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
                 try:
                     problem = Problem(model, data, constraints=constraints, noise=noise, loss=loss)
                 except InputError as error:
@@ -74,18 +73,18 @@ def invert_functions(
 
 
 def profiles(results: Mapping[int, Result]) -> Table:
-    """The interval velocity and its error over depth, down to each function's last pick."""
-    found = []
+    """Tabulate each fitted function's vp0 and its error against depth, down to its last pick."""
+    tables = []
     for cdp, result in results.items():
         last = np.max(setup_of(result.problem).datasets[0].table["t0"])
-        z, speed, t0 = np.zeros(0), np.zeros(0), np.zeros(1)
+        z, vp0, t0 = np.zeros(0), np.zeros(0), np.zeros(1)
         while t0[-1] < last and len(z) * DEPTH_STEP < DEEPEST:  # a velocity may vanish further down
             z = DEPTH_STEP * (0.5 + np.arange(len(z) + 1 + int((last - t0[-1]) / 2 / DEPTH_STEP)))
-            speed = np.ravel(grid(result.model, 0.0, 0.0, z)["vp0"])
-            t0 = np.cumsum(2 * DEPTH_STEP / speed) - DEPTH_STEP / speed
+            vp0 = np.ravel(grid(result.model, 0.0, 0.0, z)["vp0"])
+            t0 = np.cumsum(2 * DEPTH_STEP / vp0) - DEPTH_STEP / vp0
         std = np.ravel(result.grid_std(0.0, 0.0, z)["vp0"])
         std = np.where(np.isfinite(std), std, np.nan)
-        found.append(
-            Table(cdp=cdp, z=z.round(6), t0=t0, vp0=speed, sigma_vp0=std).select(t0 <= last)
+        tables.append(
+            Table(cdp=cdp, z=z.round(6), t0=t0, vp0=vp0, sigma_vp0=std).select(t0 <= last)
         )
-    return concatenate(found)
+    return concatenate(tables)

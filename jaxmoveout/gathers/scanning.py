@@ -11,10 +11,10 @@ from jaxmoveout.base.errors import InputError, Interrupted, require_float64, war
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.data.quantities import LIGHT, fastest_velocity
 from jaxmoveout.gathers.conditioning import band_of
-from jaxmoveout.gathers.finding import Settings
+from jaxmoveout.gathers.finding import ScanSettings
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
-from jaxmoveout.gathers.judging import Batch, Scanned, scan_batch
+from jaxmoveout.gathers.judging import BatchResult, GatherBatch, scan_batch
 from jaxmoveout.gathers.resorting.scanning import scan_rtm
 from jaxmoveout.gathers.semblance import check_window
 from jaxmoveout.gathers.statuses import MEANINGS
@@ -23,11 +23,12 @@ from jaxmoveout.gathers.wavelets import look_causal
 from jaxmoveout.moveout.nonhyperbolic import form_named
 from jaxmoveout.numerics.parallel import Client, run_chunks
 
-STRETCH = 1.5, 2.2  # the default mutes of hyperbolic and of nonhyperbolic moveout
+DEFAULT_STRETCH = 1.5, 2.2  # the default mutes in t/t0: without η, and with it
 MOST_NAMED = 8  # CMPs in a warning
-SEISMIC, RADAR = (1.0, 7.0), (3e4, LIGHT)  # km/s: the default ranges
-MOST_AT_ONCE, MOST_SAMPLES = 64, 6_000_000  # gathers that are scanned together, and their samples
-CAUSAL = (
+SEISMIC_RANGE, RADAR_RANGE = (1.0, 7.0), (3e4, LIGHT)  # km/s: default velocities
+MOST_AT_ONCE = 64  # gathers in a batch
+MOST_SAMPLES = 6_000_000  # in all the gathers of a batch
+CAUSAL_WARNING = (
     "the wavelets rise faster than they decay, as causal ones do, so all times are late and depths "
     'too great; unless you have done so, read the gathers with `wavelet="minimum-phase"`'
 )
@@ -40,8 +41,8 @@ def scan(
     t0: Sequence[float] | None = None,
     *,
     follow: float = 0.0,
-    vmin: float = SEISMIC[0],
-    vmax: float = SEISMIC[1],
+    vmin: float = SEISMIC_RANGE[0],
+    vmax: float = SEISMIC_RANGE[1],
     window: float | None = None,
     stretch: float | None = None,
     min_semblance: float = 0.15,
@@ -93,15 +94,20 @@ def scan(
         KeyboardInterrupt: On Ctrl-C. If any gathers were finished, its `partial` is their table.
     """
     require_float64()
-    gathers, form = [gathers] if isinstance(gathers, Gather) else gathers, form_named(moveout)
-    stretch = STRETCH[form.quartic] if stretch is None else stretch
+    gathers = [gathers] if isinstance(gathers, Gather) else gathers
+    form = form_named(moveout)
+    stretch = DEFAULT_STRETCH[form.quartic] if stretch is None else stretch
     check_window(window, stretch)
     if not len(gathers) or not 0 <= follow < 10:
         raise InputError("a scan needs at least one gather, and `follow` in seconds")
     first = next((gather for gather in gathers if gather.data.any()), gathers[0])
     duration = first.dt * first.data.shape[1]
-    if first.distance.max() / SEISMIC[1] > 100 * duration:
-        vmin, vmax = np.where(np.equal((vmin, vmax), SEISMIC), RADAR, (vmin, vmax)).tolist()
+    if (
+        first.distance.max() / SEISMIC_RANGE[1] > 100 * duration
+    ):  # so short a record is ground radar
+        vmin, vmax = np.where(
+            np.equal((vmin, vmax), SEISMIC_RANGE), RADAR_RANGE, (vmin, vmax)
+        ).tolist()
     if not 0.02 <= vmin < vmax <= fastest_velocity(duration):
         raise InputError(f"velocities must be in km/s with vmin < vmax, not {vmin:g} and {vmax:g}")
     if first.rtm:
@@ -118,16 +124,15 @@ def scan(
         )
         warn(message)
     given = None if t0 is None else tuple(np.unique(np.asarray(t0, float)).tolist())
-    for time in [
-        t for t in given or () if not max(first.delay, first.dt / 2) <= t <= first.times[-1]
-    ][:1]:
-        raise InputError(
-            f"t0 = {time:g} s lies outside the record, {first.delay:g} to {first.times[-1]:g} s"
-        )
+    for time in given or ():
+        if not max(first.delay, first.dt / 2) <= time <= first.times[-1]:
+            raise InputError(
+                f"t0 = {time:g} s lies outside the record, {first.delay:g} to {first.times[-1]:g} s"
+            )
     band = band_of(gathers, 1.5 * (window or np.inf))
     steering = None if guide is None else guide_of(guide, corridor)
     vmin, vmax = steering.span if steering else (vmin, vmax)
-    settings = Settings(
+    settings = ScanSettings(
         form,
         given,
         follow,
@@ -139,7 +144,7 @@ def scan(
         min_semblance,
         steering,
     )
-    finished: dict[int, Scanned] = {}
+    finished: dict[int, BatchResult] = {}
     try:
         events = scan_with(settings, gathers, progress, client, finished)
     except KeyboardInterrupt:
@@ -156,57 +161,60 @@ def scan(
 
 
 def _public(events: Table) -> Table:
+    """The events table without its internal column ``gather``."""
     return events.select(columns=[name for name in events if name != "gather"])
 
 
 def scan_with(
-    settings: Settings,
+    settings: ScanSettings,
     gathers: Sequence[Gather],
     progress: bool,
     client: Client | None = None,
-    finished: dict[int, Scanned] | None = None,
+    finished: dict[int, BatchResult] | None = None,
 ) -> Table:
-    """The events table, with the index of each event's ``gather``, and no warning of statuses.
+    """Scan gathers in overlapping batches, and return the events with each one's ``gather`` index.
 
-    ``finished`` takes results as they come, so that the caller has those after an interrupt.
+    It does not warn of statuses. ``finished`` takes each batch's result as it comes, so that the
+    caller has those after an interrupt.
     """
-    found = {} if finished is None else finished
-    margin = NEIGHBOURS * (settings.confirms and settings.t0 is None)
+    by_batch = {} if finished is None else finished
+    margin = NEIGHBOURS * (settings.uses_neighbours and settings.t0 is None)
     capacity = MOST_SAMPLES // max(gathers[len(gathers) // 2].data.size, 1)
     capacity = int(np.clip(capacity, 1 + 4 * margin, MOST_AT_ONCE)) if len(gathers) > 1 else 1
     count = math.ceil(len(gathers) / max(capacity - 2 * margin, 1))
     ends = np.linspace(0, len(gathers), count + 1).round().astype(int).tolist()
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[GatherBatch]:
         for first, last in itertools.pairwise(ends):
             read = range(max(first - margin, 0), min(last + margin, len(gathers)))
             wanted = range(first - read.start, last - read.start)
-            yield Batch([gathers[k] for k in read], read.start, wanted, capacity)
+            yield GatherBatch([gathers[k] for k in read], read.start, wanted, capacity)
 
     with progress_bar("CMPs", len(gathers), progress) as advance:
         for index, result in run_chunks(scan_batch, settings, batches(), client):
-            found[index] = result
+            by_batch[index] = result
             advance(ends[index + 1] - ends[index])
-    results = [found[index] for index in range(len(found))]
-    faults = [fault for one in results for fault in one.faults]
+    results = [by_batch[index] for index in range(len(by_batch))]
+    faults = [fault for batch in results for fault in batch.faults]
     if len(faults) == len(gathers):
         raise InputError(faults[0])
     if faults:
         warn(f"{len(faults)} CMP(s) are left out; {faults[0]}")
-    if settings.t0 is None and look_causal(np.concatenate([one.skews for one in results])):
-        warn(CAUSAL)
-    return concatenate([one.events for one in results])
+    if settings.t0 is None and look_causal(np.concatenate([batch.skews for batch in results])):
+        warn(CAUSAL_WARNING)
+    return concatenate([batch.events for batch in results])
 
 
-def _remarks(events: Table, settings: Settings) -> list[str]:
-    """One for each status other than ``ok``, and one on velocities that look like feet."""
+def _remarks(events: Table, settings: ScanSettings) -> list[str]:
+    """The scan's warnings: one for each status but ``ok``, and one if offsets seem in feet."""
     remarks, total = [], np.count_nonzero(events["status"] != "no-event")
-    speeds = events["vnmo"][np.isin(events["status"], ("ok", "short-spread", "out-of-range"))]
-    middle = float(np.median(speeds)) if (speeds := speeds[np.isfinite(speeds)]).size else 0.0
-    if in_feet := SEISMIC[1] < middle < SEISMIC[1] / FOOT:
+    velocities = events["vnmo"][np.isin(events["status"], ("ok", "short-spread", "out-of-range"))]
+    velocities = velocities[np.isfinite(velocities)]
+    median = float(np.median(velocities)) if velocities.size else 0.0
+    if in_feet := SEISMIC_RANGE[1] < median < SEISMIC_RANGE[1] / FOOT:
         remarks.append(
-            f"the median velocity is {middle:.3g} km/s, which is too high for rock; if the offsets "
-            f'are in feet, say `units="ft"`, which makes it {FOOT * middle:.3g} km/s'
+            f"the median velocity is {median:.3g} km/s, which is too high for rock; if the offsets "
+            f'are in feet, say `units="ft"`, which makes it {FOOT * median:.3g} km/s'
         )
     for (status,), rows in events.groups("status"):
         if status == "no-event":
@@ -219,8 +227,11 @@ def _remarks(events: Table, settings: Settings) -> list[str]:
     return remarks
 
 
-def _advice(velocities: np.ndarray, settings: Settings) -> str:
-    """No higher `vmax` is advised for events that no rock could give."""
+def _advice(velocities: np.ndarray, settings: ScanSettings) -> str:
+    """The end of a warning that says how to widen the range, for velocities that lie outside it.
+
+    No higher `vmax` is advised for events that no rock could give.
+    """
     slow, fast = velocities[velocities < settings.vmin], velocities[velocities > settings.vmax]
     most = min(2 * settings.vmax, LIGHT)
     is_flat = np.isnan(velocities).any() or (fast > most).any()

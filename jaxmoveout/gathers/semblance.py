@@ -21,7 +21,7 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.devices import gathers_side_by_side
 
 T = TypeVar("T")
-QUIET = 1e-5  # of the gather's mean power: less than this has no semblance
+ENERGY_FLOOR = 1e-5  # of the gather's mean power: it keeps silent traces from having any semblance
 FEWEST_COMPARED = 3  # traces: one or two are always alike
 TRACES_AT_ONCE = 8  # that are added to the running sums
 
@@ -30,18 +30,18 @@ class Alike(NamedTuple):
     """Gathers with the same offsets and time axis, in float32. Times count in samples."""
 
     data: AnyArray  # (traces, samples + 2, gathers), ending in the zeros that muted times read
-    live: AnyArray  # (traces, gathers)
+    live: AnyArray  # (traces, gathers): 1 for a live trace, and 0 for a dead one
     distance: AnyArray  # (traces,): offset over dt
     first: AnyArray  # the time of the first sample
 
 
 class Panel(NamedTuple):
-    """Each is (velocities, times, gathers)."""
+    """Semblance and related sums along hyperbolas. Each array is (velocities, times, gathers)."""
 
     semblance: Array
     power: Array  # of the mean trace, over the window
     fold: Array  # traces that the mute leaves
-    stack: Array  # over the rms that it would have if the traces held only noise
+    stack: Array  # the sum of the traces, over the rms that it would have in pure noise
 
 
 def semblance(
@@ -73,15 +73,16 @@ def semblance(
     """
     check_window(window, stretch)
     gathers = [gather] if isinstance(gather, Gather) else list(gather)
-    if len({(one.data.shape[1], one.dt) for one in gathers}) != 1:
+    if len({(each.data.shape[1], each.dt) for each in gathers}) != 1:
         raise InputError("semblance needs gathers with one sample interval and number of samples")
     half = half_window(window or band_of(gathers).period, gathers[0].dt)
-    speeds = np.atleast_1d(np.asarray(velocities, np.float32))
-    found = panels(lambda alike: _semblance(alike, speeds, stretch, half), gathers, scaled=True)
-    return jnp.asarray(found[0] if isinstance(gather, Gather) else found)
+    trials = np.atleast_1d(np.asarray(velocities, np.float32))
+    spectra = panels(lambda group: _semblance(group, trials, stretch, half), gathers, scaled=True)
+    return jnp.asarray(spectra[0] if isinstance(gather, Gather) else spectra)
 
 
 def check_window(window: float | None, stretch: float) -> None:
+    """Raise `InputError` if the semblance window (s) or the stretch limit is out of range."""
     if not (window is None or 0 < window < 1):
         raise InputError(f"the window must be in seconds, between 0 and 1, not {window:g}")
     if not stretch > 1:
@@ -89,20 +90,20 @@ def check_window(window: float | None, stretch: float) -> None:
 
 
 def half_window(window: float, dt: float) -> int:
-    """In samples, rounded to a few sizes, since each is compiled."""
+    """Half a window in samples, rounded to a power of √2, since each size compiles a program."""
     return int(np.round(np.sqrt(2) ** np.round(2 * np.log2(max(window / dt / 2, 1)))))
 
 
 def panels(
     program: Callable[[Alike], T], gathers: Sequence[Gather], scaled: bool, slack: float = 0.0
 ) -> T:
-    """What a program gives for each gather, along the first axis of every array.
+    """Run a panel ``program`` on groups of like gathers, and return its arrays by gather.
 
-    Offsets that differ by less than ``slack`` (km) count as the same. Gathers are ``scaled`` to an
-    rms of 1, unless they have that already.
+    Offsets that differ by less than ``slack`` km count as the same. If ``scaled``, each gather is
+    first scaled to an rms of 1.
     """
     groups = list(_groups(gathers, slack))
-    results = [program(_side_by_side([gathers[k] for k in one], scaled)) for one in groups]
+    results = [program(_side_by_side([gathers[k] for k in group], scaled)) for group in groups]
 
     def in_order(*parts: Array) -> np.ndarray:
         whole = np.empty((len(gathers), *parts[0].shape[1:]), parts[0].dtype)
@@ -114,76 +115,93 @@ def panels(
 
 
 def _groups(gathers: Sequence[Gather], slack: float) -> Iterator[list[int]]:
-    """Gathers that are alike, a few at a time. Two are faster apart than among blanks."""
-    found: dict[tuple, list[tuple[np.ndarray, list[int]]]] = {}
-    for index, one in enumerate(gathers):
-        distance, kin = np.sort(one.distance), found.setdefault((len(one.data), one.delay), [])
-        near = (members for other, members in kin if (np.abs(other - distance) <= slack).all())
+    """Yield the indices of gathers that share their offsets and delay, a batch at a time.
+
+    A group of two is split, since two are faster apart than in a batch padded with blanks.
+    """
+    by_shape: dict[tuple, list[tuple[np.ndarray, list[int]]]] = {}
+    for index, gather in enumerate(gathers):
+        distance = np.sort(gather.distance)
+        similar = by_shape.setdefault((len(gather.data), gather.delay), [])
+        near = (members for other, members in similar if (np.abs(other - distance) <= slack).all())
         if (members := next(near, None)) is None:
-            kin.append((distance, members := []))
+            similar.append((distance, members := []))
         members.append(index)
-    for _, members in (group for kin in found.values() for group in kin):
+    for _, members in (group for similar in by_shape.values() for group in similar):
         count = -(-len(members) // gathers_side_by_side()) if len(members) > 2 else len(members)
-        yield from (some.tolist() for some in np.array_split(members, count))
+        yield from (batch.tolist() for batch in np.array_split(members, count))
 
 
 def _side_by_side(gathers: list[Gather], scaled: bool) -> Alike:
+    """Pack gathers with the same offsets into one padded `Alike`, with traces from near to far."""
     (count, samples), dt = gathers[0].data.shape, gathers[0].dt
     shape = 1 if len(gathers) == 1 else gathers_side_by_side(), padded_count(count, 16)
     data, distance = np.zeros((*shape, samples + 2), np.float32), np.zeros(shape[1], np.float32)
     distance[:count] = np.sort(gathers[0].distance) / dt
-    for own, gather in zip(data, gathers, strict=False):
-        own[:count, :samples] = gather.data[np.argsort(gather.distance, kind="stable")]
-        if scaled and (live := own.any(1).sum()):
-            own /= np.abs(own).max()
-            own /= np.sqrt(np.einsum("ij,ij", own, own) / (live * samples))
+    for traces, gather in zip(data, gathers, strict=False):
+        traces[:count, :samples] = gather.data[np.argsort(gather.distance, kind="stable")]
+        if scaled and (live := traces.any(1).sum()):
+            traces /= np.abs(traces).max()
+            traces /= np.sqrt(np.einsum("ij,ij", traces, traces) / (live * samples))
     first = np.asarray(gathers[0].delay / dt, np.float32)
     return Alike(data.transpose(1, 2, 0), np.array(data.any(2).T, np.float32), distance, first)
 
 
 @compiled("half", tuned=False)  # lookups run three times as fast with XLA's own settings
-def _semblance(alike: Alike, velocities: AnyArray, stretch: float, half: int) -> Array:
-    return jnp.moveaxis(panel(alike, velocities, stretch, half).semblance, -1, 0)
+def _semblance(group: Alike, velocities: AnyArray, stretch: float, half: int) -> Array:
+    """The semblance (gathers, velocities, times) of a group of gathers, as a compiled program."""
+    return jnp.moveaxis(panel(group, velocities, stretch, half).semblance, -1, 0)
 
 
-def panel(alike: Alike, velocities: AnyArray, stretch: float, half: int, step: int = 1) -> Panel:
-    """At every ``step``-th sample. Samples are joined by straight lines, which is fastest."""
-    single, (count, width, lanes) = jnp.float32, alike.data.shape
-    t0 = alike.first + jnp.arange(0, width - 2, step, dtype=single)
-    limit = jnp.minimum(t0 * jnp.asarray(stretch, single), alike.first + width - 3)
-    samples, rows = jnp.reshape(alike.data, (-1, lanes)), width * jnp.arange(count, dtype=jnp.int32)
+def panel(group: Alike, velocities: AnyArray, stretch: float, half: int, step: int = 1) -> Panel:
+    """Compute a group's `Panel` at every ``step``-th sample, over a window of 2·``half`` + 1 steps.
+
+    Samples are interpolated linearly, which is fastest. `semblance` gives the equation.
+    """
+    float32 = jnp.float32
+    count, width, gathers = group.data.shape
+    t0 = group.first + jnp.arange(0, width - 2, step, dtype=float32)
+    limit = jnp.minimum(t0 * jnp.asarray(stretch, float32), group.first + width - 3)
+    samples = jnp.reshape(group.data, (-1, gathers))
+    rows = width * jnp.arange(count, dtype=jnp.int32)
 
     def added(sums: Array, lookups: tuple[Array, Array]) -> tuple[Array, None]:
-        """Σa and Σa² are the parts of one complex number, or XLA would look up each a twice."""
+        """Add the amplitudes a of a few traces to the running sums Σa and Σa².
+
+        The sums are the parts of one complex number, or XLA would look up each a twice.
+        """
         values = []
         for index, fraction in zip(*lookups, strict=True):
             options: dict = dict(mode="promise_in_bounds", wrap_negative_indices=False)
             low, high = (samples.at[index + k].get(**options) for k in (0, 1))
             values.append(low + fraction[:, None] * (high - low))
-        return sums + jax.lax.complex(sum(values), sum(one * one for one in values)), None
+        return sums + jax.lax.complex(sum(values), sum(value * value for value in values)), None
 
     def at_velocity(velocity: Array) -> Panel:
-        time = jnp.sqrt(t0[None] ** 2 + (alike.distance[:, None] / velocity) ** 2)
-        position = jnp.where(kept := time <= limit[None], time - alike.first, width - 2)
+        """The panel's arrays (times, gathers) at one NMO velocity."""
+        time = jnp.sqrt(t0[None] ** 2 + (group.distance[:, None] / velocity) ** 2)
+        kept = time <= limit[None]
+        position = jnp.where(kept, time - group.first, width - 2)
         whole, shape = position.astype(jnp.int32), (-1, TRACES_AT_ONCE, len(t0))
         lookups = (whole + rows[:, None]).reshape(shape), (position - whole).reshape(shape)
-        sums = jax.lax.scan(added, jnp.zeros((len(t0), lanes), jnp.complex64), lookups)[0]
+        sums = jax.lax.scan(added, jnp.zeros((len(t0), gathers), jnp.complex64), lookups)[0]
         # Traces run from near to far, so the mute leaves the first so many.
-        fold = jnp.pad(jnp.cumsum(alike.live, 0), [(1, 0), (0, 0)])[kept.sum(0)]
-        stack, energy = sums.real, sums.imag + QUIET * fold
-        coherent = _smoothed(stack * stack, half)
-        enough = fold >= jnp.minimum(FEWEST_COMPARED, alike.live.sum(0))[None]
+        fold = jnp.pad(jnp.cumsum(group.live, 0), [(1, 0), (0, 0)])[kept.sum(0)]
+        stack, energy = sums.real, sums.imag + ENERGY_FLOOR * fold
+        coherent = _window_sum(stack * stack, half)
+        enough = fold >= jnp.minimum(FEWEST_COMPARED, group.live.sum(0))[None]
         return Panel(
-            enough * coherent / jnp.maximum(_smoothed(fold * energy, half), QUIET),
-            coherent / jnp.maximum(_smoothed(fold * fold, half), 1),
+            enough * coherent / jnp.maximum(_window_sum(fold * energy, half), ENERGY_FLOOR),
+            coherent / jnp.maximum(_window_sum(fold * fold, half), 1),
             fold,
-            stack / jnp.sqrt(_smoothed(energy, half) / (2 * half + 1) + QUIET),
+            stack / jnp.sqrt(_window_sum(energy, half) / (2 * half + 1) + ENERGY_FLOOR),
         )
 
     return jax.lax.map(at_velocity, velocities)
 
 
-def _smoothed(values: Array, half: int) -> Array:
+def _window_sum(values: Array, half: int) -> Array:
+    """The running sum over 2·``half`` + 1 samples along the first axis, padded with zeros."""
     padded, count = jnp.pad(values, [(half, half), (0, 0)]), len(values)
     # The barrier keeps XLA from computing the values anew for each term of the sum.
     padded = jax.lax.optimization_barrier(padded)

@@ -8,63 +8,76 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.refining import Events, Refiner, semblances
+from jaxmoveout.gathers.refining import EventFits, Refiner, semblances
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.numerics.batching import in_batches
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.pytree import part
 
-_TURNS = np.linspace(-1, 1, 21)
+_TILTS = np.linspace(-1, 1, 21)  # trial changes of a line's slope, as fractions of the largest
 
 
-def run_straight(refiner: Refiner, events: Events, chosen: np.ndarray) -> np.ndarray:
-    """Whether a line follows each chosen event as well as its curve does, and clearly better beyond
-    the mute. Over a short range of offsets a hyperbola can lie along a direct wave or a head wave.
+def are_linear(refiner: Refiner, events: EventFits, chosen: np.ndarray) -> np.ndarray:
+    """Whether each ``chosen`` event has linear moveout, as a direct wave or a head wave has.
+
+    Over a short range of offsets a hyperbola can lie along such a wave. So a straight line must
+    stack the event as well as its curve does, and clearly better when traces beyond the stretch
+    mute count too.
     """
-    own, period = part(events, rows := np.flatnonzero(chosen & (events.fold > 0))), refiner.period
-    distance, weight = refiner.distance[own.cmp], own.used * np.maximum(own.gains, 1e-3) ** 2
-    everywhere = np.isfinite(refiner.start[own.cmp]) & (own.times < refiner.end[own.cmp, None])
+    rows = np.flatnonzero(chosen & (events.fold > 0))
+    tested, period = part(events, rows), refiner.period
+    distance = refiner.distance[tested.cmp]
+    weight = tested.used * np.maximum(tested.gains, 1e-3) ** 2
+    everywhere = np.isfinite(refiner.start[tested.cmp]) & (
+        tested.times < refiner.end[tested.cmp, None]
+    )
 
     def mean(values: np.ndarray) -> np.ndarray:
         return (weight * values).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
 
-    arm = distance - mean(distance)
-    slope = mean(arm * own.times) / mean(arm**2)
-    line = mean(own.times) + slope * arm
-    step = period / (distance * (everywhere | own.used)).max(1, keepdims=True) / 2
+    centred_offset = distance - mean(distance)
+    slope = mean(centred_offset * tested.times) / mean(centred_offset**2)
+    line = mean(tested.times) + slope * centred_offset
+    step = period / (distance * (everywhere | tested.used)).max(1, keepdims=True) / 2
 
-    def stacked(some: np.ndarray, used: np.ndarray, shift: int, turn: np.ndarray) -> Array:
-        """Along each curve, and along the best of the lines that are turned about a pivot."""
-        lines = line + shift * turn * arm, turn * arm
-        each = part((refiner.rows(own.cmp), used, own.times, *lines), some)
-        return in_batches(partial(_along_lines, refiner.traces, period), each, refiner.batch)
+    def stacked(subset: np.ndarray, used: np.ndarray, shift: int, tilt: np.ndarray) -> Array:
+        """The semblance (events, 2) along each curve, and along the best of a fan of lines.
 
-    found = np.zeros(len(chosen), bool)
+        The fan's slopes lie within ±``tilt`` of the fitted slope plus ``shift``·``tilt``.
+        """
+        lines = line + shift * tilt * centred_offset, tilt * centred_offset
+        arrays = part((refiner.rows(tested.cmp), used, tested.times, *lines), subset)
+        return in_batches(partial(_along_lines, refiner.traces, period), arrays, refiner.batch_size)
+
+    is_linear = np.zeros(len(chosen), bool)
     # A curve that bends by more than this cannot stack a straight event.
-    if (some := np.flatnonzero(mean((own.times - line) ** 2) < (period / 3) ** 2)).size:
-        curved, straight = stacked(some, own.used, 0, np.maximum(slope / 4, 5 * step)).T
-        if (some := some[straight >= 0.95 * curved]).size:
-            turn = np.maximum(slope / 16, 2.5 * step)
-            each = np.array([stacked(some, everywhere, k, turn) for k in (-3, -1, 1, 3)])
-            curved, straight = each.max(0).T
-            found[rows[some]] = 1 - curved > 1.15 * (1 - straight) + 0.03
-    return found
+    if (subset := np.flatnonzero(mean((tested.times - line) ** 2) < (period / 3) ** 2)).size:
+        curved, straight = stacked(subset, tested.used, 0, np.maximum(slope / 4, 5 * step)).T
+        if (subset := subset[straight >= 0.95 * curved]).size:
+            tilt = np.maximum(slope / 16, 2.5 * step)
+            fans = np.array([stacked(subset, everywhere, k, tilt) for k in (-3, -1, 1, 3)])
+            curved, straight = fans.max(0).T
+            is_linear[rows[subset]] = 1 - curved > 1.15 * (1 - straight) + 0.03
+    return is_linear
 
 
 @compiled(tuned=False)
 def _along_lines(traces: Traces, period: float, events: tuple) -> Array:
-    def of_one(rows: Array, used: Array, curve: Array, line: Array, turn: Array) -> Array:
-        times = jnp.vstack([curve, line[None] + _TURNS[:, None] * turn[None]])
-        found = semblances(traces, rows, times, period, used)
-        return jnp.stack([found[0], found[1:].max()])
+    """For a batch of events, the semblance (events, 2) along the curve and the best tilted line."""
 
-    return jax.vmap(of_one)(*events)
+    def of_event(rows: Array, used: Array, curve: Array, line: Array, tilt: Array) -> Array:
+        times = jnp.vstack([curve, line[None] + _TILTS[:, None] * tilt[None]])
+        scores = semblances(traces, rows, times, period, used)
+        return jnp.stack([scores[0], scores[1:].max()])
+
+    return jax.vmap(of_event)(*events)
 
 
-def onset_lead(gather: Gather, event: Events, period: float) -> float:
-    """How long (s) before one event's time its first strong peak comes; zero if it is short.
+def onset_lead(gather: Gather, event: EventFits, period: float) -> float:
+    """How long (s) before an event's picked time its wavelet has its first strong peak.
 
-    An air gun's wavelet rings on for several periods, and its start marks the reflector.
+    An air gun's wavelet rings on for several periods, and its start marks the reflector. The lead
+    is read on the stack of the near traces, and is zero if it is under half a period.
     """
     rows, lags = np.flatnonzero(event.used), period * np.linspace(-4, 4, 193)
     rows = rows[np.argsort(gather.distance[rows])][: max(len(rows) // 2, 4)]
@@ -85,18 +98,20 @@ def onset_lead(gather: Gather, event: Events, period: float) -> float:
 
 
 def unpicked_sea_floor(gather: Gather, start: np.ndarray, t0: float, period: float) -> float | None:
-    """Its t0, if the nearest trace turns loud well before an event at ``t0``, and stays so.
+    """The t0 of a sea floor that the scan missed above its first event at ``t0``, or else None.
 
-    That event is then no sea floor itself, whatever its velocity. The gather must have no gain.
-    Its traces' mutes end at the times ``start``.
+    There is one if the nearest trace turns loud well before that event, and stays so. The event is
+    then no sea floor itself, whatever its velocity. The gather must have no gain, and its traces'
+    mutes end at the times ``start``.
     """
     distance = np.where(gather.data.any(1), gather.distance, np.inf)
-    size, times, flat = np.abs(gather.data[distance.argmin()]), gather.times, distance.min() / 1.49
-    onset, arrival = times[(size > 0.3 * size.max()).argmax()], np.hypot(t0, flat)
-    floor = float(np.sqrt(max(onset**2 - flat**2, 0)))
-    quiet = size[(times > start[distance.argmin()] + period) & (times < onset - period)]
-    between = size[(times > onset + 2 * period) & (times < arrival - 2 * period)]
-    if not max(0.15, 0.5 * onset) < floor < 0.6 * t0 or not quiet.size or not between.size:
+    amplitude, times = np.abs(gather.data[distance.argmin()]), gather.times
+    direct_time = distance.min() / 1.49  # through water, at 1.49 km/s
+    onset, arrival = times[(amplitude > 0.3 * amplitude.max()).argmax()], np.hypot(t0, direct_time)
+    floor_t0 = float(np.sqrt(max(onset**2 - direct_time**2, 0)))
+    quiet = amplitude[(times > start[distance.argmin()] + period) & (times < onset - period)]
+    between = amplitude[(times > onset + 2 * period) & (times < arrival - 2 * period)]
+    if not max(0.15, 0.5 * onset) < floor_t0 < 0.6 * t0 or not quiet.size or not between.size:
         return None
-    is_loud = np.median(between) > max(5 * np.median(quiet), 0.01 * size.max())
-    return floor if is_loud else None
+    is_loud = np.median(between) > max(5 * np.median(quiet), 0.01 * amplitude.max())
+    return floor_t0 if is_loud else None

@@ -19,8 +19,8 @@ MEANINGS = {
     "no-interval-velocity": "no flat layer can lie between it and the events above or below",
 }
 # The significance that noise does not give a hyperbola in one gather.
-COHERENT = 16.0
+MIN_SIGNIFICANCE = 16.0
 SOUND = ("ok", "short-spread", "")  # a primary whose moveout was measured
 ROUGH = ("few-azimuths", "azimuthal")  # a primary, with the mean velocity over azimuth alone
 # Dip raises a stacking velocity, so over steep reflectors these may be primaries after all.
-UNLESS_STEEP = ("off-trend", "no-interval-velocity")
+PRIMARY_IF_STEEP = ("off-trend", "no-interval-velocity")

@@ -21,48 +21,55 @@ import numpy as np
 from jaxmoveout.media.roles import Number
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 
-TINY = 1e-30
+TINY = 1e-30  # keeps a denominator from being zero
 
 
 class Match(NamedTuple):
-    """The first three run over the traces."""
+    """Traces projected on a wavelet and its derivative. All but ``frequency`` are (traces,)."""
 
     gain: AnyArray  # g
     quadrature: AnyArray  # q
-    rest: AnyArray  # the energy that is neither
-    frequency: AnyArray  # ω: the wavelet's rms frequency, or its envelope's, in radians
+    rest: AnyArray  # the energy that neither projection explains
+    frequency: AnyArray  # ω: the rms angular frequency of the wavelet, or of its envelope
 
     def delay(self, expected: Number, noise: Number) -> AnyArray:
-        """τ of real traces whose gain is ``expected`` to be so large, where q has this ``noise``.
+        """The delay τ of each real trace, given its ``expected`` gain and the ``noise`` s in q.
 
-        In noise a trace's own phase is wild. Adding the expected wavelet makes the answer linear.
+        At a low SNR a trace's own phase is erratic. Adding some of the expected wavelet to the
+        trace keeps the estimate linear in q.
         """
         added = np.maximum(3 * noise / expected - 1, 0)
         phase = np.arctan2(self.quadrature, self.gain + added * expected)
         return (1 + added) * phase / self.frequency
 
     def error(self, gain: Number, noise: Number) -> AnyArray:
-        """The standard deviation of τ."""
+        """The standard deviation s/(g·ω) of τ. With q in place of s, it is the delay."""
         return noise / (gain * self.frequency + TINY)
 
 
 def match(windows: AnyArray, wavelet: AnyArray, step: Number) -> Match:
-    """For windows (traces, lags) and a wavelet (lags,) of any size, with lags ``step`` apart."""
+    """Project windows (traces, lags) on a wavelet (lags,) and on its derivative, to give g and q.
+
+    The wavelet may have any amplitude. ``step`` is the time between lags, and sets the unit of τ.
+    """
     xp = namespace(windows, wavelet)
     wavelet = wavelet / (xp.linalg.norm(wavelet) + TINY)
     # One more sample at each end, on a parabola, makes every difference one of second order.
-    first, last = (3 * one[:1] - 3 * one[1:2] + one[2:3] for one in (wavelet, wavelet[::-1]))
+    first, last = (3 * end[:1] - 3 * end[1:2] + end[2:3] for end in (wavelet, wavelet[::-1]))
     longer = xp.concatenate([first, wavelet, last])
     slope = (longer[2:] - longer[:-2]) / 2
     slope = slope - (wavelet.conj() * slope).sum() * wavelet
     size = xp.linalg.norm(slope) + TINY
-    gain, quadrature = ((windows * one.conj()[None]).sum(1) for one in (wavelet, -slope / size))
+    gain, quadrature = ((windows * basis.conj()[None]).sum(1) for basis in (wavelet, -slope / size))
     rest = (xp.abs(windows) ** 2).sum(1) - xp.abs(gain) ** 2 - xp.abs(quadrature) ** 2
     return Match(gain, quadrature, xp.maximum(rest, 0), size / step)
 
 
 def peak(values: AnyArray, places: np.ndarray) -> AnyArray:
-    """The top of the parabola through the highest three of some values at evenly spaced places."""
+    """Where sampled values peak, from a parabola through the highest and its two neighbours.
+
+    ``places`` are the samples' evenly spaced positions.
+    """
     xp = namespace(values)
     top = xp.clip(values.argmax(), 1, len(values) - 2)
     before, at, after = values[top - 1], values[top], values[top + 1]

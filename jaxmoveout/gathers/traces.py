@@ -21,14 +21,15 @@ class Traces(NamedTuple):
         return Traces(gather.data, gather.delay, gather.dt)
 
     def at(self, times: AnyArray, rows: AnyArray | None = None) -> AnyArray:
-        """Amplitudes at times (..., rows, n) of some ``rows`` (..., rows), by default of all.
+        """Interpolate amplitudes at times (..., rows, n) on some ``rows`` (..., rows), or all.
 
         They are zero outside the record. Between samples b and c, with a and d on either side, the
         Catmull-Rom spline at the fraction u is
 
             b + u·(c − a + u·(2a − 5b + 4c − d + u·(3·(b − c) + d − a)))/2
         """
-        xp, (count, samples) = namespace(self, times), self.data.shape
+        xp = namespace(self, times)
+        count, samples = self.data.shape
         first = samples * (xp.arange(count) if rows is None else rows)[..., None]
         position = (times - self.delay) / self.dt
         position = xp.where(position > -2, xp.minimum(position, samples + 1), -2)
@@ -44,7 +45,7 @@ class Traces(NamedTuple):
 
 
 def on_one_axis(data: np.ndarray, delays: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
-    """Traces that start at different times, from the earliest of those; and that time."""
+    """Resample traces that start at different ``delays`` to one axis; also return its start."""
     if not np.ptp(delays):
         return data, float(delays[0])
     shifts = (delays - delays.min()) / dt

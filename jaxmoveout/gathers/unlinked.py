@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Table
-from jaxmoveout.gathers.statuses import SOUND, UNLESS_STEEP
+from jaxmoveout.gathers.statuses import PRIMARY_IF_STEEP, SOUND
 from jaxmoveout.moveout.coverage import line_azimuth
 
-KEPT = "cdp", "x", "y", "t0", "p1", "p2", "line_azimuth", "vnmo", "sigma_vnmo"
+KEPT_COLUMNS = "cdp", "x", "y", "t0", "p1", "p2", "line_azimuth", "vnmo", "sigma_vnmo"
 MOSTLY = 0.75  # of the functions: if so many end at one time, that is the end of the record
 
 
@@ -47,30 +47,32 @@ def unlinked_events(
     table = Table(table, line_azimuth=np.where(np.isnan(stated), along, stated))
     if spread.any() and np.isnan(table["line_azimuth"]).any():
         table.notes += (f"The velocities of {table.source} are taken as means over azimuth.",)
-    return Table(table.select(columns=KEPT), mode="P")
+    return Table(table.select(columns=KEPT_COLUMNS), mode="P")
 
 
 def has_positions(events: Table) -> bool:
-    """Or is a single function, which needs none."""
+    """Whether every event has an x and a y, or all belong to one function, which needs none."""
     placed = "x" in events and "y" in events and np.isfinite(events["x"] + events["y"]).all()
     return placed or len(np.unique(events.get("cdp", 1))) == 1
 
 
 def usable_events(table: Table) -> Table:
-    """Those that measure the velocity of a primary reflection."""
+    """The events that measure a primary's velocity, with a note on those left out."""
     if "vnmo" not in table and "w11" in table and "w22" in table:
         table = Table(table, vnmo=((table["w11"] + table["w22"]) / 2) ** -0.5)
     table.require("t0", "vnmo")
     # Whether a layer can lie between two events is for the fit to say.
     status = table.get("status", np.full(table.rows, "ok"))
-    sound = np.isin(status, SOUND + UNLESS_STEEP) & np.isfinite(table["t0"] + table["vnmo"])
-    at_zero, padding = sound & (table["t0"] <= 0), _padding(table, sound)
+    is_primary = np.isin(status, SOUND + PRIMARY_IF_STEEP) & np.isfinite(
+        table["t0"] + table["vnmo"]
+    )
+    at_zero, padding = is_primary & (table["t0"] <= 0), _padding(table, is_primary)
     causes = {
-        "are not ok": ~sound & (status != "no-event"),
+        "are not ok": ~is_primary & (status != "no-event"),
         "lie at t0 = 0": at_zero,
         "only pad their function": padding,
     }
-    kept = table.select(sound & ~at_zero & ~padding)
+    kept = table.select(is_primary & ~at_zero & ~padding)
     if not kept.rows:
         raise InputError(f"{table.source} has no sound event after t0 = 0")
     if counts := [f"{rows.sum()} that {cause}" for cause, rows in causes.items() if rows.any()]:
@@ -78,17 +80,21 @@ def usable_events(table: Table) -> Table:
     return kept
 
 
-def _padding(table: Table, sound: np.ndarray) -> np.ndarray:
-    """A last pick pads its function if it repeats the velocity before, which had been changing; or
-    if most functions end at its time, though they share no other.
+def _padding(table: Table, is_primary: np.ndarray) -> np.ndarray:
+    """A mask of the picks that only pad their velocity function to the end of the record.
+
+    A last pick does so if it repeats the velocity before, which had been changing; or if most
+    functions end at its time, though they do not share the time before.
     """
     keys = ["cdp"] if "cdp" in table else [name for name in ("x", "y") if name in table]
-    numbered = Table(table, row=np.arange(table.rows)).select(sound)
-    functions = [one["row"][np.argsort(one["t0"])] for _, one in numbered.groups(*keys)]
+    numbered = Table(table, row=np.arange(table.rows)).select(is_primary)
+    functions = [
+        function["row"][np.argsort(function["t0"])] for _, function in numbered.groups(*keys)
+    ]
     functions = [rows for rows in functions if len(rows) > 2]
-    padding, time, speed = np.zeros(table.rows, bool), table["t0"], table["vnmo"]
+    padding, time, vnmo = np.zeros(table.rows, bool), table["t0"], table["vnmo"]
     for rows in functions:
-        padding[rows[-1]] = speed[rows[-1]] == speed[rows[-2]] != speed[rows[-3]]
+        padding[rows[-1]] = vnmo[rows[-1]] == vnmo[rows[-2]] != vnmo[rows[-3]]
     if len(functions) > 2:
         last, before = (np.array([rows[k] for rows in functions]) for k in (-1, -2))
         at_end, shared = (time[rows] == np.median(time[rows]) for rows in (last, before))
@@ -97,7 +103,10 @@ def _padding(table: Table, sound: np.ndarray) -> np.ndarray:
 
 
 def placed_functions(table: Table, coordinates: Columns | None, spacing: float | None) -> Table:
-    """With x and y, as `unlinked_events` describes."""
+    """The table with columns x and y in km: its own, or else from its CDP numbers.
+
+    Those are interpolated in ``coordinates``, or laid ``spacing`` apart along x.
+    """
     if coordinates is not None and spacing is not None:
         raise InputError("give `coordinates` or `cdp_spacing`, not both")
     if coordinates is None and spacing is None:
@@ -119,8 +128,7 @@ def placed_functions(table: Table, coordinates: Columns | None, spacing: float |
     known = Table(coordinates)
     known.require("cdp", "x", "y")
     known = known.select(np.argsort(known["cdp"]))
-    for row in np.flatnonzero((table["cdp"] < known["cdp"][0]) | (table["cdp"] > known["cdp"][-1]))[
-        :1
-    ]:
+    is_beyond = (table["cdp"] < known["cdp"][0]) | (table["cdp"] > known["cdp"][-1])
+    for row in np.flatnonzero(is_beyond)[:1]:
         raise InputError(f"{table.place(row)}: cdp {table['cdp'][row]} lies beyond {known.source}")
     return Table(table, **{n: np.interp(table["cdp"], known["cdp"], known[n]) for n in "xy"})

@@ -8,10 +8,10 @@ from jaxmoveout.gathers.conditioning import dominant_period
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.numerics.batching import padded_count
 
-LENGTH = 4.0  # periods: the longest lag of the autocorrelation that is the wavelet's
+WAVELET_LENGTH = 4.0  # periods: the longest lag of the autocorrelation that is the wavelet's
 WHITE_NOISE = 1e-3  # of the mean power, as in spiking deconvolution
-FEWEST_EVENTS = 10
-SKEWED = 0.1  # half that of a minimum-phase Ricker wavelet; a constant turn of phase gives none
+FEWEST_EVENTS = 10  # that are needed to judge the wavelet
+SKEWED = 0.1  # half the skewness of a minimum-phase Ricker wavelet; a phase rotation gives none
 
 
 def zero_phasing(sample: np.ndarray, dt: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -25,7 +25,7 @@ def zero_phasing(sample: np.ndarray, dt: float) -> Callable[[np.ndarray], np.nda
     size = padded_count(2 * sample.shape[1])
     live = live - live.mean(1, keepdims=True)
     power = np.abs(np.fft.rfft(live / np.linalg.norm(live, axis=1, keepdims=True), size)) ** 2
-    lag = np.abs(np.fft.fftfreq(size)) * size * dt / (LENGTH * period)
+    lag = np.abs(np.fft.fftfreq(size)) * size * dt / (WAVELET_LENGTH * period)
     power = np.fft.rfft(np.fft.irfft(power.mean(0)) * np.exp(-2 * lag**2)).real
     # No source or receiver has power at 0 Hz. What the traces show there is noise, and hides a fall
     # of 12 dB to the octave.
@@ -35,26 +35,29 @@ def zero_phasing(sample: np.ndarray, dt: float) -> Callable[[np.ndarray], np.nda
     low_cut = np.sqrt(np.minimum(falling / power, 1))
     power = power * low_cut**2
     cepstrum = np.fft.irfft(np.log(power + WHITE_NOISE * power.mean()) / 2)
-    turn = low_cut * np.exp(-1j * np.fft.rfft(cepstrum * np.sign(np.fft.fftfreq(size))).imag)
+    response = low_cut * np.exp(-1j * np.fft.rfft(cepstrum * np.sign(np.fft.fftfreq(size))).imag)
 
     def corrected(data: np.ndarray) -> np.ndarray:
         # A mute stays, but ends as much earlier as the wavelets now begin.
         start = np.where(data.any(1), (data != 0).argmax(1) - period / dt, np.inf)
-        found = np.fft.irfft(np.fft.rfft(data, size) * turn, size)[:, : data.shape[1]]
-        return found * (np.arange(data.shape[1]) >= start[:, None])
+        filtered = np.fft.irfft(np.fft.rfft(data, size) * response, size)[:, : data.shape[1]]
+        return filtered * (np.arange(data.shape[1]) >= start[:, None])
 
     return corrected
 
 
 def skewness(wavelets: np.ndarray) -> np.ndarray:
-    """Of the squared envelope of each wavelet (events, lags), above its background."""
+    """The skewness in time of each wavelet's squared envelope, for wavelets (events, lags).
+
+    It is positive for a fast rise and a slow decay. A background of 2 % of the peak is taken off.
+    """
     size, lags = 4 * wavelets.shape[1], np.arange(wavelets.shape[1])
     analytic = np.fft.ifft(np.fft.rfft(wavelets, size), size)[:, : len(lags)]
     power = np.abs(analytic) ** 2
     weight = np.maximum(power - 0.02 * power.max(1, keepdims=True), 0)
     weight /= weight.sum(1, keepdims=True)
-    arm = lags - (weight @ lags)[:, None]
-    return (weight * arm**3).sum(1) / (weight * arm**2).sum(1) ** 1.5
+    deviation = lags - (weight @ lags)[:, None]
+    return (weight * deviation**3).sum(1) / (weight * deviation**2).sum(1) ** 1.5
 
 
 def look_causal(skews: np.ndarray) -> bool:

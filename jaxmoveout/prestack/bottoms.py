@@ -13,52 +13,56 @@ from jaxmoveout.parameters.constraints import SHAPE_PRIORS, Constraints
 from jaxmoveout.parameters.naming import key
 from jaxmoveout.prestack.reflectors import surface_depth, vertical_speed
 
-NOTICEABLE = 1 / 25  # of a period: a horizon that departs more from a plane gets a spline
-FEWEST_CMPS = 7
-MOST_CELLS = 40, 12  # along a line, and along each side of an area
+LEAST_RELIEF = 1 / 25  # of a period: a horizon that departs more from a plane gets a spline
+FEWEST_CMPS = 7  # that are needed to tell a curved horizon from a plane
+MOST_CELLS = 40, 12  # of a spline: along a line, and along each side of an area
 
 
-class Depths(NamedTuple):
-    """Of one horizon, stretched straight down by the start's velocities."""
+class HorizonDepths(NamedTuple):
+    """One horizon's rough depths, from vertical times and the start's velocities."""
 
-    places: np.ndarray
-    depth: np.ndarray
-    speed: float  # just above it
-    exact: np.ndarray  # where each horizon above was found at the same CMP
+    places: np.ndarray  # (events, 2), km
+    depth: np.ndarray  # km
+    speed: float  # the mean velocity of the layer above it, km/s
+    exact: np.ndarray  # where every horizon above was found at the same CMP
 
 
-def stretched(model: Model, events: Table) -> list[Depths]:
-    found = list[Depths]()
-    upper, upper_t0 = Depths(np.zeros((1, 2)), np.zeros(1), 0.0, np.ones(1, bool)), np.zeros(1)
+def rough_depths(model: Model, events: Table) -> list[HorizonDepths]:
+    """Convert each reflector's t0 to depth along verticals, from the top down."""
+    horizons = list[HorizonDepths]()
+    upper = HorizonDepths(np.zeros((1, 2)), np.zeros(1), 0.0, np.ones(1, bool))
+    upper_t0 = np.zeros(1)
     for layer, (_, rows) in zip(model.layers, events.groups("reflector"), strict=True):
         places = np.c_[rows["x"], rows["y"]].astype(float)
         above = nearest(upper.places, places)
-        top = upper.depth[above] if found else surface_depth(model, places)
+        top = upper.depth[above] if horizons else surface_depth(model, places)
         time = np.maximum(rows["t0"] - upper_t0[above], 0.01) / 2
-        speed = vertical_speed(layer, top + vertical_speed(layer, top) * time / 2)
-        exact = upper.exact[above] & ((upper.places[above] == places).all(1) | (not found))
-        upper, upper_t0 = (
-            Depths(places, top + speed * time, float(np.mean(speed)), exact),
-            rows["t0"],
-        )
-        found.append(upper)
-    return found
+        velocity = vertical_speed(layer, top + vertical_speed(layer, top) * time / 2)
+        exact = upper.exact[above] & ((upper.places[above] == places).all(1) | (not horizons))
+        upper = HorizonDepths(places, top + velocity * time, float(np.mean(velocity)), exact)
+        upper_t0 = rows["t0"]
+        horizons.append(upper)
+    return horizons
 
 
 def with_curved_bottoms(
-    model: Model, constraints: Constraints, depths: list[Depths], period: float
+    model: Model, constraints: Constraints, depths: list[HorizonDepths], period: float
 ) -> tuple[Model, list[str]]:
-    """A bottom that is left out becomes a spline if no plane follows its horizon; and the notes.
+    """The model with a spline for each missing bottom whose horizon is curved, and notes.
 
-    One that a medium is aligned with, or that a constraint names a number of, stays a plane.
+    A bottom stays a plane if its layer is aligned with it, or if a constraint names one of its
+    numbers.
     """
     notes, named = [], [*constraints.prior, *constraints.bounds, *constraints.ties]
     for index, (layer, horizon) in enumerate(zip(model.layers, depths, strict=True)):
         name = f"layer{index + 1}.bottom"
-        held = any(".bottom." in one and key(one) not in SHAPE_PRIORS for one in named)
+        held = any(
+            ".bottom." in constrained and key(constrained) not in SHAPE_PRIORS
+            for constrained in named
+        )
         if layer.bottom or layer.aligned or held or horizon.exact.sum() < FEWEST_CMPS:
             continue
-        if (relief := _relief(horizon)) > NOTICEABLE * period * horizon.speed / 2:
+        if (relief := _relief(horizon)) > LEAST_RELIEF * period * horizon.speed / 2:
             spacing = _spacing(horizon)
             model = model.with_layer(index, bottom=SplineSpacing(spacing))
             notes.append(
@@ -69,9 +73,12 @@ def with_curved_bottoms(
 
 
 def with_level_bottoms(
-    model: Model, constraints: Constraints, depths: list[Depths]
+    model: Model, constraints: Constraints, depths: list[HorizonDepths]
 ) -> tuple[Model, Constraints, list[str]]:
-    """For a single CMP, which does not show dips. Also the notes."""
+    """Give each missing bottom a level plane, for a single CMP, which does not show dips.
+
+    Returns the model, constraints that leave those bottoms free, and a note on the assumption.
+    """
     level = [index for index, layer in enumerate(model.layers) if layer.bottom is None]
     for index in level:
         model = model.with_layer(index, bottom=Plane(float(depths[index].depth.mean())))
@@ -82,8 +89,8 @@ def with_level_bottoms(
     return model, constraints, [note] * bool(level)
 
 
-def level_start(setup: Setup, depths: list[Depths]) -> np.ndarray:
-    """x with each bottom that is still to be built level, at its horizon's mean depth."""
+def level_start(setup: Setup, depths: list[HorizonDepths]) -> np.ndarray:
+    """The start's vector x, with each unbuilt bottom made level at its horizon's mean depth."""
     parameters = setup.parameters
     values = np.array(parameters.start_values)
     for index in setup.resolved.unbuilt:
@@ -100,17 +107,26 @@ def nearest(known: np.ndarray, places: np.ndarray) -> np.ndarray:
     return KDTree(known).query(places)[1]
 
 
-def _relief(horizon: Depths) -> float:
-    """The rms departure from a plane that neighbouring CMPs agree on, in km."""
+def _relief(horizon: HorizonDepths) -> float:
+    """A horizon's rms departure from a plane in km; zero if noise explains it.
+
+    It comes from the covariance of neighbouring CMPs' residuals, to which picking noise adds
+    nothing.
+    """
     places, depth = horizon.places[horizon.exact], horizon.depth[horizon.exact]
     design = np.c_[np.ones(len(depth)), places - places.mean(0)]
-    left = depth - design @ np.linalg.lstsq(design, depth, 1e-2)[0]
-    agreed = np.mean(left * left[_neighbours(places)])
-    by_chance = 3 * (np.mean(left**2) - agreed) / np.sqrt(len(left))
-    return float(np.sqrt(agreed)) if agreed > max(by_chance, 0) else 0.0
+    residual = depth - design @ np.linalg.lstsq(design, depth, 1e-2)[0]
+    covariance = np.mean(residual * residual[_neighbours(places)])
+    by_chance = 3 * (np.mean(residual**2) - covariance) / np.sqrt(len(residual))
+    return float(np.sqrt(covariance)) if covariance > max(by_chance, 0) else 0.0
 
 
-def _spacing(horizon: Depths) -> float:
+def _spacing(horizon: HorizonDepths) -> float:
+    """The spacing of a spline's nodes for a horizon, in km and to two digits.
+
+    It is the lesser of the depth and a quarter of the survey's length, but at least two CMP steps,
+    and wide enough to keep within `MOST_CELLS`.
+    """
     places = horizon.places - horizon.places.mean(0)
     length, width = np.ptp(places @ np.linalg.svd(places, full_matrices=False)[2].T, axis=0)
     step = np.median(np.hypot(*(places - places[_neighbours(places)]).T))
@@ -119,6 +135,7 @@ def _spacing(horizon: Depths) -> float:
 
 
 def _neighbours(places: np.ndarray) -> np.ndarray:
+    """For each of some places (n, 2), the index of the nearest other one."""
     from scipy.spatial import KDTree
 
     return KDTree(places).query(places, 2)[1][:, 1]

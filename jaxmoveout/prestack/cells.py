@@ -14,7 +14,7 @@ FIRST_EDGE = 0.07  # of 180°, so that no edge of a bin runs along a survey's ax
 
 
 class Cells(NamedTuple):
-    """Each array runs over the times that were measured."""
+    """Measured times sorted into bins of offset and azimuth. Each array runs over the times."""
 
     cell: np.ndarray  # the number of its bin, from 0
     weight: np.ndarray
@@ -43,14 +43,17 @@ def cells_of(
     farthest: np.ndarray,
     weight: np.ndarray,
 ) -> Cells:
-    """The bins of some times, given for each a number for its event at its CMP, its offset vector
-    (times, 2), that event's longest offset, and its weight.
+    """Sort measured times into bins of offset and azimuth, apart for each event at each CMP.
+
+    For each time, ``event`` numbers its event, ``offset`` is its offset vector (times, 2),
+    ``farthest`` is that event's longest offset in km, and ``weight`` is its weight in the means.
     """
     distance = np.hypot(*offset.T)
-    rings = max(OFFSET_BINS[recording.wide], FEWEST_OFFSET_BINS // len(recording.places))
+    rings = max(OFFSET_BINS[recording.wide_azimuth], FEWEST_OFFSET_BINS // len(recording.places))
     ring = np.minimum(rings * distance / (farthest + TINY), rings - 1)
     # A pure mode has the same time at opposite offsets, and a converted wave has not.
-    turn = np.arctan2(offset[:, 1], offset[:, 0]) / np.pi + FIRST_EDGE
-    sector = turn % (1 if recording.up == "P" else 2) * (AZIMUTH_BINS if recording.wide else 1)
+    azimuth = np.arctan2(offset[:, 1], offset[:, 0]) / np.pi + FIRST_EDGE
+    half_turns = 1 if recording.up == "P" else 2
+    sector = azimuth % half_turns * (AZIMUTH_BINS if recording.wide_azimuth else 1)
     keys = np.c_[event, ring, sector].astype(int)
     return Cells(np.unique(keys, axis=0, return_inverse=True)[1].ravel(), weight, distance)

@@ -19,35 +19,47 @@ from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
-from jaxmoveout.gathers.scanning import STRETCH
+from jaxmoveout.gathers.scanning import DEFAULT_STRETCH
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
 from jaxmoveout.prestack.bottoms import (
-    Depths,
+    HorizonDepths,
     level_start,
-    stretched,
+    rough_depths,
     with_curved_bottoms,
     with_level_bottoms,
 )
-from jaxmoveout.prestack.converted import registered
-from jaxmoveout.prestack.passes import APERTURES, Wave, first_wave, follower_of, opened, remeasured
-from jaxmoveout.prestack.recording import Recording, Some, evenly, recording_of, several
-from jaxmoveout.prestack.reflectors import Choice, Search, choose_reflectors, scan_settings
+from jaxmoveout.prestack.converted import with_registered_vs0
+from jaxmoveout.prestack.passes import (
+    APERTURES,
+    WaveState,
+    first_wave,
+    fit_widening_offsets,
+    picker_of,
+    remeasured,
+)
+from jaxmoveout.prestack.recording import GatherSubset, Recording, evenly, recording_of, several
+from jaxmoveout.prestack.reflectors import (
+    ChosenHorizons,
+    SeedScan,
+    choose_reflectors,
+    scan_settings,
+)
 from jaxmoveout.prestack.smooth import flattened_by_passes, unlinked_of
-from jaxmoveout.prestack.stepping import Stepper
+from jaxmoveout.prestack.stepping import Refitter
 from jaxmoveout.prestack.topography import OnSurface, ends_of, relief_times, with_surface
-from jaxmoveout.prestack.verdict import coverage, settled
+from jaxmoveout.prestack.verdict import coverage_notes, with_calibrated_errors
 from jaxmoveout.search.multistart import Progress
 
 MAX_TRACES = 12_000
-MOST_SCANNED = 150  # CMPs
+MOST_SCANNED = 150  # CMPs in the scan that finds the reflectors
 SHEAR_MODES = "SV", "SH", "S1", "S2"
 RARELY_SH = (
     "P waves convert to SH only off the dip line of a dipping or tilted layer. If these traces are "
     "radial, their waves come up as SV, and a fit as SH gives wrong rock that may well fit them"
 )
-RAYS_PER_TIME = 16  # about: how often a fit traces each
+RAYS_PER_TIME = 16  # about how often a fit traces the ray of each time
 
 
 def invert_gathers(
@@ -102,68 +114,76 @@ def invert_gathers(
     """
     require_float64()
     constraints, say = constraints or Constraints(), slow_progress(progress)
-    _check(model, t0, converted_mode, max_traces)
+    _check_arguments(model, t0, converted_mode, max_traces)
     if converted is not None and is_open(model):
         raise InputError("converted waves need horizons; give the last layer a bottom")
     if converted is not None and converted_mode == "SH":
         warn(RARELY_SH)
     steering = None if guide is None else guide_of(guide, corridor)
-    model, on_land = with_surface(model, gathers := several(gathers))
-    level = OnSurface(model, gathers, level=True)
+    gathers = several(gathers)
+    model, surface_notes = with_surface(model, gathers)
+    levelled = OnSurface(model, gathers, level=True)
     pp = recording_of(OnSurface(model, gathers), "P", max_traces)
     recordings = [pp]
     if converted is not None:
         converted = OnSurface(model, several(converted))
         recordings.append(recording_of(converted, converted_mode, max_traces))
-    scanned = Some(level, pp.indices[evenly(len(pp.indices), MOST_SCANNED)])
-    search = Search(scanned, pp.wide, pp.band, steering, progress)
+    scanned = GatherSubset(levelled, pp.indices[evenly(len(pp.indices), MOST_SCANNED)])
+    search = SeedScan(scanned, pp.wide_azimuth, pp.band, steering, progress)
     if is_open(model):
-        fit = SmoothFit(constraints, data, noise, max_steps, say)
-        return _smooth(fit, model, level, pp, search, t0, on_land + _sampling([pp], max_traces))
+        fit = SmoothFitOptions(constraints, data, noise, max_steps, say)
+        return _fit_without_horizons(
+            fit, model, levelled, pp, search, t0, surface_notes + _sampling_notes([pp], max_traces)
+        )
     choice, depths, model, constraints, notes = _with_horizons(model, constraints, search, t0, pp)
-    seeds = _seeds(model, choice)
+    seeds = _seed_times(model, choice)
     first = concatenate([seeds, *map(_outline, recordings)])
     problem = Problem(model, first, *data, constraints=constraints, noise=noise, loss="huber")
     require_measurements(setup_of(problem).datasets)
-    rays = sum(len(one.cmp) for one in recordings) * len(model.layers) * RAYS_PER_TIME
-    watch = Progress(setup_of(problem))
-    stepper = Stepper(setup_of(problem), rays > MANY_SHORT_JOBS, watch, say)
+    rays = sum(len(each.cmp) for each in recordings) * len(model.layers) * RAYS_PER_TIME
+    monitor = Progress(setup_of(problem))
+    refitter = Refitter(setup_of(problem), rays > MANY_SHORT_JOBS, monitor, say)
     if progress:
         print(f"{choice.notes[0]} Tracing rays; that may have to compile.", file=sys.stderr)
-    with watch.kept_if_interrupted():
-        x = stepper.turned(level_start(stepper.setup, depths), seeds)
-        waves = [first_wave(stepper, x, pp, choice, seeds)]
-        x = opened(stepper, x, waves)
+    with monitor.kept_if_interrupted():
+        x = refitter.fitted_over_azimuths(level_start(refitter.setup, depths), seeds)
+        waves = [first_wave(refitter, x, pp, choice, seeds)]
+        x = fit_widening_offsets(refitter, x, waves)
         for recording in recordings[1:]:
-            follower = follower_of(recording, choice.events, None)
-            waves.append(Wave(follower, np.zeros(follower.depth.shape)))
-            x = opened(stepper, registered(stepper, follower, x), waves)
-        notes = choice.notes + on_land + notes + _sampling(recordings, max_traces)
-        return _finished(problem, stepper, x, waves, max_steps, notes)
+            picker = picker_of(recording, choice.events, others=None)
+            waves.append(WaveState(picker, np.zeros(picker.depth.shape)))
+            x = fit_widening_offsets(refitter, with_registered_vs0(refitter, picker, x), waves)
+        notes = choice.notes + surface_notes + notes + _sampling_notes(recordings, max_traces)
+        return _fit_all_traces(problem, refitter, x, waves, max_steps, notes)
 
 
 def _with_horizons(
     model: Model,
     constraints: Constraints,
-    search: Search,
+    search: SeedScan,
     t0: Sequence[float] | None,
     recording: Recording,
-) -> tuple[Choice, list[Depths], Model, Constraints, list[str]]:
-    """The horizon of each layer's bottom, its rough depths, and a kind of bottom that suits it."""
+) -> tuple[ChosenHorizons, list[HorizonDepths], Model, Constraints, list[str]]:
+    """Choose the horizon of each layer's bottom, and a kind of interface that suits it.
+
+    Returns the choice, the horizons' rough depths, the model and constraints with those interfaces,
+    and notes on them.
+    """
     choice = choose_reflectors(model, search, t0)
-    depths = stretched(model, choice.events)
+    depths = rough_depths(model, choice.events)
     if len(recording.places) == 1:
         return choice, depths, *with_level_bottoms(model, constraints, depths)
     model, notes = with_curved_bottoms(model, constraints, depths, recording.period)
     return choice, depths, model, constraints, notes
 
 
-def _seeds(model: Model, choice: Choice) -> Table:
+def _seed_times(model: Model, choice: ChosenHorizons) -> Table:
+    """The times that the scan's chosen events stand for, with the topography's delays added."""
     times = times_of_events(choice.events)
     return Table(times, time=times["time"] + relief_times(model, ends_of(times)))
 
 
-class SmoothFit(NamedTuple):
+class SmoothFitOptions(NamedTuple):
     """The arguments of `invert_gathers` that a fit with no horizons passes on."""
 
     constraints: Constraints
@@ -173,26 +193,30 @@ class SmoothFit(NamedTuple):
     say: Callable[[str], None]
 
 
-def _smooth(
-    fit: SmoothFit,
+def _fit_without_horizons(
+    fit: SmoothFitOptions,
     model: Model,
     gathers: Sequence[Gather],
     recording: Recording,
-    search: Search,
+    search: SeedScan,
     t0: Sequence[float] | None,
     notes: list[str],
 ) -> Result:
-    """Any bottoms that are free are fitted to their own horizons, beside the unlinked events."""
-    settings = scan_settings(model, search, STRETCH[0])
-    unlinked, found = unlinked_of(gathers, recording, settings, search.progress)
-    constraints, linked, depths = fit.constraints, list[Table](), list[Depths]()
+    """Fit a model whose last layer has no bottom, to events that are not linked into horizons.
+
+    Any bottoms that are free are fitted to their own horizons, beside the unlinked events.
+    """
+    settings = scan_settings(model, search, DEFAULT_STRETCH[0])
+    unlinked, scan_notes = unlinked_of(gathers, recording, settings, search.progress)
+    constraints, linked, depths = fit.constraints, list[Table](), list[HorizonDepths]()
     if any(".bottom" in name for name in resolve_constraints(model, constraints).free):
-        upper, search = replace(model, layers=model.layers[:-1]), search._replace(confirms=True)
-        choice, depths, upper, constraints, said = _with_horizons(
+        upper = replace(model, layers=model.layers[:-1])
+        search = search._replace(uses_neighbours=True)
+        choice, depths, upper, constraints, more_notes = _with_horizons(
             upper, constraints, search, t0, recording
         )
         model = replace(model, layers=[*upper.layers, model.layers[-1]])
-        linked, notes = [_seeds(model, choice)], choice.notes + said + notes
+        linked, notes = [_seed_times(model, choice)], choice.notes + more_notes + notes
     outline = _outline(recording).select(columns=("sx", "sy", "rx", "ry", "down", "up"))
     blank = dict.fromkeys((*PLANE, EVENT, SHARED[0]), 0.0) | dict(layer=len(model.layers))
     outline = Table(outline, **blank, event_t0=unlinked.events.t0.max(), time=1.0)
@@ -200,17 +224,23 @@ def _smooth(
         model, outline, *linked, *fit.data, constraints=constraints, noise=fit.noise, loss="huber"
     )
     require_measurements(setup_of(problem).datasets)
-    stepper = Stepper(setup_of(problem), True, watch := Progress(setup_of(problem)), fit.say)
-    # Rays through real rock change branch, so the cost is rough. Each node may leave a little.
-    stepper = stepper._replace(last_gain=stepper.last_gain * len(problem.names))
+    monitor = Progress(setup_of(problem))
+    refitter = Refitter(setup_of(problem), long_job=True, progress=monitor, say=fit.say)
+    # Rays through real rock change branch, so the cost is rough. The tolerance is per parameter.
+    refitter = refitter._replace(last_gain=refitter.last_gain * len(problem.names))
     if search.progress:
-        print(f"{found[0]} Tracing rays; that may have to compile.", file=sys.stderr)
-    with watch.kept_if_interrupted():
-        x, times, said = flattened_by_passes(stepper, level_start(stepper.setup, depths), unlinked)
-        return _last_fit(problem, stepper, x, times, fit.max_steps, [], found + said + notes)
+        print(f"{scan_notes[0]} Tracing rays; that may have to compile.", file=sys.stderr)
+    with monitor.kept_if_interrupted():
+        x, times, more_notes = flattened_by_passes(
+            refitter, level_start(refitter.setup, depths), unlinked
+        )
+        return _last_fit(
+            problem, refitter, x, times, fit.max_steps, [], scan_notes + more_notes + notes
+        )
 
 
-def _check(model: Model, t0: Sequence[float] | None, mode: str, max_traces: int) -> None:
+def _check_arguments(model: Model, t0: Sequence[float] | None, mode: str, max_traces: int) -> None:
+    """Raise `InputError` if the arguments of `invert_gathers` do not suit each other."""
     check_model(model)
     if not model.layers:
         raise InputError("gathers are fitted by layers, and the model has none")
@@ -228,23 +258,26 @@ def _outline(recording: Recording) -> Table:
     return recording.rays(np.arange(len(recording.cmp)), 1)
 
 
-def _finished(
+def _fit_all_traces(
     problem: Problem,
-    stepper: Stepper,
+    refitter: Refitter,
     x: np.ndarray,
-    waves: list[Wave],
+    waves: list[WaveState],
     max_steps: int,
     notes: list[str],
 ) -> Result:
-    """The last fit, to every trace's own time."""
-    stepper.say("fitting every trace's time")
-    tables, thinned, complaints = [], [], []
+    """Time every wave once more at all offsets, drop outliers, and fit each trace's own time.
+
+    A fit to the binned times comes first, since it is cheap and ends near the answer.
+    """
+    refitter.say("fitting every trace's time")
+    tables, binned, complaints = [], [], []
     for wave in waves:
-        follower, _, measured, predicted = remeasured(stepper, x, wave, APERTURES[-1])
+        picker, _, measured, predicted = remeasured(refitter, x, wave, APERTURES[-1])
         assert measured and predicted is not None
-        measured, misses = settled(follower, measured, predicted)
+        measured, misfits = with_calibrated_errors(picker, measured, predicted)
         for index in np.flatnonzero(np.isnan(measured.time).all(1)):
-            if follower.recording.up == "P":
+            if picker.recording.up == "P":
                 raise InputError(
                     f"reflector {index + 1} cannot be timed: the model's times meet no clear "
                     f"wavelet. {notes[0]} Check those, and that the start can fit their velocities"
@@ -253,41 +286,46 @@ def _finished(
                 f"No converted wave was found for reflector {index + 1}; if it is there, "
                 f"layer{index + 1}.vs0 must be free, and start within a factor of two."
             )
-        tables.append(follower.table(measured))
-        thinned.append(follower.thinned(measured, predicted))
-        complaints, notes = complaints + misses, notes + coverage(follower, measured)
+        tables.append(picker.table(measured))
+        binned.append(picker.binned_table(measured, predicted))
+        complaints, notes = complaints + misfits, notes + coverage_notes(picker, measured)
     times = concatenate(tables)
     times.source = tables[0].source
-    x = stepper.fitted(x, concatenate(thinned), max_steps).x[0]
-    return _last_fit(problem, stepper, x, times, max_steps, complaints, notes)
+    x = refitter.fitted(x, concatenate(binned), max_steps).x[0]
+    return _last_fit(problem, refitter, x, times, max_steps, complaints, notes)
 
 
 def _last_fit(
     problem: Problem,
-    stepper: Stepper,
+    refitter: Refitter,
     x: np.ndarray,
     times: Table,
     max_steps: int,
     complaints: list[str],
     notes: list[str],
 ) -> Result:
-    """Without the times that lose their rays in it."""
-    history = stepper.progress.history if stepper.progress else []
+    """Fit the ``times``, and return the result with its cautions.
+
+    Times that lose their rays are dropped and the fit is repeated, up to three fits in all. The
+    ``complaints`` are given as a warning, and the ``notes`` only as cautions.
+    """
+    history = refitter.progress.history if refitter.progress else []
     history.clear()
     for _ in range(3):
-        fit = stepper.fitted(x, times, max_steps)
+        fit = refitter.fitted(x, times, max_steps)
         x = fit.x[0]
-        problem = with_setup(problem, stepper.with_times(times))
-        result, grave = result_at(problem, fit)
+        problem = with_setup(problem, refitter.with_times(times))
+        result, serious = result_at(problem, fit)
         if (traced := result.residuals[0]["status"] == "ok").all():
             break
         times = times.select(traced)
     times = setup_of(problem).datasets[0].table
     result = replace(result, cautions=result.cautions + notes, times=times)
-    return reported(result, grave + complaints, [], history)
+    return reported(result, serious + complaints, [], history)
 
 
-def _sampling(recordings: list[Recording], most: int) -> list[str]:
-    if all(one.whole for one in recordings):
+def _sampling_notes(recordings: list[Recording], most: int) -> list[str]:
+    """A note that the survey was subsampled, or none if every trace was used."""
+    if all(recording.whole for recording in recordings):
         return []
     return [f"An even sample of the traces was used; `max_traces` raises the limit of {most:,}."]

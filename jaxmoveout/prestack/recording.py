@@ -17,12 +17,13 @@ from jaxmoveout.moveout.nonhyperbolic import Form
 from jaxmoveout.numerics.batching import padded_count
 
 LAGS = np.linspace(-2, 2, 41)  # of a window, in periods
-ENOUGH_FOLD = 60, 120  # along one azimuth, and over many: beyond it, more CMPs are worth more
-GOLDEN = (np.sqrt(5) - 1) / 2
+# The fold along one azimuth, and over many, beyond which more CMPs are worth more.
+ENOUGH_FOLD = 60, 120
+GOLDEN_RATIO = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over the interval from 0 to 1
 
 
-class Some(LazyGathers):
-    """Some gathers of a survey, each read when it is asked for."""
+class GatherSubset(LazyGathers):
+    """The gathers of a survey at some indices, each read when it is asked for."""
 
     def __init__(self, gathers: Sequence[Gather], indices: np.ndarray) -> None:
         self._gathers, self._indices = gathers, indices
@@ -35,18 +36,18 @@ class Some(LazyGathers):
 
 
 class Recording(NamedTuple):
-    """One wave's traces. The arrays after ``places`` run over them, CMP by CMP."""
+    """One wave's sampled traces. The arrays after ``places`` run over them, CMP by CMP."""
 
-    up: str  # the mode; all go down as P
+    up: str  # the upgoing mode; all go down as P
     band: Band
     gathers: list[Traces]  # analytic, so that their phase is that of the wavelet
     indices: np.ndarray  # of those gathers in the survey
-    places: np.ndarray  # (CMPs, 2)
-    cmp: np.ndarray
+    places: np.ndarray  # (CMPs, 2), km
+    cmp: np.ndarray  # the index of each trace's gather
     midpoint: np.ndarray  # (traces, 2)
     offset: np.ndarray  # (traces, 2)
-    live: np.ndarray  # (traces, 2): from the end of the mute to that of the record
-    wide: bool  # whether the azimuths can give an ellipse
+    live: np.ndarray  # (traces, 2): the times at which the mute and the record end, s
+    wide_azimuth: bool  # whether the azimuths can give an ellipse
     whole: bool  # whether these are all of the survey's traces
 
     @property
@@ -55,23 +56,25 @@ class Recording(NamedTuple):
 
     @property
     def distance(self) -> np.ndarray:
+        """The lengths of the offsets (traces,), km."""
         return np.hypot(*self.offset.T)
 
     def rays(self, traces: np.ndarray, reflector: np.ndarray | int) -> Table:
-        """The key columns of a times table."""
+        """The key columns of a times table, for the traces at some indices and their reflectors."""
         return rays_of(self.midpoint[traces], self.offset[traces], reflector, self.up)
 
     def windows(self, traces: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Complex amplitudes (traces, `LAGS`) around some times, for traces in rising order."""
-        found = np.zeros((len(traces), len(LAGS)), np.complex64)
+        """Complex amplitudes (traces, `LAGS`) around some times, for rising indices ``traces``."""
+        windows = np.zeros((len(traces), len(LAGS)), np.complex64)
         firsts = np.searchsorted(self.cmp, np.arange(len(self.gathers) + 1))
         ends = np.searchsorted(traces, firsts)
-        for own, first, a, b in zip(self.gathers, firsts, ends, ends[1:], strict=False):
-            found[a:b] = own.at(times[a:b, None] + self.period * LAGS, traces[a:b] - first)
-        return found
+        for gather, first, a, b in zip(self.gathers, firsts, ends, ends[1:], strict=False):
+            windows[a:b] = gather.at(times[a:b, None] + self.period * LAGS, traces[a:b] - first)
+        return windows
 
 
 def several(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
+    """One gather or many as a sequence; `InputError` if it is empty or holds something else."""
     gathers = [gathers] if isinstance(gathers, Gather) else gathers
     if not len(gathers) or not isinstance(gathers[0], Gather):
         raise InputError("gathers must be one or more of Gather, as read_gathers gives them")
@@ -81,55 +84,65 @@ def several(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
 def rays_of(
     midpoint: np.ndarray, offset: np.ndarray, reflector: np.ndarray | int, up: str
 ) -> Table:
+    """The key columns of a times table, from midpoints and offset vectors (traces, 2) in km."""
     (sx, sy), (rx, ry) = (midpoint - offset / 2).T, (midpoint + offset / 2).T
     return Table(sx=sx, sy=sy, rx=rx, ry=ry, reflector=reflector, down="P", up=up)
 
 
 def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
-    """Of at most about ``most`` traces. Gathers are read one at a time."""
-    band, some = band_of(gathers), Some(gathers, evenly(len(gathers), 5))
-    wide = any(not geometry_fault(one.vectors, Form(True, False)) for one in some)
-    fold = min(sum(len(one.data) for one in some) / len(some), ENOUGH_FOLD[wide])
+    """Read an even sample of at most about ``most`` traces of a survey, one gather at a time."""
+    band, sampled = band_of(gathers), GatherSubset(gathers, evenly(len(gathers), 5))
+    wide_azimuth = any(
+        not geometry_fault(each.vectors, Form(azimuthal=True, quartic=False)) for each in sampled
+    )
+    fold = min(sum(len(each.data) for each in sampled) / len(sampled), ENOUGH_FOLD[wide_azimuth])
     indices = evenly(len(gathers), max(int(most / max(fold, 1)), 1))
-    allowed, whole = max(most // len(indices), ENOUGH_FOLD[wide]), len(indices) == len(gathers)
+    allowed = max(most // len(indices), ENOUGH_FOLD[wide_azimuth])
+    whole = len(indices) == len(gathers)
     kept, analytic, live = dict[int, Gather](), [], []
-    for index, gather in zip(indices, Some(gathers, indices), strict=True):
+    for index, gather in zip(indices, GatherSubset(gathers, indices), strict=True):
         whole &= gather.data.any(1).sum() <= allowed
-        if len((gather := thinned(gather, allowed)).data):
+        gather = thinned(gather, allowed)
+        if len(gather.data):
             analytic.append(_analytic(gather, band))
             live.append(np.c_[mute_times(gather), np.full(len(gather.data), gather.times[-1])])
             kept[index] = replace(gather, data=np.zeros((len(gather.data), 0)))
-    if not (geometries := list(kept.values())):
+    geometries = list(kept.values())
+    if not geometries:
         raise InputError("every trace is dead")
     places = places_of(geometries)
     midpoint, offset = map(np.vstack, zip(*geometry_of(geometries, places), strict=True))
-    cmp = np.repeat(np.arange(len(kept)), [len(one.data) for one in geometries])
+    cmp = np.repeat(np.arange(len(kept)), [len(each.data) for each in geometries])
     traces = cmp, midpoint, offset, np.vstack(live)
-    return Recording(up, band, analytic, np.array(list(kept)), places, *traces, wide, whole)
+    return Recording(up, band, analytic, np.array(list(kept)), places, *traces, wide_azimuth, whole)
 
 
 def thinned(gather: Gather, most: int) -> Gather:
-    """Up to ``most`` of its live traces, from near to far."""
+    """The gather with an even sample of up to ``most`` of its live traces, from near to far."""
     rows = np.flatnonzero(gather.data.any(1))
     rows = rows[np.argsort(gather.distance[rows], kind="stable")]
     rows = rows[evenly(len(rows), most)]
-    each = {name: getattr(gather, name) for name in ("data", "offset", "midpoints", "elevations")}
-    return replace(gather, **{name: one[rows] for name, one in each.items() if one is not None})
+    by_trace = {
+        name: getattr(gather, name) for name in ("data", "offset", "midpoints", "elevations")
+    }
+    return replace(
+        gather, **{name: values[rows] for name, values in by_trace.items() if values is not None}
+    )
 
 
 def evenly(count: int, most: int) -> np.ndarray:
-    """Up to ``most`` indices, from first to last. Their steps vary, so no grid aliases them."""
+    """Up to ``most`` indices spread over ``count`` items, in uneven steps against aliasing."""
     if count <= most:
         return np.arange(count)
     if most == 1:
         return np.array([count // 2])
     steps = np.arange(most)
-    indices = ((steps + steps * GOLDEN % 1) * count / most).astype(int)
+    indices = ((steps + steps * GOLDEN_RATIO % 1) * count / most).astype(int)
     return np.unique(np.r_[indices[:-1], count - 1])
 
 
 def places_of(gathers: Sequence[Gather]) -> np.ndarray:
-    """(CMPs, 2). A single CMP that has no position lies at the origin."""
+    """The gathers' positions (CMPs, 2) in km. A single CMP that has none lies at the origin."""
     places = np.array([position_of(gathers, k) for k in range(len(gathers))])
     if np.isfinite(places).all():
         return places
@@ -157,7 +170,7 @@ def geometry_of(
 
 
 def _analytic(gather: Gather, band: Band) -> Traces:
-    """At about ten samples to a period, and weighted gently towards the wavelet's band.
+    """A gather's analytic traces, at about ten samples to a period and weighted towards its band.
 
     The weight is the root of a Ricker spectrum: halfway to a matched filter, which would be best in
     white noise but would smear events into each other.

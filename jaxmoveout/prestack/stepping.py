@@ -18,12 +18,16 @@ from jaxmoveout.search.starts import Moves
 from jaxmoveout.solver.stopping import Stopping
 
 
-class Stepper(NamedTuple):
-    """A problem whose first table is one of times. All rays use one compiled program.
+class Refitter(NamedTuple):
+    """Predicts and refits a problem whose first table, one of times, is measured again and again.
+
+    All rays use one compiled program.
 
     Attributes:
+        long_job: Whether there are enough rays to pay for an optimized program.
+        progress: Records the costs and the best model so far.
         say: Reports progress.
-        rough: When a fit ends that only has to guide the next measurement.
+        rough: When to stop a fit that only has to guide the next measurement.
         last_gain: The χ² that a full fit may leave: a fifth of a standard deviation.
         spare: This fraction of the rays may vanish in a fit, as where a layer pinches out.
         turns: Other azimuths to try for each x1 axis, in degrees from the start's.
@@ -39,11 +43,12 @@ class Stepper(NamedTuple):
     turns: tuple[float, ...] = (-30.0, 30.0)
 
     def with_times(self, times: Table) -> Setup:
+        """The setup with ``times`` as its first table, and with a sparse Jacobian."""
         setup = self.setup.with_first_table(times)
         return setup._replace(system=replace(setup.system, long_job=self.long_job, sparse=True))
 
     def predicted(self, x: np.ndarray, rays: Table) -> np.ndarray:
-        """Times in s, NaN where there is no ray."""
+        """The times in s that the model x gives for a table of keys; NaN where there is no ray."""
         if not rays.rows:
             return np.zeros(0)
         system = replace(self.setup.system_of(Table(rays, time=1.0)), long_job=self.long_job)
@@ -52,12 +57,12 @@ class Stepper(NamedTuple):
         return np.where(linear.status == 0, linear.values, np.nan)[0]
 
     def fitted(self, x: np.ndarray, times: Table, steps: int | None = None) -> Candidates:
-        """A single fit from x. It is rough, unless a number of steps is given."""
+        """Fit the ``times`` once, from x. The fit is rough, unless ``steps`` is given."""
         stopping = Stopping(steps, self.last_gain / times.rows) if steps else self.rough
         multistart, stage = self._search(times, stopping)
         return multistart.fit(stage, Candidates.untried(np.zeros(1, int), x[None]))
 
-    def turned(self, x: np.ndarray, times: Table) -> np.ndarray:
+    def fitted_over_azimuths(self, x: np.ndarray, times: Table) -> np.ndarray:
         """The best of the rough fits from x and from other azimuths of each layer's x1 axis.
 
         Isotropic rock has no axes, so a fit from there does not feel which way they should turn.
@@ -67,10 +72,11 @@ class Stepper(NamedTuple):
         axes = np.array([key(name) == "x1_azimuth" for name in parameters.names])
         if not axes.any():
             return best.x[0]
-        (multistart, stage), start = self._search(times, self.rough), parameters.start_values
+        multistart, stage = self._search(times, self.rough)
+        start = parameters.start_values
         for axis in np.flatnonzero(axes):
             medium, turns = owner(parameters.names[axis]), np.array(self.turns)[:, None]
-            rock = [owner(one) == medium and "bottom" not in one for one in parameters.names]
+            rock = [owner(other) == medium and "bottom" not in other for other in parameters.names]
             turned = start + turns * (np.arange(len(x)) == axis)
             values = np.where(rock, turned, parameters.values(best.x))
             starts = Moves(parameters).to(joined([best] * len(turns)), values)
@@ -80,7 +86,10 @@ class Stepper(NamedTuple):
         return labelled(multistart, stage, best, replace(parameters, numbers=numbers)).x[0]
 
     def _search(self, times: Table, stopping: Stopping) -> tuple[Multistart, Stage]:
-        """A weak prior keeps what the times so far cannot resolve near the start."""
+        """The multistart and the stage that fit these ``times``.
+
+        A weak prior keeps what the times so far cannot resolve near the start.
+        """
         setup = self.with_times(times)
         if self.progress:
             self.progress.restart(setup)

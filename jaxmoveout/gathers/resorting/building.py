@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmoveout.gathers.conditioning import delayed
 from jaxmoveout.gathers.gather import Gather, RtmPair
-from jaxmoveout.gathers.resorting.event_surface import Tracked
-from jaxmoveout.gathers.resorting.pairs import ZERO_OFFSET, Neighbours, Request, onto_traces
-from jaxmoveout.gathers.resorting.slopes import NEAREST, measure
+from jaxmoveout.gathers.resorting.event_surface import TrackedEvent
+from jaxmoveout.gathers.resorting.pairs import ZERO_OFFSET, PairRequest, TraceTree, onto_traces
+from jaxmoveout.gathers.resorting.slopes import NEAREST_TRACES, measure
 from jaxmoveout.gathers.resorting.trace_index import TraceIndex
 
 MEANINGS = {
@@ -22,49 +22,61 @@ MEANINGS = {
     "no-time": "no time was given, and no pair with the event is near enough to follow it from",
 }
 SPREAD_RATE = 1 / 3  # km/s: the default spread over the time
-FEWEST_TRACES, MOST_TIMED = 30, 1200  # around a pair
-FEWEST_GATHERED = 16
+FEWEST_TRACES, MOST_TIMED = 30, 1200  # traces around a pair: the least needed, and the most fitted
+FEWEST_GATHERED = 16  # traces in a gather
 CORRIDOR, WIDEST_CORRIDOR = 1 / 8, 1 / 3  # of the spread, to each side of the gather's line
-FAINTEST = 0.3  # the event's power at the pair, over that in the strong traces around it
+# The event's power at the pair, over that in the strong traces around it.
+LEAST_RELATIVE_POWER = 0.3
 FADING_ERROR = 0.8  # of the curvature, times the power lost; as seen on wave-equation gathers
 LEAST_SLOPE_ERROR = 0.002  # s/km
-CLEAR = 4.0  # standard deviations, within which a slope may be zero
+SLOPE_SIGMAS = 4.0  # standard deviations, within which a slope may be zero
 
 
-class Options(NamedTuple):
+class RtmOptions(NamedTuple):
+    """The options of `resort_rtm`, in km and s."""
+
     spread: float | None
     follow: float
     width: float
 
     def spread_at(self, time: float) -> float:
+        """The spread in km: the one given, or else the default for an event at this time in s."""
         return self.spread or SPREAD_RATE * time
 
 
-class Located(NamedTuple):
+class LocatedEvent(NamedTuple):
     """An event that was found, and the traces around its pair."""
 
-    request: Request  # as moved onto the traces
+    request: PairRequest  # as moved onto the traces
     traces: Gather
-    moves: np.ndarray  # (traces, 4), along the request's axes
+    moves: np.ndarray  # (traces, 4): their displacements from the pair, along the request's axes
     spread: float
-    event: Tracked
+    event: TrackedEvent
     period: float
 
 
 class NoGather(Exception):
+    """Raised where a pair has no RTM gather. Its ``status`` is a key of `MEANINGS`."""
+
     def __init__(self, status: str) -> None:
         self.status = status
 
 
-class _Heading(NamedTuple):
-    share: float  # Δr over the added offset; Δs is share − 1 of it
-    gradient: np.ndarray  # of that, over the surface's coefficients
-    doubt: float  # what else it may be wrong by
+class _GatherDirection(NamedTuple):
+    """The direction in which source and receiver move along an RTM gather."""
+
+    share: float  # a = Δr/X for an added offset X; Δs is (a − 1)·X
+    gradient: np.ndarray  # of a, over the coefficients of the time polynomial
+    extra_error: float  # a further error of a, where the slopes do not determine it
 
 
 def locate(
-    index: TraceIndex, neighbours: Neighbours, request: Request, options: Options
-) -> Located:
+    index: TraceIndex, neighbours: TraceTree, request: PairRequest, options: RtmOptions
+) -> LocatedEvent:
+    """Read the traces around a requested pair, and fit the event's time on them.
+
+    It raises `NoGather` if the traces are too few, or show no coherent event near the rough time.
+    """
     spread = options.spread_at(request.time)
     rows = neighbours.around(request, spread, options.width)
     if len(rows) < FEWEST_TRACES:
@@ -84,21 +96,26 @@ def locate(
     time = event.surface.term(0) @ event.surface.coefficients
     in_window = abs(time - request.time) <= options.follow + period / 4
     # The search and the fit can line up noise, the more so the fewer the traces.
-    coherent = event.clarity > 2 + 300 / event.spare
+    coherent = event.snr > 2 + 300 / event.freedom
     if not (coherent and in_window and traces.times[0] < time < traces.times[-1]):
         raise NoGather("no-event")
-    every = Gather(data, ends[:, 2:] - ends[:, :2], index.dt, delay)
-    return Located(request, every, moves, spread, event, period)
+    all_traces = Gather(data, ends[:, 2:] - ends[:, :2], index.dt, delay)
+    return LocatedEvent(request, all_traces, moves, spread, event, period)
 
 
-def build(located: Located, cdp: int) -> Gather:
+def build(located: LocatedEvent, cdp: int) -> Gather:
+    """Build the RTM gather of a located event, or raise `NoGather`.
+
+    Each trace near the gather's line is moved onto it, and delayed by the change in the fitted
+    time.
+    """
     request, traces, moves, spread, event, period = located
-    if event.strength < FAINTEST:
+    if event.relative_power < LEAST_RELATIVE_POWER:
         raise NoGather("faint")
-    pair = _pair(request, event, period)
+    pair = _measured_pair(request, event, period)
     chosen, on_line = _corridor(moves, pair.share, spread)
-    late = event.surface.at(on_line) - event.surface.at(moves[chosen])
-    data = delayed(traces.data[chosen], late / traces.dt)
+    delay = event.surface.at(on_line) - event.surface.at(moves[chosen])
+    data = delayed(traces.data[chosen], delay / traces.dt)
     source, receiver = np.hsplit(request.ends + on_line @ request.axes, 2)
     x, y = (pair.sx + pair.rx) / 2, (pair.sy + pair.ry) / 2
     midpoints = (source + receiver) / 2
@@ -112,42 +129,61 @@ def _surrounded(moves: np.ndarray, spread: float) -> bool:
 
 
 def _thinned(count: int) -> np.ndarray:
-    """The nearest traces, and some of all the others."""
+    """Which of ``count`` traces, sorted by distance, to fit: the nearest, and a sample."""
     if count <= MOST_TIMED:
         return np.arange(count)
-    others = np.random.default_rng(0).permutation(np.arange(NEAREST, count))
-    return np.r_[:NEAREST, others[: MOST_TIMED - NEAREST]]
+    others = np.random.default_rng(0).permutation(np.arange(NEAREST_TRACES, count))
+    return np.r_[:NEAREST_TRACES, others[: MOST_TIMED - NEAREST_TRACES]]
 
 
-def _heading(request: Request, event: Tracked) -> _Heading:
+def _gather_direction(request: PairRequest, event: TrackedEvent) -> _GatherDirection:
+    """The direction that keeps the time stationary, from the slopes t_s and t_r at the pair:
+
+        a = t_s/(t_s + t_r)
+
+    This follows from equation 5 of Tsvankin and Grechka (converted waves). If the slopes cancel
+    within their errors it raises `NoGather`, unless both vanish at zero offset.
+    """
     at_source, at_receiver = event.surface.term(1, 0), event.surface.term(0, 1)
 
     def is_zero(slope: np.ndarray) -> bool:
         error = np.hypot(event.sigma(slope), LEAST_SLOPE_ERROR)
-        return bool(abs(slope @ event.surface.coefficients) < CLEAR * error)
+        return bool(abs(slope @ event.surface.coefficients) < SLOPE_SIGMAS * error)
 
     if not is_zero(both := at_source + at_receiver):
         total = both @ event.surface.coefficients
         share = at_source @ event.surface.coefficients / total
-        return _Heading(float(share), (at_source - share * both) / total, 0.0)
+        return _GatherDirection(float(share), (at_source - share * both) / total, 0.0)
     if request.offset < ZERO_OFFSET and is_zero(at_source - at_receiver):
         # Along strike or over flat layers, every gather is stationary at zero offset: take the CMP.
-        return _Heading(0.5, 0 * both, 0.5)
+        return _GatherDirection(0.5, 0 * both, 0.5)
     raise NoGather("slopes-cancel")
 
 
-def _pair(request: Request, event: Tracked, period: float) -> RtmPair:
+def _measured_pair(request: PairRequest, event: TrackedEvent, period: float) -> RtmPair:
+    """Collect what was measured at a pair: its time, slopes and moveout along the gather.
+
+    The error of the curvature is that of
+
+        ∂²t/∂X² = (a − 1)²·t_ss + 2a·(a − 1)·t_sr + a²·t_rr
+
+    with what the error of the direction a adds to it.
+    """
     term, coefficients = event.surface.term, event.surface.coefficients
-    heading = _heading(request, event)
-    source, receiver = heading.share - 1, heading.share
-    bend = 2 * (source**2 * term(2, 0) + source * receiver * term(1, 1) + receiver**2 * term(0, 2))
+    direction = _gather_direction(request, event)
+    source, receiver = direction.share - 1, direction.share
+    curvature = 2 * (
+        source**2 * term(2, 0) + source * receiver * term(1, 1) + receiver**2 * term(0, 2)
+    )
     # An error in the slopes turns the gather, and in another direction the curvature differs.
     by_share = 4 * source * term(2, 0) + 2 * (source + receiver) * term(1, 1)
     by_share = (by_share + 4 * receiver * term(0, 2)) @ coefficients
-    sigma = np.hypot(event.sigma(bend + by_share * heading.gradient), by_share * heading.doubt)
+    sigma = np.hypot(
+        event.sigma(curvature + by_share * direction.gradient), by_share * direction.extra_error
+    )
     # Where the phase turns and the event fades, a polarity reversal nearby bends it.
-    fading = event.by_envelope * max(1 - event.strength, 0)
-    sigma = np.hypot(sigma, FADING_ERROR * fading * (bend @ coefficients))
+    fading = event.by_envelope * max(1 - event.relative_power, 0)
+    sigma = np.hypot(sigma, FADING_ERROR * fading * (curvature @ coefficients))
     on_line = event.surface.terms(np.array([[source, receiver, 0, 0]]))[0] * coefficients
     curve = np.bincount(event.surface.powers.sum(1), on_line)
     slopes = term(1, 0), term(0, 1)
@@ -160,7 +196,7 @@ def _pair(request: Request, event: Tracked, period: float) -> RtmPair:
         receiver_slope=float(slopes[1] @ coefficients),
         sigma_source_slope=float(np.hypot(event.sigma(slopes[0]), LEAST_SLOPE_ERROR)),
         sigma_receiver_slope=float(np.hypot(event.sigma(slopes[1]), LEAST_SLOPE_ERROR)),
-        share=heading.share,
+        share=direction.share,
         curve=tuple(curve.tolist()),
         sigma_curvature=float(sigma),
         length=event.length,

@@ -64,6 +64,8 @@ def resort_ccp(
 
 
 class CcpGathers(LazyGathers):
+    """CCP gathers that are read on demand, given the centre (traces, 2) of each trace's bin."""
+
     def __init__(self, index: TraceIndex, centres: np.ndarray) -> None:
         self._index, self._centres = index, np.round(centres, 9) + 0.0
         kept = np.flatnonzero(np.isfinite(centres).all(1))

@@ -1,22 +1,27 @@
-"""An event's time near one trace, as a polynomial in how far the others lie from it."""
+"""An event's time near a source-receiver pair, as a polynomial in the displacements from it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 
-class Surface(NamedTuple):
-    """t = Σ coefficient · Π moveᵖᵒʷᵉʳ, in s and km."""
+class TimePolynomial(NamedTuple):
+    """A time t = Σ_k c_k·Π_j m_j^p_kj in s, for displacements m in km from a pair.
 
-    powers: np.ndarray  # (terms, moves)
-    coefficients: np.ndarray
+    The displacements are called moves. They are those of the source and the receiver along the line
+    and then across it, or the one distance along an RTM gather.
+    """
+
+    powers: np.ndarray  # p, (terms, moves)
+    coefficients: np.ndarray  # c, (terms,)
 
     def terms(self, moves: np.ndarray) -> np.ndarray:
-        """(traces, terms), for moves (traces, moves)."""
+        """The design matrix (traces, terms) of monomials, for displacements (traces, moves)."""
         raised = moves[:, :, None] ** np.arange(self.powers.max() + 1)
         return raised[:, np.arange(moves.shape[1]), self.powers].prod(-1)
 
     def at(self, moves: np.ndarray) -> np.ndarray:
+        """The times (traces,) in s, at displacements (traces, moves)."""
         return self.terms(moves) @ self.coefficients
 
     def term(self, *power: int) -> np.ndarray:
@@ -25,16 +30,18 @@ class Surface(NamedTuple):
         return (self.powers == whole).all(1).astype(float)
 
 
-class Tracked(NamedTuple):
-    surface: Surface
+class TrackedEvent(NamedTuple):
+    """An event's time polynomial as fitted to the traces, with its errors and its quality."""
+
+    surface: TimePolynomial
     covariance: np.ndarray  # of its coefficients
     length: float  # km, over which the event bends
-    by_envelope: bool  # whether the phase turned too much to time it
-    peak_doubt: float  # s: how far the wavelet's peak may lie from the arrival
-    clarity: float  # the wavelet's power in the median trace, over that of the noise
-    strength: float  # that power in the nearest traces, over that in the strong ones
-    spare: float  # how many traces there are beyond those that the fit uses up
+    by_envelope: bool  # whether the phase turned so much that the envelope gave the times
+    peak_error: float  # s: how far the wavelet's peak may lie from the arrival
+    snr: float  # the wavelet's power in the median trace, over that of the noise
+    relative_power: float  # that power in the nearest traces, over that in the strong ones
+    freedom: float  # degrees of freedom: the traces less the coefficients that they fix
 
     def sigma(self, gradient: np.ndarray) -> float:
-        """Of a function of the coefficients."""
+        """The standard deviation of a quantity that has this gradient over the coefficients."""
         return float(np.sqrt(gradient @ self.covariance @ gradient))

@@ -11,19 +11,24 @@ from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.media.modes import mode_code
 from jaxmoveout.moveout.coverage import line_azimuth
 
-ZERO_OFFSET = 0.001  # km
+ZERO_OFFSET = 0.001  # km: a shorter offset or displacement counts as zero
 ENDS = ("sx", "sy", "rx", "ry")
 
 
-class Request(NamedTuple):
-    ends: np.ndarray  # sx, sy, rx, ry
-    azimuth: float
-    time: float  # NaN if it is to be followed from another pair
+class PairRequest(NamedTuple):
+    """A source-receiver pair at which an RTM gather is wanted."""
+
+    ends: np.ndarray  # sx, sy, rx and ry, km
+    azimuth: float  # of the line along which they move, degrees
+    time: float  # the event's rough time, s; NaN if it is to be followed from another pair
     event: tuple[int | str, str, str]  # reflector, down, up
 
     @property
     def axes(self) -> np.ndarray:
-        """Rows of (sx, sy, rx, ry): source and receiver moved along the line, then across it."""
+        """Four unit vectors in (sx, sy, rx, ry), as rows.
+
+        They move the source and the receiver along the line, and then each across it.
+        """
         cos, sin = np.cos(np.radians(self.azimuth)), np.sin(np.radians(self.azimuth))
         return np.array([[cos, sin, 0, 0], [0, 0, cos, sin], [-sin, cos, 0, 0], [0, 0, -sin, cos]])
 
@@ -32,16 +37,21 @@ class Request(NamedTuple):
         return float(np.hypot(*(self.ends[2:] - self.ends[:2])))
 
     def moves(self, ends: np.ndarray) -> np.ndarray:
-        """Along `axes` (..., 4), from this pair to others."""
+        """The displacements (..., 4) in km along `axes`, from this pair to others (..., 4)."""
         return (ends - self.ends) @ self.axes.T
 
 
-def requests_of(pairs: Columns, recorded: np.ndarray) -> list[Request]:
-    """``recorded`` holds the ends of all traces."""
+def requests_of(pairs: Columns, recorded: np.ndarray) -> list[PairRequest]:
+    """Check a table of pairs, fill in its defaults, and return a request for each row.
+
+    ``recorded`` (traces, 4) holds the sources and receivers of all traces.
+    """
     table = Table(pairs)
     table.require(*ENDS, "time")
     defaults: Columns = dict(reflector=1, down="P", up="SV", line_azimuth=np.nan)
-    table = Table(table, **{name: one for name, one in defaults.items() if name not in table})
+    table = Table(
+        table, **{name: default for name, default in defaults.items() if name not in table}
+    )
     try:
         ends = np.stack([table[name] for name in ENDS], 1).astype(float)
         time, azimuth = (table[name].astype(float) for name in ("time", "line_azimuth"))
@@ -49,9 +59,9 @@ def requests_of(pairs: Columns, recorded: np.ndarray) -> list[Request]:
         raise InputError(f"{table.source}: positions, times and azimuths must be numbers") from None
     offset = ends[:, 2:] - ends[:, :2]
     distance = np.hypot(*offset.T)
-    own = np.round(np.degrees(np.arctan2(offset[:, 1], offset[:, 0])), 6) % 180
-    own = np.where(distance < ZERO_OFFSET, survey_azimuth(recorded), own)
-    azimuth = np.where(np.isnan(azimuth), own, azimuth)
+    default_azimuth = np.round(np.degrees(np.arctan2(offset[:, 1], offset[:, 0])), 6) % 180
+    default_azimuth = np.where(distance < ZERO_OFFSET, survey_azimuth(recorded), default_azimuth)
+    azimuth = np.where(np.isnan(azimuth), default_azimuth, azimuth)
     faults = {
         "a position is missing, or is not in km": ~(distance < LONGEST_OFFSET),
         "time must be positive, and in seconds": (time <= 0) | (time > 100),
@@ -70,18 +80,19 @@ def requests_of(pairs: Columns, recorded: np.ndarray) -> list[Request]:
         mode_code(mode)
     events = zip(names, down, up, strict=True)
     return [
-        Request(*one) for one in zip(ends, azimuth.tolist(), time.tolist(), events, strict=True)
+        PairRequest(*fields)
+        for fields in zip(ends, azimuth.tolist(), time.tolist(), events, strict=True)
     ]
 
 
 def survey_azimuth(recorded: np.ndarray) -> float:
-    """That of the line on which all sources and receivers lie, or NaN."""
+    """The azimuth in degrees of the line on which all sources and receivers lie; NaN if none."""
     points = recorded[:: len(recorded) // 20_000 + 1].reshape(-1, 2)
     return line_azimuth(points - points.mean(0))
 
 
 def pairs_on_line(recorded: np.ndarray, x: np.ndarray, offsets: np.ndarray, time: float) -> Table:
-    """Pairs along a 2-D line, for each midpoint and signed offset.
+    """A table of pairs along a 2-D line, one for each midpoint and signed offset.
 
     Midpoints are given by x, or by y if the line runs nearer that axis. ``time`` belongs to the
     first midpoint's shortest offset.
@@ -99,24 +110,28 @@ def pairs_on_line(recorded: np.ndarray, x: np.ndarray, offsets: np.ndarray, time
     return Table(dict(zip(ENDS, ends.T, strict=True)), line_azimuth=azimuth, time=times)
 
 
-class Neighbours:
-    """Finds traces by the positions of both their ends."""
+class TraceTree:
+    """A k-d tree that finds traces by the positions of both their source and their receiver."""
 
     def __init__(self, recorded: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
         self.recorded, self._tree = recorded, KDTree(recorded, balanced_tree=False)
 
-    def around(self, request: Request, spread: float, width: float) -> np.ndarray:
-        """Those within ``spread`` along the line and ``width`` across it, nearest first."""
+    def around(self, request: PairRequest, spread: float, width: float) -> np.ndarray:
+        """The indices of the traces around a pair, nearest first.
+
+        They have √(Δs² + Δr²) within ``spread`` along the line, and both ends within ``width`` of
+        it.
+        """
         rows = np.array(self._tree.query_ball_point(request.ends, spread + 2 * width), int)
         moves = np.round(request.moves(self.recorded[rows]), 9)
         inside = (np.hypot(*moves.T[:2]) <= spread) & (np.abs(moves[:, 2:]) <= width).all(1)
         return rows[inside][np.lexsort((rows[inside], np.linalg.norm(moves[inside], axis=1)))]
 
 
-def onto_traces(request: Request, recorded: np.ndarray) -> Request:
-    """The pair moved sideways, if these traces all pass to one side: there it can be measured."""
+def onto_traces(request: PairRequest, recorded: np.ndarray) -> PairRequest:
+    """The request, moved sideways onto the ``recorded`` traces if all pass to one side."""
     across = request.moves(recorded)[:, 2:]
     shift = np.clip(0, across.min(0), across.max(0))
     if np.abs(shift).max() < ZERO_OFFSET:

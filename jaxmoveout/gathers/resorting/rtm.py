@@ -10,17 +10,18 @@ from jaxmoveout.base.table import Columns
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.resorting.building import (
     MEANINGS,
-    Located,
+    LocatedEvent,
     NoGather,
-    Options,
+    RtmOptions,
     build,
     locate,
 )
-from jaxmoveout.gathers.resorting.pairs import Neighbours, Request, requests_of
+from jaxmoveout.gathers.resorting.pairs import PairRequest, TraceTree, requests_of
 from jaxmoveout.gathers.resorting.trace_index import index_of
 
 MOST_NAMED = 8  # pairs in a warning
-LONGEST_SPREAD, WIDEST, LONGEST_FOLLOW = 10.0, 0.5, 1.0  # km, km and s
+LONGEST_SPREAD, WIDEST = 10.0, 0.5  # km: the limits of `spread` and `width`
+LONGEST_FOLLOW = 1.0  # s
 
 
 def resort_rtm(
@@ -73,8 +74,8 @@ def resort_rtm(
         )
     if not 0 < follow <= LONGEST_FOLLOW:
         raise InputError(f"follow must be positive and in seconds, at most {LONGEST_FOLLOW:g}")
-    index, options = index_of(gathers), Options(spread, follow, width)
-    requests, neighbours = requests_of(pairs, index.ends), Neighbours(index.ends)
+    index, options = index_of(gathers), RtmOptions(spread, follow, width)
+    requests, neighbours = requests_of(pairs, index.ends), TraceTree(index.ends)
     queue = _Queue(requests, width)
     found: dict[int, Gather] = {}
     statuses = dict.fromkeys(range(len(requests)), "no-time")
@@ -84,7 +85,7 @@ def resort_rtm(
                 request = requests[row]._replace(time=float(queue.times[row]))
                 leeway = min(follow, float(queue.leeway[row]))
                 located = locate(index, neighbours, request, options._replace(follow=leeway))
-                queue.learn(located)
+                queue.extrapolate(located)
                 found[row] = build(located, cdp=row + 1)
                 del statuses[row]
             except NoGather as failure:
@@ -99,40 +100,47 @@ def resort_rtm(
 
 
 class _Queue:
-    """Pairs with a given time come first, and then always the one nearest a measured pair."""
+    """The order in which pairs are measured, and the rough time of each.
 
-    def __init__(self, requests: list[Request], width: float) -> None:
-        self._width, self._ends = width, np.array([one.ends for one in requests])
-        self._events = np.array([repr(one.event) for one in requests])
-        self.times = np.array([one.time for one in requests])
+    Pairs with a given time come first, and then always the one nearest a measured pair.
+    """
+
+    def __init__(self, requests: list[PairRequest], width: float) -> None:
+        self._width, self._ends = width, np.array([request.ends for request in requests])
+        self._events = np.array([repr(request.event) for request in requests])
+        self.times = np.array([request.time for request in requests])
         self._gap = np.where(np.isnan(self.times), np.inf, -1.0)  # to where the time came from
         self.leeway = np.full(len(requests), np.inf)  # how far off each time may be
         self._waiting = np.ones(len(requests), bool)
 
     def pop(self) -> int | None:
+        """Take the next pair's index; None if no waiting pair has a time."""
         gap = np.where(self._waiting, self._gap, np.inf)
-        if np.isinf(gap[row := int(gap.argmin())]):
+        row = int(gap.argmin())
+        if np.isinf(gap[row]):
             return None
         self._waiting[row] = False
         return row
 
-    def learn(self, located: Located) -> None:
+    def extrapolate(self, located: LocatedEvent) -> None:
+        """Predict nearby pairs' times from a located event, unless a nearer one has done so."""
         moves, surface = located.request.moves(self._ends), located.event.surface
         gap = np.hypot(*moves.T[:2])
         reached = (gap <= 2 * located.spread) & (np.abs(moves[:, 2:]) <= 2 * self._width).all(1)
         rows = reached & (gap < self._gap) & (self._events == repr(located.request.event))
         # Higher terms would run wild beyond the traces that fixed them.
-        low = surface.coefficients * (surface.powers.sum(1) <= 2)
-        self.times[rows] = surface.terms(moves[rows] * [1, 1, 0, 0]) @ low
+        quadratic = surface.coefficients * (surface.powers.sum(1) <= 2)
+        self.times[rows] = surface.terms(moves[rows] * [1, 1, 0, 0]) @ quadratic
         self._gap[rows] = gap[rows]
         # A narrow search keeps to the same event, where a stronger one lies near.
         self.leeway[rows] = located.period * (0.75 + (gap[rows] / located.spread) ** 3)
 
 
 def _remarks(statuses: dict[int, str], total: int) -> list[str]:
+    """One warning for each status, which names the pairs that have it."""
     remarks = []
     for status, meaning in MEANINGS.items():
-        if rows := [str(row + 1) for row, own in statuses.items() if own == status]:
+        if rows := [str(row + 1) for row, found in statuses.items() if found == status]:
             named = ", ".join(rows[:MOST_NAMED] + ["..."] * (len(rows) > MOST_NAMED))
             remarks.append(
                 f"{len(rows)} of {total} pairs ({named}) have status {status}: {meaning}"

@@ -7,63 +7,79 @@ import numpy as np
 
 from jaxmoveout.gathers.conditioning import dominant_period
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.resorting.event_surface import Surface, Tracked
-from jaxmoveout.gathers.resorting.signals import Signals, between, signals_of
-from jaxmoveout.gathers.resorting.tracking import Start, track
+from jaxmoveout.gathers.resorting.event_surface import TimePolynomial, TrackedEvent
+from jaxmoveout.gathers.resorting.signals import AnalyticTraces, between, signals_of
+from jaxmoveout.gathers.resorting.tracking import TrackStart, track
 
-DEGREE = 8
+DEGREE = 8  # of the time polynomial along the line
 STEEPEST = 1.2  # s/km: the largest slope that is sought
 SLOWEST = 0.8  # km/s: the lowest NMO velocity that is sought
-NEAREST, MOST_STACKED = 40, 120  # traces, among which the event is sought
+NEAREST_TRACES = 40  # traces among which the event is sought first
+MOST_STACKED = 120  # traces in a slant stack
 SIDEWAYS = 0.001  # km: traces that stray less than this lie on the line
 
 
-class Measured(NamedTuple):
-    """The surface is over how far source and receiver move along the line, and then across it."""
+class SlopeFit(NamedTuple):
+    """An event fitted over the displacements of source and receiver, and its period in s."""
 
-    event: Tracked
+    event: TrackedEvent
     period: float
 
 
-def measure(traces: Gather, moves: np.ndarray, time: float, follow: float) -> Measured:
-    """The strongest event within ``follow`` of ``time``. The traces come nearest first."""
+def measure(traces: Gather, moves: np.ndarray, time: float, follow: float) -> SlopeFit:
+    """Find the strongest event within ``follow`` s of ``time``, and fit its time polynomial.
+
+    The traces come nearest first, and ``moves`` (traces, 4) are their displacements from the pair.
+    """
     distance = np.linalg.norm(moves, axis=1)
-    near = Gather(traces.data[:NEAREST], traces.offset[:NEAREST], traces.dt, traces.delay)
+    near = Gather(
+        traces.data[:NEAREST_TRACES], traces.offset[:NEAREST_TRACES], traces.dt, traces.delay
+    )
     period = dominant_period(between(near, time - follow - 0.25, time + follow + 0.25))
     reach = follow + 1.5 * STEEPEST * distance.max() + 3 * period
     signals = signals_of(between(traces, time - reach, time + reach), period)
     blank, starts = _blank_surface(moves), []
     # Near a polarity reversal the nearest traces are faint, so a wider search is made too.
-    for count in sorted({NEAREST, max(len(moves) // 3, NEAREST)}):
+    for count in sorted({NEAREST_TRACES, max(len(moves) // 3, NEAREST_TRACES)}):
         rows = np.argsort(distance, kind="stable")[:count][:: count // MOST_STACKED + 1]
         start = _strongest(signals, rows, moves[rows], blank, time, follow)
-        starts.append(Start(start, distance[rows].max()))
-    return Measured(track(signals, moves, starts), period)
+        starts.append(TrackStart(start, distance[rows].max()))
+    return SlopeFit(track(signals, moves, starts), period)
 
 
-def _blank_surface(moves: np.ndarray) -> Surface:
-    """Moves across the line are short, so they get terms up to the third order only."""
+def _blank_surface(moves: np.ndarray) -> TimePolynomial:
+    """A polynomial with all the terms that these displacements call for, and zero coefficients.
+
+    Moves across the line are short, so they get terms up to the third order only.
+    """
     across = [range(3 if np.abs(column).max() > SIDEWAYS else 1) for column in moves.T[2:]]
     powers = np.array(list(itertools.product(range(DEGREE + 1), range(DEGREE + 1), *across)))
     powers = powers[powers.sum(1) <= np.where(powers[:, 2:].any(1), 3, DEGREE)]
-    return Surface(powers, np.zeros(len(powers)))
+    return TimePolynomial(powers, np.zeros(len(powers)))
 
 
 def _strongest(
-    signals: Signals,
+    signals: AnalyticTraces,
     rows: np.ndarray,
     moves: np.ndarray,
-    blank: Surface,
+    blank: TimePolynomial,
     time: float,
     follow: float,
-) -> Surface:
-    """A slant stack of envelopes over both slopes, and over a curvature with offset."""
+) -> TimePolynomial:
+    """A first time polynomial for the strongest event within ``follow`` s of ``time``.
+
+    It is the best slant stack of the envelopes of the traces ``rows``, over t, t_s, t_r and c in
+
+        t + t_s·Δs + t_r·Δr + c·(Δr − Δs)²
+    """
     step, (source, receiver) = signals.period / 4, moves.T[:2]
     shapes = np.array([source, receiver, (receiver - source) ** 2])
     # From one trial to the next, the farthest trace moves by half a period.
     steps = 2 * step / np.maximum(np.abs(shapes).max(1), 0.01)
     counts = np.ceil(STEEPEST / steps[:2])
-    slopes = [np.arange(-count, count + 1) * one for count, one in zip(counts, steps, strict=False)]
+    slopes = [
+        np.arange(-count, count + 1) * size for count, size in zip(counts, steps, strict=False)
+    ]
     curvatures = np.arange(0, 1 / (2 * time * SLOWEST**2), steps[2])
     trials = np.stack(np.meshgrid(*slopes, curvatures), -1).reshape(-1, 3)
     shifts = np.round(trials @ shapes / step).astype(int)

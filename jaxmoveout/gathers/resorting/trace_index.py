@@ -11,41 +11,49 @@ from jaxmoveout.gathers.traces import on_one_axis
 
 
 class TraceIndex(NamedTuple):
+    """The positions of all traces of a survey, and a function that reads any of them."""
+
     ends: np.ndarray  # (traces, 4): sx, sy, rx and ry in km
     dt: float
     read: Callable[[np.ndarray], tuple[np.ndarray, float]]  # some traces, and their first time
 
 
 def index_of(gathers: Gather | Sequence[Gather]) -> TraceIndex:
-    """No samples are kept. A file gives its own index, and reads none for it."""
-    if own := getattr(gathers, "trace_index", None):
-        return own()
+    """Index the traces of some gathers by source and receiver, without keeping their samples.
+
+    A file gives its own index, from its headers alone.
+    """
+    if file_index := getattr(gathers, "trace_index", None):
+        return file_index()
     held = [gathers] if isinstance(gathers, Gather) else gathers
     ends, intervals = [], []
-    for one in held:
-        centre = np.array([[one.x, one.y]]) if one.midpoints is None else one.midpoints
-        ends.append(trace_ends(centre, one.offset, bool(one.rtm), f"gather {one.cdp}"))
-        intervals.append(one.dt)
+    for gather in held:
+        centre = np.array([[gather.x, gather.y]]) if gather.midpoints is None else gather.midpoints
+        ends.append(trace_ends(centre, gather.offset, bool(gather.rtm), f"gather {gather.cdp}"))
+        intervals.append(gather.dt)
     if not sum(map(len, ends)) or np.ptp(intervals) > 1e-9:
         raise InputError("resorting needs some traces, all with one sample interval")
     starts = np.cumsum([0, *map(len, ends)])
 
     def read(rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """The samples of the traces ``rows`` on one time axis, and the time of the first sample."""
         owner = np.searchsorted(starts, rows, "right") - 1
         needed = {index: held[index] for index in np.unique(owner).tolist()}
-        data = np.zeros((len(rows), max(one.data.shape[1] for one in needed.values())), np.float32)
+        data = np.zeros(
+            (len(rows), max(gather.data.shape[1] for gather in needed.values())), np.float32
+        )
         delays = np.zeros(len(rows))
-        for index, one in needed.items():
-            own = owner == index
-            data[own, : one.data.shape[1]] = one.data[rows[own] - starts[index]]
-            delays[own] = one.delay
+        for index, gather in needed.items():
+            is_in = owner == index
+            data[is_in, : gather.data.shape[1]] = gather.data[rows[is_in] - starts[index]]
+            delays[is_in] = gather.delay
         return on_one_axis(data, delays, intervals[0])
 
     return TraceIndex(np.concatenate(ends), intervals[0], read)
 
 
 def trace_ends(midpoint: np.ndarray, offset: np.ndarray, is_rtm: bool, source: str) -> np.ndarray:
-    """(traces, 4), of traces that can be resorted."""
+    """Each trace's sx, sy, rx and ry (traces, 4) in km, if they can be resorted."""
     if is_rtm:
         raise InputError(f"{source}: RTM gathers cannot be resorted again; use the recorded traces")
     if offset.ndim == 1 or not np.isfinite(midpoint).all():

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.gathers.resorting.event_surface import Surface, Tracked
-from jaxmoveout.gathers.resorting.signals import Signals
+from jaxmoveout.gathers.resorting.event_surface import TimePolynomial, TrackedEvent
+from jaxmoveout.gathers.resorting.signals import AnalyticTraces
 from jaxmoveout.gathers.timing import TINY, match, peak
 
 LAGS = np.arange(-12, 13) / 12  # periods: the window about the event
@@ -15,80 +15,107 @@ GROWTH = 1.3  # of the radius in each stage; a polynomial can be trusted that fa
 # event bends, about its depth. The traces choose L, among these multiples of t in km/s.
 ROUGHNESS, USUAL_RATE = 0.15, 0.7
 LENGTH_RATES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2)
-CENTROID_ERROR = 0.1  # periods
+CENTROID_ERROR = 0.1  # periods, in a delay that is read from an envelope's centroid
 TURNING_ERROR = 0.05  # periods, in the time of a wavelet whose phase turns
-NEAREST = 12  # traces
-INNER = 0.7  # of the radius: a fit within it shows what the polynomial cannot follow
+NEAREST = 12  # traces that give the event's power at the pair
+INNER_RADIUS = 0.7  # of the radius: a fit within it shows what the polynomial cannot follow
 
 
-class Start(NamedTuple):
-    surface: Surface
+class TrackStart(NamedTuple):
+    """A first time polynomial, from which an event is tracked outwards."""
+
+    surface: TimePolynomial
     radius: float = np.inf  # within which it roughly fits; by default it fits all traces well
 
 
-class Timed(NamedTuple):
-    """The first three run over the traces."""
+class TraceDelays(NamedTuple):
+    """Each trace's delay behind the common wavelet. The first three fields run over the traces."""
 
-    delay: np.ndarray
+    delay: np.ndarray  # s
     weight: np.ndarray  # of the delay, 1/s²
-    power: np.ndarray  # less where much else is in the window
+    power: np.ndarray  # of the wavelet, and lowered where much else is in the window
     noise: float  # the variance of a quadrature
     peak: float  # the wavelet's time in the window, s
-    envelope_peak: float
+    envelope_peak: float  # the time of its envelope's peak in the window, s
 
 
-def _timed(analytic: np.ndarray, period: float, by_envelope: bool) -> Timed:
-    """The wavelet is the windows' principal component, so each trace may have either polarity."""
+def _trace_delays(analytic: np.ndarray, period: float, by_envelope: bool) -> TraceDelays:
+    """Time analytic windows (traces, `LAGS`) against their common wavelet, by phase or by envelope.
+
+    The wavelet is the windows' principal component, so each trace may have either polarity.
+    """
     windows, lags = analytic if by_envelope else analytic.real, LAGS * period
-    found = match(windows, np.linalg.eigh(windows.T @ windows.conj())[1][:, -1], lags[1] - lags[0])
-    size = np.abs(found.gain) + TINY
-    lag = (found.quadrature * found.gain.conj()).real / size
-    usual = 3 * np.median(found.rest) + 0.01 * np.mean(size**2) + TINY
-    trust = usual / np.maximum(found.rest, usual)
-    noise = float(np.mean(trust * lag**2 + LEAST_NOISE**2 * size**2) + TINY)
-    stack = (trust * found.gain.conj()) @ analytic
-    tops = [float(peak(np.abs(one), lags)) for one in (stack if by_envelope else stack.real, stack)]
-    weight = trust / found.error(size, np.sqrt(noise)) ** 2
-    return Timed(np.asarray(found.error(size, lag)), weight, trust * size**2, noise, *tops)
+    matched = match(
+        windows, np.linalg.eigh(windows.T @ windows.conj())[1][:, -1], lags[1] - lags[0]
+    )
+    amplitude = np.abs(matched.gain) + TINY
+    quadrature = (matched.quadrature * matched.gain.conj()).real / amplitude
+    rest_limit = 3 * np.median(matched.rest) + 0.01 * np.mean(amplitude**2) + TINY
+    robust_weight = rest_limit / np.maximum(matched.rest, rest_limit)
+    noise = float(np.mean(robust_weight * quadrature**2 + LEAST_NOISE**2 * amplitude**2) + TINY)
+    stack = (robust_weight * matched.gain.conj()) @ analytic
+    peaks = [
+        float(peak(np.abs(trace), lags)) for trace in (stack if by_envelope else stack.real, stack)
+    ]
+    weight = robust_weight / matched.error(amplitude, np.sqrt(noise)) ** 2
+    return TraceDelays(
+        np.asarray(matched.error(amplitude, quadrature)),
+        weight,
+        robust_weight * amplitude**2,
+        noise,
+        *peaks,
+    )
 
 
 def track(
-    signals: Signals,
+    signals: AnalyticTraces,
     moves: np.ndarray,
-    starts: list[Start],
+    starts: list[TrackStart],
     length: float | None = None,
     by_envelope: bool = False,
-) -> Tracked:
-    """Follow an event outwards from each start, and keep the strongest.
+) -> TrackedEvent:
+    """Fit an event's time polynomial outwards from each start, and return the strongest fit.
 
     Phase can slip by half a period where the polarity is free. The envelope's centroid cannot, but
     is drawn to neighbouring events. So both ways are tried.
+
+    The final times come from the phase, unless ``by_envelope`` is set or the envelope's differ by
+    over three standard deviations. With no ``length`` in km for the prior, the traces choose one.
     """
     fits = []
     for start in starts:
         for by_phase in True, False:
-            fits.append(_Fit(signals, moves, start.surface, length))
+            fits.append(_PolynomialFit(signals, moves, start.surface, length))
             fits[-1].grow(start.radius, by_phase)
-    fit = max(fits, key=lambda one: one.matched().power.sum())
+    fit = max(fits, key=lambda candidate: candidate.delays().power.sum())
     if length is None:
         fit.choose_length()
     fit.align(steps=12)
-    found = fit.result(by_envelope=False)
-    doubt, excess = fit.doubt(by_envelope=True)
+    by_phase_result = fit.result(by_envelope=False)
+    added, excess = fit.disagreement(by_envelope=True)
     if not by_envelope and excess < 3:
-        return found._replace(covariance=found.covariance + doubt)
+        return by_phase_result._replace(covariance=by_phase_result.covariance + added)
     fit.align(steps=15, by_envelope=True)
     if length is None:
         fit.choose_length(by_envelope=True)
         fit.align(steps=5, by_envelope=True)
-    return fit.result(by_envelope=True)._replace(clarity=found.clarity, spare=found.spare)
+    return fit.result(by_envelope=True)._replace(
+        snr=by_phase_result.snr, freedom=by_phase_result.freedom
+    )
 
 
-class _Fit:
-    """Gauss-Newton steps on the coefficients, for the traces ``rows``."""
+class _PolynomialFit:
+    """A Gauss–Newton fit of a time polynomial to the traces ``rows``, which lie within a radius.
+
+    Each coefficient has a Gaussian prior, with the mean ``expected`` and the deviation ``prior``.
+    """
 
     def __init__(
-        self, signals: Signals, moves: np.ndarray, start: Surface, length: float | None
+        self,
+        signals: AnalyticTraces,
+        moves: np.ndarray,
+        start: TimePolynomial,
+        length: float | None,
     ) -> None:
         self.signals, self.start, self.coefficients = signals, start, start.coefficients
         self.all_terms, self.distance = start.terms(moves), np.linalg.norm(moves, axis=1)
@@ -99,80 +126,94 @@ class _Fit:
         self._set_radius(np.inf)
 
     def grow(self, radius: float, by_phase: bool) -> None:
+        """Fit the traces within ``radius`` km, and widen that in stages until it holds them all."""
         if np.isinf(radius):
             return self.align()
         radius = max(radius, self.distance.max() / 20)
         self._set_radius(radius)
-        self._centre()
+        self._align_centroids()
         while radius < GROWTH * self.distance.max():
             self._set_radius(radius)
             if by_phase:
                 self.align()
             else:
-                self._centre()
+                self._align_centroids()
             radius *= GROWTH
         self._set_radius(np.inf)
         self.align()
 
     def align(self, steps: int = 4, by_envelope: bool = False) -> None:
+        """Take up to ``steps`` Gauss–Newton steps on the delays, centring on the wavelet."""
         for _ in range(steps):
-            found = self.matched(by_envelope)
-            change = self._step(found.weight, found.delay) + found.peak * self.constant
+            timed = self.delays(by_envelope)
+            change = self._step(timed.weight, timed.delay) + timed.peak * self.constant
             self.coefficients = self.coefficients + change
             if np.abs(self.terms @ change).max() < self.signals.period / 2000:
                 break
 
-    def matched(self, by_envelope: bool = False) -> Timed:
-        return _timed(self._windows(), self.signals.period, by_envelope)
+    def delays(self, by_envelope: bool = False) -> TraceDelays:
+        """Time the current traces in windows about the current polynomial."""
+        return _trace_delays(self._windows(), self.signals.period, by_envelope)
 
     def choose_length(self, by_envelope: bool = False) -> None:
-        """The one under which the traces' times are likeliest."""
-        found, misfits = self.matched(by_envelope), []
+        """Set the prior's length to the one with the highest marginal likelihood of the delays."""
+        timed, misfits = self.delays(by_envelope), []
         for rate in LENGTH_RATES:
             self._set_length(rate * self.time)
-            change = self._step(found.weight, found.delay)
-            left = found.delay - self.terms @ change
-            strain = (self.coefficients + change - self.expected) / self.prior
-            shrunk = self._inverse(found.weight) / np.outer(self.prior, self.prior)
-            misfits.append(found.weight @ left**2 + strain @ strain - np.linalg.slogdet(shrunk)[1])
+            change = self._step(timed.weight, timed.delay)
+            residual = timed.delay - self.terms @ change
+            prior_residual = (self.coefficients + change - self.expected) / self.prior
+            shrunk = self._covariance(timed.weight) / np.outer(self.prior, self.prior)
+            misfits.append(
+                timed.weight @ residual**2
+                + prior_residual @ prior_residual
+                - np.linalg.slogdet(shrunk)[1]
+            )
         self._set_length(LENGTH_RATES[np.argmin(misfits)] * self.time)
 
-    def doubt(self, by_envelope: bool, radius: float = np.inf) -> tuple[np.ndarray, float]:
-        """What to add to the covariance, if another way to fit differs by more than its noise.
+    def disagreement(self, by_envelope: bool, radius: float = np.inf) -> tuple[np.ndarray, float]:
+        """Compare the fit with another, by phase or by envelope, to the traces within ``radius``.
 
-        Also that excess, in standard deviations.
+        Returns a covariance to add, which covers the part of the change that noise does not
+        explain; and the excess of the other fit's gain in χ² over that of noise, in standard
+        deviations.
         """
-        found = self.matched(by_envelope)
-        weight = found.weight * (self.distance <= radius)
-        change = self._step(weight, found.delay)
-        gain, expected = weight @ (self.terms @ change) ** 2 + TINY, self._spent(weight) + TINY
-        share = max(1 - expected / gain, 0)
-        return share * np.outer(change, change), float((gain - expected) / np.sqrt(2 * expected))
-
-    def result(self, by_envelope: bool) -> Tracked:
-        found = self.matched(by_envelope)
-        spare = max(len(self.rows) - self._spent(found.weight), 1)
-        noise = found.noise * len(self.rows) / spare
-        # Noise adds to each trace's amplitude, but nothing to what it says of the time.
-        added, power = (1 + by_envelope) * noise, float(found.power.mean()) + TINY
-        signal = np.maximum(found.power - added, 0) * max(1 - added / power, 0)
-        covariance = self._inverse(
-            signal * found.weight / (found.power + TINY) * found.noise / noise
+        timed = self.delays(by_envelope)
+        weight = timed.weight * (self.distance <= radius)
+        change = self._step(weight, timed.delay)
+        chi2_gain = weight @ (self.terms @ change) ** 2 + TINY
+        expected = self._effective_parameters(weight) + TINY
+        share = max(1 - expected / chi2_gain, 0)
+        return share * np.outer(change, change), float(
+            (chi2_gain - expected) / np.sqrt(2 * expected)
         )
-        covariance += self.doubt(by_envelope, INNER * self.distance.max())[0]
+
+    def result(self, by_envelope: bool) -> TrackedEvent:
+        """The fitted event, with a covariance from the traces' scatter and from a narrower fit."""
+        timed = self.delays(by_envelope)
+        freedom = max(len(self.rows) - self._effective_parameters(timed.weight), 1)
+        noise = timed.noise * len(self.rows) / freedom
+        # Noise adds to each trace's amplitude, but nothing to what it says of the time.
+        added, power = (1 + by_envelope) * noise, float(timed.power.mean()) + TINY
+        signal = np.maximum(timed.power - added, 0) * max(1 - added / power, 0)
+        covariance = self._covariance(
+            signal * timed.weight / (timed.power + TINY) * timed.noise / noise
+        )
+        covariance += self.disagreement(by_envelope, INNER_RADIUS * self.distance.max())[0]
         surface = self.start._replace(coefficients=self.coefficients)
         # A wavelet of zero phase peaks where its envelope does.
-        doubt = abs(found.peak - found.envelope_peak)
-        doubt += by_envelope * TURNING_ERROR * self.signals.period
+        peak_error = abs(timed.peak - timed.envelope_peak)
+        peak_error += by_envelope * TURNING_ERROR * self.signals.period
         nearest = signal[np.argsort(self.distance)[:NEAREST]].mean()
-        strength = float(nearest / (np.quantile(signal, 0.8) + TINY))
+        relative_power = float(nearest / (np.quantile(signal, 0.8) + TINY))
         # The median, since a surface that only crosses an event is strong along a stripe.
-        clarity = float(np.median(found.power)) / noise
-        return Tracked(
-            surface, covariance, self.length, by_envelope, doubt, clarity, strength, spare
+        snr = float(np.median(timed.power)) / noise
+        return TrackedEvent(
+            surface, covariance, self.length, by_envelope, peak_error, snr, relative_power, freedom
         )
 
     def _set_length(self, length: float) -> None:
+        """Set the prior's deviations: t/Lⁿ for a term of order n, times `ROUGHNESS` if n > 2."""
         order, self.length = self.start.powers.sum(1), length
         self.prior = np.where(order > 2, ROUGHNESS, 1.0) * self.time / length**order
 
@@ -180,32 +221,35 @@ class _Fit:
         self.rows = np.flatnonzero(self.distance <= radius + 1e-9)
         self.terms = self.all_terms[self.rows]
 
-    def _centre(self) -> None:
-        """Move towards the centroids of the envelopes, which needs no wavelet."""
-        bell, period = np.exp(-2 * LAGS**2), self.signals.period
+    def _align_centroids(self) -> None:
+        """Move the polynomial towards the centroids of the envelopes, which needs no wavelet."""
+        taper, period = np.exp(-2 * LAGS**2), self.signals.period
         for _ in range(4):
-            power = np.abs(self._windows()) ** 2 * bell
+            power = np.abs(self._windows()) ** 2 * taper
             energy = power.sum(1) + TINY
             weight = np.minimum(energy / np.median(energy), 2) / (CENTROID_ERROR * period) ** 2
-            # The bell holds each centroid back, to about two thirds of the true delay.
+            # The taper holds each centroid back, to about two thirds of the true delay.
             delay = 1.5 * period * power @ LAGS / energy
             self.coefficients = self.coefficients + self._step(weight, delay)
 
     def _windows(self) -> np.ndarray:
+        """The analytic windows (traces, `LAGS`) about the polynomial's times."""
         times = self.terms @ self.coefficients
         return np.asarray(
             self.signals.traces.at(times[:, None] + LAGS * self.signals.period, self.rows)
         )
 
-    def _inverse(self, weight: np.ndarray) -> np.ndarray:
+    def _covariance(self, weight: np.ndarray) -> np.ndarray:
+        """The posterior covariance (Aᵀ·W·A + P⁻¹)⁻¹, for terms A, weights W and the prior P."""
         scaled = self.terms * self.prior
         normal = (scaled.T * weight) @ scaled + np.eye(len(self.prior))
         return np.linalg.inv(normal) * np.outer(self.prior, self.prior)
 
-    def _spent(self, weight: np.ndarray) -> float:
-        """How many coefficients the traces fix."""
-        return float(np.sum(1 - np.diag(self._inverse(weight)) / self.prior**2))
+    def _effective_parameters(self, weight: np.ndarray) -> float:
+        """How many coefficients the traces fix: the trace of the resolution matrix."""
+        return float(np.sum(1 - np.diag(self._covariance(weight)) / self.prior**2))
 
     def _step(self, weight: np.ndarray, delay: np.ndarray) -> np.ndarray:
-        held = (self.expected - self.coefficients) / self.prior**2
-        return self._inverse(weight) @ (self.terms.T @ (weight * delay) + held)
+        """The change of the coefficients that best fits the traces' delays and the prior."""
+        prior_gradient = (self.expected - self.coefficients) / self.prior**2
+        return self._covariance(weight) @ (self.terms.T @ (weight * delay) + prior_gradient)
