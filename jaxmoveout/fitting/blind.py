@@ -19,8 +19,9 @@ from jaxmoveout.search.candidates import Candidates
 from jaxmoveout.search.multistart import Multistart
 from jaxmoveout.search.stages import Stage
 
-ONE_WELL = 0.05  # km: a top with no name belongs to a well that is this near
-DEVIATION = 2.0  # km: how far a well's tops may lie from the head at which its check shots stand
+SAME_WELL = 0.05  # km: a top with no name belongs to a well that is this near
+# How far in km a well's tops may lie from the head at which its check shots stand.
+LARGEST_DEVIATION = 2.0
 
 
 def blind_wells(result: Result, progress: bool = True) -> Table:
@@ -48,53 +49,67 @@ def blind_wells(result: Result, progress: bool = True) -> Table:
     setup, say = setup_of(result.problem), slow_progress(progress)
     rows = in_wells(result.problem)
     tops = rows.select(np.isfinite(rows["depth"]))
-    found, names = [], list(dict.fromkeys(tops["well"].tolist()))
+    tables, names = [], list(dict.fromkeys(tops["well"].tolist()))
     for count, name in enumerate(names, 1):
         say(f"blind well {count} of {len(names)}: {name}")
-        own = tops.select(tops["well"] == name)
+        well_tops = tops.select(tops["well"] == name)
         blind = _refitted(result, rows["place"][rows["well"] == name])
-        depth, std = blind.depth(own["reflector"], own["well_x"], own["well_y"])
+        depth, std = blind.depth(well_tops["reflector"], well_tops["well_x"], well_tops["well_y"])
         depth = np.where(np.isinf(std), np.nan, depth)
-        error = np.hypot(std, blind.error_scale * setup.sigma[own["place"]])
+        error = np.hypot(std, blind.error_scale * setup.sigma[well_tops["place"]])
         status = np.where(
             np.isinf(std), "unresolved", "ok" if blind.converged else blind.status.label
         )
-        own = own.select(columns=["well", *WELLS.keys, "depth"])
-        found.append(
+        well_tops = well_tops.select(columns=["well", *WELLS.keys, "depth"])
+        tables.append(
             Table(
-                own, predicted=depth, mistie=depth - own["depth"], sigma_mistie=error, status=status
+                well_tops,
+                predicted=depth,
+                mistie=depth - well_tops["depth"],
+                sigma_mistie=error,
+                status=status,
             )
         )
-    table = concatenate(found)
+    table = concatenate(tables)
     table.notes = _summary(table) + rows.notes
     return table
 
 
 def in_wells(problem: Problem) -> Table:
-    """Each top and VSP time, with its well and ``place`` among the data. Only tops have a depth."""
+    """A table of every well top and VSP time, with its well and its ``place`` among the data.
+
+    Only tops have a ``depth``. Check shots that name no well of the tops are given the nearest one.
+    """
     setup = setup_of(problem)
-    each = zip(setup.datasets, setup.system.split(np.arange(len(setup.observed))), strict=False)
-    parts = [_rows(one, places) for one, places in each if one.kind in (WELLS, VSP)]
-    if not any(one.kind is WELLS for one in setup.datasets):
+    by_dataset = zip(
+        setup.datasets, setup.system.split(np.arange(len(setup.observed))), strict=False
+    )
+    parts = [
+        _rows(dataset, places) for dataset, places in by_dataset if dataset.kind in (WELLS, VSP)
+    ]
+    if not any(dataset.kind is WELLS for dataset in setup.datasets):
         raise InputError("blind wells need a table of well tops among the data")
     rows = concatenate(parts)
     rows = rows.select(np.asarray(setup.objective.noise.used)[rows["place"]])
     rows = Table(rows, well=parent_names(rows["well"]))
-    tops = rows.select(is_top := np.isfinite(rows["depth"]))
-    tops, shots = Table(tops, well=_well_names(tops)), []
-    for (source, name), own in rows.select(~is_top).groups("source", "well"):
-        gaps = np.hypot(*(tops[axis] - own[axis].mean() for axis in ("well_x", "well_y")))
+    is_top = np.isfinite(rows["depth"])
+    tops = rows.select(is_top)
+    tops = Table(tops, well=_well_names(tops))
+    shots = []
+    for (source, name), times in rows.select(~is_top).groups("source", "well"):
+        gaps = np.hypot(*(tops[axis] - times[axis].mean() for axis in ("well_x", "well_y")))
         if name not in tops["well"]:
-            name = tops["well"][gaps.argmin()] if gaps.min() < DEVIATION else ""
+            name = tops["well"][gaps.argmin()] if gaps.min() < LARGEST_DEVIATION else ""
             fate = f"are withheld with {name}, the nearest" if name else "are never withheld"
             tops.notes += (f"The check shots of {source} name no well of the tops, and {fate}.",)
-        shots.append(Table(own, well=name))
+        shots.append(Table(times, well=name))
     rows = concatenate([tops, *shots])
     rows.notes = tops.notes
     return rows
 
 
 def _rows(data: Dataset, places: np.ndarray) -> Table:
+    """The rows of `in_wells` for one table of tops or VSP times, whose data lie at ``places``."""
     table, is_tops = data.table, data.kind is WELLS
     x, y = ("well_x", "well_y") if is_tops else ("rx", "ry")
     return Table(
@@ -108,15 +123,20 @@ def _rows(data: Dataset, places: np.ndarray) -> Table:
 
 
 def _well_names(rows: Table) -> np.ndarray:
-    """Two named wells stay apart however near they are, as they may start from one platform."""
+    """The name of each top's well. A top with none joins those within `SAME_WELL` of it.
+
+    Wells with no name at all are numbered. Two named wells stay apart however near they are, as
+    they may start from one platform.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
-    is_named = (names := rows["well"]) != ""
+    names = rows["well"]
+    is_named = names != ""
     keys = np.c_[rows["well_x"], rows["well_y"], is_named]
     places, which = np.unique(keys, axis=0, return_inverse=True)
-    pairs = KDTree(places[:, :2]).query_pairs(ONE_WELL, output_type="ndarray")
+    pairs = KDTree(places[:, :2]).query_pairs(SAME_WELL, output_type="ndarray")
     pairs = pairs[places[pairs, 2].min(1) == 0].T
     graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(places),) * 2)
     near = connected_components(graph, directed=False)[1][which.ravel()]
@@ -129,6 +149,7 @@ def _well_names(rows: Table) -> np.ndarray:
 
 
 def _refitted(result: Result, withheld: np.ndarray) -> Result:
+    """Repeat a fit from its result, without the data at the indices ``withheld``."""
     whole: Setup = setup_of(result.problem)
     noise = whole.objective.noise.restricted(~np.isin(np.arange(len(whole.observed)), withheld))
     setup = whole._replace(objective=replace(whole.objective, noise=noise))
@@ -138,13 +159,16 @@ def _refitted(result: Result, withheld: np.ndarray) -> Result:
 
 
 def _summary(table: Table) -> tuple[str, ...]:
+    """Notes that compare the rms mistie with the stated errors, and count the unresolved tops."""
     known = table.select(np.isfinite(table["sigma_mistie"]))
     notes = [f"Without their own well, {table.rows - known.rows} top(s) are unresolved."]
     notes = notes[: known.rows < table.rows]
     if known.rows:
         wells = len(set(known["well"].tolist()))
-        miss, error = known["mistie"], known["sigma_mistie"]
-        rms, stated, ratio = (np.sqrt(np.mean(one**2)) for one in (miss, error, miss / error))
+        mistie, error = known["mistie"], known["sigma_mistie"]
+        rms, stated, ratio = (
+            np.sqrt(np.mean(values**2)) for values in (mistie, error, mistie / error)
+        )
         notes.insert(
             0,
             f"The misties of {known.rows} tops in {wells} well(s) are {1000 * rms:.1f} m rms, and "

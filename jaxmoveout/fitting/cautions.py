@@ -28,8 +28,8 @@ OPTIMIZER_ADVICE = {
     Outcome.STEP_LIMIT: "the optimizer ran out of steps; raise `max_steps`, or change its rate",
     Outcome.STALLED: "the optimizer stopped short of a minimum; change its rate, or fit without it",
 }
-UNLIKELY = 4.0  # standard deviations
-NOTICEABLE = 0.002  # of a depth
+UNLIKELY = 4.0  # standard deviations, beyond which a residual or a shared error is reported
+NOTICEABLE_SHIFT = 0.002  # of a depth: a smaller effect of migration is not reported
 NORMAL_MEDIAN = 0.6745  # the median size of a standard normal number
 # A model that has only these numbers looks the same along every azimuth.
 WITHOUT_DIRECTION = (
@@ -39,6 +39,7 @@ WITHOUT_DIRECTION = (
 
 
 def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
+    """Why a fit did not converge, and what to try; nothing if it did."""
     if result.converged:
         return []
     if by_optimizer and result.status in OPTIMIZER_ADVICE:
@@ -52,47 +53,56 @@ def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
 
 
 def other_cautions(result: Result) -> list[str]:
-    """All but those on convergence, on the misfit and on other minima."""
-    problem, found = result.problem, result.feasibility
+    """The cautions on a fit's data, residuals, bounds and resolution.
+
+    Those on convergence, on the overall misfit and on other minima are made elsewhere.
+    """
+    problem, errors = result.problem, result.feasibility
     synthetic = "The data of {} are synthetic: they are the starting model's own predictions."
     datasets = setup_of(problem).datasets
-    cautions = [synthetic.format(one.table.source) for one in datasets if one.synthetic]
-    for table, one in zip(result.residuals, datasets, strict=True):
-        measured = np.isfinite(one.observed).any(0)
-        for row in (lost := np.flatnonzero(measured & (table["status"] != "ok")))[:1]:
+    cautions = [synthetic.format(dataset.table.source) for dataset in datasets if dataset.synthetic]
+    for table, dataset in zip(result.residuals, datasets, strict=True):
+        measured = np.isfinite(dataset.observed).any(0)
+        lost = np.flatnonzero(measured & (table["status"] != "ok"))
+        for row in lost[:1]:
             cause = f"{table.place(row)}: {table['status'][row]}"
             cautions.append(f"{len(lost)} row(s) have no ray; the first is {cause}.")
-        if one.kind:
-            cautions += [*one.table.notes, *unused_columns(one.table)]
-            cautions += _if_migrated(result, one) + one.kind.doubts(result.model, one.table)
-            cautions += _assumed_azimuth(result, one)
-        sizes = np.nan_to_num(np.abs([table[column] for column in one.columns]))
-        # Among very many residuals, noise alone passes the usual bar.
-        if sizes.max() > (bar := max(UNLIKELY, np.ceil(np.sqrt(2 * np.log(sizes.size)) + 0.3))):
+        if dataset.kind:
+            cautions += [*dataset.table.notes, *unused_columns(dataset.table)]
+            cautions += _migration_caution(result, dataset) + dataset.kind.doubts(
+                result.model, dataset.table
+            )
+            cautions += _assumed_azimuth(result, dataset)
+        sizes = np.nan_to_num(np.abs([table[column] for column in dataset.columns]))
+        # The largest of n Gaussian residuals is about √(2·ln n), so the threshold grows with n.
+        threshold = max(UNLIKELY, np.ceil(np.sqrt(2 * np.log(sizes.size)) + 0.3))
+        if sizes.max() > threshold:
             column, row = np.unravel_index(sizes.argmax(), sizes.shape)
             cautions.append(
-                f"{(sizes > bar).sum()} residual(s) exceed {bar:g} sigma; the worst is "
-                f"{one.columns[column]} at {table.place(int(row))} ({sizes.max():.3g} sigma)."
+                f"{(sizes > threshold).sum()} residual(s) exceed {threshold:g} sigma; the worst is "
+                f"{dataset.columns[column]} at {table.place(int(row))} ({sizes.max():.3g} sigma)."
             )
     lower, upper = problem.bounds
     bounded = np.flatnonzero(np.minimum(result.x - lower, upper - result.x) < 1e-9)
     for name in row_groups(np.array(problem.names)[bounded].tolist()):
         cautions.append(f"{name} lies on a bound, so its error is one-sided.")
     cautions += _limits_reached(result) + _absent_layers(result) + _short_fields(result)
-    if found.unresolved:
+    if errors.unresolved:
         cautions.append(
             "Unresolved values depend on the start, and the data say nothing of them. Hold some, "
             "give priors, or add a well; feasibility names the directions that are open."
         )
-    weakest = found.weakest(1) if (found.std > 3 * np.abs(found.scale)).any() else []
+    weakest = errors.weakest(1) if (errors.std > 3 * np.abs(errors.scale)).any() else []
     cautions += [
-        f"The weakest direction is the {one}." for one in weakest if one.startswith(STRETCH)
+        f"The weakest direction is the {direction}."
+        for direction in weakest
+        if direction.startswith(STRETCH)
     ]
-    return cautions + found.trade_offs + setup_of(problem).assumptions
+    return cautions + errors.trade_offs + setup_of(problem).assumptions
 
 
 def _assumed_azimuth(result: Result, data: Dataset) -> list[str]:
-    """A value along a line is taken along +x in a row that does not say where the line runs."""
+    """A caution if rows with no ``line_azimuth`` were taken along +x, and that can matter."""
     unstated = np.isnan(np.asarray(data.table.get("line_azimuth", np.nan), float))
     assumed = {
         name: rows
@@ -109,11 +119,12 @@ def _assumed_azimuth(result: Result, data: Dataset) -> list[str]:
     ]
 
 
-def _if_migrated(result: Result, data: Dataset) -> list[str]:
-    """Picks of times alone look like a horizon, and most horizons come from migrated sections.
+def _migration_caution(result: Result, data: Dataset) -> list[str]:
+    """A caution on how wrong the depths would be, if picks of times alone were in fact migrated.
 
-    In homogeneous rock, a plane that unmigrated times put at the dip θ and the depth z has
-    tan θ′ = sin θ and z′ = z·cos θ if they are migrated.
+    Such picks look like a horizon, and most horizons come from migrated sections. In homogeneous
+    rock, a plane that unmigrated times put at the dip θ and the depth z has tan θ′ = sin θ and z′ =
+    z·cos θ if they are migrated.
     """
     if data.kind is not PICKS or data.columns != ("tau0",) or data.synthetic:
         return []
@@ -126,7 +137,7 @@ def _if_migrated(result: Result, data: Dataset) -> list[str]:
         shift = np.abs(np.asarray(patch.depth)) * (1 - np.cos(dip))
         worst = max(worst, (shift.max(), dip[shift.argmax()], float(patch.depth[shift.argmax()])))
     shift, dip, depth = worst
-    if shift <= NOTICEABLE * abs(depth):
+    if shift <= NOTICEABLE_SHIFT * abs(depth):
         return []
     return [
         f"The times of {data.table.source} are taken as unmigrated. If they were picked on a "
@@ -136,16 +147,23 @@ def _if_migrated(result: Result, data: Dataset) -> list[str]:
 
 
 def _depends_on_azimuth(result: Result) -> bool:
-    """Whether the fitted model does, or could with other values of its free parameters."""
+    """Whether the fitted model varies with azimuth, or its free parameters could make it so."""
     layout, values = flatten(result.model)
     names = [*result.problem.names, *np.array(layout.names)[values != 0].tolist()]
     return any(key(name) not in WITHOUT_DIRECTION for name in names)
 
 
 def _short_fields(result: Result) -> list[str]:
-    """Nodes are placed once, from the start, and a fit may move a layer beyond them."""
+    """A caution for each field whose fitted layer reaches above or below its nodes.
+
+    Nodes are placed once, from the start, and a fit may move a layer beyond them.
+    """
     setup, cautions = setup_of(result.problem), []
-    points = [midpoints(one.table) for one in setup.datasets if one.kind and one.kind.positions]
+    points = [
+        midpoints(dataset.table)
+        for dataset in setup.datasets
+        if dataset.kind and dataset.kind.positions
+    ]
     if not setup.resolved.random_fields or not points:
         return []
     model, xy = result.model, np.hstack(points)
@@ -167,24 +185,27 @@ def _short_fields(result: Result) -> list[str]:
 
 
 def _absent_layers(result: Result) -> list[str]:
-    """No ray feels such a layer or its bottom, so a fit cannot give it a thickness."""
+    """A caution for each layer that is pinched out under all the data.
+
+    No ray feels such a layer or its bottom, so a fit cannot give it a thickness.
+    """
     model, setup = result.model, setup_of(result.problem)
     placed = [
-        (one, residuals["status"] == "ok")
-        for one, residuals in zip(setup.datasets, result.residuals, strict=True)
-        if one.kind and one.kind.positions
+        (dataset, residuals["status"] == "ok")
+        for dataset, residuals in zip(setup.datasets, result.residuals, strict=True)
+        if dataset.kind and dataset.kind.positions
     ]
     if not placed or not model.layers:
         return []
-    tables = [one.table for one, _ in placed]
+    tables = [dataset.table for dataset, _ in placed]
     x, y = np.hstack([survey_positions(tables, slice(None)), *map(midpoints, tables)])
     thickness = np.diff(np.maximum.accumulate(depths_under(model, x, y)), axis=0).max(1)
     # Rays may reach a layer to the side of the survey. A reflection from its bottom shows that.
     reflecting = {
         reflector
-        for one, has_ray in placed
-        if isinstance(one.source, Rows) and one.source.kind.rough_picks
-        for reflector in np.unique(one.source.route.reflector[has_ray]).tolist()
+        for dataset, has_ray in placed
+        if isinstance(dataset.source, Rows) and dataset.source.kind.rough_picks
+        for reflector in np.unique(dataset.source.route.reflector[has_ray]).tolist()
     }
     return [
         f"layer{n} is absent under all the data, since its bottom is nowhere under its top. A fit "
@@ -196,14 +217,18 @@ def _absent_layers(result: Result) -> list[str]:
 
 
 def _limits_reached(result: Result) -> list[str]:
-    heights, cautions = barrier_heights(setup_of(result.problem).system, result.x[None])[0], []
-    for name, own in zip(named_media(result.model) if heights.size else (), heights.T, strict=True):
-        if own[:SPLITTING].any():
+    """A caution for each medium at the edge of physical rock, or where S1 and S2 nearly meet."""
+    heights = barrier_heights(setup_of(result.problem).system, result.x[None])[0]
+    cautions = []
+    for name, barriers in zip(
+        named_media(result.model) if heights.size else (), heights.T, strict=True
+    ):
+        if barriers[:SPLITTING].any():
             cautions.append(
                 f"{name} lies at the edge of physical rock, so its errors are one-sided. "
                 "The data ask for more; a prior on its anisotropy would hold it back."
             )
-        if own[SPLITTING]:
+        if barriers[SPLITTING]:
             cautions.append(
                 f"S1 and S2 all but coincide along the axis of {name}, so its errors may mislead."
             )
@@ -211,41 +236,48 @@ def _limits_reached(result: Result) -> list[str]:
 
 
 def _blocking_rows(result: Result) -> list[str]:
-    """Those whose rays vanish first on the way to a better model."""
+    """For a stalled fit, a caution on the row whose ray vanishes first along the next step."""
     setup, x = setup_of(result.problem), result.x[None]
     system, observed, measured = setup.system, setup.observed[None], setup.objective.noise.used
     step = setup.fitter.first_step(x, observed).trial - x
-    for share in 1e-6, 1e-4, 1e-2:
+    for fraction in 1e-6, 1e-4, 1e-2:
         with np.errstate(all="ignore"):  # predicting alone would have to compile another program
-            _, (status,), _, (admissible,) = system.linearize(x + share * step, observed)[:4]
+            _, (status,), _, (admissible,) = system.linearize(x + fraction * step, observed)[:4]
         if not admissible:
             break
-        for one, codes in zip(setup.datasets, system.split(status * measured), strict=False):
+        for dataset, codes in zip(setup.datasets, system.split(status * measured), strict=False):
             for datum in np.flatnonzero(codes)[:1]:
-                place, why = one.table.place(datum % one.table.rows), Status(int(codes[datum]))
+                place = dataset.table.place(datum % dataset.table.rows)
+                why = Status(int(codes[datum]))
                 return [f"The ray of {place} is about to vanish ({why.label}); try leaving it out."]
     return []
 
 
 def other_branches(setup: Setup, x: np.ndarray, fitted: Linear) -> list[str]:
-    """A fit keeps each ray on its branch, which a search from scratch may not find."""
-    if all(one is None for one in fitted.rays):
+    """A caution if tracing the fitted model anew gives other arrivals than the fit followed.
+
+    A fit keeps each ray on its branch, which a search from scratch may not find.
+    """
+    if all(rays is None for rays in fitted.rays):
         return []
     with np.errstate(all="ignore"):
         fresh = setup.system.linearize(x[None], setup.observed[None])
     same = (fresh.status == 0) & (np.abs(fresh.values - fitted.values) < 0.01 * setup.sigma)
     other = ~same[0] & (fitted.status[0] == 0) & setup.objective.noise.used
-    for one, own in zip(setup.datasets, setup.system.split(other), strict=False):
-        if (rows := np.unique(np.flatnonzero(own) % one.table.rows)).size:
+    for dataset, differs in zip(setup.datasets, setup.system.split(other), strict=False):
+        if (rows := np.unique(np.flatnonzero(differs) % dataset.table.rows)).size:
             return [
                 f"The fit followed {len(rows)} ray(s) onto a branch that tracing the fitted model "
-                f"anew does not give, so it has several arrivals; see {one.table.place(rows[0])}."
+                "anew does not give, so it has several arrivals; "
+                f"see {dataset.table.place(rows[0])}."
             ]
     return []
 
 
 def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, list[str], list[str]]:
-    """The factor on the errors; the cautions on a poor fit; and those on coherent residuals.
+    """Test a fit's χ², and return the factor on its errors with two lists of cautions.
+
+    The first list is on a poor fit, and the second on coherent residuals.
 
     The factor is √(χ²/freedom) where χ² is far above its expected range. Thousands of slack priors
     would hide a misfit, so the measured data are judged alone too, and the larger factor counts.
@@ -270,8 +302,8 @@ def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, lis
             "The residuals follow a trend that is too large for the times' shared error: the model "
             "does not explain the moveout, and its errors are understated."
         )
-    each = zip(setup.datasets, setup.system.split(errors), strict=False)
-    patterns = sorted(one for pair in each for one in Coherence().patterns(*pair))
+    by_dataset = zip(setup.datasets, setup.system.split(errors), strict=False)
+    patterns = sorted(pattern for pair in by_dataset for pattern in Coherence().patterns(*pair))
     coherent = [
         f"The residuals are coherent along the survey, most of all {worst.words}. The model lacks "
         "structure there, and no error bar covers that."

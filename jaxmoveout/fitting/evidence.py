@@ -24,51 +24,56 @@ from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.parameters.priors import velocity_scale
 from jaxmoveout.parameters.random_fields import LONGEST_LENGTH, RandomField
 
-SETTLED = 1.0  # a smaller gain in −2·ln Z is no evidence for other priors
+LEAST_GAIN = 1.0  # a smaller gain in −2·ln Z is no evidence for other priors
 STD_RANGE = 0.1, 10.0  # times the standard deviation of the round before
-SHORTEST, LONGEST = 0.5, 2.0  # in cells, and in the field's whole extent
+SHORTEST, LONGEST = 0.5, 2.0  # correlation lengths: in cells, and in the field's whole extent
 
 
 def estimable_fields(setup: Setup) -> dict[str, np.ndarray]:
-    """The places in x of the controls of each field that is wholly free."""
-    names, found = setup.parameters.names, {}
+    """The indices in x of the controls of each wholly free field; `InputError` if none is."""
+    names, fields = setup.parameters.names, {}
     for name in setup.resolved.random_fields:
-        places = [index for index, one in enumerate(names) if one.startswith(f"{name}.")]
+        places = [
+            index for index, parameter in enumerate(names) if parameter.startswith(f"{name}.")
+        ]
         if len(places) == np.prod(named_fields_of(setup.resolved.model)[name].shape):
-            found[name] = np.array(places)
-    if not found:
+            fields[name] = np.array(places)
+    if not fields:
         raise InputError("`estimate_priors` needs a field whose nodes are all free")
-    return found
+    return fields
 
 
 def with_likelier_priors(result: Result, setup: Setup) -> Setup | None:
-    """The ``setup`` with the priors of one more round; None if the result's have settled."""
+    """The ``setup`` after one more round of MacKay's iteration; None if its priors have settled."""
     from scipy.fft import dctn
 
     parameters, priors, gain = setup.parameters, {}, 0.0
     place = {name: index for index, name in enumerate(parameters.layout.names)}
     values, numbers = np.asarray(result.feasibility.values), parameters.all_numbers(result.x)
     root = result.feasibility._covariance_root() / result.error_scale
-    for name, own in estimable_fields(setup).items():
+    for name, controls in estimable_fields(setup).items():
         field, old = named_fields_of(setup.resolved.model)[name], setup.resolved.random_fields[name]
         places, factors, offset = velocity_scale(setup.resolved, name, place)
-        rows = np.vstack([values[own], root[:, own]]) / (
-            np.asarray(numbers)[places] @ factors + offset
-        )
-        rows[0] -= np.asarray(parameters.start_values)[own]
+        scale = np.asarray(numbers)[places] @ factors + offset
+        # The first row gives the amplitudes u, and the others their variances c.
+        rows = np.vstack([values[controls], root[:, controls]]) / scale
+        rows[0] -= np.asarray(parameters.start_values)[controls]
         amplitudes = dctn(rows.reshape(-1, *field.shape), axes=(1, 2, 3), norm="ortho")
         squares = amplitudes.reshape(len(rows), -1) ** 2
         determined = 1 - old.precisions(field) * squares[1:].sum(0)
-        priors[name], own_gain = _minimizing(field, old, squares[0], determined)
-        gain += own_gain
+        priors[name], field_gain = _likeliest_prior(field, old, squares[0], determined)
+        gain += field_gain
     is_first = not any("has the estimated prior" in note for note in setup.assumptions)
-    return setup.with_random_fields(priors) if gain > SETTLED or is_first else None
+    return setup.with_random_fields(priors) if gain > LEAST_GAIN or is_first else None
 
 
-def _minimizing(
+def _likeliest_prior(
     field: Field, old: RandomField, squares: np.ndarray, determined: np.ndarray
 ) -> tuple[RandomField, float]:
-    """The prior that minimizes Σ q·u² − γ·ln q, and how much lower than ``old`` it makes that."""
+    """The prior that minimizes Σ q·u² − γ·ln q, and how much lower than ``old`` it makes that.
+
+    ``squares`` holds u², and ``determined`` holds γ: how far the data determine each amplitude.
+    """
     from scipy.optimize import minimize
 
     def prior(logarithms: np.ndarray) -> RandomField:

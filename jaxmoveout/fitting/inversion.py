@@ -39,11 +39,11 @@ from jaxmoveout.solver.fitter import Fitter
 from jaxmoveout.solver.stopping import Outcome, Stopping
 
 
-class _Default(int):
-    """A number that can be told from the same one given on purpose."""
+class _DefaultInt(int):
+    """A default value that ``is`` can tell from the same number given by the caller."""
 
 
-MAX_STEPS = _Default(Stopping().max_steps)
+MAX_STEPS = _DefaultInt(Stopping().max_steps)
 MOST_REFITS = 20  # after errors, priors or the dips of events were estimated anew
 NO_SEARCH = "An optimizer seeks no other minima; a fit without one does."
 UNSETTLED = "The estimated errors, priors or dips were still changing after the last fit."
@@ -106,7 +106,8 @@ def invert(
     max_steps = OPTIMIZER_STEPS if max_steps is MAX_STEPS and optimizer is not None else max_steps
     if optimizer is not None and (max_steps < 1 or search_steps is not None):
         raise InputError("an optimizer needs `max_steps` of 1 or more, and no `search_steps`")
-    if (budget := np.inf if search_steps is None else search_steps) < 0:
+    budget = np.inf if search_steps is None else search_steps
+    if budget < 0:
         raise InputError(f"`search_steps` is {search_steps}, but it cannot be negative")
     if estimate_priors and optimizer is not None:
         raise InputError("`estimate_priors` needs the built-in fit, with no `optimizer`")
@@ -122,10 +123,11 @@ def invert(
         setup = setup._replace(system=replace(setup.system, sparse=True, client=client))
         problem = with_setup(problem, setup)
     stopping = setup.fitter.stopping._replace(max_steps=int(max_steps))
-    fitter, watch = setup.fitter._replace(stopping=stopping), Progress(setup, say)
-    search = Multistart(setup.observed[None], np.zeros(1, int), budget, watch)
+    fitter = setup.fitter._replace(stopping=stopping)
+    monitor = Progress(setup, say)
+    search = Multistart(setup.observed[None], np.zeros(1, int), budget, monitor)
     plan = SearchPlan(TopDown.of(setup, fitter, setup.resolved.unbuilt).for_one_search())
-    with watch.kept_if_interrupted():
+    with monitor.kept_if_interrupted():
         start = np.asarray(setup.parameters.start)
         if optimizer is None:
             best, minima = plan.run(search, start, setup.parameters)
@@ -137,31 +139,34 @@ def invert(
         is_spent = search.is_spent
         for count in range(MOST_REFITS + 1):
             say(f"working out the errors of {size}", always=large)
-            result, grave = result_at(problem, best, optax=optimizer is not None)
+            result, serious = result_at(problem, best, optax=optimizer is not None)
             revised = None if optimizer is not None else _revised(result, best, estimate_priors)
             if revised is None or count == MOST_REFITS:
                 break
-            watch.restart(setup := revised._replace(system=replace(revised.system, client=client)))
-            problem, stage = (
-                with_setup(problem, setup),
-                Stage(setup.fitter._replace(stopping=stopping)),
-            )
+            setup = revised._replace(system=replace(revised.system, client=client))
+            monitor.restart(setup)
+            problem = with_setup(problem, setup)
+            stage = Stage(setup.fitter._replace(stopping=stopping))
             search = search._replace(observed=setup.observed[None], budget=np.inf)
             minima = search.finished(stage, _finalists(best, minima, result))
             best = plan.judged(minima.chosen(), setup.objective)
-        grave += raised_errors(setup)
-        result, notes = (others := Alternatives()).widened(result, best.cost[0], plan.extreme)
-        for minimum in others.among(result, minima, best.cost[0]) if result.converged else ():
-            other, own = result_at(problem, minimum)
-            result.alternatives.append(replace(other, cautions=own + other.cautions))
-            notes.append(others.caution(result, other))
+        serious += raised_errors(setup)
+        alternatives = Alternatives()
+        result, notes = alternatives.widened(result, best.cost[0], plan.extreme)
+        for minimum in alternatives.among(result, minima, best.cost[0]) if result.converged else ():
+            other, its_serious = result_at(problem, minimum)
+            result.alternatives.append(replace(other, cautions=its_serious + other.cautions))
+            notes.append(alternatives.caution(result, other))
     result.cautions.extend([NO_SEARCH] * (optimizer is not None) + [SPENT] * is_spent)
     result.cautions.extend([UNSETTLED] * (revised is not None))
-    return reported(result, grave, notes, watch.history)
+    return reported(result, serious, notes, monitor.history)
 
 
 def _revised(result: Result, fit: Candidates, estimate_priors: bool) -> Setup | None:
-    """The problem with all that is estimated from a fit brought up to date; None if it is so."""
+    """The setup with what is estimated from a fit brought up to date; None if nothing changes.
+
+    That is the default errors, the planes of unlinked events, and on request the fields' priors.
+    """
     if result.status not in (Outcome.CONVERGED, Outcome.POOR_FIT, Outcome.STALLED):
         return None
     first = setup_of(result.problem)
@@ -172,43 +177,56 @@ def _revised(result: Result, fit: Candidates, estimate_priors: bool) -> Setup | 
 
 
 def _finalists(best: Candidates, minima: Candidates, result: Result) -> Candidates:
-    """The best fit first; then other minima, which larger errors may make as good."""
+    """The starts of a refit: the best fit, and other minima that larger errors may make as good."""
     others = minima.best(setup_of(result.problem).parameters, Alternatives().most + 1, np.inf, True)
     starts = best.plus(part(others, slice(1, None)))
     return Candidates.untried(starts.row, starts.x)
 
 
 def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[Result, list[str]]:
-    """The result of a single fit; and apart from its cautions, those to warn of."""
+    """Build the `Result` of a single fit, with its errors, residuals and cautions.
+
+    The serious cautions, on convergence and on a poor fit, are returned apart, for `reported`.
+    """
     setup, outcome = setup_of(problem), Outcome(fit.outcome[0])
     system, objective, observed = setup.system, setup.objective, setup.observed
     values = wrapped(setup.parameters, np.asarray(setup.parameters.values(fit.x)))
     x = np.asarray(setup.parameters.coordinates(values))[0]
     with np.errstate(all="ignore"):
         linear = system.linearize(x[None], observed[None], fit.rays[0])
-        found, misfit = errors_at(system, objective, x, observed, linear)
+        errors, misfit = errors_at(system, objective, x, observed, linear)
     residuals, present = objective.residuals(linear, observed)
     chi2 = float(replace(objective, loss="squares").misfit(residuals, present).cost[0])
     if shared := objective.noise.shared:
         residuals = residuals - shared.expand(misfit.amplitudes)[..., 0]
-    tables, each = [], (np.where(present, residuals, np.nan)[0] / setup.sigma, linear.status[0])
-    for one, own, codes in zip(setup.datasets, *map(system.split, each), strict=False):
-        columns = dict(zip(one.columns, own.reshape(len(one.columns), -1), strict=True))
-        tables.append(Table(one.keys, **columns, status=status_labels(codes[: one.table.rows])))
-    scale, poor, coherent = judge_misfit(setup, misfit, freedom := int(present.sum() - found.rank))
-    found = found._widened(scale, np.zeros((0, len(x))))
-    model = jax.tree.map(lambda one: one if np.ndim(one) else float(one), system.model(x, observed))
+    tables = []
+    by_datum = np.where(present, residuals, np.nan)[0] / setup.sigma, linear.status[0]
+    for dataset, normalized, codes in zip(
+        setup.datasets, *map(system.split, by_datum), strict=False
+    ):
+        columns = dict(
+            zip(dataset.columns, normalized.reshape(len(dataset.columns), -1), strict=True)
+        )
+        tables.append(
+            Table(dataset.keys, **columns, status=status_labels(codes[: dataset.table.rows]))
+        )
+    freedom = int(present.sum() - errors.rank)
+    scale, poor, coherent = judge_misfit(setup, misfit, freedom)
+    errors = errors._widened(scale, np.zeros((0, len(x))))
+    model = jax.tree.map(
+        lambda leaf: leaf if np.ndim(leaf) else float(leaf), system.model(x, observed)
+    )
     if system.client is not None:  # a result outlasts the cluster
         problem = with_setup(problem, setup._replace(system=replace(system, client=None)))
-    result = Result(model, x, outcome, chi2, freedom, tables, np.zeros(0), found, [], problem)
-    grave = convergence_cautions(result, optax) + poor + coherent * bool(poor)
+    result = Result(model, x, outcome, chi2, freedom, tables, np.zeros(0), errors, [], problem)
+    serious = convergence_cautions(result, optax) + poor + coherent * bool(poor)
     cautions = coherent * (not poor) + other_branches(setup, x, linear) + other_cautions(result)
-    cautions += [found._sampler.note] if isinstance(found, SampledFeasibility) else []
-    return replace(result, cautions=cautions, error_scale=scale), grave
+    cautions += [errors._sampler.note] if isinstance(errors, SampledFeasibility) else []
+    return replace(result, cautions=cautions, error_scale=scale), serious
 
 
-def reported(result: Result, grave: list[str], notes: list[str], history: list[float]) -> Result:
-    """With all its cautions, the gravest first. Those are given as a warning too."""
-    if grave:
-        warn(" ".join(grave))
-    return replace(result, cautions=grave + notes + result.cautions, history=np.array(history))
+def reported(result: Result, serious: list[str], notes: list[str], history: list[float]) -> Result:
+    """The result with its history and all its cautions. The serious ones lead, and warn."""
+    if serious:
+        warn(" ".join(serious))
+    return replace(result, cautions=serious + notes + result.cautions, history=np.array(history))

@@ -85,9 +85,10 @@ class Result(Printable):
         An unresolved parameter has an infinite variance, and NaN in the rest of its row and column.
         Over 5,000 parameters it is worked out when it is first read, and over 15,000 it is refused.
         """
-        covariance, open_ = np.array(self.feasibility.covariance), np.isinf(self.feasibility.std)
-        covariance[open_] = covariance[:, open_] = np.nan
-        covariance[open_, open_] = np.inf
+        covariance = np.array(self.feasibility.covariance)
+        unresolved = np.isinf(self.feasibility.std)
+        covariance[unresolved] = covariance[:, unresolved] = np.nan
+        covariance[unresolved, unresolved] = np.inf
         return covariance
 
     @property
@@ -155,9 +156,11 @@ class Result(Printable):
         Returns:
             The models.
         """
-        setup, found = setup_of(self.problem), self.feasibility
-        places = setup.parameters.coordinates(np.asarray(found.values) + found._draws(count, seed))
-        return [setup.system.model(one, setup.observed) for one in places]
+        setup, errors = setup_of(self.problem), self.feasibility
+        places = setup.parameters.coordinates(
+            np.asarray(errors.values) + errors._draws(count, seed)
+        )
+        return [setup.system.model(x, setup.observed) for x in places]
 
     def derived(self, function: Callable[[PyTree], jax.Array]) -> tuple[float, float]:
         """Any quantity that follows from the fitted model, such as η or vp0/vs0, with its error.
@@ -178,11 +181,11 @@ class Result(Printable):
         return float(value), float(propagated(parameters, self.x, self.feasibility, row)[0])
 
     def _sheet(self) -> Sheet:
-        others = [one.feasibility.values for one in self.alternatives]
-        found = self.feasibility
-        rows = summary_rows(self.problem.names, found.values, found.std, *others)
+        others = [other.feasibility.values for other in self.alternatives]
+        errors = self.feasibility
+        rows = summary_rows(self.problem.names, errors.values, errors.std, *others)
         header = ["parameter", "value", "std"]
-        header += [f"or (χ² = {one.chi2:.4g})" for one in self.alternatives]
+        header += [f"or (χ² = {other.chi2:.4g})" for other in self.alternatives]
         fit = f"χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
         title = f"Inversion: {self.status.label}, {fit}"
         return Sheet(header, rows, title, self.cautions)

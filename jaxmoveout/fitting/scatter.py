@@ -23,35 +23,40 @@ from jaxmoveout.solver.stopping import likely_chi2
 
 # Beyond this factor the misfit is no noise, and the fit is reported as poor.
 MOST_RAISED = 10.0
-SETTLED = 0.05  # a smaller relative change of an error is not worth another fit
+LEAST_CHANGE = 0.05  # a smaller relative change of an error is not worth another fit
 MOST_ROWS = 2000  # whose leverages stand for those of a column
 
 
 def with_scatter(result: Result, rays: PyTree) -> Setup | None:
-    """The result's problem with new errors; None if those that it has will do."""
+    """The result's setup with its default errors scaled to the residuals; None if they will do.
+
+    ``rays`` are those of the fit, as a warm start for the Jacobian.
+    """
     setup, linear = setup_of(result.problem), None
-    each = zip(result.residuals, setup.datasets, strict=True)
-    residuals = np.concatenate([table[name] for table, one in each for name in one.columns])
+    by_dataset = zip(result.residuals, setup.datasets, strict=True)
+    residuals = np.concatenate(
+        [table[name] for table, dataset in by_dataset for name in dataset.columns]
+    )
     sigma, changed = setup.sigma, False
     for _, places in _default_columns(setup):
         z = residuals[places]
-        if not (z := z[np.isfinite(z)]).size:
+        z = z[np.isfinite(z)]
+        if not z.size:
             continue
-        squares, old = z @ z, sigma[places[0]] / setup.default_sigma[places[0]]
+        squares = z @ z
+        old_factor = sigma[places[0]] / setup.default_sigma[places[0]]
         if setup.objective.loss != "squares":
             squares = len(z) * (np.median(np.abs(z)) / NORMAL_MEDIAN) ** 2
-        if old == 1 and squares < likely_chi2(max(len(z) - len(result.x), 0)):
+        if old_factor == 1 and squares < likely_chi2(max(len(z) - len(result.x), 0)):
             continue
         with np.errstate(all="ignore"):
             linear = linear or setup.system.linearize(result.x[None], setup.observed[None], rays)
         freedom = len(z) * (1 - _mean_leverage(result, linear.jacobian, places))
-        if freedom < 1 or (old == 1 and squares < likely_chi2(freedom)):
+        if freedom < 1 or (old_factor == 1 and squares < likely_chi2(freedom)):
             continue
-        new = np.clip(old * np.sqrt(squares / freedom), 1, MOST_RAISED)
-        sigma[places], changed = (
-            new * setup.default_sigma[places],
-            changed | (abs(new / old - 1) > SETTLED),
-        )
+        new_factor = np.clip(old_factor * np.sqrt(squares / freedom), 1, MOST_RAISED)
+        sigma[places] = new_factor * setup.default_sigma[places]
+        changed = changed | (abs(new_factor / old_factor - 1) > LEAST_CHANGE)
     return setup.with_sigma(sigma) if changed else None
 
 
@@ -71,23 +76,28 @@ def raised_errors(setup: Setup) -> list[str]:
 
 def _default_columns(setup: Setup) -> Iterator[tuple[tuple[str, Column], np.ndarray]]:
     """For each column of each kind of table, the places of its data that have default errors."""
-    found: dict[tuple[str, Column], list[np.ndarray]] = {}
-    every = setup.system.split(np.arange(len(setup.observed)))
-    for one, own in zip(setup.datasets, every, strict=False):
-        for name, places in zip(one.columns, own.reshape(one.observed.shape), strict=True):
+    by_column: dict[tuple[str, Column], list[np.ndarray]] = {}
+    by_dataset = setup.system.split(np.arange(len(setup.observed)))
+    for dataset, indices in zip(setup.datasets, by_dataset, strict=False):
+        for name, places in zip(
+            dataset.columns, indices.reshape(dataset.observed.shape), strict=True
+        ):
             places = places[np.isfinite(setup.default_sigma[places])]
-            if one.kind and places.size:
-                found.setdefault((one.kind.name, one.kind.column(name)), []).append(places)
-    return ((key, np.concatenate(places)) for key, places in found.items())
+            if dataset.kind and places.size:
+                by_column.setdefault((dataset.kind.name, dataset.kind.column(name)), []).append(
+                    places
+                )
+    return ((key, np.concatenate(places)) for key, places in by_column.items())
 
 
 def _mean_leverage(result: Result, jacobian: AnyArray, places: np.ndarray) -> float:
-    setup, found, free = setup_of(result.problem), result.feasibility, len(result.x)
+    """The mean leverage j·C·j of the data at ``places``: the share of each that the fit absorbs."""
+    setup, errors, free = setup_of(result.problem), result.feasibility, len(result.x)
     places = places[:: 1 + len(places) // MOST_ROWS]
     if isinstance(jacobian, AnyArray):
         rows = sparse_rows(np.nan_to_num(np.asarray(jacobian)[0, places]), np.arange(free), free)
     else:
         rows = jacobian[places]
-    rows = (rows @ setup.parameters.axes(result.x)).multiply(1 / np.asarray(found.scale)[None])
-    variances = found._variances(rows.tocsr()) / result.error_scale**2
+    rows = (rows @ setup.parameters.axes(result.x)).multiply(1 / np.asarray(errors.scale)[None])
+    variances = errors._variances(rows.tocsr()) / result.error_scale**2
     return float(np.minimum(variances / setup.sigma[places] ** 2, 1).mean())
