@@ -17,6 +17,8 @@ from jaxmoveout.solver.fitter import Fits
 
 
 class Checkpoints:
+    """A folder of one job's finished chunks, each in a file that is named for a hash of the job."""
+
     def __init__(self, folder: PathLike, job: PyTree) -> None:
         leaves, structure = jax.tree.flatten(job)
         digest = hashlib.sha256((__version__ + re.sub(r" at 0x\w+", "", repr(structure))).encode())
@@ -26,15 +28,18 @@ class Checkpoints:
         make_folder(folder)
 
     def finished(self, realizations: int) -> Iterator[tuple[range, Fits]]:
-        """Those of any length, since a machine with other cores cuts the job differently."""
+        """Yield the range and the fits of each stored chunk that lies within so many realizations.
+
+        Chunks may have any length, since a machine with other cores cuts the job differently.
+        """
         for path in sorted(self.folder.glob(f"{self.job}-*.npz")):
-            if found := re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem):
-                chunk = range(int(found[1]), int(found[2]))
+            if match := re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem):
+                chunk = range(int(match[1]), int(match[2]))
                 if chunk.stop <= realizations and (fits := self._load(chunk)):
                     yield chunk, fits
 
     def _load(self, chunk: range) -> Fits | None:
-        """None if the chunk is not there, or is damaged."""
+        """Read a chunk's fits; None if its file is missing or damaged."""
         try:
             with self._path(chunk).open("rb") as file, np.load(file) as stored:
                 return Fits(*(stored[name] for name in Fits._fields))

@@ -16,16 +16,16 @@ from jaxmoveout.solver.fitter import Fits
 from jaxmoveout.uncertainty.checkpoints import Checkpoints
 from jaxmoveout.uncertainty.planning import plan_job
 from jaxmoveout.uncertainty.realizations import Draw, Job, invert_chunk, noisy_data
-from jaxmoveout.uncertainty.statistics import BIASED, failures, labelled
+from jaxmoveout.uncertainty.statistics import BIASED, ensemble_dataset, failures
 
 if TYPE_CHECKING:
     import xarray
 
 MAX_REALIZATIONS = 100_000_000
-MAX_STORED_NUMBERS = 2_000_000_000
+MAX_STORED_NUMBERS = 2_000_000_000  # realizations times free parameters
 BATCHES_PER_CHUNK = 8
-SHORTEST_CHUNK = 64
-CLUSTER_GROWTH = 16  # times its present workers
+SHORTEST_CHUNK = 64  # realizations
+CLUSTER_GROWTH = 16  # a cluster may grow to this many times its present workers
 
 
 def ensemble(
@@ -91,7 +91,7 @@ def ensemble(
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
     job, linear_std = plan_job(setup, realizations, seed, start, draw)
-    # The job holds a fingerprint of each of the user's functions, but for `draw`: its noise does.
+    # Checkpoints are named for the job. The user's `draw` is identified by the noise that it gives.
     named = job._replace(draw=None), noisy_data(job, range(SHORTEST_CHUNK if draw else 1))
     store = Checkpoints(checkpoint, named) if checkpoint is not None else None
     values = np.empty((realizations, len(problem.names)))
@@ -114,7 +114,7 @@ def ensemble(
             if store:
                 store.save(rows, part)
             keep(rows, part)
-    dataset = labelled(setup, job, fits, linear_std)
+    dataset = ensemble_dataset(setup, job, fits, linear_std)
     if store:
         dataset.attrs["job"] = store.job
     if failed := failures(dataset):
@@ -123,6 +123,7 @@ def ensemble(
 
 
 def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> None:
+    """Raise `InputError` if the number of realizations, the seed or the chunk is out of range."""
     most = min(MAX_REALIZATIONS, MAX_STORED_NUMBERS // free)
     if not 1 <= realizations <= most:
         raise InputError(f"the number of realizations must be from 1 to {most:,}")
@@ -133,9 +134,10 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
 
 
 def _chunk_size(realizations: int, job: Job, client: Client | None) -> int:
-    """A batch runs half empty as a chunk ends, so chunks are long. Workers get equally many.
+    """How many realizations go into one chunk, such that all workers get equally many chunks.
 
-    A cluster may grow, so its chunks are cut for more workers than it has now.
+    A batch runs half empty as a chunk ends, so chunks are long. A cluster may grow, so its chunks
+    are cut for more workers than it has now.
     """
     workers = count_workers(client) * (1 if client is None else CLUSTER_GROWTH)
     batch = job.top_down.fitter.system.fits_per_step
@@ -145,7 +147,10 @@ def _chunk_size(realizations: int, job: Job, client: Client | None) -> int:
 
 
 def _chunks(missing: np.ndarray, size: Callable[[], int]) -> Iterator[range]:
-    """Each is sized only when the workers are ready for it, since their number may change."""
+    """Yield ranges that cover the ``missing`` realizations, each of at most ``size()``.
+
+    Each is sized only when the workers are ready for it, since their number may change.
+    """
     gaps = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist()
     for first, end in gaps:
         while first < end:
@@ -155,4 +160,5 @@ def _chunks(missing: np.ndarray, size: Callable[[], int]) -> Iterator[range]:
 
 
 def _with_rows(job: Job, rows: range) -> tuple[range, Fits]:
+    """Invert a chunk, and return its range with the fits, since chunks may finish in any order."""
     return rows, invert_chunk(job, rows)

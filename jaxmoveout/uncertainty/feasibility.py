@@ -85,7 +85,8 @@ def feasibility(
     """
     setup = setup_of(problem)
     require_bottoms(setup.resolved)
-    parameters, system = setup.parameters, _moved(setup, positions or {}).for_fits(1, steps=1)
+    parameters = setup.parameters
+    system = _with_positions(setup, positions or {}).for_fits(1, steps=1)
     objective, noise = setup.objective, setup.objective.noise
     if sigma is not None:
         sigma = of_length(sigma, len(noise.sigma), "sigma")
@@ -105,7 +106,7 @@ def feasibility(
             linear, (data,) = system.at_own_data(x[None], setup.observed[None])
             return errors_at(system, squares, x, data, linear)[0]
     require_decomposable(len(parameters.free))
-    (found,) = _at(system, objective, setup.observed, scaled, numbers[None])
+    (found,) = _feasibility_at(system, objective, setup.observed, scaled, numbers[None])
     return as_jax(found)
 
 
@@ -137,19 +138,21 @@ def sweep(
     chunks = np.split(numbers, range(size, len(numbers), size))
     shared = setup.system.for_fits(len(models), steps=1), setup.objective, setup.observed, scaled
     results = dict(run_chunks(_sweep_chunk, shared, chunks, client))
-    found = [one for index in range(len(chunks)) for one in results[index]]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+    by_model = [result for index in range(len(chunks)) for result in results[index]]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *by_model)
 
 
-def _moved(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
-    """The system with other positions in its first table."""
-    rows, (term, *others) = setup.datasets[0].source, setup.system.terms
+def _with_positions(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
+    """The problem's system with other ``positions``, in km, for the rows of its first table."""
+    rows = setup.datasets[0].source
+    term, *others = setup.system.terms
     for name, values in positions.items():
         if not isinstance(rows, Rows) or not isinstance(term, RayTerm) or setup.system.rebuilds:
             raise InputError(
                 "other positions need a table as the first data, and the joint objective"
             )
-        if name not in (known := [*rows.kind.positions, *rows.kind.depths]):
+        known = [*rows.kind.positions, *rows.kind.depths]
+        if name not in known:
             raise InputError(
                 f"{name!r} is no position of {rows.kind.name}; {suggestion(name, known)}"
             )
@@ -165,25 +168,31 @@ def _moved(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
 def _sweep_chunk(
     shared: tuple[System, Objective, np.ndarray, bool], numbers: np.ndarray
 ) -> list[Feasibility]:
-    return _at(*shared, numbers)
+    """The feasibility of each model in one chunk of a sweep, as a worker computes it."""
+    return _feasibility_at(*shared, numbers)
 
 
 @host_or_traced("scaled")
-def _at(
+def _feasibility_at(
     system: System, objective: Objective, observed: AnyArray, scaled: bool, numbers: AnyArray
 ) -> list[Feasibility]:
-    """For the numbers of several models, (models, numbers)."""
+    """The feasibility of each of several models, given by their numbers (models, numbers).
 
-    def at(numbers: AnyArray) -> System:
+    Each is linearized at its own predicted data, with a least-squares loss.
+    """
+
+    def system_at(numbers: AnyArray) -> System:
         return replace(system, parameters=replace(system.parameters, numbers=numbers))
 
-    x, observed = at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
+    x, observed = system_at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
     squares = replace(objective, loss="squares")
     if len(numbers) == 1:  # as a sparse system's chunks are
-        linear, observed = at(numbers[0]).at_own_data(x, observed)
-        return [posterior(at(numbers[0]), squares, x[0], observed[0], linear, scaled)[0]]
-    linear, observed = at(numbers).at_own_data(x, observed)
+        linear, observed = system_at(numbers[0]).at_own_data(x, observed)
+        return [posterior(system_at(numbers[0]), squares, x[0], observed[0], linear, scaled)[0]]
+    linear, observed = system_at(numbers).at_own_data(x, observed)
     return [
-        posterior(at(own), squares, x[k], observed[k], part(linear, slice(k, k + 1)), scaled)[0]
-        for k, own in enumerate(numbers)
+        posterior(
+            system_at(row), squares, x[k], observed[k], part(linear, slice(k, k + 1)), scaled
+        )[0]
+        for k, row in enumerate(numbers)
     ]

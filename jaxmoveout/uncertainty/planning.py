@@ -22,13 +22,13 @@ from jaxmoveout.search.top_down import TopDown
 from jaxmoveout.solver.marquardt import Damping
 from jaxmoveout.uncertainty.realizations import Draw, Job
 
-STEPS_FROM_TRUTH, STEPS_FROM_START = 3, 60  # about, in a fit
+STEPS_FROM_TRUTH, STEPS_FROM_START = 3, 60  # about how many steps a fit takes
 
 
 def plan_job(
     setup: Setup, realizations: int, seed: int, start: PyTree, draw: Draw | None
 ) -> tuple[Job, np.ndarray]:
-    """Also the linearized errors."""
+    """Prepare an ensemble's `Job`, and return it with the linearized errors at the true model."""
     steps = STEPS_FROM_TRUTH if start is None else STEPS_FROM_START
     system, noise = setup.system.for_fits(realizations, steps), setup.objective.noise
     truth, x = system.parameters, np.asarray(system.parameters.start)
@@ -47,13 +47,16 @@ def plan_job(
         first_step = np.linalg.solve(normal, jacobian.T)
     fitter = setup.fitter._replace(system=replace(system, parameters=parameters))
     top_down = TopDown.of(setup, fitter, unbuilt)
-    return Job(
-        top_down, np.asarray(parameters.start), first_step, truth, clean, seed, draw
-    ), linear_std
+    job = Job(top_down, np.asarray(parameters.start), first_step, truth, clean, seed, draw)
+    return job, linear_std
 
 
 def _started_from(setup: Setup, start: PyTree) -> tuple[Parameters, list[int]]:
-    """The true model says what is free and what is held at what; the start gives first values."""
+    """The true parameters with the free ones at a ``start``'s values, and its unbuilt bottoms.
+
+    The true model says what is free, and at what values the rest are held. The bottoms that the
+    start leaves out are given by the indices of their layers.
+    """
     model, truth = setup.resolved.model, setup.parameters
     if isinstance(start, Model):
         check_model(start)
@@ -77,13 +80,15 @@ def _started_from(setup: Setup, start: PyTree) -> tuple[Parameters, list[int]]:
 
 
 def _on_true_nodes(start: Model, truth: Model, unbuilt: list[int]) -> Model:
-    """Where the truth has a spline, a start's bottom of another form is sampled at its nodes."""
+    """The start with each bottom resampled at the true nodes, wherever the truth has a spline."""
     shift = np.asarray(model_origin(truth) - model_origin(start))
     for index, (given, true) in enumerate(zip(start.layers, truth.layers, strict=True)):
         if isinstance(true.bottom, Spline) and index not in unbuilt:
             nodes = node_positions(true.bottom) + shift
-            own = node_positions(given.bottom) if isinstance(given.bottom, Spline) else nodes[:, :0]
-            if own.shape != nodes.shape or not np.allclose(own, nodes):
+            given_nodes = (
+                node_positions(given.bottom) if isinstance(given.bottom, Spline) else nodes[:, :0]
+            )
+            if given_nodes.shape != nodes.shape or not np.allclose(given_nodes, nodes):
                 depths = np.asarray(interface_depth(given.bottom, *nodes))  # type: ignore[arg-type]
                 table = depths.reshape(np.asarray(true.bottom.spline).shape)
                 start = start.with_layer(index, bottom=replace(true.bottom, spline=table))

@@ -28,11 +28,14 @@ _LONG_NAMES = dict(
     chi2="chi-square of the fit", status="how the fit ended", steps="steps that the fit took",
     converged="whether the fit converged",
 )  # fmt: skip
-FAR = 6.0  # standard deviations
+OUTLIER = 6.0  # linearized standard deviations from the truth
 BIASED = "The means and spreads may be biased, since the fits that fail are often the farthest out."
 
 
-def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xarray.Dataset":
+def ensemble_dataset(
+    setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray
+) -> "xarray.Dataset":
+    """Gather an ensemble's fits, statistics and inputs into the dataset that `ensemble` returns."""
     import xarray
 
     converged, truth = fits.outcome == Outcome.CONVERGED, job.truth
@@ -59,9 +62,9 @@ def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xar
         "data": ("datum", np.where(setup.objective.noise.used, job.clean, np.nan)),
         "sigma": ("datum", setup.sigma),
     }
-    for n, one in enumerate(setup.datasets, 1):
+    for n, dataset in enumerate(setup.datasets, 1):
         variables |= {
-            f"table{n}_{name}": (f"table{n}_row", column) for name, column in one.keys.items()
+            f"table{n}_{name}": (f"table{n}_row", column) for name, column in dataset.keys.items()
         }
     for name, meaning in _LONG_NAMES.items():
         dimensions, values, *more = variables[name]
@@ -84,6 +87,7 @@ def labelled(setup: Setup, job: Job, fits: Fits, linear_std: np.ndarray) -> "xar
 
 
 def failures(dataset: "xarray.Dataset") -> dict[str, int]:
+    """How many fits did not converge, by the label of their outcome."""
     counts = np.bincount(dataset["status"].values, minlength=len(Outcome))
     return {
         outcome.label: int(counts[outcome]) for outcome in Outcome if outcome and counts[outcome]
@@ -91,18 +95,18 @@ def failures(dataset: "xarray.Dataset") -> dict[str, int]:
 
 
 def cautions(dataset: "xarray.Dataset") -> list[str]:
-    """What to know before trusting the spreads."""
+    """Notes on the fits that failed, and on those that ended far from the truth."""
     failed = failures(dataset)
     notes = [f"{n} failed ({why}), and are not in these figures." for why, n in failed.items()]
     notes += [BIASED] * bool(failed)
     true, linear = dataset["true"].values, dataset["linear_std"].values
-    far = np.abs(dataset["value"].values - true) > FAR * linear
+    far = np.abs(dataset["value"].values - true) > OUTLIER * linear
     far &= dataset["converged"].values.astype(bool)[:, None]
     far &= dataset["std"].values > 1.3 * linear
     if count := far.any(1).sum():
         name = dataset["parameter"].values[far.sum(0).argmax()]
         notes.append(
-            f"{count} fit(s) end over {FAR:g} linearized sigma from the truth, most often in "
+            f"{count} fit(s) end over {OUTLIER:g} linearized sigma from the truth, most often in "
             f"{name}. The data allow another minimum or a long tail, so see the values themselves."
         )
     return notes
