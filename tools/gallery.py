@@ -2,7 +2,7 @@
 
     python tools/gallery.py [STUDY | tutorial]...
 
-Each study runs twice at full size, so that the second time has no compiling in it.
+Each study runs at full size.
 """
 
 import re
@@ -44,7 +44,6 @@ def keep_pictures(folder: Path, prefix: str = "") -> None:
 def run_study(name: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
         words = ["jaxmoveout", "reproduce", name, "-o", "."]
-        printed(words, Path(folder))
         start = time.perf_counter()
         output = printed(words, Path(folder))
         print(f"{output}{name} took {time.perf_counter() - start:.0f} s\n", flush=True)

@@ -1,6 +1,8 @@
 """Compiled programs on disk."""
 
+import ast
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -63,6 +65,32 @@ def test_another_processor_or_jaxlib_gets_its_own_program(folder, monkeypatch):
     assert not is_compiled()
     monkeypatch.setattr(jaxlib.version, "__version__", "99.0")
     assert is_compiled()
+
+
+@pytest.mark.quick
+def test_off_linux_the_processor_counts_and_the_host_name_does_not(folder, monkeypatch):
+    store.CPU_INFO.unlink()
+    found = []
+    for host, processor in ("one", "AMD64"), ("two", "AMD64"), ("two", "Intel64"):
+        monkeypatch.setattr(platform, "node", lambda host=host: host)
+        monkeypatch.setattr(platform, "processor", lambda processor=processor: processor)
+        store._processor_off_linux.cache_clear()
+        found.append(is_compiled())
+    store._processor_off_linux.cache_clear()
+    assert found == [True, False, True]
+
+
+def test_the_key_holds_all_of_the_code_and_no_docstring():
+    """Code that the key left out could change, and a stale program would still be run."""
+    assert store.without_docstrings(b'def f():\n    """Old."""\n    f()\n') == b"def f():\n    f()"
+    for path in Path(jm.__file__).parent.rglob("*.py"):
+        source, docstrings = path.read_bytes(), set()
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+                docstrings |= {*range(node.lineno, node.end_lineno + 1)}
+        lines = enumerate(source.splitlines(), 1)
+        code = [line for number, line in lines if number not in docstrings and line.strip()]
+        assert store.without_docstrings(source).splitlines() == code, path
 
 
 @pytest.mark.quick
