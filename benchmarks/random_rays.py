@@ -17,7 +17,7 @@ import jaxmoveout as jm
 from jaxmoveout.earth.packing import pack_model
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.moveout.picks import survey_points
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 from jaxmoveout.rays.direct import direct_ray
 
 STRAY = 1e-5  # km

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 
 WAVES = Path(__file__).resolve().parents[2] / "shared" / "waves"
 # The module that measures, its arguments, and how many cores it gets.
@@ -64,4 +64,4 @@ if __name__ == "__main__":
         sys.exit(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     for part in sys.argv[1:] or PARTS:
         print(f"\n{part}", flush=True)
-        print(Sheet(HEADER, [row for job in PARTS[part] for row in measure(*job)]), flush=True)
+        print(TextTable(HEADER, [row for job in PARTS[part] for row in measure(*job)]), flush=True)

@@ -14,9 +14,9 @@ from common import STORED, at_origin, model
 from released_api import public_api
 
 import jaxmoveout as jm
+from jaxmoveout.gathers.alignment import Curve, align_curves, random_search
 from jaxmoveout.gathers.finding import coarse_panel
-from jaxmoveout.gathers.refining import Curve, aligned, best_of_many
-from jaxmoveout.gathers.semblance import Alike
+from jaxmoveout.gathers.semblance import GatherGroup
 from jaxmoveout.gathers.traces import Traces
 
 PACKAGE = Path(jm.__file__).parent
@@ -102,13 +102,15 @@ def test_gradients_and_splines_lower_for_cuda():
 
 def test_the_scan_lowers_for_cuda():
     def kernels(traces, curves, alike):
-        curves = curves._replace(theta=best_of_many(traces, 0.03, 0.03, 16, curves))
+        curves = curves._replace(theta=random_search(traces, 0.03, 0.03, 16, curves))
         panels = coarse_panel(alike, np.ones(4, np.float32), 1.5, 4, 2)
-        return aligned(traces, 0.03, 0.03, False, curves), panels
+        return align_curves(traces, 0.03, 0.03, False, curves), panels
 
     each, single = np.ones((2, 8)), np.float32
     curves = Curve(each.astype(np.int32), np.ones((2, 2, 8)), each, each, each > 0, each)
-    alike = Alike(np.ones((8, 100, 2), single), each.T.astype(single), single(each[0]), single(0))
+    alike = GatherGroup(
+        np.ones((8, 100, 2), single), each.T.astype(single), single(each[0]), single(0)
+    )
     assert "gather" in lowered_for_cuda(
         kernels, Traces(np.ones((8, 100)), 0.0, 0.004), curves, alike
     )

@@ -27,7 +27,7 @@ def round_step(largest: float) -> float:
     return max(digit * power for digit in (1, 2, 5) if digit * power <= largest * 1.001)
 
 
-class Sheet(NamedTuple):
+class TextTable(NamedTuple):
     """A table to be shown, as text in a terminal or as HTML in Jupyter."""
 
     header: Sequence[str]
@@ -65,7 +65,7 @@ class Sheet(NamedTuple):
 class Printable:
     """The base of objects that print as a table, which a subclass builds in `_sheet`."""
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         raise NotImplementedError
 
     def __str__(self) -> str:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.display import Printable, TextTable
 from jaxmoveout.base.errors import InputError, suggestion
 
 Columns: TypeAlias = Mapping[str, npt.ArrayLike]  # a `Table`, or what one can be made from
@@ -130,11 +130,11 @@ class Table(Printable, Mapping[str, np.ndarray]):
             if name not in self:
                 raise InputError(f"{self.source} has no column {name!r}; {suggestion(name, self)}")
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         shown = min(self.rows, 20)
         rows = [[self[name][row] for name in self] for row in range(shown)]
         more = [f"... {self.rows} rows"] * (shown < self.rows)
-        return Sheet(list(self), rows, notes=[*more, *self.notes])
+        return TextTable(list(self), rows, notes=[*more, *self.notes])
 
 
 def unmasked(values: npt.ArrayLike) -> np.ndarray:

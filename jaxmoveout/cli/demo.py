@@ -8,7 +8,7 @@ import jax
 from typer import Option
 
 import jaxmoveout as jm
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 from jaxmoveout.base.files import make_folder
 from jaxmoveout.cli.common import as_flags
 from jaxmoveout.io.text import write_text
@@ -60,7 +60,7 @@ def demo(
         f"  jaxmoveout invert {folder / 'start.toml'} {folder / 'picks.csv'} --noise {NOISE}",
     ]
     title = "P, S1 and S2 picks over tilted orthorhombic layers (km, km/s, degrees)"
-    print(Sheet(["parameter", "true", "fitted", "its std", "ensemble std"], rows, title, notes))
+    print(TextTable(["parameter", "true", "fitted", "its std", "ensemble std"], rows, title, notes))
 
 
 def _figure(

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 import jaxmoveout as jm
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.horizon_files import horizon_with_unit
 from jaxmoveout.io.text import parse_number
@@ -72,7 +72,7 @@ def well_heads(given: list[str] | None, tables: list[Path]) -> dict[Path, list[f
     return heads
 
 
-def mistie_sheet(table: jm.Table) -> Sheet:
+def mistie_sheet(table: jm.Table) -> TextTable:
     """The printed table of the blind wells' misties, in metres."""
     lengths = "depth", "predicted", "mistie", "sigma_mistie"
     rows = [
@@ -85,4 +85,4 @@ def mistie_sheet(table: jm.Table) -> Sheet:
         for row in map(table.row, range(table.rows))
     ]
     header = ["well", "reflector", "depth (m)", "predicted (m)", "mistie (m)", "± (m)", "status"]
-    return Sheet(header, rows, "Blind wells", table.notes)
+    return TextTable(header, rows, "Blind wells", table.notes)

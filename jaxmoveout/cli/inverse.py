@@ -71,7 +71,7 @@ from jaxmoveout.cli.stated_errors import check_measured
 from jaxmoveout.data.rows import plan_rows
 from jaxmoveout.earth.model import is_open
 from jaxmoveout.earth.unbuilt import with_all_bottoms
-from jaxmoveout.fitting.blind import in_wells
+from jaxmoveout.fitting.blind import well_data_rows
 from jaxmoveout.fitting.inversion import MAX_STEPS
 from jaxmoveout.gathers.unlinked import has_positions
 from jaxmoveout.inverse.survey import survey_area
@@ -83,7 +83,7 @@ from jaxmoveout.io.model_writer import model_text
 from jaxmoveout.io.problems import EventUse, are_unlinked, as_measurements, read_start, read_tables
 from jaxmoveout.io.tables import read_points
 from jaxmoveout.prestack.inversion import MAX_TRACES
-from jaxmoveout.solver.descent import OPTIMIZER_STEPS
+from jaxmoveout.solver.optax_method import OPTIMIZER_STEPS
 
 if TYPE_CHECKING:
     import optax
@@ -245,7 +245,7 @@ def invert(
         if depth_grids:
             check_grids(problem.model, data, grid_step)
         if blind_wells:
-            in_wells(problem)  # which refuses data with no tops, before the fit
+            well_data_rows(problem)  # which refuses data with no tops, before the fit
         chosen = _optimizer(optimizer, learning_rate, max_steps)
         with _saved_if_interrupted(output), cluster(scheduler) as client:
             result = jm.invert(

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxmoveout as jm
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 from jaxmoveout.cli.common import as_flags
 from jaxmoveout.gathers.profiles import profiles
 from jaxmoveout.inverse.problem import setup_of
@@ -15,7 +15,7 @@ from jaxmoveout.plot.canvas import one_panel
 SHOWN_DEPTHS = 4  # at which the printed table gives vp0
 
 
-def profile_sheet(results: Mapping[int, jm.Result]) -> Sheet:
+def profile_sheet(results: Mapping[int, jm.Result]) -> TextTable:
     """The printed table of fitted velocity functions, each with its vp0 at a few depths."""
     table, rows = profiles(results), []
     deepest = np.median([profile["z"].max() for _, profile in table.groups("cdp")])
@@ -33,7 +33,7 @@ def profile_sheet(results: Mapping[int, jm.Result]) -> Sheet:
         rms = f"{np.sqrt(np.nanmean(misfit**2)):.1%}"
         rows.append([cdp, result.status.label, len(picks), rms, *cells])
     header = ["cdp", "fit", "picks", "rms misfit", *(f"vp0 at {z:g} km" for z in depths)]
-    return Sheet(
+    return TextTable(
         header, rows, f"Inversion of {len(results)} velocity functions", common_cautions(results)
     )
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxmoveout as jm
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 from jaxmoveout.base.errors import suggestion
 from jaxmoveout.base.files import make_folder
 from jaxmoveout.studies import STUDIES
@@ -24,7 +24,7 @@ def reproduce(
     """Run a study from one of the five papers, and print its numbers beside ours."""
     if study is None:
         print(
-            Sheet(
+            TextTable(
                 ["study", "what it reproduces"],
                 [(n, run.__doc__) for n, run in STUDIES.items()],
                 left=True,
@@ -39,4 +39,4 @@ def reproduce(
         for path, figure in zip(paths, report.figures.values(), strict=True):
             jm.plot.save(figure, path)
         notes = [*report.notes, *(f"Figure: {path}" for path in paths)]
-        print(Sheet(report.header, report.rows, report.title, notes), end="\n\n", flush=True)
+        print(TextTable(report.header, report.rows, report.title, notes), end="\n\n", flush=True)

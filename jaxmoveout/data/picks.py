@@ -23,7 +23,7 @@ from jaxmoveout.earth.packing import Legs, PackedModel
 from jaxmoveout.moveout.picks import as_velocity, heading, trace_picks
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector, dot, entries, matvec
-from jaxmoveout.rays.ray import is_simple
+from jaxmoveout.rays.ray import is_straight_through_planes
 
 ELLIPSE = ("w11", "w12", "w22")
 MOVEOUT = (*ELLIPSE, "vnmo")
@@ -91,7 +91,7 @@ def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPi
 
 def _searches(model: PackedModel) -> bool:
     """Whether the model's zero-offset rays need aiming. Straight rays through planes do not."""
-    return not is_simple(model.media, model.interfaces)
+    return not is_straight_through_planes(model.media, model.interfaces)
 
 
 PICKS = Kind(

@@ -23,7 +23,7 @@ SLOWNESS = Quantity("s/km", (-1, 1), 20, None, "ms/km")
 SQUARED_SLOWNESS = Quantity("s2/km2", (-2, 2), 1e4, None, "s2/m2")
 ANGLE = Quantity("deg", None)
 NUMBER = Quantity("", (0, 0))
-LIGHT = 3e5  # km/s: the speed of light, which bounds the velocities of ground radar
+SPEED_OF_LIGHT = 3e5  # km/s: the speed of light, which bounds the velocities of ground radar
 
 
 def time_unit(duration: float) -> float:

@@ -18,7 +18,7 @@ from jaxmoveout.earth.routes import Route
 from jaxmoveout.moveout.picks import NO_VELOCITY
 from jaxmoveout.numerics.arrays import AnyArray, as_floats, is_traced, namespace
 from jaxmoveout.numerics.status import status_labels
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 
 
 class Rows(NamedTuple):

@@ -19,12 +19,12 @@ from jaxmoveout.earth.routes import Route, plan_route
 from jaxmoveout.moveout.picks import as_velocity, heading
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector, dot, matvec, trace
-from jaxmoveout.rays.descent import Descent, descend
+from jaxmoveout.rays.descent import DownwardRays, descend
 
 LAST_LAYER = "last_layer"  # the deepest that an event feels, where a fit has settled that
 
 
-def descent_of(legs: Legs, modes: Array, keys: Vector) -> Descent:
+def descent_of(legs: Legs, modes: Array, keys: Vector) -> DownwardRays:
     """The zero-offset rays of unlinked events, each traced down until half of its t0 has passed.
 
     The rows of ``keys`` are x, y, t0, p1, p2, the line's azimuth and `LAST_LAYER`.

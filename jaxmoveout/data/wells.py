@@ -24,7 +24,7 @@ from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector
 
-TOUCHING = 1e-6  # km: interfaces this close coincide
+CONTACT_TOLERANCE = 1e-6  # km: interfaces this close coincide
 _SIDETRACK = re.compile(
     r"(.*?\d)[ _-]*\(?(?:(?:ST|S|T|BP)[ _-]?\d+|[A-Z]{1,2}(?:T\d)?|pilot)\)?"
     r"|(.*?)[ _-]+\(?ST[ _-]?\d+\)?",
@@ -74,7 +74,7 @@ def pinched_out(model: Model, wells: Table) -> tuple[np.ndarray, np.ndarray]:
         down_to_reflector = np.where((number > 0) & (number <= reflector[rows]), depths, -np.inf)
         seen[rows] = down_to_reflector.argmax(0)
         gap[rows] = depths[seen[rows], columns] - depths[reflector[rows], columns]
-    return np.where(gap > TOUCHING, gap, 0), seen
+    return np.where(gap > CONTACT_TOLERANCE, gap, 0), seen
 
 
 def parent_names(names: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ def parent_names(names: np.ndarray) -> np.ndarray:
     return np.array([parents[name] for name in names.tolist()], str)
 
 
-def linked(*labels: np.ndarray) -> np.ndarray:
+def connected_groups(*labels: np.ndarray) -> np.ndarray:
     """Group the rows that are connected, directly or through others, by an equal value in any of
     these label columns. It returns, for each row, the index of the first row of its group.
     """

@@ -10,7 +10,7 @@ from jaxmoveout.numerics.pytree import pytree, static
 
 MAX_FIELD_NODES = 1_000_000
 # The row and column in the Voigt matrix of each stiffness constant, c11 to c66.
-CONSTANTS = {f"c{i + 1}{j + 1}": (i, j) for i in range(6) for j in range(i, 6)}
+STIFFNESS_CONSTANTS = {f"c{i + 1}{j + 1}": (i, j) for i in range(6) for j in range(i, 6)}
 
 
 @pytree
@@ -89,7 +89,7 @@ def variable_parameters(medium: Medium) -> dict[str, Role]:
     if getattr(medium, "rotation", None) is not None:
         variable = {name: role for name, role in variable.items() if not role.orients}
     if variable.pop("stiffness", None):
-        variable |= {"vp0": AXIAL_P_VELOCITY} | dict.fromkeys(CONSTANTS, STIFFNESS)
+        variable |= {"vp0": AXIAL_P_VELOCITY} | dict.fromkeys(STIFFNESS_CONSTANTS, STIFFNESS)
     return variable
 
 
@@ -99,7 +99,8 @@ def with_stiffness(changes: dict[str, AnyArray]) -> dict[str, AnyArray]:
     That holds them in its upper triangle. Changes of other parameters pass through.
     """
     units = {
-        name: np.outer(*np.eye(6)[list(place)])[..., None] for name, place in CONSTANTS.items()
+        name: np.outer(*np.eye(6)[list(place)])[..., None]
+        for name, place in STIFFNESS_CONSTANTS.items()
     }
     parts = [units[name] * change[None, None] for name, change in changes.items() if name in units]
     others = {name: change for name, change in changes.items() if name not in units}

@@ -1,4 +1,7 @@
-"""A model's properties at the points of a rectangular grid."""
+"""A model's properties on a rectangular grid, with sharp interfaces or smooth ramps.
+
+Shares are (layers, nx, ny, nz), and angles (layers,) in degrees.
+"""
 
 from dataclasses import replace
 from itertools import accumulate
@@ -8,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxmoveout.base.errors import InputError, warn
-from jaxmoveout.earth.blending import layer_shares, mean_angles
 from jaxmoveout.earth.checks import check_if_concrete
 from jaxmoveout.earth.field_splines import field_on_columns
-from jaxmoveout.earth.fields import CONSTANTS, Field, with_stiffness
+from jaxmoveout.earth.fields import STIFFNESS_CONSTANTS, Field, with_stiffness
 from jaxmoveout.earth.interfaces import Interface, to_polar
 from jaxmoveout.earth.model import (
     Model,
@@ -24,9 +26,9 @@ from jaxmoveout.earth.model import (
 )
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.properties import ANGLES, PROPERTIES, properties_of, property_table
-from jaxmoveout.earth.surfaces import interface_depth, spread_over
+from jaxmoveout.earth.surfaces import broadcast_interface, interface_depth
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
-from jaxmoveout.media.medium import Medium, Tsvankin
+from jaxmoveout.media.medium import Medium, Symmetry, Tsvankin
 from jaxmoveout.media.moduli import moduli
 from jaxmoveout.media.registry import kind_of
 from jaxmoveout.media.roles import Number, number
@@ -278,7 +280,7 @@ def _stable(values: dict[str, np.ndarray]) -> np.ndarray:
     zero = np.zeros_like(values["vp0"])
     if "c11" in values:
         voigt = np.zeros((len(zero), 6, 6))
-        for name, (i, j) in CONSTANTS.items():
+        for name, (i, j) in STIFFNESS_CONSTANTS.items():
             voigt[:, j, i] = np.nan_to_num(values[name])
         return (np.linalg.eigvalsh(voigt)[:, 0] > 0) & (values["vs0"] < values["vp0"])
     # With a symmetry axis, epsilon1 and epsilon2 are both epsilon, and so on.
@@ -302,7 +304,7 @@ def _varying_properties(
     added = {name: field_on_columns(field, xy, z).ravel() for name, field in fields.items()}
     found = {ADDED_SPEED: added.pop("vp0")} if "vp0" in added else {}
     if layering.folded[index]:
-        slope = spread_over(layering.interfaces[index + 1], xy.shape[1]).at(xy).slope
+        slope = broadcast_interface(layering.interfaces[index + 1], xy.shape[1]).at(xy).slope
         steepness, azimuth = to_polar(*xp.repeat(slope, len(z), axis=1))
         added |= dict(tilt=xp.degrees(xp.arctan(steepness)), tilt_azimuth=azimuth)
     if not added:
@@ -344,3 +346,90 @@ def _velocity_error(
         f"{name}: its gradient or field takes vp0 to {speed[first]:.4g} km/s at x = {x:.9g}, "
         f"y = {y:.9g}, z = {z:.9g} km; velocities must be positive, so shrink the grid or mend that"
     )
+
+
+def layer_shares(below: AnyArray, crossed: AnyArray, blend: Number) -> AnyArray:
+    """Each layer's share (layers, nx, ny, nz) of each point, with ramps ``blend`` km high.
+
+    ``below`` is how far each point lies under each interface between layers, in km. A share is the
+    difference of the ramps at a layer's top and bottom. So the result is the sharp model smoothed
+    along z, and a layer that pinches out leaves no trace. ``crossed`` is the sharp step, for a
+    traced ``blend`` that turns out to be zero.
+    """
+    xp = namespace(below, blend)
+    t = xp.clip(below / xp.where(blend > 0, blend, 1) + 0.5, 0, 1)
+    ramps = xp.where(blend > 0, t * t * (3 - 2 * t), crossed)
+    ones = xp.ones((1, *below.shape[1:]))
+    edges = xp.concatenate([ones, ramps, 0 * ones])
+    return edges[:-1] - edges[1:]
+
+
+def mean_angles(
+    shares: AnyArray, table: dict[str, AnyArray], symmetry: np.ndarray
+) -> dict[str, AnyArray]:
+    """The tilt, tilt azimuth and x1 azimuth at each point, averaged over layers by their shares.
+
+    Only the angles in ``table`` are found, and a layer counts only if its symmetry gives that angle
+    a meaning. Outside the ramps they are as written.
+    """
+    xp = namespace(shares, table)
+    zero = np.zeros(len(symmetry))
+    found = {}
+    if "tilt" in table or "tilt_azimuth" in table:
+        found["tilt"], found["tilt_azimuth"] = _mean_axis(
+            shares * _by_layer(symmetry > Symmetry.ISOTROPIC),
+            xp.asarray(table.get("tilt", zero)),
+            xp.asarray(table.get("tilt_azimuth", zero)),
+        )
+    if "x1_azimuth" in table:
+        found["x1_azimuth"] = _mean_azimuth(
+            shares * _by_layer(symmetry > Symmetry.AXIAL), xp.asarray(table["x1_azimuth"])
+        )
+    return found
+
+
+def _mean_axis(shares: AnyArray, tilt: AnyArray, azimuth: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The tilt and azimuth of the weighted mean of the layers' x3 axes, taken as unsigned lines.
+
+    The angles lie near those of the main layer, which has the largest share·|sin tilt|.
+    """
+    xp = namespace(shares, tilt, azimuth)
+    sin_tilt, cos_tilt = xp.sin(xp.radians(tilt)), xp.cos(xp.radians(tilt))
+    main = xp.argmax(shares * _by_layer(xp.abs(sin_tilt) + 1e-9), axis=0)
+
+    # Each layer's axis (rows) in a frame that follows the main layer's azimuth (columns).
+    apart = xp.radians(azimuth[:, None] - azimuth[None])
+    parts = sin_tilt[:, None] * xp.cos(apart), sin_tilt[:, None] * xp.sin(apart), cos_tilt[:, None]
+    sign = xp.where(parts[0] * sin_tilt[None] + parts[2] * cos_tilt[None] < 0, -1, 1)
+    along, across, down = ((shares * (sign * part)[:, main]).sum(0) for part in parts)
+
+    # A vertical axis has no azimuth, and the arctangent no derivative there.
+    tilted = along**2 + across**2 > 1e-24
+    side = xp.where(along < 0, -1, 1)
+    turn = xp.arctan2(xp.where(tilted, side * across, 0), xp.where(tilted, side * along, 1))
+    horizontal = along * xp.cos(turn) + across * xp.sin(turn)
+    oriented = shares.sum(0) > 1e-12
+    mean = xp.degrees(xp.arctan2(horizontal, xp.where(oriented, down, 1)))
+    angles = tilt[main] + _within_right_angle(mean - tilt[main]), azimuth[main] + xp.degrees(turn)
+    return xp.where(oriented, angles[0], 0), xp.where(oriented, angles[1], 0)
+
+
+def _mean_azimuth(shares: AnyArray, azimuth: AnyArray) -> AnyArray:
+    """The weighted mean of the layers' azimuths, taken as lines that repeat every 180°."""
+    xp = namespace(shares, azimuth)
+    total = shares.sum(0)
+    main = xp.argmax(shares, axis=0)
+    oriented = total > 1e-12
+    apart = _within_right_angle(azimuth[:, None] - azimuth[None])
+    turn = (shares * apart[:, main]).sum(0) / xp.where(oriented, total, 1)
+    return xp.where(oriented, azimuth[main] + turn, 0)
+
+
+def _within_right_angle(angle: AnyArray) -> AnyArray:
+    """An angle brought into the range from −90° to 90° by adding a multiple of 180°."""
+    return angle - 180 * namespace(angle).round(angle / 180)
+
+
+def _by_layer(values: AnyArray) -> AnyArray:
+    """Values (layers,) reshaped to broadcast against the shares."""
+    return values[:, None, None, None]

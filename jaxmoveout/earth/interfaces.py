@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxmoveout.media.roles import ANGLE, Number, Reach, Role, number, optional, required
+from jaxmoveout.media.roles import ANGLE, ModelExtent, Number, Role, number, optional, required
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.pytree import pytree, static
 
 MAX_CONTROL_POINTS = 10_000
 
 
-def _coefficient_scales(table: np.ndarray, reach: Reach) -> np.ndarray:
+def _coefficient_scales(table: np.ndarray, reach: ModelExtent) -> np.ndarray:
     """The natural scale of each coefficient of a polynomial interface: the change that moves it by
     a tenth of the model's depth at the edge of the data.
     """

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from jaxmoveout.base.display import Printable, Sheet, describe
+from jaxmoveout.base.display import Printable, TextTable, describe
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.earth.fields import Field, FieldSpacing
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, SplineSpacing
@@ -21,7 +21,7 @@ from jaxmoveout.numerics.arrays import ArrayLike, PyTree
 from jaxmoveout.numerics.pytree import pytree, static
 
 ORIGIN = Role("km", None)
-UNREACHED = 1e3  # km: the depth of the plane that closes a last layer with no bottom
+UNREACHED_DEPTH = 1e3  # km: the depth of the plane that closes a last layer with no bottom
 Fields = dict[str, Field | FieldSpacing]
 
 
@@ -211,7 +211,7 @@ class Model(Printable):
         layers[index] = replace(layer, medium=replace(layer.medium, **changes))
         return replace(self, layers=layers)
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         rows = [("surface", describe(self.surface))] * (self.surface is not None)
         for n, layer in enumerate(self.layers, 1):
             name = f"layer{n}" + (f" ({layer.name})" if layer.name else "")
@@ -227,7 +227,7 @@ class Model(Printable):
                 (f"path {path.name}", ", ".join(f"{medium} to {end}" for medium, end in legs))
             )
         rows += [("origin", describe(self.origin))] * (self.origin is not None)
-        return Sheet(["part", "km, km/s and degrees"], rows, "Model", left=True)
+        return TextTable(["part", "km, km/s and degrees"], rows, "Model", left=True)
 
 
 def named_interfaces(model: Model) -> dict[str, Interface | None]:
@@ -251,7 +251,7 @@ def all_interfaces(model: Model) -> list[Interface]:
     """
     named = named_interfaces(model)
     if is_open(model):
-        named[f"layer{len(model.layers)}.bottom"] = Plane(UNREACHED)
+        named[f"layer{len(model.layers)}.bottom"] = Plane(UNREACHED_DEPTH)
     for name in [name for name, interface in named.items() if interface is None]:
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
     return [interface for interface in named.values() if interface is not None]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmoveout.earth.fields import CONSTANTS
+from jaxmoveout.earth.fields import STIFFNESS_CONSTANTS
 from jaxmoveout.media.medium import Medium, Symmetry, Tsvankin
 from jaxmoveout.media.moduli import full_tensor, moduli
 from jaxmoveout.media.packing import Added, pack_media
@@ -21,7 +21,7 @@ PROPERTIES: dict[str, Role] = (
     dict.fromkeys(_VELOCITIES, VELOCITY)
     | dict.fromkeys([*THOMSEN, *_ORTHORHOMBIC], ANISOTROPY)
     | dict.fromkeys(ANGLES, ANGLE)
-    | dict.fromkeys(CONSTANTS, STIFFNESS)
+    | dict.fromkeys(STIFFNESS_CONSTANTS, STIFFNESS)
 )
 
 
@@ -29,7 +29,7 @@ def property_names(media: Sequence[Medium]) -> list[str]:
     """The names of the properties that describe all these media: those of the lowest symmetry."""
     lowest = max(kind_of(medium).symmetry for medium in media)
     if lowest == Symmetry.NONE or _any_has(media, "rotation"):
-        return [*_VELOCITIES, *CONSTANTS]
+        return [*_VELOCITIES, *STIFFNESS_CONSTANTS]
     ratios = {Symmetry.ISOTROPIC: (), Symmetry.AXIAL: THOMSEN, Symmetry.MIRRORED: _ORTHORHOMBIC}
     return [*_VELOCITIES, *ratios[lowest], *(name for name in ANGLES if _any_has(media, name))]
 
@@ -61,7 +61,9 @@ def properties_of(medium: Medium, names: Sequence[str], added: Added) -> dict[st
         tensor, axes = full_tensor(voigt), packed.axes(added)
         for _ in range(4):  # each pass rotates one index of c_ijkl
             tensor = xp.einsum("abcdn,ain->bcdin", tensor, axes)
-        found |= {name: tensor[*_PAIRS[i], *_PAIRS[j]] for name, (i, j) in CONSTANTS.items()}
+        found |= {
+            name: tensor[*_PAIRS[i], *_PAIRS[j]] for name, (i, j) in STIFFNESS_CONSTANTS.items()
+        }
     return {name: xp.broadcast_to(xp.asarray(found[name], float), (points,)) for name in names}
 
 

@@ -1,4 +1,4 @@
-"""Uniform cubic B-splines, read from the 4 x 4 control points around each place."""
+"""Uniform cubic B-splines: their weights at points, and stencils for slopes and curvatures."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxmoveout.earth.interfaces import Interface, Spline
 from jaxmoveout.numerics.arrays import AnyArray, namespace
+from jaxmoveout.numerics.pytree import take
 from jaxmoveout.numerics.tensors import Scalar, Vector, matvec
 
 WINDOW = 4  # how many nodes along each axis act at a point
 
 
-class Nodes(NamedTuple):
+class SplineNodes(NamedTuple):
     """Where each interface's control points are. The first three are (2, ...), for x and y."""
 
     start: AnyArray
@@ -29,7 +30,7 @@ class Basis(NamedTuple):
     curvature: Vector
 
 
-def nodes_of(interfaces: list[Interface]) -> Nodes:
+def nodes_of(interfaces: list[Interface]) -> SplineNodes:
     """Pack the grids of some interfaces, with the interfaces along the last axis."""
     start, end = np.zeros((2, len(interfaces))), np.ones((2, len(interfaces)))
     size = np.zeros(start.shape, np.int32)
@@ -41,7 +42,7 @@ def nodes_of(interfaces: list[Interface]) -> Nodes:
     offset = (np.cumsum(size.prod(0)) - size.prod(0)).astype(np.int32)
     azimuths = [getattr(interface, "x_azimuth", None) for interface in interfaces]
     axes = np.stack([spline_axes(azimuth) for azimuth in azimuths], -1) if any(azimuths) else None
-    return Nodes(start, (end - start) / np.maximum(size - 1, 1), size, offset, axes)
+    return SplineNodes(start, (end - start) / np.maximum(size - 1, 1), size, offset, axes)
 
 
 def spline_axes(azimuth: float | None) -> np.ndarray:
@@ -71,7 +72,7 @@ class Window(NamedTuple):
     along_y: Basis
 
 
-def window(nodes: Nodes, xy: Vector) -> Window:
+def window(nodes: SplineNodes, xy: Vector) -> Window:
     """The 4 x 4 controls that act at each point (2, rays), and their weights along the grid."""
     along_grid = xy if nodes.axes is None else matvec(nodes.axes, xy)
     xp = namespace(nodes, xy)
@@ -118,3 +119,49 @@ def _basis(u: AnyArray, rank: AnyArray, size: AnyArray, per_km: AnyArray) -> Bas
         slope = slope + factor * xp.where(beyond, 1 - hat**2 / 2, hat**2 / 2)
         curvature = curvature + factor * hat
     return Basis(value, slope * per_km, curvature * per_km**2)
+
+
+class Stencils(NamedTuple):
+    """Linear functions of control values. Row i is Σ_k factors[i, k]·controls[places[i, k]]."""
+
+    places: np.ndarray
+    factors: np.ndarray
+
+
+def spline_stencils(spline: Spline, xy: Vector, orders: list[tuple[int, int]]) -> Stencils:
+    """Stencils for a spline's derivatives along its grid, at points (2, points).
+
+    Each of the ``orders`` says how often to differentiate along x and y. The rows run through all
+    points for the first order, then for the next.
+    """
+    nodes = take(nodes_of([spline]), np.zeros(xy.shape[1], int))
+    places, along_x, along_y = window(nodes, xy)
+    factors = [(along_x[i][:, None] * along_y[j][None]).reshape(-1, xy.shape[1]) for i, j in orders]
+    return Stencils(np.tile(places.reshape(-1, xy.shape[1]), len(orders)).T, np.hstack(factors).T)
+
+
+def curvature_stencils(spline: Spline) -> Stencils:
+    """Stencils for a spline's z_xx, z_xy and z_yy (1/km) at its nodes.
+
+    Those that are always zero are left out: across an edge, or along a direction in which the
+    spline is a line.
+    """
+    nodes = nodes_of([spline])
+    index = np.indices(nodes.size[:, 0].tolist()).reshape(2, -1)
+    stencils = spline_stencils(spline, node_positions(spline), [(2, 0), (1, 1), (0, 2)])
+    inner = (index > 0) & (index < nodes.size - 1)
+    used = np.concatenate([inner[0], np.full(index.shape[1], (nodes.size > 1).all()), inner[1]])
+    return Stencils(stencils.places[used], stencils.factors[used])
+
+
+def slope_stencils(spline: Spline, at: Spline) -> Stencils:
+    """Stencils for the slopes of a spline at the nodes of another one, ``at``.
+
+    The slopes are along those axes of the other's grid on which it has several nodes.
+    """
+    places, factors = spline_stencils(spline, node_positions(at), [(1, 0), (0, 1)])
+    several = np.array(np.shape(np.asarray(at.spline))) > 1
+    turn = (spline_axes(at.x_azimuth) @ spline_axes(spline.x_azimuth).T)[several]
+    turned = np.tensordot(turn, factors.reshape(2, -1, factors.shape[1]), 1)
+    turned = turned.reshape(-1, factors.shape[1])
+    return Stencils(places[: len(turned)], turned)

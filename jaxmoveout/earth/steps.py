@@ -31,7 +31,7 @@ ERROR_COEFFICIENT = 1e-3  # s, for A = 1 and steps of one cell
 # Limits on a step, at the default tolerance.
 MAX_STEP = 1.0  # km
 MAX_STEP_CELLS = 0.7
-MOST_DOUBLINGS = 0.15  # of the distance over which a gradient doubles vp0
+MAX_STEP_DOUBLINGS = 0.15  # of the distance over which a gradient doubles vp0
 STEPS_PER_FOLD = 8  # over a length equal to the depth of a polynomial fold
 # A leg that runs further sideways has its derivatives from longer steps.
 MAX_CELLS_ACROSS = 12
@@ -57,7 +57,7 @@ def step_length(model: Model, body: Layer | Block) -> Number:
         lengths.append(
             xp.maximum(xp.abs(as_floats(fold.polynomial)[0, 0]), MAX_STEP) / STEPS_PER_FOLD
         )
-    return fineness(tolerance_of(model)) * xp.asarray(lengths).min()
+    return step_factor(tolerance_of(model)) * xp.asarray(lengths).min()
 
 
 def most_steps(model: Model) -> int:
@@ -71,7 +71,7 @@ def most_steps(model: Model) -> int:
         for field in written_fields(body).values()
     ]
     cells = max((nz + min(max(nx, ny), MAX_CELLS_ACROSS) for nx, ny, nz in shapes), default=0)
-    steps = max(1.5 * cells, 4 * STEPS_PER_FOLD) / fineness(tolerance_of(model))
+    steps = max(1.5 * cells, 4 * STEPS_PER_FOLD) / step_factor(tolerance_of(model))
     return padded_count(round(float(steps)), 16)
 
 
@@ -79,7 +79,7 @@ def tolerance_of(model: Model) -> float:
     return model.tolerance or TOLERANCE
 
 
-def fineness(tolerance: Number) -> Number:
+def step_factor(tolerance: Number) -> Number:
     """The factor on every step, for another tolerance than the default."""
     return (tolerance / TOLERANCE) ** 0.25
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.interfaces import Interface, Plane, Polynomial, Spline, SplineSpacing
-from jaxmoveout.earth.splines import Basis, Nodes, nodes_of, powers, window
+from jaxmoveout.earth.splines import Basis, SplineNodes, nodes_of, powers, window
 from jaxmoveout.media.roles import number, roles
 from jaxmoveout.numerics.angles import cos_sin
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, as_floats, as_jax, namespace, on_host
@@ -65,7 +65,7 @@ class Curves:
     depth: AnyArray
     slope: AnyArray
     polynomial: AnyArray | None
-    nodes: Nodes | None
+    nodes: SplineNodes | None
     # Zeros (branches, 4, 4, rays) that are added to a ray's control points. Derivatives over them
     # are those over the controls, but each ray's own.
     probes: AnyArray | None
@@ -118,7 +118,7 @@ class PackedInterfaces:
     """
 
     numbers: AnyArray
-    nodes: Nodes | None
+    nodes: SplineNodes | None
     shape: tuple[int, int] | None = static()
     probes: AnyArray | None = None  # see `Curves`
 
@@ -184,11 +184,11 @@ def interface_depth(interface: Interface, x: ArrayLike, y: ArrayLike) -> Array:
     xy, shape = rays_last([x, y])
     size = POINTS_AT_ONCE if namespace(interface, xy) is np else max(xy.shape[1], 1)
     pieces = [xy[:, first : first + size] for first in range(0, max(xy.shape[1], 1), size)]
-    depths = [spread_over(interface, piece.shape[1]).depth_at(piece) for piece in pieces]
+    depths = [broadcast_interface(interface, piece.shape[1]).depth_at(piece) for piece in pieces]
     return as_jax(joined(depths).reshape(shape))
 
 
-def spread_over(interface: Interface, count: int) -> Surfaces:
+def broadcast_interface(interface: Interface, count: int) -> Surfaces:
     """One interface, ready to be read at so many points."""
     if isinstance(interface, SplineSpacing):
         raise InputError("a spline given by its spacing has no depth until it is fitted")

@@ -12,7 +12,7 @@ from jaxmoveout.earth.model import Block, Layer, Model, is_open, named_bodies, w
 from jaxmoveout.earth.splines import spline_axes
 
 B = TypeVar("B", Layer, Block)
-NARROW = 0.03  # of its length: a survey no wider than this, or than a quarter cell, is a line
+LINE_ASPECT = 0.03  # of its length: a survey no wider than this, or than a quarter cell, is a line
 WORTH_TURNING = 0.8  # a grid turns only if it then needs at most this fraction of the nodes
 
 
@@ -42,7 +42,7 @@ def missing_bottoms(model: Model) -> list[str]:
     return [f"layer{n}.bottom" for n, layer in enumerate(layers, 1) if not written_bottom(layer)]
 
 
-def closed(model: Model) -> Model:
+def with_closed_bottom(model: Model) -> Model:
     """The model, with a placeholder plane at z = 0 under its last layer if that is open."""
     return model.with_layer(-1, bottom=Plane(0.0, 0.0, 0.0)) if is_open(model) else model
 
@@ -129,7 +129,7 @@ def _covering_spline(
 
     def shape_along(azimuth: float) -> np.ndarray:
         width = np.ptp(spline_axes(azimuth) @ points, axis=1)
-        narrow = width < np.maximum(spacing / 4, NARROW * width.max())
+        narrow = width < np.maximum(spacing / 4, LINE_ASPECT * width.max())
         return np.where(narrow, 1, np.ceil(width / spacing - 1e-6) + 1)
 
     east, north = np.linalg.eigh(np.cov(points, bias=True))[1][:, 1]

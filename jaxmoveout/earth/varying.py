@@ -10,7 +10,7 @@ import numpy as np
 from jaxmoveout.earth.field_splines import FieldNodes, Taylor, field_nodes
 from jaxmoveout.earth.fields import with_stiffness
 from jaxmoveout.earth.model import Model, fold_of, named_bodies, named_interfaces, written_fields
-from jaxmoveout.earth.splines import WINDOW, Nodes
+from jaxmoveout.earth.splines import WINDOW, SplineNodes
 from jaxmoveout.earth.steps import most_steps, step_length, tolerance_of
 from jaxmoveout.earth.surfaces import PackedInterfaces
 from jaxmoveout.media.packing import ANGLES, Media, PackedMedia
@@ -20,7 +20,7 @@ from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.tensors import Scalar, Vector, reciprocal
 
 SLOPES = ("slope_x", "slope_y")  # what varies in a fold is the slope of its surface
-FACTOR = "vp0"  # the field of vp0 is read as the factor on all velocities
+VELOCITY_FACTOR = "vp0"  # the field of vp0 is read as the factor on all velocities
 FOLD = "fold"  # the key of the probes on a fold's spline
 Probes = dict[str, AnyArray]
 
@@ -30,7 +30,7 @@ class Folds:
     """The surface that each medium folds with. Its numbers are the last of `PackedFields`."""
 
     folded: AnyArray  # which media do
-    nodes: Nodes | None
+    nodes: SplineNodes | None
     shape: tuple[int, int] | None = static()
     rows: int = static()
 
@@ -88,7 +88,7 @@ class VaryingMedia(Media):
     ) -> dict[str, Taylor]:
         """The Taylor series about each point of all that varies, by name, to some ``order``.
 
-        That is each field, the `SLOPES` of a fold, and under `FACTOR` the factor on all velocities,
+        That is each field, the `SLOPES` of a fold, and the `VELOCITY_FACTOR`,
         from the gradient and the field of vp0. Any ``probes`` are those of one Runge-Kutta stage.
         """
         packed, gradient = self.packed, self.gradient
@@ -104,21 +104,25 @@ class VaryingMedia(Media):
         found |= {name: grid.turned_back(found[name]) for name, grid in packed.nodes.items()}
         assert gradient is not None
         factor = Taylor(gradient.factor(point), gradient.k, jnp.zeros((3, *point.shape)))
-        if FACTOR in found:
+        if VELOCITY_FACTOR in found:
             slowness = reciprocal(self.speeds[0])
             factor = jax.tree.map(
-                lambda a, b: a + b * jnp.broadcast_to(slowness, b.shape), factor, found[FACTOR]
+                lambda a, b: a + b * jnp.broadcast_to(slowness, b.shape),
+                factor,
+                found[VELOCITY_FACTOR],
             )
-        return found | {FACTOR: factor}
+        return found | {VELOCITY_FACTOR: factor}
 
     def local(self, values: Mapping[str, Scalar], mode: AnyArray) -> Media:
         """The rock at points where the fields and a fold's slopes have these ``values``.
 
-        The values are named as in `series`. The rock's velocities are not yet scaled by `FACTOR`.
+        The values are named as in `series`. The `VELOCITY_FACTOR` is not yet applied to the rock.
         """
         packed = self.packed
         media: Media = self
-        added = with_stiffness({name: values[name] for name in packed.nodes if name != FACTOR})
+        added = with_stiffness(
+            {name: values[name] for name in packed.nodes if name != VELOCITY_FACTOR}
+        )
         if added.keys() - ANGLES:
             media = packed.prepare_with(added, mode)
         axes = packed.axes(added) if added.keys() & ANGLES else self.axes

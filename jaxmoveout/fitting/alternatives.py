@@ -11,7 +11,7 @@ from jaxmoveout.numerics.pytree import part
 from jaxmoveout.parameters.labelling import exchangeable, exchanged, wrapped
 from jaxmoveout.parameters.naming import role_of, values_of
 from jaxmoveout.search.candidates import Candidates
-from jaxmoveout.search.stages import OF_ROCK, Stage
+from jaxmoveout.search.stages import ROCK_ROLES, Stage
 from jaxmoveout.solver.stopping import Outcome
 
 
@@ -71,7 +71,7 @@ class Alternatives(NamedTuple):
         """
         setup, errors = setup_of(result.problem), result.feasibility
         parameters, observed = setup.parameters, setup.observed[None]
-        of_rock = np.array([role_of(name) in OF_ROCK for name in parameters.names])
+        of_rock = np.array([role_of(name) in ROCK_ROLES for name in parameters.names])
         distance = np.abs(result.x - np.asarray(parameters.start)) * of_rock
         if not (parameters.layout.is_earth and result.converged) or distance.max() < extreme:
             return result, []

@@ -10,7 +10,7 @@ from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.data.datasets import Dataset
 from jaxmoveout.data.kind import as_text
 from jaxmoveout.data.vsp import VSP
-from jaxmoveout.data.wells import WELLS, linked, parent_names
+from jaxmoveout.data.wells import WELLS, connected_groups, parent_names
 from jaxmoveout.fitting.inversion import result_at
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
@@ -47,7 +47,7 @@ def blind_wells(result: Result, progress: bool = True) -> Table:
         InputError: If the fit had no well tops.
     """
     setup, say = setup_of(result.problem), slow_progress(progress)
-    rows = in_wells(result.problem)
+    rows = well_data_rows(result.problem)
     tops = rows.select(np.isfinite(rows["depth"]))
     tables, names = [], list(dict.fromkeys(tops["well"].tolist()))
     for count, name in enumerate(names, 1):
@@ -75,7 +75,7 @@ def blind_wells(result: Result, progress: bool = True) -> Table:
     return table
 
 
-def in_wells(problem: Problem) -> Table:
+def well_data_rows(problem: Problem) -> Table:
     """A table of every well top and VSP time, with its well and its ``place`` among the data.
 
     Only tops have a ``depth``. Check shots that name no well of the tops are given the nearest one.
@@ -109,7 +109,7 @@ def in_wells(problem: Problem) -> Table:
 
 
 def _rows(data: Dataset, places: np.ndarray) -> Table:
-    """The rows of `in_wells` for one table of tops or VSP times, whose data lie at ``places``."""
+    """The rows of `well_data_rows` for one table of tops or VSP times, with its ``places``."""
     table, is_tops = data.table, data.kind is WELLS
     x, y = ("well_x", "well_y") if is_tops else ("rx", "ry")
     return Table(
@@ -142,7 +142,7 @@ def _well_names(rows: Table) -> np.ndarray:
     near = connected_components(graph, directed=False)[1][which.ravel()]
     alone = np.arange(rows.rows)
     near = np.where(np.isin(near, near[~is_named]), near, -1 - alone)
-    first = linked(near, np.where(is_named, names, alone.astype(str)))
+    first = connected_groups(near, np.where(is_named, names, alone.astype(str)))
     known = dict(zip(first[is_named].tolist(), names[is_named].tolist(), strict=True))
     numbers = {row: f"well {n}" for n, row in enumerate(np.unique(first).tolist(), 1)}
     return np.array([known.get(row, numbers[row]) for row in first.tolist()])

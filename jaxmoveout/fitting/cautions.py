@@ -3,18 +3,17 @@
 import numpy as np
 
 from jaxmoveout.data.coherence import Coherence
-from jaxmoveout.data.datasets import Dataset
+from jaxmoveout.data.datasets import Dataset, unused_columns
 from jaxmoveout.data.picks import PICKS
 from jaxmoveout.data.rows import Rows
-from jaxmoveout.data.unused import unused_columns
-from jaxmoveout.data.wells import TOUCHING, depths_under
+from jaxmoveout.data.wells import CONTACT_TOLERANCE, depths_under
 from jaxmoveout.earth.model import all_interfaces, named_media, written_fields
-from jaxmoveout.earth.surfaces import spread_over
+from jaxmoveout.earth.surfaces import broadcast_interface
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.survey import midpoints, survey_positions
-from jaxmoveout.media.margins import SPLITTING
+from jaxmoveout.media.moduli import SPLITTING_MARGIN
 from jaxmoveout.numerics.status import Status
 from jaxmoveout.parameters.naming import flatten, key, splines_of
 from jaxmoveout.parameters.summary import row_groups
@@ -22,7 +21,7 @@ from jaxmoveout.posterior.feasibility import STRETCH
 from jaxmoveout.search.stages import barrier_heights
 from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.objective import Misfit
-from jaxmoveout.solver.stopping import Outcome, likely_chi2
+from jaxmoveout.solver.stopping import Outcome, highest_likely_chi2
 
 OPTIMIZER_ADVICE = {
     Outcome.STEP_LIMIT: "the optimizer ran out of steps; raise `max_steps`, or change its rate",
@@ -132,7 +131,7 @@ def _migration_caution(result: Result, data: Dataset) -> list[str]:
     worst, interfaces = (0.0, 0.0, 0.0), all_interfaces(result.model)
     for index in np.unique(data.source.route.reflector):
         xy = np.asarray(data.source.keys)[:2, data.source.route.reflector == index]
-        patch = spread_over(interfaces[index], xy.shape[1]).at(xy)
+        patch = broadcast_interface(interfaces[index], xy.shape[1]).at(xy)
         dip = np.arctan(np.hypot(*np.asarray(patch.slope)))
         shift = np.abs(np.asarray(patch.depth)) * (1 - np.cos(dip))
         worst = max(worst, (shift.max(), dip[shift.argmax()], float(patch.depth[shift.argmax()])))
@@ -211,7 +210,7 @@ def _absent_layers(result: Result) -> list[str]:
         f"layer{n} is absent under all the data, since its bottom is nowhere under its top. A fit "
         "cannot open a layer that is pinched out; if it should be there, start it with some "
         "thickness."
-        for n in (1 + np.flatnonzero(thickness <= TOUCHING)).tolist()
+        for n in (1 + np.flatnonzero(thickness <= CONTACT_TOLERANCE)).tolist()
         if n not in reflecting
     ]
 
@@ -223,12 +222,12 @@ def _limits_reached(result: Result) -> list[str]:
     for name, barriers in zip(
         named_media(result.model) if heights.size else (), heights.T, strict=True
     ):
-        if barriers[:SPLITTING].any():
+        if barriers[:SPLITTING_MARGIN].any():
             cautions.append(
                 f"{name} lies at the edge of physical rock, so its errors are one-sided. "
                 "The data ask for more; a prior on its anisotropy would hold it back."
             )
-        if barriers[SPLITTING]:
+        if barriers[SPLITTING_MARGIN]:
             cautions.append(
                 f"S1 and S2 all but coincide along the axis of {name}, so its errors may mislead."
             )
@@ -286,11 +285,11 @@ def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, lis
     measured = setup.objective.robust & np.ravel(misfit.noise.used)
     errors, count = np.where(measured, misfit.errors[0], np.nan), max(int(measured.sum()), 1)
     tests = [(misfit.cost[0], max(freedom, 1)), (misfit.terms[0, measured].sum(), count)]
-    failed = [(cost / dof, cost, dof) for cost, dof in tests if cost > likely_chi2(dof)]
+    failed = [(cost / dof, cost, dof) for cost, dof in tests if cost > highest_likely_chi2(dof)]
     _, chi2, dof = max(failed, default=(0, 0, 1))
     if failed and setup.objective.loss != "squares":
         chi2, dof = count * (np.nanmedian(np.abs(errors)) / NORMAL_MEDIAN) ** 2, count
-    scale = float(np.sqrt(chi2 / dof)) if chi2 > likely_chi2(dof) else 1.0
+    scale = float(np.sqrt(chi2 / dof)) if chi2 > highest_likely_chi2(dof) else 1.0
     scaled = (
         f"χ² = {chi2:.4g} is too large for the data's standard deviations: the model does not "
         f"explain the data. The errors are scaled by √({chi2:.4g}/{dof}) = {scale:.3g}."

@@ -34,8 +34,8 @@ from jaxmoveout.search.minima import SearchPlan
 from jaxmoveout.search.multistart import Multistart, Progress
 from jaxmoveout.search.stages import Stage
 from jaxmoveout.search.top_down import TopDown
-from jaxmoveout.solver.descent import OPTIMIZER_STEPS, OptaxMethod, Optimizer
 from jaxmoveout.solver.fitter import Fitter
+from jaxmoveout.solver.optax_method import OPTIMIZER_STEPS, OptaxMethod, Optimizer
 from jaxmoveout.solver.stopping import Outcome, Stopping
 
 

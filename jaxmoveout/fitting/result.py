@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.display import Printable, TextTable
 from jaxmoveout.base.table import Table
 from jaxmoveout.earth.gridding import grid_axes
 from jaxmoveout.earth.routes import Events
@@ -16,10 +16,13 @@ from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.sparse import sparse_rows
 from jaxmoveout.parameters.naming import by_name
 from jaxmoveout.parameters.summary import summary_rows
-from jaxmoveout.posterior.depths import depths_with_errors
 from jaxmoveout.posterior.feasibility import Feasibility
-from jaxmoveout.posterior.propagation import propagated
-from jaxmoveout.posterior.rock import rock_errors, rock_parameters
+from jaxmoveout.posterior.propagation import (
+    depths_with_errors,
+    propagated,
+    rock_errors,
+    rock_parameters,
+)
 from jaxmoveout.solver.stopping import Outcome
 
 
@@ -180,7 +183,7 @@ class Result(Printable):
         parameters = setup_of(self.problem).parameters
         return float(value), float(propagated(parameters, self.x, self.feasibility, row)[0])
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         others = [other.feasibility.values for other in self.alternatives]
         errors = self.feasibility
         rows = summary_rows(self.problem.names, errors.values, errors.std, *others)
@@ -188,4 +191,4 @@ class Result(Printable):
         header += [f"or (χ² = {other.chi2:.4g})" for other in self.alternatives]
         fit = f"χ² = {self.chi2:.4g} for {self.freedom} degrees of freedom"
         title = f"Inversion: {self.status.label}, {fit}"
-        return Sheet(header, rows, title, self.cautions)
+        return TextTable(header, rows, title, self.cautions)

@@ -19,7 +19,7 @@ from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.sparse import sparse_rows
-from jaxmoveout.solver.stopping import likely_chi2
+from jaxmoveout.solver.stopping import highest_likely_chi2
 
 # Beyond this factor the misfit is no noise, and the fit is reported as poor.
 MOST_RAISED = 10.0
@@ -47,12 +47,12 @@ def with_scatter(result: Result, rays: PyTree) -> Setup | None:
         old_factor = sigma[places[0]] / setup.default_sigma[places[0]]
         if setup.objective.loss != "squares":
             squares = len(z) * (np.median(np.abs(z)) / NORMAL_MEDIAN) ** 2
-        if old_factor == 1 and squares < likely_chi2(max(len(z) - len(result.x), 0)):
+        if old_factor == 1 and squares < highest_likely_chi2(max(len(z) - len(result.x), 0)):
             continue
         with np.errstate(all="ignore"):
             linear = linear or setup.system.linearize(result.x[None], setup.observed[None], rays)
         freedom = len(z) * (1 - _mean_leverage(result, linear.jacobian, places))
-        if freedom < 1 or (old_factor == 1 and squares < likely_chi2(freedom)):
+        if freedom < 1 or (old_factor == 1 and squares < highest_likely_chi2(freedom)):
             continue
         new_factor = np.clip(old_factor * np.sqrt(squares / freedom), 1, MOST_RAISED)
         sigma[places] = new_factor * setup.default_sigma[places]

@@ -82,7 +82,7 @@ def typical_amplitude(gather: Gather) -> float:
     return float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0
 
 
-def delayed(data: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def delayed_traces(data: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Delay each trace (traces, samples) by its own number of ``samples``, which may be fractional.
 
     The delay is a phase shift in the frequency domain, so it loses no bandwidth.

@@ -8,7 +8,7 @@ from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Row, Table
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.semblance import check_window
-from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.nonhyperbolic import PHI, T0, Coefficients, coefficients, times_at
 
@@ -61,7 +61,7 @@ def events_at(gather: Gather, events: Columns) -> list[Row]:
     table.require("t0")
     status = table.get("status", np.full(table.rows, "ok"))
     has_moveout = with_moveout(table)
-    usable = has_moveout & np.isin(status, SOUND + ROUGH)
+    usable = has_moveout & np.isin(status, PRIMARY + AVERAGED_PRIMARY)
     usable = usable if usable.any() else has_moveout & (status != "weak")
     if not usable.any():
         raise InputError(f"{table.source} has no velocity for CMP {gather.cdp}")

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmoveout.base.table import Row, Table
 from jaxmoveout.data.times import BLOCK, FACTOR, SHARED, TIME_ERROR
 from jaxmoveout.moveout.coverage import line_azimuth
-from jaxmoveout.moveout.event_errors import Linearized, event_covariance, linearized
+from jaxmoveout.moveout.event_errors import LinearizedEvent, event_covariance, linearized
 from jaxmoveout.moveout.nonhyperbolic import coefficients
 
 # Errors that all CMPs share: from the wavelet's phase, and from the moveout equation.
@@ -142,7 +142,7 @@ def _survey_azimuth(events: Table) -> float:
     return line_azimuth(spread) if np.abs(spread).max() > 1e-6 else 0.0
 
 
-def _covariance(row: Row, event: Linearized, weight: np.ndarray) -> np.ndarray:
+def _covariance(row: Row, event: LinearizedEvent, weight: np.ndarray) -> np.ndarray:
     """The covariance of an event's times in s², such that a fit to them returns its covariance C:
 
         B·C·Bᵀ + s²·(W⁻¹ − B·U·Bᵀ)        U = (Bᵀ·W·B)⁻¹
@@ -157,7 +157,7 @@ def _covariance(row: Row, event: Linearized, weight: np.ndarray) -> np.ndarray:
     s·√U.
     """
     names = _independent(row)
-    jacobian = event.time_gain
+    jacobian = event.time_jacobian
     unit_covariance = event.fit_covariance(weight)
     stated = np.array([row.get(f"sigma_{name}", np.nan) for name in names], float)
     per_second = np.sqrt(np.diag(unit_covariance))

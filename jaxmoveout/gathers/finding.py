@@ -20,7 +20,7 @@ from jaxmoveout.gathers.conditioning import (
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import Guide
 from jaxmoveout.gathers.refining import FEWEST_TRACES, EventFits, Refiner, masked_median
-from jaxmoveout.gathers.semblance import Alike, half_window, panel, panels
+from jaxmoveout.gathers.semblance import GatherGroup, half_window, panel, panels
 from jaxmoveout.gathers.statuses import MIN_SIGNIFICANCE
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.gathers.trend import Trend, neighbours_along, trend_of
@@ -270,7 +270,7 @@ def finder_of(settings: ScanSettings, gathers: Sequence[Gather], capacity: int) 
 
 @compiled("half", "step", tuned=False)
 def coarse_panel(
-    alike: Alike, velocities: AnyArray, stretch: float, half: int, step: int
+    alike: GatherGroup, velocities: AnyArray, stretch: float, half: int, step: int
 ) -> CoarsePanels:
     """Compute the `CoarsePanels` of a group of balanced gathers, at every ``step``-th sample.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmoveout.base.display import round_step
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Table, concatenate
-from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY
 from jaxmoveout.gathers.trend import neighbours_along
 
 USUAL_STEPS, MOST_STEPS = 20, 1000  # time steps in a function: by default, and at most
@@ -45,7 +45,11 @@ def velocity_functions(events: Columns, every: float | None = None) -> Table:
     table.require("t0", "vnmo")
     blank: dict = dict(cdp=1, x=np.nan, y=np.nan, max_offset=0.0, sigma_vnmo=np.nan, status="ok")
     table = Table(table, **{name: value for name, value in blank.items() if name not in table})
-    usable = np.isin(table["status"], SOUND + ROUGH) & (table["t0"] > 0) & (table["vnmo"] > 0)
+    usable = (
+        np.isin(table["status"], PRIMARY + AVERAGED_PRIMARY)
+        & (table["t0"] > 0)
+        & (table["vnmo"] > 0)
+    )
     if not usable.any():
         raise InputError(f"{table.source} has no sound event with a velocity")
     table, last = table.select(usable), table["t0"][usable].max()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.data.quantities import fastest_velocity
-from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY
 
 
 class Guide(NamedTuple):
@@ -44,7 +44,7 @@ def guide_of(columns: Columns, width: float) -> Guide:
         raise InputError(f"the corridor is a fraction of the velocity, such as 0.1, not {width:g}")
     table = Table(columns)
     table.require("t0", "vnmo")
-    usable = np.isin(table.get("status", "ok"), SOUND + ROUGH)
+    usable = np.isin(table.get("status", "ok"), PRIMARY + AVERAGED_PRIMARY)
     table = table.select(usable & np.isfinite(table["t0"] + table["vnmo"]))
     if not table.rows:
         raise InputError(f"{table.source} has no velocity to guide a scan")

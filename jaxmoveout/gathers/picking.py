@@ -7,7 +7,7 @@ from jaxmoveout.base.correlations import correlation_name, stated_pairs
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
 from jaxmoveout.gathers.linking import horizons, placed
-from jaxmoveout.gathers.statuses import MIN_SIGNIFICANCE, PRIMARY_IF_STEEP, SOUND
+from jaxmoveout.gathers.statuses import MIN_SIGNIFICANCE, PRIMARY, PRIMARY_IF_STEEP
 from jaxmoveout.moveout.coverage import line_azimuth
 from jaxmoveout.moveout.event_errors import check_event_correlations
 
@@ -56,7 +56,7 @@ def linked_events(events: Columns, quiet: bool = False) -> Table:
     table.require("t0")
     check_event_correlations(table)
     status, timed = table.get("status", np.full(table.rows, "ok")), table["t0"] > 0
-    is_primary = np.isin(status, SOUND) & timed
+    is_primary = np.isin(status, PRIMARY) & timed
     if not is_primary.any():
         raise InputError(f"{table.source} has no event with status ok")
     kept = _on_horizons(table.select(is_primary | (timed & np.isin(status, PRIMARY_IF_STEEP))))

@@ -9,12 +9,12 @@ import numpy as np
 from jaxmoveout.base.display import progress_bar
 from jaxmoveout.base.errors import InputError, Interrupted, require_float64, warn
 from jaxmoveout.base.table import Columns, Table, concatenate
-from jaxmoveout.data.quantities import LIGHT, fastest_velocity
+from jaxmoveout.data.quantities import SPEED_OF_LIGHT, fastest_velocity
 from jaxmoveout.gathers.conditioning import band_of
+from jaxmoveout.gathers.event_table import BatchResult, GatherBatch, scan_batch
 from jaxmoveout.gathers.finding import ScanSettings
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
-from jaxmoveout.gathers.judging import BatchResult, GatherBatch, scan_batch
 from jaxmoveout.gathers.resorting.scanning import scan_rtm
 from jaxmoveout.gathers.semblance import check_window
 from jaxmoveout.gathers.statuses import MEANINGS
@@ -25,7 +25,7 @@ from jaxmoveout.numerics.parallel import Client, run_chunks
 
 DEFAULT_STRETCH = 1.5, 2.2  # the default mutes in t/t0: without η, and with it
 MOST_NAMED = 8  # CMPs in a warning
-SEISMIC_RANGE, RADAR_RANGE = (1.0, 7.0), (3e4, LIGHT)  # km/s: default velocities
+SEISMIC_RANGE, RADAR_RANGE = (1.0, 7.0), (3e4, SPEED_OF_LIGHT)  # km/s: default velocities
 MOST_AT_ONCE = 64  # gathers in a batch
 MOST_SAMPLES = 6_000_000  # in all the gathers of a batch
 CAUSAL_WARNING = (
@@ -233,7 +233,7 @@ def _advice(velocities: np.ndarray, settings: ScanSettings) -> str:
     No higher `vmax` is advised for events that no rock could give.
     """
     slow, fast = velocities[velocities < settings.vmin], velocities[velocities > settings.vmax]
-    most = min(2 * settings.vmax, LIGHT)
+    most = min(2 * settings.vmax, SPEED_OF_LIGHT)
     is_flat = np.isnan(velocities).any() or (fast > most).any()
     fast = fast[fast <= most]
     advice = [f"; {slow.min():.3g} km/s needs a lower `vmin`"] if slow.size else []

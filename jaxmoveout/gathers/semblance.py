@@ -26,7 +26,7 @@ FEWEST_COMPARED = 3  # traces: one or two are always alike
 TRACES_AT_ONCE = 8  # that are added to the running sums
 
 
-class Alike(NamedTuple):
+class GatherGroup(NamedTuple):
     """Gathers with the same offsets and time axis, in float32. Times count in samples."""
 
     data: AnyArray  # (traces, samples + 2, gathers), ending in the zeros that muted times read
@@ -95,7 +95,7 @@ def half_window(window: float, dt: float) -> int:
 
 
 def panels(
-    program: Callable[[Alike], T], gathers: Sequence[Gather], scaled: bool, slack: float = 0.0
+    program: Callable[[GatherGroup], T], gathers: Sequence[Gather], scaled: bool, slack: float = 0.0
 ) -> T:
     """Run a panel ``program`` on groups of like gathers, and return its arrays by gather.
 
@@ -132,8 +132,8 @@ def _groups(gathers: Sequence[Gather], slack: float) -> Iterator[list[int]]:
         yield from (batch.tolist() for batch in np.array_split(members, count))
 
 
-def _side_by_side(gathers: list[Gather], scaled: bool) -> Alike:
-    """Pack gathers with the same offsets into one padded `Alike`, with traces from near to far."""
+def _side_by_side(gathers: list[Gather], scaled: bool) -> GatherGroup:
+    """Pack gathers with the same offsets into one padded `GatherGroup`, from near to far."""
     (count, samples), dt = gathers[0].data.shape, gathers[0].dt
     shape = 1 if len(gathers) == 1 else gathers_side_by_side(), padded_count(count, 16)
     data, distance = np.zeros((*shape, samples + 2), np.float32), np.zeros(shape[1], np.float32)
@@ -144,16 +144,20 @@ def _side_by_side(gathers: list[Gather], scaled: bool) -> Alike:
             traces /= np.abs(traces).max()
             traces /= np.sqrt(np.einsum("ij,ij", traces, traces) / (live * samples))
     first = np.asarray(gathers[0].delay / dt, np.float32)
-    return Alike(data.transpose(1, 2, 0), np.array(data.any(2).T, np.float32), distance, first)
+    return GatherGroup(
+        data.transpose(1, 2, 0), np.array(data.any(2).T, np.float32), distance, first
+    )
 
 
 @compiled("half", tuned=False)  # lookups run three times as fast with XLA's own settings
-def _semblance(group: Alike, velocities: AnyArray, stretch: float, half: int) -> Array:
+def _semblance(group: GatherGroup, velocities: AnyArray, stretch: float, half: int) -> Array:
     """The semblance (gathers, velocities, times) of a group of gathers, as a compiled program."""
     return jnp.moveaxis(panel(group, velocities, stretch, half).semblance, -1, 0)
 
 
-def panel(group: Alike, velocities: AnyArray, stretch: float, half: int, step: int = 1) -> Panel:
+def panel(
+    group: GatherGroup, velocities: AnyArray, stretch: float, half: int, step: int = 1
+) -> Panel:
     """Compute a group's `Panel` at every ``step``-th sample, over a window of 2·``half`` + 1 steps.
 
     Samples are interpolated linearly, which is fastest. `semblance` gives the equation.

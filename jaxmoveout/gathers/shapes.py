@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmoveout.gathers.alignment import semblances
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.refining import EventFits, Refiner, semblances
+from jaxmoveout.gathers.refining import EventFits, Refiner
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.numerics.batching import in_batches
 from jaxmoveout.numerics.compiling import compiled

@@ -20,7 +20,10 @@ MEANINGS = {
 }
 # The significance that noise does not give a hyperbola in one gather.
 MIN_SIGNIFICANCE = 16.0
-SOUND = ("ok", "short-spread", "")  # a primary whose moveout was measured
-ROUGH = ("few-azimuths", "azimuthal")  # a primary, with the mean velocity over azimuth alone
+PRIMARY = ("ok", "short-spread", "")  # a primary whose moveout was measured
+AVERAGED_PRIMARY = (
+    "few-azimuths",
+    "azimuthal",
+)  # a primary, with the mean velocity over azimuth alone
 # Dip raises a stacking velocity, so over steep reflectors these may be primaries after all.
 PRIMARY_IF_STEEP = ("off-trend", "no-interval-velocity")

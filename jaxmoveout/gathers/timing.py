@@ -47,7 +47,7 @@ class Match(NamedTuple):
         return noise / (gain * self.frequency + TINY)
 
 
-def match(windows: AnyArray, wavelet: AnyArray, step: Number) -> Match:
+def project_on_wavelet(windows: AnyArray, wavelet: AnyArray, step: Number) -> Match:
     """Project windows (traces, lags) on a wavelet (lags,) and on its derivative, to give g and q.
 
     The wavelet may have any amplitude. ``step`` is the time between lags, and sets the unit of τ.

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Columns, Table
-from jaxmoveout.gathers.statuses import PRIMARY_IF_STEEP, SOUND
+from jaxmoveout.gathers.statuses import PRIMARY, PRIMARY_IF_STEEP
 from jaxmoveout.moveout.coverage import line_azimuth
 
 KEPT_COLUMNS = "cdp", "x", "y", "t0", "p1", "p2", "line_azimuth", "vnmo", "sigma_vnmo"
@@ -63,7 +63,7 @@ def usable_events(table: Table) -> Table:
     table.require("t0", "vnmo")
     # Whether a layer can lie between two events is for the fit to say.
     status = table.get("status", np.full(table.rows, "ok"))
-    is_primary = np.isin(status, SOUND + PRIMARY_IF_STEEP) & np.isfinite(
+    is_primary = np.isin(status, PRIMARY + PRIMARY_IF_STEEP) & np.isfinite(
         table["t0"] + table["vnmo"]
     )
     at_zero, padding = is_primary & (table["t0"] <= 0), _padding(table, is_primary)

@@ -206,5 +206,5 @@ def _picked(form: Form, row: Row, label: int) -> Reflection:
     weight = np.ones_like(event.time)
     of_spread = event.fit_covariance(weight) if "max_offset" in row else np.eye(len(names))
     covariance = event_covariance(row, names, sigma, of_spread)
-    jacobian = event.theta_gain
+    jacobian = event.theta_jacobian
     return reflection._replace(effective=Estimate(theta, jacobian @ covariance @ jacobian.T))

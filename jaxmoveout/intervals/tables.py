@@ -10,9 +10,13 @@ from jaxmoveout.base.correlations import PREFIX
 from jaxmoveout.base.errors import InputError, require_float64, suggestion, warn
 from jaxmoveout.base.table import Columns, Row, Table, from_rows
 from jaxmoveout.data.quantities import time_unit
-from jaxmoveout.intervals.exact import by_ray_tracing
 from jaxmoveout.intervals.fits import Estimate
-from jaxmoveout.intervals.methods import by_dix, by_vils_on_moveout, by_vils_on_times
+from jaxmoveout.intervals.methods import (
+    by_dix,
+    by_ray_tracing,
+    by_vils_on_moveout,
+    by_vils_on_times,
+)
 from jaxmoveout.intervals.reflections import (
     Reflection,
     available_form,
@@ -52,9 +56,8 @@ def fit_moveout(times: Columns, moveout: str = "eta") -> Table:
     rows = [
         place
         | report(form, *reflection.effective[:2])
-        | dict(
-            max_offset=reflection.max_offset, line_azimuth=line_azimuth(offsets(reflection.times))
-        )  # type: ignore[arg-type]
+        | dict(max_offset=reflection.max_offset)
+        | dict(line_azimuth=line_azimuth(offsets(reflection.times)))  # type: ignore[arg-type]
         | dict(status=reflection.effective.status)
         for place, reflections in from_times(Table(times), form)
         for reflection in reflections

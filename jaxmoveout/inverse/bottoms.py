@@ -13,19 +13,18 @@ from jaxmoveout.data.registry import KINDS
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.interfaces import Interface, Plane, Spline, table_of
 from jaxmoveout.earth.routes import Route, plan_route
-from jaxmoveout.earth.smoothness import curvature_stencils, spline_stencils
-from jaxmoveout.earth.splines import spline_axes
+from jaxmoveout.earth.splines import curvature_stencils, spline_axes, spline_stencils
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.inverse.system import System
 from jaxmoveout.media.roles import number
-from jaxmoveout.moveout.rebuild import fit_interface, foot_keys
+from jaxmoveout.moveout.rebuild import continuation_keys, fit_interface
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.pytree import joined, take
 from jaxmoveout.numerics.sparse import solve_sparse, sparse_rows
 from jaxmoveout.parameters.naming import owner, role_of
 from jaxmoveout.parameters.slots import for_each_fit
-from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.continuation import Foot, continue_down
+from jaxmoveout.rays.batches import trace_rays
+from jaxmoveout.rays.descent import RayEnd, continue_down
 
 # How far a first guess trusts a reflection point's depth (km) and slope, and its own smoothness.
 DEPTH_ERROR, SLOPE_ERROR, CURVATURE = 0.02, 0.01, 0.2
@@ -55,7 +54,7 @@ class BottomPicks(NamedTuple):
         route, count = for_each_fit(picks.route, fits), len(picks.route.legs)
         measured = np.moveaxis(observed[:, picks.places] * picks.factor, 0, -1).reshape(3, -1)
         measured = np.concatenate([picks.positions.repeat(fits, -1), measured])
-        keys = foot_keys(model, take(picks.route, np.arange(count).repeat(fits)), measured)
+        keys = continuation_keys(model, take(picks.route, np.arange(count).repeat(fits)), measured)
         assert system.slots is not None
         packed = system.slots.filled(np.array([parameters.all_numbers(fit) for fit in x]))
         feet = trace_rays(continue_down, packed, route, keys, system.long_job)
@@ -179,7 +178,7 @@ def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
     return dict(depth=depth, dip=dip, azimuth=azimuth)
 
 
-def _spline_of(spline: Spline, foot: Foot, has_slope: np.ndarray) -> Spline:
+def _spline_of(spline: Spline, foot: RayEnd, has_slope: np.ndarray) -> Spline:
     """The spline fitted to the reflection points of some rays, and normal to the rays whose picks
     have a slope. It is NaN if no ray exists.
     """

@@ -16,13 +16,13 @@ from jaxmoveout.base.table import Table
 from jaxmoveout.data.rows import plan_rows
 from jaxmoveout.data.unlinked import LAST_LAYER, UNLINKED, descent_of
 from jaxmoveout.earth.interfaces import Plane
-from jaxmoveout.earth.model import UNREACHED, Model, all_interfaces, is_open
+from jaxmoveout.earth.model import UNREACHED_DEPTH, Model, all_interfaces, is_open
 from jaxmoveout.earth.packing import Legs, pack_model
-from jaxmoveout.earth.surfaces import spread_over
+from jaxmoveout.earth.surfaces import broadcast_interface
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.numerics.tensors import Vector
 from jaxmoveout.parameters.naming import flatten
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 
 ASSUMED = "slope_is_assumed"  # the column that marks the rows whose slopes come from the model
 # s, two-way, or about one period: an event this soon after an interface is its reflection
@@ -145,13 +145,13 @@ def _layering(model: Model, point: np.ndarray) -> np.ndarray:
     last bottom they are that bottom's.
     """
     stack = all_interfaces(model)[: len(model.layers) + 1 - is_open(model)]
-    above = spread_over(stack[0], point.shape[1]).at(point[:2])
+    above = broadcast_interface(stack[0], point.shape[1]).at(point[:2])
     depth, slope = np.asarray(above.depth), np.asarray(above.slope)
     layering = slope
     for bottom in stack[1:]:
-        below = spread_over(bottom, point.shape[1]).at(point[:2])
+        below = broadcast_interface(bottom, point.shape[1]).at(point[:2])
         thickness = np.asarray(below.depth) - depth
-        share = np.clip((point[2] - depth) / np.clip(thickness, 1e-9, UNREACHED), 0, 1)
+        share = np.clip((point[2] - depth) / np.clip(thickness, 1e-9, UNREACHED_DEPTH), 0, 1)
         layering = np.where(
             (thickness > 0) & (share > 0), slope + share * (below.slope - slope), layering
         )

@@ -30,7 +30,7 @@ from jaxmoveout.numerics.forward_mode import evaluate, push_forward
 from jaxmoveout.numerics.pytree import pytree, static, take
 from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import dot, reciprocal
-from jaxmoveout.parameters.naming import Layout, values_of
+from jaxmoveout.parameters.naming import VectorLayout, values_of
 from jaxmoveout.solver.linearization import Linear
 from jaxmoveout.solver.noise import Whitening
 
@@ -49,7 +49,7 @@ class Rebuild:
     positions: AnyArray  # (2, rays) in survey coordinates
     weight: AnyArray
     group: AnyArray  # rays with one CMP and reflector share a number
-    layout: Layout = static()
+    layout: VectorLayout = static()
     layers: tuple[int, ...] = static()
 
     def __call__(self, numbers: AnyArray, measured: AnyArray) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ class RebuiltSystem(System):
         linear = linear._replace(jacobian=self.parameters.over_x(jacobian, x))
         return self._with_depth_term(linear, observed, rebuilt.values[:, count:], rebuilt.status)
 
-    def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
+    def at_predicted_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
         """The linearization where the data are the predictions at x, and those data.
 
         The interfaces are rebuilt from each model's own times and slopes.

@@ -18,8 +18,13 @@ from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model, is_open, named_fields_of
 from jaxmoveout.earth.packing import model_origin
-from jaxmoveout.earth.unbuilt import closed, missing_bottoms, spaced_bottoms, spaced_fields
-from jaxmoveout.inverse.extent import interface_ranges, rough_depths, with_mean_depths
+from jaxmoveout.earth.unbuilt import (
+    missing_bottoms,
+    spaced_bottoms,
+    spaced_fields,
+    with_closed_bottom,
+)
+from jaxmoveout.inverse.depth_ranges import interface_ranges, rough_depths, with_mean_depths
 from jaxmoveout.inverse.rebuilt import rebuilt_system
 from jaxmoveout.inverse.survey import (
     Line,
@@ -36,9 +41,9 @@ from jaxmoveout.inverse.survey import (
 )
 from jaxmoveout.inverse.system import MOST_DECOMPOSED, System
 from jaxmoveout.inverse.terms import PriorTerm, Term, term_of
-from jaxmoveout.media.roles import VELOCITY, Reach
+from jaxmoveout.media.roles import VELOCITY, ModelExtent
 from jaxmoveout.numerics.arrays import PyTree
-from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
+from jaxmoveout.parameters.constraints import Constraints, ResolvedConstraints, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, left_out, role_of, with_zeros
 from jaxmoveout.parameters.origin import near_survey
 from jaxmoveout.parameters.priors import priors_of, with_field_priors
@@ -64,7 +69,7 @@ class Setup(NamedTuple):
     The data run table by table, and end with the priors' centres.
     """
 
-    resolved: Resolved
+    resolved: ResolvedConstraints
     datasets: list[Dataset]
     noise: Noise
     system: System
@@ -179,7 +184,10 @@ def set_up(
     ranges = None if rough is None else interface_ranges(rough)
     unwritten = missing_bottoms(model) if is_earth else []
     if is_earth and is_open(model) and names_reflector(data, len(model.layers)):
-        model, unwritten = closed(model), [*unwritten, f"layer{len(model.layers)}.bottom"]
+        model, unwritten = (
+            with_closed_bottom(model),
+            [*unwritten, f"layer{len(model.layers)}.bottom"],
+        )
     resolved = resolve_constraints(model, constraints, lit, ranges)
     resolved, assumptions = with_smooth_splines(resolved, spaced, smooth=not rebuilds)
     resolved, notes = with_field_priors(resolved)
@@ -253,8 +261,8 @@ def _noise_model(
         sigmas = [data.sigma(noise) for data in datasets]
         blocks = [
             (first + places, matrices)
-            for data, sigma, first in zip(datasets, sigmas, firsts, strict=False)
-            for places, matrices in data.correlations(sigma)
+            for data, first in zip(datasets, firsts, strict=False)
+            for places, matrices in data.correlations()
             if not (rebuilds and data.kind is PICKS)
         ]
     elif rebuilds:
@@ -302,14 +310,16 @@ def _as_vector(datasets: list[Dataset], centres: np.ndarray) -> tuple[np.ndarray
     return observed, np.arange(len(observed)) < len(observed) - len(centres)
 
 
-def require_bottoms(resolved: Resolved) -> None:
+def require_bottoms(resolved: ResolvedConstraints) -> None:
     """Refuse a model that leaves out a bottom, where there is no fit to build it."""
     if resolved.unbuilt:
         name = f"layer{resolved.unbuilt[0] + 1}.bottom"
         raise InputError(f"{name} is missing; only the start of an inversion may leave it out")
 
 
-def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Parameters) -> Dataset:
+def _predicted(
+    planned: Dataset, term: Term, resolved: ResolvedConstraints, parameters: Parameters
+) -> Dataset:
     """A synthetic dataset, filled with the predictions of the model as it is written."""
     require_bottoms(resolved)
     if isinstance(planned.source, Rows):
@@ -321,7 +331,9 @@ def _predicted(planned: Dataset, term: Term, resolved: Resolved, parameters: Par
     return planned.with_predictions(values[None], status)
 
 
-def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Resolved:
+def _without_picked_bottoms(
+    resolved: ResolvedConstraints, datasets: list[Dataset]
+) -> ResolvedConstraints:
     """The constraints for the rebuilt objective: the bottoms that have picks are no longer free,
     lose their priors, and get every number that rebuilding gives them.
     """
@@ -339,13 +351,13 @@ def _without_picked_bottoms(resolved: Resolved, datasets: list[Dataset]) -> Reso
     return resolved._replace(model=with_zeros(resolved.model, angles), free=free, prior=prior)
 
 
-def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Reach:
+def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> ModelExtent:
     """Roughly how deep the data see, and how far they lie from the model's origin, in km.
 
     The depth is that of the longest one-way time at the slowest shear velocity.
     """
     if not isinstance(model, Model):
-        return Reach(0.0, 0.0)
+        return ModelExtent(0.0, 0.0)
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)
     speeds = [value for name, value in numbers.items() if role_of(name) is VELOCITY]
@@ -356,4 +368,4 @@ def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> Rea
         for name, column in data.values.items()
     ]
     width = np.abs(positions - model_origin(model)).max(initial=0)
-    return Reach(float(max(times, default=0) * min(speeds, default=1.0)), float(width))
+    return ModelExtent(float(max(times, default=0) * min(speeds, default=1.0)), float(width))

@@ -19,10 +19,10 @@ from jaxmoveout.data.wells import WELLS
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model, named_interfaces, reflector_label
 from jaxmoveout.earth.packing import model_origin
-from jaxmoveout.earth.unbuilt import NARROW
+from jaxmoveout.earth.unbuilt import LINE_ASPECT
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
-from jaxmoveout.parameters.constraints import Resolved, interface_above
+from jaxmoveout.parameters.constraints import ResolvedConstraints, interface_above
 from jaxmoveout.parameters.naming import by_name, flatten, splines_of
 
 MOST_NAMED = 8  # names of unknown well tops in a message
@@ -74,7 +74,7 @@ def _long_axis(points: np.ndarray) -> tuple[np.ndarray, float, bool]:
     """
     across, along = np.linalg.eigh(np.cov(points, bias=True))[1].T
     length = np.ptp(along @ points)
-    return along, length, np.ptp(across @ points) <= NARROW * length
+    return along, length, np.ptp(across @ points) <= LINE_ASPECT * length
 
 
 def midpoints(table: Table) -> np.ndarray:
@@ -264,8 +264,8 @@ class Line(NamedTuple):
 
 
 def without_cross_dip(
-    resolved: Resolved, left_out: list[str], azimuth: float
-) -> tuple[Resolved, Line, list[str]]:
+    resolved: ResolvedConstraints, left_out: list[str], azimuth: float
+) -> tuple[ResolvedConstraints, Line, list[str]]:
     """Hold the bottoms that the start has ``left_out`` to dip along a line of this azimuth, since
     data on a line do not show the dip across it.
 
@@ -308,8 +308,8 @@ def _headings(table: Table) -> list[float]:
 
 
 def with_smooth_splines(
-    resolved: Resolved, spaced: list[str], smooth: bool
-) -> tuple[Resolved, list[str]]:
+    resolved: ResolvedConstraints, spaced: list[str], smooth: bool
+) -> tuple[ResolvedConstraints, list[str]]:
     """Give default priors on curvature and relative slope to the splines that were asked for by
     their spacing, whose outer nodes have few rays. Without ``smooth`` none are added.
 

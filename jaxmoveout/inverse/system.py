@@ -142,7 +142,7 @@ class System(ForwardModel):
         linear = self._linearized(*self.parameters.linearize(x), rays)
         return linear._replace(jacobian=self.parameters.over_x(linear.jacobian, x))
 
-    def at_own_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
+    def at_predicted_data(self, x: AnyArray, observed: AnyArray) -> tuple[Linear, AnyArray]:
         """The linearization where the data are the predictions at x, and those data."""
         linear = self.linearize(x, observed)
         return linear, linear.values

@@ -18,18 +18,18 @@ from jaxmoveout.data.measurements import Measurements
 from jaxmoveout.data.rows import Rows
 from jaxmoveout.earth.packing import PackedModel
 from jaxmoveout.earth.routes import Route
-from jaxmoveout.numerics.arrays import AnyArray, PyTree, added_up, concatenated, namespace
-from jaxmoveout.numerics.devices import rays_per_block
+from jaxmoveout.numerics.arrays import AnyArray, PyTree, concatenated, namespace, scatter_add
+from jaxmoveout.numerics.devices import rays_per_batch
 from jaxmoveout.numerics.forward_mode import evaluate, fingerprint, pull_back, push_forward
 from jaxmoveout.numerics.parallel import Client, on_cores, run_chunks
 from jaxmoveout.numerics.pytree import joined, part, pytree, static, take
 from jaxmoveout.numerics.sparse import Sparse, sparse_matrix, sparse_rows, stacked
-from jaxmoveout.numerics.status import for_fits
+from jaxmoveout.numerics.status import status_for_fits
 from jaxmoveout.parameters.controls import Pairs, control_pairs
-from jaxmoveout.parameters.naming import Layout
+from jaxmoveout.parameters.naming import VectorLayout
 from jaxmoveout.parameters.priors import Scales
 from jaxmoveout.parameters.slots import Slots, for_each_fit
-from jaxmoveout.rays.blocks import differentiate_rays, padded, trace_rays
+from jaxmoveout.rays.batches import differentiate_rays, padded_route, trace_rays
 from jaxmoveout.solver.normal import MOST_FORMED
 
 BATCHES_PER_PIECE = 4  # batches of rays in one task of a core or a worker
@@ -113,7 +113,7 @@ class RayTerm(Term):
         ``tangents`` (fits or 1, numbers, free) leads from those to the free parameters.
         """
         xp, fits = namespace(self, numbers), len(numbers)
-        route = padded(self.route, numbers)
+        route = padded_route(self.route, numbers)
         model, rays = self.slots.filled(numbers), for_each_fit(route, fits)
         keys, old_rays = self.keys.repeat(fits, -1), self.earlier
         old_rays = (
@@ -139,7 +139,9 @@ class RayTerm(Term):
         jacobian = concatenated(by_path, axis=2)
         if pairs and (places := self.slots.places.controls) is not None:
             shape = len(found.values), values.shape[2], len(places)
-            by_control = sum(added_up(pair.values, pair.ray, pair.places, shape) for pair in pairs)
+            by_control = sum(
+                scatter_add(pair.values, pair.ray, pair.places, shape) for pair in pairs
+            )
             by_control = xp.reshape(by_control, (*values.shape, -1)).transpose(1, 2, 0, 3)
             jacobian += by_control @ tangents[:, places][:, None]
         data = self._as_data(values.transpose(1, 2, 0), status.T)
@@ -166,7 +168,7 @@ class RayTerm(Term):
         its rays. They are traced a few batches at a time, on all cores or on a cluster.
         """
         model, count = self.slots.filled(numbers[None]), self.keys.shape[1]
-        step = BATCHES_PER_PIECE * rays_per_block(self.long_job) * (1 if self.long_job else 2)
+        step = BATCHES_PER_PIECE * rays_per_batch(self.long_job) * (1 if self.long_job else 2)
         pieces = (
             (*take((self.route, self.keys), piece), part(self.earlier, (0, piece)))
             for piece in np.split(np.arange(count), np.arange(step, count, step))
@@ -190,7 +192,7 @@ class RayTerm(Term):
         """
         xp = namespace(self, values)
         shift = xp.repeat(self.shift, values.shape[2])[None]
-        status = xp.broadcast_to(for_fits(status)[:, None], values.shape)
+        status = xp.broadcast_to(status_for_fits(status)[:, None], values.shape)
         return self._in_order(values) + shift, self._in_order(status)
 
     def _in_order(self, array: AnyArray) -> AnyArray:
@@ -217,12 +219,12 @@ def _sparse_rows(job: _SparseJob, rays: tuple[Route, AnyArray, PyTree]) -> tuple
     """
     route, keys, earlier = rays
     places = job.slots.places
-    route = padded(route)
+    route = padded_route(route)
     found = differentiate_rays(job.kernel, job.model, route, keys, job.long_job, earlier)
     numbered = [Pairs(np.arange(keys.shape[1]), job.slots.along(route), found.by_slot)]
     for pairs in control_pairs(places, route, found):
         numbered.append(pairs._replace(places=np.asarray(places.controls)[pairs.places]))
-    has_ray = for_fits(found.status) == 0
+    has_ray = status_for_fits(found.status) == 0
     rows = sum(_as_rows(pairs, has_ray, job.tangents.shape[0]) for pairs in numbered)
     return found.values[None], found.status[None], found.rays, rows @ job.tangents
 
@@ -245,7 +247,7 @@ class MeasuredTerm(Term):
     """The term of a user's `Measurements`, whose function gets the model of the numbers."""
 
     measurements: Measurements
-    layout: Layout = static()
+    layout: VectorLayout = static()
     cost: int = static()
     fingerprint: str = static("")
 
@@ -307,7 +309,7 @@ class PriorTerm(Term):
         return values * inverse, inverse, -values * inverse**2 * (scale > LEAST_SCALE)
 
 
-def term_of(dataset: Dataset, layout: Layout, slots: Slots | None) -> Term:
+def term_of(dataset: Dataset, layout: VectorLayout, slots: Slots | None) -> Term:
     """The term that predicts a dataset: a `RayTerm` with its rays sorted by path for a table, or a
     `MeasuredTerm` for a user's function.
     """

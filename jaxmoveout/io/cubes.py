@@ -10,12 +10,13 @@ from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.earth.properties import PROPERTIES
 from jaxmoveout.earth.splines import spline_axes
 from jaxmoveout.io.columns import unit_factor
+from jaxmoveout.io.plausibility import MAX_DEPTH, MAX_VELOCITY
 from jaxmoveout.io.trace_file import TraceFile
+from jaxmoveout.io.trace_headers import scalar_factor
 
 if TYPE_CHECKING:
     import xarray
 
-MAX_VELOCITY, MAX_DEPTH = 20.0, 100.0  # km/s and km: anything more is in m/s and m
 FAR_FROM_ORIGIN = 50.0  # km: a cube that lies further from x = y = 0 gets an origin of its own
 OTHER_NAMES = {
     "vp": "vp0",
@@ -155,7 +156,7 @@ def _from_segy(path: Path) -> Cube:
     plain = file.fields(_BYTES.values())[0]
     field = {key: plain[byte].astype(float) for key, byte in _BYTES.items()}
     km_per_unit = unit_factor("x", "ft" if file.layout.in_feet else "m")
-    xy = np.array([field["x"], field["y"]]) * _scalar_factor(field["scalar"]) * km_per_unit
+    xy = np.array([field["x"], field["y"]]) * scalar_factor(field["scalar"]) * km_per_unit
     index, (along, across), azimuth = _bin_grid(
         np.array([field["inline"], field["crossline"]]), xy, path
     )
@@ -178,7 +179,7 @@ def _from_segy(path: Path) -> Cube:
     )
     first_depth = (
         field["delay"][0]
-        * _scalar_factor(field["delay_scalar"][0])
+        * scalar_factor(field["delay_scalar"][0])
         * (1 if "first depth in km" in text else km_per_unit)
     )
     if interval <= 0:
@@ -232,8 +233,3 @@ def _bin_grid(
             "and are moved onto it"
         )
     return list(index), [axis.round(9) for axis in axes], azimuth
-
-
-def _scalar_factor(scalar: np.ndarray) -> np.ndarray:
-    """The factor that a SEG-Y header scalar stands for: a negative one divides, and 0 means 1."""
-    return np.maximum(np.abs(scalar), 1) ** np.sign(scalar)

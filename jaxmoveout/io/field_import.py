@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.display import Printable, TextTable
 from jaxmoveout.base.errors import InputError, suggestion, warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.earth.checks import check_model
 from jaxmoveout.earth.field_fitting import fitted_field, unwrapped
-from jaxmoveout.earth.fields import CONSTANTS, Field, variable_parameters
+from jaxmoveout.earth.fields import STIFFNESS_CONSTANTS, Field, variable_parameters
 from jaxmoveout.earth.gridding import grid_axes, layering_of, sample_columns
 from jaxmoveout.earth.model import Layer, Model, is_open
 from jaxmoveout.earth.packing import model_origin
@@ -47,7 +47,7 @@ class FieldFit(Printable):
     worst: dict[str, float]
     grid: str
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         rows = []
         for name, rms in self.rms.items():
             layer, _, key = name.split(".")
@@ -56,7 +56,7 @@ class FieldFit(Printable):
             rows.append(
                 [name, nodes, f"{rms:.3g}", f"{self.worst[name]:.3g}", PROPERTIES[key].unit]
             )
-        return Sheet(
+        return TextTable(
             ["field", "nodes", "rms misfit", "worst", "unit"], rows, f"Fields fitted to {self.grid}"
         )
 
@@ -244,7 +244,7 @@ def _field_targets(
     found, used = {}, set()
     for key, role in variable_parameters(layer.medium).items():
         name = key if key in part else THOMSEN.get(key, "")
-        if name not in part or key in CONSTANTS or (layer.aligned and key in ANGLES[:2]):
+        if name not in part or key in STIFFNESS_CONSTANTS or (layer.aligned and key in ANGLES[:2]):
             continue
         factor = 1.0 if key == "vp0" else (vp0 / local_vp0(layer.medium)) ** role.speed_power
         change = part[name] / factor - (written[key] if key == "vp0" else number(layer.medium, key))

@@ -10,12 +10,11 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError, suggestion
 from jaxmoveout.base.files import PathLike
-from jaxmoveout.data.quantities import LIGHT
+from jaxmoveout.data.quantities import SPEED_OF_LIGHT
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.wavelets import zero_phasing
 from jaxmoveout.io.columns import unit_factor
-from jaxmoveout.io.gather_file import GatherFile
-from jaxmoveout.io.gather_sorting import cmp_numbers
+from jaxmoveout.io.gather_file import GatherFile, cmp_numbers
 from jaxmoveout.io.radar import read_dt1
 from jaxmoveout.io.rtm_header import read_rtm_pairs
 from jaxmoveout.io.trace_codes import COMPONENTS
@@ -167,7 +166,7 @@ def _read_npz(path: Path, units: str | None, dt: float | None) -> Gather:
     traces = data[0] if len(data[0]) == len(offset) else data[0].T
     dt, delay = dt or float(arrays["dt"].flat[0]), float(np.ravel(arrays.get("delay", 0))[0])
     # Ground radar has offsets of a few metres, and in its record not even light runs farther.
-    if not units and 0 < np.abs(offset).max() < 20 and LIGHT * dt * traces.shape[1] > 20:
+    if not units and 0 < np.abs(offset).max() < 20 and SPEED_OF_LIGHT * dt * traces.shape[1] > 20:
         raise InputError(
             f'{path}: the offsets look too short for metres; say `units="km"` or `units="m"`'
         )

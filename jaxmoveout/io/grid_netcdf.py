@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmoveout._version import __version__
 from jaxmoveout.base.files import replacing
-from jaxmoveout.earth.fields import CONSTANTS
+from jaxmoveout.earth.fields import STIFFNESS_CONSTANTS
 from jaxmoveout.earth.gridding import Axes, Samples
 from jaxmoveout.earth.properties import PROPERTIES
 
@@ -33,7 +33,7 @@ def _long_name(name: str) -> str:
     """A variable's description, for its ``long_name`` attribute."""
     if name in _LONG_NAMES:
         return _LONG_NAMES[name]
-    if name in CONSTANTS:
+    if name in STIFFNESS_CONSTANTS:
         return f"stiffness {name} divided by density"
     return f"{'Tsvankin' if name[-1].isdigit() else 'Thomsen'} parameter {name}"
 

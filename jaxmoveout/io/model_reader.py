@@ -19,6 +19,7 @@ from jaxmoveout.earth.interfaces import (
 from jaxmoveout.earth.model import Block, Layer, Model, Path
 from jaxmoveout.earth.routes import plan_route
 from jaxmoveout.io.field_reader import read_fields, read_spacing
+from jaxmoveout.io.plausibility import MAX_DEPTH, MAX_VELOCITY
 from jaxmoveout.io.toml_text import Section, read_toml
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
 from jaxmoveout.media.medium import Medium
@@ -28,7 +29,6 @@ from jaxmoveout.media.roles import ANISOTROPY, DELTA, EPSILON, roles, shapes
 FORMAT_VERSION = 3  # the latest; a file is written as the earliest that holds it
 MAX_PARTS = 200  # layers, blocks, interfaces or paths
 MAX_DEGREE = 12  # of a polynomial interface
-MAX_VELOCITY, MAX_DEPTH = 20.0, 100.0  # km/s and km: anything more is in another unit
 STEEPEST_GRADIENT = 50.0  # 1/s
 FASTEST_ROCK = 9.0  # km/s: a stiffness that gives more is probably in GPa
 MIN_DENSITY, MAX_DENSITY = 0.1, 25.0  # g/cm³

@@ -29,7 +29,7 @@ from jaxmoveout.io.text import write_text
 from jaxmoveout.media.gradient import GRADIENT_FIELDS
 from jaxmoveout.media.isotropic import is_fluid
 from jaxmoveout.media.roles import STIFFNESS
-from jaxmoveout.parameters.constraints import Constraints, Resolved, resolve_constraints
+from jaxmoveout.parameters.constraints import Constraints, ResolvedConstraints, resolve_constraints
 from jaxmoveout.parameters.naming import by_name, flatten, key, owner, role_of
 
 if TYPE_CHECKING:
@@ -55,7 +55,9 @@ def write_model(
     write_text(path, model_text(model, constraints))
 
 
-def model_text(model: Model | Result | Resolved, constraints: Constraints | None = None) -> str:
+def model_text(
+    model: Model | Result | ResolvedConstraints, constraints: Constraints | None = None
+) -> str:
     """The TOML text of a model with its constraints; for a result, with its errors as comments."""
     document, std = tomlkit.document(), {}
     if isinstance(model, Result):
@@ -65,7 +67,7 @@ def model_text(model: Model | Result | Resolved, constraints: Constraints | None
         for caution in model.cautions:
             document.add(tomlkit.comment(" ".join(caution.split())))
         model = model.model
-    elif isinstance(model, Resolved):
+    elif isinstance(model, ResolvedConstraints):
         resolved, model = model, model.model
     else:
         resolved = resolve_constraints(model, constraints or Constraints())
@@ -123,7 +125,7 @@ def model_text(model: Model | Result | Resolved, constraints: Constraints | None
     return tomlkit.dumps(document).rstrip() + "\n"
 
 
-def _format_version(model: Model, resolved: Resolved) -> int:
+def _format_version(model: Model, resolved: ResolvedConstraints) -> int:
     """The earliest format version that holds a model, so that older releases read what they can."""
     bodies = named_bodies(resolved.model).values()
     graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
@@ -193,7 +195,7 @@ def _error_comment(name: str, std: dict[str, float]) -> str:
 
 
 def _constraint_entries(
-    name: str, resolved: Resolved, entries: dict[str, object]
+    name: str, resolved: ResolvedConstraints, entries: dict[str, object]
 ) -> dict[str, object]:
     """The ``free``, ``fixed``, ``prior``, ``bounds`` and ``tie`` entries of one part of a model.
 

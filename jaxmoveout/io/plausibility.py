@@ -1,4 +1,4 @@
-"""Values in a table that cannot be what was meant, each reported with its line."""
+"""Values in a file that cannot be what was meant. Each is reported with its line."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxmoveout.gathers.gather import LONGEST_OFFSET
 from jaxmoveout.io.columns import MODE_COLUMNS, QUANTITIES, TEXT_COLUMNS
 from jaxmoveout.media.modes import MODES
 
+MAX_VELOCITY, MAX_DEPTH = 20.0, 100.0  # km/s and km: anything more is in another unit
 WIDEST_SURVEY = 300.0  # km: positions that span more are probably in metres
 SMALLEST_ELLIPSE = 1e-4  # s²/km², which is 100 km/s
 

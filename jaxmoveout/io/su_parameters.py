@@ -8,7 +8,7 @@ from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.files import PathLike
 from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY
 from jaxmoveout.io.columns import unit_factor
 from jaxmoveout.io.gather_file import GatherFile
 from jaxmoveout.io.text import write_text
@@ -24,7 +24,8 @@ def write_su_parameters(
     """
     events.require("cdp", "t0", "vnmo", "status")
     usable = events.select(
-        np.isin(events["status"], SOUND + ROUGH) & np.isfinite(events["t0"] + events["vnmo"])
+        np.isin(events["status"], PRIMARY + AVERAGED_PRIMARY)
+        & np.isfinite(events["t0"] + events["vnmo"])
     )
     if not usable.rows:
         raise InputError(f"{path} is not written: no event has a sound velocity")

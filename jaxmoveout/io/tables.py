@@ -25,7 +25,6 @@ from jaxmoveout.data.registry import KINDS, kind_of
 from jaxmoveout.data.times import SHARED
 from jaxmoveout.io.columns import FUNCTION_KEYS, MODE_COLUMNS, VALUES, is_events
 from jaxmoveout.io.delimited import MAX_LINES
-from jaxmoveout.io.function_units import convert_units, guessed_units, parse_units
 from jaxmoveout.io.las import is_las, parse_las
 from jaxmoveout.io.parsing import Parsed, parse_table
 from jaxmoveout.io.plausibility import (
@@ -36,7 +35,13 @@ from jaxmoveout.io.plausibility import (
     refuse,
 )
 from jaxmoveout.io.text import parse_number, read_text, write_text
-from jaxmoveout.io.velocity_functions import is_velocity_functions, parse_velocity_functions
+from jaxmoveout.io.velocity_functions import (
+    convert_units,
+    guessed_units,
+    is_velocity_functions,
+    parse_units,
+    parse_velocity_functions,
+)
 from jaxmoveout.io.well_tables import WELL_KEYS, is_from_wells, well_table
 
 _AXES = ("vfast", "vslow", "azimuth")

@@ -1,4 +1,4 @@
-"""Geometry and timing from trace headers, in km and s."""
+"""Geometry, timing, elevations and statics from trace headers, in km and s."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,12 +8,10 @@ import numpy as np
 from jaxmoveout.base.errors import InputError, suggestion, warn
 from jaxmoveout.gathers.gather import LONGEST_INTERVAL
 from jaxmoveout.io.columns import unit_factor
-from jaxmoveout.io.geographic import ANGLE_UNITS
 from jaxmoveout.io.segy_layout import CCP_SORTED, FileLayout
-from jaxmoveout.io.statics import check_relief, check_statics, stated_elevations
 from jaxmoveout.io.trace_codes import DEAD, chosen_traces
 from jaxmoveout.io.trace_file import FIELD_BYTES, TraceFile
-from jaxmoveout.io.trace_geometry import trace_geometry
+from jaxmoveout.io.trace_geometry import ANGLE_UNITS, trace_geometry
 
 # The first byte of each field. The user can move those of `POSITIONS`, but not those of `_FIXED`.
 POSITIONS = dict(
@@ -25,6 +23,12 @@ _FIXED |= dict(source_datum=57, receiver_datum=53)
 STATICS = dict(add=1, subtract=-1)
 _COORDINATES = (("sx", "sy"), ("rx", "ry"), ("cdp_x", "cdp_y"))
 _POWERS = (0, 1, 10, 100, 1000, 10_000)  # the usual sizes of a header scalar
+# Relief gives a warning if it exceeds this fraction of the longest offset, since short spreads are
+# shot at higher frequencies. That limit is kept between the two lengths below.
+RELIEF_OVER_SPREAD = 0.02
+MAX_RELIEF = 0.02  # km: 10 ms each way at 2 km/s, a third of a usual period
+MIN_RELIEF = 0.0005  # km
+MAX_STATIC = 0.004  # s, or two samples if that is less: a larger one gives a warning
 
 
 class Headers(NamedTuple):
@@ -77,7 +81,7 @@ def read_headers(
     for odd in scalar[~np.isin(np.abs(scalar), _POWERS)][:1]:
         warn(f'{source}: the coordinate scalar is {odd:g}; `headers={{"scalar": 0}}` ignores it')
     points = np.empty((3, len(live), 2))
-    scale = _scalar_factor(scalar)
+    scale = scalar_factor(scalar)
     for point, (x, y) in zip(points, _COORDINATES, strict=True):
         point[:, 0], point[:, 1] = field(x, scale), field(y, scale)
     coordinate_unit = int(field("counit").max())
@@ -147,7 +151,7 @@ def _byte_positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
     return POSITIONS | _FIXED | unused | dict(moved)
 
 
-def _scalar_factor(scalar: np.ndarray) -> np.ndarray:
+def scalar_factor(scalar: np.ndarray) -> np.ndarray:
     """The factor that a SEG-Y header scalar stands for: a negative one divides, and 0 means 1."""
     return np.maximum(np.abs(scalar), 1) ** np.sign(scalar)
 
@@ -157,7 +161,7 @@ def _usual_scalar_factor(scalar: np.ndarray) -> np.ndarray:
 
     Older files keep other things where these scalars are.
     """
-    return _scalar_factor(np.where(np.isin(np.abs(scalar), _POWERS), scalar, 0))
+    return scalar_factor(np.where(np.isin(np.abs(scalar), _POWERS), scalar, 0))
 
 
 def _check_dead(dead: np.ndarray, live: np.ndarray, source: str) -> None:
@@ -193,3 +197,41 @@ def _sample_interval(in_traces: np.ndarray, layout: FileLayout, source: str) -> 
     if not 0 < found < LONGEST_INTERVAL:
         raise InputError(f"{source}: the sample interval is {found:g} s; give another with `dt`")
     return found
+
+
+def stated_elevations(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray | None:
+    """The elevations of sources and receivers (traces, 2): NaN where unset, or None if both are.
+
+    A header of zeros is unset, but for shots at sea level over deeper receivers.
+    """
+    is_set = [heights.any() or receivers.max() < 0 for heights in (sources, receivers)]
+    return np.where(is_set, np.c_[sources, receivers], np.nan) if any(is_set) else None
+
+
+def check_relief(elevations: np.ndarray, spread: float, name: str) -> None:
+    """Warn if the stations' elevations vary enough to distort moveout.
+
+    The elevations and ``spread``, the longest offset, are in km.
+    """
+    relief = np.nanmax(elevations) - np.nanmin(elevations)
+    if spread and relief > np.clip(RELIEF_OVER_SPREAD * spread, MIN_RELIEF, MAX_RELIEF):
+        warn(
+            f"{name}: the elevations of sources and receivers span {1000 * relief:.4g} m, and no "
+            "static is marked as applied (byte 103). A fit to the gathers allows for that. "
+            "A scan does not, and needs them corrected to a datum; if that is done, say "
+            '`headers={"selev": 0, "gelev": 0}`'
+        )
+
+
+def check_statics(statics: np.ndarray, dt: float, name: str) -> None:
+    """Warn of header statics that are large enough to matter, and that are not applied.
+
+    ``statics`` are the sums of each trace's source and receiver statics, in s.
+    """
+    if np.abs(statics).max() > min(MAX_STATIC, 2 * dt) + 1e-9:
+        warn(
+            f"{name}: the headers hold statics of {1000 * statics.min():.4g} to "
+            f"{1000 * statics.max():.4g} ms, not marked as applied (byte 103). To apply them, "
+            'say `statics="add"` or `statics="subtract"`; if that is done already, say '
+            '`headers={"sstat": 0, "gstat": 0}`'
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.data.quantities import DEPTH, POSITION, TIME
-from jaxmoveout.data.wells import linked, parent_names
+from jaxmoveout.data.wells import connected_groups, parent_names
 from jaxmoveout.io.columns import QUANTITIES, WELL_DEPTHS, unit_factor
 from jaxmoveout.io.parsing import Parsed
 from jaxmoveout.io.plausibility import are_nulls, check_sizes, refuse
@@ -268,7 +268,7 @@ def _as_tops(table: Table) -> Table:
     same_top = _row_codes(table["reflector"], *place, np.round(table["depth"] / SAME_TOP_DISTANCE))
     same_top = np.where(np.isnan(table["depth"]), -1 - np.arange(table.rows), same_top)
     parents = parent_names(table["well"])
-    table = Table(table, bore=table["well"], well=parents[linked(parents, same_top)])
+    table = Table(table, bore=table["well"], well=parents[connected_groups(parents, same_top)])
     bores, wells = (len(set(table[name].tolist())) for name in ("bore", "well"))
     if wells < bores:
         note = f"With sidetracks under their parents, {table.source} has {wells} well(s)."

@@ -1,4 +1,4 @@
-"""One mode's sheet of the slowness surface: where a line meets it, and its shape there."""
+"""One mode's sheet of the slowness surface: Snell's law, velocities and curvature."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxmoveout.media.modes import S1, S2, SH, SV, P
 from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.implicit import newton_tolerance, scalar_root
-from jaxmoveout.numerics.loops import searched, while_loop
+from jaxmoveout.numerics.loops import saved_for_reverse, while_loop
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import (
@@ -23,6 +23,7 @@ from jaxmoveout.numerics.tensors import (
     identity,
     matmul,
     matvec,
+    outer,
     reciprocal,
     safe_sqrt,
     transpose,
@@ -35,7 +36,7 @@ SINGULAR_GAP = 1e-4
 MAX_NEWTON_STEPS = 50
 
 
-class Wave(NamedTuple):
+class PlaneWave(NamedTuple):
     """A plane wave for each ray, in survey coordinates.
 
     ``curvature`` is d(group)/d(slowness) along the sheet. It is defined only up to terms with the
@@ -48,10 +49,12 @@ class Wave(NamedTuple):
     status: Array
 
 
-def no_wave(slowness: Vector) -> Wave:
+def no_wave(slowness: Vector) -> PlaneWave:
     """A placeholder wave with this slowness and no velocity, for a leg that only pads a ray."""
     rays = slowness.shape[1]
-    return Wave(slowness, jnp.zeros((3, rays)), jnp.zeros((3, 3, rays)), jnp.zeros(rays, jnp.int32))
+    return PlaneWave(
+        slowness, jnp.zeros((3, rays)), jnp.zeros((3, 3, rays)), jnp.zeros(rays, jnp.int32)
+    )
 
 
 def snell(media: Media, mode: Array, slowness: Vector, normal: Vector) -> tuple[Vector, Array]:
@@ -72,23 +75,23 @@ def snell(media: Media, mode: Array, slowness: Vector, normal: Vector) -> tuple[
         found = remainder > 0
     else:
         line = matvec(media.axes, tangential), matvec(media.axes, normal)
-        distance, found = searched(_find_normal_slowness(media, mode, *line))
+        distance, found = saved_for_reverse(_find_normal_slowness(media, mode, *line))
     status = first_failure(media.status, flag(~found, Status.POST_CRITICAL))
     return tangential + distance[None] * normal, status
 
 
-def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> Wave:
+def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> PlaneWave:
     """The plane wave that Snell's law gives across an interface, with derivatives.
 
     It has the part of ``slowness`` that lies along the interface, and its energy flows towards the
     unit ``normal``. See `snell`.
     """
-    return refracted(media, mode, slowness, normal, *snell(media, mode, slowness, normal))
+    return complete_refraction(media, mode, slowness, normal, *snell(media, mode, slowness, normal))
 
 
-def refracted(
+def complete_refraction(
     media: Media, mode: Array, slowness: Vector, normal: Vector, found: Vector, status: Array
-) -> Wave:
+) -> PlaneWave:
     """Complete the slowness and status that `snell` has ``found`` into a plane wave.
 
     It adds the group velocity and the sheet's curvature. Derivatives over the rock, the incident
@@ -100,7 +103,9 @@ def refracted(
         square = axial_speed(media, mode) ** 2
         remainder = reciprocal(square) - dot(tangential, tangential)
         slowness = tangential + jnp.sqrt(jnp.where(remainder > 0, remainder, 1))[None] * normal
-        return Wave(slowness, square[None] * slowness, square[None, None] * identity(3), status)
+        return PlaneWave(
+            slowness, square[None] * slowness, square[None, None] * identity(3), status
+        )
     line = matvec(media.axes, tangential), matvec(media.axes, normal)
     sheet, crossing = sheet_at(media, mode, line[0] + distance[None] * line[1])
     distance = scalar_root(_sheet_residual, distance, (sheet, *line))
@@ -110,7 +115,7 @@ def refracted(
     curvature = matmul(transpose(media.axes), matmul(curvature, media.axes))
     slowness = tangential + distance[None] * normal
     group = vecmat(group, media.axes)
-    return Wave(slowness, group, curvature, first_failure(singular, status))
+    return PlaneWave(slowness, group, curvature, first_failure(singular, status))
 
 
 def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
@@ -261,3 +266,85 @@ def _find_normal_slowness(
         (start, jnp.zeros(start.shape, bool), jnp.zeros(start.shape, jnp.int32), 0),
     )
     return distance, found
+
+
+class Sheet(NamedTuple):
+    """One mode's sheet of the slowness surface: a determinant, and which root is the mode's."""
+
+    determinant: Determinant
+    rank: Array  # among the determinant's eigenvalues, the largest being 0
+
+
+class SheetChoice(NamedTuple):
+    """Which sheet holds a mode. It stays the same as the rock changes smoothly."""
+
+    is_sh: Array | None  # unless no medium has an SH sheet
+    rank: Array
+
+    def sheet(self, media: Media) -> Sheet:
+        """The chosen sheet of the slowness surface of these media."""
+        return Sheet(
+            media.determinant if self.is_sh is None else factor_of(media, self.is_sh), self.rank
+        )
+
+    def differs(self, other: "SheetChoice") -> Array:
+        """For each ray, whether the other choice names another sheet."""
+        if self.is_sh is None or other.is_sh is None:
+            return self.rank != other.rank
+        return self.is_sh != other.is_sh
+
+
+def choice_of(media: Media, mode: Array, *along: Vector) -> tuple[SheetChoice, Array]:
+    """Choose the sheet that holds a mode at the first of some slownesses, in the medium's axes.
+
+    It also returns whether S1 or S2 changes between SV and SH at or between those slownesses.
+    """
+    rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
+    if media.sh is None:
+        return SheetChoice(None, rank), jnp.zeros(mode.shape, bool)
+    is_sh, crossing = jax.vmap(lambda p: shear_choice(media, mode, p))(jnp.stack(along))
+    rank = jnp.where(is_sh[0], 0, jnp.where(media.sh[2] > 0, jnp.minimum(rank, 1), rank))
+    return SheetChoice(is_sh[0], rank), (crossing | (is_sh != is_sh[:1])).any(0)
+
+
+def sheet_through(media: Media, mode: Array, *along: Vector) -> tuple[Sheet, Array]:
+    """The mode's sheet at the first of some slownesses, in the medium's axes.
+
+    It also returns whether S1 or S2 changes between SV and SH at or between those slownesses.
+    """
+    choice, changes = choice_of(media, mode, *along)
+    return choice.sheet(media), changes
+
+
+def phase_speed(sheet: Sheet, normal: Vector) -> Scalar:
+    """The phase velocity (km/s) of a sheet's wave along a unit ``normal`` in the medium's axes.
+
+    For a vector of another length, it is that velocity times the length.
+    """
+    invariants = sheet.determinant.invariants(normal)
+    largest, middle, smallest = sheet.determinant.eigenvalues(jax.lax.stop_gradient(invariants))
+    square = jnp.where(sheet.rank == 0, largest, jnp.where(sheet.rank == 1, middle, smallest))
+    return safe_sqrt(scalar_root(characteristic, square, invariants))
+
+
+def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
+    """Phase and group velocity (km/s) along a unit vector, and whether the sheet is singular."""
+    speed = phase_speed(sheet, normal)
+    p = normal * reciprocal(speed)[None]
+    gradient = sheet.determinant.gradient(p)
+    radial = dot(p, gradient)
+    singular = jnp.abs(radial) < 2 * SINGULAR_GAP
+    return speed, gradient * (1 / jnp.where(singular, 1, radial))[None], singular
+
+
+def group_derivative(sheet: Sheet, p: Vector, group: Vector) -> Matrix:
+    """∂G/∂p (3, 3, rays; km²/s²) at a slowness p on the sheet F = 0, with group velocity G.
+
+        ∂G/∂p = Πᵀ·∇∇F·Π/(p·∇F),    Π = I − p·Gᵀ
+
+    Π is there because G depends on the direction of p alone.
+    """
+    curvature = sheet_shape(sheet.determinant, p)[1]
+    along = matvec(curvature, p)
+    half = outer(group, along - group * dot(along, p)[None] / 2)
+    return curvature - half - transpose(half)

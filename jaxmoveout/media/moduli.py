@@ -1,4 +1,4 @@
-"""Stiffness from Tsvankin's parameters. This is the only place where that is done."""
+"""Stiffness from Tsvankin's parameters, and how far it is from the limits of stability."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.tensors import matrix, safe_sqrt
 
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # the Voigt index of each tensor index pair
+MARGIN_COUNT = 13  # how many `margins_of` gives
+SPLITTING_MARGIN = -1  # the index of the margin between the two shear waves along x3
 
 
 class Moduli(NamedTuple):
@@ -91,3 +93,24 @@ def pivots(voigt: AnyArray) -> AnyArray:
 
 def is_positive_definite(voigt: AnyArray) -> AnyArray:
     return namespace(voigt).all(pivots(voigt) > 0, axis=0)
+
+
+def margins_of(voigt: AnyArray, mirrored: bool = True) -> AnyArray:
+    """Ratios (margins, ...) of a Voigt stiffness (6, 6, ...), near 1 in most rock, 0 at a limit.
+
+    The first six are the pivots of Gaussian elimination over c55: where one vanishes, the rock is
+    no longer stable. Tsvankin's parameters also need, in each mirror plane,
+
+        (c33 − c55)/c33 > 0        ((c13 + c55)/c33)² > 0
+
+    The last is 5·|c44 − c55|/c55. Where it vanishes, S1 and S2 have no rays along x3. Unless the
+    rock is ``mirrored``, all but the first six are 1.
+    """
+    xp, c = namespace(voigt), voigt
+    margins = [pivot / c[4, 4] for pivot in pivots(c)]
+    for axial, other, shear in (2, 1, 3), (2, 0, 4), (0, 1, 5):
+        coupling = (c[axial, other] + c[shear, shear]) / c[axial, axial]
+        margins += [1 - c[shear, shear] / c[axial, axial], coupling**2]
+    margins.append(5 * xp.abs(c[3, 3] / c[4, 4] - 1))
+    applies = (np.arange(MARGIN_COUNT) < 6) | mirrored
+    return xp.where(applies.reshape(-1, *[1] * (voigt.ndim - 2)), xp.stack(margins), 1)

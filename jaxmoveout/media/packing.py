@@ -14,10 +14,9 @@ import numpy as np
 
 from jaxmoveout.media.determinant import Determinant, mirrored_determinant, p_sv_determinant
 from jaxmoveout.media.gradient import GRADIENT_FIELDS, Gradient
-from jaxmoveout.media.margins import margins_of
 from jaxmoveout.media.medium import Medium, MediumKind, Symmetry, Tsvankin
 from jaxmoveout.media.modes import P
-from jaxmoveout.media.moduli import Moduli, full_tensor, is_positive_definite, moduli
+from jaxmoveout.media.moduli import Moduli, full_tensor, is_positive_definite, margins_of, moduli
 from jaxmoveout.media.orientation import Components, any_frame, frame, plane_normal
 from jaxmoveout.media.registry import MEDIA, kind_of
 from jaxmoveout.media.roles import remembered, roles, shapes

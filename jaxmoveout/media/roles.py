@@ -11,10 +11,10 @@ from jaxmoveout.numerics.arrays import AnyArray
 
 Number: TypeAlias = float | AnyArray  # or a tracer
 
-SPAN = 10.0  # the default of `Role.span`, in natural scales
+DEFAULT_SPAN = 10.0  # the default of `Role.span`, in natural scales
 
 
-class Reach(NamedTuple):
+class ModelExtent(NamedTuple):
     """Roughly how deep a model goes, and how far its data lie from the origin, in km."""
 
     depth: float
@@ -44,14 +44,14 @@ class Role(NamedTuple):
     """
 
     unit: str
-    scale: Callable[[np.ndarray, Reach], float | np.ndarray] | None
+    scale: Callable[[np.ndarray, ModelExtent], float | np.ndarray] | None
     stretch: Callable[[float], float] | None = None
     speed_power: int = 0
     orients: bool = False
     azimuth: str | None = None
     is_azimuth: bool = False
     limit: float = np.inf
-    span: float = SPAN
+    span: float = DEFAULT_SPAN
     of_gradient: bool = False
 
 

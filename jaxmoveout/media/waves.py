@@ -19,7 +19,7 @@ from jaxmoveout.media.registry import has_symmetry_axis
 from jaxmoveout.numerics.arrays import ArrayLike
 from jaxmoveout.numerics.batching import rays_first
 from jaxmoveout.numerics.compiling import compiled
-from jaxmoveout.numerics.devices import rays_per_block
+from jaxmoveout.numerics.devices import rays_per_batch
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import (
@@ -199,9 +199,9 @@ def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: i
         values, failed = kernel(medium, media, mode, matvec(media.axes, unit(direction)))
         return blank_failed(values, (failed | ~media.physical).astype(int))
 
-    # Each batch is transposed while it is in cache, which `in_blocks` would do beforehand.
+    # Each batch is transposed while it is in cache, which `in_ray_batches` would do beforehand.
     flat = direction.reshape(-1, 3)
-    size = min(DIRECTIONS_PER_RAY * rays_per_block(), len(flat))
+    size = min(DIRECTIONS_PER_RAY * rays_per_batch(), len(flat))
 
     def fill(index: Array, values: Array) -> Array:
         part = jax.lax.dynamic_slice_in_dim(flat, index * size, size)

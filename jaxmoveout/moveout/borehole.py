@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.media.christoffel import Wave, refract
+from jaxmoveout.media.christoffel import PlaneWave, refract
 from jaxmoveout.media.medium import Medium
 from jaxmoveout.media.modes import P, mode_code
 from jaxmoveout.media.packing import Media, prepare_media
@@ -45,7 +45,7 @@ def vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
     return reciprocal(_downgoing(slope, media, mode).slowness[2]), status
 
 
-def _downgoing(slope: Vector, media: Media, mode: Array) -> Wave:
+def _downgoing(slope: Vector, media: Media, mode: Array) -> PlaneWave:
     """The downgoing plane wave with a horizontal slowness ``slope`` (2, rays), in s/km."""
     zero = jnp.zeros_like(slope[:1])
     return refract(

@@ -20,7 +20,7 @@ from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.status import first_failure
 from jaxmoveout.numerics.tensors import Vector, inverse2, matvec
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 from jaxmoveout.rays.pinch_outs import thicknesses
 from jaxmoveout.rays.planes import Directions, directions, out_of_order, slope_along, walk
 from jaxmoveout.rays.ray import crossed_legs

@@ -30,7 +30,7 @@ from jaxmoveout.rays.equations import equations
 from jaxmoveout.rays.leg import Accuracy
 from jaxmoveout.rays.paraxial import neighbours
 from jaxmoveout.rays.planes import PlaneRay
-from jaxmoveout.rays.search import Found
+from jaxmoveout.rays.search import TracedRays
 from jaxmoveout.rays.zero_offset import slope_perturbations
 
 
@@ -51,7 +51,7 @@ def through_planes(ray: PlaneRay, used: Array | None) -> tuple[Matrix, Array]:
     return ray.times.sum(0)[None, None] * inverse2(spread), _unless_focused(ray.status, spread)
 
 
-def from_point_source(found: Found) -> tuple[Matrix, Array]:
+def from_point_source(found: TracedRays) -> tuple[Matrix, Array]:
     """The NMO ellipse W (2, 2, rays; s²/km²) and a status for any zero-offset ray, from the
     paraxial rays that leave its reflection point.
 

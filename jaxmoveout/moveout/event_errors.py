@@ -22,12 +22,12 @@ from jaxmoveout.numerics.compiling import compiled
 EVENT_VALUES = tuple(Form(True, True).columns)
 
 
-class Linearized(NamedTuple):
+class LinearizedEvent(NamedTuple):
     """An event's times at some offsets, and derivatives over n independent columns of its row."""
 
     time: np.ndarray  # (offsets,), s
-    time_gain: np.ndarray  # B = ∂time/∂column, (offsets, n)
-    theta_gain: np.ndarray  # ∂theta/∂column, (8, n)
+    time_jacobian: np.ndarray  # B = ∂time/∂column, (offsets, n)
+    theta_jacobian: np.ndarray  # ∂theta/∂column, (8, n)
 
     def fit_covariance(self, weight: np.ndarray) -> np.ndarray:
         """The covariance (Bᵀ·W·B)⁻¹ that the columns would have, if they were fitted to times of
@@ -35,20 +35,20 @@ class Linearized(NamedTuple):
 
         It is zero for a column that the times do not feel, such as the azimuth of a constant η.
         """
-        design = self.time_gain * np.sqrt(weight)[:, None]
+        design = self.time_jacobian * np.sqrt(weight)[:, None]
         size = np.linalg.norm(design, axis=0)
         scale = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
         gain = np.linalg.pinv(design * scale) * scale[:, None]
         return gain @ gain.T
 
 
-def linearized(row: Row, names: Sequence[str], offset: np.ndarray) -> Linearized:
+def linearized(row: Row, names: Sequence[str], offset: np.ndarray) -> LinearizedEvent:
     """An event's times at offset vectors (2, offsets) in km, with their derivatives and those of
     its coefficients over the columns ``names`` of its row.
     """
     values = {name: np.asarray(row[name], float) for name in names}
     time, *gains = jax.device_get(_derivatives(values, offset))
-    return Linearized(time, *(np.stack([gain[name] for name in names], 1) for gain in gains))
+    return LinearizedEvent(time, *(np.stack([gain[name] for name in names], 1) for gain in gains))
 
 
 def event_covariance(
@@ -90,5 +90,5 @@ def _derivatives(values: Mapping[str, AnyArray], offset: AnyArray) -> tuple[Arra
         theta = jnp.array(coefficients(event))
         return times_at(theta, offset), theta
 
-    time_gain, theta_gain = jax.jacfwd(time_and_theta)(values)
-    return time_and_theta(values)[0], time_gain, theta_gain
+    time_jacobian, theta_jacobian = jax.jacfwd(time_and_theta)(values)
+    return time_and_theta(values)[0], time_jacobian, theta_jacobian

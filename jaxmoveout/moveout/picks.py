@@ -17,10 +17,10 @@ from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import Status, blank_failed, first_failure, flag
 from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 from jaxmoveout.rays.pinch_outs import through_edge
 from jaxmoveout.rays.planes import normal_ray
-from jaxmoveout.rays.ray import is_simple
+from jaxmoveout.rays.ray import is_straight_through_planes
 from jaxmoveout.rays.search import find
 from jaxmoveout.rays.zero_offset import ZeroOffset
 
@@ -36,8 +36,9 @@ class Picks(NamedTuple):
         w: The NMO ellipse (..., 2, 2), in s²/km²: t² = t0² + x·w·x for the full offset vector x,
             with t0 = 2·tau0.
         path: Points of the ray from the surface down (..., legs + 1, 3), in km. A ray with fewer
-            legs than the longest repeats its reflection point. If the model has a gradient, each
-            leg is cut in eight pieces, and `path[..., ::8, :]` lies on the interfaces.
+            legs than the longest repeats its reflection point. If the model has a gradient, a
+            field or a fold, each leg is cut in eight pieces, and
+            `path[..., ::8, :]` lies on the interfaces.
         status: `Status` codes (...).
     """
 
@@ -123,7 +124,7 @@ def trace_picks(legs: Legs, modes: Array, cmp: Vector, drawn: bool = False) -> N
 
     If ``drawn``, it gives points along each leg, and not only those on the interfaces.
     """
-    if is_simple(legs.media, legs.surfaces):
+    if is_straight_through_planes(legs.media, legs.surfaces):
         ray, slope, presence = normal_ray(legs, modes[0], cmp)
         w, status = through_planes(ray, legs.used)
         status = _unless_diffracted(status, presence)

@@ -12,8 +12,8 @@ from jaxmoveout.earth.interfaces import Interface, Plane, Spline, to_polar
 from jaxmoveout.earth.model import Model, variation, written_bottom
 from jaxmoveout.earth.packing import model_origin, pack_model
 from jaxmoveout.earth.routes import Events, Route, plan_route
-from jaxmoveout.earth.surfaces import spread_over
-from jaxmoveout.earth.unbuilt import closed, spaced_bottoms, with_all_bottoms
+from jaxmoveout.earth.surfaces import broadcast_interface
+from jaxmoveout.earth.unbuilt import spaced_bottoms, with_all_bottoms, with_closed_bottom
 from jaxmoveout.moveout.times import components
 from jaxmoveout.numerics.arrays import AnyArray, ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_last
@@ -21,8 +21,8 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.devices import LONG_JOB
 from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.tensors import Scalar, Vector, floats, reciprocal, solve_positive
-from jaxmoveout.rays.blocks import trace_rays
-from jaxmoveout.rays.continuation import Foot, continue_down
+from jaxmoveout.rays.batches import trace_rays
+from jaxmoveout.rays.descent import RayEnd, continue_down
 
 
 def rebuild_interfaces(
@@ -62,7 +62,9 @@ def rebuild_interfaces(
         raise InputError("rebuild_interfaces needs a Spline with its nodes, not their spacing")
     require_fixed_axes(model)
     model = with_all_bottoms(
-        closed(model) if str(len(model.layers)) in np.asarray(reflector).astype(str) else model
+        with_closed_bottom(model)
+        if str(len(model.layers)) in np.asarray(reflector).astype(str)
+        else model
     )
     route = plan_route(model, reflector, [mode], shape)
     count = picks.shape[1]
@@ -89,7 +91,7 @@ def picked_layers(model: Model, route: Route) -> tuple[int, ...]:
 @compiled("layers")
 def rebuild_layers(
     model: Model, route: Route, picks: Vector, weight: Scalar, layers: tuple[int, ...]
-) -> tuple[Model, Foot | None]:
+) -> tuple[Model, RayEnd | None]:
     """The model with the bottoms of some ``layers`` rebuilt from the top down, and each ray's
     reflection point.
 
@@ -97,7 +99,7 @@ def rebuild_layers(
     """
     ray_ends = None
     for index in layers:
-        keys = foot_keys(model, route, picks)
+        keys = continuation_keys(model, route, picks)
         ray_end = trace_rays(continue_down, pack_model(model), route, keys)
         reflects = route.reflector == index + 1
         bottom = fit_interface(written_bottom(model.layers[index]), ray_end, weight * reflects)
@@ -106,7 +108,7 @@ def rebuild_layers(
     return model, ray_ends
 
 
-def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
+def continuation_keys(model: Model, route: Route, picks: Vector) -> Vector:
     """The keys (6, rays) that `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
     xp = namespace(model, route, picks)
     medium = route.medium[-1]
@@ -117,7 +119,7 @@ def foot_keys(model: Model, route: Route, picks: Vector) -> Vector:
     return xp.concatenate([xy, time_and_slopes, along_axis[None]])
 
 
-def fit_interface(kind: Interface | None, ray_ends: Foot, weight: Scalar) -> Interface:
+def fit_interface(kind: Interface | None, ray_ends: RayEnd, weight: Scalar) -> Interface:
     """The interface of a given kind and size that best fits the points and their normals."""
     xp = namespace(ray_ends, weight)
     weight = xp.where(ray_ends.status == 0, weight, 0)
@@ -141,7 +143,7 @@ def _fit_curve(
     start, unravel = ravel_pytree(jax.tree.map(floats, kind))
 
     def predicted(coefficients: Array) -> Array:
-        patch = spread_over(unravel(coefficients), len(depth)).at(xy)
+        patch = broadcast_interface(unravel(coefficients), len(depth)).at(xy)
         return jnp.concatenate([patch.depth, *patch.slope])
 
     # Coefficients that no ray constrains stay near a level surface at the mean depth.

@@ -18,7 +18,7 @@ from jaxmoveout.numerics.arrays import ArrayLike, namespace
 from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.tensors import Vector
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 
 
 def rtm_gather(

@@ -18,7 +18,7 @@ from jaxmoveout.numerics.batching import rays_first, rays_last
 from jaxmoveout.numerics.compiling import host_or_traced
 from jaxmoveout.numerics.status import blank_failed
 from jaxmoveout.numerics.tensors import Scalar, Vector
-from jaxmoveout.rays.blocks import trace_rays
+from jaxmoveout.rays.batches import trace_rays
 from jaxmoveout.rays.two_point import Modes, find_two_point, time_hessian
 
 
@@ -31,7 +31,7 @@ class Times(NamedTuple):
         receiver_slope: Its gradient over the receiver's position (..., 2), in s/km.
         point: The reflection or conversion point (..., 3), in km.
         path: Points from the source to the receiver (..., 2·legs + 1, 3), in km. If the model has a
-            gradient, each leg is cut in eight pieces.
+            gradient, a field or a fold, each leg is cut in eight pieces.
         status: `Status` codes (...).
     """
 

@@ -73,7 +73,7 @@ def replaced(array: AnyArray, index: tuple, values: AnyArray, reuse: bool = Fals
     return result
 
 
-def added_up(
+def scatter_add(
     values: AnyArray, rows: np.ndarray, places: AnyArray, shape: tuple[int, int, int]
 ) -> AnyArray:
     """Scatter-add ``values`` (n, columns, k) into zeros of the ``shape`` (rows, columns, places).

@@ -16,7 +16,7 @@ from jaxmoveout.numerics.loops import varying_alike
 Y = TypeVar("Y")
 
 
-def in_blocks(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
+def in_ray_batches(function: Callable[..., Y], *arguments: PyTree, size: int) -> Y:
     """Apply a function of rays (last axis of every leaf) to at most ``size`` rays at a time.
 
     Memory then stays bounded, and an iteration waits only for the slowest ray of its own batch.

@@ -31,7 +31,7 @@ def usable_devices() -> list[jax.Device]:
     return [chosen]
 
 
-def rays_per_block(long_job: bool = True) -> int:
+def rays_per_batch(long_job: bool = True) -> int:
     """How many rays a kernel takes in one batch: enough to fill an accelerator, or few enough to
     stay in a CPU's cache.
     """
@@ -42,7 +42,7 @@ def rays_per_block(long_job: bool = True) -> int:
 
 def rays_per_step() -> int:
     """How many rays the fits that step side by side should have between them."""
-    return rays_per_block() * (1 if on_accelerator() else 18)
+    return rays_per_batch() * (1 if on_accelerator() else 18)
 
 
 @cache

@@ -118,7 +118,7 @@ def _largest_of_batch(size: int, batched: list[bool], counts: Array) -> tuple[Ar
     return largest(counts), False
 
 
-def searched(found: Y) -> Y:
+def saved_for_reverse(found: Y) -> Y:
     """Mark the result of an iteration, so that reverse mode through `scan_legs` stores it and does
     not repeat the iteration.
     """

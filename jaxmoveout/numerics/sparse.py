@@ -81,7 +81,7 @@ def solve_sparse(matrix: Sparse, right: np.ndarray) -> np.ndarray:
     return spsolve(matrix.tocsc(), right)
 
 
-def solve_large(
+def solve_cholesky(
     matrix: np.ndarray, ridge: float, right: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
     """Solve (matrix + ridge·I)·x = right for the ``kept`` unknowns, by Cholesky's method.

@@ -94,7 +94,7 @@ def blank_failed(values: AnyArray, status: AnyArray) -> Array:
     return xp.where(xp.broadcast_to(status == 0, values.shape), values, xp.nan)
 
 
-def for_fits(status: AnyArray) -> AnyArray:
+def status_for_fits(status: AnyArray) -> AnyArray:
     """The status as a fit sees it, with `WEDGE_EDGE` and `PINCHED_OUT` counted as OK.
 
     The edge of a wedge sweeps over data as a fit moves it, and the fit must not lose them.

@@ -126,7 +126,8 @@ def without_docstrings(source: bytes) -> bytes:
 
     It cuts at triple quotes, since parsing all the source would delay every first answer.
     """
-    return b"\n".join(filter(bytes.strip, b"".join(source.split(b'"' * 3)[::2]).splitlines()))
+    code = b"".join(source.split(b'"' * 3)[::2])
+    return b"\n".join(line for line in code.splitlines() if line.strip())
 
 
 def _source_digest() -> str | None:

@@ -81,7 +81,7 @@ class Constraints:
     ties: Mapping[str, Rule] = field(default_factory=dict)
 
 
-class Resolved(NamedTuple):
+class ResolvedConstraints(NamedTuple):
     """Constraints number by number, and the model with every number that they need written in."""
 
     model: PyTree
@@ -105,7 +105,7 @@ def resolve_constraints(
     constraints: Constraints,
     lit: np.ndarray | None = None,
     ranges: np.ndarray | None = None,
-) -> Resolved:
+) -> ResolvedConstraints:
     """Turn a user's constraints, with their prefixes and wildcards, into ones on single numbers.
 
     The model gets its missing bottoms and fields, a zero for each free or tied number that it left
@@ -160,7 +160,7 @@ def resolve_constraints(
     }
     prior = _by_number(model, number_priors, known, set(needed), "prior")
     bounds = _by_number(model, constraints.bounds, known, set(ordered), "bounds")
-    return Resolved(
+    return ResolvedConstraints(
         model,
         ordered,
         {name: _prior(name, given, float(lookup[name])) for name, given in prior.items()},

@@ -36,7 +36,7 @@ class Leaf(NamedTuple):
     is_stiffness: bool  # only its upper triangle counts
 
 
-class Layout(NamedTuple):
+class VectorLayout(NamedTuple):
     """How to turn a flat vector back into a model, or into any other pytree."""
 
     treedef: jax.tree_util.PyTreeDef
@@ -66,7 +66,7 @@ class Layout(NamedTuple):
         return xp.concatenate(parts)
 
 
-def flatten(model: PyTree) -> tuple[Layout, np.ndarray]:
+def flatten(model: PyTree) -> tuple[VectorLayout, np.ndarray]:
     """The layout of a model or any other pytree, and its numbers as one vector.
 
     A stiffness gives the 21 constants of its upper triangle, from ``c11`` to ``c66``.
@@ -82,11 +82,11 @@ def flatten(model: PyTree) -> tuple[Layout, np.ndarray]:
             names += [sibling(name, constant) for constant in _CONSTANTS]
         elif leaf is not None:
             names += [name + "".join(f"[{i}]" for i in at) for at in np.ndindex(np.shape(leaf))]
-    layout = Layout(treedef, tuple(names), tuple(fields), is_earth)
+    layout = VectorLayout(treedef, tuple(names), tuple(fields), is_earth)
     return layout, np.asarray(layout.flatten(list(leaves.values())))
 
 
-def values_of(model: PyTree, layout: Layout) -> AnyArray:
+def values_of(model: PyTree, layout: VectorLayout) -> AnyArray:
     """The numbers of a model with the given layout. One that it leaves out is zero."""
     leaves, _ = named_fields(model)
     if len(leaves) != len(layout.fields):

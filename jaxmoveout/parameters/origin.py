@@ -11,13 +11,13 @@ from jaxmoveout.earth.interfaces import Plane, Spline
 from jaxmoveout.earth.model import Model, named_bodies, named_interfaces
 from jaxmoveout.earth.splines import spline_axes
 from jaxmoveout.numerics.arrays import PyTree
-from jaxmoveout.parameters.constraints import Resolved
+from jaxmoveout.parameters.constraints import ResolvedConstraints
 from jaxmoveout.parameters.naming import by_name, flatten
 
 FAR = 50.0  # km: a survey whose centre lies this far from x = y = 0 is in map coordinates
 
 
-def near_survey(resolved: Resolved, positions: np.ndarray) -> Resolved:
+def near_survey(resolved: ResolvedConstraints, positions: np.ndarray) -> ResolvedConstraints:
     """Move the model's origin to the centre of the data's ``positions`` (2, rows), if they lie far
     from x = y = 0 and the model has no origin.
 

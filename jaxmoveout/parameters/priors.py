@@ -8,13 +8,12 @@ import numpy as np
 from jaxmoveout.earth.fields import variable_parameters
 from jaxmoveout.earth.interfaces import Spline
 from jaxmoveout.earth.model import Model, named_bodies, named_fields_of, named_interfaces
-from jaxmoveout.earth.smoothness import curvature_stencils, slope_stencils
-from jaxmoveout.earth.splines import nodes_of
+from jaxmoveout.earth.splines import curvature_stencils, nodes_of, slope_stencils
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import ANGLE, number
 from jaxmoveout.numerics.arrays import AnyArray, as_floats
-from jaxmoveout.parameters.constraints import Resolved, interface_above
-from jaxmoveout.parameters.naming import Layout, fields_of, owner
+from jaxmoveout.parameters.constraints import ResolvedConstraints, interface_above
+from jaxmoveout.parameters.naming import VectorLayout, fields_of, owner
 from jaxmoveout.parameters.random_fields import RandomField
 
 # A field with no prior gets this fraction of its velocity, or this much of ε, or of 180°.
@@ -24,7 +23,7 @@ Scale = tuple[list[int], list[float], float]  # the places, factors and offset o
 _UNSCALED: Scale = [0], [0.0], 1.0
 
 
-def with_field_priors(resolved: Resolved) -> tuple[Resolved, list[str]]:
+def with_field_priors(resolved: ResolvedConstraints) -> tuple[ResolvedConstraints, list[str]]:
     """Give a default prior to each free field that has none, since many nodes have few rays.
 
     It also returns a sentence on the prior of each free field.
@@ -67,7 +66,7 @@ class Priors(NamedTuple):
     stds: np.ndarray
 
 
-def priors_of(resolved: Resolved, layout: Layout) -> Priors:
+def priors_of(resolved: ResolvedConstraints, layout: VectorLayout) -> Priors:
     """All priors of some resolved constraints, as rows of linear data on the model's numbers."""
     place = {name: index for index, name in enumerate(layout.names)}
     single = np.array([place[name] for name in resolved.prior], int)[:, None]
@@ -145,7 +144,7 @@ def _stacked_rows(groups: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarr
     return places, factors
 
 
-def _depth_scale(resolved: Resolved, name: str, first: int) -> Scale:
+def _depth_scale(resolved: ResolvedConstraints, name: str, first: int) -> Scale:
     """The `Scale` of a prior on curvature: the spline's mean depth under the surface, over that at
     the start. ``first`` is the place of its first node among the numbers.
     """
@@ -156,7 +155,7 @@ def _depth_scale(resolved: Resolved, name: str, first: int) -> Scale:
     return (first + nodes).tolist(), share.tolist(), -surface / (depth - surface)
 
 
-def velocity_scale(resolved: Resolved, name: str, place: Mapping[str, int]) -> Scale:
+def velocity_scale(resolved: ResolvedConstraints, name: str, place: Mapping[str, int]) -> Scale:
     """The `Scale` of a field's prior. For the field of a velocity it is that velocity half way down
     its nodes, over that at the start. For any other field it is 1.
     """
@@ -164,7 +163,9 @@ def velocity_scale(resolved: Resolved, name: str, place: Mapping[str, int]) -> S
     return _speed_scale(resolved, name.replace(".field.", "."), middle, place)
 
 
-def _speed_scale(resolved: Resolved, name: str, depth: float, place: Mapping[str, int]) -> Scale:
+def _speed_scale(
+    resolved: ResolvedConstraints, name: str, depth: float, place: Mapping[str, int]
+) -> Scale:
     """The `Scale` that is a velocity at a depth (km), over its value at the start.
 
     That velocity is vp0 + kz·(depth − datum), or vs0. For any other ``name`` the scale is 1.

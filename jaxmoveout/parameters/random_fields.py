@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.earth.fields import Field
-from jaxmoveout.earth.smoothness import Stencils
+from jaxmoveout.earth.splines import Stencils
 
 USUAL_CELLS = 2.0  # the correlation lengths in node spacings, where a prior states none
 LARGEST_STD, LONGEST_LENGTH = 5.0, 100.0  # km/s and km: anything more is in m/s or m

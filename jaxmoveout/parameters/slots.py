@@ -13,7 +13,7 @@ from jaxmoveout.earth.varying import PackedFields
 from jaxmoveout.media.packing import PackedMedia
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import pytree, take
-from jaxmoveout.parameters.naming import Layout
+from jaxmoveout.parameters.naming import VectorLayout
 from jaxmoveout.rays.kernels import slots_along
 
 Packed = TypeVar("Packed", PackedMedia, PackedInterfaces)
@@ -70,7 +70,7 @@ class Slots:
         return slots_along(self.places.along(route)).T
 
 
-def slots_of(layout: Layout, model: Model) -> Slots:
+def slots_of(layout: VectorLayout, model: Model) -> Slots:
     """The `Slots` of a model with this layout.
 
     Rays through fields keep the integration steps of this model, so that a cost changes smoothly.

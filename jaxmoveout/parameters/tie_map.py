@@ -11,8 +11,8 @@ from jaxmoveout.numerics.arrays import AnyArray, replaced
 from jaxmoveout.numerics.forward_mode import evaluate, fingerprint, push_forward
 from jaxmoveout.numerics.pytree import pytree, static
 from jaxmoveout.numerics.tensors import floats
-from jaxmoveout.parameters.constraints import Resolved
-from jaxmoveout.parameters.naming import Layout, by_name, left_out
+from jaxmoveout.parameters.constraints import ResolvedConstraints
+from jaxmoveout.parameters.naming import VectorLayout, by_name, left_out
 from jaxmoveout.parameters.ties import Rule, Tied
 
 
@@ -23,7 +23,7 @@ class Ties:
     ``reads`` and ``sets`` are the places of those numbers in the layout.
     """
 
-    layout: Layout = static()
+    layout: VectorLayout = static()
     rules: tuple[tuple[str, Rule], ...] = static()
     absent: tuple[str, ...] = static()  # left out of the model, but a tie may read them
     reads: tuple[int, ...] = static()
@@ -52,7 +52,7 @@ class Ties:
         return replaced(numbers, (..., np.array(self.sets)), tied), jacobian
 
 
-def ties_of(resolved: Resolved, layout: Layout, numbers: np.ndarray) -> Ties:
+def ties_of(resolved: ResolvedConstraints, layout: VectorLayout, numbers: np.ndarray) -> Ties:
     """The `Ties` of some resolved constraints. Each rule is run once, to see what it reads."""
     rules, absent, names = resolved.ties, tuple(left_out(resolved.model)), layout.names
     lookup = Tied(dict.fromkeys(absent, 0.0) | by_name(names, numbers), rules, resolved.model)

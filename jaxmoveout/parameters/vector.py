@@ -1,4 +1,4 @@
-"""The map between a model and the vector x that solvers move.
+"""The map between a model and the vector x that solvers move, and the natural scales of x.
 
 x holds the free numbers, each over its natural scale. Where a dip and its azimuth are both free it
 holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero dip.
@@ -6,15 +6,14 @@ holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero
 
 import numpy as np
 
-from jaxmoveout.earth.interfaces import to_polar
-from jaxmoveout.earth.model import Model
-from jaxmoveout.media.roles import Reach
+from jaxmoveout.earth.interfaces import rough_depth, to_polar
+from jaxmoveout.earth.model import Model, named_interfaces
+from jaxmoveout.media.roles import ModelExtent
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, namespace, replaced
 from jaxmoveout.numerics.pytree import pytree, static
 from jaxmoveout.numerics.sparse import Sparse, sparse_matrix
-from jaxmoveout.parameters.constraints import Resolved
-from jaxmoveout.parameters.naming import Layout, flatten, role_of, sibling
-from jaxmoveout.parameters.scales import natural_scales
+from jaxmoveout.parameters.constraints import ResolvedConstraints
+from jaxmoveout.parameters.naming import VectorLayout, flatten, named_fields, role_of, sibling
 from jaxmoveout.parameters.tie_map import Ties, ties_of
 
 
@@ -27,7 +26,7 @@ class Parameters:
     lower: AnyArray  # bounds on x
     upper: AnyArray
     ties: Ties | None
-    layout: Layout = static()
+    layout: VectorLayout = static()
     free: tuple[int, ...] = static()  # the places of the free numbers among all
     polar: tuple[tuple[int, int], ...] = static()  # places in x of each dip and its azimuth
 
@@ -178,7 +177,7 @@ class Parameters:
         return replaced(values, (..., self._pairs.ravel()), both)
 
 
-def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:
+def choose_parameters(resolved: ResolvedConstraints, reach: ModelExtent) -> Parameters:
     """The `Parameters` of some resolved constraints, with their natural scales and bounds.
 
     ``reach`` is the depth and width that the data cover, which set the scales of interfaces.
@@ -207,3 +206,25 @@ def choose_parameters(resolved: Resolved, reach: Reach) -> Parameters:
         tuple(index[name] for name in free),
         tuple((free.index(dip), free.index(azimuth)) for dip, azimuth in pairs if azimuth in plain),
     )
+
+
+def natural_scales(model: PyTree, reach: ModelExtent) -> np.ndarray:
+    """The natural scale of each of a model's numbers, in its own unit; NaN if it is never free.
+
+    In a pytree that is no `Model`, it is a tenth of each number's size, or 0.1 for a zero.
+    """
+    layout, values = flatten(model)
+    if not isinstance(model, Model):
+        return 0.1 * np.where(values != 0, np.abs(values), 1.0)
+    depths = [
+        rough_depth(interface)
+        for interface in named_interfaces(model).values()
+        if interface is not None
+    ]
+    reach = reach._replace(depth=max(reach.depth, *depths) or 1.0)
+    scales = []
+    for name, field in named_fields(model)[0].items():
+        scale = None if field is None else role_of(name).scale
+        size = scale(np.asarray(field, float), reach) if scale else np.nan
+        scales.append(None if field is None else np.broadcast_to(size, np.shape(field)))
+    return np.asarray(layout.flatten(scales))

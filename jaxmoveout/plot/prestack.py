@@ -14,7 +14,13 @@ from jaxmoveout.plot.canvas import panels
 from jaxmoveout.plot.geometry import section
 from jaxmoveout.plot.seismic import show_traces
 from jaxmoveout.prestack.flattening import Flattened, flatten
-from jaxmoveout.prestack.recording import evenly, geometry_of, places_of, several, thinned
+from jaxmoveout.prestack.recording import (
+    as_gather_sequence,
+    even_indices,
+    geometry_of,
+    places_of,
+    thinned_gather,
+)
 from jaxmoveout.prestack.topography import OnSurface
 
 if TYPE_CHECKING:
@@ -47,14 +53,18 @@ def flattened(
     if converted is not None:
         modes = [] if result.times is None else [str(up) for up in result.times["up"] if up != "P"]
         waves.append((modes[0] if modes else "SV", converted))
-    columns = min(max(len(several(wave_gathers)) for _, wave_gathers in waves), MOST_GATHERS)
+    columns = min(
+        max(len(as_gather_sequence(wave_gathers)) for _, wave_gathers in waves), MOST_GATHERS
+    )
     if result.times is not None and EVENT in result.times:
-        return _before_and_after(result, several(gathers), columns)
+        return _before_and_after(result, as_gather_sequence(gathers), columns)
     size = 2.5 + 2.8 * columns, 6.5 * len(waves) ** 0.7
     figure, axes = panels(len(waves), columns, size, sharey="row", squeeze=False)
     for (up, survey), row in zip(waves, axes, strict=True):
         t0 = list[float]()
-        for ax, flat in zip(row, _flattened(result, several(survey), up, columns), strict=False):
+        for ax, flat in zip(
+            row, _flattened(result, as_gather_sequence(survey), up, columns), strict=False
+        ):
             title = f"CMP {flat.gather.cdp}" + f", P-{up}" * (up != "P")
             order = show_traces(ax, flat.gather, title)
             ax.hlines(flat.t0, -0.5, len(order) - 0.5, "C1", lw=0.7)
@@ -90,7 +100,7 @@ def _flattened(
     ``up`` is the mode on the way up. With ``by_start``, the starting model's moveout is removed.
     """
     survey = OnSurface(result.model, survey)
-    shown = [thinned(survey[int(k)], MOST_TRACES) for k in evenly(len(survey), count)]
+    shown = [thinned_gather(survey[int(k)], MOST_TRACES) for k in even_indices(len(survey), count)]
     shown = [gather for gather in shown if len(gather.data)]
     for gather, geometry in zip(shown, geometry_of(shown, places_of(shown)), strict=True):
         band = band_of([gather])

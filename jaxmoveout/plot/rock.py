@@ -10,7 +10,7 @@ from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.properties import PROPERTIES
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.inverse.problem import setup_of
-from jaxmoveout.posterior.rock import rock_errors
+from jaxmoveout.posterior.propagation import rock_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

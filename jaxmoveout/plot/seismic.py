@@ -1,4 +1,4 @@
-"""A gather before and after NMO correction, beside its semblance."""
+"""A CMP or RTM gather before and after its moveout is removed."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,18 +8,19 @@ import numpy as np
 from jaxmoveout.base.table import Columns, Table
 from jaxmoveout.gathers.conditioning import balanced, band_of
 from jaxmoveout.gathers.correction import nmo_correct, stack, with_moveout
-from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.gather import Gather, RtmPair
 from jaxmoveout.gathers.semblance import semblance
-from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY
 from jaxmoveout.moveout.nonhyperbolic import coefficients, times_at
 from jaxmoveout.plot.canvas import literal, panels
-from jaxmoveout.plot.rtm import rtm_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 CLIP = 3.0  # the amplitude at which balanced traces are clipped; their noise has an rms of 1
+MOST_TRACES = 60  # that are drawn as wiggles
+MARGIN = 4  # periods above and below the event
 
 
 def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
@@ -55,7 +56,7 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
     )
     for row, velocity in zip(rows, picked, strict=True):
         status, t0 = row.get("status", "ok"), row["t0"]
-        is_primary = status in SOUND + ROUGH
+        is_primary = status in PRIMARY + AVERAGED_PRIMARY
         curve = times_at(np.array(coefficients(row)), traces.vectors[order].T)
         before.plot(np.asarray(curve), "C1-" if is_primary else "C0--", lw=0.8)
         spectrum.plot(velocity, t0, "o" if is_primary else "x", mfc="none", mec="r", ms=9)
@@ -115,3 +116,32 @@ def _excess_semblance(traces: Gather, velocities: np.ndarray, period: float) -> 
     fold = np.searchsorted(np.sort(traces.distance[traces.data.any(1)]), mute_offset)
     fade = np.minimum(fold / np.clip(fold.max() / 4, 1, 16), 1)
     return fade * np.maximum(fold * found - 1, 0) / np.maximum(fold - 1, 1)
+
+
+def rtm_figure(traces: Gather, pair: RtmPair, times: Table) -> "Figure":
+    """Draw an RTM gather with the hyperbola of its ``vrtm``, and again flattened along that.
+
+    ``times`` is the table that the scan gave.
+    """
+    times.require("cdp", "time", "vrtm")
+    rows = np.flatnonzero(times["cdp"] == traces.cdp)
+    row = times.row(rows[0]) if rows.size else {}
+    step = len(traces.data) // MOST_TRACES + 1
+    added, data = pair.added_offsets(traces.vectors)[::step], traces.data[::step]
+    time, velocity = float(row.get("time", pair.time)), float(row.get("vrtm", np.inf))
+    hyperbola = np.hypot(time, added / velocity)
+    measured = np.polynomial.polynomial.polyval(added, pair.curve)
+    top, bottom = measured.min() - MARGIN * pair.period, measured.max() + MARGIN * pair.period
+    shown = (traces.times >= top) & (traces.times <= bottom)
+    scale = 1.5 * np.ptp(added) / len(added) / max(np.abs(data[:, shown]).max(initial=0), 1e-30)
+    figure, axes = panels(1, 2, (10, 5), sharey=True)
+    for ax, moveout in zip(axes, (0 * hyperbola, hyperbola - time), strict=True):
+        for place, trace, shift in zip(added, data, moveout, strict=True):
+            ax.plot(place + scale * trace, traces.times - shift, "k", lw=0.5)
+        if "vrtm" in row:
+            ax.plot(added, hyperbola - moveout, "C1", lw=1.2)
+        ax.set_xlabel("added offset (km)")
+    found = f"vrtm = {velocity:.3f} km/s" if "vrtm" in row else f"no vrtm {row.get('status', '')}"
+    axes[0].set(title=f"RTM gather {traces.cdp}", ylabel="time (s)", ylim=(bottom, top))
+    axes[1].set_title(literal(f"Flattened with {found}" if "vrtm" in row else found))
+    return figure

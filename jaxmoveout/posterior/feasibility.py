@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmoveout.base.display import Printable, Sheet
+from jaxmoveout.base.display import Printable, TextTable
 from jaxmoveout.media.gradient import VERTICAL_GRADIENT
 from jaxmoveout.media.roles import AXIAL_P_VELOCITY, DELTA, EPSILON
 from jaxmoveout.numerics.arrays import AnyArray
@@ -165,13 +165,13 @@ class Feasibility(Printable):
         applies = {AXIAL_P_VELOCITY, DELTA} <= {role_of(name) for name in self.names}
         return np.asarray(change / np.linalg.norm(change) if applies else 0 * change)
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         """The printed form: a row for each parameter, the singular values and the weakest
         directions.
         """
         if np.ndim(self.rank):
             names = [[name] for name in row_groups(self.names)]
-            return Sheet(["parameter"], names, f"{len(self.rank)} studies")
+            return TextTable(["parameter"], names, f"{len(self.rank)} studies")
         resolution = np.round(np.diag(self.resolution), 4)
         rows = summary_rows(self.names, self.values, self.std, resolution)
         singular = np.asarray(self.singular_values)
@@ -186,4 +186,4 @@ class Feasibility(Printable):
         notes += self.trade_offs
         notes += [f"{self.missing} data have no ray, and were left out."] * bool(self.missing)
         title = f"Feasibility: rank {self.rank} of {len(self.names)} free parameters"
-        return Sheet(["parameter", "value", "std", "resolution"], rows, title, notes)
+        return TextTable(["parameter", "value", "std", "resolution"], rows, title, notes)

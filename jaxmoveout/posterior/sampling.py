@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.inverse.system import MOST_DECOMPOSED, System
-from jaxmoveout.media.roles import SPAN
+from jaxmoveout.media.roles import DEFAULT_SPAN
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, on_host
 from jaxmoveout.numerics.decomposition import inverse_cholesky
 from jaxmoveout.numerics.sparse import Sparse
@@ -186,13 +186,13 @@ class SampledFeasibility(Feasibility):
         added = generator.normal(size=(count, len(self._added))) @ self._added
         return self._factor * samples * np.asarray(self.scale) + added
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> TextTable:
         notes = ["Weakest directions that move more than nodes, in scaled parameters:"]
         notes += [f"  {text}" for text in self.weakest()] + self.trade_offs + [self._sampler.note]
         notes += [f"{self.missing} data have no ray, and were left out."] * bool(self.missing)
         title = f"Feasibility: {len(self.names):,} free parameters"
         rows = summary_rows(self.names, self.values, self.std)
-        return Sheet(["parameter", "value", "std"], rows, title, notes)
+        return TextTable(["parameter", "value", "std"], rows, title, notes)
 
 
 def errors_at(
@@ -222,7 +222,7 @@ def errors_at(
     root = np.vstack([constrained, null.moves, shifts, samples]) * scale
     # Along a null direction of nodes alone, a sample moves by `UNCONSTRAINED_STD`, although the
     # limits of physical rock would stop it sooner.
-    null = null._replace(moves=np.vstack([null.moves, samples * SPAN / UNCONSTRAINED_STD]))
+    null = null._replace(moves=np.vstack([null.moves, samples * DEFAULT_SPAN / UNCONSTRAINED_STD]))
     std = stated_std(parameters, (root**2).sum(0), scale, null)
     empty = np.zeros((0, len(x)))
     rank = len(x) - (~null.constrained).sum() - round((RIDGE * samples**2).sum())

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxmoveout.media.packing import local_vp0
-from jaxmoveout.prestack.following import GuidedPicker
-from jaxmoveout.prestack.recording import LAGS, evenly
-from jaxmoveout.prestack.stepping import Refitter
+from jaxmoveout.prestack.guided_picking import GuidedPicker
+from jaxmoveout.prestack.recording import LAGS, even_indices
+from jaxmoveout.prestack.refitting import Refitter
 
 LOWEST_RATIO, HIGHEST_RATIO = 1.45, 4.0  # of vp0 to vs0; or twice the start's, if that is higher
 PRIOR_STD = 0.7  # of ln vs0 about the start: it decides between events that stack equally well
@@ -17,7 +17,7 @@ TRACED_TRIALS = 5  # values of vs0 for which rays are traced
 def with_registered_vs0(refitter: Refitter, picker: GuidedPicker, x: np.ndarray) -> np.ndarray:
     """The vector x with each free vs0, from the top down, set where its PS times stack best."""
     parameters, recording = refitter.setup.parameters, picker.recording
-    is_sampled = np.isin(recording.cmp, evenly(len(recording.places), MOST_CMPS))
+    is_sampled = np.isin(recording.cmp, even_indices(len(recording.places), MOST_CMPS))
     for index, offset_ratio in enumerate(picker.offset_ratio):
         if (name := f"layer{index + 1}.vs0") not in parameters.names:
             continue
@@ -25,7 +25,7 @@ def with_registered_vs0(refitter: Refitter, picker: GuidedPicker, x: np.ndarray)
         traces = np.flatnonzero(
             is_sampled & (offset_ratio <= max(NEAR_OFFSET, np.quantile(offset_ratio, 0.25)))
         )
-        traces = traces[evenly(len(traces), MOST_RAYS)]
+        traces = traces[even_indices(len(traces), MOST_RAYS)]
         vp0, start = local_vp0(parameters.model(x).layers[index].medium), values[place]
         slowness = (
             np.linspace(LOWEST_RATIO, max(HIGHEST_RATIO, 2 * vp0 / start), TRACED_TRIALS) / vp0

@@ -11,14 +11,14 @@ from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.data.unlinked_times import EVENT, PLANE
 from jaxmoveout.earth.model import Model, all_interfaces
 from jaxmoveout.earth.packing import model_origin
-from jaxmoveout.earth.surfaces import spread_over
+from jaxmoveout.earth.surfaces import broadcast_interface
 from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.prestack.recording import rays_of
+from jaxmoveout.prestack.refitting import Refitter
 from jaxmoveout.prestack.smooth import planes_of, rays_to
-from jaxmoveout.prestack.stepping import Refitter
 
 # A mute in t/t0: unlinked events are shown as far as they are timed, and a little beyond.
 UNLINKED_MUTE = 1.6
@@ -97,7 +97,7 @@ def _unlinked_rays(
     # The bottoms reflect too, and near the CMP they are planes.
     xy = midpoint[:1].T - np.asarray(model_origin(model))
     for number, bottom in enumerate(all_interfaces(model)[1 : len(model.layers)], 1):
-        patch = spread_over(bottom, 1).at(xy)
+        patch = broadcast_interface(bottom, 1).at(xy)
         columns = dict(
             zip(("x", "y", *PLANE), (*midpoint[0], patch.depth, *patch.slope), strict=True)
         )

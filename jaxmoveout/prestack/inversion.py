@@ -31,6 +31,7 @@ from jaxmoveout.prestack.bottoms import (
     with_level_bottoms,
 )
 from jaxmoveout.prestack.converted import with_registered_vs0
+from jaxmoveout.prestack.guided_picking import coverage_notes, with_calibrated_errors
 from jaxmoveout.prestack.passes import (
     APERTURES,
     WaveState,
@@ -39,7 +40,14 @@ from jaxmoveout.prestack.passes import (
     picker_of,
     remeasured,
 )
-from jaxmoveout.prestack.recording import GatherSubset, Recording, evenly, recording_of, several
+from jaxmoveout.prestack.recording import (
+    GatherSubset,
+    Recording,
+    as_gather_sequence,
+    even_indices,
+    recording_of,
+)
+from jaxmoveout.prestack.refitting import Refitter
 from jaxmoveout.prestack.reflectors import (
     ChosenHorizons,
     SeedScan,
@@ -47,9 +55,7 @@ from jaxmoveout.prestack.reflectors import (
     scan_settings,
 )
 from jaxmoveout.prestack.smooth import flattened_by_passes, unlinked_of
-from jaxmoveout.prestack.stepping import Refitter
 from jaxmoveout.prestack.topography import OnSurface, ends_of, relief_times, with_surface
-from jaxmoveout.prestack.verdict import coverage_notes, with_calibrated_errors
 from jaxmoveout.search.multistart import Progress
 
 MAX_TRACES = 12_000
@@ -120,15 +126,15 @@ def invert_gathers(
     if converted is not None and converted_mode == "SH":
         warn(RARELY_SH)
     steering = None if guide is None else guide_of(guide, corridor)
-    gathers = several(gathers)
+    gathers = as_gather_sequence(gathers)
     model, surface_notes = with_surface(model, gathers)
     levelled = OnSurface(model, gathers, level=True)
     pp = recording_of(OnSurface(model, gathers), "P", max_traces)
     recordings = [pp]
     if converted is not None:
-        converted = OnSurface(model, several(converted))
+        converted = OnSurface(model, as_gather_sequence(converted))
         recordings.append(recording_of(converted, converted_mode, max_traces))
-    scanned = GatherSubset(levelled, pp.indices[evenly(len(pp.indices), MOST_SCANNED)])
+    scanned = GatherSubset(levelled, pp.indices[even_indices(len(pp.indices), MOST_SCANNED)])
     search = SeedScan(scanned, pp.wide_azimuth, pp.band, steering, progress)
     if is_open(model):
         fit = SmoothFitOptions(constraints, data, noise, max_steps, say)

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxmoveout.base.table import Table, concatenate
 from jaxmoveout.prestack.bottoms import nearest
-from jaxmoveout.prestack.following import SHORT_OF_GRAZING, GuidedPicker, MeasuredTimes
+from jaxmoveout.prestack.guided_picking import SHORT_OF_GRAZING, GuidedPicker, MeasuredTimes
 from jaxmoveout.prestack.recording import Recording
+from jaxmoveout.prestack.refitting import Refitter
 from jaxmoveout.prestack.reflectors import ChosenHorizons
-from jaxmoveout.prestack.stepping import Refitter
 
 APERTURES = 1.2, 1.55, 2.0, 2.6, 3.3, 4.2  # offset over depth, pass by pass
 TURNING_APERTURE = APERTURES[2]  # the pass in which other azimuths of the rock's axes are tried

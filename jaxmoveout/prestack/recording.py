@@ -9,8 +9,7 @@ import numpy as np
 from jaxmoveout.base.errors import InputError
 from jaxmoveout.base.table import Table
 from jaxmoveout.gathers.conditioning import Band, band_of, filtered, mute_times
-from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.lazy import LazyGathers, position_of
+from jaxmoveout.gathers.gather import Gather, LazyGathers, position_of
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
 from jaxmoveout.moveout.nonhyperbolic import Form
@@ -73,7 +72,7 @@ class Recording(NamedTuple):
         return windows
 
 
-def several(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
+def as_gather_sequence(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
     """One gather or many as a sequence; `InputError` if it is empty or holds something else."""
     gathers = [gathers] if isinstance(gathers, Gather) else gathers
     if not len(gathers) or not isinstance(gathers[0], Gather):
@@ -91,18 +90,18 @@ def rays_of(
 
 def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
     """Read an even sample of at most about ``most`` traces of a survey, one gather at a time."""
-    band, sampled = band_of(gathers), GatherSubset(gathers, evenly(len(gathers), 5))
+    band, sampled = band_of(gathers), GatherSubset(gathers, even_indices(len(gathers), 5))
     wide_azimuth = any(
         not geometry_fault(each.vectors, Form(azimuthal=True, quartic=False)) for each in sampled
     )
     fold = min(sum(len(each.data) for each in sampled) / len(sampled), ENOUGH_FOLD[wide_azimuth])
-    indices = evenly(len(gathers), max(int(most / max(fold, 1)), 1))
+    indices = even_indices(len(gathers), max(int(most / max(fold, 1)), 1))
     allowed = max(most // len(indices), ENOUGH_FOLD[wide_azimuth])
     whole = len(indices) == len(gathers)
     kept, analytic, live = dict[int, Gather](), [], []
     for index, gather in zip(indices, GatherSubset(gathers, indices), strict=True):
         whole &= gather.data.any(1).sum() <= allowed
-        gather = thinned(gather, allowed)
+        gather = thinned_gather(gather, allowed)
         if len(gather.data):
             analytic.append(_analytic(gather, band))
             live.append(np.c_[mute_times(gather), np.full(len(gather.data), gather.times[-1])])
@@ -117,11 +116,11 @@ def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
     return Recording(up, band, analytic, np.array(list(kept)), places, *traces, wide_azimuth, whole)
 
 
-def thinned(gather: Gather, most: int) -> Gather:
+def thinned_gather(gather: Gather, most: int) -> Gather:
     """The gather with an even sample of up to ``most`` of its live traces, from near to far."""
     rows = np.flatnonzero(gather.data.any(1))
     rows = rows[np.argsort(gather.distance[rows], kind="stable")]
-    rows = rows[evenly(len(rows), most)]
+    rows = rows[even_indices(len(rows), most)]
     by_trace = {
         name: getattr(gather, name) for name in ("data", "offset", "midpoints", "elevations")
     }
@@ -130,7 +129,7 @@ def thinned(gather: Gather, most: int) -> Gather:
     )
 
 
-def evenly(count: int, most: int) -> np.ndarray:
+def even_indices(count: int, most: int) -> np.ndarray:
     """Up to ``most`` indices spread over ``count`` items, in uneven steps against aliasing."""
     if count <= most:
         return np.arange(count)

@@ -18,7 +18,7 @@ from jaxmoveout.gathers.guide import Guide
 from jaxmoveout.gathers.linking import placed, time_at
 from jaxmoveout.gathers.picking import linked_events
 from jaxmoveout.gathers.scanning import scan_with
-from jaxmoveout.gathers.statuses import PRIMARY_IF_STEEP, ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY, PRIMARY_IF_STEEP
 from jaxmoveout.media.packing import local_vp0
 from jaxmoveout.media.roles import number
 from jaxmoveout.moveout.nonhyperbolic import Form
@@ -29,7 +29,7 @@ NEARBY = 0.05  # s: the least distance within which a time matches a horizon
 LEAST_SEMBLANCE = 0.1
 FAINT_ADVICE = "In strong noise or at a low fold, try `supergather`"
 # Where the user says which are primaries, these count too.
-_POSSIBLE_PRIMARIES = (*SOUND, *ROUGH, "multiple", *PRIMARY_IF_STEEP)
+_POSSIBLE_PRIMARIES = (*PRIMARY, *AVERAGED_PRIMARY, "multiple", *PRIMARY_IF_STEEP)
 
 
 class SeedScan(NamedTuple):
@@ -67,7 +67,12 @@ def choose_reflectors(model: Model, search: SeedScan, t0: Sequence[float] | None
     for stretch in STRETCHES:
         events = _scanned(model, search, stretch)
         tries.append(
-            (events, _horizons(events, _POSSIBLE_PRIMARIES if t0 is not None else SOUND + ROUGH))
+            (
+                events,
+                _horizons(
+                    events, _POSSIBLE_PRIMARIES if t0 is not None else PRIMARY + AVERAGED_PRIMARY
+                ),
+            )
         )
         if len(tries[-1][1]) >= layers:
             break
@@ -160,7 +165,7 @@ def _horizons(events: Table, statuses: tuple[str, ...]) -> list[Table]:
     usable = np.isin(events["status"], statuses)
     if not usable.any():
         return []
-    others = np.where(np.isin(events["status"], SOUND), "weak", events["status"])
+    others = np.where(np.isin(events["status"], PRIMARY), "weak", events["status"])
     events = Table(events, status=np.where(usable, "ok", others), significance=np.inf)
     fewest = min(3, (len(np.unique(events["cdp"])) + 1) // 2)
     linked = linked_events(events, quiet=True).groups("reflector")

@@ -22,16 +22,22 @@ from jaxmoveout.gathers.finding import ScanSettings, finder_of
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.refining import EventFits, Refiner
 from jaxmoveout.gathers.scanning import scan_with
-from jaxmoveout.gathers.statuses import PRIMARY_IF_STEEP, ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY, PRIMARY_IF_STEEP
 from jaxmoveout.gathers.timing import TINY
 from jaxmoveout.gathers.trend import NEIGHBOUR_RANGE, NEIGHBOURS, slant_stacks, trial_slopes
 from jaxmoveout.inverse.event_placing import event_planes
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.prestack.cells import cells_of
-from jaxmoveout.prestack.following import robust_rms
-from jaxmoveout.prestack.recording import GatherSubset, Recording, places_of, rays_of, thinned
+from jaxmoveout.prestack.guided_picking import robust_rms
+from jaxmoveout.prestack.recording import (
+    GatherSubset,
+    Recording,
+    places_of,
+    rays_of,
+    thinned_gather,
+)
+from jaxmoveout.prestack.refitting import Refitter
 from jaxmoveout.prestack.reflectors import refuse_if_corrected
-from jaxmoveout.prestack.stepping import Refitter
 from jaxmoveout.prestack.topography import ends_of, relief_times
 
 DEPTH_STEP = 0.005  # as a fraction of a plane's depth, for the finite difference of its times
@@ -110,14 +116,14 @@ def unlinked_of(
     scanned_gathers = list(GatherSubset(gathers, scanned))
     found = scan_with(settings, scanned_gathers, progress)
     refuse_if_corrected(found)
-    found = found.select(np.isin(found["status"], SOUND + ROUGH + PRIMARY_IF_STEEP))
+    found = found.select(np.isin(found["status"], PRIMARY + AVERAGED_PRIMARY + PRIMARY_IF_STEEP))
     recorded = found.select(np.isin(scanned[found["gather"]], recording.indices))
     if not recorded.rows:
         raise InputError("the gathers show no reflection. In strong noise, try `supergather`")
     cmp = np.searchsorted(recording.indices, scanned[recorded["gather"]])
 
     kept = zip(GatherSubset(gathers, recording.indices), np.bincount(recording.cmp), strict=True)
-    finder = finder_of(settings, [thinned(*pair) for pair in kept], len(recording.indices))
+    finder = finder_of(settings, [thinned_gather(*pair) for pair in kept], len(recording.indices))
     refiner = finder.refiner
     events = refiner.refined(
         refiner.hyperbolas(cmp, recorded["t0"], recorded["vnmo"]), hold_t0=False

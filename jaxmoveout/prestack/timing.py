@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.gathers.timing import match
+from jaxmoveout.gathers.timing import project_on_wavelet
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.prestack.recording import LAGS
 
@@ -117,7 +117,10 @@ def timing_of(
         # The stack's even part is the wavelet, with no delay of its own.
         mean = aligned[in_band].real.mean(0)
         pulse = mean + mean[::-1]
-        matched, size = match(aligned[in_band].real, pulse, STEP), np.linalg.norm(pulse) / 2
+        matched, size = (
+            project_on_wavelet(aligned[in_band].real, pulse, STEP),
+            np.linalg.norm(pulse) / 2,
+        )
         expected = size * np.nan_to_num(relative_amplitude[cmp[in_band]], nan=1.0)
         scatter = size * noise / amplitude
         delay[in_band] += matched.delay(expected, scatter[in_band])

@@ -16,11 +16,10 @@ from jaxmoveout.earth.model import Layer, Model
 from jaxmoveout.earth.packing import model_origin
 from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.earth.unbuilt import with_all_bottoms
-from jaxmoveout.gathers.conditioning import band_of, delayed
-from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.lazy import LazyGathers, position_of
+from jaxmoveout.gathers.conditioning import band_of, delayed_traces
+from jaxmoveout.gathers.gather import Gather, LazyGathers, position_of
 from jaxmoveout.inverse.bottoms import spline_through
-from jaxmoveout.prestack.recording import GatherSubset, evenly, geometry_of, places_of
+from jaxmoveout.prestack.recording import GatherSubset, even_indices, geometry_of, places_of
 from jaxmoveout.prestack.reflectors import surface_depth, vertical_speed
 
 MOST_SAMPLED = 300  # gathers whose stations give the surface
@@ -34,9 +33,11 @@ def with_surface(model: Model, gathers: Sequence[Gather]) -> tuple[Model, list[s
     The surface is a level plane, or a spline if the relief matters. Gathers with no elevations
     leave the model as it is.
     """
-    if all(gather.elevations is None for gather in GatherSubset(gathers, evenly(len(gathers), 5))):
+    if all(
+        gather.elevations is None for gather in GatherSubset(gathers, even_indices(len(gathers), 5))
+    ):
         return model, []
-    sampled = GatherSubset(gathers, evenly(len(gathers), MOST_SAMPLED))
+    sampled = GatherSubset(gathers, even_indices(len(gathers), MOST_SAMPLED))
     stations = [
         replace(gather, data=gather.data[:, :0])
         for gather in sampled
@@ -97,7 +98,9 @@ class OnSurface(LazyGathers):
         if gather.elevations is not None:
             height = np.nan_to_num(gather.elevations + depth)
             static += (height / vertical_speed(model.layers[0], depth)).sum(1)
-        return replace(gather, data=delayed(gather.data, -static / gather.dt), elevations=None)
+        return replace(
+            gather, data=delayed_traces(gather.data, -static / gather.dt), elevations=None
+        )
 
 
 def relief_times(model: Model, ends: np.ndarray) -> np.ndarray:

@@ -31,9 +31,14 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from jaxmoveout.earth.surfaces import Surfaces
-from jaxmoveout.media.christoffel import axial_speed
+from jaxmoveout.media.christoffel import (
+    Sheet,
+    axial_speed,
+    group_derivative,
+    plane_wave,
+    sheet_through,
+)
 from jaxmoveout.media.gradient import Gradient
-from jaxmoveout.media.sheets import Sheet, group_derivative, plane_wave, sheet_through
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.implicit import newton_tolerance
 from jaxmoveout.numerics.loops import while_loop

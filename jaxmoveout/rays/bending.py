@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Patch
+from jaxmoveout.media.christoffel import plane_wave, sheet_through
 from jaxmoveout.media.modes import P
 from jaxmoveout.media.packing import Media
-from jaxmoveout.media.sheets import plane_wave, sheet_through
 from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.loops import fori_loop, scan
 from jaxmoveout.numerics.pytree import choose, part

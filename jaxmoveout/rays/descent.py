@@ -11,11 +11,24 @@ from jax import Array
 
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Patch, Surfaces
+from jaxmoveout.media.christoffel import speed_along
+from jaxmoveout.media.packing import Media
 from jaxmoveout.numerics.implicit import scalar_root
-from jaxmoveout.numerics.loops import fori_loop, scan_legs, searched
+from jaxmoveout.numerics.loops import fori_loop, saved_for_reverse, scan_legs
 from jaxmoveout.numerics.pytree import choose, joined, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
-from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, det2, inverse2, matmul, transpose
+from jaxmoveout.numerics.tensors import (
+    Matrix,
+    Scalar,
+    Vector,
+    det2,
+    dot,
+    inverse2,
+    matmul,
+    reciprocal,
+    safe_sqrt,
+    transpose,
+)
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg
 from jaxmoveout.rays.paraxial import linearized, neighbours
 from jaxmoveout.rays.ray import Contacts, Ray, crossing, packed, slack
@@ -39,7 +52,7 @@ class LegDown(NamedTuple):
         """
         rock, start, slowness, floor, duration = jax.lax.stop_gradient(self)
         span, leg = rock.reach(start, slowness, floor, Accuracy.NEWTON, duration)
-        return searched((jnp.where(leg.status == 0, span, 0), leg.time, leg.status))
+        return saved_for_reverse((jnp.where(leg.status == 0, span, 0), leg.time, leg.status))
 
     def evaluated(self, span: Scalar, status: Array) -> tuple[Scalar, Leg]:
         """The span and the leg with their derivatives, from what was `searched`."""
@@ -48,7 +61,7 @@ class LegDown(NamedTuple):
         return span, leg._replace(status=status)
 
 
-class Descent(NamedTuple):
+class DownwardRays(NamedTuple):
     """Rays that were followed down from the surface. They are finite whatever their status.
 
     Legs and interfaces count from the top along the first axis.
@@ -117,7 +130,7 @@ def descend(
     slope: Vector,
     time: Scalar | None,
     last_layer: Scalar | float = jnp.nan,
-) -> Descent:
+) -> DownwardRays:
     """Follow rays down from the surface at ``xy`` (km), where their time has a ``slope`` (s/km), to
     the last leg's floor.
 
@@ -172,7 +185,7 @@ def descend(
     ends, slowness, spans, crossed, present = per_leg
     contacts = joined([part(_contact(top, surface), None), ends])
     _, end_slowness, _, elapsed, _, status = last
-    return Descent(
+    return DownwardRays(
         contacts, slope, slowness, spans, crossed, present, end_slowness, elapsed, status
     )
 
@@ -188,7 +201,9 @@ def _first_end(down: LegDown, duration: Scalar, is_last: Array) -> tuple[Array, 
         span, time, status = down._replace(duration=jnp.where(timed, duration, jnp.nan)).searched()
         return timed | ((count == 0) & ((status != 0) | (time <= duration))), span, status
 
-    return searched(fori_loop(2, attempt, (is_last, 0 * duration, 0 * is_last.astype(jnp.int32))))
+    return saved_for_reverse(
+        fori_loop(2, attempt, (is_last, 0 * duration, 0 * is_last.astype(jnp.int32)))
+    )
 
 
 def _overshoot(span: Scalar, down: LegDown) -> Scalar:
@@ -209,3 +224,71 @@ def _level(like: Patch) -> Patch:
     """A horizontal plane at the depth of a patch."""
     up = jnp.zeros_like(like.normal).at[2].set(-1)
     return Patch(like.depth, up, up, None if like.curvature is None else 0 * like.curvature)
+
+
+class RayEnd(NamedTuple):
+    """Where a ray ends in its last leg, and its (upgoing) slowness there."""
+
+    point: Array
+    slowness: Array
+    status: Array
+
+
+def continue_down(legs: Legs, modes: Array, keys: Vector) -> RayEnd:
+    """Follow rays for a one-way time into their last leg, whose floor is never looked at.
+
+    The keys are x, y, the time, its two slopes, and whether the last medium turns its x3 axis along
+    the slowness, as an aligned layer does for a zero-offset ray. The point is then on the
+    reflector's plane.
+    """
+    x, y, time, p1, p2, along_axis = keys
+    surface = legs.surface(0).at(jnp.stack([x, y]))
+
+    def leg_down(above: tuple, layer: tuple) -> tuple:
+        point, arriving, normal, remaining, status = above
+        media, mode, floor, number = layer
+        rock = crossing(media.prepare(mode), mode).reading(legs.controls)
+        floor = floor.reading(legs.controls)
+        last = number == legs.counts
+        absent = floor.depth_at(point[:2]) < point[2] - slack()
+        slowness, failure = rock.enter(point, arriving, normal, derivatives=True)
+        down = LegDown(rock, point, slowness, floor, jnp.where(last, -remaining, jnp.nan))
+        span, _, search_status = down.searched()
+        _, leg = down.evaluated(span, search_status)
+        shift, slowness, time, stopped = leg.shift, leg.turned(slowness), leg.time, leg.status
+        axial = _along_axis(rock.media, mode, arriving, normal, remaining)
+        shift, slowness, failure = choose(
+            last & (along_axis > 0),
+            axial,
+            (shift, slowness, first_failure(failure, stopped)),
+        )
+        crossed = flag(jnp.where(last, remaining < 0, absent), Status.CROSSED_INTERFACES)
+        skipped = (number > legs.counts) | (absent & ~last & legs.layered)
+        status = first_failure(status, jnp.where(skipped, 0, first_failure(failure, crossed)))
+        end = point + shift
+        below = end, slowness, floor.at(end[:2]).unit_normal, remaining + time
+        return (*choose(skipped | (status != 0), above[:4], below), status), None
+
+    top, slowness = jnp.stack([x, y, surface.depth]), jnp.stack([p1, p2, 0 * p1])
+    first = top, slowness, surface.unit_normal, time, jnp.zeros(time.shape, jnp.int32)
+    numbers = 1 + jnp.arange(len(modes[0]))
+    layers = legs.media, modes[0], part(legs.surfaces, slice(1, None)), numbers
+    last, _ = scan_legs(leg_down, lambda *_: None, first, layers, legs.used, upwards=False)
+    point, slowness, _, _, status = last
+    return RayEnd(point, slowness, status)
+
+
+def _along_axis(
+    media: Media, mode: Array, slowness: Vector, normal: Vector, time: Scalar
+) -> tuple[Vector, Vector, Array]:
+    """The displacement (km) down a leg of this ``time``, its slowness and a status, in rock whose
+    x3 axis is turned along the wave normal.
+
+    The wave then has the axial velocity, so Snell's law is that of isotropic rock.
+    """
+    x3 = jnp.zeros_like(normal).at[2].set(1)
+    square = speed_along(media, mode, x3)[0] ** 2
+    tangential = slowness - dot(slowness, normal)[None] * normal
+    remainder = reciprocal(square) - dot(tangential, tangential)
+    slowness = tangential + safe_sqrt(remainder)[None] * normal
+    return -(time * square)[None] * slowness, slowness, flag(remainder <= 0, Status.POST_CRITICAL)

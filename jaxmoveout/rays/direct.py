@@ -10,14 +10,14 @@ from jaxmoveout.numerics.implicit import value_and_jacobian
 from jaxmoveout.numerics.pytree import pytree
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, reciprocal, safe_sqrt
-from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray, Starts
-from jaxmoveout.rays.search import Found, find
-from jaxmoveout.rays.strays import layer_exit_status
+from jaxmoveout.rays.clearance import layer_exit_status
+from jaxmoveout.rays.ray import Contacts, Perturbation, Ray, RayGeometry, Starts
+from jaxmoveout.rays.search import TracedRays, find
 from jaxmoveout.rays.zero_offset import is_folded
 
 
 @pytree
-class Direct(Geometry):
+class Direct(RayGeometry):
     """The geometry of direct rays to a receiver at depth, as in a VSP.
 
     The unknown is the wave normal at the receiver, as tan(θ/2) along its azimuth, with θ from
@@ -104,7 +104,7 @@ class Direct(Geometry):
         return slowness, safe_sqrt(dot(slowness, slowness))
 
 
-def direct_ray(legs: Legs, mode: Array, source: Vector, receiver: Vector) -> Found:
+def direct_ray(legs: Legs, mode: Array, source: Vector, receiver: Vector) -> TracedRays:
     """Search for the direct rays between sources (2, rays) and receivers (3, rays), in km.
 
     The legs must be layers.

@@ -19,7 +19,7 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector
 from jaxmoveout.rays.leg import Accuracy, Crossing, Leg
 from jaxmoveout.rays.paraxial import Propagator, Residuals, correction, linearized
 from jaxmoveout.rays.pinch_outs import without_absent
-from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray
+from jaxmoveout.rays.ray import Contacts, Perturbation, Ray, RayGeometry
 
 MAX_STEPS = 12  # Newton steps on a whole ray
 
@@ -34,7 +34,7 @@ class Equations(NamedTuple):
     legs: Leg
 
 
-def contacts_of(geometry: Geometry, ray: Ray, presence: Array, with_edges: bool) -> Contacts:
+def contacts_of(geometry: RayGeometry, ray: Ray, presence: Array, with_edges: bool) -> Contacts:
     """The interfaces' points, normals and curvatures, vertically under or over the rays' points.
 
     The surface is taken at the rays' given ends. ``with_edges`` is as in `without_absent`.
@@ -54,7 +54,7 @@ def contacts_of(geometry: Geometry, ray: Ray, presence: Array, with_edges: bool)
     )
 
 
-def equations(geometry: Geometry, ray: Ray, presence: Array, accuracy: Accuracy) -> Equations:
+def equations(geometry: RayGeometry, ray: Ray, presence: Array, accuracy: Accuracy) -> Equations:
     """The ray equations, evaluated and linearized about rays that need not satisfy them.
 
     Each leg is traced anew from its contact. One that does not run upwards is post-critical.
@@ -75,7 +75,7 @@ def equations(geometry: Geometry, ray: Ray, presence: Array, accuracy: Accuracy)
 
 
 def refine(
-    geometry: Geometry, ray: Ray, presence: Array, jacobian: Matrix, wanted: Array
+    geometry: RayGeometry, ray: Ray, presence: Array, jacobian: Matrix, wanted: Array
 ) -> tuple[Ray, Matrix, Array]:
     """Newton's method on the ``wanted`` rays. It gives the exact rays, the new Jacobian of their
     miss over the unknowns, and a status.
@@ -110,14 +110,14 @@ def refine(
     return ray, jacobian, first_failure(status, flag(active, Status.CAUSTIC))
 
 
-def differentiable(geometry: Geometry, ray: Ray, presence: Array) -> Ray:
+def differentiable(geometry: RayGeometry, ray: Ray, presence: Array) -> Ray:
     """Exact rays, with derivatives of any order over the model and the ends.
 
     By the implicit function theorem, their change is the `correction` for that of the residuals.
     """
 
-    def tangent(held: tuple[Ray, Array], geometry: Geometry, push: Push) -> Ray:
-        def residuals(geometry: Geometry) -> tuple[Residuals, tuple[Propagator, Perturbation]]:
+    def tangent(held: tuple[Ray, Array], geometry: RayGeometry, push: Push) -> Ray:
+        def residuals(geometry: RayGeometry) -> tuple[Residuals, tuple[Propagator, Perturbation]]:
             system = equations(geometry, *held, Accuracy.EXACT)
             return system.residuals, (system.propagator, system.basis)
 
@@ -127,7 +127,7 @@ def differentiable(geometry: Geometry, ray: Ray, presence: Array) -> Ray:
     return with_tangent(tangent, ray, geometry, presence)
 
 
-def traveltime(geometry: Geometry, ray: Ray, presence: Array) -> Scalar:
+def traveltime(geometry: RayGeometry, ray: Ray, presence: Array) -> Scalar:
     """The time (s) along all branches of `differentiable` rays.
 
     By Fermat's principle it is stationary over their points, so its first derivatives need none of
@@ -136,7 +136,7 @@ def traveltime(geometry: Geometry, ray: Ray, presence: Array) -> Scalar:
     return stationary(_time, (ray, presence), geometry)
 
 
-def _time(held: tuple[Ray, Array], geometry: Geometry) -> Scalar:
+def _time(held: tuple[Ray, Array], geometry: RayGeometry) -> Scalar:
     """The sum of the legs' times (s), with the rays' points put on the interfaces."""
     ray, presence = held
     points = contacts_of(geometry, ray, presence, with_edges=True).points
@@ -150,7 +150,7 @@ def _time(held: tuple[Ray, Array], geometry: Geometry) -> Scalar:
 
 
 def _with_better_spans(
-    geometry: Geometry, ray: Ray, presence: Array, system: Equations, step: Ray
+    geometry: RayGeometry, ray: Ray, presence: Array, system: Equations, step: Ray
 ) -> Ray:
     """Newton's ``step``, whose changes of span come from `Crossing.span_change` if that gives
     any.

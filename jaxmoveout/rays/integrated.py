@@ -19,12 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmoveout.earth.steps import MOST_DOUBLINGS, fineness
+from jaxmoveout.earth.steps import MAX_STEP_DOUBLINGS, step_factor
 from jaxmoveout.earth.surfaces import Surfaces
-from jaxmoveout.earth.varying import FACTOR, Probes, VaryingMedia
-from jaxmoveout.media.christoffel import axial_speed
+from jaxmoveout.earth.varying import VELOCITY_FACTOR, Probes, VaryingMedia
+from jaxmoveout.media.christoffel import (
+    SheetChoice,
+    axial_speed,
+    choice_of,
+    phase_speed,
+    plane_wave,
+)
 from jaxmoveout.media.packing import Media
-from jaxmoveout.media.sheets import Choice, choice_of, phase_speed, plane_wave
 from jaxmoveout.numerics.arrays import AnyArray, PyTree
 from jaxmoveout.numerics.implicit import Push, newton_tolerance, with_tangent
 from jaxmoveout.numerics.loops import fori_loop, largest, scan, scan_legs, while_loop
@@ -90,7 +95,7 @@ class Integrated(Crossing):
         return replace(self, controls=controls)
 
     def scaling(self, point: Vector) -> tuple[Scalar, Vector]:
-        return self._series(point, 1, self._probes_at_start)[FACTOR][:2]
+        return self._series(point, 1, self._probes_at_start)[VELOCITY_FACTOR][:2]
 
     def local(self, point: Vector) -> Media:
         series = self._series(point, 0, self._probes_at_start)
@@ -171,9 +176,8 @@ class Integrated(Crossing):
                 (old.state.rate, old.state.status, *old[2:]),
                 (state.rate, new.state.status, *new[2:]),
             )
-            return _StepSearch(
-                state._replace(rate=rate, status=status), new.time, *search
-            ), count + 1
+            state = state._replace(rate=rate, status=status)
+            return _StepSearch._make((state, new.time, *search)), count + 1
 
         last, _ = while_loop(
             lambda carry: ~carry[0].done.all() & (carry[1] < MAX_STEPS),
@@ -274,7 +278,7 @@ class Integrated(Crossing):
         assert self.controls is not None
         return self.media.series(self.controls, point, order, probes)
 
-    def _begin(self, start: Vector, slowness: Vector) -> tuple[Choice, _State]:
+    def _begin(self, start: Vector, slowness: Vector) -> tuple[SheetChoice, _State]:
         """The choice of slowness sheet and the first state of a leg.
 
         A leg keeps to the sheet that holds its mode at its start.
@@ -294,16 +298,18 @@ class Integrated(Crossing):
         assert gradient is not None
         factor = jnp.maximum(gradient.factor(start), 0.5)
         doubling = factor * jax.lax.rsqrt(dot(gradient.k, gradient.k) + 1e-12)
-        length = jnp.minimum(packed.step, MOST_DOUBLINGS * fineness(packed.tolerance) * doubling)
+        length = jnp.minimum(
+            packed.step, MAX_STEP_DOUBLINGS * step_factor(packed.tolerance) * doubling
+        )
         return jax.lax.stop_gradient(
             length * reciprocal(factor * axial_speed(self.media, self.mode))
         )
 
-    def _hamiltonian(self, choice: Choice, values: dict, p: Vector) -> tuple[Scalar, Array]:
+    def _hamiltonian(self, choice: SheetChoice, values: dict, p: Vector) -> tuple[Scalar, Array]:
         """The Hamiltonian h = f·g for the slowness p, and a status. The rock is given by the
         ``values`` of `VaryingMedia.series`.
         """
-        media, factor = self.media.local(values, self.mode), values[FACTOR]
+        media, factor = self.media.local(values, self.mode), values[VELOCITY_FACTOR]
         if media.isotropic:
             g = axial_speed(media, self.mode) * safe_sqrt(dot(p, p))
         else:
@@ -313,7 +319,7 @@ class Integrated(Crossing):
         )
 
     def _rates(
-        self, choice: Choice, y: Vector, probes: Probes | None, changes: Matrix | None
+        self, choice: SheetChoice, y: Vector, probes: Probes | None, changes: Matrix | None
     ) -> tuple[Vector, Matrix | None, tuple[Scalar, Array]]:
         """The ray equations dy/dτ = (∂h/∂p, −∂h/∂x) at y = (x, p), which is (6, rays).
 
@@ -348,7 +354,7 @@ class Integrated(Crossing):
         return jax.vmap(changed, 1, (None, 1, None))(changes)
 
     def _at_an_end(
-        self, choice: Choice, y: Vector, probes: Probes | None
+        self, choice: SheetChoice, y: Vector, probes: Probes | None
     ) -> tuple[Scalar, Vector, Array]:
         """The Hamiltonian h, the rates dy/dτ and a status, at an end of a leg.
 
@@ -366,7 +372,7 @@ class Integrated(Crossing):
 
     def _step(
         self,
-        choice: Choice,
+        choice: SheetChoice,
         state: _State,
         size: Scalar,
         method: RungeKutta = RK4,
@@ -397,7 +403,7 @@ class Integrated(Crossing):
         )
         return _State(after[0], after[1], rate, status, change), jnp.asarray(stages)
 
-    def _rough_step(self, choice: Choice, state: _State, size: Scalar) -> _State:
+    def _rough_step(self, choice: SheetChoice, state: _State, size: Scalar) -> _State:
         """The state after a step that is of fourth order for the ray, but of second order for its
         propagator, which only guides Newton's method.
         """
@@ -407,7 +413,7 @@ class Integrated(Crossing):
         return new._replace(propagator=rough.propagator, change=rough.change)
 
     def _differentiable_steps(
-        self, choice: Choice, first: _State, span: Scalar
+        self, choice: SheetChoice, first: _State, span: Scalar
     ) -> tuple[_State, Array, Array, Array]:
         """A leg integrated so that it can be differentiated. This gives its last state, y at all
         stages, each step's size (s), and how many steps any ray takes.
@@ -432,7 +438,7 @@ class Integrated(Crossing):
         )
         return last, stages, jnp.asarray(sizes), count
 
-    def _integral(self, choice: Choice, stages: Array, sizes: Array, count: Array) -> Scalar:
+    def _integral(self, choice: SheetChoice, stages: Array, sizes: Array, count: Array) -> Scalar:
         """The integral ∫ h dτ (s) along a ray that is held fixed at these stages."""
 
         def h(y: Vector, probes: Probes | None) -> Scalar:

@@ -29,7 +29,7 @@ from jaxmoveout.numerics.loops import scan_legs
 from jaxmoveout.numerics.pytree import part
 from jaxmoveout.numerics.tensors import Matrix, Vector, dot, matvec, reciprocal, vecmat
 from jaxmoveout.rays.leg import Leg, Rates
-from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray
+from jaxmoveout.rays.ray import Contacts, Perturbation, Ray, RayGeometry
 
 _ROOFS, _FLOORS = slice(-1), slice(1, None)
 
@@ -88,16 +88,16 @@ def neighbours(used: Array | None, propagator: Propagator, launches: Perturbatio
     return jax.vmap(lambda launch: _propagated(used, propagator, launch, None)[1])(launches)
 
 
-def jacobian_of(geometry: Geometry, arrivals: Perturbation) -> Matrix:
-    """The Jacobian (unknowns, unknowns, rays) of `Geometry.miss` over the unknowns.
+def jacobian_of(geometry: RayGeometry, arrivals: Perturbation) -> Matrix:
+    """The Jacobian (unknowns, unknowns, rays) of `RayGeometry.miss` over the unknowns.
 
-    The ``arrivals`` are the `neighbours` for the launches of `Geometry.basis`.
+    The ``arrivals`` are the `neighbours` for the launches of `RayGeometry.basis`.
     """
     return jax.vmap(geometry.miss, out_axes=1)(arrivals.point[:, :2])
 
 
 def correction(
-    geometry: Geometry, propagator: Propagator, basis: Perturbation, residuals: Residuals
+    geometry: RayGeometry, propagator: Propagator, basis: Perturbation, residuals: Residuals
 ) -> tuple[Ray, Matrix]:
     """Newton's step: the change of the rays that cancels the residuals and keeps their ends.
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmoveout.earth.packing import Legs
 from jaxmoveout.earth.surfaces import Planes
-from jaxmoveout.media.christoffel import Wave, no_wave, refract, refracted
+from jaxmoveout.media.christoffel import PlaneWave, complete_refraction, no_wave, refract
 from jaxmoveout.numerics.implicit import Push, with_tangent
 from jaxmoveout.numerics.loops import scan_legs, while_loop
 from jaxmoveout.numerics.pytree import choose, part
@@ -30,7 +30,7 @@ _ROOFS, _FLOORS = slice(-1), slice(1, None)
 class Directions(NamedTuple):
     """Each leg's upgoing wave, and the slowness in the last leg that was entered."""
 
-    waves: Wave
+    waves: PlaneWave
     last: Vector
     status: Array
 
@@ -42,7 +42,7 @@ class PlaneRay(NamedTuple):
 
     points: Array  # (legs + 1, 3, rays)
     times: Array  # (legs, rays)
-    waves: Wave
+    waves: PlaneWave
     planes: Planes
     status: Array
 
@@ -65,7 +65,7 @@ def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> tuple[PlaneRay, Vector, 
         return push(evaluated)[0]
 
     waves, top = with_tangent(tangent, (found.waves[:3], found.last), (legs, mode, present))
-    upgoing = found._replace(waves=Wave(*waves, found.waves.status))
+    upgoing = found._replace(waves=PlaneWave(*waves, found.waves.status))
     ray = walk(legs, upgoing, cmp, upwards=False, present=present)
     return ray._replace(status=found.status), slope_along(part(ray.planes, 0), top), presence
 
@@ -91,12 +91,12 @@ def directions(
     Only the legs that are ``present`` refract. Any slownesses that were ``found`` save a search.
     """
 
-    def enter(before: tuple, layer: tuple) -> tuple[tuple, Wave]:
+    def enter(before: tuple, layer: tuple) -> tuple[tuple, PlaneWave]:
         slowness, status = before
         media, mode, normal, present, found = layer
         incidence = media.prepare(mode), mode, slowness, normal
         if found is not None:
-            wave = refracted(*incidence, found, status)
+            wave = complete_refraction(*incidence, found, status)
             return (choose(present, wave.slowness, slowness), status), wave
         wave = refract(*incidence)
         status = first_failure(status, jnp.where(present, wave.status, 0))

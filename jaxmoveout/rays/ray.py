@@ -46,7 +46,9 @@ def crossing(media: Media, mode: Array) -> Crossing:
     return crossing_kind(media)(media, mode)
 
 
-def is_simple(media: Media | PackedMedia, surfaces: Surfaces | PackedInterfaces) -> bool:
+def is_straight_through_planes(
+    media: Media | PackedMedia, surfaces: Surfaces | PackedInterfaces
+) -> bool:
     """Whether legs run straight from plane to plane. No such leg can graze or leave its layer."""
     return not crossing_kind(media).bends and not surfaces.curved
 
@@ -109,7 +111,7 @@ class Starts(NamedTuple):
 
 
 @pytree
-class Geometry:
+class RayGeometry:
     """Rays of one kind, which are launched at depth and must arrive at given points.
 
     A ray may have two branches. The rays' axis then holds all first branches, and then all second
@@ -139,7 +141,7 @@ class Geometry:
     @property
     def can_graze(self) -> bool:
         """Whether a ray can graze an interface, as it can where rays or interfaces curve."""
-        return not is_simple(self.legs.media, self.legs.surfaces)
+        return not is_straight_through_planes(self.legs.media, self.legs.surfaces)
 
     def each_leg(self, function: Callable[..., T], *legs: PyTree) -> T:
         """The results of ``function(rock, …)``, mapped over the first axis of legs."""

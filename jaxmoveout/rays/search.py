@@ -37,7 +37,7 @@ from jaxmoveout.rays.pinch_outs import (
     through_edge,
     visible,
 )
-from jaxmoveout.rays.ray import Geometry, Ray, Starts, packed, slack, unpacked
+from jaxmoveout.rays.ray import Ray, RayGeometry, Starts, packed, slack, unpacked
 from jaxmoveout.rays.shooting import shoot
 
 NEAR_ENOUGH = 1e-3  # a shot's miss, over the reflector's depth
@@ -65,10 +65,10 @@ class Phase(IntEnum):
     FAILED = 5
 
 
-class Found(NamedTuple):
+class TracedRays(NamedTuple):
     """Rays with their derivatives. They are finite whatever their status."""
 
-    geometry: Geometry
+    geometry: RayGeometry
     ray: Ray
     presence: Array
     time: Scalar
@@ -111,7 +111,7 @@ class _Search(NamedTuple):
         return jnp.stack([self.progress.phase == phase for phase in phases]).any()
 
 
-def find(geometry: Geometry) -> Found:
+def find(geometry: RayGeometry) -> TracedRays:
     """Search for the rays of a geometry, and give them their time and their derivatives.
 
     The search starts from the `Legs.earlier` rays where those were found.
@@ -122,10 +122,10 @@ def find(geometry: Geometry) -> Found:
     frozen = replace(frozen, legs=frozen.legs.without_probes())
     ray, presence, status = _search(frozen, earlier)
     ray = differentiable(geometry, ray, presence)
-    return Found(geometry, ray, presence, traveltime(geometry, ray, presence), status)
+    return TracedRays(geometry, ray, presence, traveltime(geometry, ray, presence), status)
 
 
-def _search(geometry: Geometry, earlier: AnyArray | None) -> tuple[Ray, Array, Array]:
+def _search(geometry: RayGeometry, earlier: AnyArray | None) -> tuple[Ray, Array, Array]:
     """The rays, the presence of each leg and a status, with no derivatives."""
     starts, end_status = geometry.starts(), geometry.end_status()
     tolerance = (NEAR_ENOUGH * starts.spread[0]) ** 2
@@ -183,7 +183,7 @@ def _search(geometry: Geometry, earlier: AnyArray | None) -> tuple[Ray, Array, A
     return *choose(geometry.per_branch(found), (last.ray, last.presence.value), missing), status
 
 
-def _no_ray(geometry: Geometry) -> Ray:
+def _no_ray(geometry: RayGeometry) -> Ray:
     """A finite stand-in for a missing ray. It has no length, and lies at its given end."""
     legs, rays = geometry.mode.shape
     top = jnp.concatenate([geometry.top, jnp.zeros((1, rays))])
@@ -192,7 +192,7 @@ def _no_ray(geometry: Geometry) -> Ray:
 
 
 def _initial_state(
-    geometry: Geometry, starts: Starts, end_status: Array, earlier: AnyArray | None
+    geometry: RayGeometry, starts: Starts, end_status: Array, earlier: AnyArray | None
 ) -> _Search:
     """The first state of a search. An ``earlier`` ray that was found goes straight to refining.
 
@@ -235,7 +235,7 @@ def _first_start(starts: Starts) -> Array:
     return jnp.where((starts.guess != starts.centre).any(0), GUESS, 0).astype(jnp.int32)
 
 
-def _refine_and_check(geometry: Geometry, size: Scalar, state: _Search) -> _Search:
+def _refine_and_check(geometry: RayGeometry, size: Scalar, state: _Search) -> _Search:
     """Make the rays that are NEAR exact by Newton's method, check them, and mark them as ENDED.
 
     ``size`` is the scale of the first unknown, against which a miss is measured.
@@ -260,7 +260,7 @@ def _refine_and_check(geometry: Geometry, size: Scalar, state: _Search) -> _Sear
     return state._replace(progress=choose(near, new, old), ray=ray)
 
 
-def _review(geometry: Geometry, starts: Starts, state: _Search) -> _Search:
+def _review(geometry: RayGeometry, starts: Starts, state: _Search) -> _Search:
     """Decide what becomes of each ray that has ENDED.
 
     It is found if it is exact, passed its checks, and crosses just the layers that are present
@@ -305,7 +305,7 @@ def _review(geometry: Geometry, starts: Starts, state: _Search) -> _Search:
     return _Search(choose(ended, choose(goes_on, continued, new), old), ray, presence)
 
 
-def _restarted(geometry: Geometry, starts: Starts, old: _Progress) -> _Progress:
+def _restarted(geometry: RayGeometry, starts: Starts, old: _Progress) -> _Progress:
     """The progress of rays that take their next start, or fail if none is worth trying."""
     nearest = old.nearest.updated(old.newton, old.start)
     obstacle = old.newton.obstacle
@@ -332,7 +332,7 @@ def _restarted(geometry: Geometry, starts: Starts, old: _Progress) -> _Progress:
     )
 
 
-def _bend_starts(geometry: Geometry, state: _Search) -> _Search:
+def _bend_starts(geometry: RayGeometry, state: _Search) -> _Search:
     """Improve the starts of the WAITING rays by ray bending, and return them to shooting."""
     old = state.progress
     surfaces = visible(geometry.legs.surfaces, state.presence.value)

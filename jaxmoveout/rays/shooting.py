@@ -15,11 +15,11 @@ from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Vector, dot
 from jaxmoveout.rays.leg import Accuracy
 from jaxmoveout.rays.paraxial import jacobian_of, linearized, neighbours
-from jaxmoveout.rays.ray import Contacts, Geometry, Ray
+from jaxmoveout.rays.ray import Contacts, Ray, RayGeometry
 
 
 def shoot(
-    geometry: Geometry, surfaces: Surfaces, present: Array, unknowns: Vector
+    geometry: RayGeometry, surfaces: Surfaces, present: Array, unknowns: Vector
 ) -> tuple[Ray, Matrix, Array]:
     """Shoot rays up from the launch that the unknowns give. This returns the rays, the Jacobian of
     their miss over the unknowns, and a status.

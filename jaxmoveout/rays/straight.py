@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmoveout.earth.surfaces import Planes, Surfaces
-from jaxmoveout.media.christoffel import axial_speed
-from jaxmoveout.media.sheets import group_derivative, plane_wave, sheet_through
+from jaxmoveout.media.christoffel import axial_speed, group_derivative, plane_wave, sheet_through
 from jaxmoveout.numerics.implicit import newton_tolerance, value_and_slope
 from jaxmoveout.numerics.loops import while_loop
 from jaxmoveout.numerics.pytree import choose, pytree

@@ -30,12 +30,12 @@ from jaxmoveout.numerics.tensors import (
     trace,
 )
 from jaxmoveout.rays.bending import bend
+from jaxmoveout.rays.clearance import layer_exit_status
 from jaxmoveout.rays.equations import equations
 from jaxmoveout.rays.leg import Accuracy, Crossing
 from jaxmoveout.rays.paraxial import jacobian_of, neighbours
-from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray, Starts
-from jaxmoveout.rays.search import Found, find
-from jaxmoveout.rays.strays import layer_exit_status
+from jaxmoveout.rays.ray import Contacts, Perturbation, Ray, RayGeometry, Starts
+from jaxmoveout.rays.search import TracedRays, find
 from jaxmoveout.rays.zero_offset import (
     CAUSTIC_AREA,
     from_reflector,
@@ -50,7 +50,7 @@ GUESS_STEPS = 7  # Newton steps for the first guess, through flat layers
 
 
 @pytree
-class TwoPoint(Geometry):
+class TwoPoint(RayGeometry):
     """The geometry of reflections between a source and a receiver.
 
     The source's branch comes first, and both are upgoing.
@@ -118,13 +118,13 @@ class TwoPoint(Geometry):
         return jnp.repeat(jnp.array([-1.0, 1.0]), self.top.shape[1] // 2)
 
 
-def find_two_point(legs: Legs, modes: Modes, ends: Vector) -> Found:
+def find_two_point(legs: Legs, modes: Modes, ends: Vector) -> TracedRays:
     """Search for the reflected rays between ``ends`` = (sx, sy, rx, ry), in km."""
     mode, top = jnp.concatenate(modes, -1), jnp.concatenate(jnp.split(ends, 2), -1)
     return find(TwoPoint(legs.twice().prepared(mode), mode, top))
 
 
-def time_hessian(found: Found) -> Matrix:
+def time_hessian(found: TracedRays) -> Matrix:
     """Second derivatives (4, 4, rays) of the traveltime over (sx, sy, rx, ry)."""
     system = equations(found.geometry, found.ray, found.presence, Accuracy.EXACT)
     changes = neighbours(found.geometry.legs.used, system.propagator, system.basis)

@@ -12,15 +12,15 @@ from jaxmoveout.numerics.pytree import joined, pytree
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Vector, det2, trace
 from jaxmoveout.rays.bending import bend
-from jaxmoveout.rays.ray import Contacts, Geometry, Perturbation, Ray, Starts
-from jaxmoveout.rays.strays import layer_exit_status
+from jaxmoveout.rays.clearance import layer_exit_status
+from jaxmoveout.rays.ray import Contacts, Perturbation, Ray, RayGeometry, Starts
 
 # Ray tubes squeezed below this fraction of their area on the reflector count as caustics.
 CAUSTIC_AREA = 1e-4
 
 
 @pytree
-class ZeroOffset(Geometry):
+class ZeroOffset(RayGeometry):
     """The geometry of zero-offset rays. The unknowns are the x and y of the reflection point."""
 
     # A folded ray marks a bow tie, where no one branch is the pick.

@@ -16,7 +16,7 @@ from jaxmoveout.search.stages import Stage
 from jaxmoveout.search.starts import Moves, draws, probes
 from jaxmoveout.search.top_down import ATTEMPTS, TopDown
 from jaxmoveout.solver.objective import Objective
-from jaxmoveout.solver.stopping import Outcome, likely_chi2
+from jaxmoveout.solver.stopping import Outcome, highest_likely_chi2
 
 
 class SearchPlan(NamedTuple):
@@ -64,7 +64,7 @@ class SearchPlan(NamedTuple):
         missing bottoms to a χ² far above the likely one.
         """
         if self.top_down.bottoms.unbuilt and objective.loss == "squares":
-            misses = best.cost > self.poor * likely_chi2(objective.freedom)
+            misses = best.cost > self.poor * highest_likely_chi2(objective.freedom)
             best.outcome[misses & (best.outcome == Outcome.CONVERGED)] = Outcome.POOR_FIT
         return best
 
@@ -84,7 +84,9 @@ class SearchPlan(NamedTuple):
             # With S1 and S2 a false minimum can fit nearly well, so later attempts ask for a χ²
             # that noise gives nine times in ten.
             strict = top_down.split_shear and attempt
-            highest_chi2 = freedom + 1.4 * np.sqrt(2 * freedom) if strict else likely_chi2(freedom)
+            highest_chi2 = (
+                freedom + 1.4 * np.sqrt(2 * freedom) if strict else highest_likely_chi2(freedom)
+            )
             poor = best.row[
                 changed & ((best.outcome != Outcome.CONVERGED) | (best.cost > highest_chi2))
             ]

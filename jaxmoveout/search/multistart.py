@@ -122,9 +122,9 @@ class Multistart(NamedTuple):
     def finished(self, stage: Stage, starts: Candidates) -> Candidates:
         """Fit each start to the end, or only the best of each row if the budget is spent."""
         starts = starts.first() if self.is_spent else starts
-        return self.along_limits(stage, self._fit(stage, starts))
+        return self.refitted_with_barrier(stage, self._fit(stage, starts))
 
-    def along_limits(self, stage: Stage, fits: Candidates) -> Candidates:
+    def refitted_with_barrier(self, stage: Stage, fits: Candidates) -> Candidates:
         """The fits, with those that stopped at a limit of physical rock refitted with a barrier."""
         system = stage.fitter.system
         stopped = np.flatnonzero(np.isin(fits.outcome, (Outcome.STALLED, Outcome.STEP_LIMIT)))

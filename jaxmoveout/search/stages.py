@@ -10,9 +10,9 @@ from jax import Array
 from jaxmoveout.earth.model import named_media
 from jaxmoveout.inverse.system import System
 from jaxmoveout.inverse.terms import PriorTerm, RayTerm, Term
-from jaxmoveout.media.margins import MARGINS, SPLITTING
 from jaxmoveout.media.medium import Symmetry
 from jaxmoveout.media.modes import S1, S2
+from jaxmoveout.media.moduli import MARGIN_COUNT, SPLITTING_MARGIN
 from jaxmoveout.media.roles import ANISOTROPY, AXIAL_P_VELOCITY, DELTA, EPSILON, VELOCITY
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.pytree import pytree
@@ -20,7 +20,7 @@ from jaxmoveout.parameters.naming import owner, role_of
 from jaxmoveout.parameters.slots import Slots
 from jaxmoveout.solver.fitter import Fitter
 
-OF_ROCK = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
+ROCK_ROLES = ANISOTROPY, DELTA, EPSILON, VELOCITY, AXIAL_P_VELOCITY
 BARRIER_WIDTHS = 0.1, 0.005  # the wide one allows long steps, and the narrow one nears the limit
 
 
@@ -54,7 +54,7 @@ class Stage(NamedTuple):
         Its ``std`` is in natural scales: by default 0.33 in ε, or 33 % of a velocity.
         """
         parameters = self.fitter.system.parameters
-        has_prior = np.array([role_of(name) in OF_ROCK for name in parameters.names])
+        has_prior = np.array([role_of(name) in ROCK_ROLES for name in parameters.names])
         has_prior &= self.fitter.objective.free
         places = np.array(parameters.free)[has_prior, None]
         sigma, centres = std * parameters.scale[has_prior], parameters.start_values[has_prior]
@@ -86,7 +86,7 @@ class Stage(NamedTuple):
 
 @pytree
 class Barrier(Term):
-    """A logarithmic barrier at the limits of physical rock. For each of `media.margins`,
+    """A logarithmic barrier at the limits of physical rock. For each of `media.moduli`,
 
     residual = ln(width/margin)    where the margin is under the width
     """
@@ -102,7 +102,7 @@ class Barrier(Term):
 def barrier_heights(system: System, x: np.ndarray) -> np.ndarray:
     """The narrow barrier's residuals (fits, margins, media) at x (fits, free)."""
     if system.slots is None or not len(x):
-        return np.zeros((len(x), MARGINS, 0))
+        return np.zeros((len(x), MARGIN_COUNT, 0))
     numbers = np.array([system.parameters.all_numbers(one) for one in x])
     with np.errstate(all="ignore"):
         margins = np.asarray(system.slots.filled(numbers).media.margins())
@@ -131,6 +131,6 @@ def _active_margins(system: System) -> np.ndarray:
     mirrored = np.array([kind.symmetry == Symmetry.MIRRORED for kind in packed.kinds])[packed.kind]
     rays = [term for term in system.terms if isinstance(term, RayTerm)]
     split = any(np.isin(term.route.modes, (S1, S2)).any() for term in rays)
-    watched = np.tile(moving, (MARGINS, 1))
-    watched[SPLITTING] &= mirrored & shearing & split
+    watched = np.tile(moving, (MARGIN_COUNT, 1))
+    watched[SPLITTING_MARGIN] &= mirrored & shearing & split
     return watched

@@ -12,11 +12,11 @@ from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.decomposition import inverse
 from jaxmoveout.numerics.implicit import solved_root
 from jaxmoveout.numerics.pytree import joined, part
-from jaxmoveout.solver.descent import OptaxMethod
 from jaxmoveout.solver.linearization import ForwardModel
 from jaxmoveout.solver.marquardt import LevenbergMarquardt
 from jaxmoveout.solver.normal import NormalMatrices, NormalProducts
 from jaxmoveout.solver.objective import Objective
+from jaxmoveout.solver.optax_method import OptaxMethod
 from jaxmoveout.solver.stopping import RUNNING, Point, State, Stopping
 
 S = TypeVar("S", bound=ForwardModel)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmoveout.numerics.arrays import AnyArray, namespace
-from jaxmoveout.numerics.sparse import solve_large
+from jaxmoveout.numerics.sparse import solve_cholesky
 from jaxmoveout.numerics.tensors import solve_each
 
 MANY_FREE = 200  # parameters, from which SciPy's Cholesky factorization repays its import
@@ -33,7 +33,7 @@ class NormalMatrices(NamedTuple):
         """
         xp, matrices = namespace(right), self.matrices
         if xp is np and moves.shape[1] > MANY_FREE:
-            return np.array(list(map(solve_large, matrices, damping, right, moves)))
+            return np.array(list(map(solve_cholesky, matrices, damping, right, moves)))
         if xp is not np or not moves.all():
             matrices = xp.where(moves[:, :, None] & moves[:, None], matrices, 0)
         return solve_each(matrices, damping, xp.where(moves, right, 0))

@@ -105,7 +105,7 @@ class Stopping(NamedTuple):
         """
         xp, cost, steps = namespace(gain), state.best.cost, state.steps
         # Exact data are fitted more closely. A misfit widens the errors, and the tolerance too.
-        unit = xp.minimum(cost, xp.maximum(cost / likely_chi2(objective.freedom), 1))
+        unit = xp.minimum(cost, xp.maximum(cost / highest_likely_chi2(objective.freedom), 1))
         least_gain = xp.minimum(self.last_tolerance * unit, self.flat_part * gain)
         length, expected = step
         flat = xp.abs(cost - state.level) <= least_gain
@@ -127,7 +127,7 @@ def ended(objective: Objective, best: Point, outcome: AnyArray) -> AnyArray:
     return namespace(missing).where(missing, Outcome.MISSING_RAYS, outcome).astype(np.int32)
 
 
-def likely_chi2(freedom: AnyArray | float) -> AnyArray | float:
+def highest_likely_chi2(freedom: AnyArray | float) -> AnyArray | float:
     """The χ² that noise alone exceeds about one time in ten thousand: n + 4·√(2·n) + 9, for n
     degrees of freedom.
     """

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxmoveout.base.errors import require_float64
 from jaxmoveout.base.table import Columns, Table
-from jaxmoveout.traveltimes.surface_fit import SurfaceFit
-from jaxmoveout.traveltimes.time_surface import trace_ends
+from jaxmoveout.traveltimes.time_surface import SurfaceFit, trace_ends
 
 _EVENT = ("reflector", "down", "up")
 LEAST_TIME_ERROR = 1e-4  # s: no time is taken to be better known than this

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxmoveout.base.table import Table
 from jaxmoveout.numerics.status import Status
-from jaxmoveout.traveltimes.surface_fit import SurfaceFit, fit_surface
-from jaxmoveout.traveltimes.time_surface import TimeSurface
+from jaxmoveout.traveltimes.time_surface import SurfaceFit, TimeSurface, fit_surface
 
 COARSE = Status.COARSE_SAMPLING.label
 FEW_COARSE = 0.01  # of an event's times; noise alone can lift so many just over the limit

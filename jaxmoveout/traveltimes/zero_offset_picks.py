@@ -13,8 +13,7 @@ from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.traveltimes.events import LEAST_TIME_ERROR, around, events_of, has_slopes, reach_of
 from jaxmoveout.traveltimes.sampling import COARSE, FEW_COARSE
-from jaxmoveout.traveltimes.surface_fit import SurfaceFit, fit_surface
-from jaxmoveout.traveltimes.time_surface import TimeSurface
+from jaxmoveout.traveltimes.time_surface import SurfaceFit, TimeSurface, fit_surface
 
 # In noise, the degree that best predicts the times leaves out a term of the moveout that still
 # biases its curvature at zero offset, by many standard deviations.

@@ -14,8 +14,7 @@ from jaxmoveout.numerics.arrays import PyTree
 from jaxmoveout.numerics.parallel import Client, count_workers, run_chunks
 from jaxmoveout.solver.fitter import Fits
 from jaxmoveout.uncertainty.checkpoints import Checkpoints
-from jaxmoveout.uncertainty.planning import plan_job
-from jaxmoveout.uncertainty.realizations import Draw, Job, invert_chunk, noisy_data
+from jaxmoveout.uncertainty.realizations import Draw, Job, invert_chunk, noisy_data, plan_job
 from jaxmoveout.uncertainty.statistics import BIASED, ensemble_dataset, failures
 
 if TYPE_CHECKING:

@@ -103,7 +103,7 @@ def feasibility(
         system = replace(system, parameters=replace(parameters, numbers=numbers))
         x, squares = np.asarray(system.parameters.start), replace(objective, loss="squares")
         with np.errstate(all="ignore"):
-            linear, (data,) = system.at_own_data(x[None], setup.observed[None])
+            linear, (data,) = system.at_predicted_data(x[None], setup.observed[None])
             return errors_at(system, squares, x, data, linear)[0]
     require_decomposable(len(parameters.free))
     (found,) = _feasibility_at(system, objective, setup.observed, scaled, numbers[None])
@@ -187,9 +187,9 @@ def _feasibility_at(
     x, observed = system_at(numbers).parameters.start, observed[None].repeat(len(numbers), 0)
     squares = replace(objective, loss="squares")
     if len(numbers) == 1:  # as a sparse system's chunks are
-        linear, observed = system_at(numbers[0]).at_own_data(x, observed)
+        linear, observed = system_at(numbers[0]).at_predicted_data(x, observed)
         return [posterior(system_at(numbers[0]), squares, x[0], observed[0], linear, scaled)[0]]
-    linear, observed = system_at(numbers).at_own_data(x, observed)
+    linear, observed = system_at(numbers).at_predicted_data(x, observed)
     return [
         posterior(
             system_at(row), squares, x[k], observed[k], part(linear, slice(k, k + 1)), scaled

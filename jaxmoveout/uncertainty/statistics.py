@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmoveout._version import __version__
-from jaxmoveout.base.display import Sheet
+from jaxmoveout.base.display import TextTable
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.parameters.naming import role_of
 from jaxmoveout.parameters.summary import summary_rows
@@ -112,7 +112,7 @@ def cautions(dataset: "xarray.Dataset") -> list[str]:
     return notes
 
 
-def summarize(dataset: "xarray.Dataset") -> Sheet:
+def summarize(dataset: "xarray.Dataset") -> TextTable:
     """An ensemble's table of true values, means and spreads, for printing.
 
     A `mean` far from `true` shows a bias, and a `std` far from `linear_std` shows that the problem
@@ -128,7 +128,7 @@ def summarize(dataset: "xarray.Dataset") -> Sheet:
     names = ("true", "mean", "std", "linear_std")
     converged, total = int(dataset["converged"].values.sum()), dataset.sizes["realization"]
     rows = summary_rows(dataset["parameter"].values.tolist(), *(dataset[n].values for n in names))
-    return Sheet(
+    return TextTable(
         ["parameter", *names],
         rows,
         f"Ensemble: {converged} of {total} converged",

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxmoveout as jm
 from jaxmoveout.data.wells import parent_names
 from jaxmoveout.earth.packing import pack_model
-from jaxmoveout.fitting.blind import in_wells
+from jaxmoveout.fitting.blind import well_data_rows
 from jaxmoveout.inverse.problem import setup_of
 from jaxmoveout.parameters.naming import flatten
 
@@ -119,7 +119,7 @@ def test_check_shots_go_with_the_nearest_well_unless_they_name_one():
     tops = dict(well=["A-1", "A-2"], well_x=[0.3, 0.34], well_y=0.0, reflector=1, depth=1.0)
     shots = dict(sx=0.0, sy=0.0, rx=0.0, ry=0.0, rz=0.5, mode="P", time=0.25)
     tables = tops, shots, shots | dict(well="a-2"), shots | dict(sx=9.0, rx=9.0, well="B")
-    rows = in_wells(jm.Problem(jm.Model([isotropic(2.0, jm.Plane(1.0))]), *tables))
+    rows = well_data_rows(jm.Problem(jm.Model([isotropic(2.0, jm.Plane(1.0))]), *tables))
     assert rows["well"][np.argsort(rows["place"])].tolist() == ["A-1", "A-2", "A-1", "A-2", ""]
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from traces import DISTANCES, TIMES, gather, hyperbola, scan
 
 import jaxmoveout as jm
-from jaxmoveout.gathers.timing import match
+from jaxmoveout.gathers.timing import project_on_wavelet
 from jaxmoveout.gathers.traces import Traces
 
 T0 = np.arange(0.7, 1.45, 0.1)
@@ -44,7 +44,9 @@ def test_the_timer_gives_delays_and_errors_that_match_their_scatter():
     def ricker(delay):
         return (1 - 2 * (phase := (np.pi * (lags - delay)) ** 2)) * np.exp(-phase)
 
-    found = match(2 * ricker(0.03) + rng.normal(0, 0.2, (4000, 49)), ricker(0), lags[1] - lags[0])
+    found = project_on_wavelet(
+        2 * ricker(0.03) + rng.normal(0, 0.2, (4000, 49)), ricker(0), lags[1] - lags[0]
+    )
     gain = 2 * np.linalg.norm(ricker(0))
     assert found.delay(gain, 0.2).mean() == pytest.approx(0.03, rel=0.03)
     assert found.delay(gain, 0.2).std() == pytest.approx(found.error(gain, 0.2), rel=0.05)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
 from jaxmoveout.numerics import devices
-from jaxmoveout.rays import blocks
+from jaxmoveout.rays import batches
 
 pytestmark = pytest.mark.quick
 TRUTH, PICKS = model("tor_three"), table("tor_three.picks")
@@ -86,8 +86,8 @@ def test_a_result_does_not_depend_on_the_calls_before_it():
     assert seen == [] and np.array_equal(later[-1], first)
 
 
-def test_an_accelerator_takes_large_blocks_only_for_many_rays(monkeypatch):
-    monkeypatch.setattr(blocks, "on_accelerator", lambda: True)
+def test_an_accelerator_takes_large_batches_only_for_many_rays(monkeypatch):
+    monkeypatch.setattr(batches, "on_accelerator", lambda: True)
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)
-    taken = [blocks._takes_large_blocks(count, long_job=True) for count in (600, 20_000)]
+    taken = [batches._takes_large_batches(count, long_job=True) for count in (600, 20_000)]
     assert taken == [False, True]

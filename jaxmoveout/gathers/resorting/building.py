@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.gathers.conditioning import delayed
+from jaxmoveout.gathers.conditioning import delayed_traces
 from jaxmoveout.gathers.gather import Gather, RtmPair
-from jaxmoveout.gathers.resorting.event_surface import TrackedEvent
 from jaxmoveout.gathers.resorting.pairs import ZERO_OFFSET, PairRequest, TraceTree, onto_traces
 from jaxmoveout.gathers.resorting.slopes import NEAREST_TRACES, measure
+from jaxmoveout.gathers.resorting.time_polynomial import TrackedEvent
 from jaxmoveout.gathers.resorting.trace_index import TraceIndex
 
 MEANINGS = {
@@ -115,7 +115,7 @@ def build(located: LocatedEvent, cdp: int) -> Gather:
     pair = _measured_pair(request, event, period)
     chosen, on_line = _corridor(moves, pair.share, spread)
     delay = event.surface.at(on_line) - event.surface.at(moves[chosen])
-    data = delayed(traces.data[chosen], delay / traces.dt)
+    data = delayed_traces(traces.data[chosen], delay / traces.dt)
     source, receiver = np.hsplit(request.ends + on_line @ request.axes, 2)
     x, y = (pair.sx + pair.rx) / 2, (pair.sy + pair.ry) / 2
     midpoints = (source + receiver) / 2

@@ -7,8 +7,7 @@ import numpy as np
 from jaxmoveout.base.errors import InputError, require_float64, warn
 from jaxmoveout.earth.model import Model
 from jaxmoveout.earth.routes import Event
-from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.lazy import LazyGathers
+from jaxmoveout.gathers.gather import Gather, LazyGathers
 from jaxmoveout.gathers.resorting.trace_index import TraceIndex, index_of
 from jaxmoveout.moveout.converted import ccp_bins
 

@@ -9,9 +9,13 @@ from jaxmoveout.base.errors import InputError, Interrupted, warn
 from jaxmoveout.base.table import Row, Table, from_rows
 from jaxmoveout.gathers.event_times import WAVELET_ERROR
 from jaxmoveout.gathers.gather import Gather, RtmPair
-from jaxmoveout.gathers.resorting.event_surface import TimePolynomial, TrackedEvent
-from jaxmoveout.gathers.resorting.signals import signals_of
-from jaxmoveout.gathers.resorting.tracking import TrackStart, track
+from jaxmoveout.gathers.resorting.time_polynomial import (
+    TimePolynomial,
+    TrackedEvent,
+    TrackStart,
+    signals_of,
+    track,
+)
 
 MEANINGS = {
     "weak": "the gather's traces do not show the event that gave its slopes, so there is no vrtm",

@@ -7,9 +7,15 @@ import numpy as np
 
 from jaxmoveout.gathers.conditioning import dominant_period
 from jaxmoveout.gathers.gather import Gather
-from jaxmoveout.gathers.resorting.event_surface import TimePolynomial, TrackedEvent
-from jaxmoveout.gathers.resorting.signals import AnalyticTraces, between, signals_of
-from jaxmoveout.gathers.resorting.tracking import TrackStart, track
+from jaxmoveout.gathers.resorting.time_polynomial import (
+    AnalyticTraces,
+    TimePolynomial,
+    TrackedEvent,
+    TrackStart,
+    between,
+    signals_of,
+    track,
+)
 
 DEGREE = 8  # of the time polynomial along the line
 STEEPEST = 1.2  # s/km: the largest slope that is sought

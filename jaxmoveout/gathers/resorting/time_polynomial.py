@@ -1,13 +1,15 @@
-"""One event's time as a polynomial in the traces' positions, fitted to the traces themselves."""
+"""An event's time near a source-receiver pair, as a polynomial fitted to the analytic traces."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmoveout.gathers.resorting.event_surface import TimePolynomial, TrackedEvent
-from jaxmoveout.gathers.resorting.signals import AnalyticTraces
-from jaxmoveout.gathers.timing import TINY, match, peak
+from jaxmoveout.gathers.gather import Gather
+from jaxmoveout.gathers.timing import TINY, peak, project_on_wavelet
+from jaxmoveout.gathers.traces import Traces
 
+SAMPLES_IN_PERIOD = 12  # so that reading between them mistimes nothing
+LOW_CUT, HIGH_CUT = 0.3, 2.5  # the band that is kept, over the dominant frequency
 LAGS = np.arange(-12, 13) / 12  # periods: the window about the event
 LEAST_NOISE = 0.003  # of the usual amplitude
 GROWTH = 1.3  # of the radius in each stage; a polynomial can be trusted that far beyond its traces
@@ -19,6 +21,83 @@ CENTROID_ERROR = 0.1  # periods, in a delay that is read from an envelope's cent
 TURNING_ERROR = 0.05  # periods, in the time of a wavelet whose phase turns
 NEAREST = 12  # traces that give the event's power at the pair
 INNER_RADIUS = 0.7  # of the radius: a fit within it shows what the polynomial cannot follow
+
+
+class TimePolynomial(NamedTuple):
+    """A time t = Σ_k c_k·Π_j m_j^p_kj in s, for displacements m in km from a pair.
+
+    The displacements are called moves. They are those of the source and the receiver along the line
+    and then across it, or the one distance along an RTM gather.
+    """
+
+    powers: np.ndarray  # p, (terms, moves)
+    coefficients: np.ndarray  # c, (terms,)
+
+    def terms(self, moves: np.ndarray) -> np.ndarray:
+        """The design matrix (traces, terms) of monomials, for displacements (traces, moves)."""
+        raised = moves[:, :, None] ** np.arange(self.powers.max() + 1)
+        return raised[:, np.arange(moves.shape[1]), self.powers].prod(-1)
+
+    def at(self, moves: np.ndarray) -> np.ndarray:
+        """The times (traces,) in s, at displacements (traces, moves)."""
+        return self.terms(moves) @ self.coefficients
+
+    def term(self, *power: int) -> np.ndarray:
+        """A vector (terms,) that picks one coefficient. Powers left off the end are zero."""
+        whole = np.pad(power, (0, self.powers.shape[1] - len(power)))
+        return (self.powers == whole).all(1).astype(float)
+
+
+class TrackedEvent(NamedTuple):
+    """An event's time polynomial as fitted to the traces, with its errors and its quality."""
+
+    surface: TimePolynomial
+    covariance: np.ndarray  # of its coefficients
+    length: float  # km, over which the event bends
+    by_envelope: bool  # whether the phase turned so much that the envelope gave the times
+    peak_error: float  # s: how far the wavelet's peak may lie from the arrival
+    snr: float  # the wavelet's power in the median trace, over that of the noise
+    relative_power: float  # that power in the nearest traces, over that in the strong ones
+    freedom: float  # degrees of freedom: the traces less the coefficients that they fix
+
+    def sigma(self, gradient: np.ndarray) -> float:
+        """The standard deviation of a quantity that has this gradient over the coefficients."""
+        return float(np.sqrt(gradient @ self.covariance @ gradient))
+
+
+class AnalyticTraces(NamedTuple):
+    """Complex traces, and the dominant period of their wavelet in s."""
+
+    traces: Traces  # the real part of each is the trace, and the modulus its envelope
+    period: float
+
+
+def signals_of(gather: Gather, period: float) -> AnalyticTraces:
+    """The gather's analytic traces, band-passed about the wavelet and finely resampled.
+
+    Traces that are louder than the median are scaled down to it.
+    """
+    from scipy import fft
+
+    count, finer = gather.data.shape[1], int(np.ceil(SAMPLES_IN_PERIOD * gather.dt / period))
+    size = fft.next_fast_len(count + round(4 * period / gather.dt))
+    ratio = fft.rfftfreq(size, gather.dt) * period
+    band = np.clip(ratio / LOW_CUT, 0, 1) ** 2 * np.clip(HIGH_CUT + 1 - ratio, 0, 1)
+    data = gather.data / max(np.abs(gather.data).max(), 1e-30)
+    spectrum = fft.rfft(data - data.mean(1, keepdims=True), size) * band.astype(np.float32)
+    analytic = fft.ifft(spectrum, size * finer)[:, : count * finer]
+    rms = np.linalg.norm(analytic, axis=1, keepdims=True) / np.sqrt(count * finer)
+    analytic /= np.maximum(rms, max(np.median(rms), 1e-6 * rms.max(), 1e-30))
+    return AnalyticTraces(Traces(analytic, gather.delay, gather.dt / finer), period)
+
+
+def between(gather: Gather, first: float, last: float) -> Gather:
+    """The gather cut to the times from ``first`` to ``last`` in s, with at least two samples."""
+    count = gather.data.shape[1]
+    start = int(np.clip((first - gather.delay) / gather.dt, 0, count - 2))
+    stop = int(np.clip((last - gather.delay) / gather.dt + 2, start + 2, count))
+    delay = gather.delay + start * gather.dt
+    return Gather(gather.data[:, start:stop], gather.offset, gather.dt, delay)
 
 
 class TrackStart(NamedTuple):
@@ -45,7 +124,7 @@ def _trace_delays(analytic: np.ndarray, period: float, by_envelope: bool) -> Tra
     The wavelet is the windows' principal component, so each trace may have either polarity.
     """
     windows, lags = analytic if by_envelope else analytic.real, LAGS * period
-    matched = match(
+    matched = project_on_wavelet(
         windows, np.linalg.eigh(windows.T @ windows.conj())[1][:, -1], lags[1] - lags[0]
     )
     amplitude = np.abs(matched.gain) + TINY

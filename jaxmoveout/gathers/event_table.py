@@ -18,7 +18,7 @@ from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.primaries import WATER_VELOCITY, VelocityPicks, statuses_of
 from jaxmoveout.gathers.refining import EventFits
 from jaxmoveout.gathers.shapes import are_linear, onset_lead, unpicked_sea_floor
-from jaxmoveout.gathers.statuses import ROUGH, SOUND
+from jaxmoveout.gathers.statuses import AVERAGED_PRIMARY, PRIMARY
 from jaxmoveout.gathers.trend import Trend
 from jaxmoveout.gathers.wavelets import skewness
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
@@ -62,7 +62,7 @@ def scan_batch(settings: ScanSettings, batch: GatherBatch) -> BatchResult:
         finder = finder_of(settings, [gathers[k] for k in scannable.tolist()], batch.capacity)
         events, table = _detected(finder, targets) if settings.t0 is None else _at_times(finder)
         parts = [Table(blank | dict(table), gather=scannable[events.cmp])]
-        skews = skewness(events.wavelet[np.isin(table["status"], SOUND) & are_coherent(events)])
+        skews = skewness(events.wavelet[np.isin(table["status"], PRIMARY) & are_coherent(events)])
     empty = np.setdiff1d(wanted, parts[0]["gather"] if parts else [])
     rows = concatenate([*parts, Table(blank, status="no-event", gather=empty)])
     rows = rows.select(np.argsort(rows["gather"], kind="stable"))
@@ -111,7 +111,7 @@ def _detected(finder: EventFinder, wanted: np.ndarray) -> tuple[EventFits, Table
         is_loud = amplitudes[at_cmp[1:]] > SEA_FLOOR_CONTRAST * loudest
         for index in np.flatnonzero(is_floor & is_loud)[:1]:
             status[at_cmp[: index + 1]] = "first-break"
-        firsts += at_cmp[np.isin(status[at_cmp], SOUND)][:1].tolist()
+        firsts += at_cmp[np.isin(status[at_cmp], PRIMARY)][:1].tolist()
     # Only the first reflection rises out of quiet, so that its start can be seen.
     rows, moved = _at_onsets(finder, events, np.array(firsts, int))
     if rows.size:
@@ -259,7 +259,7 @@ def _mark_primaries(
     numbers = np.nan_to_num([table[name] for name in ("t0", "vnmo", "sigma_vnmo")])
     trend_velocity = trend.at(trend.velocity, events.cmp, events.t0) if trend else numbers[1]
     numbers = np.vstack([numbers, significance_of(events), trend_velocity])
-    is_usable = np.isin(status, SOUND + ROUGH)
+    is_usable = np.isin(status, PRIMARY + AVERAGED_PRIMARY)
     for rows in _rows_by_cmp(events):
         rows = rows[is_usable[rows]]
         if not rows.size:

@@ -19,7 +19,7 @@ from jaxmoveout.earth.surfaces import interface_depth
 from jaxmoveout.inverse.survey import midpoints
 from jaxmoveout.media.packing import local_stiffness, local_vp0
 from jaxmoveout.media.roles import number
-from jaxmoveout.parameters.constraints import Resolved
+from jaxmoveout.parameters.constraints import ResolvedConstraints
 
 MEAN_DEPTH_POINTS = 48  # in a spline's mean depth; each is an entry in every row of its prior
 SHALLOWEST = 0.01  # km under the surface, for a prior to scale with depth
@@ -37,7 +37,9 @@ def interface_ranges(depths: np.ndarray) -> np.ndarray:
     return ranges
 
 
-def with_mean_depths(resolved: Resolved, tables: Sequence[Table], rough: np.ndarray) -> Resolved:
+def with_mean_depths(
+    resolved: ResolvedConstraints, tables: Sequence[Table], rough: np.ndarray
+) -> ResolvedConstraints:
     """The constraints with the depths that priors on shapes scale by: each smoothed spline's mean
     depth, and each layer's middle. ``rough`` holds the start's `rough_depths`.
 

@@ -15,7 +15,7 @@ from jaxmoveout.numerics.loops import fori_loop, scan_legs, while_loop
 from jaxmoveout.numerics.pytree import choose, part
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Scalar, Vector, dot, reciprocal, safe_sqrt
-from jaxmoveout.rays.ray import Geometry, Ray, slack
+from jaxmoveout.rays.ray import Ray, RayGeometry, slack
 
 # A leg's clearance is sampled in pieces: at least so many for a curved leg, and so many for each
 # spline cell that it runs through.
@@ -25,7 +25,7 @@ MOST_PIECES = 1000
 REFINEMENTS = 2  # further samples that close in on the least clearance
 
 
-def layer_exit_status(geometry: Geometry, ray: Ray, roofed: Array, floored: Array) -> Array:
+def layer_exit_status(geometry: RayGeometry, ray: Ray, roofed: Array, floored: Array) -> Array:
     """A status for each branch, which fails it if a leg leaves its layer. No argument may carry
     derivatives.
 

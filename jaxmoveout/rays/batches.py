@@ -15,12 +15,12 @@ from jax import Array
 from jaxmoveout.earth.packing import PackedModel
 from jaxmoveout.earth.routes import Route
 from jaxmoveout.numerics.arrays import AnyArray, PyTree, is_traced, namespace, on_host
-from jaxmoveout.numerics.batching import in_blocks, on_each_shard, padded_count, vmap_as_rays
+from jaxmoveout.numerics.batching import in_ray_batches, on_each_shard, padded_count, vmap_as_rays
 from jaxmoveout.numerics.compiling import Program, compiled
 from jaxmoveout.numerics.devices import (
     LONG_JOB,
     on_accelerator,
-    rays_per_block,
+    rays_per_batch,
     reuse_memory,
 )
 from jaxmoveout.numerics.parallel import on_cores
@@ -48,14 +48,14 @@ def trace_rays(
     Its search starts from any ``earlier`` rays.
     """
     count = keys.shape[1]
-    if is_traced((model, route, keys, earlier)) or (on_accelerator() and count > rays_per_block()):
+    if is_traced((model, route, keys, earlier)) or (on_accelerator() and count > rays_per_batch()):
         return on_host(_all_rays(kernel, model, route, keys, earlier))
     long_job = count > LONG_JOB / 4 if long_job is None else long_job
     if (np.diff(route.legs) < 0).any():  # a batch of short rays can skip their padding
         order = np.argsort(route.legs, kind="stable")
         route, keys, earlier = take((route, keys, earlier), order)
         return take(trace_rays(kernel, model, route, keys, long_job, earlier), np.argsort(order))
-    batches = _run(_batch_values, kernel, model, padded(route), keys, earlier, long_job)
+    batches = _run(_batch_values, kernel, model, padded_route(route), keys, earlier, long_job)
     return jax.tree.map(lambda leaf: leaf[..., :count], joined(batches, -1))
 
 
@@ -69,13 +69,14 @@ def differentiate_rays(
 ) -> Derivatives:
     """A kernel's columns and status, and each ray's derivatives over the numbers that it crosses.
 
-    The ``route`` must be `padded`. Like the results, any ``earlier`` rays have the rays first.
+    The ``route`` must come from `padded_route`. Like the results, any ``earlier`` rays run along
+    the first axis.
     """
     if earlier is not None:
         earlier = namespace(earlier).moveaxis(earlier, 0, -1)
     if is_traced((model, route, keys, earlier)):
         one_batch = partial(reverse_mode, kernel, None, model.controls)
-        all_batches = partial(in_blocks, one_batch, size=rays_per_block())
+        all_batches = partial(in_ray_batches, one_batch, size=rays_per_batch())
         # Fits that each have their own control points cannot share one axis of rays.
         run = vmap_as_rays(all_batches) if model.controls is None else all_batches
         found = run(RayBatch.of(model, route, keys, earlier))
@@ -87,7 +88,7 @@ def differentiate_rays(
     return part(found, slice(keys.shape[1]))
 
 
-def padded(route: Route, *inputs: PyTree) -> Route:
+def padded_route(route: Route, *inputs: PyTree) -> Route:
     """The route, with its last leg repeated up to a number of legs that compiled programs come in.
 
     It is left alone if it or the other ``inputs`` are traced.
@@ -116,9 +117,9 @@ def _run(
     Threads take turns in Python, so the loop does little.
     """
     reuse_memory()
-    long_job = _takes_large_blocks(keys.shape[1], long_job)
+    long_job = _takes_large_batches(keys.shape[1], long_job)
     count = keys.shape[1]
-    size = rays_per_block(long_job)
+    size = rays_per_batch(long_job)
     controls = model.controls
     if earlier is not None and len(earlier) != len(route.medium) + 2:
         earlier = with_legs(earlier, len(route.medium))
@@ -147,13 +148,13 @@ def _run(
     return [result for piece in pieces for result in piece]
 
 
-def _takes_large_blocks(count: int, long_job: bool) -> bool:
+def _takes_large_batches(count: int, long_job: bool) -> bool:
     """Whether to use large batches, which on a CPU come with the optimized program.
 
     An accelerator's programs are always optimized, so there only the rays at hand count: a large
     batch that is mostly padding would gain nothing.
     """
-    return count > rays_per_block() / 4 if on_accelerator() else long_job
+    return count > rays_per_batch() / 4 if on_accelerator() else long_job
 
 
 @compiled("kernel")
@@ -168,7 +169,7 @@ def _all_rays(
         def one_batch(keys: Vector, route: Route, earlier: AnyArray | None) -> R:
             return RayBatch.of(model, route, keys, earlier).run(kernel, None, model.controls)
 
-        return in_blocks(one_batch, *rays, size=rays_per_block())
+        return in_ray_batches(one_batch, *rays, size=rays_per_batch())
 
     return on_each_shard(trace, model, keys, route, earlier)
 
