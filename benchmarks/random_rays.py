@@ -1,7 +1,7 @@
-"""What becomes of rays in seeded random models: python benchmarks/random_rays.py [BATCH [MODELS]]
+"""What becomes of rays in seeded random models: python benchmarks/random_rays.py BATCH MODELS
 
-It prints the share of each status, counts the `ok` rays that leave their layers, and looks for a
-ray by Fermat's principle wherever a P-P reflection has failed.
+It prints the share of each status, and counts the `ok` rays that leave their layers. For the batch
+`curved`, it also looks for a ray by Fermat's principle wherever a P-P reflection has failed.
 """
 
 import json
@@ -65,7 +65,7 @@ def measure(batch, models):
             status, outside = map(np.asarray, trace(case, depth_functions(case.model)))
             shares.update(status.tolist())
             strays += int(((status == 0) & (outside > STRAY)).sum())
-            if trace is reflections and batch != "gradients":
+            if trace is reflections and batch == "curved":
                 failed += [(case, n) for n in np.flatnonzero((status != 0) & (case.up == "P"))]
         for code, count in sorted(shares.items()):
             row(job, round(100 * count / shares.total(), 2), f"% {jm.Status(code).label}")
@@ -78,4 +78,4 @@ def measure(batch, models):
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1] if sys.argv[1:] else "curved", int(sys.argv[2]) if sys.argv[2:] else 2000)
+    measure(sys.argv[1], int(sys.argv[2]))

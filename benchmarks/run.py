@@ -20,11 +20,13 @@ PARTS = {
     "cores": [("cores", [], 2)],
     "velocities": [("velocities", [], 1)],
     "rays": [("rays", [], 1)],
-    "random-rays": [("random_rays", ["curved", 2000], 1)]
-    + [("random_rays", [batch, 50], 1) for batch in ("splines", "rough", "gradients", "planes")],
+    "random-rays": [
+        ("random_rays", batch, 1)
+        for batch in (["curved", 200], ["rough", 50], ["gradients", 50], ["planes", 100])
+    ],
     "gradients": [("gradients", [], 1)],
     "fields": [("fields", [], 1)],
-    "tomography": [("tomography", ["line", 12], 2), ("tomography", ["area"], 2)],
+    "tomography": [("tomography", ["line", 8], 2), ("tomography", ["area"], 2)],
     "large-tomography": [("tomography", ["large"], 2)],
     "programs": [("programs", ["wait"], 2), ("programs", ["speed"], 1)],
     "survey": [("survey", size, 2) for size in ([24, 60], [24, 190], [40, 100])],

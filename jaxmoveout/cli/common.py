@@ -60,7 +60,7 @@ def as_flags(message: str) -> str:
 
     def flag(argument: re.Match[str]) -> str:
         name, value = argument.groups("")
-        value = re.sub(r"""[][{}"' ]""", "", value.replace(": ", "="))
+        value = re.sub(r"[][{}\"' ]", "", value.replace(": ", "="))
         return f"--{_RENAMED.get(name, name).replace('_', '-')} {value}".rstrip()
 
     return _ARGUMENT.sub(flag, message)

@@ -63,6 +63,7 @@ from jaxmoveout.cli.prestack import (
     MaxTraces,
     TimesFile,
     check_options,
+    check_options_of_profiles,
     fit_traces,
     open_traces,
 )
@@ -232,6 +233,7 @@ def invert(
         if _are_unplaced(model, data, use):
             if with_errors:
                 raise jm.InputError(f"{_WITH_ERRORS} need --coordinates or --cdp-spacing")
+            check_options_of_profiles(context)
             results = jm.invert_functions(
                 model, data[0], constraints=constraints, noise=noise, loss=loss
             )

@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 from typer import Context, Option
 
 import jaxmoveout as jm
+from jaxmoveout.base.errors import warn
 from jaxmoveout.cli.common import numbers
 from jaxmoveout.cli.gather_options import open_gathers
 from jaxmoveout.io.gather_reader import components_of
@@ -43,6 +44,7 @@ _NEED_TABLES = (
     *("estimate_priors", "scheduler", "unlinked", "coordinates", "cdp_spacing"),
     *("function_units", "horizon", "well_head", "blind_wells"),
 )
+_NOT_FOR_PROFILES = "max_steps", "optimizer", "search_steps", "estimate_priors", "scheduler"
 _NEED_GATHERS = (
     *("t0", "times", "ps", "ps_mode", "max_traces", "guide", "corridor", "guide_units"),
     *("supergather", "bin_size", "header", "units", "dt", "component", "statics", "wavelet"),
@@ -77,6 +79,14 @@ def check_options(context: Context | None, with_gathers: bool) -> None:
             raise jm.InputError(f"{option.opts[0]} needs --{_NEEDS[name].replace('_', '-')}")
         if name == "noise" and with_gathers and len(context.params["tables"]) == 1:
             raise jm.InputError("--noise is for tables; the errors of traces are measured")
+
+
+def check_options_of_profiles(context: Context | None) -> None:
+    """Warn of any option that does nothing where each velocity function is fitted alone."""
+    for option in context.command.params if context else ():
+        source = context and context.get_parameter_source(option.name or "")
+        if option.name in _NOT_FOR_PROFILES and source and source.name != "DEFAULT":
+            warn(f"{option.opts[0]} is not used, since each function is fitted alone")
 
 
 def open_traces(

@@ -354,13 +354,13 @@ def _without_picked_bottoms(
 def _reach(model: PyTree, datasets: list[Dataset], positions: np.ndarray) -> ModelExtent:
     """Roughly how deep the data see, and how far they lie from the model's origin, in km.
 
-    The depth is that of the longest one-way time at the slowest shear velocity.
+    The depth is that of the longest one-way time at the slowest velocity that is not zero.
     """
     if not isinstance(model, Model):
         return ModelExtent(0.0, 0.0)
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)
-    speeds = [value for name, value in numbers.items() if role_of(name) is VELOCITY]
+    speeds = [value for name, value in numbers.items() if role_of(name) is VELOCITY and value > 0]
     times = [
         np.nanmax(column) * data.kind.column(name).one_way
         for data in datasets

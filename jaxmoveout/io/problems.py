@@ -113,7 +113,13 @@ def read_problem(
     picked = [read_horizon(path, reflector) for reflector, path in (horizons or {}).items()]
     if keys_only:
         named = parse_noise(noise).levels
-        data = _read_each(tables, lambda path: read_planned(path, from_north, named))
+
+        def read(path: PathLike) -> Table:
+            if _holds_functions(path):
+                return read_tables([path], from_north, None, function_units)[0]
+            return read_planned(path, from_north, named)
+
+        data = _read_each(tables, read)
         data = [plan_of(table, named) for table in as_data(start, data + picked, use)]
     else:
         data = as_data(start, read_tables(tables, from_north, None, function_units) + picked, use)
@@ -265,7 +271,7 @@ def _picks_or_times(events: Table, as_picks: bool, layers: int) -> Table:
 
 
 def _is_hyperbolic(model: Model) -> bool:
-    """Whether a model is one isotropic layer with no gradient, over a plane or a missing bottom.
+    """Whether a model is one homogeneous isotropic layer, over a plane or a missing bottom.
 
     Its moveout is then a hyperbola, so picks lose nothing.
     """
@@ -273,4 +279,5 @@ def _is_hyperbolic(model: Model) -> bool:
         return False
     layer = model.layers[0]
     is_plane = layer.bottom is None or isinstance(layer.bottom, Plane)
-    return is_plane and layer.kx is None and layer.ky is None and layer.kz is None
+    has_gradient = any(one is not None for one in (layer.kx, layer.ky, layer.kz))
+    return is_plane and not has_gradient and not layer.field

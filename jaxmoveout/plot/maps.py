@@ -42,8 +42,8 @@ def maps(result: Result) -> "Figure":
     Returns:
         The figure.
     """
-    if not isinstance(result.model, Model) or not result.model.layers:
-        raise InputError("maps need a Model with layers")
+    if not isinstance(result.model, Model) or len(result.model.layers) == is_open(result.model):
+        raise InputError("maps need a Model with layers, of which at least one has a bottom")
     area = survey_area(result.residuals)
     count = len(result.model.layers) - is_open(result.model)
     misfits = [_reflector_residuals(result, n) for n in range(1, count + 1)]

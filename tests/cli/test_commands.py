@@ -156,6 +156,7 @@ def test_bad_input_exits_2_with_its_cause(words, cause):
     assert (run.code, run.out) == (2, "") and cause in run.err
 
 
+@pytest.mark.slow
 def test_reproduce_lists_the_studies_and_runs_one(tmp_path):
     assert "layer-stripping" in command("reproduce").out
     assert "40 of 40 converged" in command("reproduce", "tor-single", "-n", 40).out

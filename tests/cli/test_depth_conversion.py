@@ -8,9 +8,11 @@ from common import command
 from numpy.testing import assert_allclose
 
 import jaxmoveout as jm
+from jaxmoveout.io.problems import EventUse, as_data
 
 FAULTS = Path(__file__).parents[3] / "shared" / "faults"
 START = '[[layer]]\nvp0 = 2.4\nvs0 = 1.0\nbottom = { name = "Top Marl" }\nfixed = ["vs0"]\n'
+DEEP_LAYER = '[[layer]]\nvp0 = 2.4\nvs0 = 1.0\nbottom = { depth = 3.0 }\nfree = ["vp0"]\n'
 ORIGIN = 435_000 + 6_470_000j  # m
 
 
@@ -135,3 +137,30 @@ def test_the_advice_on_the_units_of_functions_can_be_followed(faults):
     run = command(*words, "--function-units", "ms,m/s", "--json")
     assert "states no units" not in run.err
     assert run.json["parameters"]["layer2.vp0"]["value"] == pytest.approx(3, rel=0.005)
+
+
+def test_a_planned_survey_takes_the_units_of_its_functions(tmp_path):
+    """Its data are the model's own, at the events' times: in homogeneous rock, its velocity."""
+    (start := tmp_path / "start.toml").write_text(DEEP_LAYER)
+    (cards := tmp_path / "cards.txt").write_text("VFUNC 1\n1000 6000\nVFUNC 2\n1000 6000\n")
+    options = dict(keys_only=True, unlinked=True, cdp_spacing=0.5)
+    with pytest.warns(jm.InputWarning, match="states no units"):
+        jm.read_problem(start, cards, **options)
+    assert_allclose(
+        jm.read_problem(start, cards, function_units="ms,ft/s", **options).observed, 2.4
+    )
+
+
+def test_events_over_a_field_keep_their_spread():
+    """Only a homogeneous isotropic layer has the hyperbolic moveout that a pick stands for."""
+    events = jm.Table(cdp=[1, 2, 3], x=[0.0, 0.1, 0.2], y=0.0, t0=1.0, vnmo=2.0, max_offset=2.0)
+    for field, column in (None, "tau0"), ({"vp0": jm.FieldSpacing(1.0)}, "time"):
+        model = jm.Model([jm.Layer(jm.Isotropic(2.0, 1.0), jm.Plane(1.0), field=field)])
+        assert column in as_data(model, [events], EventUse(False, False, None, None))[0]
+
+
+def test_options_that_profiles_do_not_use_get_a_warning(tmp_path):
+    (start := tmp_path / "start.toml").write_text(DEEP_LAYER)
+    (functions := tmp_path / "functions.csv").write_text("cdp,t0,vnmo\n1,1.0,2.0\n2,1.0,2.1\n")
+    run = command("invert", start, functions, "--unlinked", "--max-steps", 5)
+    assert run.code == 0 and "--max-steps is not used" in run.err

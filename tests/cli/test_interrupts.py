@@ -72,6 +72,7 @@ def read_unfinished(path, total):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signals", "expected"), [([signal.SIGINT], 130), ([signal.SIGTERM] * 2, 143)]
 )
@@ -85,6 +86,7 @@ def test_an_interrupted_scan_saves_its_finished_cmps(cmps, tmp_path, signals, ex
     assert_allclose(events["vnmo"], scan(jm.read_gathers(cmps)[0])["vnmo"][0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_interrupted_rtm_scan_prints_its_finished_gathers(tmp_path):
     ps, rtm = tmp_path / "ps.sgy", tmp_path / "rtm.sgy"
     layout = "--up", "SV", "--x=-0.4:0.4:0.04", "--offsets=-1.24:1.28:0.04", "--dt", 0.004

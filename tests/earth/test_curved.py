@@ -35,6 +35,7 @@ def test_a_spline_is_scipys_within_its_grid():
     assert_allclose(found, BSpline(np.arange(-2, 9), controls, 3)(x))
 
 
+@pytest.mark.slow
 def test_gradients_over_interface_coefficients():
     earth = model("vti_curved")
 
@@ -50,6 +51,7 @@ def test_gradients_over_interface_coefficients():
     assert_allclose(both(x)[1], central_differences(lambda x: both(x)[0], x), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_syncline_that_focuses_at_the_surface_is_a_caustic():
     def status(curvature):
         bowl = jm.Polynomial(np.array([[1.0], [0.0], [-curvature / 2]]))

@@ -39,18 +39,21 @@ def assert_true_rock(result):
     assert_allclose(found, [1.8, 0.7, 0.0, 0.0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_second_reflector_in_the_same_rock_gives_the_gradient_from_a_start_with_no_bottoms():
     result = fit(2, times(0.75, 1.5))
     assert_true_rock(result)
     assert result.model.layers[1].kz == pytest.approx(0.7, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_so_do_check_shots():
     depth = np.linspace(0.15, 1.5, 10)
     ends = dict(sx=0.0, sy=0.0, rx=0.0, ry=0.0, rz=depth, mode="P")
     assert_true_rock(fit(1, times(1.5), jm.Table(ends, time=np.log1p(0.7 * depth / 1.8) / 0.7)))
 
 
+@pytest.mark.slow
 def test_with_one_reflector_feasibility_names_the_trade_off(tmp_path):
     truth = jm.Model([jm.Layer(jm.TI(1.8, 0.9, 0.0, 0.0), jm.Plane(1.5), kz=0.7)])
     jm.write_model(tmp_path / "m.toml", truth, jm.Constraints(fixed=["*.vs0"]))

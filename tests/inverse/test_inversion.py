@@ -109,6 +109,7 @@ def test_the_fit_and_its_errors_are_scipys():
     assert (np.diff(result.history[:3]) < 0).all()
 
 
+@pytest.mark.slow
 def test_optax_minimizes_the_same_loss():
     problem, optimizer = (
         jm.Problem(SINGLE, noisy_single()),
@@ -147,12 +148,14 @@ def test_the_fit_stays_physical_and_says_that_it_failed():
         assert not jm.invert(jm.Problem(far, noisy_single()), max_steps=1).converged
 
 
+@pytest.mark.slow
 def test_the_papers_objective_finds_the_same_model():
     start = SINGLE.with_layer(0, vp0=1.05, epsilon1=0.15, gamma2=-0.2, x1_azimuth=0.0, bottom=None)
     result = jm.invert(jm.Problem(start, picks_at_origin("tor_single"), objective="rebuilt"))
     assert_same_numbers(result.model, SINGLE, 1e-5)
 
 
+@pytest.mark.slow
 def test_ties_check_shots_wells_and_lines_together():
     """Each of these P data sets alone leaves the model open."""
     truth, picks = model("vti_three"), picks_at_origin("vti_three")
@@ -194,6 +197,7 @@ def test_p_picks_and_ps_times_give_every_vti_parameter():
     assert_allclose(list(result.values.values()), [2.0, 1.0, 0.3, 0.1, 1.0, 15.0, 0.0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_joint_thrust_sheet_fit_covers_the_actual_values():
     result = joint_fit()
     actual = {"layer1.vp0": 2.74, "layer2.vp0": 2.925, "layer2.epsilon": 0.16, "layer2.delta": 0.08}

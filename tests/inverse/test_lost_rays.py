@@ -14,6 +14,7 @@ TIMES = jm.Table(sx=SOURCE, sy=0, rx=SOURCE + 1, ry=0, reflector=1, down="P", up
 COVARIANCE = 4e-6 * 0.5 ** np.abs(np.arange(4)[:, None] - np.arange(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["shared", "covariance"])
 def test_the_other_data_count_as_if_the_lost_one_were_not_measured(errors):
     def problem(time):

@@ -201,6 +201,7 @@ def test_an_oblique_line_gets_a_row_of_nodes_along_it_and_says_so(tmp_path):
     assert jm.read_model(tmp_path / "m.toml").layers[0].bottom.x_azimuth == bottom.x_azimuth
 
 
+@pytest.mark.slow
 def test_an_ensembles_start_may_have_other_nodes_than_the_truth(exact):
     start = earth().with_layer(0, bottom=jm.Plane(0.8))
     start = start.with_layer(1, bottom=jm.Spline(np.full((3, 4), 1.5), (-2, 2), (-2, 2)))

@@ -44,6 +44,7 @@ def test_rtm_gathers_of_version_1():
     assert_allclose([found["sx"], found["rx"], found["time"]], [[-0.15], [0.15], [fermat]], 5e-4)
 
 
+@pytest.mark.slow
 def test_times_with_a_shared_error_and_scanned_events_are_fitted(tmp_path):
     """Both are of a reflector 1 km deep, under rock whose NMO velocity is 2 km/s."""
     start = jm.Model([jm.Layer(jm.Isotropic(2.2, 1.0), jm.Plane(0.9))])

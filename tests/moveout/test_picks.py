@@ -66,6 +66,7 @@ def test_closed_forms_give_the_layer_back():
     assert_allclose(jax.tree.leaves(found), [2.0, 1.0, 0.15, 0.05, 40.0, 1.0, 30.0, 40.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layer", "modes"),
     [
@@ -115,7 +116,8 @@ def test_turning_a_model_turns_its_picks(angle):
     )
 
 
-def test_lost_rays_have_a_status_and_leave_other_lanes_alone():
+@pytest.mark.slow
+def test_lost_rays_have_a_status_and_leave_other_rays_alone():
     def lane(numbers):
         vp0, depth, gamma1 = numbers
         top = jm.Layer(jm.Isotropic(vp0, vp0 / 2), jm.Plane(1.0))

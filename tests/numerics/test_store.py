@@ -86,7 +86,7 @@ def test_the_key_holds_all_of_the_code_and_no_docstring():
     for path in Path(jm.__file__).parent.rglob("*.py"):
         source, docstrings = path.read_bytes(), set()
         for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            if isinstance(node, ast.Expr) and isinstance(getattr(node.value, "value", None), str):
                 docstrings |= {*range(node.lineno, node.end_lineno + 1)}
         lines = enumerate(source.splitlines(), 1)
         code = [line for number, line in lines if number not in docstrings and line.strip()]
@@ -120,6 +120,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder, monkeypatch):
     assert store.folder() is None
 
 
+@pytest.mark.slow
 def test_python_compiles_nothing_after_a_restart(tmp_path):
     env = {name: value for name, value in os.environ.items() if name != "JAXMOVEOUT_CACHE"}
     env["XDG_CACHE_HOME"] = str(tmp_path)

@@ -17,6 +17,7 @@ def flat(vp0, depth=1.5):
     return jm.Model([jm.Layer(jm.Isotropic(vp0, 1.0), jm.Plane(depth))])
 
 
+@pytest.mark.slow
 def test_predict_takes_a_traced_model_and_traced_positions():
     def time(vp0, half):
         rows = dict(sx=-half, sy=0.0, rx=half, ry=[0.0, 0.0], reflector=1, down="P", up="P")

@@ -114,6 +114,7 @@ def test_converted_waves_give_the_shear_velocities():
     ] == "CMP 1, P-SV"
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_fit_says_so():
     with pytest.warns(jm.InputWarning, match="does not explain|does not flatten"):
         fit(

@@ -42,6 +42,7 @@ def test_errors_fall_in_step_with_the_tolerance():
     assert all(fine[name] < coarse[name] / 10 for name in coarse)
 
 
+@pytest.mark.slow
 def test_a_linear_squared_slowness_gives_its_closed_form():
     """With 1/v² = a + b·z and q = √(1/v² − p²), one way down takes x = 2·p·Δq/b and
     t = p·x + 2·Δq³/(3·b).

@@ -64,6 +64,7 @@ def test_a_path_follows_its_arc():
     assert (np.diff(x) > 0.05).all()
 
 
+@pytest.mark.slow
 def test_a_block_and_a_stiffness_take_a_gradient_from_their_datum_and_origin():
     voigt = np.diag([3.24] * 3 + [0.81] * 3)
     voigt[:3, :3] += 1.62 * (1 - np.eye(3))

@@ -96,6 +96,7 @@ def test_two_point_times_are_the_least_ones(kind):
     assert at_edge.sum() >= 2
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_the_shadow_are_those_of_a_diffraction():
     """Both branches run straight from the edge to their ends, and vertically under it."""
 
@@ -162,6 +163,7 @@ def test_a_layer_that_crops_out_is_absent_beyond_that():
     assert_allclose(jm.zero_offset(earth, 2.0, 0.0, 2).tau0, 1.0)
 
 
+@pytest.mark.slow
 def test_a_ray_does_not_pass_through_a_channel_unnoticed():
     """The first bottom dips through the second at x = 1, between crossings that are in order."""
     depths = np.full((41, 2), 0.5)

@@ -25,6 +25,7 @@ def vsp(earth, sx, rz):
     return jm.predict(earth, dict(sx=sx, sy=0.0, rx=0.0, ry=0.0, rz=rz, mode="P"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "statuses"), SHIFTS)
 def test_a_reflection_clears_the_side_of_a_valley_by_20_cm_or_cuts_it(shift, statuses):
     earth = jm.Model([jm.Layer(ROCK, jm.Plane(0.4 + shift))], surface=VALLEY, blocks=SPARE)
@@ -35,6 +36,7 @@ def test_a_reflection_clears_the_side_of_a_valley_by_20_cm_or_cuts_it(shift, sta
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "statuses"), SHIFTS)
 def test_a_zero_offset_ray_does_the_same(shift, statuses):
     """The reflector is a plane normal to that line."""
@@ -101,6 +103,7 @@ def test_rays_in_random_curved_models_keep_to_their_layers_or_name_a_cause():
     assert statuses.count(jm.Status.NOT_CONVERGED) < 0.02 * len(statuses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "ray"), [(2, 2), (33, 2), (128, 1), (167, 4), (231, 0)])
 def test_rays_far_from_their_midpoints_are_those_of_fermats_principle(seed, ray):
     earth, source, receiver, *_ = random_case("curved", seed)

@@ -31,6 +31,7 @@ def test_reference_times(name):
         assert_allclose(found[column], expected[column], atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 @given(position, position)
 def test_reciprocity(source, receiver):
     there, back = (
@@ -64,6 +65,7 @@ def test_rays_converge_out_to_three_depths():
     assert trace("vti_converted", [-5.0, 0.0], [1.0, 0.0], 1).status != jm.Status.OK
 
 
+@pytest.mark.slow
 def test_derivatives_over_the_model_and_the_ends():
     earth = model("vti_converted")
 

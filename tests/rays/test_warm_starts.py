@@ -26,6 +26,7 @@ def time_from_crest(lean, x, side):
     return minimize_scalar(time, bounds=bounds, method="bounded", options=dict(xatol=1e-10)).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["vti_curved", "gradient_vti"])
 def test_rays_from_another_model_give_the_reference_times(name):
     earth, rows = model(name), table(f"{name}.times")
@@ -38,6 +39,7 @@ def test_rays_from_another_model_give_the_reference_times(name):
         assert_allclose(found.point[:, 0], rows["point_x"], atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 def test_each_ray_stays_on_its_branch_as_its_ends_move():
     earth, sides = two_hills(0.0), np.array([-1, 1])
     _, rays = jm.two_point(
@@ -51,6 +53,7 @@ def test_each_ray_stays_on_its_branch_as_its_ends_move():
     assert_allclose(np.r_[times.time, 2 * picks.tau0], time_from_crest(0.0, -0.2, 1), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_to_its_branch_and_says_when_a_new_search_would_not():
     """The CMPs start over the right-hand crest, and the fit moves the model under them."""
     x = np.array([0.5, 0.6, 0.7])
@@ -69,6 +72,7 @@ def test_a_fit_keeps_to_its_branch_and_says_when_a_new_search_would_not():
     assert any("onto a branch" in caution for caution in result.cautions)
 
 
+@pytest.mark.slow
 def test_rays_are_carried_through_a_compiled_loop_with_the_right_gradient():
     def loss(vp0, rays):
         earth = jm.Model([jm.Layer(jm.Isotropic(vp0, 1.0), jm.Plane(1.5))])
@@ -105,6 +109,7 @@ def test_asking_for_the_rays_changes_no_answer():
     assert_allclose(plain.time, kept.time, atol=1e-12, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_ray_whose_reflector_has_changed_is_searched_for_anew():
     earth = jm.Model([jm.Layer(ROCK, jm.Plane(1.0)), jm.Layer(ROCK, jm.Plane(2.0))])
     ends = [[-0.5, 0.0]] * 2, [[0.5, 0.0]] * 2

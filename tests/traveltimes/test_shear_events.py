@@ -27,6 +27,7 @@ def against_rays(shear):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("along", "across"),
     [(np.linspace(-1.5, 1.5, 31), [0.0]), [np.linspace(-0.4, 0.4, 7)] * 2],

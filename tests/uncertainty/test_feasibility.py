@@ -16,6 +16,7 @@ def figure_3(azimuth):
     return jm.Model([top, jm.Layer(jm.TI(3.0, 1.5, 0.25, 0.1), jm.Plane(3.0, 20.0, 0.0))])
 
 
+@pytest.mark.slow
 def test_singular_values_of_grechka_pech_and_tsvankin():
     """Their Figure 3, as an independent ray tracer gives it."""
     expected = {
@@ -56,6 +57,7 @@ def test_delta3_of_an_aligned_layer_is_unresolved():
     assert "unresolved" in str(result) and "unresolved" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_curved_interfaces_leave_the_vertical_stretch_until_a_velocity_is_known():
     earth = model("vti_curved")
     x, y = np.meshgrid(*[np.linspace(-0.9, 0.9, 4)] * 2)
