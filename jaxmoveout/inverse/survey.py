@@ -186,6 +186,7 @@ def without_deeper_events(data: Sequence[Data], model: Model) -> list[Data]:
     remedy = "to use them, add a last layer with a field and no bottom"
 
     def trimmed(item: Data) -> Data:
+        """The same data, but with no velocity for any unlinked event under the last horizon."""
         if not last.size or isinstance(item, Measurements):
             return item
         if kind_of(table := Table(item)) is not UNLINKED or "vnmo" not in table:

@@ -35,6 +35,7 @@ def layer_exit_status(geometry: RayGeometry, ray: Ray, roofed: Array, floored: A
     legs, tolerance = geometry.legs, slack()
 
     def check(status: Array, leg: tuple) -> tuple[Array, None]:
+        """The status after one leg is checked against all the interfaces that bound it."""
         roof, roofed, floored, rock, *course = leg
         points = rock.reading(legs.controls).points(*course)
 
@@ -43,9 +44,8 @@ def layer_exit_status(geometry: RayGeometry, ray: Ray, roofed: Array, floored: A
             interface = part(legs.surfaces, index).reading(legs.controls)  # type: ignore[arg-type]
             applies = jnp.where(index > roof, floored, roofed & (legs.layered | (index == roof)))
             side = jnp.where(index > roof, 1.0, -1.0)
-            if (
-                not interface.curved
-            ):  # a curve lies among its Bézier points, so most legs need no walk
+            if not interface.curved:
+                # A curve lies among its Bézier points, so most legs need no closer look.
                 hull = jnp.moveaxis(_combined(_to_bezier(len(points)), points), 0, 1)
                 depths = jax.vmap(interface.depth_at, 1)(hull[:2])
                 applies &= (side * (depths - hull[2]) < -tolerance).any(0)

@@ -245,6 +245,7 @@ def continue_down(legs: Legs, modes: Array, keys: Vector) -> RayEnd:
     surface = legs.surface(0).at(jnp.stack([x, y]))
 
     def leg_down(above: tuple, layer: tuple) -> tuple:
+        """Carry the rays across one layer; in the last, for the time that remains."""
         point, arriving, normal, remaining, status = above
         media, mode, floor, number = layer
         rock = crossing(media.prepare(mode), mode).reading(legs.controls)

@@ -86,6 +86,7 @@ def refine(
     tolerance = geometry.by_branch(settled).min((0, 1))
 
     def improve(state: tuple) -> tuple:
+        """Take one Newton step on each ray that is still active."""
         old, jacobian, status, active, count = state
         system = equations(geometry, old, presence, Accuracy.NEWTON)
         step, new_jacobian = correction(geometry, system.propagator, system.basis, system.residuals)

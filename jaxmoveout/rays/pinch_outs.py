@@ -121,6 +121,7 @@ def without_absent(contacts: Contacts, presence: Array, with_edges: bool) -> Con
         )
 
     def blend(above: Contacts, floor: Contacts, weight: Array) -> Contacts:
+        """A layer's floor where its presence ``weight`` is 1, and the interface above at 0."""
         # A ray through an edge meets both interfaces at nearly one point, so a Taylor series
         # carries the upper one there.
         away = (floor.points[:2] - above.points[:2]) * (weight > 0)[None]

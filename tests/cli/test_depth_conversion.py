@@ -159,8 +159,13 @@ def test_events_over_a_field_keep_their_spread():
         assert column in as_data(model, [events], EventUse(False, False, None, None))[0]
 
 
-def test_options_that_profiles_do_not_use_get_a_warning(tmp_path):
+def test_functions_with_no_positions_give_profiles_and_warn_of_unused_options(tmp_path):
     (start := tmp_path / "start.toml").write_text(DEEP_LAYER)
     (functions := tmp_path / "functions.csv").write_text("cdp,t0,vnmo\n1,1.0,2.0\n2,1.0,2.1\n")
-    run = command("invert", start, functions, "--unlinked", "--max-steps", 5)
+    outputs = "-o", tmp_path / "fit.toml", "--plot", tmp_path / "profiles.png"
+    run = command("invert", start, functions, "--unlinked", "--max-steps", 5, *outputs)
     assert run.code == 0 and "--max-steps is not used" in run.err
+    profiles = np.genfromtxt(tmp_path / "fit.profiles.csv", delimiter=",", names=True)
+    assert_allclose(profiles["vp0"], np.where(profiles["cdp"] == 1, 2.0, 2.1), rtol=1e-6)
+    assert jm.read_model(tmp_path / "fit.cdp2.toml").layers[0].medium.vp0 == pytest.approx(2.1)
+    assert (tmp_path / "profiles.png").exists()
