@@ -68,7 +68,7 @@ def test_a_held_time_and_an_isotropic_event_read_back(tmp_path, moveout):
     assert picks[f"corr_tau0_{velocity}"] == events[f"corr_t0_{velocity}"]
     for table in picks, times_of_events(jm.Table(found, reflector=1)):
         data = dataset(MODEL, table, noise := parse_noise(None))
-        ((_, matrices),) = data.correlations(data.sigma(noise))
+        ((_, matrices),) = data.correlations()
         assert np.linalg.eigvalsh(matrices).min() > 0
 
 
