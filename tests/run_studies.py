@@ -1,7 +1,7 @@
 """Every study at reduced size, with its main results checked against its paper's.
 
 They are slow, so `make studies` runs them apart. Where docs/papers.md says that a claim is not
-confirmed, the check is of the part that is, and of the closed form that explains the rest.
+confirmed, the checks are of the claims that are.
 """
 
 import re
@@ -12,7 +12,9 @@ from common import command
 from numpy.testing import assert_allclose
 from pages import ROOT
 
+import jaxmoveout as jm
 from jaxmoveout.studies import STUDIES
+from jaxmoveout.studies.tor import layered, models
 
 GALLERY = (ROOT / "docs" / "gallery.md").read_text("utf-8")
 PAPERS = (ROOT / "docs" / "papers.md").read_text("utf-8")
@@ -36,13 +38,15 @@ def column(report, heading, place=0):
     return {row[0]: [*numbers(row[index]), *[np.nan] * 3][place] for row in report.rows}
 
 
-def values(report, heading, place=0):
-    return np.array(list(column(report, heading, place).values()))
+def values(report, heading, place=0, rows=slice(None)):
+    found = np.array(list(column(report, heading, place).values()))[rows]
+    assert found.size and np.isfinite(found).all()
+    return found
 
 
-def largest_by_layer(report):
+def largest_by_layer(report, heading="central spread"):
     """Of the spreads in ε1, ε2, δ1 and δ2."""
-    spread = column(report, "central spread")
+    spread = column(report, heading)
     names = "epsilon1", "epsilon2", "delta1", "delta2"
     return np.array([max(spread[f"layer{n}.{name}"] for name in names) for n in (1, 2, 3)])
 
@@ -54,7 +58,8 @@ def liu_and_tsvankin_table_1(table):
     for name, paper in anisotropy.items():
         assert (paper - 0.5) * (1 - SAMPLING) < 100 * ours[name] < (paper + 0.5) * (1 + SAMPLING)
     others = {"vp0": 0.03, "vs0": 0.02, "bottom.azimuth": 0.83, "bottom.dip": 2.19}
-    assert all(0 < ours[name] < paper for name, paper in (others | {"x1_azimuth": 1.85}).items())
+    assert all(ours[name] < paper for name, paper in (others | {"x1_azimuth": 1.85}).items())
+    assert_allclose(values(table, "ours"), values(table, "linearized"), SAMPLING, atol=0.001)
 
 
 @checks("tor-three")
@@ -73,7 +78,13 @@ def velocities_and_dips_stay_accurate(table):
 
 @checks("tor-unaligned")
 def unaligned_layers_are_less_accurate(table):
-    assert largest_by_layer(table).max() > STABLE
+    """Than the aligned ones of Figure 8. The few fits are too rough for this comparison."""
+    noise = f"{models.NOISE},{models.CHECK_SHOTS}"
+    aligned = jm.feasibility(jm.Problem(models.THREE, layered.PICKS, layered.SHOTS, noise=noise))
+    error = dict(zip(aligned.names, aligned.std, strict=True))
+    before = max(error[f"layer3.{name}{n}"] for name in ("epsilon", "delta") for n in (1, 2))
+    assert largest_by_layer(table, "linearized")[2] > before
+    assert largest_by_layer(table)[2] > largest_by_layer(table)[0]
 
 
 @checks("tor-converted")
@@ -100,6 +111,8 @@ def the_errors_of_tables_1_to_3_could_be_draws_from_our_ensembles(*tables):
     for table in tables:
         errors = values(table, "paper's draw") - values(table, "true")
         assert (np.abs(errors) <= 2 * (1 + SAMPLING) * values(table, "our std")).all()
+        # Nor are our errors far larger than the paper's.
+        assert np.abs(errors / np.maximum(values(table, "our std"), 0.001)).max() > 0.25
 
 
 @checks("vti-curved")
@@ -109,6 +122,7 @@ def the_errors_of_tables_4_and_5_are_a_vertical_stretch(table_4, _, table_5, __)
         paper, ours = values(table, "paper's draw"), values(table, "our draw")
         is_rock, is_nmo = (np.array([word in name for name in names]) for word in (".", "NMO"))
         stretched = values(table, "the truth, stretched")
+        assert is_rock.sum() == 3 * is_nmo.sum() > 0
         assert_allclose(stretched[is_rock], paper[is_rock], atol=0.01)  # its last digit
         assert_allclose(ours[is_nmo], paper[is_nmo], rtol=0.02)  # the noise on the velocities
 
@@ -138,7 +152,8 @@ def the_spreads_are_within_those_of_figure_4(table):
     ours = column(table, "ours")
     paper = {"vp0": 2.0, "vs0": 1.6, "epsilon": 0.03, "delta": 0.02, "gamma": 0.03}
     for name, spread in (paper | {"bottom.depth": 2.1, "bottom.dip": 0.4}).items():
-        assert 0 < ours[name] < spread * (1 + SAMPLING)
+        assert ours[name] < spread * (1 + SAMPLING)
+    assert_allclose(values(table, "ours"), values(table, "linearized"), SAMPLING, atol=0.001)
 
 
 @checks("converted-gathers")
@@ -167,6 +182,7 @@ def model_1_gives_the_errors_of_table_2(table, *_):
     }
     for test, (papers_vils, papers_dix) in paper.items():
         assert vils[test] == pytest.approx(papers_vils, abs=0.03) and dix[test] < papers_dix
+    assert max(dix["none"], column(table, "exact", 1)["none"]) < 0.03
 
 
 @checks("layer-stripping-3d")
@@ -195,7 +211,7 @@ def a_neglected_gradient_passes_for_anisotropy(by_gradient, by_data):
     false_epsilon = values(by_gradient, "epsilon")
     assert false_epsilon[0] == 0 and (np.diff(false_epsilon) > 0).all()
     assert_allclose(values(by_data, "epsilon")[3:], 0, atol=0.001)
-    assert_allclose(values(by_data, "kz (1/s)")[3:], 0.7, atol=0.001)
+    assert_allclose(values(by_data, "kz (1/s)", rows=slice(3, None)), 0.7, atol=0.001)
 
 
 @pytest.mark.parametrize("study", STUDIES)

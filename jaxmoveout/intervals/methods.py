@@ -196,8 +196,8 @@ def _times(form: Form, reflection: Reflection, number: int) -> Table:
 
 
 def _error_of_events(form: Form, reflections: list[Reflection]) -> float:
-    """The error of a sampled time, over `DEFAULT_SIGMA`, that would leave as large a covariance as
-    the least certain event has.
+    """The factor on `DEFAULT_SIGMA` at which times that are sampled from the events' curves are
+    as uncertain as the least certain event.
     """
     variances = []
     for reflection in reflections:

@@ -47,7 +47,9 @@ class SearchPlan(NamedTuple):
     ) -> tuple[Candidates, Candidates]:
         """The best fit to each row of data, and all the minima that were found.
 
-        Orthorhombic media get the labelling nearest ``labels``.
+        A ``start`` that has all its bottoms is fitted directly. Then the layers, if the model has
+        any, are searched for other minima. Each orthorhombic medium ends with its x1 and x2 axes
+        named as they most nearly are in the reference model ``labels``.
         """
         top_down, rows = self.top_down, np.arange(len(search.observed))
         whole, objective = Stage(top_down.fitter), top_down.fitter.objective

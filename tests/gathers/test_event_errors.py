@@ -30,7 +30,7 @@ def covariance_without_floor(times):
     """As the noise model gets it, less the independent half of the shared error."""
     data = dataset(MODEL, times, noise := parse_noise(None))
     sigma, matrix = data.sigma(noise), np.eye(times.rows)
-    for places, blocks in data.correlations(sigma):
+    for places, blocks in data.correlations():
         for rows, block in zip(places, blocks, strict=True):
             matrix[np.ix_(rows, rows)] = block
     return matrix * np.outer(sigma, sigma) - np.diag((times["shared_error"] / 2) ** 2)
@@ -67,7 +67,7 @@ def test_a_held_time_and_an_isotropic_event_read_back(tmp_path, moveout):
     velocity = "w11" if "w11" in events else "vnmo"
     assert picks[f"corr_tau0_{velocity}"] == events[f"corr_t0_{velocity}"]
     for table in picks, times_of_events(jm.Table(found, reflector=1)):
-        data = dataset(MODEL, table, noise := parse_noise(None))
+        data = dataset(MODEL, table, parse_noise(None))
         ((_, matrices),) = data.correlations()
         assert np.linalg.eigvalsh(matrices).min() > 0
 
