@@ -1,8 +1,9 @@
-"""Renews docs/figures, and checks the numbers of docs/papers.md and the tutorial.
+"""Renews the manual's pictures, and checks the numbers that it quotes.
 
-    python tools/gallery.py [STUDY | tutorial]...
+    python tools/gallery.py [STUDY | PAGE | demo]...
 
-Each study runs at full size.
+Each study runs at full size. The picture of Marmousi2 needs gathers that are not in the repository:
+`python benchmarks/marmousi.py WAVES WAVES/marmousi2.sgy --plot docs/figures/marmousi.png`.
 """
 
 import re
@@ -17,6 +18,12 @@ from PIL import Image
 from jaxmoveout.studies import STUDIES
 
 DOCS = ROOT / "docs"
+# The pages that show what their examples give: the pictures to keep, and a prefix for their names.
+PAGES = {
+    "tutorial": ("*.png", "tutorial-"),
+    "how-to/tomography": ("lens.png", ""),
+    "how-to/depth-conversion": ("dome.png", ""),
+}
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e-\d+)?")
 # Years, the numbers of a paper's own parts, and the targets of links are no results.
 NO_RESULT = re.compile(
@@ -34,9 +41,9 @@ def unprinted(text: str, output: str) -> list[float]:
     return sorted(numbers(NO_RESULT.sub("", text)) - numbers(output))
 
 
-def keep_pictures(folder: Path, prefix: str = "") -> None:
+def keep_pictures(folder: Path, pattern: str = "*.png", prefix: str = "") -> None:
     """With 256 colours they take a third of the space."""
-    for path in folder.glob("*.png"):
+    for path in folder.glob(pattern):
         picture = Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
         picture.save(DOCS / "figures" / f"{prefix}{path.name}", optimize=True)
 
@@ -51,13 +58,19 @@ def run_study(name: str) -> str:
     return output
 
 
-def tutorial_faults() -> list[str]:
-    page = DOCS / "tutorial.md"
+def run_demo() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        printed(["jaxmoveout", "demo", "-o", "."], Path(folder))
+        keep_pictures(Path(folder))
+
+
+def page_faults(name: str) -> list[str]:
+    page = DOCS / f"{name}.md"
     with tempfile.TemporaryDirectory() as folder:
         output = run_page(page, Path(folder))
-        keep_pictures(Path(folder), "tutorial-")
+        keep_pictures(Path(folder), *PAGES[name])
     missing = unprinted("".join(blocks(page, "text")), output)
-    return [f"{output}\nThe tutorial does not print {missing}"] if missing else []
+    return [f"{output}\n{page.name} does not print {missing}"] if missing else []
 
 
 def paper_faults(outputs: dict[str, str]) -> list[str]:
@@ -72,10 +85,14 @@ def paper_faults(outputs: dict[str, str]) -> list[str]:
 
 
 def main(chosen: list[str]) -> None:
-    faults = tutorial_faults() if "tutorial" in chosen else []
-    faults += paper_faults({name: run_study(name) for name in chosen if name != "tutorial"})
+    if unknown := set(chosen) - {*STUDIES, *PAGES, "demo"}:
+        sys.exit(f"{unknown.pop()!r} is none of {', '.join([*STUDIES, *PAGES, 'demo'])}")
+    if "demo" in chosen:
+        run_demo()
+    faults = [fault for name in chosen if name in PAGES for fault in page_faults(name)]
+    faults += paper_faults({name: run_study(name) for name in chosen if name in STUDIES})
     sys.exit("\n".join(faults) or None)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*STUDIES, "tutorial"])
+    main(sys.argv[1:] or [*STUDIES, *PAGES, "demo"])
