@@ -2,6 +2,10 @@
 
 Each trace is timed against the event's stack, in a window that runs parallel to the moveout curve.
 So the wavelet is not stretched, and the curve that leaves no delay is that of highest semblance.
+
+A curve's coefficients ``theta`` (8,) are the `Coefficients` of the moveout equation: t0, three of
+the NMO ellipse, and four of η. ``window`` is the length of the semblance window and ``period`` the
+wavelet's dominant period, both in s.
 """
 
 from functools import partial
@@ -35,10 +39,10 @@ class Curve(NamedTuple):
     """One event's moveout curve, for the compiled kernels. The fields are as in `EventFits`."""
 
     rows: AnyArray  # the indices of its traces
-    offset: AnyArray
-    correction: AnyArray
+    offset: AnyArray  # (2, traces), km
+    correction: AnyArray  # s: what is added to the moveout equation's time on each trace
     theta: AnyArray
-    free: AnyArray
+    free: AnyArray  # a mask (8,) of the coefficients that are fitted
     weight: AnyArray  # each trace's weight, which is zero unless it is used
 
     def times(self, theta: AnyArray) -> Array:
@@ -46,9 +50,10 @@ class Curve(NamedTuple):
         return times_at(theta, self.offset) + self.correction
 
     def scaled_jacobian(self, theta: AnyArray) -> tuple[Array, Array]:
-        """The coefficients' natural scales (8,), and the Jacobian (traces, 8) scaled by them.
+        """The coefficients' scales (8,), and the Jacobian (traces, 8) of the times scaled by them.
 
-        The scale is zero for t0, and for each coefficient that is not free.
+        A scale is the size of a modest change in a coefficient. It is zero for t0, and for each
+        coefficient that is not free, so that a step leaves those as they are.
         """
         scale = natural_scales(theta) * self.free * (np.arange(8) != T0)
         return scale, jax.jacfwd(self.times)(theta) * scale[None]
@@ -67,8 +72,9 @@ def _semblance_of(windows: AnyArray, used: AnyArray) -> Array:
 def semblances(
     traces: Traces, rows: AnyArray, curves: Array, window: float, used: AnyArray
 ) -> Array:
-    """The semblance of the ``used`` traces along each of some curves (curves, traces), in s.
+    """The semblance along each of some ``curves``, which are times (curves, traces) in s.
 
+    ``rows`` are the indices of the gather's traces, and the mask ``used`` says which of them count.
     To save time, only every other sample of the window is read.
     """
 
@@ -115,7 +121,11 @@ def _inverse_root(matrix: AnyArray) -> Array:
 def align_curves(
     traces: Traces, window: float, period: float, hold_t0: bool, curves: Curve
 ) -> dict:
-    """Fit a batch of curves to their traces, and return the measured fields of `EventFits`."""
+    """Fit a batch of curves to their traces, and return the measured fields of `EventFits`.
+
+    Those include the coefficients, times, semblance and stacked wavelet, and each trace's gain and
+    delay. With ``hold_t0`` each t0 stays; otherwise the curve is centred on the wavelet.
+    """
     return jax.vmap(partial(_aligned, traces, window, period, hold_t0))(curves)
 
 
@@ -188,7 +198,13 @@ def _aligned(traces: Traces, window: float, period: float, hold_t0: bool, curve:
 
 
 def _shrunk_gains(matched: Match, used: AnyArray) -> Array:
-    """Each trace's gain over the mean, shrunk towards 1 as far as noise explains the scatter."""
+    """Each trace's relative amplitude, shrunk towards 1 as far as noise explains the scatter:
+
+        max(1 + f·(g/mean(g) − 1), 0)
+
+    The gain g is the wavelet's amplitude in the trace, and f is the fraction of the variance of g
+    that exceeds the noise. Means and variances are those of the ``used`` traces.
+    """
     # Delays add to the quadratures, and changes of shape to the rest, so the smaller is the noise.
     noise = jnp.minimum(matched.quadrature.var(where=used), matched.rest.mean(where=used))
     signal_fraction = jnp.maximum(1 - noise / (matched.gain.var(where=used) + TINY), 0)
@@ -198,7 +214,10 @@ def _shrunk_gains(matched: Match, used: AnyArray) -> Array:
 
 
 def _wavelet_centre(wavelet: Array) -> AnyArray:
-    """The lag in periods, within ±0.6, at which a Ricker wavelet of either sign fits best."""
+    """The lag in periods, within ±0.6, at which a Ricker wavelet of either sign fits best.
+
+    The ``wavelet`` is a stacked trace, sampled at `WAVELET_LAGS` about the moveout curve.
+    """
     centres = np.linspace(-0.6, 0.6, 25)
     phase = (np.pi * (WAVELET_LAGS[None] - centres[:, None])) ** 2
     return peak(jnp.abs(((1 - 2 * phase) * np.exp(-phase) * wavelet[None]).sum(1)), centres)

@@ -22,7 +22,9 @@ def by_equal_midpoint(
 ) -> np.ndarray | None:
     """Each trace's CMP number, from clusters of nearly equal midpoints; None if they form no CMPs.
 
-    ``midpoint`` is (traces, 2), and ``rounding`` is the step of the coordinates, both in km.
+    ``midpoint`` is (traces, 2), and ``rounding`` is the step to which the coordinates were rounded,
+    both in km. Clusters count as CMPs if their median fold reaches `LEAST_FOLD`. Each trace's
+    ``offset`` (km) shows when neighbouring CMPs would be merged, since offsets then repeat.
     """
     step = min(rounding, COARSEST_ROUNDING)
     exact = _clusters(midpoint, step / 4)
@@ -75,7 +77,11 @@ def _numbered(cells: np.ndarray) -> np.ndarray:
 
 
 def _clusters(midpoint: np.ndarray, gap: float) -> np.ndarray:
-    """Each midpoint's cluster number, from 1. Gaps over ``gap`` km in x or y part clusters."""
+    """Each midpoint's cluster number, from 1.
+
+    The x and the y of the midpoints (traces, 2) are each sorted, and split at gaps of more than
+    ``gap`` km. A cluster is the midpoints that fall in the same group in both.
+    """
     cells = np.empty(midpoint.shape, int)
     for cell, values in zip(cells.T, midpoint.T, strict=True):
         order = np.argsort(values)
@@ -89,7 +95,10 @@ def _fold(numbers: np.ndarray) -> float:
 
 
 def _width(numbers: np.ndarray, midpoint: np.ndarray) -> float:
-    """The extent of a cluster's midpoints in km, at the 90th percentile over the traces."""
+    """The extent of a cluster's midpoints in km, at the 90th percentile over the traces.
+
+    ``numbers`` gives each trace's cluster, from 1. The extent is the larger of those in x and y.
+    """
     order = np.argsort(numbers)
     starts, ordered = np.flatnonzero(np.diff(numbers[order], prepend=0)), midpoint[order]
     widths = np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)
@@ -97,7 +106,10 @@ def _width(numbers: np.ndarray, midpoint: np.ndarray) -> float:
 
 
 def _count_distinct_offsets(numbers: np.ndarray, offset: np.ndarray, step: float) -> int:
-    """How many traces are left if each gather keeps one for each offset."""
+    """How many traces are left if each gather keeps one for each offset.
+
+    ``numbers`` gives each trace's gather. Offsets are compared after rounding to ``step`` km.
+    """
     for column in np.round(offset / step).reshape(len(offset), -1).T:
         numbers = _numbered(np.c_[numbers, column])
     return int(numbers.max())

@@ -27,7 +27,10 @@ class Band(NamedTuple):
 
 
 def band_of(gathers: Sequence[Gather], longest: float = np.inf) -> Band:
-    """A survey's band, as the median over a few gathers. Its period is at most ``longest`` s."""
+    """A survey's dominant period, filter corner and drift, as the median over a few gathers.
+
+    The period is at most ``longest`` s.
+    """
     indices = np.unique(np.linspace(0, len(gathers) - 1, MOST_SAMPLED).round().astype(int))
     live = [gather for gather in (gathers[int(k)] for k in indices) if gather.data.any()]
     live = live or [next((gather for gather in gathers if gather.data.any()), gathers[0])]
@@ -60,8 +63,10 @@ def filtered(gather: Gather, band: Band) -> Gather:
 def balancing_gain(gather: Gather, period: float) -> np.ndarray:
     """The automatic gain (traces, samples), after which noise has an rms of 1.
 
-    A lone wavelet then peaks at 3.6, however strong it was. So neither early times nor a few loud
-    traces rule a stack. Where the data are fainter than `FAINTEST`, the gain stops growing.
+    It is the inverse of a running rms, over `GAIN_WINDOW` dominant periods to each side; ``period``
+    is in s. A lone wavelet then peaks at 3.6, however strong it was. So neither early times nor a
+    few loud traces rule a stack. Where the data are fainter than `FAINTEST`, the gain stops
+    growing.
     """
     amplitude = typical_amplitude(gather)
     half = max(round(GAIN_WINDOW * period / gather.dt / 2), 1)
@@ -102,7 +107,10 @@ def mute_times(gather: Gather) -> np.ndarray:
 def _band(gather: Gather, longest: float) -> Band:
     """Estimate one gather's `Band` from the summed power spectrum of some of its traces.
 
-    Times are scaled by the gather's `time_unit`, so that the thresholds in Hz suit radar too.
+    The period is that of the centroid of the spectrum's peak, and at most ``longest`` s. The corner
+    is 2.2 times that frequency, or the highest frequency above the noise (up to `LOWEST_CORNER`) if
+    that is more. Drift is flagged if more than 8 % of the power lies far below the peak. Times are
+    scaled by the gather's `time_unit`, so that the thresholds in Hz suit radar too.
     """
     unit = time_unit(gather.dt * gather.data.shape[1])
     data, dt = gather.data[:: max(len(gather.data) // 100, 1)], gather.dt / unit

@@ -24,7 +24,7 @@ def nmo_correct(gather: Gather, events: Columns, stretch: float = 1.5) -> Gather
         gather: The CMP gather.
         events: A table from `scan`, or any with the two-way time `t0` in s and `vnmo` in km/s. If
             it has several CMPs, the one with the nearest `cdp` is used.
-        stretch: The largest time over t0 that is kept, above 1.
+        stretch: The largest t/t0 that is kept, above 1.
 
     Returns:
         The corrected gather, in the same shape, with zeros where it is muted.

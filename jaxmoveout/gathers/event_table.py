@@ -35,7 +35,7 @@ class GatherBatch(NamedTuple):
 
     gathers: Sequence[Gather]
     first: int  # the index of the first of them in the survey
-    wanted: range
+    wanted: range  # the indices in ``gathers`` of those whose events are reported
     capacity: int  # the most gathers that any batch has
 
 
@@ -48,7 +48,11 @@ class BatchResult(NamedTuple):
 
 
 def scan_batch(settings: ScanSettings, batch: GatherBatch) -> BatchResult:
-    """Scan a batch's wanted gathers. Each gets a row for each event, or one ``no-event`` row."""
+    """Scan a batch's wanted gathers. Each gets a row for each event, or one ``no-event`` row.
+
+    Events are detected, or else measured at the times ``settings.t0``. Beside the table, the result
+    says why any gather could not be scanned, and holds the skewness of the primaries' wavelets.
+    """
     gathers, wanted = batch.gathers, np.array(batch.wanted)
     faults = [_unscannable_reason(settings.form, gather) for gather in gathers]
     scannable = np.flatnonzero([not fault for fault in faults])
@@ -99,7 +103,12 @@ def _at_times(finder: EventFinder) -> tuple[EventFits, Table]:
 
 
 def _detected(finder: EventFinder, wanted: np.ndarray) -> tuple[EventFits, Table]:
-    """Detect the events of the ``wanted`` CMPs, and return them with their table of statuses."""
+    """Detect the events of the ``wanted`` CMPs, and return their fits and their table.
+
+    Faint events above a loud one with the velocity of water get the status ``first-break``. Each
+    CMP's first primary is measured anew at its onset if its wavelet rings. Then gathers that look
+    NMO-corrected are marked, as are multiples and other events that cannot be primaries.
+    """
     events, trend = finder.detect(wanted)
     table = _event_table(finder, events, held_t0=False, trend=trend)
     status, amplitudes, firsts = table["status"], finder.amplitudes(events), []
@@ -134,7 +143,10 @@ def _event_table(
     """The events' moveout and errors as a table, with the status that each has on its own.
 
     Columns that an event's traces could not measure are NaN. ``held_t0`` says whether t0 was fixed
-    in the fit. Statuses that compare events, such as ``multiple``, are set later.
+    in the fit, and a ``trend`` lets neighbouring CMPs confirm weak events. An event that an NMO
+    ellipse fits clearly better than the one velocity asked for gets the ellipse's t0 and mean
+    velocity, and the status ``azimuthal``. Statuses that compare events, such as ``multiple``, are
+    set later.
     """
     settings, refiner, form = finder.settings, finder.refiner, finder.settings.form
     values = report(form, events.theta, refiner.covariance(events, held_t0))
@@ -188,7 +200,8 @@ def _better_ellipses(
     """Find the events that an NMO ellipse fits clearly better than the one velocity asked for.
 
     Returns their indices and their elliptical fits. An ellipse must raise the semblance by a fifth,
-    and move some trace's time by over a quarter period.
+    and move some trace's time by more than a quarter period. ``held_t0`` says whether t0 stays
+    fixed in the fit.
     """
     refiner = finder.refiner._replace(
         form=Form(azimuthal=True, quartic=finder.settings.form.quartic)
@@ -233,7 +246,9 @@ def _at_onsets(
 def _look_corrected(finder: EventFinder, events: EventFits) -> np.ndarray:
     """For each event, whether its gather looks NMO-corrected: flat events outweigh the others.
 
-    A flat one has under a period of moveout, and a third of what the fastest rock would give.
+    An event is flat if its moveout at the longest offset is under a period and under a third of
+    that at `vmax`, or if its velocity exceeds `FLAT_VELOCITY` times `vmax`. Each counts by its
+    power times its fold, unless its spread is too short to show moveout at `vmax`.
     """
     period = finder.settings.band.period
     farthest = finder.refiner.max_offset(events)
@@ -253,7 +268,9 @@ def _mark_primaries(
 ) -> None:
     """Set, in the table, the status of each event that cannot be a primary beside its CMP's others.
 
-    With no ``trend`` the times were given by the user, and so none is marked as a multiple.
+    The new status is ``multiple``, ``off-trend`` or ``no-interval-velocity``, from `statuses_of`.
+    With no velocity ``trend`` the times were given by the user, and so none is marked as a
+    multiple.
     """
     period, status = finder.settings.band.period, table["status"]
     numbers = np.nan_to_num([table[name] for name in ("t0", "vnmo", "sigma_vnmo")])

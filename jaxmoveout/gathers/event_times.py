@@ -3,6 +3,9 @@
 A moveout curve is a least-squares fit over the spread, not an expansion at zero offset. To first
 order it meets the true times at the roots of the next Legendre polynomial: two offsets for a
 hyperbola, and three with η. Times there hold all that the scan measured, and nothing more.
+
+These offsets are called nodes. A ``row`` is one event of an events table: its t0, its NMO velocity
+or ellipse, any η, their errors, and its longest offset.
 """
 
 from typing import NamedTuple
@@ -37,7 +40,9 @@ class _Times(NamedTuple):
 def times_of_events(events: Table) -> Table:
     """Turn scanned events into a P-wave times table, with a few correlated times for each event.
 
-    The events need the columns ``x``, ``y``, ``reflector`` and ``max_offset``.
+    The events need the columns ``x``, ``y``, ``reflector`` and ``max_offset``. Beside
+    ``sigma_time``, the table has columns for the error that all CMPs share, and for the
+    correlations among one event's times.
     """
     survey_azimuth = _survey_azimuth(events)
     parts = [_times(_complete(events.row(index)), survey_azimuth) for index in range(events.rows)]
@@ -62,7 +67,13 @@ def times_of_events(events: Table) -> Table:
 
 
 def _times(row: Row, survey_azimuth: float) -> _Times:
-    """One event's times at the offsets of `_nodes`, with their errors and correlations."""
+    """One event's times at the offsets of `_nodes`, with their errors and correlations.
+
+    The errors are those that the event's own errors imply, plus half of a shared error in
+    quadrature. That is `WAVELET_ERROR` combined with a fraction of the moveout t − t0, which grows
+    at wide angles. ``survey_azimuth`` (degrees) is the direction of the offsets, if the row has
+    none.
+    """
     offset, weight = _nodes(row, survey_azimuth)
     event, t0 = linearized(row, _independent(row), offset.T), float(row["t0"])
     relative_error = MOVEOUT_ERROR + CRITICAL_ERROR * max(event.time.max() / t0 - WIDE_ANGLE, 0)
@@ -82,7 +93,7 @@ def _has_eta(row: Row) -> bool:
 
 
 def _independent(row: Row) -> list[str]:
-    """The columns that give the event's moveout."""
+    """The names of the row's columns that fix its moveout: t0, `vnmo` or W, and any ηs."""
     velocity = _ELLIPSE if "w11" in row else ("vnmo",)
     return ["t0", *velocity, *(_ETAS if "eta1" in row else ("eta",) * ("eta" in row))]
 
@@ -97,8 +108,14 @@ def _complete(row: Row) -> Row:
 def _nodes(row: Row, survey_azimuth: float) -> tuple[np.ndarray, np.ndarray]:
     """The offset vectors (nodes, 2) in km at which an event stands for times, and their weights.
 
-    The weights are those of Gauss–Legendre quadrature, and add up to 1. There are six azimuths for
-    orthorhombic moveout, three for an ellipse or an unknown direction, and otherwise the line's.
+    With η, there are three distances: the positive roots of the Legendre polynomial of degree 6,
+    times the longest offset. A hyperbola has two, which are moved from the roots of degree 4 to
+    where it would cross a true moveout with η = `USUAL_ETA`. The weights are those of
+    Gauss–Legendre quadrature in both cases, and add up to 1.
+
+    The distances are repeated along six azimuths for orthorhombic moveout, and along three for an
+    ellipse or an unknown direction. Otherwise they lie along the row's `line_azimuth`, or failing
+    that along ``survey_azimuth``, in degrees.
     """
     count = 3 if _has_eta(row) else 2
     roots, weights = (values[count:] for values in np.polynomial.legendre.leggauss(2 * count))
@@ -118,9 +135,9 @@ def _nodes(row: Row, survey_azimuth: float) -> tuple[np.ndarray, np.ndarray]:
 def _crossings(spread: float, roots: np.ndarray) -> np.ndarray:
     """The two offsets, as fractions of the spread, at which a fitted hyperbola meets the moveout.
 
-    The moveout has `USUAL_ETA`, and ``spread`` is the longest offset over V·t0. Over a long spread
-    the quartic term levels off, which draws the crossings inwards from the Legendre ``roots``.
-    Those are returned if there are not exactly two crossings.
+    The moveout has `USUAL_ETA`, and ``spread`` is the longest offset divided by V·t0. Over a long
+    spread the quartic term levels off, which draws the crossings inwards from the Legendre
+    ``roots``. Those are returned if there are not exactly two crossings.
     """
     fraction = (np.arange(64) + 0.5) / 64
     square = (spread * fraction) ** 2
@@ -147,10 +164,10 @@ def _covariance(row: Row, event: LinearizedEvent, weight: np.ndarray) -> np.ndar
 
         B·C·Bᵀ + s²·(W⁻¹ − B·U·Bᵀ)        U = (Bᵀ·W·B)⁻¹
 
-    B holds the times' derivatives over the event's columns, and W the nodes' weights. The second
-    term is zero along a line. Over several azimuths there are more times than columns, and it keeps
-    what the scan did not measure, such as the change of one `vnmo` with azimuth, from counting as
-    exact.
+    B holds the times' derivatives with respect to the event's columns (t0, velocity and any η), and
+    W the nodes' weights. The second term is zero along a line. Over several azimuths there are more
+    times than columns, and it keeps what the scan did not measure, such as the change of one `vnmo`
+    with azimuth, from counting as exact.
 
     s is the error of a time with weight 1. The errors of t0 and of the velocity each imply one, and
     the smaller counts, since a scan may widen them by a bias. A column with no stated error gets

@@ -1,4 +1,9 @@
-"""Event detection: candidates from coarse semblance panels, which are then refined and tested."""
+"""Event detection: candidates from coarse semblance panels, which are then refined and tested.
+
+Gathers are *balanced* by an automatic gain that gives noise an rms of 1. The *trend* is a
+stacking-velocity function through the panels of neighbouring CMPs, whose stack confirms weak
+events. An event's *significance* is about −ln of the chance that noise gives such an event.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -138,7 +143,12 @@ class EventFinder(NamedTuple):
     def _coarse_panels(
         self, cmps: np.ndarray, velocities: np.ndarray
     ) -> tuple[CoarsePanels, np.ndarray]:
-        """The hyperbolic panels of some CMPs, zero outside a guide's corridor, and their times."""
+        """The hyperbolic panels of some CMPs, zero outside a guide's corridor, and their times.
+
+        ``cmps`` are indices into the batch, and ``velocities`` the trial NMO velocities in km/s.
+        The times (s) are every few samples of the record, with `SAMPLES_PER_PERIOD` or more to a
+        period if the sampling allows.
+        """
         settings, gathers = self.settings, [self.balanced[k] for k in cmps]
         period, dt, trials = settings.band.period, gathers[0].dt, velocities.astype(np.float32)
         step = max(int(period / dt / SAMPLES_PER_PERIOD), 1)
@@ -178,7 +188,8 @@ class EventFinder(NamedTuple):
 
         Each CMP's candidates come strongest first. One that runs mostly along a known event is
         dropped, and one that overlaps a stronger candidate waits for the next round. A ``trend``
-        confirms weak ones.
+        confirms weak ones, unless they may be side lobes. Only refined events that pass
+        `_are_accepted` are added, and duplicates of stronger events are removed at the end.
         """
         refiner, overlap = self.refiner, OVERLAP * self.settings.band.period
         for count in range(ROUNDS):
@@ -203,7 +214,8 @@ class EventFinder(NamedTuple):
     def _are_side_lobes(self, events: EventFits, others: EventFits) -> np.ndarray:
         """Whether each event may be a side lobe of a far stronger one among ``others`` at its CMP.
 
-        Neighbouring CMPs have the same side lobes, so they would confirm it.
+        It may be if, n periods from the other event, its amplitude is under `SIDE_LOBE`/n of that
+        one's. Neighbouring CMPs have the same side lobes, so they would wrongly confirm it.
         """
         lag = np.abs(events.t0[:, None] - others.t0) / self.settings.band.period
         amplitude, other_amplitude = (
@@ -216,7 +228,7 @@ class EventFinder(NamedTuple):
         """Refine candidates into events, with t0 free.
 
         The search for anisotropic moveout is costly, so it is made only for candidates that are
-        fairly significant as hyperbolas, or that the trend confirms.
+        fairly significant as hyperbolas, or that the trend confirms. The others are dropped.
         """
         if any(self.settings.form):
             hyperbolic = self.refiner._replace(form=Form(azimuthal=False, quartic=False))
@@ -274,6 +286,7 @@ def coarse_panel(
 ) -> CoarsePanels:
     """Compute the `CoarsePanels` of a group of balanced gathers, at every ``step``-th sample.
 
+    ``velocities`` are the trials in km/s, and ``stretch`` is the mute, as the largest t/t0.
     ``half`` is half the semblance window, in those steps. Where the fold is too low, all is zero.
     """
     semblance, power, fold, stack = panel(alike, velocities, stretch, half, step)
@@ -304,7 +317,11 @@ def significance_of(events: EventFits) -> np.ndarray:
 
 
 def are_coherent(events: EventFits) -> np.ndarray:
-    """Whether each event stands above noise. Each further coefficient raises the bar."""
+    """Whether each event stands above noise.
+
+    Its significance must exceed `MIN_SIGNIFICANCE`, plus 2 for each fitted coefficient beyond t0
+    and the velocity.
+    """
     return significance_of(events) > MIN_SIGNIFICANCE + 2 * np.maximum(events.free.sum(1) - 2, 0)
 
 
@@ -327,7 +344,11 @@ def _significance(semblance: Number, amplitude: Number, fold: Number) -> Array:
 
 
 def _local_maxima(values: np.ndarray, *reach: int) -> tuple[np.ndarray, ...]:
-    """The indices of the positive local maxima, within ``reach`` steps along the last axes."""
+    """The indices of the positive local maxima of ``values``, as one array for each axis.
+
+    The first axis runs over CMPs, which are not compared. ``reach`` gives, for each other axis, the
+    number of samples to each side within which no value may be higher.
+    """
     at = np.array(np.unravel_index(np.flatnonzero(values > 0), values.shape))
     steps = np.indices([2 * half + 1 for half in reach]).reshape(len(reach), -1).T - reach
     # The nearest steps come first, since they rule out the most.
@@ -338,7 +359,12 @@ def _local_maxima(values: np.ndarray, *reach: int) -> tuple[np.ndarray, ...]:
 
 
 def _are_distinct(events: EventFits, period: float) -> np.ndarray:
-    """Whether most of each one's amplitude lies away from the wavelets of stronger ones."""
+    """A mask of the events that are not duplicates of stronger ones at their CMP.
+
+    From the strongest down, an event is kept if more than half of its amplitude lies on traces
+    where its time is clear of those already kept. Clear means `OVERLAP` times the ``period`` (s)
+    away, or 1.6 periods from an event with more than ten times the power.
+    """
     kept, order = np.zeros(len(events.cmp), bool), np.argsort(-events.power * events.fold)
     for cmp in np.unique(events.cmp):
         rows = order[events.cmp[order] == cmp]

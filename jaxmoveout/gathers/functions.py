@@ -76,8 +76,11 @@ def _fit_function(events: np.ndarray, displacements: np.ndarray, every: float) -
     """Fit one CMP's velocity function, and return its columns at times ``every`` s apart.
 
     ``events`` holds t0, vnmo and its error (3, events). ``displacements`` (2, events) lead from
-    this CMP to each event's, in units of the longest offset. Squared velocities are scaled by their
-    mean.
+    this CMP to each event's, in units of the longest offset. The columns are ``t0``, ``vnmo`` and
+    ``sigma_vnmo``.
+
+    The fit is linear least squares for the squared interval velocities and a lateral gradient of
+    V², with a random-walk prior. It is reweighted so that outliers count for less.
     """
     t0, vnmo, sigma = events
     edges, unit = t0.max() * np.linspace(0, 1, INTERVALS + 1) ** 2, np.mean(vnmo**2)

@@ -14,7 +14,11 @@ LONGEST_INTERVAL = 0.1  # s
 
 
 class RtmPair(NamedTuple):
-    """The source-receiver pair of an RTM gather, and what was measured there; in km and s."""
+    """The source-receiver pair of an RTM gather, and what was measured there; in km and s.
+
+    An RTM gather holds traces resorted to a traveltime minimum: from the pair, source and receiver
+    move along a line in the ratio that keeps the event's time stationary.
+    """
 
     sx: float
     sy: float
@@ -51,7 +55,9 @@ class RtmPair(NamedTuple):
 class Gather:
     """The traces of one CMP, or of one CCP or RTM gather, as plain arrays.
 
-    `read_gathers`, `synthetic_gather`, `resort_ccp` and `resort_rtm` make gathers, and so can you.
+    A CCP gather has a common conversion point, and an RTM gather is resorted to a traveltime
+    minimum. `read_gathers`, `synthetic_gather`, `resort_ccp` and `resort_rtm` make gathers, and so
+    can you.
 
     Attributes:
         data: The amplitudes (traces, samples). Samples that are not finite become zero.

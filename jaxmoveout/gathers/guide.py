@@ -18,7 +18,7 @@ class Guide(NamedTuple):
     width: float  # the corridor's half-width, as a fraction of the velocity
 
     def contains(self, cdp: np.ndarray | int, t0: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-        """Whether velocities at the times ``t0`` lie in the corridor.
+        """Whether each ``velocity`` (km/s) lies in the corridor, at its ``cdp`` and ``t0`` (s).
 
         The guide is interpolated linearly in time and in CDP number, and is constant beyond its
         ends.
@@ -39,7 +39,10 @@ class Guide(NamedTuple):
 
 
 def guide_of(columns: Columns, width: float) -> Guide:
-    """Check a table of ``t0``, ``vnmo`` and perhaps ``cdp``; build a guide from its primaries."""
+    """Check a table of ``t0``, ``vnmo`` and perhaps ``cdp``; build a guide from its primaries.
+
+    ``width`` is the corridor's half-width, as a fraction of the velocity.
+    """
     if not 0 < width < 1:
         raise InputError(f"the corridor is a fraction of the velocity, such as 0.1, not {width:g}")
     table = Table(columns)

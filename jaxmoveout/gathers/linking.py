@@ -114,8 +114,9 @@ def _grow_horizons(events: _Events, cmps: np.ndarray, cmp: np.ndarray) -> list[l
 def _link_costs(events: _Events, members: list[int], rows: np.ndarray) -> np.ndarray:
     """The cost of linking each of one CMP's events ``rows`` to the horizon ``members``.
 
-    It is −2·ln of the likelihood, with a penalty on short horizons, and is infinite beyond
-    `LARGEST_MISMATCH`.
+    It is −2·ln of the likelihood of the event's t0 and ln V, given those that the horizon predicts
+    there, with a penalty on short horizons. It is infinite beyond `LARGEST_MISMATCH` standard
+    deviations. Both arguments are indices of events.
     """
     time, sigma, log_velocity = events.expected(members, events.places[rows[0]])
     time_misfit = (events.t0[rows] - time) / sigma
@@ -125,7 +126,11 @@ def _link_costs(events: _Events, members: list[int], rows: np.ndarray) -> np.nda
 
 
 def _merge_pieces(events: _Events, pieces: list[list[int]], cmp: np.ndarray) -> list[list[int]]:
-    """Merge pieces that share no CMP into one horizon, where each extrapolates to the other."""
+    """Merge pieces that share no CMP into one horizon, where each extrapolates to the other.
+
+    A piece is a list of event indices, and ``cmp`` gives each event's CMP. The longest pieces come
+    first. Lone events are never merged, and are dropped if there are 100 pieces or more.
+    """
     merged: list[list[int]] = []
     for piece in sorted(pieces, key=len, reverse=True):
         costs = [

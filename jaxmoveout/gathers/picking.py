@@ -74,7 +74,8 @@ def _on_horizons(events: Table) -> Table:
     """The events that lie on a horizon, with its number from the top in the column ``reflector``.
 
     A horizon is left out if at least half its events needed their neighbours to be seen, as those
-    of a weak multiple do.
+    of a weak multiple do: their significance is under `MIN_SIGNIFICANCE`. If that would leave no
+    horizon, all are kept.
     """
     events = placed(events)
     numbers = horizons(events)
@@ -97,7 +98,11 @@ def _is_steep(linked: Table) -> bool:
 
 
 def _picks(events: Table, mode: str) -> Table:
-    """One horizon's picks: one-way times, their slopes across CMPs, and the NMO velocity or W."""
+    """One horizon's picks: one-way times, their slopes across CMPs, and the NMO velocity or W.
+
+    The slopes are ``p1`` and ``p2`` over an area, or ``p_line`` along a line; a single CMP has
+    none. Errors and correlations are carried over from the events, and ``mode`` labels the wave.
+    """
     blank = np.full(events.rows, np.nan)
     positions, tau0 = np.c_[events["x"], events["y"]], events["t0"] / 2
     sigma = events.get("sigma_t0", blank) / 2
@@ -135,7 +140,9 @@ def _slopes(positions: np.ndarray, tau0: np.ndarray, sigma: np.ndarray) -> np.nd
     """The gradient of tau0 at each CMP in s/km, and its widened error, each (dimensions, CMPs).
 
     It is that of a quadratic fitted to the nearest CMPs, or of a plane if they cannot fix a
-    quadratic. It is NaN if they fix neither.
+    quadratic. It is NaN if they fix neither. ``positions`` (CMPs, dimensions) are in km, and
+    ``sigma`` is the error of the one-way times ``tau0``, in s. The error of a slope is multiplied
+    by `SLOPE_DISCOUNT`·√n for the n CMPs in its fit, so that the times do not count twice.
     """
     dimensions = positions.shape[1]
     result = np.full((2, dimensions, len(tau0)), np.nan)

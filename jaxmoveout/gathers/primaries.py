@@ -1,4 +1,8 @@
-"""Which of a gather's events can be primaries, from their times and velocities alone."""
+"""Which of a gather's events can be primaries, from their times and velocities alone.
+
+``period`` is the wavelet's dominant period in s. The *trend* is a stacking-velocity function that
+was traced through the semblance panels of this CMP and its neighbours.
+"""
 
 from typing import NamedTuple
 
@@ -37,8 +41,10 @@ class VelocityPicks(NamedTuple):
 def statuses_of(picks: VelocityPicks, period: float, fastest: float, multiples: bool) -> np.ndarray:
     """Each pick's status: ``ok``, ``multiple``, ``off-trend`` or ``no-interval-velocity``.
 
-    ``multiples`` says whether to look for those. Interval velocities may reach ``fastest`` in km/s,
-    or `FASTEST_ROCK` if that is higher.
+    ``multiples`` says whether to look for surface multiples and peg-legs. A pick has
+    ``no-interval-velocity`` if it is not in the strongest sequence to which Dix's formula gives
+    real interval velocities. Interval velocities may reach ``fastest`` in km/s, or `FASTEST_ROCK`
+    if that is higher.
     """
     is_primary = np.ones(len(picks.t0), bool)
     if multiples:
@@ -96,8 +102,9 @@ def _are_off_trend(picks: VelocityPicks, is_primary: np.ndarray, period: float) 
 def _strongest_chain(picks: VelocityPicks, allowed: np.ndarray, fastest: float) -> np.ndarray:
     """A mask of the strongest sequence of ``allowed`` picks whose intervals have a Dix velocity.
 
-    V² = Δ(V²·t0)/Δt0 (Dix, 1955) must lie between 0 and ``fastest``², within two errors. The
-    sequence is found by dynamic programming.
+    V² = Δ(V²·t0)/Δt0 (Dix, 1955) must lie between 0 and ``fastest``², within two standard
+    deviations; ``fastest`` is in km/s. A sequence's strength is the sum of ln(1 + significance)/√t0
+    over its picks, and the best is found by dynamic programming.
     """
     duration, change, slack = picks.intervals
     follows = np.triu((change > -slack) & (change < fastest**2 * duration + slack), 1)

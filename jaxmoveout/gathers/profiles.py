@@ -73,7 +73,11 @@ def invert_functions(
 
 
 def profiles(results: Mapping[int, Result]) -> Table:
-    """Tabulate each fitted function's vp0 and its error against depth, down to its last pick."""
+    """Tabulate each fitted function's vp0 and its error against depth, down to its last pick.
+
+    ``results`` come from `invert_functions`. The columns are ``cdp``, ``z`` (km), the two-way
+    vertical time ``t0`` (s), and ``vp0`` and ``sigma_vp0`` (km/s).
+    """
     tables = []
     for cdp, result in results.items():
         last = np.max(setup_of(result.problem).datasets[0].table["t0"])

@@ -1,6 +1,8 @@
 """From rough hyperbolas to events' best moveout, with its covariance, for many CMPs at once.
 
-This chooses the traces and the coefficients of each fit, and `gathers.alignment` makes it.
+This module chooses the traces and the coefficients of each fit, and `gathers.alignment` makes it.
+The eight coefficients are t0, three of the NMO ellipse, and four of η. With ``hold_t0`` a fit keeps
+each event's t0; otherwise it centres the curve on the wavelet.
 """
 
 from collections.abc import Callable
@@ -44,10 +46,10 @@ class EventFits(NamedTuple):
         used: Which traces it was measured on, (events, traces).
         correction: What is added to the moveout equation's time on each trace, in s.
         times: The curve's time on each trace, with that correction, in s.
-        jacobian: The derivatives of the ``times`` over ``theta``, (events, traces, 8).
+        jacobian: The derivatives of the ``times`` with respect to ``theta``, (events, traces, 8).
         semblance: The semblance along the curve.
         power: The mean square of the mean trace, over the window.
-        gains: Each trace's amplitude over the mean trace's.
+        gains: Each trace's amplitude divided by the mean trace's.
         shifts: Each trace's delay behind the mean trace, in s, times its gain.
         weights: Each trace's weight in the fit.
         peak: The time in s from the curve to the centre of the ``wavelet``.
@@ -127,7 +129,11 @@ class Refiner(NamedTuple):
         return (self.distance[events.cmp] * events.used).max(1)
 
     def hyperbolas(self, cmp: np.ndarray, t0: np.ndarray, velocity: np.ndarray) -> EventFits:
-        """Starting events with the moveout t² = t0² + x²/V², of which nothing is measured yet."""
+        """Starting events with the moveout t² = t0² + x²/V², of which nothing is measured yet.
+
+        For each event, ``cmp`` is the index of its gather, ``t0`` is in s, and ``velocity`` in
+        km/s.
+        """
         times = np.hypot(t0[:, None], self.distance[cmp] / velocity[:, None])
         theta = np.pad(np.c_[t0, velocity**-2.0], [(0, 0), (0, 6)])
         per_trace, per_event = 0 * times, 0 * t0
@@ -281,7 +287,12 @@ class Refiner(NamedTuple):
         return events.replaced(rows, fitted._replace(**measured))
 
     def _measurable(self, events: EventFits) -> np.ndarray:
-        """Which coefficients (events, 8) the traces give, of those that were asked for."""
+        """A mask (events, 8) of the coefficients that each event's traces can determine.
+
+        It is that of the fullest form, up to the one asked for, that the used offsets and azimuths
+        allow. η also needs offsets of `SHORTEST_SPREAD` times the depth V·t0/2. All are false if
+        not even a hyperbola can be fitted.
+        """
         is_long = self.max_offset(events) >= SHORTEST_SPREAD * events.vnmo * events.t0 / 2
         free = np.zeros(events.free.shape, bool)
         # From the simplest form to the fullest, so that the fullest that can be measured stays.
@@ -309,7 +320,9 @@ def _response(
 
         (Jᵀ·W·G·J)⁻¹·Jᵀ·W
 
-    J is the Jacobian of the times. W and G are diagonal, and hold the traces' weights and gains.
+    A shift is a trace's delay in s times its gain, which is its amplitude relative to the stack. J
+    is the Jacobian (events, traces, 8) of the times with respect to the coefficients. W and G are
+    diagonal, and hold the traces' weights and gains.
     """
     scale = (natural_scales(events.theta.T).T * free)[:, None]
     scaled = (jacobian * scale * weights[..., None]).swapaxes(1, 2)

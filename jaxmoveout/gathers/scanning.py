@@ -58,8 +58,8 @@ def scan(
     `status`, and each status other than `ok` gives an `InputWarning`. A CMP with no event has one
     row that says so.
 
-    A gather from `resort_rtm` stands for one event whose time is known, so it takes none of the
-    options that steer the search. Its velocity V is that of
+    An RTM gather (resorted to a traveltime minimum by `resort_rtm`) stands for one event whose time
+    is known, so it takes none of the options that steer the search. Its velocity V is that of
 
         t² = time² + X²/V²
 
@@ -74,7 +74,7 @@ def scan(
         vmax: The highest NMO velocity, km/s. For ground radar, whose record is too short for any
             seismic wave to cross the spread, the default range is 30,000 to 300,000.
         window: The semblance window, s. By default the dominant period.
-        stretch: Mute where time over t0 exceeds this: by default 1.5, or 2.2 with η.
+        stretch: Mute where t/t0 exceeds this: by default 1.5, or 2.2 with η.
         min_semblance: The least for an event that is found unaided.
         progress: Whether to show a bar on standard error.
         client: A `dask.distributed` client. By default all local cores or devices work.
@@ -174,8 +174,10 @@ def scan_with(
 ) -> Table:
     """Scan gathers in overlapping batches, and return the events with each one's ``gather`` index.
 
-    It does not warn of statuses. ``finished`` takes each batch's result as it comes, so that the
-    caller has those after an interrupt.
+    It warns of gathers that cannot be scanned and of causal wavelets, but not of statuses. It
+    raises `InputError` if no gather can be scanned. ``client`` is a Dask client, if any.
+    ``finished`` takes each batch's result as it comes, so that the caller has those after an
+    interrupt.
     """
     by_batch = {} if finished is None else finished
     margin = NEIGHBOURS * (settings.uses_neighbours and settings.t0 is None)

@@ -31,7 +31,7 @@ class GatherGroup(NamedTuple):
 
     data: AnyArray  # (traces, samples + 2, gathers), ending in the zeros that muted times read
     live: AnyArray  # (traces, gathers): 1 for a live trace, and 0 for a dead one
-    distance: AnyArray  # (traces,): offset over dt
+    distance: AnyArray  # (traces,): the offset in km divided by dt
     first: AnyArray  # the time of the first sample
 
 
@@ -41,7 +41,7 @@ class Panel(NamedTuple):
     semblance: Array
     power: Array  # of the mean trace, over the window
     fold: Array  # traces that the mute leaves
-    stack: Array  # the sum of the traces, over the rms that it would have in pure noise
+    stack: Array  # the sum of the traces, divided by the rms that it would have in pure noise
 
 
 def semblance(
@@ -133,7 +133,10 @@ def _groups(gathers: Sequence[Gather], slack: float) -> Iterator[list[int]]:
 
 
 def _side_by_side(gathers: list[Gather], scaled: bool) -> GatherGroup:
-    """Pack gathers with the same offsets into one padded `GatherGroup`, from near to far."""
+    """Pack gathers with the same offsets into one padded `GatherGroup`, from near to far.
+
+    If ``scaled``, each gather's live traces are scaled together to an rms of 1.
+    """
     (count, samples), dt = gathers[0].data.shape, gathers[0].dt
     shape = 1 if len(gathers) == 1 else gathers_side_by_side(), padded_count(count, 16)
     data, distance = np.zeros((*shape, samples + 2), np.float32), np.zeros(shape[1], np.float32)
@@ -151,7 +154,11 @@ def _side_by_side(gathers: list[Gather], scaled: bool) -> GatherGroup:
 
 @compiled("half", tuned=False)  # lookups run three times as fast with XLA's own settings
 def _semblance(group: GatherGroup, velocities: AnyArray, stretch: float, half: int) -> Array:
-    """The semblance (gathers, velocities, times) of a group of gathers, as a compiled program."""
+    """The semblance (gathers, velocities, times) of a group of gathers, as a compiled program.
+
+    ``velocities`` are in km/s, ``stretch`` is the mute in t/t0, and ``half`` is half the window in
+    samples.
+    """
     return jnp.moveaxis(panel(group, velocities, stretch, half).semblance, -1, 0)
 
 
@@ -160,7 +167,8 @@ def panel(
 ) -> Panel:
     """Compute a group's `Panel` at every ``step``-th sample, over a window of 2·``half`` + 1 steps.
 
-    Samples are interpolated linearly, which is fastest. `semblance` gives the equation.
+    ``velocities`` are in km/s, and samples with t/t0 above ``stretch`` are muted. Samples are
+    interpolated linearly, which is fastest. `semblance` gives the equation.
     """
     float32 = jnp.float32
     count, width, gathers = group.data.shape

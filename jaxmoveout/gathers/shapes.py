@@ -64,7 +64,12 @@ def are_linear(refiner: Refiner, events: EventFits, chosen: np.ndarray) -> np.nd
 
 @compiled(tuned=False)
 def _along_lines(traces: Traces, period: float, events: tuple) -> Array:
-    """For a batch of events, the semblance (events, 2) along the curve and the best tilted line."""
+    """For a batch of events, the semblance (events, 2) along the curve and the best tilted line.
+
+    For each event, ``events`` holds its traces' indices, a mask of those used, and three arrays
+    over the traces in s: the curve's times, a straight line's, and the largest tilt. The trial
+    lines are line + k·tilt, for k from −1 to 1. The semblance window is one ``period``.
+    """
 
     def of_event(rows: Array, used: Array, curve: Array, line: Array, tilt: Array) -> Array:
         times = jnp.vstack([curve, line[None] + _TILTS[:, None] * tilt[None]])

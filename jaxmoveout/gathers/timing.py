@@ -1,7 +1,7 @@
 """How late each of some nearly aligned traces is, against the wavelet that they share.
 
-Scans, fits to traces and RTM gathers all time their traces here. A trace a holds the wavelet w,
-which has unit energy, with a gain g and a small delay τ:
+Scans, fits to traces and the resorting of converted waves all time their traces here. A trace a
+holds the wavelet w, which has unit energy, with a gain g and a small delay τ:
 
     a(t) = g·w(t − τ) + noise ≈ g·w − g·τ·w′ + noise
 

@@ -56,8 +56,10 @@ def trend_of(
 ) -> Trend:
     """Find the velocity trend at each CMP, and the events on it that its neighbours confirm.
 
-    ``stacks`` (CMPs, velocities, times) are scaled so that noise has an rms of 1. ``neighbours``
-    come from `neighbours_along`, and ``fastest`` limits the interval velocity, in km/s.
+    ``stacks`` (CMPs, velocities, times) are the gathers' stacks along hyperbolas, scaled so that
+    noise has an rms of 1. ``places`` (CMPs, 2) are in km, and the dominant ``period`` in s.
+    ``neighbours`` come from `neighbours_along`, and ``fastest`` limits the interval velocity, in
+    km/s.
     """
     step = times[1] - times[0]
     width = int(np.clip(round(2 * period / step), 1, len(times)))
@@ -77,16 +79,18 @@ def trend_of(
     sums = slant_stacks(section, neighbours, displacements @ np.outer(line, slopes) / step)
     best = np.take_along_axis(sums, np.abs(sums).argmax(1)[:, None], 1)[:, 0]
     support = np.abs(best) / np.sqrt(count * (1 + (count - 1) * _shared_noise(stacks)))[:, None]
-    # The CMP must have its own share of the event, which its neighbours alone may show.
+    # The CMP must show the event itself, since its neighbours alone could make the stack high.
     is_present = section * np.sign(best) > np.abs(best) / count[:, None] / 3
     is_event = (support > CONFIRMING_SNR) & is_present & (count[:, None] > 2)
     return Trend(times, velocities[index], support * is_event)
 
 
 def _shared_noise(stacks: np.ndarray) -> float:
-    """The share of their noise that neighbouring CMPs have in common, as after trace mixing.
+    """The fraction of their noise that neighbouring CMPs have in common, as after trace mixing.
 
-    Most of a panel is noise. Weak events may give panels a correlation of up to a half.
+    It is max(2ρ − 1, 0), for the correlation ρ of adjacent CMPs' ``stacks``
+    (CMPs, velocities, times), which is estimated from their signs. Most of a panel is noise, but
+    weak events may give a ρ of up to a half.
     """
     signs = np.sign(stacks[:, ::16, ::4])
     agreed = (signs[1:] * signs[:-1]).sum() / max(np.count_nonzero(signs[1:]), 1)
@@ -99,8 +103,9 @@ def _best_path(
     """The path of highest score through panels (CMPs, velocities, times), by dynamic programming.
 
     It is the index of a velocity at each time (CMPs, times). The interval velocity √(Δ(V²·t)/Δt) of
-    each step (Dix, 1955) must be that of some rock. A step to the next velocity is always allowed,
-    since none is finer.
+    each step (Dix, 1955) must lie between `SLOWEST_INTERVAL` times the stacking velocity above and
+    ``fastest`` km/s. Each change in ln V is penalized, a fall more than a rise. A step to the next
+    velocity is always allowed, since none is finer.
     """
     new, old = velocities[:, None], velocities[None]
     change, index = np.log(new / old), np.arange(len(velocities))
@@ -122,7 +127,9 @@ def _best_path(
 def trial_slopes(reach: float, velocity: float, period: float, fineness: int = 4) -> np.ndarray:
     """The slopes of two-way time for a slant stack, in s/km, up to those of the steepest dip.
 
-    From one slope to the next, a CMP that is ``reach`` km away moves by a period over ``fineness``.
+    From one slope to the next, a CMP that is ``reach`` km away moves by ``period``/``fineness`` s.
+    The largest slope is about 2·`STEEPEST`/``velocity`` (km/s), or less if that would move the CMP
+    by more than ten periods.
     """
     count = min(int(np.ceil(2 * STEEPEST / velocity * reach / period * fineness)), 10 * fineness)
     return np.arange(-count, count + 1) * period / fineness / (reach or 1.0)

@@ -57,7 +57,11 @@ def has_positions(events: Table) -> bool:
 
 
 def usable_events(table: Table) -> Table:
-    """The events that measure a primary's velocity, with a note on those left out."""
+    """The events that measure a primary's velocity, with a note on those left out.
+
+    Left out are events whose status rules out a primary, picks at t0 = 0, and last picks that only
+    pad a function to the end of the record. A missing ``vnmo`` comes from the NMO ellipse.
+    """
     if "vnmo" not in table and "w11" in table and "w22" in table:
         table = Table(table, vnmo=((table["w11"] + table["w22"]) / 2) ** -0.5)
     table.require("t0", "vnmo")

@@ -19,6 +19,10 @@ def zero_phasing(sample: np.ndarray, dt: float) -> Callable[[np.ndarray], np.nda
 
     Reflectivity is taken to be white, so that the traces' smoothed power spectrum P is the
     wavelet's. Its phase is then the Hilbert transform of ln √P (Kolmogorov, 1939).
+
+    ``sample`` is (traces, samples), with the interval ``dt`` in s. The result is a function from
+    traces of that length to zero-phase ones. It also tapers the noise below half the dominant
+    frequency.
     """
     live = sample[sample.any(1)] if sample.any() else np.eye(1, sample.shape[1])
     period = dominant_period(Gather(live, np.zeros(len(live)), dt))
@@ -61,7 +65,11 @@ def skewness(wavelets: np.ndarray) -> np.ndarray:
 
 
 def look_causal(skews: np.ndarray) -> bool:
-    """Whether wavelets rise faster than they decay, beyond what their scatter explains."""
+    """Whether wavelets rise faster than they decay, beyond what their scatter explains.
+
+    ``skews`` holds each wavelet's `skewness`. Their median must exceed `SKEWED` and five standard
+    errors, and there must be at least `FEWEST_EVENTS`.
+    """
     if len(skews) < FEWEST_EVENTS:
         return False
     return bool(np.median(skews) > max(SKEWED, 5 * skews.std() / np.sqrt(len(skews))))

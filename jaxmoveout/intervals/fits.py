@@ -1,4 +1,8 @@
-"""Least-squares fits of the moveout equations to times."""
+"""Least-squares fits of the moveout equations to times.
+
+The coefficients ``theta`` (8,) are t0, three of the NMO ellipse, and four of η, as in
+`Coefficients`. A form of moveout fits those in its mask ``free``, and holds the others at zero.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,7 +56,8 @@ def fit_times(
     """Fit a form of moveout to two-way times (s) at offset vectors (traces, 2) in km.
 
     The fit starts from the straight line of t² against x². Its covariance follows from the times'
-    standard deviations ``sigma``, or else from the misfit.
+    standard deviations ``sigma``, or else from the misfit. A fit that fails gives NaN, and a status
+    that says why.
     """
     if len(time) <= form.free.sum():
         return Estimate.failed("too-few-traces")
@@ -81,7 +86,8 @@ def fit_times(
 def unit_covariance(theta: AnyArray, free: AnyArray, jacobian: AnyArray) -> Array:
     """The covariance (JᵀJ)⁻¹ (8, 8) of the free coefficients, for times of unit variance.
 
-    A faint prior bounds the error of φ1 where η is the same along all azimuths.
+    J is the ``jacobian`` (traces, 8) of the times with respect to the coefficients. A faint prior
+    bounds the error of φ1, the azimuth of η's axis, where η is the same along all azimuths.
     """
     scale = natural_scales(theta) * free
     scaled = jacobian * scale[None]
@@ -98,6 +104,11 @@ class _Moveout(ForwardModel):
     scale: AnyArray
 
     def linearize(self, x: AnyArray, observed: AnyArray, rays: None = None) -> Linear:
+        """The times in s and their Jacobian with respect to x (1, 8), as a batch of one model.
+
+        No rays are traced, so every status is OK. The model counts as valid if its time grows with
+        offset along every azimuth.
+        """
         theta = x[0] * self.scale
         times, jacobian = times_at(theta, self.offset), jax.jacfwd(times_at)(theta, self.offset)
         status = jnp.zeros(observed.shape, int)
@@ -109,8 +120,10 @@ class _Moveout(ForwardModel):
 def _fit(
     start: AnyArray, free: AnyArray, offset: AnyArray, time: AnyArray, noise: NoiseModel
 ) -> tuple:
-    """A Levenberg–Marquardt fit of the moveout equation from one start. It gives the coefficients,
-    their covariance, χ² and the `Outcome`.
+    """Fit the moveout equation by Levenberg–Marquardt, from the coefficients ``start``.
+
+    ``offset`` (2, traces) is in km, and ``time`` in s with the errors of ``noise``. Returns the
+    coefficients, their covariance, χ² and the solver's `Outcome`.
     """
     scale = natural_scales(start)
     unbounded = jnp.full(8, jnp.inf)

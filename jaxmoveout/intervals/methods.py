@@ -1,8 +1,11 @@
-"""A layer's interval moveout by Dix differentiation, by VILS, or by ray tracing.
+"""A layer's interval moveout by Dix-type differentiation, by VILS, or by ray tracing.
 
-It comes from Dix-type differentiation, or from velocity-independent layer stripping (VILS).
+VILS is velocity-independent layer stripping, which subtracts the overburden's times. ``top`` and
+``bottom`` are the reflections that bound the layer, or their effective moveout coefficients.
+Coefficients (8,), also called ``theta``, are t0, three of the NMO ellipse, and four of η.
 
-P-wave times barely depend on δ once the NMO velocity and η are fixed, so δ2 is held at zero.
+P-wave times barely depend on δ once the NMO velocity and η are fixed, so ray tracing holds δ2 at
+zero.
 """
 
 import warnings
@@ -67,6 +70,9 @@ def by_vils_on_times(form: Form, top: Reflection, bottom: Reflection) -> Estimat
     """A layer's interval moveout by VILS on the measured times at its top and bottom.
 
     The bottom's slopes are the table's own, or else those of a smooth surface through its times.
+    The moveout equation is fitted to the stripped times. Its covariance includes the errors of the
+    top's moveout and of interpolation, and the status is ``coarse-sampling`` if the latter are too
+    large.
     """
     assert top.times and bottom.times and bottom.nearby
     ends, slopes = trace_ends(bottom.times), trace_slopes(bottom.times)
@@ -99,8 +105,10 @@ def by_vils_on_times(form: Form, top: Reflection, bottom: Reflection) -> Estimat
 
 
 def _propagated(jacobians: tuple, *reflections: Reflection) -> np.ndarray:
-    """The covariance Σ G·C·Gᵀ of interval coefficients, from each reflection's covariance C and the
-    Jacobian G over that reflection's coefficients.
+    """The covariance Σ G·C·Gᵀ of interval coefficients, summed over the ``reflections``.
+
+    C is the covariance of a reflection's effective coefficients, and G the Jacobian of the interval
+    coefficients with respect to those.
     """
     pairs = zip(map(np.nan_to_num, jacobians), reflections, strict=True)
     return np.sum(
@@ -111,7 +119,10 @@ def _propagated(jacobians: tuple, *reflections: Reflection) -> np.ndarray:
 
 @compiled()
 def _dix(top: AnyArray, bottom: AnyArray) -> tuple[Array, tuple]:
-    """The coefficients of `dix_interval`, and their Jacobians over the top's and the bottom's."""
+    """The interval coefficients of `dix_interval`, and a pair of Jacobians (8, 8) of them.
+
+    Those are with respect to the effective coefficients of the ``top`` and of the ``bottom``.
+    """
     return dix_interval(top, bottom), jax.jacfwd(dix_interval, (0, 1))(top, bottom)
 
 
@@ -135,10 +146,11 @@ def _interval_moveout(top: AnyArray, bottom: AnyArray, spread: AnyArray) -> tupl
 def _vils_jacobians(
     theta: AnyArray, free: AnyArray, top: AnyArray, bottom: AnyArray, spread: AnyArray
 ) -> tuple:
-    """The Jacobians of the fitted interval coefficients over those of the top and of the bottom.
+    """The Jacobians of the VILS interval coefficients with respect to the top's and the bottom's.
 
-    Each (8, 8) is −(JᵀJ)⁻¹·Jᵀ·K, where J and K are the misfit's Jacobians over the interval's
-    coefficients and over that event's.
+    ``theta`` was fitted, in its ``free`` entries, to the times stripped at the surface offsets
+    ``spread`` (2, traces), in km. Each Jacobian (8, 8) is −(JᵀJ)⁻¹·Jᵀ·K, where J and K are those of
+    that fit's misfit with respect to ``theta`` and to the reflection's coefficients.
     """
 
     def misfit(theta: AnyArray, top: AnyArray, bottom: AnyArray) -> Array:
@@ -183,7 +195,8 @@ def by_ray_tracing(form: Form, reflections: list[Reflection], vs_vp: float) -> l
 def _times(form: Form, reflection: Reflection, number: int) -> Table:
     """A reflection's times table for the fit, with every midpoint at the origin.
 
-    An event with no times of its own gets some from its moveout curve.
+    An event with no times of its own gets some from its moveout curve. ``number`` becomes its
+    ``reflector``, and times with no errors get `DEFAULT_SIGMA`.
     """
     if reflection.times is None:
         x, y = spread = reflection.sampled(form)
@@ -196,8 +209,11 @@ def _times(form: Form, reflection: Reflection, number: int) -> Table:
 
 
 def _error_of_events(form: Form, reflections: list[Reflection]) -> float:
-    """The factor on `DEFAULT_SIGMA` at which times that are sampled from the events' curves are
-    as uncertain as the least certain event.
+    """The factor on `DEFAULT_SIGMA` that makes sampled times as uncertain as the worst event.
+
+    Events with no times of their own are fitted through samples of their moveout curves. The error
+    that an event implies for each such time is √(tr(JᵀJ·C)/n). C is the covariance of its n free
+    coefficients, and J the Jacobian of the sampled times with respect to them.
     """
     variances = []
     for reflection in reflections:
@@ -209,8 +225,11 @@ def _error_of_events(form: Form, reflections: list[Reflection]) -> float:
 
 
 def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Model, Constraints]:
-    """The starting model and its ties: one elliptical layer for each reflection, with Dix's
-    interval NMO ellipse, or the effective one if that fails.
+    """The starting model and its ties, with one elliptical layer for each reflection.
+
+    Each has Dix's interval NMO ellipse, or the effective one if that fails. The layers are flat,
+    and as thick as their interval times imply. Each vs0 is tied to ``vs_vp`` times vp0. For an
+    ellipse without η, ε1 and δ3 are tied to δ1, so that the layer stays elliptical.
     """
     layers, ties = [], {}
     depth, above = 0.0, None
@@ -234,7 +253,9 @@ def _start(form: Form, reflections: list[Reflection], vs_vp: float) -> tuple[Mod
 def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Isotropic | TI | Orthorhombic:
     """A medium with the NMO ellipse of ``theta``, and with every η zero.
 
-    1/V² spans w_mean ± radius. vp0 is the slow velocity, and vfast² = vp0²·(1 + 2δ1).
+    It is orthorhombic if the ``form`` is azimuthal, VTI if it has only η, and otherwise isotropic.
+    vp0 is the ellipse's slow velocity, which lies along x1, and vs0 = ``vs_vp``·vp0. δ1 follows
+    from vfast² = vp0²·(1 + 2δ1), but is at most 0.5.
     """
     c = Coefficients(*theta)
     radius = np.hypot(c.w_cos, c.w_sin)
@@ -249,8 +270,9 @@ def _elliptical(form: Form, theta: np.ndarray, vs_vp: float) -> Isotropic | TI |
 
 @compiled()
 def _coefficients(parameters: Parameters, x: AnyArray) -> tuple[Array, Array]:
-    """Each layer's moveout coefficients (layers, 8), and their Jacobian over the scaled parameters
-    x.
+    """Each layer's moveout coefficients (layers, 8), and their Jacobian with respect to x.
+
+    x is the vector of the model's scaled free parameters.
     """
 
     def at(x: AnyArray) -> Array:

@@ -92,6 +92,9 @@ def _fitted(form: Form, times: Table, nearby: Table) -> Reflection:
     """The reflection whose moveout is fitted to one event's times at one CMP.
 
     It raises `InputError` if the offsets cannot determine that form of moveout.
+
+    ``nearby`` holds that event's times at this CMP and its neighbours, and is only passed on. A
+    spread too short for η gives a warning.
     """
     offset = offsets(times)
     label = times["reflector"][0].item()
@@ -182,7 +185,10 @@ def _check_one_function(events: Table) -> None:
 
 
 def _with_inputs(table: Table, form: Form) -> Table:
-    """The table, with `vnmo` and `eta` filled in from their azimuthal columns if it lacks them."""
+    """The table, with `vnmo` and `eta` filled in from their azimuthal columns if it lacks them.
+
+    Both come from means over azimuth: 1/vnmo² = (w11 + w22)/2, and η = (η1 + η2)/2 − η3/8.
+    """
     if "w11" in table and "w22" in table and "vnmo" not in table:
         table = Table(table, vnmo=((table["w11"] + table["w22"]) / 2) ** -0.5)
     if all(name in table for name in _ETAS[:3]) and "eta" not in table:
@@ -191,7 +197,11 @@ def _with_inputs(table: Table, form: Form) -> Table:
 
 
 def _picked(form: Form, row: Row, label: int) -> Reflection:
-    """The reflection in a row of an events table, with the covariance that its errors imply."""
+    """The reflection in a row of an events table, with the covariance that its errors imply.
+
+    ``label`` names it if the row has no ``reflector``. With no ``max_offset``, the spread is taken
+    to equal the depth, or twice the depth with η.
+    """
     names = form.independent
     sigma = np.array([row.get(f"sigma_{name}", 0.0) for name in names], float)
     theta = np.array(coefficients({name: np.float64(row[name]) for name in names}))

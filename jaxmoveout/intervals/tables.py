@@ -81,9 +81,10 @@ def strip(
         V² = Δ(t0·V²) / Δt0
         V⁴·(1 + 8η) = Δ(t0·V⁴·(1 + 8η)) / Δt0
 
-    `vils` strips the times themselves, as `vils_times` does, and fits `moveout_time` to what is
-    left. `exact` fits one flat homogeneous layer for each event by ray tracing. All three report a
-    flat layer's moveout; for a dipping or curved target, give `vils_times` to `invert`.
+    `vils` (velocity-independent layer stripping) strips the times themselves, as `vils_times` does,
+    and fits `moveout_time` to what is left. `exact` fits one flat homogeneous layer for each event
+    by ray tracing. All three report a flat layer's moveout; for a dipping or curved target, give
+    `vils_times` to `invert`.
 
     Args:
         table: Events, with `t0` in s and `vnmo` in km/s or more, as from `scan`; or a times table.
@@ -96,7 +97,7 @@ def strip(
     Returns:
         One row for each CMP and layer: `layer`; `t0`, the two-way time within it, s; its moveout,
             with `sigma_` and `corr_` columns if the input has errors; `t0_bottom`; and `status`.
-            Two statuses keep their values: `too-fast`, for over 8 km/s, and `coarse-sampling`,
+            Two statuses keep their values: `too-fast`, above 8 km/s, and `coarse-sampling`,
             where `vils` has too few traces to interpolate. Each but `ok` gives an `InputWarning`.
 
     Raises:
@@ -173,7 +174,8 @@ def _unstripped(reflection: Reflection, ordered: list[Reflection]) -> Estimate:
     """The estimate for a reflection that was not stripped.
 
     The first layer, or a pick at time zero, has nothing above it, and keeps its effective moveout.
-    Any other keeps its own failure, or else fails as `no-thickness`.
+    Any other keeps its own failure, or else fails as `no-thickness`. ``ordered`` are the
+    reflections whose t0 rises, from the top down.
     """
     is_first = reflection.t0 == 0 or (ordered and reflection is ordered[0])
     return (

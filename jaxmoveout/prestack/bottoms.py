@@ -1,4 +1,7 @@
-"""The kind and the first depth of each bottom that a start leaves out."""
+"""The kind and the first depth of each layer's bottom that the starting model leaves out.
+
+The *start* is the starting model. A *horizon* is one reflector's events, linked from CMP to CMP.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,7 +31,12 @@ class HorizonDepths(NamedTuple):
 
 
 def rough_depths(model: Model, events: Table) -> list[HorizonDepths]:
-    """Convert each reflector's t0 to depth along verticals, from the top down."""
+    """Convert each reflector's t0 to depth along verticals, from the top down.
+
+    ``events`` has ``x``, ``y``, ``t0`` and ``reflector``, with one reflector for each layer of the
+    ``model``. Each layer's thickness is its one-way interval time times its vp0 at mid-depth. The
+    horizon above is read at its nearest CMP.
+    """
     horizons = list[HorizonDepths]()
     upper = HorizonDepths(np.zeros((1, 2)), np.zeros(1), 0.0, np.ones(1, bool))
     upper_t0 = np.zeros(1)
@@ -50,8 +58,10 @@ def with_curved_bottoms(
 ) -> tuple[Model, list[str]]:
     """The model with a spline for each missing bottom whose horizon is curved, and notes.
 
-    A bottom stays a plane if its layer is aligned with it, or if a constraint names one of its
-    numbers.
+    A horizon is curved if its rms departure from a plane, in two-way time, exceeds `LEAST_RELIEF`
+    times the ``period`` (s). A bottom stays a plane if it has too few CMPs, if its layer's symmetry
+    axis is aligned with it, or if a prior, bound or tie names a parameter of any bottom (priors on
+    a spline's shape aside).
     """
     notes, named = [], [*constraints.prior, *constraints.bounds, *constraints.ties]
     for index, (layer, horizon) in enumerate(zip(model.layers, depths, strict=True)):
@@ -90,7 +100,10 @@ def with_level_bottoms(
 
 
 def level_start(setup: Setup, depths: list[HorizonDepths]) -> np.ndarray:
-    """The start's vector x, with each unbuilt bottom made level at its horizon's mean depth."""
+    """The start's scaled parameter vector x, with each bottom that it leaves out made level.
+
+    Such a bottom lies at the mean of its horizon's rough ``depths``.
+    """
     parameters = setup.parameters
     values = np.array(parameters.start_values)
     for index in setup.resolved.unbuilt:

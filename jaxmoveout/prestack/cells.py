@@ -47,6 +47,7 @@ def cells_of(
 
     For each time, ``event`` numbers its event, ``offset`` is its offset vector (times, 2),
     ``farthest`` is that event's longest offset in km, and ``weight`` is its weight in the means.
+    The ``recording`` sets how many bins there are.
     """
     distance = np.hypot(*offset.T)
     rings = max(OFFSET_BINS[recording.wide_azimuth], FEWEST_OFFSET_BINS // len(recording.places))

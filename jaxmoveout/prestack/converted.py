@@ -15,7 +15,12 @@ TRACED_TRIALS = 5  # values of vs0 for which rays are traced
 
 
 def with_registered_vs0(refitter: Refitter, picker: GuidedPicker, x: np.ndarray) -> np.ndarray:
-    """The vector x with each free vs0, from the top down, set where its PS times stack best."""
+    """The model's parameter vector x, with each free vs0 set where its PS times stack best.
+
+    Layers are taken from the top down. For each, PS rays to its bottom are traced on a sample of
+    near-offset traces, for a few ratios vp0/vs0, and `_best_slowness` searches between those. The
+    ``picker`` holds the PS traces. A layer with too few rays keeps its vs0.
+    """
     parameters, recording = refitter.setup.parameters, picker.recording
     is_sampled = np.isin(recording.cmp, even_indices(len(recording.places), MOST_CMPS))
     for index, offset_ratio in enumerate(picker.offset_ratio):

@@ -44,6 +44,8 @@ def flatten(
 
     ``geometry`` holds the traces' midpoints and offset vectors, and ``up`` is the upgoing mode.
     Within a ``period`` of each reflection a trace is only shifted, so its wavelet is not stretched.
+    Beside the corrected gather, the result holds each reflection's t0, and where the measured times
+    fall after the correction.
     """
     if result.times is None or not isinstance(result.model, Model):
         raise InputError("only the result of invert_gathers can flatten gathers")
@@ -83,10 +85,12 @@ def flatten(
 def _unlinked_rays(
     model: Model, times: Table, midpoint: np.ndarray, offset: np.ndarray, period: float
 ) -> Table:
-    """The keys of the rays from each trace to each plane reflector under a gather.
+    """The key columns of a times table, for the rays from each trace to each plane under a gather.
 
     The planes are those of the unlinked events at the nearest fitted CMP, and the tangents of the
-    model's bottoms.
+    model's bottoms. An unlinked event belongs to no horizon, and is a small plane reflector of its
+    own; ``times`` is the fit's table of them. ``midpoint`` and ``offset`` are (traces, 2) in km,
+    and the first midpoint is the CMP. The rows run over the traces for each plane in turn.
     """
     midpoints = np.c_[times["sx"] + times["rx"], times["sy"] + times["ry"]] / 2
     gaps = np.hypot(*(midpoints - midpoint[0]).T)

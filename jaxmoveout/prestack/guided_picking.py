@@ -1,4 +1,8 @@
-"""Picking guided by a model: one wave's reflection times, their errors, and notes on them."""
+"""Picking guided by a model: one wave's reflection times, their errors, and notes on them.
+
+``predicted`` holds the model's times (reflectors, traces) in s, with NaN where it has no ray. The
+``guide`` times are those plus a static for each CMP, and picks are sought around them.
+"""
 
 from typing import NamedTuple
 
@@ -46,7 +50,7 @@ class GuidedPicker(NamedTuple):
 
     @property
     def offset_ratio(self) -> np.ndarray:
-        """Offset over depth, (reflectors, traces)."""
+        """Offset divided by the reflector's depth, (reflectors, traces)."""
         return self.recording.distance / self.depth
 
     def rays(self, wanted: np.ndarray) -> Table:
@@ -89,7 +93,9 @@ class GuidedPicker(NamedTuple):
         """Time each reflection near ``predicted`` plus ``statics`` (reflectors, traces).
 
         Offsets reach ``widest`` times the depth. ``before`` is the last pass's result, which says
-        which wavelets are crowded.
+        which wavelets are crowded: they ring, or have close neighbours. Traces are left unpicked
+        near a mute, the record's end, another event, or the offset at which rays end. The errors
+        are scaled to the picks' scatter, and include half of the error that all CMPs share.
         """
         recording, period = self.recording, self.recording.period
         guide = predicted + statics
@@ -180,10 +186,11 @@ class GuidedPicker(NamedTuple):
         return clear
 
     def _first_offset_without_ray(self, predicted: np.ndarray, widest: float) -> np.ndarray:
-        """The shortest offset in km beyond which the model has no ray, (reflectors, traces).
+        """The offset in km at which the model's rays end, for each reflector and trace.
 
-        It is the same for all traces of a CMP, and infinite if no ray is missing. Rays near it
-        would stall a fit.
+        It is that of the first trace beyond the last one with a ``predicted`` time, out to a little
+        more than ``widest`` times the depth. It is the same for all traces of a CMP, and infinite
+        if no such ray is missing. Rays near it would stall a fit.
         """
         recording, shape = self.recording, (len(predicted), len(self.recording.places))
         last, at = np.zeros(shape), (np.arange(len(predicted))[:, None], recording.cmp)
@@ -195,9 +202,11 @@ class GuidedPicker(NamedTuple):
         return first[at]
 
     def _scatter_factor(self, residuals: np.ndarray, sigma: np.ndarray) -> float:
-        """The robust rms difference of neighbouring traces' residuals, over its error.
+        """The factor that scales one reflection's errors ``sigma`` to the noise of its picks.
 
-        It scales ``sigma`` to the picking noise. A poor model's smooth misfit does not add to it.
+        It is the robust rms of the differences between neighbouring traces' ``residuals`` (s), each
+        divided by its standard deviation; or 1 if there are few picks. A poor model's smooth misfit
+        does not add to it.
         """
         from scipy.spatial import KDTree
 
@@ -224,8 +233,9 @@ def with_calibrated_errors(
 ) -> tuple[MeasuredTimes, list[str]]:
     """The picks without outliers and with errors as large as their residuals, and any warnings.
 
-    A warning is given for each reflector that the model misses. What the traces of a CMP or an
-    azimuth have in common does not average out, so it raises the errors more.
+    Residuals are judged after a smooth trend with offset is removed, and errors are never lowered.
+    The text of a warning is returned for each reflector that the model misses. What the traces of a
+    CMP or an azimuth have in common does not average out, so it raises the errors more.
     """
     recording, complaints = picker.recording, []
     time, sigma = np.where(np.isfinite(predicted), measured.time, np.nan), measured.sigma.copy()
@@ -263,7 +273,11 @@ def with_calibrated_errors(
 
 
 def _group_rms(residuals: np.ndarray, weight: np.ndarray, group: np.ndarray) -> float:
-    """The rms of the groups' mean residuals, in units of what independent errors would give."""
+    """The rms of the groups' mean residuals, in units of what independent errors would give.
+
+    Each group counts as Σ(w·r)/√(Σw²), for ``residuals`` r in standard deviations and their
+    ``weight`` w. ``group`` numbers each residual's group. Independent errors give about 1.
+    """
     sums, norms = np.bincount(group, weight * residuals), np.bincount(group, weight**2)
     return float(np.sqrt(np.mean(sums[norms > 0] ** 2 / norms[norms > 0])))
 

@@ -1,4 +1,9 @@
-"""From gathers to a model with errors, in one step."""
+"""From gathers to a model with errors, in one step.
+
+The *start* is the starting model, and x is the vector of a model's scaled free parameters. A
+*horizon* is one reflector's events, linked from CMP to CMP. An *unlinked* event belongs to no
+horizon, and is a small plane reflector of its own.
+"""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -184,7 +189,10 @@ def _with_horizons(
 
 
 def _seed_times(model: Model, choice: ChosenHorizons) -> Table:
-    """The times that the scan's chosen events stand for, with the topography's delays added."""
+    """A times table with a few points on the moveout curve of each of the scan's chosen events.
+
+    The scan saw traces corrected to a level datum, so the topography's delays are added back.
+    """
     times = times_of_events(choice.events)
     return Table(times, time=times["time"] + relief_times(model, ends_of(times)))
 
@@ -210,7 +218,10 @@ def _fit_without_horizons(
 ) -> Result:
     """Fit a model whose last layer has no bottom, to events that are not linked into horizons.
 
-    Any bottoms that are free are fitted to their own horizons, beside the unlinked events.
+    Any bottoms that are free are fitted to their own horizons, beside the unlinked events. The
+    ``gathers`` are scanned for events, which are then timed and fitted in passes until the gathers
+    are flat. ``t0`` may give the free bottoms' two-way times in s, and the ``notes`` join the
+    result's cautions.
     """
     settings = scan_settings(model, search, DEFAULT_STRETCH[0])
     unlinked, scan_notes = unlinked_of(gathers, recording, settings, search.progress)
@@ -274,7 +285,9 @@ def _fit_all_traces(
 ) -> Result:
     """Time every wave once more at all offsets, drop outliers, and fit each trace's own time.
 
-    A fit to the binned times comes first, since it is cheap and ends near the answer.
+    A fit to the binned times comes first, since it is cheap and ends near the answer. A reflector
+    with no P-wave time raises `InputError`, and one with no converted wave gives a warning. The
+    ``notes`` join the result's cautions.
     """
     refitter.say("fitting every trace's time")
     tables, binned, complaints = [], [], []

@@ -1,4 +1,8 @@
-"""Passes that time a wave at ever longer offsets, and refit the model."""
+"""Passes that time a wave at ever longer offsets, and refit the model.
+
+A *wave* is the PP or the PS reflections, and x is the vector of a model's scaled free parameters.
+*Statics* are shifts, one for each reflector and CMP, that move the model's times onto the events.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ from jaxmoveout.prestack.recording import Recording
 from jaxmoveout.prestack.refitting import Refitter
 from jaxmoveout.prestack.reflectors import ChosenHorizons
 
-APERTURES = 1.2, 1.55, 2.0, 2.6, 3.3, 4.2  # offset over depth, pass by pass
+APERTURES = 1.2, 1.55, 2.0, 2.6, 3.3, 4.2  # offset divided by depth, pass by pass
 TURNING_APERTURE = APERTURES[2]  # the pass in which other azimuths of the rock's axes are tried
 
 
@@ -25,7 +29,11 @@ class WaveState(NamedTuple):
 
 
 def picker_of(recording: Recording, events: Table, others: Table | None) -> GuidedPicker:
-    """A picker for one wave, with each reflector's depth taken as V·t0/2 at the nearest event."""
+    """A picker for one wave, with each reflector's depth taken as V·t0/2 at the nearest event.
+
+    ``events`` are the scan's events on the chosen reflectors. ``others`` are its remaining events,
+    which the picking avoids.
+    """
     depth = [
         (rows["t0"] * rows["vnmo"] / 2)[nearest(np.c_[rows["x"], rows["y"]], recording.places)]
         for _, rows in events.groups("reflector")

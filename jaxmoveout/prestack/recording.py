@@ -89,7 +89,12 @@ def rays_of(
 
 
 def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
-    """Read an even sample of at most about ``most`` traces of a survey, one gather at a time."""
+    """Read an even sample of at most about ``most`` traces of a survey, one gather at a time.
+
+    ``up`` is the wave's upgoing mode. Both the CMPs and the traces within each are thinned, and
+    dead traces are dropped. The traces are kept filtered and in analytic form, with their geometry
+    and mute times.
+    """
     band, sampled = band_of(gathers), GatherSubset(gathers, even_indices(len(gathers), 5))
     wide_azimuth = any(
         not geometry_fault(each.vectors, Form(azimuthal=True, quartic=False)) for each in sampled
@@ -130,7 +135,10 @@ def thinned_gather(gather: Gather, most: int) -> Gather:
 
 
 def even_indices(count: int, most: int) -> np.ndarray:
-    """Up to ``most`` indices spread over ``count`` items, in uneven steps against aliasing."""
+    """Up to ``most`` rising indices, spread over ``count`` items.
+
+    The steps are jittered, so that the sample does not alias a regular pattern in the items.
+    """
     if count <= most:
         return np.arange(count)
     if most == 1:
@@ -155,7 +163,11 @@ def places_of(gathers: Sequence[Gather]) -> np.ndarray:
 def geometry_of(
     gathers: Sequence[Gather], places: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each gather's midpoints and offset vectors. Bare distances run along the line of CMPs."""
+    """Each gather's midpoints and offset vectors, both (traces, 2) in km.
+
+    ``places`` (CMPs, 2) stand in for midpoints that a gather lacks. Offsets that are only signed
+    distances are laid along the line of CMPs, or along x if there is no such line.
+    """
     spread = places - places.mean(0)
     along = np.radians(np.nan_to_num(line_azimuth(spread)) if np.abs(spread).max() > 1e-6 else 0)
     unit = np.array([np.cos(along), np.sin(along)])

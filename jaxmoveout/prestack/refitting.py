@@ -1,4 +1,7 @@
-"""A model that is refitted as its times are measured anew."""
+"""A model that is refitted as its times are measured anew.
+
+x is the vector of the model's scaled free parameters, and the *start* is the starting model.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -57,7 +60,11 @@ class Refitter(NamedTuple):
         return np.where(linear.status == 0, linear.values, np.nan)[0]
 
     def fitted(self, x: np.ndarray, times: Table, steps: int | None = None) -> Candidates:
-        """Fit the ``times`` once, from x. The fit is rough, unless ``steps`` is given."""
+        """Fit the ``times`` once, from x, and return the fit as `Candidates` with one member.
+
+        With ``steps``, it takes up to that many to converge fully. Otherwise it stops early, by
+        `rough`.
+        """
         stopping = Stopping(steps, self.last_gain / times.rows) if steps else self.rough
         multistart, stage = self._search(times, stopping)
         return multistart.fit(stage, Candidates.untried(np.zeros(1, int), x[None]))
@@ -65,8 +72,10 @@ class Refitter(NamedTuple):
     def fitted_over_azimuths(self, x: np.ndarray, times: Table) -> np.ndarray:
         """The best of the rough fits from x and from other azimuths of each layer's x1 axis.
 
-        Isotropic rock has no axes, so a fit from there does not feel which way they should turn.
-        Of each medium's two labellings, the result has the one with x1 nearer the start's.
+        Isotropic rock has no axes, so a fit from there is not sensitive to their azimuth. Each
+        layer is therefore restarted from the start's rock, turned by each of `turns`. Orthorhombic
+        rock has two labellings, with x1 and x2 swapped. Unless the data prefer the other, the
+        returned x has the one with x1 nearer the start's.
         """
         parameters, best = self.setup.parameters, self.fitted(x, times)
         axes = np.array([key(name) == "x1_azimuth" for name in parameters.names])
@@ -86,9 +95,10 @@ class Refitter(NamedTuple):
         return labelled(multistart, stage, best, replace(parameters, numbers=numbers)).x[0]
 
     def _search(self, times: Table, stopping: Stopping) -> tuple[Multistart, Stage]:
-        """The multistart and the stage that fit these ``times``.
+        """The search and the solver's settings (its `Stage`) that fit these ``times``.
 
-        A weak prior keeps what the times so far cannot resolve near the start.
+        A weak prior keeps what the times so far cannot resolve near the start. The record of
+        progress is restarted for the new times.
         """
         setup = self.with_times(times)
         if self.progress:

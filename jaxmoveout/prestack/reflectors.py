@@ -1,4 +1,8 @@
-"""Which of the survey's horizons are the bottoms of the start's layers."""
+"""Which of the survey's horizons are the bottoms of the start's layers.
+
+The *start* is the starting model, and a *horizon* is one reflector's events, linked from CMP to
+CMP. ``stretch`` is a scan's mute, as the largest t/t0.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -161,7 +165,11 @@ def _scanned(model: Model, search: SeedScan, stretch: float, t0: float | None = 
 
 
 def _horizons(events: Table, statuses: tuple[str, ...]) -> list[Table]:
-    """Link the events that have these ``statuses`` into horizons, from the top down."""
+    """Link the events that have these ``statuses`` into horizons, from the top down.
+
+    Each is a table of its events. One with fewer than three events, or fewer than half the CMPs if
+    that is less, is left out.
+    """
     usable = np.isin(events["status"], statuses)
     if not usable.any():
         return []
@@ -204,7 +212,9 @@ def _likeliest(
 ) -> list[int]:
     """The index of one horizon for each layer, in order of depth, by dynamic programming.
 
-    Horizons near a plane of the start are preferred, and otherwise the strongest.
+    ``times`` are the horizons' two-way times in s at the point ``centre`` (x, y). Those near the
+    vertical time of a plane bottom of the start are preferred, and otherwise those with the highest
+    total semblance.
     """
     weights = np.array([_total_semblance(horizon) for horizon in horizons])
     costs = [

@@ -3,6 +3,9 @@
 Every event of a scan is a small plane reflector of its own. Each pass puts those planes where the
 model's zero-offset rays end, times the traces again along the model's own moveout, and refits the
 model. The passes end when the gathers get no flatter.
+
+x is the vector of the model's scaled free parameters, and ``period`` is the wavelet's dominant
+period in s. The *keys* of rays are the columns of a times table that say which ray each row is.
 """
 
 from collections.abc import Sequence
@@ -76,9 +79,10 @@ class UnlinkedEvents(NamedTuple):
 def planes_of(model: Model, places: np.ndarray, events: Table, period: float) -> Table:
     """Place each event's plane at the end of its zero-offset ray, and add that to its columns.
 
-    The ``events`` have the columns `ZERO_OFFSET`, and their CMPs lie at ``places`` (events, 2). The
-    ``layer`` is 0 if there is no ray, or if the event lies within a period of an interface and so
-    may be its reflection.
+    The ``events`` have the columns `ZERO_OFFSET`, which are t0 and the slopes of one-way time, and
+    their CMPs lie at ``places`` (events, 2). Each gets the ray's end ``x`` and ``y``, the plane's
+    depth and slopes there, its number, and the ``layer`` in which it lies. That is 0 if there is no
+    ray, or if the event lies within a period of an interface and so may be its reflection.
     """
     t0, p1, p2 = (events[name] for name in ZERO_OFFSET)
     keys = Table(x=places[:, 0], y=places[:, 1], t0=t0 + period * np.c_[[0, -1, 1]], p1=p1, p2=p2)
@@ -90,7 +94,11 @@ def planes_of(model: Model, places: np.ndarray, events: Table, period: float) ->
 
 
 def rays_to(planes: Table, midpoint: np.ndarray, offset: np.ndarray) -> Table:
-    """The key columns of `UNLINKED_TIMES`, given one row of `planes_of` for each trace."""
+    """The key columns of `UNLINKED_TIMES`, given one row of `planes_of` for each trace.
+
+    ``midpoint`` and ``offset`` are (traces, 2) in km. Each plane's depth is restated as that under
+    its trace's midpoint.
+    """
     depth, *slopes = (planes[name] for name in PLANE)
     depth = depth + ((midpoint.T - [planes["x"], planes["y"]]) * slopes).sum(0)
     keys = rays_of(midpoint, offset, 0, "P").select(columns=("sx", "sy", "rx", "ry", "down", "up"))
@@ -152,7 +160,10 @@ def unlinked_of(
 def _stacked(
     settings: ScanSettings, gather: Gather, events: Table, times: np.ndarray
 ) -> np.ndarray:
-    """The balanced gather's stacked trace at some times, with the velocities of the nearest CMP."""
+    """A gather's stacked trace after automatic gain and NMO correction, at ``times`` in s.
+
+    The velocities are those of the CMP in ``events`` whose number is nearest the gather's.
+    """
     trace = stack(nmo_correct(balanced(gather, settings.band), events, settings.stretch))
     return np.interp(times, gather.times, trace, 0, 0).astype(np.float32)
 
@@ -222,7 +233,8 @@ def _remeasured(
     """Time the events anew along the moveout of the model ``x``.
 
     Returns the updated events; a times table with one row for each bin of offset and azimuth; and
-    the residual moveout in s, which is each row's delay less the mean of its event.
+    the residual moveout in s, which is each row's delay less the mean of its event. The table also
+    has two errors that an event's times share: those of its plane's depth, and of its moveout.
     """
     model = refitter.setup.parameters.model(x)
     rays, traced = unlinked.rays(model, unlinked.events.used)
@@ -248,7 +260,11 @@ def _remeasured(
 
 
 def _guided(refiner: Refiner, events: EventFits, predicted: np.ndarray) -> EventFits:
-    """Refit each event from its ``predicted`` times, and keep the new curve if it stacks better."""
+    """Refit each event from its ``predicted`` times, and keep the new curve if it stacks better.
+
+    ``predicted`` (events, traces) holds the model's times in s. Curves are compared by semblance
+    times fold.
+    """
     change = np.nan_to_num(predicted - events.times)
     moved = events._replace(correction=events.correction + change, times=events.times + change)
     guided = refiner.polished(moved, hold_t0=False)

@@ -7,6 +7,9 @@ then timed against it, by `gathers.timing`.
 A wavelet is *crowded* if it rings or has close neighbours, so that it has no envelope of its own.
 It is then correlated with the near traces' stack, and its phase is taken not to turn. All times
 here are in periods, and phases are in radians.
+
+A *window* is the analytic (complex) trace at `LAGS` about the guide. A *band* is a range of
+offsets, and lists of ``stacks`` run over the bands from near to far.
 """
 
 from typing import NamedTuple
@@ -25,7 +28,7 @@ FAINT = 0.25  # of the usual amplitude: a CMP with less lacks the event
 AMPLITUDE_CHANGE = 0.2  # the prior standard deviation of a CMP's relative amplitude
 TARGET_SNR = 12.0  # the SNR that a band's stack should have
 LEAST_SNR = 4.0  # the SNR that a stack needs to be used
-# The least share of a stack's energy that has the shape of the near traces'.
+# The least fraction of a stack's energy that has the shape of the near traces'.
 LEAST_SIMILARITY = 0.75
 # A smaller rotation with offset counts for little, and a smaller phase of the wavelet for zero.
 SLIGHT_TURN, ZERO_PHASE = np.radians([15, 35])
@@ -34,7 +37,7 @@ PHASE_ERROR = 1 / 40  # a shared error that no stack rules out: 9° of phase
 DISTORTION = 0.2
 CRITICAL_TURN = np.radians(50)  # a larger rotation marks the critical angle
 ENVELOPE_ERROR = 2.6  # radians: the error of a phase read at the envelope's peak, at an SNR of 1
-# The least share of a window's energy near the peak, if a wavelet is not crowded.
+# The least fraction of a window's energy near the peak, if a wavelet is not crowded.
 ISOLATED_ENERGY = 0.8
 CROWDED_ERROR = 1 / 16  # the shared error of a crowded wavelet's time
 _LOBE = STEP * np.arange(-3, 4)  # the main lobe, which other events disturb least
@@ -65,7 +68,7 @@ class BandStack(NamedTuple):
 
     @property
     def snr(self) -> float:
-        """The stack's signal-to-noise ratio: its amplitude over the noise of the mean trace."""
+        """The stack's signal-to-noise ratio: its amplitude divided by the mean trace's noise."""
         return self.amplitude / self.noise * np.sqrt(self.fold)
 
 
@@ -75,7 +78,7 @@ def timing_of(
     """Pick one reflection's delay behind the guide on each trace, with its errors.
 
     ``windows`` (traces, `LAGS`) are complex and centred on the guide. ``cmp`` and ``offset_ratio``
-    give each trace's CMP and its offset over depth. A delay is the sum of three: that of the
+    give each trace's CMP and its offset divided by depth. A delay is the sum of three: that of the
     trace's band of offsets, that of its CMP, and its own. Whether the wavelet is ``crowded`` is
     found out, unless it is given.
     """
@@ -133,7 +136,11 @@ def timing_of(
 
 
 def _is_crowded(windows: np.ndarray) -> bool:
-    """Whether the stack's envelope is long, or peaks well away from the guide."""
+    """Whether the windows' stack has a long envelope, or one that peaks well away from the guide.
+
+    It is long if less than `ISOLATED_ENERGY` of its energy above the noise lies within 0.9 cycles
+    of its centre.
+    """
     mean, stack = windows.mean(0), _stack(windows, False)
     noise = (np.abs(windows - mean) ** 2).mean(0) / max(len(windows) - 1, 1)
     power = np.abs(mean) ** 2 - 2 * noise
@@ -185,7 +192,11 @@ def _stack(windows: np.ndarray, crowded: bool) -> BandStack:
 
 
 def _offset_bands(offset_ratio: np.ndarray, near: BandStack) -> np.ndarray:
-    """Each trace's band of offsets, from 0. A band has about the traces to reach `TARGET_SNR`."""
+    """Each trace's band of offsets, from 0. A band has about the traces to reach `TARGET_SNR`.
+
+    ``offset_ratio`` is each trace's offset divided by depth, and the stack of the ``near`` traces
+    gives the SNR of one trace. The bands hold about equal numbers of traces.
+    """
     traces_per_band = max((TARGET_SNR * near.noise / max(near.amplitude, 1e-3)) ** 2, 3)
     count = int(
         np.clip(
@@ -229,9 +240,10 @@ def _short_of_critical(stacks: list[BandStack], usable: np.ndarray) -> np.ndarra
 
 
 def _unbroken(stacks: list[BandStack], usable: np.ndarray) -> np.ndarray:
-    """The mask ``usable``, cut off at its first gap or at a jump in delay of over a quarter cycle.
+    """The mask ``usable``, cut off at its first gap or at the first jump in the stacks' delay.
 
-    Among close events, what follows such a break may be another reflection.
+    A jump is one of more than a quarter cycle. Among close events, what follows such a break may be
+    another reflection.
     """
     cycles = np.array([stack.delay * stack.frequency / (2 * np.pi) for stack in stacks])
     jumps = np.r_[False, usable[:-1] & (np.abs(np.diff(cycles)) > 0.25)]
@@ -244,7 +256,10 @@ def _near_phase(phase: np.ndarray, snr: np.ndarray) -> float:
 
 
 def _near_weights(snr: np.ndarray) -> np.ndarray:
-    """Weights for the near offsets: SNR², capped, for the nearest third of usable stacks."""
+    """Each stack's weight: its SNR² if it is in the nearest third of the usable ones, or zero.
+
+    The ``snr`` is zero for a stack that is not usable, and is capped at `TARGET_SNR`.
+    """
     usable = snr > 0
     return np.minimum(snr, TARGET_SNR) ** 2 * (np.cumsum(usable) <= -(-usable.sum() // 3))
 
@@ -278,7 +293,12 @@ def _cmp_statics(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each CMP's delay and relative amplitude, from a weighted stack of its ``aligned`` windows.
 
-    The amplitude is over that of the bands' stacks, and is NaN if the CMP lacks the event.
+    The windows (traces, `_CORE`) have had their band's delay and phase removed. For each trace,
+    ``cmp`` is its CMP, ``amplitude`` that of its band's stack, and ``weight`` that amplitude
+    divided by the noise's variance.
+
+    The delay is zero unless the CMP's peak stands clear of the noise. The amplitude is relative to
+    the bands' stacks, is shrunk towards 1 in noise, and is NaN if the CMP lacks the event.
     """
     stacks = np.zeros((cmp.max() + 1, len(_CORE)), complex)
     np.add.at(stacks, cmp, aligned * weight[:, None])

@@ -31,7 +31,8 @@ def with_surface(model: Model, gathers: Sequence[Gather]) -> tuple[Model, list[s
     """The model with a surface through the stations' elevations, unless it has one; and a note.
 
     The surface is a level plane, or a spline if the relief matters. Gathers with no elevations
-    leave the model as it is.
+    leave the model as it is. It raises `InputError` if the stations lie more than a wavelength
+    (rms) off the surface.
     """
     if all(
         gather.elevations is None for gather in GatherSubset(gathers, even_indices(len(gathers), 5))

@@ -1,1 +1,1 @@
-"""Methods that need no model: time surfaces, VILS and PP + PS = SS."""
+"""Methods that need no model: time surfaces, layer stripping (VILS) and PP + PS = SS."""

@@ -2,6 +2,11 @@
 
 Where the traces are too few, surfaces that fit them equally well differ between them. So each
 fit has alternatives, and their departures from it stand for its error.
+
+A *time surface* is a smooth function fitted to one event's times, and ``ends`` are rows of sx, sy,
+rx and ry in km. Two rays share a leg if they leave one surface point with the same slope of time. A
+trace's two *partners* are the rays of another event that share its source's and its receiver's leg.
+A partner's *near* end is that point, and its *far* end is found by matching the slope.
 """
 
 from typing import NamedTuple
@@ -60,15 +65,19 @@ class LegErrors(NamedTuple):
     drift: np.ndarray  # K·d², where wrong slopes move a far end by d, and K is the curvature
 
     def combined(self, time_share: float, drift_share: float | np.ndarray) -> np.ndarray:
-        """The rms over the alternatives of a weighted sum of both errors, (traces,) in s."""
+        """The rms over the alternatives of a weighted sum of both errors, (traces,) in s.
+
+        ``time_share`` is the weight of `time`, and ``drift_share`` that of `drift`.
+        """
         return np.sqrt(((time_share * self.time + drift_share * self.drift) ** 2).mean(0))
 
 
 def interpolate(table: Table, *, pure: bool, lateral: bool = True) -> Interpolation:
     """Fit a time surface to one event, as `fit_surface` does, with two alternatives to it.
 
-    One has the next higher degree, and one a shorter length. The noise is the rms of `sigma_time`,
-    or else what the misfit shows of it.
+    One has the next higher degree, and one a shorter length scale for the offset. A ``pure`` mode
+    is even in the offset, and unless ``lateral`` the midpoint is taken not to matter. The noise is
+    the rms of `sigma_time`, or else what the misfit shows of it.
     """
     fit = fit_surface(table, pure=pure, lateral=lateral)
     stretched = fit_surface(table, pure=pure, lateral=lateral, stretch=ALTERNATIVE_STRETCH)
@@ -81,12 +90,17 @@ def interpolate(table: Table, *, pure: bool, lateral: bool = True) -> Interpolat
 def leg_errors(
     event: Interpolation, partners: np.ndarray, slope_errors: np.ndarray | None = None
 ) -> LegErrors:
-    """The errors of interpolation in ``partners`` (2·traces, 4): ends on the event that were found
-    by matching some given slopes.
+    """The errors that interpolating an ``event`` causes in the partners found on its surface.
+
+    ``partners`` (2·traces, 4) holds their near and far ends, first for the sources and then for the
+    receivers.
 
     By Fermat's principle a wrong slope costs nothing at first order: it gives a right time for
     another pair of ends. What is left grows as the square of the distance that the far end moves.
     `slope_errors` are those of the given slopes, as from `Interpolation.slope_errors`.
+
+    Returns the errors of the partners' times and those from the moves of their far ends, in s, for
+    each alternative surface and summed over each trace's two partners.
     """
     fit = event.fit
     count = len(partners)
@@ -118,7 +132,11 @@ def leg_errors(
 
 
 def tolerance(*events: Interpolation) -> float:
-    """The error of interpolation, in s, above which the sampling is too coarse."""
+    """The error of interpolation, in s, above which the sampling is too coarse.
+
+    It is `NOISE_MULTIPLE` times the events' noise, added in quadrature, but at least
+    `HARMLESS_ERROR`.
+    """
     noise = np.linalg.norm([event.noise for event in events])
     return max(HARMLESS_ERROR, NOISE_MULTIPLE * float(noise))
 

@@ -96,15 +96,15 @@ def vils_times(
         source: Positions s (..., 2), km.
         receiver: Positions r (..., 2), km.
         time: Two-way times of the reflection from the target's bottom (...), s.
-        source_slope: Their gradient over the source's position (..., 2), s/km.
-        receiver_slope: Their gradient over the receiver's position (..., 2), s/km.
+        source_slope: Their gradient with respect to the source's position (..., 2), s/km.
+        receiver_slope: Their gradient with respect to the receiver's position (..., 2), s/km.
         overburden: The reflection from the target's top. It is a times table, or a JAX function
             from one offset vector (2,) in km to its time in s. With a function, `vils_times`
             works under `jit`, `vmap` and `grad`.
 
     Returns:
         The interval times and their ends. A trace whose legs the overburden lacks is NaN, with a
-            status. So is one whose error from interpolating the table is estimated at over 1 ms
+            status. So is one whose error from interpolating the table is estimated to exceed 1 ms
             and three times the table's noise, and an `InputWarning` then gives the size. The
             given slopes are taken to be right.
     """

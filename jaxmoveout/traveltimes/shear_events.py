@@ -72,7 +72,9 @@ def pp_ps_to_ss(times: Columns) -> Table:
 def _shear_times(pure: Table, converted: Table) -> Table:
     """The SS times table of one reflector, from its PP and its PS times.
 
-    A long survey is taken in square patches of midpoints, each with its own time surfaces.
+    A long survey is taken in square patches of midpoints, each with its own time surfaces. It warns
+    if few traces give an SS time, or if many are too coarsely sampled, and raises `InputError` if
+    the times lie at a single midpoint.
     """
     midpoints = midpoints_of(pure)
     width = reach_of(pure)
@@ -105,7 +107,10 @@ def _shear_times(pure: Table, converted: Table) -> Table:
 def _shear_patch(patch: Table, pp: Interpolation, ps: Interpolation, mode: str) -> Table:
     """The SS times and their errors for a patch of PP traces, from the PP and PS surfaces there.
 
-    A trace whose PS partners lie beyond the data is left out.
+    A trace's partners are the two PS rays that leave its source and receiver with its slopes. If
+    they lie beyond the data, it is left out. ``mode`` names the shear wave. ``sigma_time`` combines
+    noise and the error of interpolation, and the status is ``coarse-sampling`` if that is too
+    large.
     """
     ends = trace_ends(patch)
     ss_ends, time, partners = _batched_shear_legs(
@@ -137,7 +142,11 @@ def _shear_patch(patch: Table, pp: Interpolation, ps: Interpolation, mode: str) 
 def _batched_shear_legs(
     converted: TimeSurface, arrivals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The results of `shear_legs` for PP arrivals (traces, 9), with the traces first in each.
+    """Build SS traces from PP ``arrivals`` and the ``converted`` (PS) time surface, in batches.
+
+    Each row of ``arrivals`` (traces, 9) holds sx, sy, rx and ry, the four slopes, and the time.
+    Returns the SS ends (traces, 4) in km, the SS times in s, and the ends (2·traces, 4) of the two
+    PS rays that share each trace's P legs, as from `shear_legs`.
 
     All batches share one program. A search that fails is slow and holds up its whole batch, so the
     long offsets, where that happens, go together.

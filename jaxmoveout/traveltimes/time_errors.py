@@ -61,6 +61,6 @@ def sine_error(offset: ArrayLike, amplitude: float, n: float = 1, m: float = 0) 
 
 
 def _fraction(offset: ArrayLike) -> np.ndarray:
-    """The length of each offset vector over that of the longest, x/xmax."""
+    """The length of each offset vector divided by that of the longest, x/xmax."""
     length = np.linalg.norm(np.asarray(offset, float), axis=-1)
     return length / (length.max() or 1)

@@ -1,6 +1,7 @@
 """A smooth function fitted to one event's traveltimes, with no moveout equation or model.
 
-It is a hyperbola times a polynomial in the midpoint and a bounded measure of the offset.
+It is a hyperbola times a polynomial in the midpoint and a bounded measure of the offset. Each term
+is an offset's *factor* times a midpoint's. A trace's ``ends`` are its sx, sy, rx and ry, in km.
 
 Cross-validation sets the degree: exact times are followed to 1e-9 s, and noise is smoothed.
 """
@@ -31,8 +32,10 @@ OFF_LINE = 1e-3  # of the largest offset, for traces to count as lying on one li
 
 
 def _disc_terms(degree: int) -> np.ndarray:
-    """The polynomials on a disc up to a degree, as rows of (degree, harmonic, is sine), lowest
-    first.
+    """List the polynomials on a disc up to a degree, lowest first.
+
+    Each row is (degree, m, is sine), for a polynomial that varies with the angle θ as cos mθ or sin
+    mθ.
     """
     terms = [(d, m, s) for d in range(degree + 1) for m in range(d % 2, d + 1, 2) for s in (0, 1)]
     return np.array([term for term in terms if term[1] or not term[2]])
@@ -47,8 +50,8 @@ class TimeSurface:
 
         t = √(1 + |h|²) · Σ weight·P(h/√(1 + |h|²))·Q(m)
 
-    h is the offset over ``length``, and m the midpoint less ``centre``. P and Q are polynomials on
-    discs of the two ``radii``. Lengths are in km.
+    h is the offset divided by ``length``, and m the midpoint less ``centre``. P and Q are
+    polynomials on discs of the two ``radii``. Lengths are in km.
     """
 
     centre: AnyArray
@@ -85,7 +88,7 @@ class TimeSurface:
         return self.bases(ends) @ np.asarray(self.weights)
 
     def slopes(self, ends: np.ndarray) -> np.ndarray:
-        """The gradient (n, 4) of the time over ends (n, 4), in s/km."""
+        """The gradient (n, 4) of the time with respect to the ends (n, 4), in s/km."""
         return self._in_batches(_slopes, ends)
 
     def _in_batches(self, kernel: Callable[..., Array], ends: np.ndarray) -> np.ndarray:
@@ -103,8 +106,9 @@ def trace_ends(table: Table) -> np.ndarray:
 
 
 def trace_slopes(table: Table) -> np.ndarray:
-    """A table's slopes of time over sx, sy, rx and ry (rows, 4), in s/km. They are NaN where they
-    were not measured.
+    """A table's derivatives of time with respect to sx, sy, rx and ry (rows, 4), in s/km.
+
+    They are NaN where they were not measured.
     """
     return np.stack([table.get(name, np.full(table.rows, np.nan)) for name in SLOPES], 1)
 
@@ -135,7 +139,7 @@ def _bases(surface: TimeSurface, ends: AnyArray) -> Array:
 
 @compiled()
 def _slopes(surface: TimeSurface, ends: AnyArray) -> Array:
-    """The gradient (n, 4) of a surface's time over ends (n, 4), in s/km.
+    """The gradient (n, 4) of a surface's time with respect to the ends (n, 4), in s/km.
 
     The weights are laid out as a matrix, so that no product of two factors is formed.
     """
@@ -161,11 +165,11 @@ class SurfaceFit(NamedTuple):
     richer: TimeSurface  # the fit of one more degree, where the data allow it
 
     def variance(self, ends: np.ndarray) -> np.ndarray:
-        """The variance of the surface's time at ``ends`` (n, 4), over the variance of the noise."""
+        """The variance of the surface's time at ``ends`` (n, 4), divided by that of the noise."""
         return ((self.surface.bases(ends) @ self.root) ** 2).sum(1)
 
     def variance_of_mean(self, ends: np.ndarray) -> float:
-        """The variance of the surface's mean time over ``ends`` (n, 4), over that of the noise."""
+        """The variance of the mean time at ``ends`` (n, 4), divided by that of the noise."""
         return float(((self.surface.bases(ends).mean(0) @ self.root) ** 2).sum())
 
     def covers(self, ends: np.ndarray) -> np.ndarray:
@@ -173,7 +177,7 @@ class SurfaceFit(NamedTuple):
         return np.isfinite(ends).all(1) & (self.variance(np.nan_to_num(ends)) < 4 * self.leverage)
 
     def slopes(self, ends: np.ndarray) -> np.ndarray:
-        """The gradient (n, 4) of the surface's time over ``ends`` (n, 4), in s/km."""
+        """The gradient (n, 4) of the surface's time with respect to ``ends`` (n, 4), in s/km."""
         return self.surface.slopes(ends)
 
 
@@ -253,8 +257,9 @@ def fit_surface(
 def _frame(ends: np.ndarray, time: np.ndarray, stretch: float) -> tuple[TimeSurface, bool, bool]:
     """A surface with no terms yet, whose centre, axes and scales suit these traces.
 
-    The two flags say whether the traces lie on one line, and whether their midpoints vary
-    independently of their offsets.
+    Its length is V·t0 of the best hyperbola, kept within a factor of five of the longest offset,
+    and then multiplied by ``stretch``. The two flags say whether the traces lie on one line, and
+    whether their midpoints vary independently of their offsets.
     """
     offset, midpoint = ends[:, 2:] - ends[:, :2], (ends[:, 2:] + ends[:, :2]) / 2
     distance = np.hypot(*offset.T)
@@ -287,13 +292,22 @@ def _frame(ends: np.ndarray, time: np.ndarray, stretch: float) -> tuple[TimeSurf
 
 
 def _independent(columns: Iterable[np.ndarray], rows: int) -> tuple[list[int], np.ndarray]:
-    """The terms that the geometry can tell apart: their indices, and Qᵀ."""
+    """Select the terms that the geometry can tell apart, by Gram–Schmidt in the order given.
+
+    ``columns`` are those of the design matrix, each with ``rows`` entries. Returns the indices of
+    those kept, and their orthonormal basis Qᵀ (kept, rows). At most `MOST_TERMS` are kept, and no
+    more than about two thirds of ``rows``.
+    """
     most = min(MOST_TERMS, max(2 * rows // 3, 3))
     return orthogonalized(columns, rows, most, least=INDEPENDENT * np.sqrt(rows))
 
 
 def _between(surface: TimeSurface, ends: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The terms at points between the traces, where a regular grid lets high degrees swing."""
+    """The values (points, terms) of the ``terms`` at points between the traces.
+
+    Each point is a trace's ``ends``, moved 15 % of the way to a random other trace's. High degrees
+    can fit a regular grid well and still swing at such points.
+    """
     mixed = padded_rows(0.85 * ends + 0.15 * np.random.default_rng(0).permutation(ends))
     offset, midpoint = map(np.asarray, _factors(surface, mixed, np.zeros((4, 4)))[0])
     return offset[:, terms[0]] * midpoint[:, terms[1]]
@@ -304,9 +318,9 @@ def _cross_validated(
 ) -> int:
     """How many terms to keep, by generalized cross-validation among whole degrees.
 
-    ``q`` holds the orthonormal terms as rows. ``swing`` is the mean relative variance between the
-    traces for each count of terms, and is penalized. Each term counts double, since slopes amplify
-    any overfit.
+    ``q`` holds the orthonormal terms as rows, in order of their ``degree``, and ``observed`` the
+    data. ``swing`` is the mean relative variance between the traces for each count of terms, and is
+    penalized. Each term counts double, since slopes amplify any overfit.
     """
     projections = q @ observed
     residual_squares = ((observed - projections @ q) ** 2).sum() + np.r_[

@@ -1,4 +1,4 @@
-"""From pure-mode times to picks."""
+"""From pure-mode times to picks: each reflection's zero-offset time, slopes and NMO ellipse."""
 
 import jax
 import jax.numpy as jnp
@@ -104,10 +104,11 @@ def _pick(fit: SurfaceFit, cmp: np.ndarray, error: float) -> dict[str, float]:
 
 @compiled()
 def _zero_offset_limit(surface: TimeSurface, cmp: AnyArray) -> tuple[dict, dict]:
-    """The columns of a pick, and their gradients over the surface's weights.
+    """The columns of the pick at ``cmp``, and their gradients with respect to the weights.
 
-    At zero offset h, with m the midpoint: τ0 = t/2 in s, p = ∂τ0/∂m in s/km, and
-    W = t·∂²t/∂h∂h in s²/km².
+    At zero offset h, with m the midpoint: τ0 = t/2 in s, p = ∂τ0/∂m in s/km, and W = t·∂²t/∂h∂h in
+    s²/km². ``p_line`` and ``vnmo`` are those along the main direction of the offsets. The weights
+    are the coefficients of the ``surface``.
     """
 
     def terms(shift: Array, offset: Array) -> Array:

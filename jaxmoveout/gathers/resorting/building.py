@@ -1,4 +1,12 @@
-"""One RTM gather, from the recorded traces around its pair."""
+"""One RTM gather (resorted to a traveltime minimum), from the recorded traces around its pair.
+
+The *pair* is the source and receiver at which the event's time is to be stationary. A trace's
+``moves`` (4,) are its displacements from the pair in km: Δs and Δr of source and receiver along the
+survey line, and then those across it. The ``spread`` is the largest √(Δs² + Δr²), in km.
+
+In the plane of Δs and Δr, the gather is the straight line Δs = (a − 1)·X, Δr = a·X. X is the offset
+added to the pair's, and the fraction a that the receiver takes of it is called ``share``.
+"""
 
 from typing import NamedTuple
 
@@ -21,11 +29,11 @@ MEANINGS = {
     "do not keep the times of rays; choose pairs where it is strong",
     "no-time": "no time was given, and no pair with the event is near enough to follow it from",
 }
-SPREAD_RATE = 1 / 3  # km/s: the default spread over the time
+SPREAD_RATE = 1 / 3  # km/s: the default spread divided by the event's time
 FEWEST_TRACES, MOST_TIMED = 30, 1200  # traces around a pair: the least needed, and the most fitted
 FEWEST_GATHERED = 16  # traces in a gather
 CORRIDOR, WIDEST_CORRIDOR = 1 / 8, 1 / 3  # of the spread, to each side of the gather's line
-# The event's power at the pair, over that in the strong traces around it.
+# The event's power at the pair, divided by that in the strong traces around it.
 LEAST_RELATIVE_POWER = 0.3
 FADING_ERROR = 0.8  # of the curvature, times the power lost; as seen on wave-equation gathers
 LEAST_SLOPE_ERROR = 0.002  # s/km
@@ -36,8 +44,8 @@ class RtmOptions(NamedTuple):
     """The options of `resort_rtm`, in km and s."""
 
     spread: float | None
-    follow: float
-    width: float
+    follow: float  # how far the event may lie from its rough time
+    width: float  # how far a source or receiver may lie to the side of the survey line
 
     def spread_at(self, time: float) -> float:
         """The spread in km: the one given, or else the default for an event at this time in s."""
@@ -66,7 +74,7 @@ class _GatherDirection(NamedTuple):
     """The direction in which source and receiver move along an RTM gather."""
 
     share: float  # a = Δr/X for an added offset X; Δs is (a − 1)·X
-    gradient: np.ndarray  # of a, over the coefficients of the time polynomial
+    gradient: np.ndarray  # of a, with respect to the coefficients of the time polynomial
     extra_error: float  # a further error of a, where the slopes do not determine it
 
 
@@ -75,7 +83,9 @@ def locate(
 ) -> LocatedEvent:
     """Read the traces around a requested pair, and fit the event's time on them.
 
-    It raises `NoGather` if the traces are too few, or show no coherent event near the rough time.
+    ``neighbours`` finds the traces, and ``index`` reads them. The time is fitted as a polynomial in
+    their moves. It raises `NoGather` if the traces are too few, or show no coherent event near the
+    rough time.
     """
     spread = options.spread_at(request.time)
     rows = neighbours.around(request, spread, options.width)
@@ -107,7 +117,8 @@ def build(located: LocatedEvent, cdp: int) -> Gather:
     """Build the RTM gather of a located event, or raise `NoGather`.
 
     Each trace near the gather's line is moved onto it, and delayed by the change in the fitted
-    time.
+    time. The gather gets the number ``cdp``. There is none if the event fades at the pair, if its
+    two slopes cancel, or if too few traces lie near the line.
     """
     request, traces, moves, spread, event, period = located
     if event.relative_power < LEAST_RELATIVE_POWER:
@@ -123,7 +134,11 @@ def build(located: LocatedEvent, cdp: int) -> Gather:
 
 
 def _surrounded(moves: np.ndarray, spread: float) -> bool:
-    """Whether traces lie near the pair, and vary in both source and receiver."""
+    """Whether traces lie near the pair, and vary in both source and receiver.
+
+    ``moves`` (traces, 2) holds Δs and Δr. The nearest must lie within a quarter of the ``spread``,
+    and their standard deviation in every direction of that plane must exceed a tenth of it.
+    """
     narrowest = np.linalg.eigvalsh(np.cov(moves.T))[0]
     return bool(np.hypot(*moves.T).min() < spread / 4 and narrowest > (spread / 10) ** 2)
 
@@ -142,7 +157,8 @@ def _gather_direction(request: PairRequest, event: TrackedEvent) -> _GatherDirec
         a = t_s/(t_s + t_r)
 
     This follows from equation 5 of Tsvankin and Grechka (converted waves). If the slopes cancel
-    within their errors it raises `NoGather`, unless both vanish at zero offset.
+    within their errors it raises `NoGather`, unless both vanish at zero offset, where a = 1/2 gives
+    the CMP gather. The result also holds what is needed for the error of a.
     """
     at_source, at_receiver = event.surface.term(1, 0), event.surface.term(0, 1)
 
@@ -163,11 +179,13 @@ def _gather_direction(request: PairRequest, event: TrackedEvent) -> _GatherDirec
 def _measured_pair(request: PairRequest, event: TrackedEvent, period: float) -> RtmPair:
     """Collect what was measured at a pair: its time, slopes and moveout along the gather.
 
-    The error of the curvature is that of
+    The moveout is the fitted time polynomial along the gather's line, in powers of X. With t_ss,
+    t_sr and t_rr for the time's second derivatives, the error of the curvature is that of
 
         ∂²t/∂X² = (a − 1)²·t_ss + 2a·(a − 1)·t_sr + a²·t_rr
 
-    with what the error of the direction a adds to it.
+    with what the error of the direction a adds to it, and more where the event's phase turns and it
+    fades at the pair.
     """
     term, coefficients = event.surface.term, event.surface.coefficients
     direction = _gather_direction(request, event)
@@ -206,7 +224,17 @@ def _measured_pair(request: PairRequest, event: TrackedEvent, period: float) -> 
 
 
 def _corridor(moves: np.ndarray, share: float, spread: float) -> tuple[np.ndarray, np.ndarray]:
-    """The traces beside the gather's line in order of offset, and their nearest points on it."""
+    """Choose the traces beside the gather's line, and project each onto that line.
+
+    The line lies in the plane of the source and receiver displacements (Δs, Δr), which are the
+    first two columns of ``moves`` (traces, 4), in km. Its direction is (``share`` − 1, ``share``).
+    Traces are taken within `CORRIDOR` times the ``spread`` of it, or as far as is needed to have
+    `FEWEST_GATHERED`.
+
+    Returns their indices in order of signed offset, and the moves (chosen, 4) of their nearest
+    points on the line. It raises `NoGather` if the corridor would be wider than `WIDEST_CORRIDOR`,
+    or if the traces span less than half the spread along it.
+    """
     line = np.array([share - 1, share, 0, 0]) / np.hypot(share - 1, share)
     along = moves @ line
     aside = np.hypot(*(moves - along[:, None] * line).T[:2])

@@ -1,4 +1,8 @@
-"""The pairs at which RTM gathers are wanted, and the recorded traces around each."""
+"""The pairs at which RTM gathers are wanted, and the recorded traces around each.
+
+An RTM gather holds traces resorted to a traveltime minimum, which lies at one source-receiver
+*pair*. ``recorded`` (traces, 4) holds the sx, sy, rx and ry of recorded traces, in km.
+"""
 
 from typing import NamedTuple
 
@@ -44,7 +48,8 @@ class PairRequest(NamedTuple):
 def requests_of(pairs: Columns, recorded: np.ndarray) -> list[PairRequest]:
     """Check a table of pairs, fill in its defaults, and return a request for each row.
 
-    ``recorded`` (traces, 4) holds the sources and receivers of all traces.
+    By default the event is P-SV from reflector 1, and the line runs along the pair's offset. At
+    zero offset it runs along the line of the ``recorded`` traces.
     """
     table = Table(pairs)
     table.require(*ENDS, "time")
@@ -94,8 +99,9 @@ def survey_azimuth(recorded: np.ndarray) -> float:
 def pairs_on_line(recorded: np.ndarray, x: np.ndarray, offsets: np.ndarray, time: float) -> Table:
     """A table of pairs along a 2-D line, one for each midpoint and signed offset.
 
-    Midpoints are given by x, or by y if the line runs nearer that axis. ``time`` belongs to the
-    first midpoint's shortest offset.
+    The line is that of the ``recorded`` traces. ``x`` holds the midpoints' x in km, or their y if
+    the line runs nearer that axis. The event's rough ``time`` (s) is given to the first midpoint's
+    shortest offset, and the other pairs get NaN.
     """
     if np.isnan(azimuth := survey_azimuth(recorded)):
         raise InputError("the traces do not lie on one line, so the pairs must come from a table")
@@ -121,8 +127,8 @@ class TraceTree:
     def around(self, request: PairRequest, spread: float, width: float) -> np.ndarray:
         """The indices of the traces around a pair, nearest first.
 
-        They have √(Δs² + Δr²) within ``spread`` along the line, and both ends within ``width`` of
-        it.
+        With Δs and Δr for the displacements of source and receiver along the line, they have
+        √(Δs² + Δr²) within ``spread`` km. Both ends lie within ``width`` km of the line.
         """
         rows = np.array(self._tree.query_ball_point(request.ends, spread + 2 * width), int)
         moves = np.round(request.moves(self.recorded[rows]), 9)
@@ -131,7 +137,11 @@ class TraceTree:
 
 
 def onto_traces(request: PairRequest, recorded: np.ndarray) -> PairRequest:
-    """The request, moved sideways onto the ``recorded`` traces if all pass to one side."""
+    """The request, moved sideways onto the ``recorded`` traces if all pass to one side.
+
+    The source and the receiver are judged apart. Each that moves goes across the line by the median
+    of the traces' displacements.
+    """
     across = request.moves(recorded)[:, 2:]
     shift = np.clip(0, across.min(0), across.max(0))
     if np.abs(shift).max() < ZERO_OFFSET:

@@ -123,7 +123,11 @@ class _Queue:
         return row
 
     def extrapolate(self, located: LocatedEvent) -> None:
-        """Predict nearby pairs' times from a located event, unless a nearer one has done so."""
+        """Predict nearby pairs' times from a located event, unless a nearer one has done so.
+
+        The prediction is its time polynomial up to the second order. It serves pairs of the same
+        event and line within two spreads, and sets their ``leeway``, which grows with the distance.
+        """
         moves, surface = located.request.moves(self._ends), located.event.surface
         gap = np.hypot(*moves.T[:2])
         reached = (gap <= 2 * located.spread) & (np.abs(moves[:, 2:]) <= 2 * self._width).all(1)
@@ -137,7 +141,11 @@ class _Queue:
 
 
 def _remarks(statuses: dict[int, str], total: int) -> list[str]:
-    """One warning for each status, which names the pairs that have it."""
+    """One warning for each status, which names the pairs that have it.
+
+    ``statuses`` gives the reason for each pair that has no gather, by its row from 0. ``total`` is
+    the number of pairs that were asked for.
+    """
     remarks = []
     for status, meaning in MEANINGS.items():
         if rows := [str(row + 1) for row, found in statuses.items() if found == status]:

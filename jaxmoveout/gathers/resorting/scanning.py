@@ -1,4 +1,8 @@
-"""The velocities of RTM gathers, as a times table."""
+"""The velocities of RTM gathers (resorted to a traveltime minimum), as a times table.
+
+Such a gather's time is stationary at one source-receiver *pair*. Its velocity ``vrtm`` is the V of
+t² = time² + X²/V² for small X, which is the offset added to the pair's.
+"""
 
 from collections.abc import Sequence
 
@@ -62,9 +66,13 @@ def _table(rows: list[Row]) -> Table:
 def _row(gather: Gather, pair: RtmPair) -> Row:
     """One RTM gather's row of the times table, with its velocity and status.
 
-    The velocity follows from the fitted time t and its curvature over the added offset X at X = 0:
+    The velocity follows from the fitted time t and its second derivative at X = 0:
 
         1/vrtm² = t·∂²t/∂X²
+
+    No velocity is given if the event is faint or its curvature contradicts that found in resorting
+    (``weak``), if its error exceeds `LARGEST_ERROR` (``uncertain``), or if the curvature is
+    negative (``no-minimum``).
     """
     keys = ("sx", "sy", "rx", "ry", "reflector", "down", "up", "line_azimuth")
     row: Row = {"cdp": gather.cdp} | {name: getattr(pair, name) for name in keys}
@@ -95,7 +103,9 @@ def _row(gather: Gather, pair: RtmPair) -> Row:
 def _tracked(gather: Gather, pair: RtmPair, move_per_offset: float) -> TrackedEvent | None:
     """Fit the event's time along an RTM gather as a polynomial; None if too few traces are live.
 
-    Terms beyond the second are fitted too, so that the spread's length biases nothing.
+    The polynomial's variable is ``move_per_offset``·X, the distance √(Δs² + Δr²) by which source
+    and receiver have moved. The fit starts from the pair's own curve. Terms beyond the second are
+    fitted too, so that the spread's length biases nothing.
     """
     live = gather.data.any(1)
     if live.sum() < FEWEST_TRACES:

@@ -1,4 +1,9 @@
-"""An event's time and slopes at a source-receiver pair, from the traces around it."""
+"""An event's time and slopes at a source-receiver pair, from the traces around it.
+
+A trace's ``moves`` (4,) are its displacements from the pair in km: Δs and Δr of source and receiver
+along the survey line, and then those across it. The time is fitted as a polynomial in them, whose
+linear terms are the slopes t_s and t_r.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -36,6 +41,7 @@ def measure(traces: Gather, moves: np.ndarray, time: float, follow: float) -> Sl
     """Find the strongest event within ``follow`` s of ``time``, and fit its time polynomial.
 
     The traces come nearest first, and ``moves`` (traces, 4) are their displacements from the pair.
+    The wavelet's dominant period is measured on the nearest, and is returned with the fit.
     """
     distance = np.linalg.norm(moves, axis=1)
     near = Gather(
@@ -77,6 +83,9 @@ def _strongest(
     It is the best slant stack of the envelopes of the traces ``rows``, over t, t_s, t_r and c in
 
         t + t_s·Δs + t_r·Δr + c·(Δr − Δs)²
+
+    ``moves`` belong to those traces. The result is the all-zero polynomial ``blank`` with these
+    terms filled in.
     """
     step, (source, receiver) = signals.period / 4, moves.T[:2]
     shapes = np.array([source, receiver, (receiver - source) ** 2])

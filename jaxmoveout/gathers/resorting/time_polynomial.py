@@ -1,4 +1,12 @@
-"""An event's time near a source-receiver pair, as a polynomial fitted to the analytic traces."""
+"""An event's time near a source-receiver pair, as a polynomial fitted to the analytic traces.
+
+The polynomial's variables are each trace's ``moves``: the displacements of its source and receiver
+from the pair, in km. A *radius* limits their norm. Traces are timed against their common wavelet by
+its phase or, with ``by_envelope``, by its envelope, which stays right where the phase turns.
+
+The prior expects a term of order n to be about t/Lⁿ or less. The *length* L, in km, is the distance
+over which the event bends.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +17,7 @@ from jaxmoveout.gathers.timing import TINY, peak, project_on_wavelet
 from jaxmoveout.gathers.traces import Traces
 
 SAMPLES_IN_PERIOD = 12  # so that reading between them mistimes nothing
-LOW_CUT, HIGH_CUT = 0.3, 2.5  # the band that is kept, over the dominant frequency
+LOW_CUT, HIGH_CUT = 0.3, 2.5  # the band that is kept, in multiples of the dominant frequency
 LAGS = np.arange(-12, 13) / 12  # periods: the window about the event
 LEAST_NOISE = 0.003  # of the usual amplitude
 GROWTH = 1.3  # of the radius in each stage; a polynomial can be trusted that far beyond its traces
@@ -27,7 +35,7 @@ class TimePolynomial(NamedTuple):
     """A time t = Σ_k c_k·Π_j m_j^p_kj in s, for displacements m in km from a pair.
 
     The displacements are called moves. They are those of the source and the receiver along the line
-    and then across it, or the one distance along an RTM gather.
+    and then across it, or the one distance along a gather resorted to a traveltime minimum (RTM).
     """
 
     powers: np.ndarray  # p, (terms, moves)
@@ -56,12 +64,15 @@ class TrackedEvent(NamedTuple):
     length: float  # km, over which the event bends
     by_envelope: bool  # whether the phase turned so much that the envelope gave the times
     peak_error: float  # s: how far the wavelet's peak may lie from the arrival
-    snr: float  # the wavelet's power in the median trace, over that of the noise
-    relative_power: float  # that power in the nearest traces, over that in the strong ones
+    snr: float  # the wavelet's power in the median trace, divided by that of the noise
+    relative_power: float  # that power in the nearest traces, divided by that in the strong ones
     freedom: float  # degrees of freedom: the traces less the coefficients that they fix
 
     def sigma(self, gradient: np.ndarray) -> float:
-        """The standard deviation of a quantity that has this gradient over the coefficients."""
+        """The standard deviation √(gᵀ·C·g) of a quantity that depends on the coefficients.
+
+        g is its ``gradient`` with respect to them, and C is their covariance.
+        """
         return float(np.sqrt(gradient @ self.covariance @ gradient))
 
 
@@ -113,7 +124,7 @@ class TraceDelays(NamedTuple):
     delay: np.ndarray  # s
     weight: np.ndarray  # of the delay, 1/s²
     power: np.ndarray  # of the wavelet, and lowered where much else is in the window
-    noise: float  # the variance of a quadrature
+    noise: float  # the variance of the traces' projections on the wavelet's derivative
     peak: float  # the wavelet's time in the window, s
     envelope_peak: float  # the time of its envelope's peak in the window, s
 
@@ -121,7 +132,8 @@ class TraceDelays(NamedTuple):
 def _trace_delays(analytic: np.ndarray, period: float, by_envelope: bool) -> TraceDelays:
     """Time analytic windows (traces, `LAGS`) against their common wavelet, by phase or by envelope.
 
-    The wavelet is the windows' principal component, so each trace may have either polarity.
+    The wavelet is the windows' principal component, so each trace may have either polarity. Traces
+    that it explains poorly get less weight. ``period`` is in s.
     """
     windows, lags = analytic if by_envelope else analytic.real, LAGS * period
     matched = project_on_wavelet(
@@ -159,7 +171,8 @@ def track(
     is drawn to neighbouring events. So both ways are tried.
 
     The final times come from the phase, unless ``by_envelope`` is set or the envelope's differ by
-    over three standard deviations. With no ``length`` in km for the prior, the traces choose one.
+    more than three standard deviations. With no ``length`` in km for the prior, the traces choose
+    one.
     """
     fits = []
     for start in starts:
@@ -205,7 +218,11 @@ class _PolynomialFit:
         self._set_radius(np.inf)
 
     def grow(self, radius: float, by_phase: bool) -> None:
-        """Fit the traces within ``radius`` km, and widen that in stages until it holds them all."""
+        """Fit the traces within ``radius`` km, and widen that in stages until it holds them all.
+
+        Each stage aligns the traces by their phase if ``by_phase``, and otherwise by the centroids
+        of their envelopes. The last fit is by phase, as is the only one if the radius is infinite.
+        """
         if np.isinf(radius):
             return self.align()
         radius = max(radius, self.distance.max() / 20)
@@ -268,7 +285,11 @@ class _PolynomialFit:
         )
 
     def result(self, by_envelope: bool) -> TrackedEvent:
-        """The fitted event, with a covariance from the traces' scatter and from a narrower fit."""
+        """The fitted event, with a covariance from the traces' scatter and from a narrower fit.
+
+        It also holds the event's signal-to-noise ratio, its power at the pair relative to the
+        strong traces, and how far the wavelet's peak may lie from the arrival.
+        """
         timed = self.delays(by_envelope)
         freedom = max(len(self.rows) - self._effective_parameters(timed.weight), 1)
         noise = timed.noise * len(self.rows) / freedom

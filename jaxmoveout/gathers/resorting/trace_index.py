@@ -53,7 +53,11 @@ def index_of(gathers: Gather | Sequence[Gather]) -> TraceIndex:
 
 
 def trace_ends(midpoint: np.ndarray, offset: np.ndarray, is_rtm: bool, source: str) -> np.ndarray:
-    """Each trace's sx, sy, rx and ry (traces, 4) in km, if they can be resorted."""
+    """Each trace's sx, sy, rx and ry (traces, 4), from its midpoint and offset vector, in km.
+
+    It raises `InputError`, which names the ``source`` of the traces, if they have no positions or
+    were already resorted to a traveltime minimum (``is_rtm``).
+    """
     if is_rtm:
         raise InputError(f"{source}: RTM gathers cannot be resorted again; use the recorded traces")
     if offset.ndim == 1 or not np.isfinite(midpoint).all():
