@@ -4,6 +4,7 @@ The *start* is the starting model. A *horizon* is one reflector's events, linked
 """
 
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxmoveout.earth.interfaces import Plane, SplineSpacing
 from jaxmoveout.earth.model import Model
 from jaxmoveout.inverse.setup import Setup
 from jaxmoveout.parameters.constraints import SHAPE_PRIORS, Constraints
-from jaxmoveout.parameters.naming import key
+from jaxmoveout.parameters.naming import key, owner, standard_name
 from jaxmoveout.prestack.reflectors import surface_depth, vertical_speed
 
 LEAST_RELIEF = 1 / 25  # of a period: a horizon that departs more from a plane gets a spline
@@ -60,16 +61,12 @@ def with_curved_bottoms(
 
     A horizon is curved if its rms departure from a plane, in two-way time, exceeds `LEAST_RELIEF`
     times the ``period`` (s). A bottom stays a plane if it has too few CMPs, if its layer's symmetry
-    axis is aligned with it, or if a prior, bound or tie names a parameter of any bottom (priors on
-    a spline's shape aside).
+    axis is aligned with it, or if the constraints need a plane's parameters.
     """
-    notes, named = [], [*constraints.prior, *constraints.bounds, *constraints.ties]
+    notes = []
     for index, (layer, horizon) in enumerate(zip(model.layers, depths, strict=True)):
         name = f"layer{index + 1}.bottom"
-        held = any(
-            ".bottom." in constrained and key(constrained) not in SHAPE_PRIORS
-            for constrained in named
-        )
+        held = _constrained_as_plane(model, constraints, owner(name))
         if layer.bottom or layer.aligned or held or horizon.exact.sum() < FEWEST_CMPS:
             continue
         if (relief := _relief(horizon)) > LEAST_RELIEF * period * horizon.speed / 2:
@@ -80,6 +77,19 @@ def with_curved_bottoms(
                 f"with nodes every {spacing:g} km."
             )
     return model, notes
+
+
+def _constrained_as_plane(model: Model, constraints: Constraints, layer: str) -> bool:
+    """Whether a constraint needs the missing bottom of a ``layer``, such as layer2, to be a plane.
+
+    A prior or bound on one of its own parameters does, unless it is a prior on a spline's shape.
+    So does a tie of any bottom's parameter, since the tie's formula may read this bottom.
+    """
+    named = [standard_name(model, name) for name in (*constraints.prior, *constraints.bounds)]
+    return any(".bottom." in name for name in constraints.ties) or any(
+        ".bottom." in name and fnmatchcase(layer, owner(name)) and key(name) not in SHAPE_PRIORS
+        for name in named
+    )
 
 
 def with_level_bottoms(
