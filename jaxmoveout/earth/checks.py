@@ -1,4 +1,8 @@
-"""Why a model cannot be used, in words."""
+"""Why a model cannot be used, in words.
+
+A field is a smooth change of one rock parameter within a layer, given by a spline's control values.
+Messages call the part that is checked ``name``.
+"""
 
 import re
 from collections.abc import Mapping
@@ -143,9 +147,11 @@ def _check_spacing(given: float | tuple[float, ...], axes: int, name: str) -> No
 
 
 def check_velocity(model: Model, index: int) -> None:
-    """Raise `InputError` if kz takes the velocity of a layer to zero under the model's origin.
+    """Raise `InputError` if kz takes a layer's velocity to zero under the model's origin.
 
-    Elsewhere, or if it varies sideways, only a ray or a grid can tell where the model ends.
+    ``index`` counts layers from 0. The velocity vanishes at z = datum − vp0/kz, and must be
+    positive from the layer's top to its bottom. The check is skipped if one of those is missing, or
+    if the velocity varies sideways or has a field. Then only a ray or a grid can tell.
     """
     layer = model.layers[index]
     ends = list(named_interfaces(model).values())[index : index + 2]

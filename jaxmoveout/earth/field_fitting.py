@@ -1,4 +1,7 @@
-"""The field that best fits values on a rectangular grid, by least squares."""
+"""The field that best fits values on a rectangular grid, by least squares.
+
+A field is a cubic B-spline in x, y and z. Its controls are its coefficients, one at each node.
+"""
 
 from collections.abc import Sequence
 
@@ -26,7 +29,9 @@ def fitted_field(
 
     The values (nx, ny, nz) lie on rising ``axes`` along the field's own grid, and are NaN where
     they do not count. The nodes begin a cell before them, since a field levels off at its ends.
-    Returns the field, and its misfit: the field less the values.
+    ``azimuth`` is that of the grid's x axis, in degrees. Of several smoothings, the strongest is
+    taken that fits nearly as well as the best. It returns the field, and its misfit: the field less
+    the values.
     """
     known = np.isfinite(values)
     box = tuple(
@@ -114,6 +119,10 @@ def _fit_controls(
     A spline is a product of one along each axis, so a full grid is fitted axis by axis. For a grid
     with gaps, that fit is the preconditioner of conjugate gradients, which set out from any
     ``start``.
+
+    ``bases`` holds the matrix (points, nodes) from controls to values along each axis.
+    ``smoothing`` weighs a penalty on the controls' second differences, and on their first
+    differences at the edges.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
@@ -129,6 +138,7 @@ def _fit_controls(
         return full_grid_fit
 
     def normal(flat: np.ndarray) -> np.ndarray:
+        """The matrix of the normal equations times some controls, with the gaps left out."""
         controls = flat.reshape(full_grid_fit.shape)
         in_gaps = ~known * _along_axes(bases, controls)
         return (_along_axes(normals, controls) - _along_axes(transposed, in_gaps)).ravel()

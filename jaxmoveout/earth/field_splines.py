@@ -1,4 +1,9 @@
-"""A field's value and derivatives at points, from the 4 x 4 x 4 control values around each."""
+"""A field's value and derivatives at points, from the 4 x 4 x 4 control values around each.
+
+A field is a smooth change of one rock parameter: a uniform cubic B-spline with a control value at
+each node of a grid. The controls of all splines lie end to end in one shared table, and a place is
+an index into it. Points are (3, rays), in km.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -161,11 +166,12 @@ def field_on_columns(field: Field, xy: Vector, z: AnyArray) -> AnyArray:
 
 
 def _basis(t: Scalar, per_km: Scalar, width: int) -> tuple[Vector, ...]:
-    """The uniform cubic B-splines at the fraction t of a cell, with s = 1 − t:
+    """The four uniform cubic B-splines (4, rays) at the fraction t of a cell, with s = 1 − t:
 
         s³/6,    2/3 − t²·(1 − t/2),    2/3 − s²·(1 − s/2),    t³/6
 
-    and their first and second derivatives over km.
+    Their first and second derivatives with respect to distance follow, for ``per_km`` cells in one
+    km. An axis with a single node has a ``width`` of 1, and one constant weight of 1.
     """
     xp = namespace(t, per_km)
     s = 1 - t

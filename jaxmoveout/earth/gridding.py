@@ -1,6 +1,9 @@
 """A model's properties on a rectangular grid, with sharp interfaces or smooth ramps.
 
-Shares are (layers, nx, ny, nz), and angles (layers,) in degrees.
+``blend`` is the height (km) of the ramp that replaces each interface. ``shares``
+(layers, nx, ny, nz) holds each layer's weight at each point, and a layer's angles (layers,) are in
+degrees. A field is a smooth change of one rock parameter within a layer. In a fold, the rock's x3
+axis follows the normal of the layer's curved bottom.
 """
 
 from dataclasses import replace
@@ -71,7 +74,7 @@ def grid(
 
     A point belongs to the first layer whose bottom is under it. The first layer's rock continues
     above the surface, and the last one's under its bottom. Blocks are left out, with a warning.
-    There is also a warning if fields make rock that cannot exist, as with vs0 over vp0.
+    There is also a warning if fields make rock that cannot exist, as when vs0 exceeds vp0.
 
     Args:
         model: A model whose layers all have bottoms, but for a last one with a field.
@@ -79,7 +82,8 @@ def grid(
         y: The axis along y (ny,), likewise.
         z: The depths (nz,), in km.
         blend: The height in km of a smooth ramp that replaces each interface and is centred on it.
-            It gives the grid a derivative over the interface's depth. Zero keeps interfaces sharp.
+            It gives the grid a derivative with respect to the interface's depth. Zero keeps
+            interfaces sharp.
 
     Returns:
         An array (nx, ny, nz) for each property, under its name in model files. The units are km/s,
@@ -181,7 +185,10 @@ def sample_columns(
     broadcast to two axes. All are in km. Where a velocity is not positive the values are NaN, or if
     they are ``checked``, that is an error.
 
-    It runs in NumPy unless something is traced, so that the pieces of a file need no compiling.
+    It returns each property with gradients, fields and folds applied, and the layer of each point.
+    With a ``blend``, properties are weighted means over the layers, and axes that turn within a
+    layer are an error unless the grid holds stiffnesses. It runs in NumPy unless something is
+    traced, so that the pieces of a file need no compiling.
     """
     x, y = east - layering.origin[0], north - layering.origin[1]
     found = [on_host(interface_depth(interface, x, y)) for interface in layering.interfaces]
@@ -338,7 +345,11 @@ def _layer_names(model: Model) -> list[str]:
 def _velocity_error(
     layering: Layering, axes: Axes, failed: AnyArray, index: AnyArray, speed: AnyArray
 ) -> InputError:
-    """The error that names the first grid point, and its layer, with a velocity that ``failed``."""
+    """The error that names the first grid point, and its layer, with a velocity that ``failed``.
+
+    ``failed`` is a mask (layers mixed, nx, ny, nz). ``index`` holds the layer, and ``speed`` the
+    vp0 (km/s), at each of its entries.
+    """
     first = np.unravel_index(np.argmax(failed), failed.shape)
     name = layering.names[np.broadcast_to(index, failed.shape)[first]]
     x, y, z = (np.broadcast_to(axis, failed.shape[1:])[first[1:]] for axis in axes)
@@ -349,12 +360,15 @@ def _velocity_error(
 
 
 def layer_shares(below: AnyArray, crossed: AnyArray, blend: Number) -> AnyArray:
-    """Each layer's share (layers, nx, ny, nz) of each point, with ramps ``blend`` km high.
+    """Each layer's weight (layers, nx, ny, nz) at each point, with ramps ``blend`` km high.
 
-    ``below`` is how far each point lies under each interface between layers, in km. A share is the
-    difference of the ramps at a layer's top and bottom. So the result is the sharp model smoothed
-    along z, and a layer that pinches out leaves no trace. ``crossed`` is the sharp step, for a
-    traced ``blend`` that turns out to be zero.
+    ``below`` is how far each point lies under each interface between layers, in km. Its ramp is
+
+        R = t²·(3 − 2·t),    t = below/blend + 1/2, clipped to the range from 0 to 1
+
+    A weight is the ramp at a layer's top less that at its bottom. So the result is the sharp model
+    smoothed along z, and a layer that pinches out leaves no trace. ``crossed`` is the sharp step,
+    for a traced ``blend`` that turns out to be zero.
     """
     xp = namespace(below, blend)
     t = xp.clip(below / xp.where(blend > 0, blend, 1) + 0.5, 0, 1)
@@ -367,7 +381,7 @@ def layer_shares(below: AnyArray, crossed: AnyArray, blend: Number) -> AnyArray:
 def mean_angles(
     shares: AnyArray, table: dict[str, AnyArray], symmetry: np.ndarray
 ) -> dict[str, AnyArray]:
-    """The tilt, tilt azimuth and x1 azimuth at each point, averaged over layers by their shares.
+    """The tilt, tilt azimuth and x1 azimuth at each point, as weighted means over the layers.
 
     Only the angles in ``table`` are found, and a layer counts only if its symmetry gives that angle
     a meaning. Outside the ramps they are as written.
@@ -391,7 +405,8 @@ def mean_angles(
 def _mean_axis(shares: AnyArray, tilt: AnyArray, azimuth: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The tilt and azimuth of the weighted mean of the layers' x3 axes, taken as unsigned lines.
 
-    The angles lie near those of the main layer, which has the largest share·|sin tilt|.
+    The angles lie near those of the main layer, which has the largest weight·|sin tilt|. Both are
+    zero where no layer has any weight.
     """
     xp = namespace(shares, tilt, azimuth)
     sin_tilt, cos_tilt = xp.sin(xp.radians(tilt)), xp.cos(xp.radians(tilt))
@@ -431,5 +446,5 @@ def _within_right_angle(angle: AnyArray) -> AnyArray:
 
 
 def _by_layer(values: AnyArray) -> AnyArray:
-    """Values (layers,) reshaped to broadcast against the shares."""
+    """Values (layers,) reshaped to broadcast against the layers' weights (layers, nx, ny, nz)."""
     return values[:, None, None, None]

@@ -12,6 +12,9 @@ MAX_CONTROL_POINTS = 10_000
 def _coefficient_scales(table: np.ndarray, reach: ModelExtent) -> np.ndarray:
     """The natural scale of each coefficient of a polynomial interface: the change that moves it by
     a tenth of the model's depth at the edge of the data.
+
+    For the coefficient of xⁱ·yʲ it is 0.1·depth/L^(i + j), where L is the larger of the model's
+    depth and the data's distance from the origin, which ``reach`` holds.
     """
     return 0.1 * reach.depth / max(reach.width, reach.depth) ** np.indices(table.shape).sum(0)
 

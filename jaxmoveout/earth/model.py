@@ -1,4 +1,8 @@
-"""Layers, blocks, paths and the model that holds them."""
+"""Layers, blocks, paths and the model that holds them.
+
+A body is a layer or a block. A field is a smooth change of one of its rock's parameters. It has a
+fold if its rock's x3 axis is aligned with the normal of a curved interface.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -212,6 +216,7 @@ class Model(Printable):
         return replace(self, layers=layers)
 
     def _sheet(self) -> TextTable:
+        """The table that printing a model shows, with a row for each of its parts."""
         rows = [("surface", describe(self.surface))] * (self.surface is not None)
         for n, layer in enumerate(self.layers, 1):
             name = f"layer{n}" + (f" ({layer.name})" if layer.name else "")
@@ -247,7 +252,7 @@ def is_open(model: Model) -> bool:
 def all_interfaces(model: Model) -> list[Interface]:
     """Every interface, in the order that rays index them. A missing bottom raises `InputError`.
 
-    An open model's last layer ends at a plane that nothing reaches.
+    A last layer with a field needs no bottom, and then ends at a plane too deep for rays to reach.
     """
     named = named_interfaces(model)
     if is_open(model):
@@ -330,7 +335,7 @@ def named_media(model: Model) -> dict[str, Medium]:
 def reflector_label(model: Model, label: str) -> str:
     """The number of the bottom that has this name; or else the label as it is.
 
-    Exports spell one top in several ways, so letter case, spaces and signs do not count.
+    Files spell one well top in several ways, so letter case, spaces and punctuation do not count.
     """
 
     def plain(name: str) -> str:

@@ -1,4 +1,9 @@
-"""A model as arrays, and each ray's own copy of what it crosses."""
+"""A model as arrays, and each ray's own copy of what it crosses.
+
+A leg is the part of a ray within one layer. A reflection has two branches, the way down and the way
+up. Probes are zeros that are added to a spline where a ray reads it, so as to give each ray its own
+derivatives with respect to the spline's control values.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -68,9 +73,7 @@ class Legs(NamedTuple):
         return self._with_probes(lambda _: None)
 
     def _with_probes(self, change: Callable[[PyTree], PyTree]) -> "Legs":
-        """The legs with ``change`` applied to the probes of all media and surfaces that
-        have any.
-        """
+        """The legs, with ``change`` applied to the probes of every medium and surface."""
 
         def has_probes(node: PyTree) -> bool:
             return getattr(node, "probes", None) is not None

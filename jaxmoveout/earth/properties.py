@@ -26,7 +26,12 @@ PROPERTIES: dict[str, Role] = (
 
 
 def property_names(media: Sequence[Medium]) -> list[str]:
-    """The names of the properties that describe all these media: those of the lowest symmetry."""
+    """The names of the properties that describe all these media, as their lowest symmetry requires.
+
+    They are vp0, vs0, any of Thomsen's or Tsvankin's coefficients, and the angles that some medium
+    has. If a medium is given by its stiffness or has a rotation matrix, c11 to c66 replace the last
+    two groups.
+    """
     lowest = max(kind_of(medium).symmetry for medium in media)
     if lowest == Symmetry.NONE or _any_has(media, "rotation"):
         return [*_VELOCITIES, *STIFFNESS_CONSTANTS]

@@ -1,4 +1,8 @@
-"""From events to the media and interfaces that each ray meets."""
+"""From events to the media and interfaces that each ray meets.
+
+An event is named by its reflector's number, or by the name of a bottom or a path. A leg is the part
+of a ray within one medium, and a path lists each leg's medium and the interface at which it ends.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,6 +42,7 @@ class Route(NamedTuple):
 
     @property
     def reflector(self) -> AnyArray:
+        """The index (rays,) of the interface from which each ray reflects."""
         return self.interface[-1]
 
 
@@ -79,9 +84,11 @@ def plan_route(
     shape: tuple[int, ...],
     reflects: bool = True,
 ) -> Route:
-    """The route of every ray of an array of the given shape, flattened.
+    """The medium, interface and mode of each leg, for rays of a given ``shape``, flattened.
 
-    ``modes`` has one entry for each branch: one for a zero-offset ray, and two for down and up.
+    ``modes`` has one entry for each branch: one for a zero-offset ray, and two for down and up. The
+    ``events`` and each entry broadcast to the shape. A ray that ``reflects`` needs its last layer
+    to have a bottom. That fault, an unknown event or mode, or an empty array raises `InputError`.
     """
     indices, labels = [], []
     for values in (events, *modes):
@@ -115,7 +122,10 @@ def plan_route(
 
 
 def one_leg(medium: npt.ArrayLike, interface: npt.ArrayLike, mode: npt.ArrayLike) -> Route:
-    """A route of one leg, for data that see a single medium or interface, given by its index."""
+    """A route of one leg for each datum, from the indices of its medium, interface and mode.
+
+    It serves data that depend on a single medium or interface, such as check shots and well tops.
+    """
     media, ends, modes = np.array(np.broadcast_arrays(medium, interface, mode), np.int32)
     interfaces = np.stack([0 * ends, ends])
     return Route(media[None], interfaces, modes[None, None], np.ones_like(ends), ends < 0)

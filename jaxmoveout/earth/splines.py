@@ -1,4 +1,9 @@
-"""Uniform cubic B-splines: their weights at points, and stencils for slopes and curvatures."""
+"""Uniform cubic B-splines: their weights at points, and stencils for slopes and curvatures.
+
+A spline interface has a control depth at each node of its grid. The controls of all splines lie end
+to end in one shared table, and a place is an index into it. A stencil is the places and the factors
+that give some quantity as a weighted sum of controls.
+"""
 
 from typing import NamedTuple
 
@@ -46,9 +51,7 @@ def nodes_of(interfaces: list[Interface]) -> SplineNodes:
 
 
 def spline_axes(azimuth: float | None) -> np.ndarray:
-    """The matrix (2, 2) whose rows are the x and y axes of a grid turned to an azimuth
-    (degrees).
-    """
+    """The rows (2, 2) that are the x and y axes of a grid turned to an azimuth, in degrees."""
     cos, sin = np.cos(np.radians(azimuth or 0.0)), np.sin(np.radians(azimuth or 0.0))
     return np.array([[cos, sin], [-sin, cos]])
 
@@ -97,9 +100,11 @@ def powers(x: Scalar, count: int) -> Basis:
 
 
 def _basis(u: AnyArray, rank: AnyArray, size: AnyArray, per_km: AnyArray) -> Basis:
-    """The weight of the node of each ``rank`` among four, at u cells from the first of them.
+    """The weights of four neighbouring nodes at u cells from the first, with their first and second
+    derivatives with respect to distance.
 
-    A spline is a line and two rounded ramps R:
+    ``rank`` is each node's position among the four, from 0. The axis has ``size`` nodes, and
+    ``per_km`` cells in one km. With the controls c, a spline is a line and two rounded ramps R:
 
         z = c0 + (c1 − c0)·u + (c0 − 2·c1 + c2)·R(u − 1) + (c1 − 2·c2 + c3)·R(u − 2)
         R(v) = max(v, 0) + max(1 − |v|, 0)³/6

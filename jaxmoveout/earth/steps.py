@@ -1,6 +1,7 @@
 """How long the steps of a ray through fields and folds may be, for a model's tolerance.
 
-The error in time of a Runge-Kutta step of length h goes as its fourth power:
+A field is a spline that changes a rock parameter, and in a fold the rock's axes follow a curved
+interface. The error in time of a Runge-Kutta step of length h goes as its fourth power:
 
     error = `ERROR_COEFFICIENT`·A·(h/cell)⁴
 
@@ -80,13 +81,15 @@ def tolerance_of(model: Model) -> float:
 
 
 def step_factor(tolerance: Number) -> Number:
-    """The factor on every step, for another tolerance than the default."""
+    """The factor (tolerance/default)^¼ on the length of every step, for a tolerance in s."""
     return (tolerance / TOLERANCE) ** 0.25
 
 
 def _steps_along_axes(table: AnyArray, cells: np.ndarray) -> list[Number]:
-    """The longest step (km) that each axis of a table of controls allows, at the default tolerance.
-    ``cells`` holds the node spacings, in km.
+    """The longest step (km) at the default tolerance, along each axis that has several nodes.
+
+    ``table`` holds the controls as relative changes of velocity, and ``cells`` the node spacings in
+    km. The step solves the module's equation for the error, but is at most `MAX_STEP_CELLS` cells.
     """
     xp = namespace(table)
     lengths = []
@@ -102,7 +105,11 @@ def _steps_along_axes(table: AnyArray, cells: np.ndarray) -> list[Number]:
 
 
 def _doubling_change(body: Layer | Block, name: str) -> Number:
-    """The change of a parameter that is about as strong as doubling the velocity."""
+    """The change of a parameter that is about as strong as doubling the velocity.
+
+    It is 180° for an angle, 1 for an anisotropy coefficient, and a velocity's own value. For rock
+    that is given by its stiffness, it is c33 for a stiffness constant and √c33 for vp0.
+    """
     role, medium = variable_parameters(body.medium)[name], body.medium
     if not role.speed_power:
         return 180.0 if role.unit == ANGLE.unit else 1.0

@@ -66,8 +66,8 @@ class Curves:
     slope: AnyArray
     polynomial: AnyArray | None
     nodes: SplineNodes | None
-    # Zeros (branches, 4, 4, rays) that are added to a ray's control points. Derivatives over them
-    # are those over the controls, but each ray's own.
+    # Zeros (branches, 4, 4, rays) that are added to a ray's control points. Derivatives with
+    # respect to them are those with respect to the controls, but each ray's own.
     probes: AnyArray | None
     controls: AnyArray | None = None  # all rays share them, so they come last, by `reading`
     curved: ClassVar[bool] = True
@@ -77,6 +77,7 @@ class Curves:
         return replace(self, controls=controls)
 
     def depth_at(self, xy: Vector) -> Scalar:
+        """The depth (km) of each ray's surface under its point (2, rays)."""
         curved = (dot(a.value, matvec(table, b.value)) for table, a, b in self._products(xy))
         return sum(curved, self.depth + dot(self.slope, xy))
 

@@ -1,4 +1,10 @@
-"""Placeholders for the bottoms and fields that a starting model leaves to be built from data."""
+"""Placeholders for the bottoms and fields that a starting model leaves to be built from data.
+
+A field is a smooth change of a rock parameter, given by a spline. A `FieldSpacing` or a
+`SplineSpacing` gives only the distance between a spline's nodes. A ``footprint`` is the points
+(2, points) that the nodes must cover, in km; without one they cover three cells each way. A model
+is open if its last layer has a field and no bottom.
+"""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -51,7 +57,8 @@ def with_all_fields(model: Model, footprint: np.ndarray | None, ranges: np.ndarr
     """The model with a zero `Field` in place of each `FieldSpacing`.
 
     Its nodes cover the points ``footprint`` (2, points) and the depths of its layer. ``ranges``
-    (layers + 1, 2) has each interface's least and greatest depth, in km.
+    (layers + 1, 2) has each interface's least and greatest depth, in km; without it all run from 0
+    to 1. A block's field covers all the layers' depths.
     """
     ranges = np.tile([0.0, 1.0], (len(model.layers) + 1, 1)) if ranges is None else ranges
 
@@ -128,6 +135,7 @@ def _covering_spline(
     )
 
     def shape_along(azimuth: float) -> np.ndarray:
+        """The numbers of nodes along the two axes of a grid that is turned to this azimuth."""
         width = np.ptp(spline_axes(azimuth) @ points, axis=1)
         narrow = width < np.maximum(spacing / 4, LINE_ASPECT * width.max())
         return np.where(narrow, 1, np.ceil(width / spacing - 1e-6) + 1)

@@ -1,4 +1,10 @@
-"""Media with fields or folds as arrays, and their rock at any point."""
+"""Media with fields or folds as arrays, and their rock at any point.
+
+A field is a smooth change of one rock parameter, given by a spline. In a fold, the rock's x3 axis
+follows the normal of a curved interface. The written rock is the medium without them. ``controls``
+is the table of all splines' control values. Probes are zeros that are added to a spline where a ray
+reads it, so as to give each ray its own derivatives with respect to it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, replace
@@ -136,8 +142,10 @@ class VaryingMedia(Media):
     def _slopes(
         self, controls: AnyArray, xy: Vector, probes: AnyArray | None
     ) -> dict[str, list[Scalar]]:
-        """The two `SLOPES` of the fold's surface at points (2, rays), each with its derivatives as
-        `ORDERS` lists them. The result is empty if no medium is folded.
+        """The slopes ∂z/∂x and ∂z/∂y of the fold's surface at points (2, rays), named by `SLOPES`.
+
+        Each is a list of its value and its first and second derivatives, as `ORDERS` lists them.
+        The result is empty if no medium is folded.
         """
         if (folds := self.packed.folds) is None:
             return {}
@@ -158,7 +166,12 @@ class VaryingMedia(Media):
 def with_fields(
     media: PackedMedia, model: Model, interfaces: PackedInterfaces, controls: AnyArray | None
 ) -> tuple[PackedFields, AnyArray]:
-    """The model's packed media with their fields and folds, and the table of all controls."""
+    """The model's packed media with their fields and folds, and the table of all controls.
+
+    Each medium gets its fields' grids, a copy of the one of the ``interfaces`` that it folds with,
+    and its step of integration. The fields' control values are appended to the interfaces'
+    ``controls``.
+    """
     bodies = list(named_bodies(model).values())
     xp = namespace(model)
     # After the interfaces' controls comes one zero, which media without a field read.

@@ -27,8 +27,8 @@ class Anisotropic(Medium):
     and S2.
 
     Attributes:
-        stiffness: The Voigt matrix over density (6, 6), in km²/s². Only the upper triangle is read.
-            The lower one must either mirror it or be zero.
+        stiffness: The Voigt matrix (6, 6) divided by density, in km²/s². Only the upper triangle is
+            read. The lower one must either mirror it or be zero.
         x1_azimuth: The azimuth of the horizontal projection of the x1 axis, in degrees.
         tilt: The angle of the x3 axis from the vertical, in degrees, under 90.
         tilt_azimuth: The down-dip azimuth of the plane normal to x3, in degrees.
@@ -50,7 +50,11 @@ def _voigt(stiffness: AnyArray) -> AnyArray:
 
 
 def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
-    """Two changes of c44, up and down, that part the shear waves along x3 if c44 = c55."""
+    """Two alternative changes of c44, up and down, that part the shear waves along x3 if c44 = c55.
+
+    A fit starts from them, since S1 and S2 have no rays where they coincide. ``numbers`` holds the
+    stiffness constants by name. The list is empty if the waves differ already.
+    """
     coincide = numbers["c44"] == numbers["c55"]
     step = 2 * SHEAR_SPLIT * numbers["c44"]
     return [{"c44": step}, {"c44": -step}] if coincide else []

@@ -12,7 +12,10 @@ from jaxmoveout.media.roles import STIFFNESS, number, roles
 
 
 def check_medium(medium: Medium, name: str = "the medium") -> None:
-    """Raise `InputError` with the cause unless the medium is stable. Needs concrete values."""
+    """Raise `InputError` unless a medium has finite numbers, valid axes and a stable stiffness.
+
+    The message calls it ``name``, and gives the cause. Its values must be concrete, not traced.
+    """
     if cause := _number_error(medium) or _orientation_error(medium) or _stability_error(medium):
         raise InputError(f"{name}: {cause}")
 

@@ -1,4 +1,11 @@
-"""One mode's sheet of the slowness surface: Snell's law, velocities and curvature."""
+"""One mode's sheet of the slowness surface: Snell's law, velocities and curvature.
+
+Γ(p) is the Christoffel matrix for the slowness p, and the surface is F(p) = det(Γ(p) − I) = 0. It
+has a sheet for each of the three waves. A mode is P; S1 or S2, the fast or the slow shear wave; or
+SV or SH, in rock with a symmetry axis. There the determinant has a P-SV factor and an SH factor.
+
+Arrays have the rays last. A status is a `Status` code, which is zero where the wave exists.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -58,13 +65,13 @@ def no_wave(slowness: Vector) -> PlaneWave:
 
 
 def snell(media: Media, mode: Array, slowness: Vector, normal: Vector) -> tuple[Vector, Array]:
-    """Snell's law: the wave with the same slowness across ``normal`` whose energy flows along it.
+    """The slowness of the wave that crosses an interface into these media, by Snell's law.
 
         p = p_t + d·n,    F(p) = det(Γ(p) − I) = 0,    g = ∇F/(p·∇F),    g·n > 0
 
     p_t is the part of ``slowness`` (3, rays; s/km) along the interface, n its unit ``normal`` and g
-    the group velocity. Where a concave sheet has two such waves, this is the outer one. It gives p
-    and a status, with no derivatives.
+    the group velocity. Where a concave sheet has two such waves, this is the outer one. It returns
+    p and a status, which is `POST_CRITICAL` where there is no such wave. They have no derivatives.
     """
     media, slowness, normal = jax.lax.stop_gradient((media, slowness, normal))
     tangential = slowness - dot(slowness, normal)[None] * normal
@@ -83,8 +90,8 @@ def snell(media: Media, mode: Array, slowness: Vector, normal: Vector) -> tuple[
 def refract(media: Media, mode: Array, slowness: Vector, normal: Vector) -> PlaneWave:
     """The plane wave that Snell's law gives across an interface, with derivatives.
 
-    It has the part of ``slowness`` that lies along the interface, and its energy flows towards the
-    unit ``normal``. See `snell`.
+    It has the part of ``slowness`` that lies along the interface, and its energy flows to the side
+    that the unit ``normal`` points to. See `snell`.
     """
     return complete_refraction(media, mode, slowness, normal, *snell(media, mode, slowness, normal))
 
@@ -94,8 +101,9 @@ def complete_refraction(
 ) -> PlaneWave:
     """Complete the slowness and status that `snell` has ``found`` into a plane wave.
 
-    It adds the group velocity and the sheet's curvature. Derivatives over the rock, the incident
-    ``slowness`` and the ``normal`` come from the implicit function theorem.
+    It adds the group velocity and the sheet's curvature. Derivatives with respect to the rock, the
+    incident ``slowness`` and the ``normal`` come from the implicit function theorem. The status
+    becomes `SHEAR_SINGULARITY` where two shear sheets touch.
     """
     tangential = slowness - dot(slowness, normal)[None] * normal
     distance = jax.lax.stop_gradient(dot(found, normal))
@@ -121,8 +129,8 @@ def complete_refraction(
 def speed_along(media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Determinant, Array]:
     """The mode's phase velocity (km/s) along a unit wave normal in the medium's axes.
 
-    It also returns the factor of the determinant that holds the mode, and whether SV crosses SH
-    there, as `sheet_at` does.
+    It also returns the factor of the determinant that holds the mode, and whether S1 or S2 changes
+    between SV and SH there.
     """
     frozen, frozen_normal = jax.lax.stop_gradient((media, normal))
     square, _ = _eigenvalue(frozen, mode, frozen_normal, frozen_normal)
@@ -143,7 +151,11 @@ def sheet_shape(sheet: Determinant, p: Vector) -> tuple[Vector, Matrix, Array]:
 
 
 def _eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Scalar, Scalar]:
-    """The mode's eigenvalue of Γ(p), and its derivative along a vector, in the medium's axes."""
+    """The mode's eigenvalue of Γ(p), and its derivative as p moves by the vector ``along``.
+
+    Both vectors are in the medium's axes. At a double root only the radial part of the derivative
+    is given.
+    """
     invariants, (d1, d2, d3) = jax.jvp(media.determinant.invariants, (p,), (along,))
     largest, middle, smallest = media.determinant.eigenvalues(invariants)
     # A TI medium's determinant has only the P and SV roots, so SV is the middle one.
@@ -163,7 +175,9 @@ def _eigenvalue(media: Media, mode: Array, p: Vector, along: Vector) -> tuple[Sc
 
 
 def sheet_at(media: Media, mode: Array, p: Vector) -> tuple[Determinant, Array]:
-    """The factor of the determinant that holds the mode at p, and whether SV crosses SH there."""
+    """The factor of the determinant that holds the mode at p, and whether S1 or S2 changes between
+    SV and SH there. Without a symmetry axis the factor is the whole determinant.
+    """
     if media.sh is None:
         return media.determinant, jnp.zeros(mode.shape, bool)
     is_sh, crossing = shear_choice(media, mode, p)
@@ -201,7 +215,8 @@ def shear_choice(media: Media, mode: Array, p: Vector) -> tuple[Array, Array]:
 def _takes_sh(sh: Vector, mode: Array, sh_is_faster: AnyArray) -> Array:
     """Whether each ray's mode is the SH wave of a medium with a symmetry axis.
 
-    S1 is so where SH is faster than SV, and S2 where it is not.
+    S1 is so where SH is faster than SV, and S2 where it is not. ``sh`` holds (c66, c66, c55), and
+    is zero in media without such an axis.
     """
     by_speed = (mode != P) & (mode != SV) & ((mode == S1) == sh_is_faster)
     return (sh[2] > 0) & ((mode == SH) | by_speed)
@@ -225,7 +240,7 @@ def characteristic(value: Scalar, invariants: Invariants) -> Scalar:
 
 
 def axial_speed(media: Media, mode: Array) -> Scalar:
-    """The P or the S velocity along x3. In isotropic rock it is the mode's."""
+    """The velocity (km/s) along the medium's x3 axis: vp0 for P, and vs0 for any shear mode."""
     return jnp.where(mode == P, media.speeds[0], media.speeds[1])
 
 
@@ -247,6 +262,7 @@ def _find_normal_slowness(
         return ~found & (retries < 3)
 
     def improve(state: tuple) -> tuple:
+        """Take one Newton step on d. If the wave is incoming, step outwards and count a retry."""
         distance, found, retries, count = state
         value, slope = _eigenvalue(media, mode, tangential + distance[None] * normal, normal)
         step = 2 * (safe_sqrt(value) - value) * reciprocal(slope)
@@ -295,9 +311,11 @@ class SheetChoice(NamedTuple):
 
 
 def choice_of(media: Media, mode: Array, *along: Vector) -> tuple[SheetChoice, Array]:
-    """Choose the sheet that holds a mode at the first of some slownesses, in the medium's axes.
+    """Choose the sheet that holds a mode at the first of the slownesses ``along`` a ray.
 
-    It also returns whether S1 or S2 changes between SV and SH at or between those slownesses.
+    They are in the medium's axes. The choice says whether the mode is SH, and which eigenvalue is
+    its own, counting from 0 for the largest. The second result says whether S1 or S2 changes
+    between SV and SH at or between those slownesses.
     """
     rank = jnp.where(mode == P, 0, jnp.where(mode == S2, 2, 1))
     if media.sh is None:
@@ -328,7 +346,11 @@ def phase_speed(sheet: Sheet, normal: Vector) -> Scalar:
 
 
 def plane_wave(sheet: Sheet, normal: Vector) -> tuple[Scalar, Vector, Array]:
-    """Phase and group velocity (km/s) along a unit vector, and whether the sheet is singular."""
+    """The phase velocity and the group velocity vector (km/s) for a unit wave ``normal``, and
+    whether the sheet touches another there. Both vectors are in the medium's axes.
+
+    The group velocity is ∇F/(p·∇F), at the slowness p along that normal.
+    """
     speed = phase_speed(sheet, normal)
     p = normal * reciprocal(speed)[None]
     gradient = sheet.determinant.gradient(p)

@@ -1,9 +1,9 @@
 """det(Γ(p) − I), whose zeros are the slowness surface, and the eigenvalues of Γ(p).
 
-With three mirror planes, Γ's invariants are polynomials in the squared slownesses. They have no
-eigenvectors in them, so they are cheap and smooth. A TI medium keeps only one factor of its
-determinant, P-SV or SH, with zero for the missing eigenvalues: that removes the double roots of
-isotropy and of the symmetry axis.
+Γ is the Christoffel matrix for the slowness p. With three mirror planes, its invariants are
+polynomials in the squared slownesses. They have no eigenvectors in them, so they are cheap and
+smooth. A TI medium keeps only one factor of its determinant, P-SV or SH, with zero for the missing
+eigenvalues: that removes the double roots of isotropy and of the symmetry axis.
 """
 
 import jax
@@ -88,9 +88,9 @@ class Determinant:
         return 2 * p * over_s
 
     def derivatives(self, p: Vector) -> tuple[Vector, Matrix]:
-        """The gradient and Hessian over p of F = det(Γ(p) − I).
+        """The gradient and Hessian of F = det(Γ(p) − I) with respect to p.
 
-        With F_i and F_ij the derivatives over the squares s_i = p_i², they are
+        With F_i and F_ij the derivatives with respect to the squares s_i = p_i², they are
 
             ∂F/∂p_i = 2·p_i·F_i,    ∂²F/∂p_i∂p_j = 4·p_i·p_j·F_ij + 2·δ_ij·F_i
         """
@@ -132,6 +132,9 @@ def mirrored_determinant(moduli: Moduli) -> Determinant:
 
     They expand the invariants of Γ_ii = Σ_j diagonal_ij·s_j and Γ_ij² = coupling_ij²·s_i·s_j in the
     squared slownesses s.
+
+    Here ``diagonal`` holds c11, c22 and c33 with the shear constants between them, and ``coupling``
+    holds c23 + c44, c13 + c55 and c12 + c66.
     """
     c11, c22, c33, c44, c55, c66, k23, k13, k12 = moduli
     zero, eye = jnp.zeros_like(c11), identity(3)
@@ -169,7 +172,7 @@ def p_sv_determinant(moduli: Moduli) -> Determinant:
 
 
 def christoffel_matrix(tensor: AnyArray, p: Vector) -> Matrix:
-    """The Christoffel matrix Γ_ik = c_ijkl·p_j·p_l (3, 3, rays) of a stiffness over density."""
+    """The Christoffel matrix Γ_ik = c_ijkl·p_j·p_l (3, 3, rays) of a stiffness in km²/s²."""
     return ((tensor * p[None, None, None]).sum(3) * p[None, :, None]).sum(1)
 
 
@@ -181,7 +184,7 @@ def _tensor_invariants(tensor: AnyArray, p: Vector) -> Invariants:
 
 
 def _tensor_derivatives(tensor: AnyArray, p: Vector) -> tuple[Vector, Matrix]:
-    """The gradient and Hessian over p of det(Γ(p) − I), for a stiffness c_ijkl, by autodiff."""
+    """The gradient and Hessian of det(Γ(p) − I) with respect to p, for a stiffness c_ijkl."""
 
     def total(p: Vector) -> Array:
         return det3(christoffel_matrix(tensor, p) - identity(3)).sum()

@@ -46,7 +46,7 @@ class Moduli(NamedTuple):
 
 
 def moduli(parameters: Tsvankin) -> tuple[Moduli, AnyArray]:
-    """The stiffness over density (km²/s²), and whether it is real and positive definite.
+    """The stiffness divided by density (km²/s²), and whether it is real and positive definite.
 
         c33 = vp0²    c11 = c33·(1 + 2ε2)    c22 = c33·(1 + 2ε1)
         c55 = vs0²    c66 = c55·(1 + 2γ1)    c44 = c66/(1 + 2γ2)
@@ -81,8 +81,9 @@ def full_tensor(voigt: AnyArray) -> AnyArray:
 
 
 def pivots(voigt: AnyArray) -> AnyArray:
-    """The pivots (n, ...) of Gaussian elimination without row exchanges, on matrices (n, n,
-    ...).
+    """The pivots (n, ...) of Gaussian elimination without row exchanges, on matrices (n, n, ...).
+
+    A symmetric matrix is positive definite if they are all positive.
     """
     found = [voigt[0, 0]]
     while len(voigt) > 1:
@@ -96,15 +97,16 @@ def is_positive_definite(voigt: AnyArray) -> AnyArray:
 
 
 def margins_of(voigt: AnyArray, mirrored: bool = True) -> AnyArray:
-    """Ratios (margins, ...) of a Voigt stiffness (6, 6, ...), near 1 in most rock, 0 at a limit.
+    """How far a Voigt stiffness (6, 6, ...) is from the limits of valid rock, as 13 ratios.
 
-    The first six are the pivots of Gaussian elimination over c55: where one vanishes, the rock is
-    no longer stable. Tsvankin's parameters also need, in each mirror plane,
+    Each is of order 1 in most rock, and 0 at a limit. The first six are the pivots of Gaussian
+    elimination divided by c55: where one vanishes, the rock is no longer stable. The next six are
+    two for each mirror plane, which Tsvankin's parameters need. In the (x1, x3) plane they are
 
         (c33 − c55)/c33 > 0        ((c13 + c55)/c33)² > 0
 
     The last is 5·|c44 − c55|/c55. Where it vanishes, S1 and S2 have no rays along x3. Unless the
-    rock is ``mirrored``, all but the first six are 1.
+    rock is ``mirrored``, with three mirror planes, all but the first six are 1.
     """
     xp, c = namespace(voigt), voigt
     margins = [pivot / c[4, 4] for pivot in pivots(c)]

@@ -96,7 +96,7 @@ def tsvankin_parameters(stiffness: ArrayLike) -> Orthorhombic:
         δ3 = [(c12 + c66)² − (c11 − c66)²] / [2·c11·(c11 − c66)]
 
     Args:
-        stiffness: The Voigt matrix over density (6, 6), in km²/s². Only the nine orthorhombic
+        stiffness: The Voigt matrix (6, 6) divided by density, in km²/s². Only the nine orthorhombic
             constants are read, so the symmetry planes must be the coordinate planes.
 
     Returns:
@@ -121,7 +121,11 @@ def tsvankin_parameters(stiffness: ArrayLike) -> Orthorhombic:
 
 
 def exchanged_axes(old: Tsvankin) -> Tsvankin:
-    """The same rock with x1 and x2 exchanged: vs0² becomes c44, and δ3 is taken from c22."""
+    """Tsvankin's parameters of the same rock, with its x1 and x2 axes exchanged.
+
+    The two values of each of ε, δ and γ trade places, vs0 becomes √c44, and δ3 refers to c22 in
+    place of c11.
+    """
     c = moduli(old)[0]
     delta3 = (c.k12**2 - (c.c22 - c.c66) ** 2) / (2 * c.c22 * (c.c22 - c.c66))
     return Tsvankin(
@@ -131,20 +135,28 @@ def exchanged_axes(old: Tsvankin) -> Tsvankin:
 
 
 def x2_azimuth(x1_azimuth: np.ndarray, tilt: np.ndarray, tilt_azimuth: np.ndarray) -> np.ndarray:
-    """The azimuth of the horizontal projection of a tilted medium's x2 axis. All are in degrees."""
+    """The azimuth of the horizontal projection of a tilted medium's x2 axis. All are in degrees.
+
+    With a = x1_azimuth − tilt_azimuth, it is tilt_azimuth + atan2(cos a, −sin a·cos² tilt).
+    """
     turn = np.radians(x1_azimuth - tilt_azimuth)
     down_dip = -np.sin(turn) * np.cos(np.radians(tilt)) ** 2
     return tilt_azimuth + np.degrees(np.arctan2(np.cos(turn), down_dip))
 
 
 def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
-    """Two opposite changes of γ1 and γ2 that part the shear waves along x3 if γ1 = γ2."""
+    """Two opposite changes of γ1 and γ2 that part the shear waves along x3 if γ1 = γ2.
+
+    They are alternative starts for a fit, since S1 and S2 have no rays where they coincide.
+    ``numbers`` holds the parameters by name. The list is empty if the waves differ already.
+    """
     coincide = numbers.get("gamma1", 0) == numbers.get("gamma2", 0)
     return [{"gamma1": step, "gamma2": -step} for step in (SHEAR_SPLIT, -SHEAR_SPLIT) if coincide]
 
 
 def _other_shear(numbers: Columns) -> Columns:
-    """The parameters of rock with much the same picks, but S1 and S2 polarized the other way.
+    """The parameters of rock with much the same zero-offset times and NMO ellipses, but with the
+    polarizations of S1 and S2 exchanged. Only those of the ``numbers`` that change are returned.
 
     Each shear wave along x3 has the squared NMO velocity c66 across its polarization, and
 

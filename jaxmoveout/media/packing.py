@@ -2,6 +2,9 @@
 
 Packing only copies numbers. All arithmetic comes after it, within the kernels, so every field of
 every medium gets its derivative from autodiff with no list of them anywhere.
+
+A kind is a class of medium, such as `TI`. A field here is one of its named parameters, and a slot
+is one row of the packed array. ``added`` holds amounts to add to parameters, by name.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -83,7 +86,12 @@ class PackedMedia:
         return self.prepare_with({}, mode)
 
     def prepare_with(self, added: Added, mode: AnyArray | None) -> Media:
-        """Compute the `Media` that rays of a ``mode`` need, after adding to some parameters."""
+        """Compute the `Media` that rays of a ``mode`` need, after adding to some parameters.
+
+        That is each medium's axes, Christoffel determinant, velocities along x3 and gradient. Its
+        status shows unphysical rock, or a shear wave in a fluid. If a ``mode`` is given, the two
+        shear sheets are parted in rock of low symmetry that happens to be isotropic.
+        """
         common = self._fields()[0]
         mirrored, voigt, physical = self._stiffness(added)
         symmetries = {kind.symmetry for kind in self.kinds}
@@ -119,7 +127,9 @@ class PackedMedia:
         return self._stiffness()[2]
 
     def margins(self) -> AnyArray:
-        """How far each medium is from being unphysical, (margins, media). See `margins_of`."""
+        """How far each medium is from the limits of valid rock, as ratios (margins, media) that are
+        0 at a limit. `margins_of` defines them.
+        """
         mirrored, voigt, _ = self._stiffness()
         margins = None if mirrored is None else margins_of(mirrored.voigt)
         if voigt is not None:
@@ -162,6 +172,8 @@ class PackedMedia:
     ) -> tuple[Moduli | None, AnyArray | None, AnyArray]:
         """The stiffness as `Moduli` for media with mirror planes, as a Voigt matrix for the others,
         and whether each medium is physical. A form that no medium needs is None.
+
+        A fluid is given vs0 = vp0/2, which leaves its P waves as they are.
         """
         xp = namespace(self)
         parameters, voigt = None, None
@@ -199,11 +211,17 @@ class PackedMedia:
         return choose(jnp.any(rotation, (0, 1)), transpose(rotation), axes)
 
     def _for_kind(self, index: int, yes: T, no: T | None) -> T:
-        """Take ``yes`` for media of the kind with this index, and any ``no`` for the others."""
+        """Take ``yes`` for media of the kind with this index, and ``no`` for the others.
+
+        If ``no`` is None, all take ``yes``.
+        """
         return yes if no is None else choose(self.kind == index, yes, no)
 
     def _where(self, test: Callable[[MediumKind], bool], yes: T, no: T | None) -> T:
-        """Take ``yes`` for media whose kind passes the test, and any ``no`` for the others."""
+        """Take ``yes`` for media whose kind passes the test, and ``no`` for the others.
+
+        If ``no`` is None, all take ``yes``.
+        """
         among = np.array([test(kind) for kind in self.kinds])
         if no is None or among.all():
             return yes
@@ -234,6 +252,7 @@ def pack_media(media: Sequence[Medium], bodies: Sequence[object] = ()) -> Packed
 
 
 def prepare_media(media: Sequence[Medium], mode: AnyArray | None = None) -> Media:
+    """Some homogeneous media, side by side in the form that rays of a ``mode`` need."""
     return pack_media(media).prepare(mode)
 
 
@@ -270,7 +289,10 @@ def _material(kind: MediumKind) -> Shapes:
 
 
 def _slots(kinds: tuple[MediumKind, ...], rotated: bool) -> list[Shapes]:
-    """The shapes of the packed fields, in groups: the orientation, then each kind's material."""
+    """The shapes of the packed fields, in groups: the orientation, then each kind's other fields.
+
+    The orientation is three angles, and a rotation matrix too if any medium is ``rotated`` by one.
+    """
     return [ANGLES | ({"rotation": (3, 3)} if rotated else {}), *map(_material, kinds)]
 
 

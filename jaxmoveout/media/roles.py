@@ -1,4 +1,8 @@
-"""What each number of a model means. A field declares its role, and nothing reads its spelling."""
+"""What each number of a model means: its unit, its natural scale and how a fit treats it.
+
+Each numeric field of a model's dataclasses declares a `Role`, so that no code has to tell these
+from the field's name.
+"""
 
 import dataclasses
 from collections.abc import Callable

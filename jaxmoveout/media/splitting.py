@@ -70,7 +70,11 @@ def _shear_changes(
 
 
 def _sh_perturbation(axis: int) -> np.ndarray:
-    """The change of stiffness (6, 6, 1) that speeds up the SH wave about x1 or x2."""
+    """The unit change of Voigt stiffness (6, 6, 1) that speeds up only the SH wave about an axis.
+
+    For ``axis`` 0, which is x1, c44 rises by 1 and c23 falls by 2. For 1, which is x2, c55 and c13
+    do.
+    """
     change = np.zeros((6, 6, 1))
     other = 1 - axis
     change[3 + axis, 3 + axis] = 1

@@ -75,7 +75,8 @@ def thomsen_parameters(stiffness: ArrayLike) -> TI:
         δ = [(c13 + c55)² − (c33 − c55)²] / [2·c33·(c33 − c55)]
 
     Args:
-        stiffness: The Voigt matrix over density (6, 6), in km²/s². Its symmetry is not checked.
+        stiffness: The Voigt matrix (6, 6) divided by density, in km²/s². Its symmetry is not
+            checked.
 
     Returns:
         The VTI medium with those parameters.
@@ -92,7 +93,11 @@ def _as_tsvankin(
 
 
 def _split_shear(numbers: Mapping[str, float], free: Collection[str]) -> Changes:
-    """Two opposite changes of γ that part SH from SV, if γ is free and now zero."""
+    """Two opposite changes of γ that part SH from SV, if γ is free and now zero.
+
+    They are alternative starts for a fit. ``numbers`` holds the parameters by name, and ``free``
+    names those that are fitted. Otherwise the list is empty.
+    """
     coincide = "gamma" in free and not numbers["gamma"]
     return [{"gamma": SHEAR_SPLIT}, {"gamma": -SHEAR_SPLIT}] if coincide else []
 

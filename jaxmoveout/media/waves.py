@@ -65,7 +65,7 @@ def stiffness(medium: Medium) -> Float[Array, "6 6"]:
         medium: Any medium.
 
     Returns:
-        The Voigt matrix over density (6, 6), in km²/s².
+        The Voigt matrix (6, 6) divided by density, in km²/s².
     """
     axes = pack_media([medium]).axes()[..., 0]
     local = full_tensor(local_stiffness(medium))
@@ -81,8 +81,8 @@ def phase_velocity(medium: Medium, direction: ArrayLike, mode: str = "P") -> Arr
 
         det(c_ijkl·n_j·n_l − V²·δ_ik) = 0
 
-    Here c is the stiffness over density and n the unit wave normal. At a shear singularity of a
-    medium below TI in symmetry, V is good to 1e-8 and has no derivative.
+    Here c is the stiffness divided by density and n the unit wave normal. At a shear singularity of
+    a medium of lower symmetry than TI, V is good to 1e-8 and has no derivative.
 
     Args:
         medium: Any medium.
@@ -161,6 +161,7 @@ def vertical_slowness(
 
 
 def _code(medium: Medium, mode: str) -> int:
+    """The integer code of a mode's name. It raises `InputError` if the medium has no such mode."""
     return mode_code(mode, has_symmetry_axis(medium))
 
 
@@ -204,6 +205,7 @@ def _over_directions(kernel: Callable, medium: Medium, direction: Array, code: i
     size = min(DIRECTIONS_PER_RAY * rays_per_batch(), len(flat))
 
     def fill(index: Array, values: Array) -> Array:
+        """Compute the batch of directions with this index, and write it into ``values``."""
         part = jax.lax.dynamic_slice_in_dim(flat, index * size, size)
         return jax.lax.dynamic_update_slice_in_dim(values, on_batch(part.T).T, index * size, 0)
 
@@ -219,7 +221,10 @@ def _broadcast_media(media: Media, code: int, count: int) -> tuple[Media, Array]
 
 
 def _phase(medium: Medium, media: Media, mode: Array, normal: Vector) -> tuple[Scalar, Array]:
-    """The phase velocity (km/s) along unit normals in the medium's axes, and that none failed."""
+    """The phase velocity (km/s) along unit normals in the medium's axes, and a mask of failures.
+
+    The mask is all false, since the velocity exists even at a shear singularity.
+    """
     return speed_along(media, mode, normal)[0], jnp.zeros(mode.shape, bool)
 
 
@@ -239,6 +244,8 @@ def _polarization(
     whether each is at a shear singularity.
 
     It is the null vector of Γ(n) − V²·I, taken as the longest cross product of two of its rows.
+    With a symmetry axis only P is found so. SH is then normal to the plane of the axis and the wave
+    normal, and SV is normal to both P and SH.
     """
     # Shear waves in TI are set by the plane of axis and normal, so only P needs an eigenvector.
     solved = mode if media.sh is None else jnp.full_like(mode, P)

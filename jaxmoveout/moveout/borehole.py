@@ -34,11 +34,16 @@ def vertical_velocity(medium: Medium, mode: str = "P") -> Array:
 
 @compiled()
 def _vertical_velocity(medium: Medium, mode: np.ndarray) -> Array:
+    """The vertical ray's group velocity (km/s) for a mode's code (1,), or NaN if it has none."""
     return blank_failed(*vertical_ray(prepare_media([medium], mode), jnp.asarray(mode)))[0]
 
 
 def vertical_ray(media: Media, mode: Array) -> tuple[Array, Array]:
-    """The velocity 1/p3 (km/s) of the wave whose group velocity is vertical, and its status."""
+    """The velocity 1/p3 (km/s) of the wave whose group velocity is vertical, and its status.
+
+    Newton's method finds the horizontal slowness at which the ray does not drift sideways. p3 is
+    the vertical slowness there.
+    """
     slope_range = 0.3 / jnp.where(mode == P, media.speeds[0], media.speeds[1])
     spread = jnp.stack([slope_range, slope_range])
     slope, status = aim(_ray_drift, (media, mode), jnp.zeros_like(spread), spread)

@@ -1,4 +1,9 @@
-"""Converted-wave gathers: parametric moveout and CCP bins (Tsvankin and Grechka)."""
+"""Converted-wave gathers: parametric moveout and CCP bins (Tsvankin and Grechka).
+
+The traces of a CCP gather share a conversion point. A slope is the gradient of the time with
+respect to a position on the surface. A leg is the part of a ray within one layer, and ``keys`` are
+the numbers that set each ray, with the rays last.
+"""
 
 from typing import Literal
 
@@ -47,7 +52,7 @@ def parametric_moveout(
     Args:
         model: Homogeneous layers between planes.
         centre: The midpoint, or the conversion point's horizontal position, (2,) or (..., 2), km.
-        source_slope: The gradient of time over the source's position (..., 2), s/km.
+        source_slope: The gradient of time with respect to the source's position (..., 2), s/km.
         reflector: The number or name of the interface; it broadcasts with the slopes.
         down: The mode on the way down.
         up: The mode on the way up.
@@ -101,8 +106,10 @@ def ccp_bins(
 def _parametric(
     model: Model, route: Route, keys: Vector, gather: str, shape: tuple[int, ...]
 ) -> Times:
-    """The `Times` of `parametric_moveout`, for keys (4, rays) of the centre and the source's
-    slope.
+    """The `Times` of `parametric_moveout`, in a given ``shape``. A curved interface is an error.
+
+    The ``keys`` (4, rays) are the gather's centre (km) and the source's slope (s/km). ``gather``
+    says whether that centre is the midpoint (cmp) or the conversion point (ccp).
     """
     packed = pack_model(model)
     origin = model_origin(model)
@@ -115,8 +122,8 @@ def _parametric(
 
 
 def _ccp_kernel(legs: Legs, modes: Array, keys: Vector) -> TwoPointRays:
-    """The rays of a CCP gather, for keys of the conversion point (km) and the source's slope
-    (s/km).
+    """The rays of a CCP gather, for keys (4, rays) of the conversion point's x and y (km) and the
+    source's slope (s/km).
     """
     point, source_slope = jnp.split(keys, 2)
     return _converting_at(legs, *_both_ways(legs, modes, source_slope), source_slope, point)
@@ -153,7 +160,11 @@ def _both_ways(legs: Legs, modes: Array, source_slope: Vector) -> tuple[Directio
 def _converting_at(
     legs: Legs, incident: Directions, reflected: Directions, source_slope: Vector, point: Vector
 ) -> TwoPointRays:
-    """The rays with these directions that convert on the reflector under ``point`` (2, rays)."""
+    """The rays with these directions that convert on the reflector under ``point`` (2, rays).
+
+    It gives their time, their slopes at both ends and their points. A ray fails if it crosses a
+    layer where that has pinched out.
+    """
     rays = [walk(legs, branch, point, upwards=True) for branch in (incident, reflected)]
     down, up = rays
     present = crossed_legs(legs, len(down.times))

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmoveout.moveout.nonhyperbolic import Coefficients, Form
 
-SHORTEST_SPREAD = 1.2  # offset over depth, below which η cannot be told from the velocity
+SHORTEST_SPREAD = 1.2  # the offset-to-depth ratio below which η cannot be told from the velocity
 # The least relative singular value of the azimuthal harmonics: that of a 30° range of azimuths.
 LEAST_AZIMUTH_COVERAGE = 0.02
 
@@ -12,6 +12,10 @@ LEAST_AZIMUTH_COVERAGE = 0.02
 def geometry_fault(offset: np.ndarray, form: Form) -> str | None:
     """The reason why offset vectors (traces, 2) cannot determine a form of moveout, or None if they
     can.
+
+    The ``form`` says whether the moveout varies with azimuth, and whether it has a term in η. Any
+    form needs enough traces and different offsets. An NMO ellipse needs three azimuths, and an
+    azimuthal η four, as judged by the singular values of the azimuthal harmonics.
     """
     distance = np.hypot(*offset.T)
     if not distance.max(initial=0) > 0:

@@ -106,7 +106,7 @@ def crooked_line_velocity(
         tau0: The one-way zero-offset time τ0, in s.
         slowness: The slowness vector p (3,) of the zero-offset ray as it arrives, in s/km.
         tangent: The line's unit vector ℓ (3,) at the CMP.
-        curvature: K (3,), the derivative of ℓ over arc length, in 1/km.
+        curvature: K (3,), the derivative of ℓ with respect to arc length, in 1/km.
 
     Returns:
         The velocity V in km/s, a scalar.

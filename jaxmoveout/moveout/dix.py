@@ -37,8 +37,9 @@ from jaxmoveout.rays.zero_offset import slope_perturbations
 def through_planes(ray: PlaneRay, used: Array | None) -> tuple[Matrix, Array]:
     """The NMO ellipse W (2, 2, rays; s²/km²) and a status, for straight rays through planes.
 
-    From N = 0 at the reflector, each leg of time τ adds τ·∂g/∂p, and `_project` carries N onto its
-    roof.
+    From N = 0 at the reflector, each layer adds τ·∂g/∂p, for its time τ and group velocity g. N is
+    then projected along the ray onto the layer's top. Only the first ``used`` layers are read. The
+    status is `CAUSTIC` where N is singular.
     """
 
     def add_leg(spread: Matrix, leg: tuple) -> tuple[Matrix, None]:
@@ -75,7 +76,11 @@ def _unless_focused(status: Array, spread: Matrix) -> Array:
 
 
 def _project(spread: Matrix, group: Vector, normal: Vector) -> Matrix:
-    """Slide N along the ray onto an interface: Π·N·Πᵀ with Π = I − g·nᵀ/(n·g)."""
+    """Project N (3, 3, rays), which is ``spread``, along the ray onto an interface.
+
+    The result is Π·N·Πᵀ with Π = I − g·nᵀ/(n·g), for the group velocity g and the interface's
+    normal n.
+    """
     ray = group * reciprocal(dot(normal, group))[None]
     across = matvec(spread, normal)
     half = outer(ray, across - ray * dot(across, normal)[None] / 2)

@@ -1,4 +1,9 @@
-"""Dix-type averaging of η over flat layers, both ways (Wang and Tsvankin, 2009, equations 8-11)."""
+"""Dix-type averaging of η over flat layers, both ways (Wang and Tsvankin, 2009, equations 8-11).
+
+An event's moveout is held as eight `Coefficients`: t0, three of the NMO ellipse W, and four of η
+and its change with azimuth. η is averaged along 16 sampled azimuths. Equation numbers are the
+paper's.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +41,9 @@ def effective_moveout(model: Model, interval: bool = False) -> dict[str, Array]:
         t0·V⁴·(1 + 8η) = Σ Δt0·V⁴·(1 + 8η)
 
     The last line is applied along each azimuth, where a layer's V² is the growth of t0·V² across
-    it, and equation 15 is fitted to the result. So the method `dix` of `strip` undoes this
-    function. These are small-offset values, which a fit to a long spread only approaches. The
-    ellipse is exact, but in orthorhombic layers η can be off by a few hundredths.
+    it, and the azimuthal form of η (equation 15) is fitted to the result. So the method `dix` of
+    `strip` undoes this function. These are small-offset values, which a fit to a long spread only
+    approaches. The ellipse is exact, but in orthorhombic layers η can be off by a few hundredths.
 
     Args:
         model: Homogeneous layers of at most orthorhombic rock, with no dip and no tilt.
@@ -96,7 +101,8 @@ def layer_coefficients(model: Model) -> Array:
 
 
 def dix_interval(top: AnyArray, bottom: AnyArray) -> Array:
-    """The coefficients (8,) of the layer between two events. With Δ for bottom less top,
+    """The coefficients (8,) of the layer between two events, from theirs. With Δ for ``bottom``
+    less ``top``,
 
         W⁻¹ = Δ(t0·W⁻¹) / Δt0
 
@@ -105,8 +111,9 @@ def dix_interval(top: AnyArray, bottom: AnyArray) -> Array:
         V² = Δ(t0·V²) / Δt0
         V⁴·(1 + 8η) = Δ(t0·V⁴·(1 + 8η)) / Δt0
 
-    give η, to which equation 14 is fitted. The V of equation 11 must be that of equation 10. The
-    ellipse's differs from it between the axes, and the difference would pass for η3.
+    give η. Its form in one orthorhombic layer (equation 14) is fitted to those values. The V of the
+    second line must come from the first. The ellipse's V differs from that between the axes, and
+    the difference would pass for η3.
     """
     above, below = Coefficients(*top), Coefficients(*bottom)
     t0 = below.t0 - above.t0
@@ -119,7 +126,8 @@ def dix_interval(top: AnyArray, bottom: AnyArray) -> Array:
 
 @compiled("interval")
 def _effective(model: Model, interval: bool) -> dict[str, Array]:
-    """The columns of `effective_moveout`.
+    """An events table's columns (layers,) for the reflection from each flat layer's bottom, or with
+    ``interval`` for each layer alone.
 
     t0, t0·W⁻¹ and t0·V⁴·(1 + 8η) each add over layers (Wang and Tsvankin, 2009, equations 8 and 9).
     """
@@ -176,15 +184,18 @@ def _fourth_moment(c: Coefficients) -> Array:
 
 
 def _with_eta(c: Coefficients, eta: Array, ellipse_weight: float = 0.0) -> Array:
-    """The coefficients (8,), with the last four fitted to η along each azimuth. As harmonics,
+    """The coefficients ``c`` as an array (8,), with the last four fitted to the values ``eta``
+    along the sampled azimuths α. As harmonics,
 
         η(α) = eta_mean − η3/8 + eta_split·cos 2(α − φ1) + (η3/8)·cos 4(α − φ1)
 
-    is equation 15. In one layer φ1 is also an axis of the ellipse, which is equation 14. A weight
-    holds φ1 to that axis, yet leaves it to η where the ellipse is nearly a circle and has none.
+    is equation 15. In one layer φ1 is also an axis of the ellipse, which is equation 14. A positive
+    ``ellipse_weight`` holds φ1 to that axis, yet leaves it to η where the ellipse is nearly a
+    circle and has none.
     """
 
     def harmonics(phi: Array) -> Array:
+        """The amplitudes of cos 2(α − φ) and cos 4(α − φ) in η, for the axis ``phi`` in radians."""
         return jnp.stack(
             [2 * (eta * jnp.cos(k * (_TWICE_AZIMUTH - 2 * phi))).mean() for k in (1, 2)]
         )

@@ -100,8 +100,8 @@ def layer_ellipse(medium: Medium, p: ArrayLike, mode: str = "P") -> Array:
         W = (p1·q,1 + p2·q,2 − q) · [q,ij]⁻¹
 
     This is equation 3 of Liu and Tsvankin (2019). Here q is the `vertical_slowness` of the upgoing
-    ray, and q,i and q,ij are its derivatives over p. The reflector is the plane normal to the ray's
-    slowness vector, and its depth has no effect.
+    ray, and q,i and q,ij are its derivatives with respect to p. The reflector is the plane normal
+    to the ray's slowness vector, and its depth has no effect.
 
     Args:
         medium: Any medium.
@@ -144,7 +144,7 @@ def interval_ellipses(tau0: ArrayLike, effective: ArrayLike) -> Array:
         W_n⁻¹ = [τ(n)·W(n)⁻¹ − τ(n−1)·W(n−1)⁻¹] / [τ(n) − τ(n−1)]
 
     This is Dix's differentiation for ellipses (Grechka, Tsvankin and Cohen, 1999), and it undoes
-    `effective_ellipses`. It magnifies errors in a layer that is thin beside its depth.
+    `effective_ellipses`. It magnifies errors in a layer that is thin compared with its depth.
 
     Args:
         tau0: The zero-offset time τ(n) to each layer's bottom (..., layers), in s, one-way or

@@ -1,4 +1,8 @@
-"""The covariance of an event's moveout, from the errors that its table states."""
+"""The covariance of an event's moveout, from the errors that its table states.
+
+An event is one reflection on one gather. Its row in an events table has columns such as t0, vnmo
+and eta. ``theta`` is the eight coefficients of its moveout equation, which follow from those.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -23,7 +27,9 @@ EVENT_VALUES = tuple(Form(True, True).columns)
 
 
 class LinearizedEvent(NamedTuple):
-    """An event's times at some offsets, and derivatives over n independent columns of its row."""
+    """An event's times at some offsets, with derivatives with respect to n independent columns of
+    its row.
+    """
 
     time: np.ndarray  # (offsets,), s
     time_jacobian: np.ndarray  # B = ∂time/∂column, (offsets, n)
@@ -33,7 +39,8 @@ class LinearizedEvent(NamedTuple):
         """The covariance (Bᵀ·W·B)⁻¹ that the columns would have, if they were fitted to times of
         variance 1/weight.
 
-        It is zero for a column that the times do not feel, such as the azimuth of a constant η.
+        It is zero for a column on which the times do not depend, such as the azimuth of a constant
+        η.
         """
         design = self.time_jacobian * np.sqrt(weight)[:, None]
         size = np.linalg.norm(design, axis=0)
@@ -44,7 +51,7 @@ class LinearizedEvent(NamedTuple):
 
 def linearized(row: Row, names: Sequence[str], offset: np.ndarray) -> LinearizedEvent:
     """An event's times at offset vectors (2, offsets) in km, with their derivatives and those of
-    its coefficients over the columns ``names`` of its row.
+    its coefficients with respect to the columns ``names`` of its row.
     """
     values = {name: np.asarray(row[name], float) for name in names}
     time, *gains = jax.device_get(_derivatives(values, offset))
@@ -56,8 +63,9 @@ def event_covariance(
 ) -> np.ndarray:
     """The covariance C_ij = σ_i·R_ij·σ_j between an event's columns ``names``.
 
-    R holds the row's own correlations. If it states none, R is that of the covariance
-    ``of_spread``, since the correlations of a fit depend on its offsets and not on the noise level.
+    ``sigma`` holds their standard deviations, and R the row's own correlations. If it states none,
+    R is taken from ``of_spread``, the covariance of a fit over the event's offsets, since the
+    correlations of a fit depend on its offsets and not on the noise level.
     """
     pairs, correlation = stated_pairs(row, names), np.eye(len(names))
     for column, pair in pairs.items():
@@ -82,8 +90,8 @@ def check_event_correlations(events: Table) -> None:
 
 @compiled()
 def _derivatives(values: Mapping[str, AnyArray], offset: AnyArray) -> tuple[Array, dict, dict]:
-    """An event's times at some offsets, and the derivatives over each of its ``values`` of those
-    times and of its coefficients.
+    """An event's times (s) at offset vectors (2, offsets), then the derivatives of those times and
+    of ``theta`` with respect to each of its columns' ``values``, by name.
     """
 
     def time_and_theta(event: Mapping[str, AnyArray]) -> tuple[Array, Array]:

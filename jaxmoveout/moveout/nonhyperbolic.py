@@ -47,9 +47,7 @@ T0, ETA, PHI = map(Coefficients._fields.index, ("t0", "eta_mean", "phi"))
 
 
 class Form(NamedTuple):
-    """A form of moveout: whether it varies with azimuth, and whether it has the quartic term in
-    η.
-    """
+    """A form of moveout: whether it varies with azimuth, and whether it has a quartic term, η."""
 
     azimuthal: bool
     quartic: bool
@@ -157,14 +155,20 @@ def ellipse_of(theta: AnyArray) -> Array:
 
 
 def is_real(theta: AnyArray) -> AnyArray:
-    """Whether time grows with offset along every azimuth."""
+    """Whether coefficients (8, ...) give a time that grows with offset along every azimuth.
+
+    The NMO ellipse must be positive definite, and a lower bound on η must exceed −0.45.
+    """
     c, xp = Coefficients(*theta), namespace(theta)
     least_eta = c.eta_mean - xp.abs(c.eta_split) - xp.abs(c.eta3) / 4
     return (c.w_mean > (c.w_cos**2 + c.w_sin**2) ** 0.5) & (least_eta > -0.45)
 
 
 def natural_scales(theta: AnyArray) -> AnyArray:
-    """The size of a modest change in each of the coefficients (8, ...), to scale a fit by."""
+    """The size of a modest change in each of the coefficients (8, ...), to scale a fit by.
+
+    It is 10% of t0, 20% of the mean 1/V² for the ellipse, 0.1 for each η, and 0.3 radians for φ1.
+    """
     c = Coefficients(*theta)
     w, eta = 0.2 * c.w_mean, 0.1 + 0 * c.t0
     return namespace(theta).array(Coefficients(0.1 * c.t0, w, w, w, eta, eta, eta, phi=3 * eta))
@@ -211,7 +215,8 @@ def report(form: Form, theta: AnyArray, covariance: AnyArray) -> dict:
     """A table's columns (...) for coefficients (..., 8) and their covariances C (..., 8, 8): the
     form's values, their standard deviations, and their correlations.
 
-    The columns' covariance is G·C·Gᵀ, with G = ∂column/∂theta. An error that is not known is NaN.
+    The columns' covariance is G·C·Gᵀ, with G = ∂column/∂theta. An error that is not known is NaN,
+    and that of an azimuth is at most 90°.
     """
     shape = np.shape(theta)[:-1]
     covariance = np.reshape(covariance, (-1, 8, 8))
@@ -233,5 +238,7 @@ def report(form: Form, theta: AnyArray, covariance: AnyArray) -> dict:
 
 @compiled()
 def _columns_and_gradients(theta: Array) -> tuple[dict, dict]:
-    """The table's columns for coefficients (events, 8), and each column's gradient over those."""
+    """An events table's columns for coefficients (events, 8), and each column's gradient
+    (events, 8) with respect to those.
+    """
     return jax.vmap(columns_of)(theta), jax.vmap(jax.jacfwd(columns_of))(theta)

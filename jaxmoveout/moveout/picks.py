@@ -1,4 +1,8 @@
-"""Zero-offset times, slopes and NMO ellipses of a model."""
+"""Zero-offset times, slopes and NMO ellipses of a model.
+
+A pick is those three of one reflection at one CMP. A ray kernel traces a batch of rays, and keeps
+them along the last axis. It takes each ray's legs, one for each layer crossed, and its wave modes.
+"""
 
 from typing import Literal, NamedTuple, overload
 
@@ -32,7 +36,7 @@ class Picks(NamedTuple):
 
     Attributes:
         tau0: The one-way zero-offset time (...), in s.
-        p: Its gradient over the CMP position (..., 2), in s/km.
+        p: Its gradient with respect to the CMP position (..., 2), in s/km.
         w: The NMO ellipse (..., 2, 2), in s²/km²: t² = t0² + x·w·x for the full offset vector x,
             with t0 = 2·tau0.
         path: Points of the ray from the surface down (..., legs + 1, 3), in km. A ray with fewer
@@ -77,8 +81,8 @@ def zero_offset(
         t² = (2·τ0)² + w11·h1² + 2·w12·h1·h2 + w22·h2²
 
     W is exact for any anisotropy, dip and curvature (Grechka, Pech and Tsvankin, 2002, equations 15
-    and 23 to 25). The last four arguments broadcast to a shape (...). The function works under
-    `jit`, `vmap` and `grad`, but `reflector` and `mode` cannot be traced. For tables, use
+    and 23 to 25). `x`, `y`, `reflector` and `mode` broadcast to a shape (...). The function works
+    under `jit`, `vmap` and `grad`, but `reflector` and `mode` cannot be traced. For tables, use
     `predict`.
 
     Args:
@@ -114,7 +118,7 @@ class NormalRays(NamedTuple):
     tau0: AnyArray
     p: AnyArray
     w: AnyArray
-    points: AnyArray  # on the interfaces (legs + 1, 3, rays), or `Found.drawn`
+    points: AnyArray  # on the interfaces (legs + 1, 3, rays), or `TracedRays.drawn`
     status: Array
     rays: AnyArray | None  # packed, if they were searched for
 
@@ -156,12 +160,16 @@ def as_velocity(squared_slowness: AnyArray) -> Array:
 
 
 def straight_legs(points: Array) -> Array:
-    """The two ends (legs, 2, 3, rays) of each straight leg, in the layout of `Found.drawn`."""
+    """The two ends (legs, 2, 3, rays) of each straight leg, from the points on the interfaces."""
     return jnp.stack([points[:-1], points[1:]], axis=1)
 
 
 def survey_points(drawn: AnyArray, route: Route, model: Model) -> Array:
-    """The points of `Found.drawn` in one row (points, 3, rays) in survey coordinates, unpadded."""
+    """Each ray's path (points, 3, rays) from the top down, in survey coordinates.
+
+    ``drawn`` (legs, pieces + 1, 3, rays) holds points along each leg, from the model's origin. Legs
+    beyond those of the ``route`` are dropped, and a point that two legs share is given once.
+    """
     xp = namespace(drawn, model)
     legs = len(route.medium)
     origin = model_origin(model)
@@ -178,7 +186,11 @@ def _zero_offset(
     shape: tuple[int, ...],
     return_rays: bool,
 ) -> Picks | tuple[Picks, Rays]:
-    """The results of `zero_offset`, for checked arguments with the rays last."""
+    """Trace the zero-offset rays from ``cmp`` (2, rays), and return `Picks` of a given ``shape``.
+
+    Failed rays are NaN. The search starts from any ``earlier`` packed rays. With ``return_rays``,
+    the `Rays` for a later search are returned too.
+    """
     kernel = _drawn_with_rays if return_rays else _drawn
     found = trace_rays(kernel, pack_model(model), route, cmp - model_origin(model), earlier=earlier)
     values = *found[:3], survey_points(found.points, route, model)

@@ -1,4 +1,9 @@
-"""Interfaces rebuilt from zero-offset times and slopes, for trial media."""
+"""Interfaces rebuilt from zero-offset times and slopes, for trial media.
+
+A pick is a reflection's one-way zero-offset time tau0 and its slopes p1 and p2 at a CMP. Its ray is
+followed down for that time, and ends on the reflector with a slowness that is normal to it. An
+aligned layer is one whose x3 axis stays normal to its bottom.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +100,8 @@ def rebuild_layers(
     """The model with the bottoms of some ``layers`` rebuilt from the top down, and each ray's
     reflection point.
 
-    The ``picks`` (5, rays) are x, y, tau0, p1 and p2.
+    The ``picks`` (5, rays) are x, y, tau0, p1 and p2, and each has a ``weight`` in the fit of its
+    bottom. ``layers`` holds indices from 0. If it is empty, the second result is None.
     """
     ray_ends = None
     for index in layers:
@@ -109,7 +115,12 @@ def rebuild_layers(
 
 
 def continuation_keys(model: Model, route: Route, picks: Vector) -> Vector:
-    """The keys (6, rays) that `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2)."""
+    """The keys (6, rays) that `continue_down` takes, for ``picks`` = (x, y, tau0, p1, p2).
+
+    They are the picks with x and y from the model's origin, and a flag. It is set where the ray
+    reflects from the bottom of a homogeneous aligned layer, whose x3 axis then lies along the ray's
+    slowness.
+    """
     xp = namespace(model, route, picks)
     medium = route.medium[-1]
     turning = [layer.aligned and not variation(model, layer) for layer in model.layers]
@@ -120,7 +131,12 @@ def continuation_keys(model: Model, route: Route, picks: Vector) -> Vector:
 
 
 def fit_interface(kind: Interface | None, ray_ends: RayEnd, weight: Scalar) -> Interface:
-    """The interface of a given kind and size that best fits the points and their normals."""
+    """The interface of the type and size of ``kind`` that fits the rays' ends and their normals.
+
+    Each ray has a ``weight``, and failed rays have none. The slope at an end is −(p1, p2)/p3, from
+    its slowness. A plane, which is also the result if ``kind`` is None, has the mean slope and
+    passes through the mean point. A curved interface is fitted by least squares.
+    """
     xp = namespace(ray_ends, weight)
     weight = xp.where(ray_ends.status == 0, weight, 0)
     weight = weight / weight.sum()

@@ -1,4 +1,9 @@
-"""Resorting to a traveltime minimum (RTM), after Tsvankin and Grechka's converted-wave paper."""
+"""Resorting to a traveltime minimum (RTM), after Tsvankin and Grechka's converted-wave paper.
+
+An RTM gather holds the traces near one source-receiver pair (sx, sy, rx, ry), chosen so that the
+time is stationary there as offset is added. The slopes (2, rays) are the gradients of the time with
+respect to the source's and the receiver's position, in s/km.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +15,13 @@ from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
 def rtm_shift(source_slope: Vector, receiver_slope: Vector, azimuth: Scalar) -> Vector:
     """How (sx, sy, rx, ry) move for each km of added offset, so that the time is stationary.
 
-    This is the paper's equation 5, from Δs·∂t/∂s + Δr·∂t/∂r = 0. It is zero where the two slopes
-    along the line cancel, since no change of offset then keeps the time.
+    Both ends move along the ``azimuth`` (degrees). With the slopes a at the source and b at the
+    receiver along it, a·Δs + b·Δr = 0 gives the paper's equation 5:
+
+        Δs = −b/(a + b),    Δr = a/(a + b)
+
+    The result (4, rays) is zero where the two slopes cancel, since no change of offset then keeps
+    the time. Where both vanish, it is the limit of nearby azimuths, or else that of a CMP gather.
     """
     line = heading(azimuth)
     total = source_slope + receiver_slope
@@ -34,7 +44,9 @@ def velocity_on_line(
 
         1/V² = time·dᵀ·H·d
 
-    Here d is the `rtm_shift`, and H the time's ``hessian`` (4, 4, rays) over (sx, sy, rx, ry).
+    Here d is how (sx, sy, rx, ry) move for each km of X along the ``azimuth`` (degrees), and H the
+    time's ``hessian`` (4, 4, rays) with respect to them. Where the time has no minimum, V is the
+    very large `NO_VELOCITY`.
     """
     shift = rtm_shift(source_slope, receiver_slope, azimuth)
     return as_velocity(time * dot(shift, matvec(hessian, shift)))

@@ -1,4 +1,9 @@
-"""The layout and the NMO velocity of RTM gathers (Tsvankin and Grechka)."""
+"""The layout and the NMO velocity of RTM gathers (Tsvankin and Grechka).
+
+RTM stands for resorted to a traveltime minimum, and not for reverse-time migration. Such a gather
+holds the converted-wave traces near one source-receiver pair, chosen so that the time is stationary
+there as offset is added.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,8 +46,8 @@ def rtm_gather(
     Args:
         source: The pair's source (..., 2), km.
         receiver: The pair's receiver (..., 2), km.
-        source_slope: The gradient of time over the source's position (..., 2), s/km.
-        receiver_slope: Its gradient over the receiver's position (..., 2), s/km.
+        source_slope: The gradient of time with respect to the source's position (..., 2), s/km.
+        receiver_slope: Its gradient with respect to the receiver's position (..., 2), s/km.
         azimuth: That of the line (...), degrees.
         added_offset: Δr − Δs for each trace (...), km.
 
@@ -95,7 +100,11 @@ def rtm_velocity(
 
 @host_or_traced("shape")
 def _rtm_velocity(model: Model, route: Route, keys: Vector, shape: tuple[int, ...]) -> Array:
-    """The result of `rtm_velocity`, for keys (5, rays) of sx, sy, rx, ry and the azimuth."""
+    """The NMO velocity (km/s) of RTM gathers in a given ``shape``, or NaN where there is none.
+
+    The ``keys`` (5, rays) are the pair's sx, sy, rx and ry in km, and the line's azimuth in
+    degrees.
+    """
     xp = namespace(model, keys)
     ends, azimuth = keys[:4], keys[4:]
     keys = xp.concatenate([from_origin(ends, model_origin(model)), azimuth])
@@ -106,8 +115,10 @@ def _rtm_velocity(model: Model, route: Route, keys: Vector, shape: tuple[int, ..
 
 
 def _rtm_kernel(legs: Legs, modes: Array, keys: Vector) -> tuple[Array, Array]:
-    """The ray kernel for the RTM velocity (km/s) and a status, at keys (sx, sy, rx, ry,
-    azimuth).
+    """The NMO velocity (km/s) of the RTM gather and a status, for each of a batch of rays.
+
+    The ``keys`` (5, rays) are the pair's sx, sy, rx and ry in km, and the line's azimuth in
+    degrees.
     """
     *ends, azimuth = keys
     found = trace_times(legs, modes, jnp.stack(ends), azimuth)

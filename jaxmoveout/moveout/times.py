@@ -1,4 +1,8 @@
-"""Finite-offset traveltimes of a model."""
+"""Finite-offset traveltimes of a model.
+
+A ray kernel traces a batch of rays, and keeps them along the last axis. It takes each ray's legs,
+one for each layer crossed, and its wave modes.
+"""
 
 from typing import Literal, NamedTuple, overload
 
@@ -27,8 +31,8 @@ class Times(NamedTuple):
 
     Attributes:
         time: The two-way traveltime (...), in s.
-        source_slope: Its gradient over the source's position (..., 2), in s/km.
-        receiver_slope: Its gradient over the receiver's position (..., 2), in s/km.
+        source_slope: Its gradient with respect to the source's position (..., 2), in s/km.
+        receiver_slope: Its gradient with respect to the receiver's position (..., 2), in s/km.
         point: The reflection or conversion point (..., 3), in km.
         path: Points from the source to the receiver (..., 2·legs + 1, 3), in km. If the model has a
             gradient, a field or a fold, each leg is cut in eight pieces.
@@ -77,8 +81,8 @@ def two_point(
     """Trace reflections, pure or converted, between sources and receivers on the surface.
 
     The times come from the rays themselves, with no moveout equation. One arrival is traced for
-    each pair; where there are several, it need not be the first. Derivatives over the model and the
-    end points are implicit, so they are exact and cost no iteration.
+    each pair; where there are several, it need not be the first. Derivatives with respect to the
+    model and the end points are implicit, so they are exact and cost no iteration.
 
     The pairs, `reflector`, `down` and `up` broadcast to a shape (...). As in `zero_offset`, the
     last three cannot be traced by JAX. For tables, use `predict`.
@@ -125,16 +129,14 @@ class TwoPointRays(NamedTuple):
     time: Array
     source_slope: Array
     receiver_slope: Array
-    descent: Array  # each branch's points on the interfaces (legs + 1, 3, rays), or `Found.drawn`
+    descent: Array  # a branch's points on the interfaces (legs + 1, 3, rays), or `TracedRays.drawn`
     ascent: Array
     status: Array
     rays: Array | None = None  # packed
     vrtm: Array | None = None
 
     def as_times(self, route: Route, model: Model, shape: tuple[int, ...]) -> Times:
-        """These rays as `Times` of a given shape, in survey coordinates and NaN where they
-        failed.
-        """
+        """These rays as `Times` of a given shape, in survey coordinates. Failed rays are NaN."""
         descent, ascent = (
             survey_points(array, route, model) for array in (self.descent, self.ascent)
         )
@@ -149,8 +151,9 @@ def trace_times(
 ) -> TwoPointRays:
     """The ray kernel for reflection times and slopes, between ``ends`` = (sx, sy, rx, ry).
 
-    An azimuth adds the RTM velocity along it. If ``drawn``, it gives points along each leg, and not
-    only those on the interfaces.
+    An ``azimuth`` (degrees) adds ``vrtm``, the NMO velocity of the gather along it that is resorted
+    to a traveltime minimum (RTM). If ``drawn``, it gives points along each leg, and not only those
+    on the interfaces.
     """
     found = find_two_point(legs, modes, ends)
     vrtm = None
@@ -175,7 +178,11 @@ def _two_point(
     shape: tuple[int, ...],
     return_rays: bool,
 ) -> Times | tuple[Times, Rays]:
-    """The results of `two_point`, for checked arguments with the rays last."""
+    """Trace the reflections between ``ends`` (4, rays), and return `Times` of a given ``shape``.
+
+    The ends are sx, sy, rx and ry in survey coordinates. The search starts from any ``earlier``
+    packed rays. With ``return_rays``, the `Rays` for a later search are returned too.
+    """
     ends = from_origin(ends, model_origin(model))
     kernel = _drawn_with_rays if return_rays else _drawn
     found = trace_rays(kernel, pack_model(model), route, ends, earlier=earlier)

@@ -1,4 +1,8 @@
-"""Rays that are kept, for a later search to start from."""
+"""Rays that are kept, for a later search to start from.
+
+Packed rays are one array of each ray's points, slownesses and lengths, with a row for each leg,
+which is the part of a ray within one layer.
+"""
 
 import jax
 import numpy as np
@@ -47,7 +51,8 @@ def earlier_rays(
     """The user's ``start`` as packed rays with the rays last, for `Legs.earlier`.
 
     With no start, a call whose rays are ``returned`` gets rays that are marked as not found. It
-    then shares its compiled program with the next call.
+    then shares its compiled program with the next call. Any other call gets None. A start that does
+    not fit the ``route`` and ``shape`` raises `InputError`.
     """
     if start is None:
         return np.moveaxis(no_rays(route), 0, -1) if returned else None

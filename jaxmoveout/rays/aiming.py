@@ -1,4 +1,8 @@
-"""Damped Newton iteration for two or four unknowns to a ray, and the places that it starts from."""
+"""Damped Newton iteration that aims rays at their targets, and the points that it starts from.
+
+Each ray has two or four unknowns, such as its reflection point and its slowness there, and as many
+errors to cancel. Arrays have the rays last. A status is a `Status` code, which is zero for success.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +24,7 @@ from jaxmoveout.numerics.pytree import choose
 from jaxmoveout.numerics.status import Status, first_failure, flag
 from jaxmoveout.numerics.tensors import Matrix, Scalar, Vector, dot, matvec
 
-MAX_TRIALS = 300  # over all starts
+MAX_TRIALS = 300  # summed over all starts
 TRIALS_PER_START = 50
 STARTS = 100  # how many scattered starts there are
 PER_SPIRAL = 25  # starts in each spiral from the centre to the edge
@@ -53,7 +57,9 @@ class DampedNewton(NamedTuple):
 
     @property
     def stalled(self) -> AnyArray:
-        """Whether to give up this start: it has no value, too short a step or too many trials."""
+        """Whether to give up this start: its first trial gave no ray, its step has become too
+        short, or it has taken too many trials.
+        """
         stuck = jnp.isinf(self.miss) | (self.fraction < SMALLEST_FRACTION)
         return stuck | (self.trials > TRIALS_PER_START)
 
@@ -62,8 +68,12 @@ class DampedNewton(NamedTuple):
     ) -> tuple["DampedNewton", Array]:
         """The state after a trial with this error, Jacobian and status, and whether it was better.
 
-        A better trial is accepted, and gives the next Newton step. After a worse one the step is
-        halved.
+        A trial that has a ray and a smaller squared error is accepted. It gives the next Newton
+        step, −J⁻¹·error, of which three times the last fraction is tried, up to the whole.
+
+        After any other trial the step is halved, and the obstacle is recorded. That is the trial's
+        own status; or a caustic, if det J has changed sign; or a shadow, if rays ``can_graze`` an
+        interface and the error jumps after a tiny step.
         """
         miss = dot(error, error)
         inverse, determinant = invert_jacobian(jacobian)
@@ -96,9 +106,10 @@ class NearestFailure(NamedTuple):
     obstacle: AnyArray
 
     def updated(self, failed: DampedNewton, start: AnyArray) -> "NearestFailure":
-        """The nearer of this failure and that of the iteration from the ``start`` of that number.
+        """This failure or the ``failed`` iteration, whichever came nearer the target.
 
-        Until some trial has a value, the cause is that of the start numbered 0.
+        ``start`` is the number of that iteration's start. Until some trial gives a ray, the
+        obstacle of start 0 is kept.
         """
         nearer = (failed.miss < self.miss) | (jnp.isinf(self.miss) & (start == 0))
         return choose(nearer, NearestFailure(failed.miss, failed.obstacle), self)
@@ -110,10 +121,10 @@ class NearestFailure(NamedTuple):
 
 
 def scattered_start(centre: Vector, spread: Vector, start: Array) -> Vector:
-    """The unknowns of the start with a given number, within ``spread`` of ``centre``.
+    """The unknowns to restart a search from, for each ray's ``start`` number.
 
-    The starts spiral out from the centre in each pair of unknowns, the first pair by the golden
-    angle.
+    Start 0 is the ``centre``. Later ones spiral outwards in each pair of unknowns, the first pair
+    by the golden angle, and keep within ``spread`` of the centre.
     """
     k = np.arange(STARTS)
     radius = np.sqrt((k % PER_SPIRAL + k // PER_SPIRAL * PER_SPIRAL / STARTS) / PER_SPIRAL)
@@ -128,10 +139,12 @@ def aim(
     centre: Vector,
     spread: Vector,
 ) -> tuple[Vector, Array]:
-    """Solve ``miss(unknowns, arguments)[0] = 0``, whose second result is a status.
+    """The unknowns (unknowns, rays) that cancel the error of ``miss``, and a status for each ray.
 
-    Where an iteration stalls, another begins within ``spread`` of ``centre``. The unknowns carry
-    implicit derivatives. If all starts fail they are the centre, and the status gives the cause.
+    ``miss(unknowns, arguments)`` returns an error and a status. Damped Newton iteration sets out
+    from ``centre``, and where it stalls, another begins within ``spread`` of the centre. The
+    unknowns carry implicit derivatives with respect to the ``arguments``. If all starts fail they
+    are the centre, and the status gives the cause.
     """
     frozen, centre, spread = jax.lax.stop_gradient((arguments, centre, spread))
     tolerance: Scalar = (newton_tolerance() * spread[0]) ** 2
@@ -141,6 +154,7 @@ def aim(
         return ~(newton.miss < tolerance) & (start < STARTS)
 
     def improve(state: tuple) -> tuple:
+        """Take one trial for each unsolved ray, and give those that stall their next start."""
         old, nearest, start, trials = state
         (error, status), (jacobian, _) = value_and_jacobian(lambda x: miss(x, frozen), old.trial)
         new = old.advanced(error, jacobian, status)[0]

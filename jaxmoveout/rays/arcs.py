@@ -1,8 +1,9 @@
-"""Rays through a gradient, with no differential equation to solve.
+"""Rays through a linear velocity gradient, with no differential equation to solve.
 
-Let g(p) be the square root of the written medium's Christoffel eigenvalue, and f = level + k·x the
-factor on its velocities, so that f·g = 1 on a ray. With the span σ (s), for which dτ = f·dσ,
-Hamilton's equations become
+A leg is the part of a ray within one layer, and the written medium is the layer's rock before the
+gradient scales it. Let g(p) be the square root of the written medium's Christoffel eigenvalue, and
+f = level + k·x the factor on its velocities, so that f·g = 1 on a ray. With the span σ (s), for
+which dτ = f·dσ, Hamilton's equations become
 
     p = p0 − k·σ,    dx/dσ = ∇g/g²,    dτ/dσ = 1/g
 
@@ -146,9 +147,18 @@ class Arc(Crossing):
         return self.media.gradient
 
     def scaling(self, point: Vector) -> tuple[Scalar, Vector]:
+        """The factor f on all velocities at points (3, rays), and its gradient k, in 1/km."""
         return self.gradient.factor(point), self.gradient.k
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
+        """The leg of a given ``span`` σ that leaves ``start`` (km) with a ``slowness`` (s/km).
+
+        Its displacement, time and spreading ∂x/∂p0 are those of the isotropic circle, plus
+        integrals of what anisotropy adds. ``accuracy`` sets the number of their quadrature nodes.
+
+        Its status shows a velocity that falls to nearly zero, or a shear singularity. Except in a
+        rough shot, it also shows a quadrature so poor that f·g drifts from 1.
+        """
         circle = self._circle(slowness, span)
         k, axes, t = self.gradient.k, self.media.axes, circle.t
         last_normal, _, a = circle.at(t)
@@ -205,13 +215,25 @@ class Arc(Crossing):
         accuracy: Accuracy,
         duration: Scalar | None = None,
     ) -> tuple[Scalar, Leg]:
+        """Search for the span (s) and the leg to where a ray passes upwards through a ``surface``.
+
+        The ray leaves ``start`` (km) with a ``slowness`` (s/km). Each step follows a circle to the
+        surface's tangent plane, and the last short one is straight. Where ``duration`` is a number
+        and not NaN, the leg ends after that time (s) instead.
+
+        The leg's status shows a ray that runs into zero velocity, turns back, or misses the
+        surface. The results have no derivatives.
+        """
         k = self.gradient.k
         # The last step is straight, and leaves an error of the order of this tolerance squared.
         tolerance = ROUGH_STEP if accuracy is Accuracy.SHOT else newton_tolerance() ** 0.7
 
         def with_next_step(span: Scalar, leg: Leg, misses: Array, count: Array | int) -> _ArcSearch:
-            """The state of the search after a leg, with the next step of span towards the
-            surface.
+            """The state of the search after a trial ``leg`` of this ``span``, with the next step.
+
+            ``misses`` counts the steps in a row that have missed the surface, and ``count`` all
+            steps. A ray is done when its step is short enough, when it has missed too often, or
+            when it has run into zero velocity.
             """
             here, velocity = leg.turned(slowness), leg.arriving.point
             remaining = None if duration is None else duration - leg.time
@@ -252,7 +274,8 @@ class Arc(Crossing):
         return span, leg
 
     def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
-        """The time (s) between two points, in a form that is stationary over slowness and span:
+        """The time (s) from ``start`` x0 to ``end`` x, in a form that is stationary with respect to
+        the starting ``slowness`` p0 and the ``span`` σ:
 
             time = p·x − p0·x0 − level·σ + τ(p0, σ)
 
@@ -268,6 +291,10 @@ class Arc(Crossing):
         return dot(slowness, end - start) - span * self.gradient.factor(end) + circle.t * mean
 
     def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
+        """Points (pieces + 1, 3, rays) along a leg from ``start`` to ``end``, in km.
+
+        They are evenly spaced in t, on the ray with this starting ``slowness`` and ``span``.
+        """
         circle, places = self._circle(slowness, span), np.arange(1, self.pieces) / self.pieces
         shifts = jax.vmap(lambda place: circle.shift(place * circle.t))(places)
         if self.media.isotropic:
@@ -327,12 +354,21 @@ def _step(
     duration: Scalar | None,
     count: Array | int,
 ) -> tuple[Scalar, Array]:
-    """The step of span in which a circle along the ray meets the surface's tangent plane, and
-    whether it misses that plane. The circle's parameter t solves
+    """The next step of span (s) along a ray towards a surface, and whether the ray misses it.
+
+    The ray is at ``point`` with the ``slowness`` p and the ``velocity`` dx/dσ. It is continued as a
+    circle to the surface's tangent plane, which it meets where the parameter t solves
 
         A·t² − B·t + h = 0,    A = h·|k|²/4 + f·(N·k)/2,    B = |p|·N·dx/dσ + h·(e·k)
 
-    for the normal N and the height h to climb. If it misses the plane, t is its nearest approach.
+    Here N is the plane's upward normal, and h the point's depth under it. The step is
+
+        Δσ = |p|·t·(1 − t·(e·k)/2)/(1 − |k|²·t²/4)
+
+    If the circle misses the plane, t is that of its nearest approach. Where ``duration`` is a
+    number and not NaN, the step lasts about that time (s) instead. Steps stop short of zero
+    velocity. Towards a curved surface they have a further limit, which doubles with the ``count``
+    of steps so far.
     """
     patch = surface.at(point[:2])
     size = jnp.sqrt(dot(slowness, slowness))
@@ -364,11 +400,13 @@ def _added_time(nodes: _Nodes) -> Scalar:
 
 
 def _added_spreading(sheet: Sheet, nodes: _Nodes, start_slowness: Scalar) -> Matrix:
-    """What anisotropy adds to ∂x/∂p0 = −∫ ∇∇(1/g) dσ is t/|p0|² times the mean of
+    """What anisotropy adds to an arc's spreading ∂x/∂p0 = −∫ ∇∇(1/g) dσ, divided by t/|p0|².
+
+    It is a matrix (3, 3, rays) in the medium's axes, the mean over the quadrature ``nodes`` of
 
         [(∂G/∂p − 2·G·Gᵀ)/V³ − (I − 3·e·eᵀ)/V0]·(1 − a)/|m|⁴
 
-    ``start_slowness`` is 1/V0.
+    ``sheet`` is the mode's sheet of the slowness surface, and ``start_slowness`` is 1/V0.
     """
 
     def integrand(node: _Nodes) -> Matrix:
@@ -398,14 +436,16 @@ def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _integrals(count: int, ends: np.ndarray) -> np.ndarray:
-    """The matrix from a function's values at the nodes to its integrals from 0 to some ends."""
+    """The matrix (ends, count) that takes a function's values at ``count`` Gauss–Lobatto nodes to
+    the integrals of their interpolating polynomial, from 0 to each of the ``ends``.
+    """
     power = np.arange(count)
     coefficients = np.linalg.inv(_lobatto(count)[0][:, None] ** power)
     return ends[:, None] ** (power + 1) / (power + 1) @ coefficients
 
 
 def _atanh_ratio(a: Scalar) -> Scalar:
-    """atanh(√a)/√a, with every derivative at zero."""
+    """atanh(√a)/√a. For small a it is a power series, so that its derivatives are finite at 0."""
     small = a < 1e-3
     root = jnp.sqrt(jnp.where(small | ~(a < 1), 0.25, a))
     series = 1 + a * (1 / 3 + a * (1 / 5 + a * (1 / 7 + a * (1 / 9 + a / 11))))

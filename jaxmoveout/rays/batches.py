@@ -3,6 +3,12 @@
 A program depends only on the kernel, the kinds of medium and interface, a padded number of legs
 and the size of a batch. The host copies each ray's numbers into batches and calls it on each.
 Within a JAX transformation the same kernel is traced whole instead.
+
+A kernel is a function that traces a batch of rays. Its ``keys`` (keys, rays) are the numbers that
+set each ray, such as the positions of its source and receiver. A `Route` lists the medium and the
+interface of each leg, which is the part of a ray within one layer. ``earlier`` rays are those of a
+previous search, for a new one to start from. On a CPU, a ``long_job`` gets large batches and an
+optimized program, which is slower to compile.
 """
 
 from functools import partial
@@ -42,10 +48,11 @@ def trace_rays(
     long_job: bool | None = None,
     earlier: AnyArray | None = None,
 ) -> R:
-    """Run a kernel on all rays, and give its results with the rays last. Any axis of legs in them
-    may be padded.
+    """Run a kernel on all rays, and return its results with the rays last.
 
-    Its search starts from any ``earlier`` rays.
+    Any axis of legs in the results may be padded. Unless ``long_job`` is given, the number of rays
+    decides it. The rays are batched in order of their number of legs, and come back in their own
+    order.
     """
     count = keys.shape[1]
     if is_traced((model, route, keys, earlier)) or (on_accelerator() and count > rays_per_batch()):
@@ -67,7 +74,8 @@ def differentiate_rays(
     long_job: bool,
     earlier: AnyArray | None = None,
 ) -> Derivatives:
-    """A kernel's columns and status, and each ray's derivatives over the numbers that it crosses.
+    """A kernel's predicted values and status for all rays, with each ray's derivatives with respect
+    to the parameters of the media and interfaces that it crosses.
 
     The ``route`` must come from `padded_route`. Like the results, any ``earlier`` rays run along
     the first axis.
@@ -89,9 +97,10 @@ def differentiate_rays(
 
 
 def padded_route(route: Route, *inputs: PyTree) -> Route:
-    """The route, with its last leg repeated up to a number of legs that compiled programs come in.
+    """The route, with its last leg repeated up to one of a few standard numbers of legs, so that
+    routes of similar length share a compiled program.
 
-    It is left alone if it or the other ``inputs`` are traced.
+    It is left alone if it or the other ``inputs`` are traced by JAX.
     """
     if is_traced((route, inputs)):
         return route
@@ -112,9 +121,11 @@ def _run(
     earlier: AnyArray | None,
     long_job: bool,
 ) -> list[R]:
-    """Run a compiled program on the rays, on all cores, and give one result for each batch.
+    """Run a compiled program on the rays, on all cores, and return one result for each batch.
 
-    Threads take turns in Python, so the loop does little.
+    The last batch is filled up with copies of the last ray, and the table of spline control values
+    is padded to a standard size. Python threads cannot run at once, so the loop over batches does
+    little.
     """
     reuse_memory()
     long_job = _takes_large_batches(keys.shape[1], long_job)
@@ -149,10 +160,10 @@ def _run(
 
 
 def _takes_large_batches(count: int, long_job: bool) -> bool:
-    """Whether to use large batches, which on a CPU come with the optimized program.
+    """Whether to trace ``count`` rays in large batches. On a CPU that is so for a ``long_job``.
 
-    An accelerator's programs are always optimized, so there only the rays at hand count: a large
-    batch that is mostly padding would gain nothing.
+    An accelerator's programs are always optimized, so there only the count matters: a large batch
+    that is mostly padding would gain nothing.
     """
     return count > rays_per_batch() / 4 if on_accelerator() else long_job
 
@@ -176,7 +187,11 @@ def _all_rays(
 
 @compiled("kernel")
 def _batch_values(kernel: Kernel[R], used: Array, controls: AnyArray | None, batch: RayBatch) -> R:
-    """A kernel's results for one batch, with the rays last."""
+    """A kernel's results for one batch, with the rays last.
+
+    ``used`` is the most legs that any of its rays has. ``controls`` holds all splines' control
+    values.
+    """
     return batch.run(kernel, used, controls)
 
 
@@ -184,6 +199,10 @@ def _batch_values(kernel: Kernel[R], used: Array, controls: AnyArray | None, bat
 def _batch_derivatives(
     kernel: Kernel[Predicted], used: Array, controls: AnyArray | None, batch: RayBatch
 ) -> Derivatives:
-    """A kernel's values and derivatives for one batch, with the rays first."""
+    """A kernel's values and derivatives for one batch, with the rays first.
+
+    ``used`` is the most legs that any of its rays has. ``controls`` holds all splines' control
+    values.
+    """
     found = reverse_mode(kernel, used, controls, batch)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)

@@ -1,7 +1,11 @@
-"""The path of least time, roughly, as a start for a search that has failed.
+"""Ray bending: the path of least time, roughly, as a start for a search that has failed.
 
-Shooting is drawn to any ray, folded or not, and is lost where its trials have none. A path of
-straight legs between points on the interfaces always has a time, and that can only fall.
+Shooting can converge on any ray, even one past a caustic, and it stalls where its trials give no
+ray. A path of straight legs between points on the interfaces always has a time, which bending can
+only lower.
+
+A leg is the part of a path within one layer, between its roof and its floor. A reflection has two
+branches, the source's and the receiver's, which are the two halves of an array's last axis.
 """
 
 from typing import NamedTuple
@@ -41,7 +45,7 @@ from jaxmoveout.rays.ray import crossing
 STEPS = 25  # damped Newton steps on a path
 NORMAL_STEPS = 3  # towards the wave normal whose ray runs along a leg
 ROUNDING = 2e-3  # km: the time of a leg that shrinks to nothing would have a kink
-AXIAL_CURVATURE = 0.02  # the curvature of a leg's time along the leg, over that across it
+AXIAL_CURVATURE = 0.02  # a leg's time curves this much along the leg, relative to across it
 
 
 class _Path(NamedTuple):
@@ -58,10 +62,14 @@ class _Path(NamedTuple):
 
 
 def bend(both: Legs, mode: Array, top: Vector, reflection_xy: Vector) -> tuple[Vector, Vector]:
-    """Bend a path that reflects at ``reflection_xy`` into the nearest one of least time. This gives
-    its reflection point (km), and the slope of the receiver's branch there (s/km).
+    """Bend a path that reflects at ``reflection_xy`` (2, rays) into the nearest one of least time.
 
-    The prepared legs, their modes and the ``top`` ends are those of both branches.
+    ``both`` holds the media and interfaces of the two branches, ``mode`` their waves, and ``top``
+    the x and y of their ends on the surface. The branches start straight in map view, and take a
+    fixed number of damped Newton steps.
+
+    It returns the x and y of the new reflection point (km), and the slope of the time along the
+    reflector on the receiver's branch (s/km).
     """
     zero = jnp.zeros_like(reflection_xy[0])
     reflection_xy = _doubled(reflection_xy)
@@ -71,6 +79,7 @@ def bend(both: Legs, mode: Array, top: Vector, reflection_xy: Vector) -> tuple[V
     size = thickness.sum(0)
 
     def improve(_: Array, state: tuple[_Path, Scalar]) -> tuple[_Path, Scalar]:
+        """Try a fraction of the Newton step. Keep it if the time falls, and else shorten it."""
         old, fraction = state
         trial = old.xy + _doubled(fraction)[None, None] * old.step
         new = _newton_step(both, mode, thickness == 0, trial, size)
@@ -86,11 +95,15 @@ def bend(both: Legs, mode: Array, top: Vector, reflection_xy: Vector) -> tuple[V
 
 
 def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scalar) -> _Path:
-    """The time of the path through the points ``xy``, and Newton's step towards the least time.
+    """The time of a path, Newton's step towards the least time, and the slope along the reflector.
 
-    The time's Hessian over the points is tridiagonal in 2 x 2 blocks. Each branch is eliminated
-    from its fixed top down to the reflection point, which they share. Pivots are made positive, so
-    that steps lead away from saddles. No point moves by more than ``size`` (km) along x or y.
+    The path meets its interfaces at ``xy`` (legs + 1, 2, rays). ``padding`` marks the legs of no
+    thickness.
+
+    The time's Hessian with respect to the points is tridiagonal in 2 x 2 blocks. Each branch is
+    eliminated from its fixed top down to the reflection point, which they share. Pivots are made
+    positive, so that steps lead away from saddles. No point moves by more than ``size`` (km) along
+    x or y.
     """
     patches = jax.vmap(lambda surface, xy: surface.reading(legs.controls).at(xy))(legs.surfaces, xy)
     points = jnp.concatenate([xy, patches.depth[:, None]], axis=1)
@@ -125,6 +138,7 @@ def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scala
     last = _doubled(-matvec(inverse2(_positive_definite(_summed(hessian))), _summed(gradient)))
 
     def substitute(below: Array, leg: tuple) -> tuple:
+        """Back substitution: the step of the point on a leg's roof, from that on its floor."""
         uncoupled_step, response = leg
         step = matvec(response, below) - uncoupled_step
         return step, step
@@ -140,12 +154,15 @@ def _newton_step(legs: Legs, mode: Array, padding: Array, xy: Array, size: Scala
 def _straight_leg(
     rock: Crossing, padding: Array, start: Vector, end: Vector
 ) -> tuple[Scalar, Vector, Vector, Matrix]:
-    """The time (s), the slowness at each end (s/km) and the time's rough Hessian over an end.
+    """The time (s) of a straight leg through ``rock``, its slowness (s/km) at ``start`` and at
+    ``end``, and the time's rough Hessian (3, 3, rays) with respect to the position of one end.
 
         t = n·d/(f·V),    p = n/(f·V) ± t·k/(2·f)
 
-    for the chord d, the wave normal n whose ray runs along it, and the factor f on all velocities
-    halfway. A leg that only pads the path is a stiff spring.
+    Here d is the chord, n the wave normal whose ray runs along it, and V its phase velocity. f is
+    the factor on all velocities halfway, and k its gradient. The length is rounded off near zero,
+    where the time would have a kink. A leg that is only ``padding`` gets a time that is quadratic
+    in d, which holds its ends together.
     """
     chord = end - start
     length = jnp.where(padding, ROUNDING, jnp.sqrt(dot(chord, chord) + ROUNDING**2))
@@ -199,12 +216,19 @@ def _tangents(patch: Patch) -> Matrix:
 
 
 def _curvature_term(patch: Patch, slowness: Vector) -> Matrix | float:
-    """The term p3·∇∇z that an interface's curvature adds to the time's Hessian, in s/km²."""
+    """The term p3·∇∇z that an interface's curvature adds to the time's Hessian, in s/km². Here p3
+    is the vertical slowness, and z(x, y) the interface's depth. It is zero for a plane.
+    """
     return 0.0 if patch.curvature is None else slowness[2][None, None] * patch.curvature
 
 
 def _positive_definite(m: Matrix) -> Matrix:
-    """A symmetric 2 x 2 matrix with the signs of its eigenvalues dropped."""
+    """A symmetric 2 x 2 matrix M with its eigenvalues replaced by their absolute values:
+
+        |M| = (M² + |det M|·I)/√(tr M² + 2·|det M|)
+
+    This needs no eigenvectors.
+    """
     square, area = matmul(m, m), jnp.abs(det2(m))
     scale = reciprocal(safe_sqrt(trace(square) + 2 * area))
     return (square + area[None, None] * identity(2)) * scale[None, None]

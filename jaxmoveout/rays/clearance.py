@@ -1,4 +1,8 @@
-"""Whether a ray keeps within the layer of each leg, all the way along it."""
+"""Whether a ray keeps within the layer of each leg, all the way along it.
+
+A leg is the part of a ray within one layer, between its roof above and its floor below. Its
+clearance from an interface is the vertical distance to it, which is negative on the wrong side.
+"""
 
 from functools import cache
 from math import comb
@@ -26,11 +30,14 @@ REFINEMENTS = 2  # further samples that close in on the least clearance
 
 
 def layer_exit_status(geometry: RayGeometry, ray: Ray, roofed: Array, floored: Array) -> Array:
-    """A status for each branch, which fails it if a leg leaves its layer. No argument may carry
-    derivatives.
+    """A status for each branch of a ray, which is not zero if one of its legs leaves its layer.
 
     The legs that are ``floored`` (legs, rays) must keep above their floors. Those that are
-    ``roofed`` must keep under their roofs, and in layers under every interface above those too.
+    ``roofed`` must keep under their roofs, and in a stack of layers under every interface above
+    those too.
+
+    The status is `CROSSED_INTERFACES` where an end of a leg shows that interfaces are out of order,
+    and otherwise `LEAVES_LAYER`. No argument may carry derivatives.
     """
     legs, tolerance = geometry.legs, slack()
 
@@ -93,17 +100,21 @@ class _Sample(NamedTuple):
 
     s: Scalar
     clearance: Scalar
-    slope: Scalar  # over s
+    slope: Scalar  # d(clearance)/ds
 
 
 def _clearances(
     course: Array, bound: Surfaces, side: Scalar, wanted: Array
 ) -> tuple[Scalar, Scalar]:
-    """The least of side·(z_bound − z) in km, at the ends of each course and all along it.
+    """A leg's least clearance (km) from the interface ``bound``: at its two ends, and anywhere.
 
-    The course is x(s) = Σ c_n·(2·s − 1)ⁿ, as s runs from 0 to 1. It is walked in pieces. A
-    cubic through the values and slopes at a piece's ends shows any minimum within it, however
-    narrow, and the lowest is then closed in on. Only sampled values count, not the cubics'.
+    The clearance is side·(z_bound − z), where ``side`` is 1 for a floor and −1 for a roof.
+    ``course`` (n, 3, rays) holds the coefficients of the leg x(s) = Σ c_n·(2·s − 1)ⁿ, for s from 0
+    to 1. The results are reliable only for the rays that are ``wanted``.
+
+    The leg is sampled in pieces. A cubic through the values and slopes at a piece's ends shows any
+    minimum within it, however narrow, and further samples close in on the lowest. Only sampled
+    values count, not the cubics'.
     """
 
     def clearance(s: Scalar) -> Scalar:
@@ -116,6 +127,7 @@ def _clearances(
     pieces = _pieces(course, bound)
 
     def advance(state: tuple) -> tuple:
+        """Take one more sample: at the next piece's end, and finally near the lowest minimum."""
         # The lowest minimum that the cubics have shown lies between the samples left and right.
         count, last, (lowest, left, right), at_ends, least = state
         walking = count <= pieces
@@ -141,7 +153,12 @@ def _clearances(
 
 
 def _pieces(course: Array, bound: Surfaces) -> Scalar:
-    """How many pieces to cut each leg into, so that its clearance is nearly a cubic in each."""
+    """How many pieces to cut each leg into, so that its clearance is nearly a cubic in each.
+
+    ``course`` holds the leg's polynomial coefficients (n, 3, rays). The count grows with the degree
+    of a polynomial interface ``bound``, or with the number of its spline cells that the leg
+    crosses.
+    """
     count = jnp.full(course.shape[-1], 1.0 if len(course) == 2 else float(PIECES_PER_ARC))
     if isinstance(bound, Curves) and bound.polynomial is not None:
         count = jnp.maximum(count, sum(bound.polynomial.shape[:2]) - 4)

@@ -1,6 +1,8 @@
 """Rays followed down from the surface with a given slowness, so that they need no aiming.
 
-As everywhere, a ray is described as upgoing, so each leg here has a negative span.
+A leg is the part of a ray within one layer, from its roof to its floor, and its span is the
+parameter that measures its length. As everywhere, a ray is described as upgoing, so each leg here
+has a negative span and time. Arrays have the rays last. A status is zero where the ray exists.
 """
 
 from typing import NamedTuple
@@ -55,7 +57,11 @@ class LegDown(NamedTuple):
         return saved_for_reverse((jnp.where(leg.status == 0, span, 0), leg.time, leg.status))
 
     def evaluated(self, span: Scalar, status: Array) -> tuple[Scalar, Leg]:
-        """The span and the leg with their derivatives, from what was `searched`."""
+        """The span and the leg, with derivatives, for a ``span`` and ``status`` from `searched`.
+
+        The span's derivatives are implicit: they keep the leg's end on its floor, or at its
+        duration.
+        """
         span = scalar_root(_overshoot, span, self)
         leg = self.rock.leg(self.start, self.slowness, span, Accuracy.EXACT)
         return span, leg._replace(status=status)
@@ -87,8 +93,12 @@ class DownwardRays(NamedTuple):
     status: Array
 
     def packed(self) -> Array:
-        """The rays in the layout of `Found.packed`, which holds each leg's start after the leg
-        above it.
+        """These rays as one array (legs + 2, `PACKED`, 1, rays), as in `TracedRays.packed`.
+
+        Row k holds the point, slowness and span with which leg k starts, counting from 1, and
+        whether it is present. So the legs can be traced again from it. Here a leg starts at its
+        top, so the surface point fills rows 0 and 1, and the ray's end point is left out. Row 0
+        also says whether the ray exists.
         """
         points, ends = jnp.asarray(self.contacts.points), jnp.zeros_like(self.slowness[:1])
         ray = Ray(
@@ -100,8 +110,9 @@ class DownwardRays(NamedTuple):
         """The NMO ellipse W (2, 2, rays; s²/km²) of a small plane reflector at the end, and a
         status.
 
-        The end moves by A·δx + B·δs with the ray's position x and slope s at the surface. The
-        wave from a point source there leaves the end still, so (Duveneck, 2004)
+        The end moves by A·δx + B·δs with the ray's position x and slope s at the surface. The rays
+        from a point source at the end all share that point, so with the one-way time τ0
+        (Duveneck, 2004)
 
             W = τ0·∂s/∂x = −τ0·B⁻¹·A
         """
@@ -131,11 +142,15 @@ def descend(
     time: Scalar | None,
     last_layer: Scalar | float = jnp.nan,
 ) -> DownwardRays:
-    """Follow rays down from the surface at ``xy`` (km), where their time has a ``slope`` (s/km), to
-    the last leg's floor.
+    """Follow rays down from the surface at ``xy`` (km), where their time has a ``slope`` (s/km).
 
-    With a one-way ``time`` (s) a ray ends when that has passed, in whichever layer it has reached.
-    The rock of the last layer then goes on downwards; or that of any earlier ``last_layer``.
+    ``legs`` holds the media and interfaces under each ray, and ``mode`` its wave in each. Layers
+    that have pinched out are skipped.
+
+    If ``time`` is None, a ray ends on its last leg's floor, and is `PINCHED_OUT` if that layer is
+    absent there. With a one-way ``time`` (s) it ends when that has passed, in whichever layer it
+    has reached. The rock of the last layer then goes on downwards, or that of the layer numbered
+    ``last_layer`` (from 1) if that comes first.
     """
 
     def leg_down(above: tuple, layer: tuple) -> tuple:
@@ -174,6 +189,7 @@ def descend(
         return (*below, ended | (present & ends), status), (contact, *this_leg, present)
 
     def idle(above: tuple, layer: tuple) -> tuple:
+        """The outputs for a leg that only pads the batch. It has no length, and is not present."""
         empty = crossing(layer[0].prepare(layer[1]), layer[1]).no_leg()
         return _contact(above[0], above[2]), above[1], empty.time, empty, empty.status > 0
 
@@ -191,8 +207,11 @@ def descend(
 
 
 def _first_end(down: LegDown, duration: Scalar, is_last: Array) -> tuple[Array, Scalar, Array]:
-    """Whether the (negative) ``duration`` passes before a leg reaches its floor; and the span and
-    status of the leg that ends first. The two searches share a loop, so that one is compiled.
+    """Whether the (negative) ``duration`` passes before a leg reaches its floor, and the span and
+    status of the leg up to whichever comes first.
+
+    A leg that ``is_last``, or that fails to reach its floor, always ends by its duration. The two
+    searches share a loop, so that only one is compiled.
     """
     down, duration = jax.lax.stop_gradient((down, duration))
 
@@ -235,11 +254,15 @@ class RayEnd(NamedTuple):
 
 
 def continue_down(legs: Legs, modes: Array, keys: Vector) -> RayEnd:
-    """Follow rays for a one-way time into their last leg, whose floor is never looked at.
+    """Follow rays down from the surface for a one-way time, and return their ends and slownesses.
 
-    The keys are x, y, the time, its two slopes, and whether the last medium turns its x3 axis along
-    the slowness, as an aligned layer does for a zero-offset ray. The point is then on the
-    reflector's plane.
+    For zero-offset rays this is map migration: the end is the reflection point, and the slowness is
+    normal to the reflector. The last leg's floor is never looked at. A ray whose time runs out
+    above its last leg is `CROSSED_INTERFACES`.
+
+    The ``keys`` (6, rays) are x and y (km), the time (s), its two slopes (s/km), and a flag. Where
+    the flag is set, the last medium's x3 axis is turned along the slowness, as in a layer whose
+    axis is normal to its bottom. The point is then on the reflector's plane.
     """
     x, y, time, p1, p2, along_axis = keys
     surface = legs.surface(0).at(jnp.stack([x, y]))
@@ -286,6 +309,9 @@ def _along_axis(
     x3 axis is turned along the wave normal.
 
     The wave then has the axial velocity, so Snell's law is that of isotropic rock.
+
+    ``slowness`` is that of the wave above the leg's roof, and ``normal`` the roof's unit normal.
+    The status is `POST_CRITICAL` where no wave is transmitted.
     """
     x3 = jnp.zeros_like(normal).at[2].set(1)
     square = speed_along(media, mode, x3)[0] ** 2

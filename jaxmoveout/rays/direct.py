@@ -1,4 +1,8 @@
-"""Direct rays from the surface to a receiver at depth. They are shot up from the receiver."""
+"""Direct rays from the surface to a receiver at depth. They are shot up from the receiver.
+
+A leg is the part of a ray within one layer. The search adjusts two unknowns, which give the
+direction of the wave normal at the receiver, until the ray arrives at the source.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,27 +42,38 @@ class Direct(RayGeometry):
         return super().crossed() & (jnp.cumsum(~self.over[:-1], axis=0) == 0)
 
     def end_status(self) -> Array:
+        """A status that rules out a ray before any search: its receiver is not under the surface,
+        or its source lies beyond the outcrop of the last bottom.
+        """
         return first_failure(flag(~self.over[0], Status.ABOVE_SURFACE), super().end_status())
 
     def starts(self) -> Starts:
+        """The starts of a search: the straight line to the source, then directions near the
+        vertical.
+        """
         offset, depth = self.top - self.receiver[:2], self._depth()
         straight = offset * reciprocal(jnp.sqrt(dot(offset, offset) + depth**2) + depth)[None]
         return Starts(jnp.zeros_like(offset), jnp.ones_like(offset), straight)
 
     def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
-        """The launch from the receiver. Its surface is a plane wavefront, along which the time has
-        no slope.
+        """The point, slowness and surface from which the ``unknowns`` launch a ray at the receiver.
+
+        The surface is the plane wavefront. The slowness is zero, since only its part along that
+        surface is given, and Snell's law supplies the rest.
         """
         normal = _normal(unknowns)
         flat = jnp.zeros((2, *unknowns.shape)) if self.legs.surfaces.curved else None
         return self.receiver, jnp.zeros_like(normal), Patch(self.receiver[2], normal, normal, flat)
 
     def unknowns(self, ray: Ray) -> Vector:
+        """A ray's unknowns (2, rays): (p1, p2)/(|p| − p3), for its slowness p at the receiver."""
         slowness, size = self._at_receiver(ray)
         return slowness[:2] * reciprocal(size - slowness[2])[None]
 
     def with_launch(self, contacts: Contacts, ray: Ray) -> Contacts:
-        """The contacts, with the wavefront at the receiver in place of every interface under it."""
+        """The ``contacts``, which are the interfaces where the ray meets them, with the receiver
+        and its plane wavefront in place of every interface under it.
+        """
         receiver, _, wavefront = self.launch(self.unknowns(ray))
         launch = Contacts(receiver, wavefront.normal, jnp.zeros((2, *self.top.shape)))
         above = jnp.concatenate([self.crossed(), jnp.zeros_like(self.over[:1])])
@@ -75,11 +90,20 @@ class Direct(RayGeometry):
         return Contacts(*map(merged, contacts, launch))  # type: ignore[arg-type]
 
     def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
+        """The derivatives (2, 3, rays) of the launch with respect to the two unknowns.
+
+        The receiver stays put, and the slowness turns with the wave normal.
+        """
         turning = value_and_jacobian(_normal, self.unknowns(ray))[1].swapaxes(0, 1)
         slowness = turning * self._at_receiver(ray)[1][None, None]
         return Perturbation(jnp.zeros_like(slowness), slowness)
 
     def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+        """A status that fails rays which leave a ``present`` leg's layer, or pass a caustic.
+
+        A ray that dives from its receiver and leaves a layer is `CROSSED_INTERFACES`. The
+        ``jacobian`` is that of the arrival point with respect to the unknowns.
+        """
         # Under the last bottom the last layer's rock goes on, so that is no floor.
         holds = self._holds_receiver()
         status = layer_exit_status(self, ray, present, present & ~(holds & self.over[1:]))

@@ -2,6 +2,12 @@
 
 Nothing here searches. Each leg starts from the point and the slowness that it is given, so the legs
 do not depend on each other, and only the linear equations of `paraxial` join them.
+
+A leg is the part of a ray within one layer, and its span is the parameter that measures its length.
+Its ``presence`` (legs, rays) is 1, or 0 where the layer has pinched out; between those, the ray
+passes through the layer's very edge. A contact is an interface's point, normal and curvature where
+a ray meets it. The ``geometry`` holds what the rays cross and where they must end. A reflection
+between two points has two branches, the source's and the receiver's.
 """
 
 from typing import NamedTuple
@@ -37,7 +43,9 @@ class Equations(NamedTuple):
 def contacts_of(geometry: RayGeometry, ray: Ray, presence: Array, with_edges: bool) -> Contacts:
     """The interfaces' points, normals and curvatures, vertically under or over the rays' points.
 
-    The surface is taken at the rays' given ends. ``with_edges`` is as in `without_absent`.
+    The surface is taken at the rays' given ends. An absent layer's floor is replaced by the
+    interface above it. With ``with_edges``, the neighbours of a ray through the edge of a layer
+    keep to that edge too, as derivatives need.
     """
     legs, xy = geometry.legs, jnp.concatenate([geometry.top[None], ray.points[1:, :2]])
 
@@ -57,7 +65,8 @@ def contacts_of(geometry: RayGeometry, ray: Ray, presence: Array, with_edges: bo
 def equations(geometry: RayGeometry, ray: Ray, presence: Array, accuracy: Accuracy) -> Equations:
     """The ray equations, evaluated and linearized about rays that need not satisfy them.
 
-    Each leg is traced anew from its contact. One that does not run upwards is post-critical.
+    Each leg is traced anew from its contact. One that does not cross its floor and its roof upwards
+    is post-critical. Unless the ``accuracy`` is `EXACT`, the linearization may be rough.
     """
 
     def leg(rock: Crossing, start: Vector, slowness: Vector, span: Scalar) -> Leg:
@@ -77,8 +86,10 @@ def equations(geometry: RayGeometry, ray: Ray, presence: Array, accuracy: Accura
 def refine(
     geometry: RayGeometry, ray: Ray, presence: Array, jacobian: Matrix, wanted: Array
 ) -> tuple[Ray, Matrix, Array]:
-    """Newton's method on the ``wanted`` rays. It gives the exact rays, the new Jacobian of their
-    miss over the unknowns, and a status.
+    """Make the ``wanted`` rays exact, by Newton's method on all their legs at once.
+
+    It returns the rays, the Jacobian of their miss at the surface with respect to the unknowns that
+    launch them, and a status. The other rays keep their course and the ``jacobian`` given.
 
     Newton's method fails near a ray only where the Jacobian is singular, so that is a caustic.
     """
@@ -112,7 +123,7 @@ def refine(
 
 
 def differentiable(geometry: RayGeometry, ray: Ray, presence: Array) -> Ray:
-    """Exact rays, with derivatives of any order over the model and the ends.
+    """Exact rays, with derivatives of any order with respect to the model and the ends.
 
     By the implicit function theorem, their change is the `correction` for that of the residuals.
     """
@@ -131,8 +142,8 @@ def differentiable(geometry: RayGeometry, ray: Ray, presence: Array) -> Ray:
 def traveltime(geometry: RayGeometry, ray: Ray, presence: Array) -> Scalar:
     """The time (s) along all branches of `differentiable` rays.
 
-    By Fermat's principle it is stationary over their points, so its first derivatives need none of
-    the rays'.
+    By Fermat's principle the time is stationary with respect to the rays' points, so its first
+    derivatives are taken with the rays held fixed.
     """
     return stationary(_time, (ray, presence), geometry)
 
@@ -153,8 +164,10 @@ def _time(held: tuple[Ray, Array], geometry: RayGeometry) -> Scalar:
 def _with_better_spans(
     geometry: RayGeometry, ray: Ray, presence: Array, system: Equations, step: Ray
 ) -> Ray:
-    """Newton's ``step``, whose changes of span come from `Crossing.span_change` if that gives
-    any.
+    """Newton's ``step`` on the rays, with each change of span found from how the leg's ends move.
+
+    Only legs that are integrated numerically offer that, through `Crossing.span_change`, since the
+    linearization in ``system`` is rough for them. Otherwise the step is returned as it is.
     """
     moved = step.points - system.residuals.points  # from the contacts, where the legs start
     ends = moved[1:], moved[:-1] - system.residuals.end
@@ -167,5 +180,5 @@ def _with_better_spans(
 
 
 def _relative(change: Array, value: Array) -> Scalar:
-    """For each ray, the largest change over the largest value, of arrays (interfaces, 3, rays)."""
+    """For each ray, max |change| divided by max |value|, for arrays (interfaces, 3, rays)."""
     return jnp.abs(change).max((0, 1)) / (jnp.abs(value).max((0, 1)) + 1e-30)

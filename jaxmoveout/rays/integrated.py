@@ -1,5 +1,7 @@
 """Rays through fields and folds, by Runge-Kutta steps. Their span is their time.
 
+A field is a smooth change of a rock parameter within a layer, and in a fold the rock's axes follow
+a curved interface. A leg is the part of a ray within one layer, and its span measures its length.
 With f the factor on all velocities, and g the square root of the local rock's Christoffel
 eigenvalue, h(x, p) = f·g is 1 on a ray, and
 
@@ -7,6 +9,10 @@ eigenvalue, h(x, p) = f·g is 1 on a ray, and
 
 The direction of a ray then does not depend on the length of p, so the errors in that length do no
 harm. Steps have a fixed length but for the last, so a leg is a continuous function of its span.
+
+A ``choice`` names the sheet of the slowness surface that a leg keeps to. Probes are zeros that are
+added to the fields at each Runge-Kutta stage, so that a derivative with respect to a probe is that
+with respect to the field at that point.
 """
 
 from collections.abc import Callable
@@ -72,7 +78,7 @@ class _State(NamedTuple):
     propagator: Matrix | None  # ∂y/∂y at the start, if it is wanted
     rate: Vector  # dy/dτ at the last stage
     status: Array
-    change: Matrix | None = None  # the propagator's derivative over τ at the last stage
+    change: Matrix | None = None  # d(propagator)/dτ at the last stage
 
     def with_propagator(self) -> "_State":
         """This state with the identity for its propagator, as at the start of a leg."""
@@ -92,16 +98,28 @@ class Integrated(Crossing):
     costly: ClassVar[bool] = True
 
     def reading(self, controls: AnyArray | None) -> "Integrated":
+        """This crossing, with the table of spline control values from which its fields are read."""
         return replace(self, controls=controls)
 
     def scaling(self, point: Vector) -> tuple[Scalar, Vector]:
+        """The factor f on all velocities at points (3, rays), and its gradient in 1/km."""
         return self._series(point, 1, self._probes_at_start)[VELOCITY_FACTOR][:2]
 
     def local(self, point: Vector) -> Media:
+        """The medium at points (3, rays), with its fields and fold applied but not the factor f."""
         series = self._series(point, 0, self._probes_at_start)
         return self.media.local({name: taylor.value for name, taylor in series.items()}, self.mode)
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
+        """The leg that leaves ``start`` (km) with a ``slowness`` (s/km) and lasts ``span`` (s).
+
+        The ray is integrated together with its propagator, which is the derivative of (x, p) at the
+        end with respect to (x, p) at the start. Unless the ``accuracy`` is `EXACT`, the propagator
+        is rough and the leg cannot be differentiated in reverse mode.
+
+        The status shows unphysical rock, zero velocity, a shear singularity at either end, or steps
+        so poor that h drifts.
+        """
         choice, first = self._begin(start, slowness)
         first = first.with_propagator()
         if accuracy is Accuracy.EXACT:
@@ -131,6 +149,15 @@ class Integrated(Crossing):
         accuracy: Accuracy,
         duration: Scalar | None = None,
     ) -> tuple[Scalar, Leg]:
+        """The time (s) and the leg of a ray, integrated until it rises through a ``surface``.
+
+        The ray leaves ``start`` (km) with a ``slowness`` (s/km). Where ``duration`` is a number and
+        not NaN, the leg ends after that time (s) instead. An ``accuracy`` of `SHOT` takes midpoint
+        steps, and any other takes steps of fourth order. The last short step is straight.
+
+        The leg's status shows a ray that turns back or never arrives. The results have no
+        derivatives.
+        """
         choice, first = self._begin(start, slowness)
         _, rate, status = self._at_an_end(choice, first.y, None)
         first = first._replace(rate=rate, status=status).with_propagator()
@@ -144,6 +171,9 @@ class Integrated(Crossing):
         ) -> _StepSearch:
             """The state of the search, with a next step that runs to the surface's tangent plane,
             or is as long as allowed if the ray draws away from that plane.
+
+            ``time`` is that travelled so far, and ``limit`` the longest step, in s. A ray that has
+            ``approached`` the surface and now heads down and away from it has turned.
             """
             point, velocity = state.y[:3], state.rate[:3]
             patch = surface.at(point[:2])
@@ -215,6 +245,7 @@ class Integrated(Crossing):
         """
 
         def tangent(held: tuple, given: tuple, push: Push) -> Scalar:
+            """The change δt of the time, for a change of the rock and of the leg's two ends."""
             (span, slowness), (rock, start, _) = held, given
             choice, first = rock._begin(start, slowness)
             last, stages, sizes, count = rock._differentiable_steps(choice, first, span)
@@ -246,8 +277,9 @@ class Integrated(Crossing):
         )
 
     def stages(self, start: Vector, slowness: Vector, span: Scalar) -> Array:
-        """The points (steps, stages, 3, rays) at which the probes of a leg are read. The first is
-        its start, and the last step's are all at its end.
+        """The points (steps, stages, 3, rays) of a leg's Runge-Kutta stages, in km.
+
+        The first is the leg's start, and the last step's are all at its end.
         """
         last, stages, _, _ = self._differentiable_steps(*self._begin(start, slowness), span)
         return jnp.concatenate([stages, jnp.broadcast_to(last.y, stages[:1].shape)])[:, :, :3]
@@ -261,9 +293,7 @@ class Integrated(Crossing):
 
     @property
     def _probes(self) -> Probes | None:
-        """The zeros that are added to the fields at each step and stage, to take derivatives
-        over.
-        """
+        """The probes (steps, stages, k, rays) of each field and fold, or None if there are none."""
         return part(self.media.packed.probes, 0)
 
     @property
@@ -291,8 +321,8 @@ class Integrated(Crossing):
     def _step_time(self, start: Vector) -> Scalar:
         """The time (s) of a full Runge-Kutta step, for a leg that starts at this point.
 
-        A step is as long as the fields allow, but short beside the distance over which the gradient
-        doubles the velocity.
+        It is the step's length divided by the velocity along x3. The length is what the fields
+        allow, but at most a fraction of the distance over which the gradient doubles the velocity.
         """
         packed, gradient = self.media.packed, self.media.gradient
         assert gradient is not None
@@ -306,8 +336,9 @@ class Integrated(Crossing):
         )
 
     def _hamiltonian(self, choice: SheetChoice, values: dict, p: Vector) -> tuple[Scalar, Array]:
-        """The Hamiltonian h = f·g for the slowness p, and a status. The rock is given by the
-        ``values`` of `VaryingMedia.series`.
+        """The Hamiltonian h = f·g for the slowness p, and a status. The ``values`` are those of f,
+        of each field and of a fold's slopes at the point, by name. The status shows rock that is
+        unphysical or has nearly zero velocity.
         """
         media, factor = self.media.local(values, self.mode), values[VELOCITY_FACTOR]
         if media.isotropic:
@@ -416,7 +447,7 @@ class Integrated(Crossing):
         self, choice: SheetChoice, first: _State, span: Scalar
     ) -> tuple[_State, Array, Array, Array]:
         """A leg integrated so that it can be differentiated. This gives its last state, y at all
-        stages, each step's size (s), and how many steps any ray takes.
+        stages, each step's size (s), and the most steps that any ray takes.
 
         Reverse mode needs a fixed number of steps, so a leg that is too long takes longer ones.
         """
@@ -439,7 +470,10 @@ class Integrated(Crossing):
         return last, stages, jnp.asarray(sizes), count
 
     def _integral(self, choice: SheetChoice, stages: Array, sizes: Array, count: Array) -> Scalar:
-        """The integral ∫ h dτ (s) along a ray that is held fixed at these stages."""
+        """The integral ∫ h dτ (s) along a ray that is held fixed at these ``stages``, which are y
+        at each stage of each step. The steps have these ``sizes`` (s), and only the first ``count``
+        are summed.
+        """
 
         def h(y: Vector, probes: Probes | None) -> Scalar:
             values = {name: taylor.value for name, taylor in self._series(y[:3], 0, probes).items()}
@@ -485,7 +519,10 @@ def _steps(span: Scalar, longest: Scalar, most: int) -> tuple[Array, Callable[[A
 
 
 def _leg(first: _State, last: _State, time: Scalar, eikonal: Scalar) -> Leg:
-    """The `Leg` between the first and the last state of an integration."""
+    """The `Leg` between the first and last states of an integration that lasted ``time`` (s).
+
+    ``eikonal`` is h − 1 at the start. The leg's spreading is the propagator less the identity.
+    """
     assert last.propagator is not None
     leaving, arriving = (Rates(*jnp.split(state.rate, 2)) for state in (first, last))
     shift, turn = jnp.split(last.y - first.y, 2)

@@ -1,4 +1,13 @@
-"""What a ray kernel is, and each ray's derivatives over the numbers that it crosses."""
+"""What a ray kernel is, and each ray's derivatives with respect to the parameters that it crosses.
+
+A kernel is a function that traces a batch of rays. It takes the media and interfaces of each ray's
+legs, one for each layer crossed; the wave modes; and the keys, which are the numbers that set each
+ray, such as its source and receiver. Its columns are the quantities that it predicts.
+
+``used`` is the most legs that any ray of the batch has, and ``controls`` the table of all splines'
+control values. A probe is a zero that is added to a spline where a ray reads it. The derivative
+with respect to the probe is that with respect to the spline there, for that ray alone.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,8 +46,8 @@ class Predicted(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """A kernel's predictions, and their derivatives over the model's numbers that each ray
-    crosses.
+    """A kernel's predictions, and their derivatives with respect to the model's numbers that each
+    ray crosses.
     """
 
     values: AnyArray  # (rays, columns)
@@ -47,8 +56,8 @@ class Derivatives(NamedTuple):
     by_control: AnyArray | None  # (rays, columns, controls): 4 x 4 around each crossing of a spline
     controls: AnyArray | None  # (rays, controls): their places in `PackedModel.controls`
     rays: AnyArray | None  # as in `Predicted`, but with the rays first
-    # For each of `PackedFields.varied`, over its probes: (rays, columns, legs, branches, steps,
-    # stages, k). Then the points of those stages, (rays, legs, branches, steps, stages, 3).
+    # For each of `PackedFields.varied`, with respect to its probes: (rays, columns, legs, branches,
+    # steps, stages, k). Then the points of those stages, (rays, legs, branches, steps, stages, 3).
     by_stage: Probes | None = None
     stages: AnyArray | None = None
 
@@ -71,7 +80,7 @@ class RayBatch(NamedTuple):
         return RayBatch(model.along(route), route.modes, route.legs, route.layered, keys, earlier)
 
     def run(self, kernel: Kernel[R], used: Array | None, controls: AnyArray | None) -> R:
-        """The kernel's results for these rays. ``used`` and ``controls`` are as in `Legs`."""
+        """The kernel's results for these rays, after their interfaces are prepared for tracing."""
         (copies, modes, counts, layered, keys, earlier), controls = varying_alike((self, controls))
         surfaces = jax.vmap(PackedInterfaces.prepare)(copies.interfaces)
         legs = Legs(copies.media, surfaces, counts, layered, used, controls, earlier)
@@ -79,8 +88,10 @@ class RayBatch(NamedTuple):
 
 
 def slots_along(copies: PackedModel) -> AnyArray:
-    """The numbers of each ray's media and interfaces, from `PackedModel.along`, in one array (...,
-    slots, rays).
+    """Each ray's parameters of media, then of interfaces, in one array (..., slots, rays).
+
+    A slot is one parameter of one leg or interface. ``copies`` comes from `PackedModel.along`, or
+    holds derivatives in that layout.
     """
     both = copies.media.numbers, copies.interfaces.numbers
     return joined(
@@ -95,12 +106,19 @@ def reverse_mode(
 
     A ray has few columns, and its own copy of what it crosses. So one reverse pass for each column
     gives every ray's derivatives, however many parameters there are.
+
+    The derivatives are with respect to the parameters of each leg's medium and interface, the 4 x 4
+    control depths around each crossing of a spline, and the fields at each Runge-Kutta stage. The
+    indices of those controls and the points of those stages come with them.
     """
     copies = batch.copies
 
     def with_numbers(
         media: AnyArray, interfaces: AnyArray, probes: tuple = (None, None)
     ) -> PackedModel:
+        """The rays' copies of the model, with these parameters of the media and interfaces, and
+        with the ``probes`` of the interfaces and of the fields.
+        """
         field_probes: dict = dict(probes=probes[1]) if probes[1] else {}
         return PackedModel(
             replace(copies.media, numbers=media, **field_probes),
@@ -133,10 +151,12 @@ def reverse_mode(
 
 
 def _stage_probes(kernel: Kernel, batch: RayBatch) -> Probes | None:
-    """Zeros to add to each field at each Runge-Kutta stage, so as to take derivatives over them.
+    """The probes (legs, branches, steps, stages, k, rays) of each field and fold, by name: zeros to
+    add at each Runge-Kutta stage.
 
-    It is None without fields, or without earlier rays: only a kernel that returns its rays crosses
-    fields.
+    For a field, k counts its value and the spatial derivatives that the kernel depends on. For a
+    fold it counts the 16 control depths around the point. The result is None without fields, or
+    without earlier rays: only a kernel that returns its rays crosses fields.
     """
     media = batch.copies.media
     branches, legs, rays = batch.modes.shape

@@ -1,4 +1,9 @@
-"""The interface for crossing a layer. `straight`, `arcs` and `integrated` implement it."""
+"""The interface for crossing a layer. `straight`, `arcs` and `integrated` implement it.
+
+A leg is the part of a ray within one layer. Its span is the parameter that measures its length,
+such as its time. Its spreading is the derivative of its end with respect to its start, as dynamic
+ray tracing gives it. A status is a `Status` code, which is zero where the ray exists.
+"""
 
 from enum import Enum
 from typing import ClassVar, NamedTuple
@@ -69,7 +74,10 @@ class Crossing:
     costly: ClassVar[bool] = False  # whether a search should save shots wherever it can
 
     def reading(self, controls: AnyArray | None) -> "Crossing":
-        """This crossing, given the table of spline control values that all rays share."""
+        """This crossing, with the table of spline control values that all rays share attached.
+
+        Only rock with fields or folds needs the table, so by default nothing changes.
+        """
         return self
 
     def local(self, point: Vector) -> Media:
@@ -113,15 +121,17 @@ class Crossing:
         return newton_tolerance() ** 0.8
 
     def span_change(self, leg: Leg, slowness: Vector, start: Vector, end: Vector) -> Scalar | None:
-        """The change of a leg's span when its ends move by the vectors ``start`` and ``end``.
+        """The change of a leg's span when its ends move by the vectors ``start`` and ``end`` (km).
 
-        It is None if the leg's spreading gives that change as well. The leg starts with the
-        ``slowness``.
+        The leg starts with the ``slowness``. By default the result is None, which means that the
+        change from the paraxial equations is good enough.
         """
         return None
 
     def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
-        """The time (s) between two points, in a form that is stationary over slowness and span."""
+        """The time (s) of a leg from ``start`` to ``end``, in a form that is stationary with
+        respect to its starting ``slowness`` and its ``span``.
+        """
         raise NotImplementedError
 
     def points(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Array:
@@ -131,7 +141,11 @@ class Crossing:
         raise NotImplementedError
 
     def speed(self, point: Vector) -> Scalar:
-        """The mode's velocity (km/s) along the medium's x3 axis, to scale searches by."""
+        """The mode's velocity (km/s) along the medium's x3 axis, to scale searches by.
+
+        Any gradient or field of vp0 is applied at the ``point``, down to a hundredth of the
+        velocity.
+        """
         speed = axial_speed(self.media, self.mode)
         scaling = self.scaling(point)
         return speed if scaling is None else speed * jnp.maximum(scaling[0], 1e-2)
@@ -143,6 +157,9 @@ class Crossing:
 
         By Snell's law it shares with ``slowness`` its part along the interface, whose unit
         ``normal`` is given. It can be differentiated only if ``derivatives`` is set.
+
+        The status shows a post-critical wave or a velocity that is not positive. A post-critical
+        wave counts as `TURNED` if the velocity falls along the normal.
         """
         media = self.local(point)
 

@@ -1,7 +1,8 @@
 """Paraxial rays: the ray equations, linearized about rays that satisfy them or nearly do.
 
-A leg starts at x with the slowness p, and ends at x + shift with the slowness P. At the interface
-under it, whose normal is n, a wave arrives with the slowness P′. The equations are
+A leg, the part of an upgoing ray within one layer, starts on its floor at x with the slowness p,
+and ends at x + shift with the slowness P. At the interface under it, whose normal is n, a wave
+arrives with the slowness P′. The equations are
 
     P′ − p = μ·n    (Snell's law),    eikonal(x, p) = 0,    x + shift = the point on its roof
 
@@ -11,10 +12,13 @@ With their residuals r, the changes δx and δP′ at its floor give those at it
     δy = δx + spreading·δp + r_end + ẋ·δσ,    with δσ such that δy lies along the roof
     δP = δp + ṗ·δσ
 
-Through a field, δy and δP each depend on both δx and δp. Here ẋ and ṗ are the leg's `Rates` at
-that end, and δσ the change of its span.
-Through homogeneous layers this is the Dix-type averaging of Grechka, Pech and Tsvankin (2002),
-in its linear form.
+Through a field, δy and δP each depend on both δx and δp. Here ẋ and ṗ are the leg's `Rates` at that
+end, which are dx/dσ and dp/dσ for the parameter σ along it, its span. Through homogeneous layers
+this is the Dix-type averaging of Grechka, Pech and Tsvankin (2002), in its linear form.
+
+A launch is the point and slowness with which a ray starts at depth, and a few unknowns set it. A
+ray's miss is how far it arrives from its target on the surface. ``used`` is the most legs that any
+ray has; the rest are skipped.
 """
 
 from typing import NamedTuple
@@ -63,7 +67,9 @@ def linearized(
     """The propagator and the residuals of the ray equations, for ``legs`` that start at the
     contacts.
 
-    The third result (legs, rays) says whether each leg crosses its floor and its roof upwards.
+    The ``contacts`` are the interfaces' points, normals and curvatures on the ``ray``. A leg that
+    is not ``present`` passes changes on as they are. The third result (legs, rays) says whether
+    each leg crosses its floor and its roof upwards.
     """
     arriving = jnp.concatenate([legs.turned(ray.slowness[1:-1]), ray.slowness[-1:]])
     jump, normal = arriving - ray.slowness[:-1], contacts.normal
@@ -83,15 +89,15 @@ def linearized(
 def neighbours(used: Array | None, propagator: Propagator, launches: Perturbation) -> Perturbation:
     """How the rays' ends and slopes at the surface change, for several changes of their launch.
 
-    Each array has a first axis of launches. ``used`` is that of `Legs`.
+    Each array has a first axis of launches.
     """
     return jax.vmap(lambda launch: _propagated(used, propagator, launch, None)[1])(launches)
 
 
 def jacobian_of(geometry: RayGeometry, arrivals: Perturbation) -> Matrix:
-    """The Jacobian (unknowns, unknowns, rays) of `RayGeometry.miss` over the unknowns.
+    """The Jacobian (unknowns, unknowns, rays) of the rays' miss with respect to the unknowns.
 
-    The ``arrivals`` are the `neighbours` for the launches of `RayGeometry.basis`.
+    The ``arrivals`` are the changes of the rays at the surface, for a unit change of each unknown.
     """
     return jax.vmap(geometry.miss, out_axes=1)(arrivals.point[:, :2])
 
@@ -101,7 +107,10 @@ def correction(
 ) -> tuple[Ray, Matrix]:
     """Newton's step: the change of the rays that cancels the residuals and keeps their ends.
 
-    It is linear in the residuals. The Jacobian of `jacobian_of` comes with it.
+    The residuals are carried up to the surface, and the launch is changed so as to cancel the miss
+    that they cause. ``basis`` holds the launch's derivatives with respect to the unknowns. The step
+    is linear in the residuals. The second result is the Jacobian of the miss with respect to the
+    unknowns.
     """
     used = geometry.legs.used
     jacobian = jacobian_of(geometry, neighbours(used, propagator, basis))

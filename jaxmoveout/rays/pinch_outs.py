@@ -12,6 +12,9 @@ and 1 gives that path: it takes the layer's bottom to be
     z = λ·z_bottom + (1 − λ)·z_top
 
 and is sought so that the thickness on the ray is zero.
+
+A leg is the part of a ray within one layer, and its floor is that layer's bottom. A contact is an
+interface's point, normal and curvature where a ray meets it.
 """
 
 from collections.abc import Callable
@@ -85,6 +88,9 @@ def revised_presence(
     Only ``optional`` legs change. A presence rises where the layer has a thickness on the ray, and
     falls where it has none. The first change is all the way to 1 or 0. Later ones are secant steps
     towards a thickness of zero (Barzilai and Borwein, 1988).
+
+    ``thickness`` (legs, rays) is each layer's on the ray, in km. A ray's ``branches``, one or two,
+    lie end to end along the last axis, and must all agree.
     """
 
     def total(values: Array) -> Array:

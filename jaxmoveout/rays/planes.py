@@ -1,4 +1,8 @@
-"""Straight rays through planes, where directions follow from Snell's law before any position."""
+"""Straight rays through planes, where directions follow from Snell's law before any position.
+
+A leg is the part of a ray within one layer, from its floor up to its roof. It is present unless its
+layer has pinched out there. Arrays have the rays last. A status is zero where the ray exists.
+"""
 
 from typing import NamedTuple
 
@@ -48,7 +52,11 @@ class PlaneRay(NamedTuple):
 
 
 def normal_ray(legs: Legs, mode: Array, cmp: Vector) -> tuple[PlaneRay, Vector, Array]:
-    """The zero-offset ray, the slope of its time, and the presence of each leg."""
+    """The zero-offset ray from each ``cmp`` (2, rays), the slope (s/km) of its one-way time along
+    the surface, and the presence of each leg, which is 0 where its layer has pinched out.
+
+    A search finds which layers the ray crosses. The ray and the slope carry derivatives.
+    """
     legs = legs.prepared(mode) if legs.used is None else legs
     presence, found = _search(*jax.lax.stop_gradient((legs, mode, cmp)))
     legs, present = _without_absent(legs, presence), presence > 0
@@ -92,6 +100,7 @@ def directions(
     """
 
     def enter(before: tuple, layer: tuple) -> tuple[tuple, PlaneWave]:
+        """Refract the wave into one layer. An absent layer passes the slowness on unchanged."""
         slowness, status = before
         media, mode, normal, present, found = layer
         incidence = media.prepare(mode), mode, slowness, normal
@@ -116,13 +125,15 @@ def walk(
     legs: Legs, directions: Directions, xy: Vector, upwards: bool, present: Array | None = None
 ) -> PlaneRay:
     """The ray with these directions, followed ``upwards`` from the reflector at ``xy``, or else
-    down from the surface there. A leg may come out with a negative time.
+    down from the surface there. Legs that are not ``present`` have no length, and a leg may come
+    out with a negative time. A ray that does not cross both planes of a leg upwards is in `SHADOW`.
     """
     assert isinstance(legs.surfaces, Planes)
     waves, status = directions.waves, directions.status
     start = jnp.concatenate([xy, legs.surface(-1 if upwards else 0).depth_at(xy)[None]])
 
     def cross(before: tuple, layer: tuple) -> tuple:
+        """Carry the rays across one layer, and note those that do not cross its planes upwards."""
         point, lost = before
         behind, ahead, group, present = layer
         time, missed = time_to_surface(point, group, ahead)
@@ -145,7 +156,9 @@ def walk(
 
 
 def out_of_order(legs: Legs, ray: PlaneRay, thickness: Array, present: Array) -> Array:
-    """A status for rays that cross a layer where it is absent, or run backwards in one."""
+    """`CROSSED_INTERFACES` for rays that have a leg of negative time, or a ``present`` leg in a
+    layer whose ``thickness`` (legs, rays) on the ray is negative. It is zero for the others.
+    """
     wrong = (present & legs.layered[None] & (thickness < -slack())) | (ray.times < -slack())
     return flag(wrong.any(0), Status.CROSSED_INTERFACES)
 
@@ -163,7 +176,10 @@ def _without_absent(legs: Legs, presence: Array) -> Legs:
 def _from_reflector(
     legs: Legs, mode: Array, present: Array, found: Array | None = None
 ) -> Directions:
-    """The directions of the zero-offset ray, whose slowness has no part along the reflector."""
+    """The directions of the zero-offset ray, whose slowness has no part along the reflector.
+
+    Any slownesses that were ``found`` before save solving Snell's law again.
+    """
     return directions(
         legs, mode, jnp.zeros((3, mode.shape[1])), upwards=True, present=present, found=found
     )
@@ -177,6 +193,7 @@ def _search(legs: Legs, mode: Array, cmp: Vector) -> tuple[Array, Directions]:
     crossed = crossed_legs(legs, len(mode))
 
     def improve(state: tuple) -> tuple:
+        """Trace the ray through the layers taken to be present, and revise which those are."""
         presence, present = state[0], state[0].value > 0
         visible_legs = _without_absent(legs, presence.value)
         upgoing = _from_reflector(visible_legs, mode, present)

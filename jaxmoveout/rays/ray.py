@@ -1,4 +1,11 @@
-"""What fixes a ray, and what a kind of ray asks of it at its two ends."""
+"""What fixes a ray, and what a kind of ray asks of it at its two ends.
+
+Rays are traced upwards from a launch at depth, which a few unknowns set, such as the reflection
+point. A leg is the part of a ray within one layer, and its span is the parameter that measures its
+length. Its presence is 1, or 0 where the layer has pinched out. Padding is legs of no length, which
+give all rays the same number of legs. Arrays have the rays last. A status is a `Status` code, which
+is zero where the ray exists.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeVar
@@ -80,7 +87,7 @@ class Ray(NamedTuple):
 
     @property
     def slope(self) -> Vector:
-        """The gradient of time over the horizontal position of the upper end (2, rays)."""
+        """The gradient (2, rays) of time with respect to the upper end's x and y, in s/km."""
         return self.slowness[0, :2]
 
 
@@ -158,8 +165,9 @@ class RayGeometry:
         return optional_legs(self.legs, self.crossed())
 
     def end_status(self) -> Array:
-        """A status that rules out a ray before any search, since an end of it lies beyond the
-        reflector's outcrop.
+        """A status that rules out a ray before any search.
+
+        It is `CROSSED_INTERFACES` where an end of the ray lies beyond the reflector's outcrop.
         """
         depths = self.legs.depths_at(self.top)
         deepest = jnp.where(self.legs.layered, depths[1:].max(0), depths[1])
@@ -178,15 +186,17 @@ class RayGeometry:
         raise NotImplementedError
 
     def with_launch(self, contacts: Contacts, ray: Ray) -> Contacts:
-        """The contacts of a ray that starts where it is launched.
+        """The ``contacts``, where a ray meets its interfaces, adjusted to its launch.
 
-        A ray from the reflector keeps its contacts. For any other, the launch point replaces the
-        interfaces under it.
+        A ray from the reflector keeps them, which is the default. For any other, the launch point
+        replaces the interfaces under it.
         """
         return contacts
 
     def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
-        """The derivatives (unknowns, 3, rays) of the launch over each unknown."""
+        """The derivatives (unknowns, 3, rays) of the launch's point and slowness with respect to
+        each unknown.
+        """
         raise NotImplementedError
 
     def miss(self, error: Vector) -> Vector:
@@ -196,9 +206,10 @@ class RayGeometry:
         return error
 
     def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
-        """A status for rays that reach their ends: it fails those that leave a layer or are folded.
+        """A status that fails rays which reach their ends, but leave a layer or have met a caustic.
 
-        The Jacobian is that of `miss` over the unknowns.
+        ``present`` marks the legs that they cross. The Jacobian is that of `miss` with respect to
+        the unknowns.
         """
         raise NotImplementedError
 
@@ -224,8 +235,10 @@ class RayGeometry:
 def packed(ray: Ray, presence: Array, found: Scalar) -> Array:
     """Rays as one array (legs + 2, `PACKED`, rays), for a later search to start from.
 
-    Its last row is a leg that only pads the rays, so more can be added by repeating it. The first
-    row has no leg above it, and says in place of a presence whether the ray was found.
+    Row k holds the point (3), slowness (3) and span with which leg k starts, counting from 1, and
+    its presence. Row 0 holds the point and slope at the surface, and ``found`` in place of a
+    presence. The last row holds the launch. It is a leg of no length, so repeating it pads the
+    rays.
     """
     zero = jnp.zeros_like(ray.spans[:1])
     points = jnp.concatenate([ray.points, ray.points[-1:]])

@@ -8,6 +8,11 @@ Each ray goes through these phases, and all rays in a phase are worked on togeth
     WAITING     Its new start is to be improved by bending.
 
 A ray that is given from an earlier search begins as NEAR, and so stays on its branch.
+
+A shot is a trial ray, traced up from depth for some values of the unknowns, such as the reflection
+point. A start is the values from which shooting sets out. A leg is the part of a ray within one
+layer, and its presence is 1, or 0 where the layer has pinched out. The ``geometry`` holds what the
+rays cross and where they must end.
 """
 
 from dataclasses import replace
@@ -40,7 +45,7 @@ from jaxmoveout.rays.pinch_outs import (
 from jaxmoveout.rays.ray import Ray, RayGeometry, Starts, packed, slack, unpacked
 from jaxmoveout.rays.shooting import shoot
 
-NEAR_ENOUGH = 1e-3  # a shot's miss, over the reflector's depth
+NEAR_ENOUGH = 1e-3  # a shot's miss, as a fraction of the reflector's depth
 SHOTS_PER_ROUND = 25  # after so many shots, the rays that have come near are refined
 # The starts are numbered: an earlier ray, the guess, a step back from it, then the scattered ones.
 EARLIER, GUESS = -3, -2
@@ -81,7 +86,7 @@ class TracedRays(NamedTuple):
         return self.geometry.by_branch(rays)
 
     def drawn(self) -> Array:
-        """Each leg's points from the top down (legs, pieces + 1, 3, rays)."""
+        """Points (legs, pieces + 1, 3, rays) along each leg from the top down, in km."""
         points, slowness, spans = self.ray
         per_leg = points[1:], points[:-1], slowness[1:-1], spans
         return self.geometry.each_leg(lambda rock, *leg: rock.points(*leg), *per_leg)[:, ::-1]
@@ -95,7 +100,7 @@ class _Progress(NamedTuple):
     exact: AnyArray  # whether Newton's method ended with an exact ray
     nearest: NearestFailure
     start: AnyArray  # the number of the present start
-    shots: AnyArray  # so far, over all starts
+    shots: AnyArray  # so far, from all starts together
     changes: AnyArray  # of its presences, since the start
 
 
@@ -126,7 +131,12 @@ def find(geometry: RayGeometry) -> TracedRays:
 
 
 def _search(geometry: RayGeometry, earlier: AnyArray | None) -> tuple[Ray, Array, Array]:
-    """The rays, the presence of each leg and a status, with no derivatives."""
+    """Take all rays through the phases until each is found or has failed.
+
+    It returns the rays, the presence of each leg and a status, with no derivatives. A failed ray
+    has no length, and the status of the attempt that came nearest. ``earlier`` holds any packed
+    rays to start from.
+    """
     starts, end_status = geometry.starts(), geometry.end_status()
     tolerance = (NEAR_ENOUGH * starts.spread[0]) ** 2
 
@@ -196,7 +206,8 @@ def _initial_state(
 ) -> _Search:
     """The first state of a search. An ``earlier`` ray that was found goes straight to refining.
 
-    A new ray is first taken to cross every layer.
+    A new ray is first taken to cross every layer. One whose ``end_status`` is not zero has failed
+    already, since its ends rule it out.
     """
     ray = _no_ray(geometry)
     presence = 1.0 * geometry.crossed()
@@ -231,7 +242,9 @@ def _deepest_leg(presence: Array) -> Array:
 
 
 def _first_start(starts: Starts) -> Array:
-    """The number of each ray's first start: `GUESS`, or 0 if the guess is just the centre."""
+    """The number of each ray's first start: `GUESS` if it has a guess of its own, or else 0, which
+    is the centre of the scattered starts.
+    """
     return jnp.where((starts.guess != starts.centre).any(0), GUESS, 0).astype(jnp.int32)
 
 
@@ -239,6 +252,9 @@ def _refine_and_check(geometry: RayGeometry, size: Scalar, state: _Search) -> _S
     """Make the rays that are NEAR exact by Newton's method, check them, and mark them as ENDED.
 
     ``size`` is the scale of the first unknown, against which a miss is measured.
+
+    The check fails a ray that leaves a layer or has met a caustic, and records that as its
+    obstacle.
     """
     old, presence = state.progress, state.presence.value
     near = old.phase == Phase.NEAR
@@ -306,7 +322,16 @@ def _review(geometry: RayGeometry, starts: Starts, state: _Search) -> _Search:
 
 
 def _restarted(geometry: RayGeometry, starts: Starts, old: _Progress) -> _Progress:
-    """The progress of rays that take their next start, or fail if none is worth trying."""
+    """The progress of rays that take their next start, or fail if none is worth trying.
+
+    The nearest failure so far is recorded. The starts are the guess, a point between it and the
+    centre, and then points scattered about the centre. Where rays can graze an interface, the first
+    few of those wait to be improved by bending.
+
+    A ray fails when its starts or shots run out, which is sooner once an exact ray has been
+    rejected. It fails at once in rock that cannot carry its wave, and at a caustic unless its
+    geometry asks for the search to go on past those.
+    """
     nearest = old.nearest.updated(old.newton, old.start)
     obstacle = old.newton.obstacle
     # What became of an earlier ray says nothing of a new search.

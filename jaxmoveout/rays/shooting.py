@@ -2,6 +2,9 @@
 
 Starting at the reflector, and not the surface, means that the first trial of a zero-offset ray
 through planes is the true one, however steep the dips.
+
+A leg is the part of a ray within one layer, from its floor up to its roof. The unknowns, such as
+the reflection point, set the point and slowness from which a ray is launched.
 """
 
 import jax
@@ -21,11 +24,12 @@ from jaxmoveout.rays.ray import Contacts, Ray, RayGeometry
 def shoot(
     geometry: RayGeometry, surfaces: Surfaces, present: Array, unknowns: Vector
 ) -> tuple[Ray, Matrix, Array]:
-    """Shoot rays up from the launch that the unknowns give. This returns the rays, the Jacobian of
-    their miss over the unknowns, and a status.
+    """Shoot rays up to the surface, from the launch that the ``unknowns`` give.
 
-    They cross the legs that are ``present``, up to the `visible` ``surfaces``. The points that a
-    failed ray does not reach lie under its intended end.
+    It returns the rays, the Jacobian of their miss at the surface with respect to the unknowns, and
+    a status. They cross the legs that are ``present``. In ``surfaces``, each absent layer's floor
+    has been moved to the interface above it. The points that a failed ray does not reach lie under
+    its intended end.
     """
     controls, rock = geometry.legs.controls, geometry.rock
 
@@ -54,6 +58,7 @@ def shoot(
         return (*above, status), (contact, slowness, span, leg)
 
     def idle(below: tuple, _: tuple) -> tuple:
+        """The outputs for a leg that only pads the batch, and so has no length."""
         return _contact(below[0], below[2]), below[1], jnp.zeros(len(below[3])), rock.no_leg()
 
     start, launch, base = geometry.launch(unknowns)

@@ -4,7 +4,8 @@ With g(p) the square root of the mode's Christoffel eigenvalue, g = 1 on a ray, 
 
     x = x0 + τ·G,    G = ∇g
 
-for the group velocity G (km/s).
+for the group velocity G (km/s). A leg is the part of a ray within one layer, and its span measures
+its length. Its shift is x − x0, and its spreading is ∂x/∂p.
 """
 
 from typing import ClassVar
@@ -45,9 +46,11 @@ class Straight(Crossing):
     pieces: ClassVar[int] = 1
 
     def scaling(self, point: Vector) -> None:
+        """None, since homogeneous rock has no factor on its velocities."""
         return None
 
     def leg(self, start: Vector, slowness: Vector, span: Scalar, accuracy: Accuracy) -> Leg:
+        """The leg with this ``slowness`` (s/km) that lasts for ``span`` (s). It is always exact."""
         return _scaled_to(self.one_second(slowness), span)
 
     def reach(
@@ -58,6 +61,11 @@ class Straight(Crossing):
         accuracy: Accuracy,
         duration: Scalar | None = None,
     ) -> tuple[Scalar, Leg]:
+        """The time (s) and the leg from ``start`` to where the ray rises through a ``surface``.
+
+        Where ``duration`` is a number and not NaN, the leg ends after that time (s) instead. The
+        leg's status shows a ray that misses the surface.
+        """
         leg = self.one_second(slowness)
         time, status = time_to_surface(start, leg.shift, surface)
         if duration is not None:
@@ -65,8 +73,8 @@ class Straight(Crossing):
         return time, _scaled_to(leg, time)._replace(status=first_failure(leg.status, status))
 
     def time(self, start: Vector, end: Vector, slowness: Vector, span: Scalar) -> Scalar:
-        """The time (s) between two points, t = p·(x − x0) − τ·(g(p) − 1), which is stationary over
-        the slowness p and the span τ.
+        """The time (s) between two points, t = p·(x − x0) − τ·(g(p) − 1), which is stationary with
+        respect to the slowness p and the span τ.
         """
         return dot(slowness, end - start) - span * self.one_second(slowness, spreads=False).eikonal
 
@@ -110,8 +118,10 @@ def _scaled_to(leg: Leg, time: Scalar) -> Leg:
 def time_to_surface(start: Vector, velocity: Vector, surface: Surfaces) -> tuple[Scalar, Array]:
     """The time (s) at which a straight ray passes upwards through a surface, and a status.
 
-    Newton's steps are kept within a bracket, since a ray may draw away from a curved surface before
-    that bends round to meet it.
+    The ray leaves ``start`` (km) with the group ``velocity`` (km/s). The time is negative if the
+    start lies above the surface, and the status is `SHADOW` if the ray misses it. A plane is met in
+    closed form. Otherwise Newton's steps are kept within a bracket, since a ray may draw away from
+    a curved surface before that bends round to meet it.
     """
     if isinstance(surface, Planes):
         approach = dot(surface.normal, velocity)

@@ -2,6 +2,10 @@
 
 Both branches are shot up from the reflection point, with opposite slopes along the reflector. That
 is Snell's law for any pair of modes. The point and the slope are the four unknowns.
+
+The slope is the gradient of a branch's time along the reflector, in s/km. A leg is the part of a
+branch within one layer. A ray's miss is the error of its midpoint and of its half-offset at the
+surface. A ray is folded if it has passed through a caustic.
 """
 
 from typing import ClassVar
@@ -59,8 +63,11 @@ class TwoPoint(RayGeometry):
     branches: ClassVar[int] = 2
 
     def starts(self) -> Starts:
-        """Starts about the zero-offset launch under the midpoint. Where it is safe, the first guess
-        is the ray through flat isotropic layers.
+        """Where a search for the four unknowns starts.
+
+        The centre is the zero-offset launch under the midpoint. Other starts scatter about it by
+        the reflector's depth in position, and by 1/V in slope. Where it is safe, the first guess is
+        the ray through flat isotropic layers.
         """
         midpoint, half_offset = jnp.split(self.miss(self.top), 2)
         under = self.per_branch(midpoint)
@@ -88,13 +95,20 @@ class TwoPoint(RayGeometry):
         return Starts(centre, jnp.stack([depth, depth, max_slope, max_slope]), guess)
 
     def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
+        """Each branch's point, slowness and patch of reflector, for the ``unknowns`` (4, rays)."""
         xy, slope = jnp.split(self.per_branch(unknowns), 2)
         return from_reflector(self.legs, xy, slope * self._signs()[None])
 
     def unknowns(self, ray: Ray) -> Vector:
+        """A ray's unknowns (4, rays): its reflection point's x and y, and the slope of the
+        receiver's branch there.
+        """
         return self.by_branch(jnp.concatenate([ray.points[-1, :2], ray.slowness[-1, :2]]))[:, 1]
 
     def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
+        """The derivatives (4, 3, rays) of each branch's launch point and slowness with respect to
+        the four unknowns.
+        """
         return joined([point_perturbations(contacts), slope_perturbations(self._signs())])
 
     def miss(self, error: Vector) -> Vector:
@@ -105,12 +119,20 @@ class TwoPoint(RayGeometry):
         return jnp.concatenate([receiver + source, receiver - source]) / 2
 
     def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+        """A status that fails rays which leave the layer of a ``present`` leg, or are folded.
+
+        A ray whose time is a local minimum never counts as folded. The ``jacobian`` (4, 4, rays) is
+        that of the miss with respect to the unknowns.
+        """
         folded = flag(_is_folded(jacobian) & ~_is_least_time(jacobian), Status.CAUSTIC)
         return first_failure(
             self.ray_status(layer_exit_status(self, ray, present, present)), folded
         )
 
     def bent_start(self, legs: Legs, unknowns: Vector) -> Vector:
+        """Better unknowns (4, rays) to restart from, found by bending a path through the reflection
+        point of the given ones towards the least time.
+        """
         return jnp.concatenate(bend(legs, self.mode, self.top, unknowns[:2]))
 
     def _signs(self) -> Array:
@@ -125,7 +147,11 @@ def find_two_point(legs: Legs, modes: Modes, ends: Vector) -> TracedRays:
 
 
 def time_hessian(found: TracedRays) -> Matrix:
-    """Second derivatives (4, 4, rays) of the traveltime over (sx, sy, rx, ry)."""
+    """The traveltime's Hessian (4, 4, rays) with respect to the ends (sx, sy, rx, ry), in s/km².
+
+    Paraxial rays give the changes of the slopes at both ends, and of the ends themselves, with each
+    unknown. The Hessian is the first matrix times the inverse of the second.
+    """
     system = equations(found.geometry, found.ray, found.presence, Accuracy.EXACT)
     changes = neighbours(found.geometry.legs.used, system.propagator, system.basis)
     slopes = jnp.concatenate(jnp.split(changes.slowness[:, :2].swapaxes(0, 1), 2, axis=-1))
@@ -147,10 +173,11 @@ def time_hessian(found: TracedRays) -> Matrix:
 def _through_flat_layers(
     depths: AnyArray, speeds: Array, midpoint: Vector, half_offset: Vector
 ) -> Vector:
-    """The unknowns if the layers were flat and isotropic, as they are under the midpoint.
+    """The unknowns (4, rays) of the reflection through flat isotropic layers, as a first guess.
 
-    The ``speeds`` are (legs, branches, rays). With λ = v/v_max, and q the tangent of the ray's
-    angle in the fastest leg, the offset is
+    The interfaces lie at the ``depths`` (legs + 1, rays) that they have under the midpoint, in km.
+    The ``speeds`` v are (legs, branches, rays), in km/s. With λ = v/v_max, and q the tangent of the
+    ray's angle in the fastest leg, the offset is
 
         X(q) = Σ h·λ·q/√(1 + (1 − λ²)·q²)
 
@@ -162,6 +189,7 @@ def _through_flat_layers(
     ratio = jnp.minimum(speeds * reciprocal(fastest)[None, None], 1)
 
     def offset_over_q(q: Array) -> tuple[Array, Array]:
+        """Each leg's term of X(q)/q, and its factor 1/√(1 + (1 − λ²)·q²)."""
         flattening = jax.lax.rsqrt(1 + (1 - ratio**2) * (q**2)[None, None])
         return thickness * ratio * flattening, flattening
 
@@ -194,8 +222,9 @@ def _is_least_time(jacobian: Matrix) -> Array:
     """Whether the time is a minimum over all nearby paths. Such a ray has touched no caustic, even
     if at a long offset its midpoint moves against its reflection point.
 
-    A branch's end e moves with the point x and with its own slope s. Neither ∂e/∂s may be folded,
-    and the time's Hessian over x (2, 2, rays; s/km²) must be positive:
+    The ``jacobian`` (4, 4, rays) of the miss gives how a branch's end e moves with the reflection
+    point x and with its own slope s. Neither ∂e/∂s may be folded, and the time's Hessian with
+    respect to x (2, 2, rays; s/km²) must be positive:
 
         H = Σ (∂e/∂s)⁻¹·∂e/∂x
     """

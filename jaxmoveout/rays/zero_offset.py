@@ -1,4 +1,9 @@
-"""Zero-offset rays: those whose slowness is normal to the reflector."""
+"""Zero-offset rays: those whose slowness is normal to the reflector.
+
+A ray is launched upwards from a trial reflection point, which a search moves until the ray arrives
+at its CMP. A patch is an interface's depth, normal and curvature at a point. A ray is folded if it
+has passed through a caustic.
+"""
 
 from typing import ClassVar
 
@@ -28,30 +33,44 @@ class ZeroOffset(RayGeometry):
     diffracts: ClassVar[bool] = False
 
     def starts(self) -> Starts:
+        """The starts of a search: first under the CMP, then within the reflector's depth of it."""
         spread = jnp.broadcast_to(depth_below(self.legs, self.top), self.top.shape)
         return Starts(self.top, spread, self.top)
 
     def launch(self, unknowns: Vector) -> tuple[Vector, Vector, Patch]:
+        """The point, slowness and patch on the reflector at the x and y that the ``unknowns`` give.
+
+        The slowness is zero, since only its part along the reflector is given.
+        """
         return from_reflector(self.legs, unknowns, jnp.zeros_like(unknowns))
 
     def unknowns(self, ray: Ray) -> Vector:
         return ray.points[-1, :2]
 
     def basis(self, contacts: Contacts, ray: Ray) -> Perturbation:
+        """The derivatives (2, 3, rays) of the launch with respect to the reflection point."""
         return point_perturbations(contacts)
 
     def arrival_status(self, ray: Ray, present: Array, jacobian: Matrix) -> Array:
+        """A status that fails rays which leave the layer of a ``present`` leg, or are folded.
+
+        The ``jacobian`` is that of the arrival point with respect to the reflection point.
+        """
         folded = flag(is_folded(jacobian), Status.CAUSTIC)
         return first_failure(layer_exit_status(self, ray, present, present), folded)
 
     def bent_start(self, legs: Legs, unknowns: Vector) -> Vector:
+        """A better reflection point to restart from, found by bending the path from the CMP to the
+        given one and back towards the least time.
+        """
         return bend(legs.twice(), *joined([(self.mode, self.top)] * 2, -1), unknowns)[0]
 
 
 def from_reflector(legs: Legs, xy: Vector, slope: Vector) -> tuple[Vector, Vector, Patch]:
     """The point, slowness and patch of a ray that is launched from the reflector at ``xy``.
 
-    ``slope`` is the gradient of time over xy along the reflector, in s/km.
+    ``slope`` is the gradient of time with respect to xy along the reflector, in s/km. The slowness
+    is (slope, 0): only its part along the reflector counts, and Snell's law supplies the rest.
     """
     patch = legs.surface(-1).at(xy)
     slowness = jnp.concatenate([slope, jnp.zeros_like(slope[:1])])
@@ -83,5 +102,9 @@ def depth_below(legs: Legs, xy: Vector) -> Array:
 
 
 def is_folded(spreading: Matrix) -> Array:
-    """Whether rays are at or past a focus, from d(surface position)/d(reflection point)."""
+    """Whether rays are at or past a focus, from ``spreading`` (2, 2, rays), which is d(surface
+    position)/d(reflection point).
+
+    That is so if its determinant is under `CAUSTIC_AREA`, or its trace is negative.
+    """
     return jnp.logical_or(det2(spreading) < CAUSTIC_AREA, trace(spreading) < 0)
