@@ -55,10 +55,13 @@ def effective_moveout(model: Model, interval: bool = False) -> dict[str, Array]:
             in degrees.
 
     Raises:
-        InputError: A layer has a dip, a tilt, a gradient, a curved bottom or a lower symmetry.
+        InputError: A layer has a dip, a tilt, a gradient, a curved bottom or a lower symmetry,
+            or the surface is not level.
     """
     check_if_concrete(model)
     require_homogeneous(model, "effective_moveout", "fit two_point times instead")
+    if not isinstance(model.surface, Plane | None) or _is_nonzero(number(model.surface, "dip")):
+        raise InputError("effective moveout needs a level surface; fit two_point times instead")
     for n, layer in enumerate(model.layers, 1):
         _require_flat(layer, f"layer{n}")
     return _effective(model, interval)
@@ -72,7 +75,7 @@ def layer_coefficients(model: Model) -> Array:
         η3 = (ε1 − ε2 − δ3·(1 + 2ε2)) / ((1 + 2ε2)·(1 + 2δ3))
 
     V2 is the NMO velocity along x1, and V1 that across it. The notation is that of Wang and
-    Tsvankin (2009).
+    Tsvankin (2009). A layer whose bottom lies above an earlier one is absent, so its h is zero.
     """
     vp0, _, epsilon1, epsilon2, delta1, delta2, delta3, _, _ = floats(
         [elasticity(layer.medium) for layer in model.layers]
@@ -88,7 +91,7 @@ def layer_coefficients(model: Model) -> Array:
     )
     w_split = (along - across) / 2
     layers = Coefficients(
-        t0=2 * jnp.diff(depth) / vp0,
+        t0=2 * jnp.diff(jax.lax.cummax(depth)) / vp0,
         w_mean=(along + across) / 2,
         w_cos=w_split * jnp.cos(2 * phi),
         w_sin=w_split * jnp.sin(2 * phi),
@@ -154,10 +157,15 @@ def _require_flat(layer: Layer, name: str) -> None:
         )
     angles = [number(layer.bottom, "dip"), number(layer.medium, "tilt")]
     turned = getattr(layer.medium, "rotation", None) is not None
-    if turned or any(not isinstance(angle, jax.core.Tracer) and angle != 0 for angle in angles):
+    if turned or any(map(_is_nonzero, angles)):
         raise InputError(
             f"{name}: effective moveout needs no dip or tilt; fit two_point times instead"
         )
+
+
+def _is_nonzero(angle: Number) -> bool:
+    """Whether an angle is known not to be zero. Under `jit` its value is not known."""
+    return not isinstance(angle, jax.core.Tracer) and bool(angle != 0)
 
 
 def _elliptical(t0: Number, w: Array) -> Coefficients:

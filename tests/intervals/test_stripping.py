@@ -49,6 +49,18 @@ def test_effective_parameters_by_equations_8_and_9_and_back():
     assert_allclose([stripped["t0"], stripped["vnmo"], stripped["eta"]], [t0, v, eta], atol=1e-12)
 
 
+def test_effective_moveout_starts_at_a_level_surface_and_skips_an_absent_layer():
+    layers = [
+        jm.Layer(jm.Isotropic(speed, 1.0), jm.Plane(depth))
+        for speed, depth in ((2.0, 1.2), (4.0, 0.5), (3.0, 2.7))
+    ]
+    found = jm.effective_moveout(jm.Model(layers, surface=jm.Plane(0.2)))
+    assert_allclose([found["t0"], found["vnmo"] ** 2], [[1, 1, 2], [4, 4, (4 + 9) / 2]])
+    for surface in jm.Plane(0.2, dip=5.0), jm.Polynomial(np.array([[0.2]])):
+        with pytest.raises(jm.InputError, match="level surface"):
+            jm.effective_moveout(jm.Model(layers, surface=surface))
+
+
 def test_dix_gives_an_orthorhombic_target_back():
     row = jm.strip(jm.effective_moveout(build(MODEL_2)), "orthorhombic", "dix").row(2)
     assert_allclose(
