@@ -30,8 +30,10 @@ def stated_pairs(columns: Iterable[str], names: Iterable[str]) -> dict[str, tupl
 
 
 def check_pairs(columns: Collection[str], values: Collection[str], place: str) -> None:
-    """Raise `InputError` unless each ``corr_<a>_<b>`` column names two of the ``values``, and no
-    pair comes twice. ``place`` begins the message.
+    """Raise `InputError` unless each ``corr_<a>_<b>`` column names two of the ``values``.
+
+    ``columns`` are the names of all a table's columns, and ``values`` those of its measured values.
+    A pair that is given in both orders is refused too. ``place`` begins the message.
     """
     pairs = stated_pairs(columns, values)
     for column in columns:
@@ -100,8 +102,9 @@ def _with_unit_diagonal(matrices: np.ndarray) -> np.ndarray:
 def split_covariance(covariance: ArrayLike, used: np.ndarray) -> tuple[np.ndarray, ...]:
     """Check a covariance matrix of data, and split it into standard deviations and correlations.
 
-    Returns the indices of the ``used`` data, the standard deviations of all data, and the
-    correlation matrix of the used ones.
+    ``covariance`` is (data, data), and the mask ``used`` (data,) marks the data that are fitted.
+    Their part must be symmetric and positive definite. Returns the indices of the used data, the
+    standard deviations of all data, and the correlation matrix of the used ones.
     """
     matrix = np.asarray(covariance)
     indices = np.flatnonzero(used)

@@ -88,7 +88,11 @@ def cell(value: object) -> str:
 
 
 def describe(value: object) -> str:
-    """A dataclass's numbers in one line, with large arrays by their shape."""
+    """A value as one line of text, for printing.
+
+    A dataclass gives its type and each attribute that is not None. Numbers get seven significant
+    digits, and an array of more than nine is shown by its shape alone.
+    """
     if dataclasses.is_dataclass(value):
         written = {name: item for name, item in vars(value).items() if item is not None}
         return (

@@ -49,8 +49,10 @@ class Table(Printable, Mapping[str, np.ndarray]):
         self._columns = {name: array.flatten() for name, array in zip(given, arrays, strict=True)}
         self.source: str = getattr(columns, "source", "the table")
         self.lines: np.ndarray | None = getattr(columns, "lines", None)
-        self.unread: tuple[str, ...] = getattr(columns, "unread", ())  # a file's unknown numbers
-        self.notes: tuple[str, ...] = getattr(columns, "notes", ())  # what a fit is to report of it
+        # The headings of a file's numeric columns that were not recognized.
+        self.unread: tuple[str, ...] = getattr(columns, "unread", ())
+        # Sentences on how the table was read, which a fit reports.
+        self.notes: tuple[str, ...] = getattr(columns, "notes", ())
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._columns[name]
@@ -119,7 +121,7 @@ class Table(Printable, Mapping[str, np.ndarray]):
         return {name: value for name, value in values.items() if value == value}
 
     def place(self, row: int) -> str:
-        """Where a row came from, for messages."""
+        """The file and line of a row, or else its table and its number from 1, for messages."""
         if self.lines is None:
             return f"{self.source}, row {row + 1}"
         return f"{self.source}, line {self.lines[row]}"
@@ -131,6 +133,7 @@ class Table(Printable, Mapping[str, np.ndarray]):
                 raise InputError(f"{self.source} has no column {name!r}; {suggestion(name, self)}")
 
     def _sheet(self) -> TextTable:
+        """The printed form of the table: its first 20 rows, and its notes."""
         shown = min(self.rows, 20)
         rows = [[self[name][row] for name in self] for row in range(shown)]
         more = [f"... {self.rows} rows"] * (shown < self.rows)

@@ -165,7 +165,10 @@ def cluster(address: str | None) -> Iterator[Client | None]:
 
 
 def series(text: str, option: str) -> np.ndarray:
-    """Parse an option's list ``a,b,c``, or its range ``first:last:step``, ends included."""
+    """Parse an option's list ``a,b,c``, or its range ``first:last:step``.
+
+    The range includes ``last`` if a step lands on it. ``option`` is the flag, for messages.
+    """
     if ":" not in text:
         return np.array(numbers(text, option))
     first, last, step = numbers(text, option, ":", 3)

@@ -66,7 +66,12 @@ def demo(
 def _figure(
     folder: Path, found: jm.Feasibility, result: jm.Result, ensemble: "xarray.Dataset"
 ) -> "Figure":
-    """Draw the demo's four panels: rays, NMO ellipses, singular values and errors in anisotropy."""
+    """Draw the demo's four panels: rays, NMO ellipses, singular values and errors in anisotropy.
+
+    ``folder`` holds the true model and the picks. ``found`` is the linearized study of the planned
+    survey, ``result`` the fit to the picks, and ``ensemble`` the fits to many noisy copies of the
+    data.
+    """
     figure, axes = panels(2, 2, (12, 8))
     picks, truth = jm.read_table(folder / "picks.csv"), jm.read_model(folder / "model.toml")
     rays = jm.zero_offset(truth, picks["x"], picks["y"], picks["reflector"], picks["mode"])

@@ -47,14 +47,22 @@ def horizon_files(given: list[str] | None) -> list[tuple[str, Path]]:
 def read_horizons(
     files: list[tuple[str, Path]], units: str | None, points: int
 ) -> tuple[list[jm.Table], str]:
-    """Read the horizons, and return them with the unit of the first one's x and y, or metres."""
+    """Read the horizons, and return them with the unit of the first one's x and y, or metres.
+
+    ``files`` pairs each reflector with its file. ``units`` apply where a file states none, and each
+    horizon is thinned to at most so many ``points``.
+    """
     found = [horizon_with_unit(path, name, units, points) for name, path in files]
     unit = found[0][1] if found else "m"
     return [table for table, _ in found], unit
 
 
 def well_heads(given: list[str] | None, tables: list[Path]) -> dict[Path, list[float]]:
-    """Parse each ``--well-head FILE=X,Y[,KB]`` into numbers in km, by the file's resolved path."""
+    """Parse each ``--well-head FILE=X,Y[,KB]`` into numbers in km, by the file's resolved path.
+
+    KB is the rig floor's height. A number may end in m, km or ft, and is otherwise in km. Each file
+    must be among the ``tables``.
+    """
     heads = {}
     for file, _, numbers in (option.rpartition("=") for option in given or ()):
         parts = [re.split(r"(?i)\s*(k?m|ft)$", word.strip()) + [""] for word in numbers.split(",")]
@@ -73,7 +81,11 @@ def well_heads(given: list[str] | None, tables: list[Path]) -> dict[Path, list[f
 
 
 def mistie_sheet(table: jm.Table) -> TextTable:
-    """The printed table of the blind wells' misties, in metres."""
+    """The printed table of the blind wells' misties, in metres.
+
+    A blind well's tops are predicted from a fit that leaves that well out. The mistie is the
+    predicted depth less the observed one.
+    """
     lengths = "depth", "predicted", "mistie", "sigma_mistie"
     rows = [
         [

@@ -1,4 +1,7 @@
-"""``fields``, and what ``invert`` writes of fitted fields."""
+"""``fields``, and what ``invert`` writes of fitted fields.
+
+A field is a smooth change of one rock parameter within a layer: a spline in x, y and z.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

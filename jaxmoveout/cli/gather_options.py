@@ -50,6 +50,7 @@ CorridorWidth = Annotated[
 
 
 def read_guide(file: Path | None, units: str | None) -> jm.Table | None:
+    """Read the velocity function of ``--guide``, along which events are picked, if there is one."""
     return jm.read_table(file, units=units) if file else None
 
 

@@ -298,7 +298,11 @@ def invert(
 
 
 def _are_unplaced(model: jm.Model, tables: list[jm.Table], use: EventUse) -> bool:
-    """Whether the data are unlinked velocity functions alone, and nothing says where those lie."""
+    """Whether the data are one table of velocity functions with no positions and no reflectors.
+
+    Each such function is then fitted alone. ``use`` holds the options that could place them, or
+    mark them as belonging to no reflector of the model.
+    """
     if len(tables) != 1 or use.is_placed or not is_events(tables[0]):
         return False
     return are_unlinked(model, tables, use) and not has_positions(tables[0])
@@ -349,7 +353,8 @@ def _check_reflectors(model: jm.Model, points: jm.Table | None) -> None:
 def _optimizer(name: str, rate: float | None, steps: int) -> "optax.GradientTransformation | None":
     """The Optax optimizer of this name, or None for Levenberg-Marquardt.
 
-    Adam's learning rate decays along a cosine over the ``steps``.
+    Adam's learning rate starts at ``rate``, or `ADAM_RATE`, and decays along a cosine over the
+    ``steps``.
     """
     if name == "lm":
         return None
@@ -372,9 +377,10 @@ def _summary(result: jm.Result) -> dict:
 
 
 def _depth_table(result: jm.Result, points: jm.Table | None) -> jm.Table:
-    """The fitted depths and their errors at some points, or over the survey, as a wells table.
+    """The fitted depths and their errors (km) at some points, or over the survey, as a wells table.
 
-    Where the points name no reflector, each gets every layer's bottom.
+    Where the points name no reflector, each gets every layer's bottom. A depth that the data do not
+    determine has no error, and the status "unresolved".
     """
     if points is None:
         area = survey_area(result.residuals)

@@ -92,9 +92,10 @@ def check_options_of_profiles(context: Context | None) -> None:
 def open_traces(
     files: list[Path], ps: Path | None, component: str | None, reading: dict
 ) -> SurveyGathers:
-    """Open the P-wave gathers and any PS gathers. ``reading`` goes to `open_gathers`.
+    """Open the one file of P-wave gathers in ``files``, and any file ``ps`` of PS gathers.
 
-    Converted waves come from the radial component, or else the inline, if their file marks one.
+    ``component`` is that of the P waves. Converted waves come from the radial component, or else
+    the inline, if their file marks one. ``reading`` holds the other options of `open_gathers`.
     """
     if len(files) > 1:
         raise jm.InputError(
@@ -119,9 +120,14 @@ def fit_traces(
     from_north: bool,
     options: dict,
 ) -> jm.Result:
-    """Fit a starting model to gathers and any further tables. ``options`` go to `invert_gathers`.
+    """Fit the model in the file ``start`` to gathers and any further ``tables``.
 
-    By default, converted waves come up as SV if all rock is isotropic or TI, and otherwise as S1.
+    ``traces`` are the opened gathers, and ``file`` is their name for messages. ``t0`` lists the
+    two-way time (s) of each layer's bottom, as it was typed. ``from_north`` applies to the tables'
+    azimuths, and ``options`` go to `invert_gathers`.
+
+    ``mode`` is that in which converted waves come up. By default it is SV if all layers are
+    isotropic or TI, and otherwise S1.
     """
     model, constraints = read_start(start)
     is_ti = all(kind_of(layer.medium).symmetry <= Symmetry.AXIAL for layer in model.layers)

@@ -16,7 +16,11 @@ SHOWN_DEPTHS = 4  # at which the printed table gives vp0
 
 
 def profile_sheet(results: Mapping[int, jm.Result]) -> TextTable:
-    """The printed table of fitted velocity functions, each with its vp0 at a few depths."""
+    """The printed table of velocity functions that were fitted one by one, given by CDP number.
+
+    Each row has the fit's status, the number of picks, the rms relative misfit of their NMO
+    velocities, and vp0 (km/s) with its standard deviation at a few depths.
+    """
     table, rows = profiles(results), []
     deepest = np.median([profile["z"].max() for _, profile in table.groups("cdp")])
     depths = [float(f"{deepest * (k + 0.5) / SHOWN_DEPTHS:.2g}") for k in range(SHOWN_DEPTHS)]

@@ -1,4 +1,8 @@
-"""``resort``."""
+"""``resort``: converted-wave traces into gathers of another kind.
+
+They are resorted to a traveltime minimum (RTM) about given source-receiver pairs, or binned by
+common conversion point (CCP).
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -118,7 +122,10 @@ def _given(**options: object) -> dict:
 
 
 def _read_pairs(path: Path, from_north: bool) -> jm.Table:
-    """Read the source-receiver pairs of ``--at``. They may leave out the reflector and modes."""
+    """Read the source-receiver pairs of ``--at``. They may leave out the reflector and modes.
+
+    With ``from_north``, the file's ``line_azimuth`` runs clockwise from north, and is converted.
+    """
     table = parse_table(read_text(path), str(path)).table
     if from_north and "line_azimuth" in table:
         return jm.Table(table, line_azimuth=90 - table["line_azimuth"])
@@ -126,7 +133,11 @@ def _read_pairs(path: Path, from_north: bool) -> jm.Table:
 
 
 def _pairs_from_options(traces: Sequence[jm.Gather], x: str, offsets: str, time: float) -> jm.Table:
-    """The source-receiver pairs along a 2-D line, for each midpoint ``--x`` and each offset."""
+    """The source-receiver pairs along a 2-D line, for each midpoint ``--x`` and each offset.
+
+    The line is that of the ``traces``. ``x`` and ``offsets`` are lists or ranges in km, as they
+    were typed. ``time`` is the event's rough time (s) at the first midpoint's shortest offset.
+    """
     places, distances = series(x, "--x"), series(offsets, "--offsets")
     if len(places) * len(distances) > MOST_PAIRS:
         raise jm.InputError(f"--x and --offsets make more than the limit of {MOST_PAIRS:,} pairs")

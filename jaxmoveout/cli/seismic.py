@@ -1,4 +1,8 @@
-"""``synth``, ``scan``, ``picks``, ``strip`` and ``ss``."""
+"""``synth``, ``scan``, ``picks``, ``strip`` and ``ss``.
+
+An RTM gather holds converted-wave traces resorted to a traveltime minimum. The method ``vils`` is
+velocity-independent layer stripping.
+"""
 
 from dataclasses import replace
 from pathlib import Path

@@ -9,7 +9,9 @@ from jaxmoveout.inverse.problem import setup_of
 def check_planned(problem: jm.Problem) -> None:
     """Warn where a planned survey counts values as measured that its table does not hold.
 
-    What `--noise` names counts in every row, and keys alone stand for whole picks.
+    In a planned survey the model's own predictions replace the table's values. A column that
+    `--noise` names counts as measured in every row, and a table of positions alone stands for the
+    time, the slopes and the whole NMO ellipse. Either can make the predicted errors too small.
     """
     setup = setup_of(problem)
     for planned in setup.datasets:

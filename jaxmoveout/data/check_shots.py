@@ -18,7 +18,10 @@ from jaxmoveout.numerics.tensors import Vector
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
-    """The route of each row: one leg in the medium that its layer names, which must be uniform."""
+    """The route of each row: one leg in the medium that its layer names, which must be uniform.
+
+    ``labels`` holds the columns ``layer`` and ``mode``. A layer is given by its number or its name.
+    """
     layers, modes = (label.tolist() for label in labels)
     media = named_media(model)
     names = [resolve(model, f"layer{n}" if n.isdecimal() else n, media) for n in layers]
@@ -38,7 +41,11 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    """The velocity (km/s) of the vertical ray in each row's medium, and the ray's status."""
+    """The velocity (km/s) of the vertical ray in each row's medium, and the ray's status.
+
+    ``legs`` holds that one medium for each row, and ``modes`` the wave mode in it. ``keys`` and
+    ``wanted`` are not used.
+    """
     velocity, status = vertical_ray(part(legs.media, 0).prepare(modes[0, 0]), modes[0, 0])
     return {"vertical_velocity": velocity}, status
 

@@ -37,8 +37,10 @@ class Coherence(NamedTuple):
     def patterns(self, dataset: Dataset, residuals: np.ndarray) -> list[Pattern]:
         """The coherent patterns in a table's residuals, at most one for each event and column.
 
-        ``residuals`` are decorrelated, in the order of ``dataset.observed.ravel()``, and NaN where
-        there is no datum or no ray.
+        An event is the rows with the same labels, such as reflector and mode. It has a pattern if
+        the mean of z·z̄ passes both the thresholds ``unlikely`` and ``least``. ``residuals`` are
+        decorrelated and in standard deviations, in the order of ``dataset.observed.ravel()``. They
+        are NaN where there is no datum or no ray.
         """
         kind, found = dataset.kind, list[Pattern]()
         if not kind or not kind.positions:
@@ -60,7 +62,11 @@ class Coherence(NamedTuple):
         return found
 
     def _products(self, places: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """z·z̄ for each row, where z̄ is the mean over its nearest neighbours among ``places``."""
+        """z·z̄ for each residual ``z`` (rows,), where z̄ is the mean of its nearest neighbours.
+
+        ``places`` (rows, coordinates) are the rows' positions in km. A row is not its own
+        neighbour.
+        """
         from scipy.spatial import KDTree
 
         nearest = KDTree(places).query(places, self.neighbours + 1)[1]
@@ -69,8 +75,11 @@ class Coherence(NamedTuple):
 
 
 def _extent(points: np.ndarray, products: np.ndarray) -> str:
-    """In words, where among the points (2, n) a pattern lies: the range of x and y that holds the
-    middle half of the positive products z·z̄, and the place of the largest.
+    """Say in words where a pattern of residuals lies.
+
+    ``points`` (2, n) are the rows' x and y in km, and ``products`` (n,) each residual times the
+    mean of its neighbours. The text gives the ranges of x and y between the quartiles, with the
+    positive products as weights, and the position of the largest product.
     """
     weights, spans = np.maximum(products, 0), []
     for axis, along in zip("xy", points, strict=True):

@@ -1,4 +1,9 @@
-"""Users' tables and functions: their values, their errors, and the columns that no fit uses."""
+"""Users' tables and functions: their values, their errors, and the columns that no fit uses.
+
+A table's key columns say where and what is measured, and decide its kind, such as picks or times.
+Its value columns hold the measurements. A table with no values is a planned survey, whose data are
+the model's own predictions. ``noise`` is the user's statement of errors, such as ``tau0=1%,w=2%``.
+"""
 
 from typing import NamedTuple
 
@@ -71,9 +76,11 @@ class Dataset(NamedTuple):
         return dict(zip(self.columns, self.observed, strict=True))
 
     def with_predictions(self, values: np.ndarray, status: np.ndarray) -> "Dataset":
-        """The dataset with a model's ``values`` (columns, rows) as its observations.
+        """The dataset with a model's ``values`` (columns, rows) as observations, in its planned
+        cells.
 
-        A row whose ``status`` says that it has no ray is left out, with a warning.
+        A row whose ``status`` (rows,) is not zero has no ray, and is left out with a warning. If no
+        planned row has a ray, `InputError` is raised.
         """
         wanted = np.broadcast_to(self.planned, values.shape).any(0)
         if (failed := np.flatnonzero(wanted & (status != 0))).size:
@@ -123,10 +130,12 @@ class Dataset(NamedTuple):
         return []
 
     def shared_errors(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The errors that the data of an event share, or None if the table states none.
+        """The errors that the data of an event have in common, or None if the table states none.
 
-        It returns each datum's values (data, n) in the n error patterns of its event, and that
-        event's number (data,). Only the first column has such errors.
+        Such an error is a sum of n known patterns, with random amplitudes that are the same
+        throughout the event. Returns each datum's value in each pattern (data, n), and the number
+        of its event (data,), in the order of ``observed.ravel()``. Only the first column, the time,
+        has such errors, so the patterns are zero for the others.
         """
         shared = self.kind.shared if self.kind and self.columns[0] == self.kind.names()[0] else None
         if not shared or not (found := shared(self.table)):
@@ -135,8 +144,10 @@ class Dataset(NamedTuple):
         return np.pad(found[0], [(0, other_columns), (0, 0)]), np.tile(found[1], len(self.columns))
 
     def patterns(self, noise: Noise) -> np.ndarray:
-        """The patterns (patterns, data) of the ``linear`` and ``sine`` errors that ``noise``
-        states.
+        """The systematic time errors that ``noise`` states, as patterns (patterns, data) in s.
+
+        Each pattern is the ``linear`` or the ``sine`` function of offset in the times of one event,
+        and is zero for all other data. A dataset with no reflection times has no patterns.
         """
         if not (self.kind and self.kind.correlated and self.columns[0] == self.kind.names()[0]):
             return np.zeros((0, self.observed.size))
@@ -145,7 +156,12 @@ class Dataset(NamedTuple):
 
 
 def dataset(model: PyTree, data: Data, noise: Noise) -> Dataset:
-    """The `Dataset` of a user's table or `Measurements`, checked against the model."""
+    """The `Dataset` of a user's table or `Measurements`, checked against the model.
+
+    A table needs a `Model`, while `Measurements` take any pytree. If a table has no values,
+    ``noise`` says which columns it is to measure. A ``shared_error`` column that cannot be used
+    gives a warning.
+    """
     if isinstance(data, Measurements):
         return _of_function(model, data)
     if not isinstance(model, Model):
@@ -226,7 +242,8 @@ def _check_correlations(kind: Kind, table: Table, columns: tuple[str, ...]) -> N
 def _of_plan(rows: Rows, table: Table, noise: Noise) -> Dataset:
     """The synthetic dataset of a table with no values, which the model's predictions will fill.
 
-    A column that the noise names is planned in every row, and any other where it is measured.
+    A column that the ``noise`` names is to be predicted in every row. Any other is predicted in the
+    rows that its ``measured_`` column marks, or in every row if there are no such marks.
     """
     columns = _columns_to_predict(rows.kind, table, noise)
     _check_correlations(rows.kind, table, columns)

@@ -35,14 +35,19 @@ MIGRATED = "migrated_t0"
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
-    """The route of a P wave down to each row's reflector."""
+    """The media and interfaces that a P wave crosses to each row's reflector, ``labels[0]``."""
     return plan_reflections(model, [labels[0], np.array("P")])
 
 
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    """The two-way time (s) along the image ray from each (x, y) to its reflector, and a status."""
+    """The two-way time (s) along the image ray from each (x, y) to its reflector, and a status.
+
+    ``legs`` holds the media and interfaces that each ray crosses, and ``modes`` its wave mode in
+    each. ``keys`` (2, rays) holds x and y, in km from the model's origin. With the time come the x
+    and y at which each ray meets each interface, and the rays themselves.
+    """
     image_ray = descend(legs, modes[0], keys, jnp.zeros_like(keys), None)
     crossings = image_ray.contacts.points[None, :, :2]
     return {
@@ -58,7 +63,10 @@ def _error(values: Values) -> np.ndarray:
 
 
 def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
-    """A horizon as zero-offset P picks with half its time and no slope, to guess a bottom from."""
+    """A horizon as zero-offset P picks, from which to guess the starting shape of its reflector.
+
+    Their one-way time is half the migrated time, and they have no slopes.
+    """
     return RoughPicks(table["x"], table["y"], np.full(table.rows, "P"), ({MIGRATED: 0.5}, {}, {}))
 
 

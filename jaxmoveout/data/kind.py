@@ -1,4 +1,9 @@
-"""What a kind of datum must provide."""
+"""What a kind of datum, such as picks or traveltimes, must provide.
+
+A table's key columns say where and what is measured, and its value columns hold the measurements.
+The kernel of a kind is the JAX function that traces a batch of rays and predicts those values. A
+field is a smooth change of a rock parameter within a layer, given as a spline in x, y and z.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -36,12 +41,12 @@ class Column(NamedTuple):
     Attributes:
         error: Its default standard deviation: a fraction of ``scale``, or a function of the row.
             It must not depend on the direction of the survey's axes.
-        scale: The size of the whole that it is part of. By default its own size.
-        groups: Names that stand for it and its like in a statement of noise.
+        scale: Gives the size of the vector or matrix that it is part of. By default its own size.
+        groups: Names that cover it and related columns in a statement of noise, as ``w`` does w11.
         along_line: It is measured along the table's ``line_azimuth``.
         headings: Else the azimuths along which it is measured, in degrees, if it has a direction.
         axis: 0 or 1, if it is a position that the kernel measures from the model's origin.
-        one_way: What turns it into a one-way time, if it tells how deep the data see.
+        one_way: For a time, the factor that makes it a one-way time; otherwise zero.
     """
 
     name: str
@@ -68,10 +73,11 @@ class Column(NamedTuple):
 
 
 class RoughPicks(NamedTuple):
-    """Zero-offset picks that a table's rows stand for, from which to guess a missing bottom.
+    """Approximate zero-offset picks, from which to guess a reflector that a start leaves out.
 
-    ``terms`` gives τ0, p1 and p2, each as factors (rows,) on columns. In a row, the first measured
-    column counts. A row with no τ0 is left out.
+    ``terms`` holds a mapping for each of the one-way time τ0 and its slopes p1 and p2. It maps a
+    table's columns to the factors (rows,) that turn them into that quantity. In each row, the first
+    of those columns that is measured is used. A row with no τ0 is left out.
     """
 
     x: np.ndarray
@@ -93,8 +99,10 @@ def _never(model: PackedModel) -> bool:
 
 
 def through_fields(model: PackedModel) -> bool:
-    """Whether a model has fields. It is `Kind.searches` for rays that need no search: they are kept
-    only because the derivatives over fields need them once more.
+    """Whether a model has fields or folded layers, so that a fit must keep its rays.
+
+    It serves as `Kind.searches` for rays that need no search. They are kept only because the
+    derivatives with respect to the fields use them again.
     """
     return isinstance(model.media, PackedFields)
 
@@ -124,16 +132,17 @@ class Kind:
         shared: From a table to the errors that its rows share in the first column, if it states
             any: each row's values (rows, n) in its group's n patterns, and that group's number.
         depths: Key columns that hold a depth.
-        by_layer: Whether a row's route ends at the deepest layer that it feels.
+        by_layer: Whether a row's route ends at the deepest layer that its values depend on.
         doubts: From a model and a table, to sentences on what its predictions take for granted.
         blocks: From a table and which rows are measured in the first column, to the groups of rows
             whose errors in that column are correlated.
-        searches: Whether its kernel returns the `RAYS` of a model, as one that searches must.
+        searches: Whether, in a given model, its kernel returns its `RAYS` for a fit to use again.
         given: Further key columns of numbers, which the kernel gets after the ``depths``. Each has
             the value that stands in for it, or None if a table must have it.
         recognizes: Whether a table may be of this kind, where its key columns do not tell.
-        field_orders: For some columns, the highest derivative of a field that they feel. A
-            traveltime feels none, and the course of a ray the first. Others feel the second.
+        field_orders: For some columns, the order of the highest spatial derivative of a field to
+            which they are sensitive. It is 0 for a traveltime, 1 for what depends on the path of a
+            ray, and by default 2.
     """
 
     name: str
@@ -189,7 +198,7 @@ class Kind:
 class ColumnKernel:
     """A ray kernel that gives the columns ``names`` of one kind of table.
 
-    ``field_order`` is the highest derivative of a field on which they depend.
+    ``field_order`` is the order of the highest spatial derivative of a field on which they depend.
     """
 
     predict: Prediction
@@ -197,9 +206,14 @@ class ColumnKernel:
     field_order: int
 
     def __call__(self, legs: Legs, modes: Array, keys: Vector) -> Predicted:
-        """The values (columns, rays) and statuses of a batch of rays. With them come the places
-        where the rays cross any splines, and the rays themselves if a fit keeps them for a warm
-        start.
+        """Predict the values (columns, rays) and the statuses of a batch of rays.
+
+        ``legs`` holds the media and interfaces that each ray crosses, ``modes`` (branches, legs,
+        rays) its wave modes, and ``keys`` (keys, rays) the numbers in its row's key columns. A
+        branch is the way down or the way up.
+
+        If the model has splines, the result also holds the x and y at which each branch meets each
+        interface. If ``legs`` brings earlier rays, it holds the new ones, to start the next search.
         """
         columns, status = self.predict(legs, modes, keys, self.names)
         values = jnp.stack([columns[name] for name in self.names])

@@ -22,7 +22,11 @@ class Noise(NamedTuple):
     text: str
 
     def sigma(self, column: Column, values: Values) -> np.ndarray:
-        """The standard deviation of a column in each row: as stated, or else its default."""
+        """The standard deviation of a column in each row: as stated, or else its default.
+
+        ``values`` are the table's measured columns. A relative error is a fraction of the value's
+        magnitude, which counts as at least `FLOOR` times the column's typical size.
+        """
         if column.name not in self.levels:
             return column.default_sigma(values)
         size, relative = self.levels[column.name]
@@ -32,7 +36,13 @@ class Noise(NamedTuple):
 
 
 def parse_noise(noise: str | Mapping[str, float | str] | None) -> Noise:
-    """The `Noise` of a statement such as ``tau0=1%,w=2%``, or of a mapping with those entries."""
+    """The `Noise` of a statement such as ``tau0=1%,w=2%``, or of a mapping with those entries.
+
+    Each entry names a column or a group of columns. Its standard deviation is in the column's unit,
+    or is relative if it ends in %. ``linear=A`` and ``sine=A:n:m`` add systematic time errors that
+    vary with offset, of amplitude A in s; n and m are optional. These two need an entry for
+    ``time``.
+    """
     if not isinstance(noise, str):
         noise = ",".join(f"{name}={level}" for name, level in (noise or {}).items())
     columns = [column for kind in KINDS for column in kind.columns]

@@ -1,4 +1,9 @@
-"""Picks: zero-offset times, their slopes and NMO ellipses at CMPs."""
+"""Picks: zero-offset times, their slopes and NMO ellipses at CMPs.
+
+τ0 is the one-way zero-offset time (s), and (p1, p2) its gradient with respect to the CMP's x and y
+(s/km). The symmetric matrix W (s²/km²) gives the NMO velocity along a unit vector l, by
+1/vnmo² = lᵀ·W·l. In this module ``values`` are a table's measured columns, by name.
+"""
 
 from collections.abc import Mapping
 
@@ -31,8 +36,10 @@ ZERO_OFFSET = ("tau0", "p1", "p2")
 
 
 def with_line_azimuth(table: Table) -> Table:
-    """The table, with an ``azimuth`` beside ``vnmo`` copied to ``line_azimuth``, unless it is the
-    azimuth of an ellipse.
+    """The table with its ``azimuth`` copied to ``line_azimuth``, as the direction of its ``vnmo``.
+
+    It is unchanged if it lacks ``azimuth`` or ``vnmo``, has a ``line_azimuth`` already, or has the
+    columns of an NMO ellipse, to which the azimuth then belongs.
     """
     has_other_meaning = any(name in table for name in ("line_azimuth", "vfast", "vslow", *ELLIPSE))
     if "azimuth" not in table or "vnmo" not in table or has_other_meaning:
@@ -43,9 +50,14 @@ def with_line_azimuth(table: Table) -> Table:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[Mapping[str, AnyArray | None], Array]:
-    """The columns of picks from each row's zero-offset ray, and its status.
+    """Trace each row's zero-offset ray, and return the columns of picks and the ray's status.
 
-    For the unit vector l along ``line_azimuth``, p_line = l·p and 1/vnmo² = lᵀ·W·l.
+    ``legs`` holds the media and interfaces that each ray crosses, and ``modes`` its wave mode in
+    each. ``keys`` (3, rays) holds the CMP's x and y, in km from the model's origin, and the line's
+    azimuth in degrees. For the unit vector l along the line, p_line = l·p and 1/vnmo² = lᵀ·W·l.
+
+    All columns are computed, whichever are ``wanted``. With them come the x and y at which each ray
+    meets each interface, and the rays themselves, from which a later search can start.
     """
     x, y, line_azimuth = keys
     picks = trace_picks(legs, modes, jnp.stack([x, y]))
@@ -58,8 +70,10 @@ def _predict(
 
 
 def _ellipse_size(values: Values) -> np.ndarray:
-    """The size (s²/km²) of each row's NMO ellipse: the rms of W's eigenvalues; or else 1/vnmo², or
-    a typical value.
+    """The size (s²/km²) of each row's NMO ellipse, which is the scale of the errors in W.
+
+    It is the rms of W's eigenvalues. In a row with no W it is 1/vnmo², and with no vnmo either it
+    is the square of `TYPICAL_SLOWNESS`.
     """
     measured = sum(np.isfinite(values[name]) for name in ("w11", "w22") if name in values)
     size = norm(values, ("w11", "w12", "w12", "w22")) / np.sqrt(np.maximum(measured, 1))
@@ -81,8 +95,10 @@ def _slope_error(values: Values) -> np.ndarray:
 
 
 def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
-    """The picks' τ0 and slopes, to guess a bottom from. A slope along a line stands in for p1 and
-    p2.
+    """The picks' τ0 and slopes, from which to guess the starting shape of a reflector.
+
+    Where p1 and p2 are not measured, they are taken as p_line·cos α and p_line·sin α, for the
+    line's azimuth α. ``values`` and ``reflector`` are not used.
     """
     line = np.radians(np.nan_to_num(table.get("line_azimuth", np.zeros(table.rows))))
     p1, p2 = dict(p1=1.0, p_line=np.cos(line)), dict(p2=1.0, p_line=np.sin(line))

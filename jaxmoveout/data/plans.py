@@ -13,10 +13,12 @@ MEASURED = "measured_"  # before a value's name: the column that says which rows
 
 
 def plan_of(table: Table, overridden: Collection[str]) -> Table:
-    """A table's keys and errors, with a mark in place of each value.
+    """Turn a table of measurements into the plan of a survey: its keys and errors, without values.
 
-    A column that has errors but no values is measured wherever it has an error. The ``overridden``
-    columns lose their ``sigma_``, so that a statement of noise counts instead.
+    Each value column becomes a boolean column ``measured_<name>``, which is true where it had a
+    value. A column that has errors but no values counts as measured wherever it has an error. The
+    ``overridden`` columns lose their ``sigma_``, so that the user's statement of noise applies
+    instead.
     """
     kind = kind_of(table)
     cells = {name: table.get(name, table.get(f"sigma_{name}")) for name in kind.names()}

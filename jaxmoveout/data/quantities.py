@@ -27,16 +27,18 @@ SPEED_OF_LIGHT = 3e5  # km/s: the speed of light, which bounds the velocities of
 
 
 def time_unit(duration: float) -> float:
-    """What stands in for a second in rules of thumb, for a record or an event this long (s).
+    """The time (s) that replaces one second in rules of thumb: min(4·duration, 1).
 
-    For seismic data that is 1. Ground radar has the same moveout in nanoseconds.
+    ``duration`` is the length of a record or the time of an event, in s. Seismic data give 1, as
+    does a duration that is not positive. Ground radar, whose times are nanoseconds, gives far less.
     """
     return min(4 * duration, 1.0) if duration > 0 else 1.0
 
 
 def fastest_velocity(duration: float) -> float:
-    """The highest plausible velocity (km/s) for a record or an event this long (s).
+    """The highest plausible velocity (km/s) for a record or an event of this ``duration`` (s).
 
-    A higher one must be in another unit.
+    It is 30 km/s for seismic data, and grows as 1/duration under 0.25 s, to allow for ground radar.
+    A higher velocity must be in another unit.
     """
     return 30 / time_unit(duration)

@@ -22,9 +22,11 @@ KINDS: list[Kind] = [
 
 
 def kind_of(table: Table) -> Kind:
-    """The kind of a table: the last of `KINDS` whose required key columns it has.
+    """The kind of a table, such as picks or times, from the names of its columns.
 
-    If there is none, the error names what it lacks of the kind that it comes nearest to.
+    It is the last of `KINDS` that recognizes the table and finds its required key columns there. A
+    table with a ``reflector`` is not taken for check shots on that ground alone. If no kind fits,
+    the error names what the table lacks of the nearest one. A table with no rows is refused too.
     """
     kinds = [kind for kind in KINDS if kind.recognizes(table)]
     kind = max(kinds, key=lambda kind: sum(name in table for name in kind.keys) / len(kind.keys))

@@ -1,4 +1,8 @@
-"""A table's rows as rays, and what a model predicts for them."""
+"""A table's rows as rays, and what a model predicts for them.
+
+A table's key columns say where and what is measured. A route lists the media and interfaces that a
+row's ray crosses. The kernel is the JAX function that traces the rays of one kind of table.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -48,9 +52,11 @@ class Rows(NamedTuple):
 
 
 def plan_rows(model: Model, table: Table, traced: Mapping[str, AnyArray] | None = None) -> Rows:
-    """The `Rows` of a table in a model, with its key columns checked.
+    """Check a table's key columns, and turn its rows into rays to trace through a model.
 
-    Any columns in ``traced``, which hold JAX tracers, take the place of the table's.
+    The kernel's keys (keys, rows) are the positions in km from the model's origin, then any depths,
+    any further numbers that the kind takes, and any line's azimuth. Columns in ``traced``, which
+    hold JAX tracers, take the place of the table's.
     """
     kind = kind_of(table)
     origin = model_origin(model)[:, 0]
@@ -89,7 +95,8 @@ def predict(model: Model, at: Columns) -> Table:
 
     The slopes of a time are `dt_dsx`, `dt_dsy`, `dt_drx` and `dt_dry`, and its reflection point is
     `point_x`, `point_y` and `point_z`. With a `line_azimuth` column, picks also get `p_line` and
-    `vnmo` along that line, and times get `vrtm`. Units are km, s and degrees.
+    `vnmo` along that line, and times get `vrtm`, the NMO velocity of a gather resorted to a
+    traveltime minimum. Units are km, s and degrees.
 
     The model and the positions can be traced by `jit`, `vmap` or `grad`. The result is then a plain
     `dict` of the predicted columns alone, whose `status` holds `Status` codes.
@@ -121,7 +128,11 @@ def predict(model: Model, at: Columns) -> Table:
 
 
 def _apart_from_traced(at: Columns) -> tuple[Table, dict[str, AnyArray]]:
-    """A table with zeros for the columns that are traced, and those columns, broadcast alike."""
+    """Separate the columns that hold JAX tracers, since a `Table` holds only NumPy arrays.
+
+    Returns a table with zeros in their place, and those columns broadcast to its rows (rows,). A
+    label, such as the reflector or the mode, cannot be a tracer.
+    """
     traced = {name: as_floats(column) for name, column in at.items() if is_traced(column)}
     if not traced:
         return Table(at), {}

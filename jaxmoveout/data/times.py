@@ -1,4 +1,9 @@
-"""Times: reflections between sources and receivers, with their slopes and reflection points."""
+"""Times: reflections between sources and receivers, with their slopes and reflection points.
+
+A slope is a derivative of the time with respect to the x or y of the source or the receiver. An
+event is all the rows with one reflector and one pair of modes, down and up. In this module
+``values`` are a table's measured columns, by name.
+"""
 
 from collections.abc import Mapping
 
@@ -45,8 +50,16 @@ def is_error_across_rows(column: str) -> bool:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[Mapping[str, AnyArray | None], Array]:
-    """The time (s), its slopes (s/km) and the reflection point (km) of each row's two-point ray,
-    and its status. The RTM velocity is worked out only if it is ``wanted``.
+    """Trace each row's two-point ray, and return the columns of a times table and the ray's status.
+
+    ``legs`` holds the media and interfaces that each ray crosses, and ``modes`` its wave mode in
+    each, down and up. ``keys`` (5, rays) holds sx, sy, rx and ry, in km from the model's origin,
+    and the line's azimuth in degrees.
+
+    The columns are the time (s), its slopes (s/km) and the reflection point (km). If it is
+    ``wanted`` they include ``vrtm`` (km/s), the NMO velocity of a gather resorted to a traveltime
+    minimum along the line. With them come the x and y at which each ray meets each interface, and
+    the rays themselves, from which a later search can start.
     """
     *ends, line_azimuth = keys
     azimuth = line_azimuth if "vrtm" in wanted else None
@@ -75,8 +88,11 @@ def _depth(values: Values) -> np.ndarray:
 
 
 def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPicks:
-    """The shortest tenth of each reflector's offsets as zero-offset picks with no slope, to guess a
-    bottom from.
+    """Short-offset times as zero-offset picks, from which to guess a reflector's starting shape.
+
+    ``reflector`` (rows,) says to which reflector each row belongs, and the shortest tenth of each
+    one's offsets is used. A pick lies at the midpoint and has no slope. Its one-way time is half
+    the time of a pure mode; a converted wave counts as P, with a third of its time.
     """
     pure = table["down"] == table["up"]
     # A converted wave takes about three times the one-way P time.
@@ -90,8 +106,15 @@ def _rough_picks(table: Table, values: Values, reflector: np.ndarray) -> RoughPi
 
 
 def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.ndarray:
-    """The ``linear`` and ``sine`` errors of Wang and Tsvankin (2009) as patterns (patterns, rows)
-    in s. Each pattern is one of the errors over one event, and is zero elsewhere.
+    """The systematic time errors of Wang and Tsvankin (2009), as patterns (patterns, rows) in s.
+
+    ``errors`` maps "linear" or "sine" to its amplitude A (s), and for the sine any n and m. For an
+    offset of length x and azimuth α, and the event's longest offset xmax,
+
+        linear = A·(1 − 2x/xmax),    sine = A·sin(nπx/xmax)·sin(mα)
+
+    By default n is 1 and the last factor is left out. Each pattern is one of the errors in the rows
+    of one event, and is zero in the other rows.
     """
     (offset, event), patterns = _offsets_and_events(table), []
     for name, numbers in errors.items():
@@ -103,14 +126,19 @@ def _correlated(table: Table, errors: Mapping[str, tuple[float, ...]]) -> np.nda
 
 
 def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
-    """The patterns (rows, 24) of the ``shared_error`` in s, and each row's event; or None if the
-    table states none. Each event's error is a smooth function of the offset h, and drifts across
-    the survey:
+    """The patterns of the time error that an event's rows have in common, and each row's event.
 
-        error = shared_error · Σ a_k·(c_k + (c′_k·x + c″_k·y)/2)·cos(k·π·h/h_max)
+    The column ``shared_error`` gives that error's size in s. The error is a smooth function of the
+    offset h, and drifts across the survey:
 
-    The amplitudes c are 0 ± 1, and the a_k make the sum's rms about 1. The midpoint (x, y) counts
-    from the survey's middle, over its rms distance from there.
+        error = shared_error · Σ a_k·(c_k + (c′_k·x + c″_k·y)/2)·cos(k·π·h/h_max),    k = 0 … 7
+
+    The 24 amplitudes c, c′ and c″ are random, with mean 0 and standard deviation 1, and the
+    patterns (rows, 24) are the terms that they multiply. The a_k make the sum's rms about 1, and
+    h_max is the event's longest offset. The midpoint (x, y) is measured from the mean midpoint, and
+    divided by the rms distance from there, or by a tenth of the longest offset if that is more.
+
+    Returns None if the table states no such error.
     """
     size = np.nan_to_num(np.asarray(table.get(SHARED, 0.0), float))
     for row in np.flatnonzero((size < 0) | (size > 1))[:1]:
@@ -132,9 +160,14 @@ def _shared(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _blocks(table: Table, measured: np.ndarray) -> list[CorrelationBlocks]:
-    """The rows and the correlation matrix L·Lᵀ of each scanned event's times, grouped by size.
+    """The correlations among the times that were made from one event of a semblance scan.
 
-    Each time holds its own row of L, which gives the right matrix for any subset of the times.
+    Such times have the same number in the column `BLOCK`, and only the ``measured`` (rows,) ones
+    count. Their correlation matrix is L·Lᵀ. Each time holds its own row of L in the `FACTOR`
+    columns, which gives the right matrix for any subset of the times.
+
+    Returns a pair for each size of block: the rows (blocks, size), and their correlation matrices
+    (blocks, size, size).
     """
     columns = [table[name] for name in table if name.startswith(FACTOR)]
     if BLOCK not in table or not columns:

@@ -21,13 +21,16 @@ from jaxmoveout.numerics.arrays import AnyArray
 from jaxmoveout.numerics.tensors import Vector, dot, matvec, trace
 from jaxmoveout.rays.descent import DownwardRays, descend
 
-LAST_LAYER = "last_layer"  # the deepest that an event feels, where a fit has settled that
+LAST_LAYER = "last_layer"  # the deepest layer that an event's ray may enter, if a fit has set one
 
 
 def descent_of(legs: Legs, modes: Array, keys: Vector) -> DownwardRays:
     """The zero-offset rays of unlinked events, each traced down until half of its t0 has passed.
 
-    The rows of ``keys`` are x, y, t0, p1, p2, the line's azimuth and `LAST_LAYER`.
+    ``legs`` holds the model's layers for each ray, and ``modes`` its wave mode in each. ``keys``
+    (7, rays) holds x and y (km), the two-way t0 (s), the slopes p1 and p2 of the one-way time
+    (s/km), the line's azimuth (degrees), and the number of the deepest layer that the ray may
+    enter, or NaN.
     """
     return descend(legs, modes[0], keys[:2], keys[3:5], keys[2] / 2, keys[6])
 
@@ -42,8 +45,15 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    """Each event's NMO velocity (km/s) along its line, and its status. With no azimuth, 1/vnmo² is
-    the mean over all azimuths, which is half the trace of W.
+    """Each event's NMO velocity (km/s) along its line, and the status of its ray.
+
+    ``legs`` holds the model's layers for each ray, and ``modes`` its wave mode in each. ``keys``
+    (7, rays) holds x, y, t0, p1, p2, the line's azimuth in degrees, and `LAST_LAYER`. For the NMO
+    ellipse W and the unit vector l along the line, 1/vnmo² = lᵀ·W·l. Where the azimuth is NaN,
+    1/vnmo² is the mean over all azimuths, which is half the trace of W.
+
+    With the velocity come the x and y at which each ray meets each interface, and the rays
+    themselves.
     """
     ray = descent_of(legs, modes, keys)
     azimuth = keys[5]

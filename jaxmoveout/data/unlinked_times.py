@@ -1,8 +1,9 @@
-"""The traveltimes of unlinked events, each from a plane reflector of its own.
+"""The traveltimes of unlinked events, which belong to no reflector of the model.
 
-A row gives its event's plane by the depth under its own midpoint and the slopes of depth. The plane
-takes the place of the bottom of the row's layer. Its depth is not known, so it counts as an error
-that all times of the event share: what is left to fit is their moveout.
+Each event has a plane reflector of its own. A row gives that plane by the depth under the row's
+midpoint and the slopes of depth. The plane takes the place of the bottom of the row's layer. Its
+depth is not known, so it counts as an error that all times of the event have in common: what is
+left to fit is their moveout.
 """
 
 from collections.abc import Mapping
@@ -32,7 +33,10 @@ ZERO_OFFSET = "event_t0", "event_p1", "event_p2"  # from which another model pla
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
-    """The route of each row down to its layer and back, whose bottom its plane will replace."""
+    """The route of each row down to its layer and back, whose bottom its plane will replace.
+
+    ``labels`` holds the columns ``layer``, ``down`` and ``up``.
+    """
     return plan_route(model, labels[0], labels[1:], labels[0].shape, reflects=False)
 
 
@@ -41,7 +45,10 @@ def _predict(
 ) -> tuple[Mapping[str, AnyArray | None], Array]:
     """The columns of `TIMES` for each row's reflection from its event's plane, and its status.
 
-    The rows of ``keys`` start with sx, sy, rx and ry, followed by those of `PLANE`.
+    ``legs`` holds the media and interfaces that each ray crosses, of which the plane replaces the
+    last. ``modes`` holds the wave mode in each medium, and ``wanted`` the names of the columns.
+    ``keys`` (keys, rays) starts with sx, sy, rx and ry in km, then the plane's depth under the
+    midpoint in km, and its slopes ∂z/∂x and ∂z/∂y.
     """
     ends, slope = keys[:4], keys[5:7]
     depth = keys[4] - dot(slope, (ends[:2] + ends[2:]) / 2)  # under the model's origin
@@ -64,8 +71,10 @@ def _plane(like: Surfaces, depth: Scalar, slope: Vector) -> Surfaces:
 
 
 def _shared(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The two patterns (rows, 2) in s that an event's times share, of its plane's depth and of its
-    moveout; and each row's event, numbered from 0.
+    """The two error patterns (rows, 2) that an event's times have in common, and each row's event.
+
+    The patterns are the changes in time (s) for one standard deviation of the plane's depth, and
+    for one of the event's moveout. Events are numbered from 0.
     """
     patterns = [np.nan_to_num(table.get(name, np.zeros(table.rows))) for name in SHARED]
     return np.stack(patterns, 1), np.unique(table[EVENT], return_inverse=True)[1]

@@ -31,14 +31,20 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    """The one-way time (s) of the direct ray from each source to its receiver, and its status."""
+    """The one-way time (s) of the direct ray from each source to its receiver, and its status.
+
+    ``legs`` holds the model's layers for each ray, and ``modes`` its wave mode in each. ``keys``
+    (5, rays) holds sx, sy, rx and ry, in km from the model's origin, and the receiver's depth in
+    km. With the time come the x and y at which each ray meets each interface, and the rays
+    themselves.
+    """
     direct = direct_ray(legs, modes[0], source=keys[:2], receiver=keys[2:])
     crossings = direct.ray.points[None, :, :2]
     return {"time": direct.time, CROSSINGS: crossings, RAYS: direct.packed()}, direct.status
 
 
 def _doubts(model: Model, table: Table) -> list[str]:
-    """A warning if any receiver lies under the model's last bottom."""
+    """A warning if any receiver is deeper than the model's last bottom, by more than 2 %."""
     bottom = written_bottom(model.layers[-1])
     east, north = np.asarray(model_origin(model))
     if bottom is None:

@@ -33,7 +33,11 @@ _SIDETRACK = re.compile(
 
 
 def _plan(model: Model, labels: list[np.ndarray]) -> Route:
-    """A route of one leg that ends on each row's interface. No ray is traced along it."""
+    """A route of one leg that ends on each row's interface. No ray is traced along it.
+
+    ``labels[0]`` gives each interface, by its layer's number or by its name. The missing bottom of
+    a last layer is refused.
+    """
     interfaces = list(named_interfaces(model))
     numbers = {label: reflector_label(model, label) for label in set(labels[0].tolist())}
     names = [
@@ -47,7 +51,11 @@ def _plan(model: Model, labels: list[np.ndarray]) -> Route:
 def _predict(
     legs: Legs, modes: Array, keys: Vector, wanted: tuple[str, ...]
 ) -> tuple[dict[str, AnyArray], Array]:
-    """The depth (km) of each row's interface under its well, and a status that is always ok."""
+    """The depth (km) of each row's interface under its well, and a status that is always ok.
+
+    The interface is the last of each row's ``legs``. ``keys`` (2, rows) holds the wells' x and y,
+    in km from the model's origin.
+    """
     return {"depth": legs.surface(-1).depth_at(keys)}, jnp.zeros(keys.shape[1], jnp.int32)
 
 
@@ -61,10 +69,12 @@ def depths_under(model: Model, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def pinched_out(model: Model, wells: Table) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of a wells table, how far (km) its interface lies above the deepest earlier
-    bottom, or zero; and the number of the bottom at which a well meets it.
+    """Find the rows of a wells table whose layer is pinched out at the well.
 
-    The distance is positive where the layer is pinched out. Only a layer's bottom can be hidden so.
+    A layer is pinched out where its bottom lies above the bottom of an earlier layer. Returns two
+    arrays (rows,). The first is the height (km) of the row's interface above the deepest earlier
+    bottom, or zero if it is not above it. The second is the number of the bottom that the well
+    meets instead, or else the row's own. Only a layer's bottom can be hidden in this way.
     """
     reflector = np.asarray(_plan(model, [as_text(wells["reflector"])]).reflector)
     gap, seen = np.zeros(wells.rows), reflector.copy()
@@ -110,8 +120,9 @@ def connected_groups(*labels: np.ndarray) -> np.ndarray:
 def _doubts(model: Model, table: Table) -> list[str]:
     """Warnings for well tops that lie above the surface, or where their layer is pinched out.
 
-    There the prediction is the hidden bottom's own depth. With that of the bottom that hides it, a
-    well could not pull down a layer that starts pinched out.
+    Where a layer is pinched out, its bottom is hidden above an earlier one, and the prediction is
+    still its own depth. If it were the earlier bottom's depth, a fit to the well could not pull
+    down a layer that starts pinched out.
     """
     gap, seen = pinched_out(model, table)
     surface = depths_under(model, table["well_x"], table["well_y"])[0]

@@ -212,7 +212,9 @@ def _vsp_headings(header: list[str]) -> Headings | None:
 def _function_headings(header: list[str], plain: Headings) -> Headings | None:
     """The headings read as those of velocity functions or other events, or None if they are not.
 
-    Such a table has t0 and an NMO velocity or ellipse, and no reflector or mode.
+    Such a table has t0 and an NMO velocity or ellipse, and no reflector or mode. ``plain`` holds
+    the headings as `parse_heading` reads them. Other programs' spellings, such as ``Vrms``, supply
+    the columns that those lack.
     """
     taken, found = {name for name, _ in plain}, []
     for cell, heading in zip(header, plain, strict=True):
@@ -228,7 +230,10 @@ def _function_headings(header: list[str], plain: Headings) -> Headings | None:
 
 
 def parse_heading(heading: str, vsp: bool = False) -> tuple[str | None, str]:
-    """A heading's standard name, or None for an unknown column, and its unit as written."""
+    """A heading's standard name, or None for an unknown column, and its unit as written.
+
+    With ``vsp``, the spellings of a VSP table count too, such as "depth" for the receiver's ``rz``.
+    """
     return _look_up(heading, _SPELLINGS | _VSP_SPELLINGS if vsp else _SPELLINGS)
 
 

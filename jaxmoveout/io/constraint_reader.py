@@ -62,7 +62,11 @@ def parse_constraints(file: Section, model: Model) -> Constraints:
 
 
 def _stated_constraints(owner: str, section: Section) -> dict[str, Any]:
-    """The keyword arguments of `Constraints` that one part's table gives, under full names."""
+    """The keyword arguments of `Constraints` that one part's table gives, under full names.
+
+    ``owner`` is the layer, block or interface that ``section`` describes, such as ``layer1``. It
+    turns ``vp0`` into the full name ``layer1.vp0``. ``free`` is None if the table has no such key.
+    """
 
     def names(key: str) -> list[str] | None:
         given = section.texts(key)

@@ -51,7 +51,12 @@ class Cube(NamedTuple):
         source: str,
         azimuth: float | None = None,
     ) -> "Cube":
-        """Build a checked cube, with its axes sorted to rise and its velocities in km/s."""
+        """Build a checked cube, with its axes sorted to rise and its velocities in km/s.
+
+        Each of the ``values`` is one number, or an array over the three ``axes`` (km). Infinite
+        values become NaN, and a velocity that exceeds 20 anywhere is taken to be in m/s. ``source``
+        names the data in messages.
+        """
         shape, found = tuple(map(len, axes)), {}
         if not all(np.isfinite(axis).all() and len(np.unique(axis)) == len(axis) for axis in axes):
             raise InputError(f"{source}: each axis needs finite values, with none repeated")
@@ -106,9 +111,11 @@ def read_cube(path: Path) -> Cube:
 
 
 def from_dataset(file: "xarray.Dataset", source: str) -> Cube:
-    """Turn an xarray dataset into a cube.
+    """Turn an xarray dataset into a cube, in km and km/s.
 
-    Its variables have the names of model files, and lie over x, y and z. It may lack x or y.
+    Its variables have the names of model files, or usual ones such as ``velocity``, and lie over x,
+    y and z. It may lack x or y. Axes that state no unit are in metres if z exceeds 100, and
+    otherwise in km. A z that is marked as positive upwards changes its sign.
     """
     names = {name: _standard_name(str(name)) for name in file.variables}
     file = file.rename({old: new for old, new in names.items() if old != new})
@@ -149,7 +156,11 @@ def _from_segy(path: Path) -> Cube:
     """Read a SEG-Y cube in depth.
 
     It holds one property, which the file's name gives, as in cube.epsilon.sgy. By default it is
-    vp0.
+    vp0, in which samples that are not positive are gaps. Inline and crossline numbers place the
+    traces on a grid, which their CDP coordinates locate.
+
+    The delay and the sample interval give the depths. The interval is in thousandths of the file's
+    unit of length, or in whole units if it is under 1000, unless the text header says which.
     """
     file = TraceFile(path)
     name = _standard_name(path.stem.rpartition(".")[2])

@@ -33,7 +33,9 @@ class Header(NamedTuple):
 def find_header(lines: list[str], count_known: Callable[[list[str]], int]) -> Header | None:
     """Find the line that names the most known columns, and at least two, before any data.
 
-    It may be written as a comment, or as a block with one heading to a line.
+    ``count_known`` says how many different known columns a list of headings names. The header may
+    be written as a comment, or as a block with one heading to a line. Returns None if there is
+    none.
     """
     if (block := _block_header(lines)) and count_known(block.cells) > 1:
         return block
@@ -96,7 +98,9 @@ def read_columns(
 ) -> tuple[np.ndarray, list[Cells]]:
     """Read the rows under a header, and return their line numbers and the columns.
 
-    NumPy reads the ``numeric`` columns of a clean file. Any other is split line by line.
+    ``numeric`` holds the indices of the columns of numbers. In a clean file NumPy reads those as
+    floats, and the rest are lists of text. Any other file is split line by line, and all its
+    columns are text. ``source`` names the file in messages.
     """
     if (first := next(rows(lines, header, source), None)) is None:
         raise InputError(f"{source} has a header but no rows")
@@ -111,9 +115,11 @@ def read_columns(
 def _clean_columns(
     lines: list[str], header: Header, count: int, numeric: Collection[int]
 ) -> list[Cells] | None:
-    """Read ``count`` columns at once with NumPy, which is the fast way.
+    """Read the rows in ``lines`` at once with NumPy, which is the fast way.
 
-    Returns None unless every line is a plain row, whose numbers are finite or left empty.
+    Returns ``count`` columns: floats for the indices in ``numeric``, with NaN for an empty cell,
+    and lists of text for the others. Returns None unless every line is a plain row, whose numbers
+    are finite or left empty.
     """
     body, delimiter = "\n".join(lines).rstrip("\n"), header.delimiter
     if any(sign in body for sign in '"#%/!(['):  # of quotations, comments and units
@@ -166,7 +172,11 @@ def _clean_columns(
 
 
 def rows(lines: list[str], found: Header, source: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row's line number and cells. Comments and repeated headers are skipped."""
+    """Yield the line number and the cells of each row under the header ``found``.
+
+    Comments and repeated headers are skipped, and a quoted cell may run over several lines. A row
+    with too few or too many cells is refused. ``source`` names the file in messages.
+    """
     header, delimiter = [cell.strip() for cell in found.cells], found.delimiter
     needed = max(index + 1 for index, cell in enumerate(header) if cell)
     numbered = iter(enumerate(lines[found.last + 1 :], found.last + 2))
@@ -204,7 +214,11 @@ def _ends_inside_quotes(line: str, delimiter: str) -> bool:
 
 
 def as_numbers(cells: Cells, name: str, lines: np.ndarray, source: str) -> np.ndarray:
-    """Turn a column into floats, with NaN where a cell is empty or marked as not measured."""
+    """Turn a column into floats, with NaN where a cell is empty or marked as not measured.
+
+    Any other cell that is no finite number is refused. For that message, ``name`` is the column's,
+    ``lines`` holds each row's line number, and ``source`` names the file.
+    """
     if isinstance(cells, np.ndarray):
         return cells
     values = np.full(len(cells), np.nan)

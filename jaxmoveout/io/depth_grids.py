@@ -95,7 +95,8 @@ def check_grid_path(path: PathLike) -> None:
 def _map_axes(data: np.ndarray, step: float | None, kilometre: float) -> list[np.ndarray]:
     """The x and y of the nodes: multiples of the step, with one beyond the data on each side.
 
-    ``data`` are positions (2, points), and ``kilometre`` is 1 km in their unit.
+    ``data`` are positions (2, points). ``step`` is in their unit, and ``kilometre`` is 1 km in it.
+    By default the step is a round number that gives 100 to 250 nodes along the longer side.
     """
     width = np.ptp(data, axis=1).max() or kilometre
     step = round_step(width / USUAL_NODES) if step is None else step
@@ -108,7 +109,11 @@ def _map_axes(data: np.ndarray, step: float | None, kilometre: float) -> list[np
 
 
 def _within_hull(data: np.ndarray, nodes: np.ndarray, margin: float) -> np.ndarray:
-    """Whether each node lies in the convex hull of the data, widened by a margin."""
+    """Whether each node lies in the convex hull of the data, widened by a margin.
+
+    ``data`` are positions (2, points), and ``nodes`` (2, nx, ny). The hull is widened by three
+    quarters of ``margin`` along x and y, so that a single line of data has an area too.
+    """
     from scipy.spatial import ConvexHull
 
     centre = data.mean(1)

@@ -1,4 +1,8 @@
-"""A user's own velocity model as fields."""
+"""A user's own velocity model as fields.
+
+A field is a smooth change that is added to one rock parameter within a layer: a cubic B-spline in
+x, y and z, with control values at evenly spaced nodes. A cube holds rock properties on a grid.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -72,8 +76,8 @@ def fit_fields(
     """Fit fields to rock properties on a grid or to a function, by least squares.
 
     Properties have the names of model files, such as `vp0` and `epsilon`, and a bare array is
-    `vp0`. Velocities over 20 are taken to be in m/s. NaN marks a gap. A field is smooth, so put
-    sharp contrasts at the interfaces of a `model`.
+    `vp0`. Velocities that exceed 20 are taken to be in m/s. NaN marks a gap. A field is smooth, so
+    put sharp contrasts at the interfaces of a `model`.
 
     Args:
         source: A netCDF file or an xarray dataset over x, y and z. Or SEG-Y cubes in depth, one for
@@ -160,16 +164,21 @@ def _node_spacing(spacing: float | Sequence[float]) -> np.ndarray:
 
 
 def _check_units(label: str, name: str, values: ArrayLike, axes: Iterable[np.ndarray]) -> None:
-    """Refuse values or axes that seem to be in the wrong unit.
+    """Refuse ``values`` of the parameter ``name``, or x, y and z ``axes``, in an unlikely unit.
 
-    These are the checks of a model file, so that a fitted model can be read back.
+    These are the checks of a model file, so that a fitted model can be read back. ``label`` begins
+    the message.
     """
     for _, cause in unit_faults(name, values, dict(zip(RANGES, axes, strict=True))):
         raise InputError(f"{label}: {cause}")
 
 
 def _as_cube(source: Source, axes: tuple[ArrayLike | None, ...]) -> Cube:
-    """Turn any source of `fit_fields` into a cube: files, a dataset, arrays or a function."""
+    """Turn any source of `fit_fields` into a cube: files, a dataset, arrays or a function.
+
+    Several files must hold different properties on one grid. ``axes`` are the x, y and z (km) of
+    arrays or of a function, with None where nothing varies. A bare array is vp0.
+    """
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if (
         isinstance(paths, list | tuple)
@@ -208,7 +217,9 @@ def _as_cube(source: Source, axes: tuple[ArrayLike | None, ...]) -> Cube:
 def _one_layer_model(cube: Cube) -> Model:
     """A model of one layer with no bottom, whose rock is the mean of a cube's.
 
-    A cube far from x = y = 0 gives the model its centre as the origin.
+    The rock is the first kind of medium that has all the cube's properties, with vs0 = vp0/2 unless
+    that is given. The layer gets a vp0 field of zero, which lets it go without a bottom. A cube far
+    from x = y = 0 gives the model its centre as the origin.
     """
     if "vp0" not in cube.values:
         raise InputError("the grid has no vp0, so it needs a `model` to add its fields to")
@@ -232,8 +243,9 @@ def _field_targets(
 ) -> tuple[dict[str, tuple[np.ndarray, np.ndarray | float]], list[str]]:
     """The values that each of a layer's fields should take, to match its ``part`` of the grid.
 
-    ``written`` is the model's rock at the same points. Each field gets a pair (change, factor),
-    with
+    ``part`` holds the grid's properties (nx, ny, nz), with NaN outside the layer. ``written`` holds
+    the model's own at the same points, without the fields that are to be fitted. The first result
+    maps each field's parameter to a pair (change, factor), with
 
         value on the grid = (the layer's value + change)·factor
 
@@ -253,6 +265,7 @@ def _field_targets(
             used.add(name)
 
     def differs(name: str) -> bool:
+        """Whether the grid's property differs from the layer's, once scaled to the grid's vp0."""
         # With a symmetry axis, epsilon1 and epsilon2 are both epsilon, and so on.
         expected = written.get(name, written.get(name.rstrip("12"), 0.0))
         expected = expected * (vp0 / written["vp0"]) ** PROPERTIES[name].speed_power

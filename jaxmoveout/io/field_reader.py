@@ -1,4 +1,8 @@
-"""The fields of a layer or block, from TOML."""
+"""The fields of a layer or block, from TOML.
+
+A field is a smooth change that is added to one rock parameter: a cubic B-spline in x, y and z, with
+control values at evenly spaced nodes.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -46,7 +50,11 @@ def spacing_fault(spacing: np.ndarray) -> str | None:
 def unit_faults(
     name: str, values: ArrayLike, ranges: Mapping[str, ArrayLike]
 ) -> Iterator[tuple[str, str]]:
-    """Yield the file's key and the cause for each part of a field that seems in the wrong unit."""
+    """Yield the file's key and the cause for each part of a field that seems in the wrong unit.
+
+    ``values`` are the control values of the parameter ``name``. ``ranges`` holds the coordinates in
+    km along each axis, under ``x_range``, ``y_range`` and ``z_range``.
+    """
     if (size := np.nanmax(np.abs(values))) > MAX_CONTROL_VALUES.get(name.rstrip("123"), np.inf):
         yield (
             "spline",

@@ -1,4 +1,8 @@
-"""The traces of an open file, sorted into gathers that are read when they are asked for."""
+"""The traces of an open file, sorted into gathers that are read when they are asked for.
+
+They are CMP or common-conversion-point gathers, or RTM gathers, whose traces were resorted to a
+traveltime minimum about one source-receiver pair.
+"""
 
 from collections.abc import Mapping
 
@@ -36,6 +40,11 @@ class GatherFile(LazyGathers):
         pairs: Mapping[int, RtmPair] | None = None,
         causal: bool = False,
     ) -> None:
+        """Sort the traces into gathers, combining ``supergather`` neighbouring CMPs each way.
+
+        If the wavelet is ``causal``, the zero-phasing filter is designed from a sample of the
+        traces.
+        """
         self._file, self._source, self.unit = file, file.source, headers.unit
         self._headers, self._cmps, self._pairs = headers, cmps, pairs or {}
         points = headers.conversion_point
@@ -54,7 +63,11 @@ class GatherFile(LazyGathers):
         return len(self._rows)
 
     def position(self, index: int) -> tuple[float, float]:
-        """A gather's x and y (km): its mean midpoint or conversion point, or its pair's middle."""
+        """The x and y (km) of the gather with this index.
+
+        They are the mean of its traces' midpoints, or of their conversion points if the file is
+        sorted by those. For an RTM gather they are the midpoint of its pair.
+        """
         rows = self._rows[index]
         if pair := self._pairs.get(int(self._numbers[rows[0]])):
             return (pair.sx + pair.rx) / 2, (pair.sy + pair.ry) / 2
@@ -91,7 +104,8 @@ class GatherFile(LazyGathers):
     def _read(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
         """Read traces (rows, samples) on one time axis, and return its first time (s) with them.
 
-        Samples that are not finite become zero. Statics and zero-phasing are applied, if asked for.
+        ``rows`` are indices among the live traces. Samples that are not finite become zero, with
+        one warning. Statics and zero-phasing are applied, if asked for.
         """
         headers = self._headers
         data = self._file.samples(headers.trace[rows])
@@ -112,7 +126,8 @@ class GatherFile(LazyGathers):
     def unlike_standard_headers(self) -> tuple[float, float]:
         """The fractions of traces whose CMP number, and whose offset, differ from bytes 21 and 37.
 
-        Other programs read only those standard headers.
+        Other programs read only those standard headers. An offset differs if it is off by more than
+        3 m plus 2 %.
         """
         headers, positions = self._headers, (POSITIONS["cdp"], POSITIONS["offset"])
         cdp, offset = (values[headers.trace] for values in self._file.fields(positions)[0].values())
@@ -154,7 +169,8 @@ def cmp_numbers(headers: Headers, bin_size: float | None, source: str) -> np.nda
 def supergather_numbers(numbers: np.ndarray, midpoint: np.ndarray, size: int) -> np.ndarray:
     """Each trace's number once CMPs are combined into supergathers, ``size`` of them each way.
 
-    A supergather takes the number of its middle CMP.
+    ``numbers`` (traces,) are the CMP numbers, and ``midpoint`` (traces, 2) is in km. A supergather
+    takes the median of its CMPs' numbers.
     """
     if size == 1:
         return numbers
@@ -182,9 +198,11 @@ def _group_medians(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _bin_numbers(bins: np.ndarray, stated: np.ndarray, source: str) -> np.ndarray:
-    """Each trace's bin number: the median of the CDP numbers ``stated`` for the bin's traces.
+    """Each trace's gather number after binning: the median CDP number of its bin's traces.
 
-    If two bins would share a number, or none is stated, ``bins`` is kept. It counts from 1.
+    ``bins`` holds each trace's bin, counted from 1, and ``stated`` its CDP header. If those headers
+    are all zero, or two bins would get the same number, ``bins`` itself is returned. The second
+    case gives a warning, unless all traces have one CDP number.
     """
     if not stated.any():
         return bins

@@ -1,4 +1,8 @@
-"""Gathers from SEG-Y, SU, NumPy and ground-radar files."""
+"""Gathers from SEG-Y, SU, NumPy and ground-radar files.
+
+Beside CMP gathers, a file may hold converted waves sorted by common conversion point (CCP), or
+resorted to a traveltime minimum (RTM).
+"""
 
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -40,7 +44,8 @@ def read_gathers(
     """Open the gathers of a prestack SEG-Y, SU, `.npz` or ground-radar `.DT1` file.
 
     Only the headers are read at once; each gather is read when it is asked for. The traces may be
-    in any order. CCP and RTM gathers that `write_gathers` wrote come back as such.
+    in any order. Gathers that `write_gathers` wrote by common conversion point, or resorted to a
+    traveltime minimum, come back as such.
 
     Args:
         path: The file. SEG-Y and SU may have either byte order.
@@ -114,7 +119,9 @@ def read_unsorted(
 ) -> Sequence[Gather]:
     """Open a file's traces for resorting, grouped by their CDP headers as those stand.
 
-    Resorting needs no CMPs, so unlike `read_gathers` this neither bins nor checks them.
+    Resorting into converted-wave gathers needs no CMPs, so unlike `read_gathers` this neither bins
+    nor checks them. The arguments are the same: moved header bytes, the unit of length, the sample
+    interval (s), the component, the sign with which to apply statics, and the wavelet's phase.
     """
     if Path(path).suffix.lower() in _SINGLE_GATHER_READERS or not (dt is None or 0 < dt < 0.1):
         return read_gathers(path, units=units, dt=dt, component=component)
@@ -149,7 +156,11 @@ def components_of(path: PathLike) -> list[str]:
 
 
 def _read_npz(path: Path, units: str | None, dt: float | None) -> Gather:
-    """Read one gather from a .npz file of traces, offsets, dt and perhaps a delay."""
+    """Read one gather from a .npz file of traces, offsets, dt and perhaps a delay.
+
+    The traces are its one 2-D array, in either orientation. The offsets are in ``units``, by
+    default metres. A given ``dt`` (s) replaces the file's.
+    """
     try:
         with np.load(path) as stored:
             arrays = {name.lower(): stored[name] for name in stored}

@@ -1,4 +1,8 @@
-"""Gathers to SEG-Y."""
+"""Gathers to SEG-Y.
+
+They are CMP gathers, common-conversion-point (CCP) gathers, or RTM gathers, whose traces were
+resorted to a traveltime minimum.
+"""
 
 from collections.abc import Sequence
 

@@ -53,7 +53,9 @@ def write_netcdf(
 ) -> None:
     """Write a grid's properties and layer numbers to one netCDF 4 file.
 
-    ``pieces`` follow one another in row-major order. A ``prefix`` starts each property's long name.
+    ``names`` are the properties, and ``axes`` the grid's x, y and z in km. ``pieces`` hold the
+    values, and follow one another in row-major order. ``blend``, the height (km) over which
+    interfaces were smoothed, is only recorded. A ``prefix`` starts each property's long name.
 
     HDF5 can crash the process when a disk fills under it. So it only lays the file out, and the
     values go in by plain writes.
@@ -73,7 +75,12 @@ def write_netcdf(
 def _lay_out(
     path: Path, types: dict[str, str], axes: Axes, blend: float, prefix: str
 ) -> dict[str, int]:
-    """Create the file with its axes and empty variables, and return the first byte of each."""
+    """Create the file with its axes and empty variables, and return the first byte of each.
+
+    ``types`` gives each variable's NumPy type by name, and ``axes`` are x, y and z in km.
+    ``blend``, the height (km) over which interfaces were smoothed, becomes an attribute. ``prefix``
+    starts each property's long name.
+    """
     import h5netcdf
     import h5py
 

@@ -61,9 +61,11 @@ def segy_bytes(shape: Sequence[int], properties: int) -> int:
 def write_segy(
     path: Path, names: Sequence[str], axes: Axes, blend: float, pieces: Iterable[Samples]
 ) -> None:
-    """Write each property of a grid to a SEG-Y file of its own.
+    """Write each property of a grid to a SEG-Y file of its own, such as OUT.vp0.sgy for OUT.sgy.
 
-    ``pieces`` hold whole traces, and follow one another in row-major order.
+    ``names`` are the properties, and ``axes`` the grid's x, y and z in km. ``pieces`` hold whole
+    traces, and follow one another in row-major order. ``blend``, the height (km) over which
+    interfaces were smoothed, is only recorded. No file is replaced until all are written.
     """
     depths = _depth_fields(np.asarray(axes[2]))
     divisor = _coordinate_divisor(axes)
@@ -89,7 +91,11 @@ def write_segy(
 
 
 def _depth_fields(z: np.ndarray) -> _DepthAxis:
-    """Express evenly spaced depths (km) as SEG-Y's sample interval and delay, or refuse them."""
+    """Express evenly spaced depths (km) as SEG-Y's sample interval and delay, or refuse them.
+
+    The step is written in millimetres, so that a reader's ms are metres. A step of more than 32.767
+    m is written in metres, with a warning, and a reader's ms are then km.
+    """
     step = (z[-1] - z[0]) / (len(z) - 1) if len(z) > 1 else 0.001
     if step <= 0 or np.abs(z - z[0] - step * np.arange(len(z))).max() > _ROUNDING:
         raise InputError("SEG-Y needs z to run downwards in equal steps; netCDF (.nc) does not")
@@ -136,7 +142,11 @@ def _two_byte_count(km: float, per_km: int, slack: float) -> int | None:
 
 
 def _coordinate_divisor(axes: Axes) -> int:
-    """The largest of 1000, 100, 10 and 1 by which x and y in metres still fit four bytes."""
+    """The largest of 1000, 100, 10 and 1 that x and y in metres can be multiplied by.
+
+    The products must fit four-byte integers. SEG-Y's coordinate scalar tells readers to divide
+    again.
+    """
     farthest = max(float(np.abs(axis).max()) for axis in axes[:2])
     for divisor in 1000, 100, 10, 1:
         if 1000 * farthest * divisor <= np.iinfo(np.int32).max:
@@ -163,7 +173,11 @@ def _binary_header(samples: int, depths: _DepthAxis) -> bytes:
 
 
 def _blank_traces(index: np.ndarray, axes: Axes, depths: _DepthAxis, divisor: int) -> np.ndarray:
-    """The records of the traces with these row-major indices: full headers, and zero samples."""
+    """The records of the traces with these row-major indices: full headers, and zero samples.
+
+    ``axes`` are the grid's x, y and z in km. Inline numbers count x from 1, and crossline numbers
+    count y. Coordinates are written in metres times ``divisor``.
+    """
     x, y, z = axes
     fields = {**_TRACE, "values": (_TRACE_HEADER_BYTES + 1, f"({len(z)},)>f4")}
     traces = np.zeros(len(index), _record_dtype(fields, 1, _TRACE_HEADER_BYTES + 4 * len(z)))

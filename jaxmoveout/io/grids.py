@@ -78,6 +78,7 @@ def write_grid(
     too_deep, fault = False, None
 
     def pieces() -> Iterator[Samples]:
+        """Yield the grid in pieces, noting any invalid rock or points under the last bottom."""
         nonlocal too_deep, fault
         for part in _piece_axes(axes, whole_traces=_is_segy(path)):
             piece = sample(layering, part, blend)
@@ -148,6 +149,7 @@ def _piece_axes(axes: Axes, whole_traces: bool) -> Iterator[Axes]:
     """Cut a grid into boxes of about `PIECE_POINTS` points, and yield the axes of each.
 
     The boxes follow one another in row-major order, so an axis is cut only after those before it.
+    With ``whole_traces``, the z axis is never cut.
     """
     x, y, z = axes
     samples = len(z) if whole_traces else min(len(z), PIECE_POINTS)

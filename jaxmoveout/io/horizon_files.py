@@ -77,7 +77,12 @@ def read_horizon(
 def horizon_with_unit(
     path: PathLike, reflector: int | str, units: str | None, most_points: int
 ) -> tuple[Table, str]:
-    """Read a horizon as `read_horizon` does, and return the unit of its file's x and y with it."""
+    """Read a time-migrated horizon, and return its table with the unit of its file's x and y.
+
+    The table holds ``x``, ``y``, ``reflector`` and the two-way ``migrated_t0``, in km and s. The
+    file may be ZMAP+, IESX or columns. ``units``, such as "ft,ms", apply where it states none. Null
+    points are dropped, and the rest are thinned to at most ``most_points``.
+    """
     if most_points < 1:
         raise InputError(f"`horizon_points` is {most_points}, but it must be positive")
     text, source = read_text(path, most_lines=MAX_LINES), str(path)
@@ -157,7 +162,12 @@ def _parse_iesx(text: str, source: str) -> HorizonExport:
 
 
 def _parse_columns(text: str, source: str) -> HorizonExport:
-    """Read a horizon from delimited columns, with or without a header, or in CharisMA's form."""
+    """Read a horizon from delimited columns, with or without a header, or in CharisMA's form.
+
+    Returns x, y and the time in the file's own units, with any units that its headings or comments
+    state. With no header the three columns are guessed. A column of errors is converted to s. A
+    file that names a second horizon is refused.
+    """
     if is_charisma := bool(re.search(r"(?im)^\s*INLINE[\s,;]*[:-]", text[:50_000])):
         text = re.sub(r"(?i)(?:IN|X)LINE[ \t,;]*[:-][ \t,;]*", "", text)
     lowered = text.lower()
@@ -297,7 +307,10 @@ def _commented_units(comments: str) -> dict[str, str]:
 
 
 def _positive_times(table: Table) -> Table:
-    """Drop a horizon's null points, and change the sign of its times if all are negative."""
+    """Drop a horizon's null points, and change the sign of its times if all are negative.
+
+    A time of zero counts as null. Times of both signs are refused.
+    """
     values = np.array([table[name] for name in _NAMES])
     null = (np.isnan(values) | (np.abs(values) >= 1e20)).any(0)
     null |= are_nulls(values[2]) | (values[2] == 0)
@@ -315,7 +328,12 @@ def _positive_times(table: Table) -> Table:
 
 
 def _choose_units(table: Table, stated: dict[str, str], given: str | None) -> dict[str, str]:
-    """The units of x, y and the time: as the file states, else as given, else as guessed."""
+    """The units of x, y and the time: as the file states, else as given, else as guessed.
+
+    ``given`` is the user's text, such as "ft,ms". A guess gives a warning. It takes times as ms if
+    any reaches 40, and lengths as metres unless the horizon would then be implausibly narrow. A
+    file that states a length for its times holds depths, and is refused.
+    """
     known = {name: unit for name, unit in stated.items() if unit}
     for name in {"x", "y"} & set(known):
         known = dict.fromkeys("xy", known[name]) | known
@@ -343,7 +361,7 @@ def _choose_units(table: Table, stated: dict[str, str], given: str | None) -> di
 
 
 def _check_single_surface(table: Table) -> None:
-    """Refuse a file in which over a tenth of the points repeat an x and y with another time.
+    """Refuse a file in which more than a tenth of the points repeat an x and y with another time.
 
     Lines that cross may mistie, but only at a few places.
     """
@@ -367,6 +385,7 @@ def _thinned(table: Table, most: int) -> Table:
     xy = np.array([table[name] - table[name].min() for name in "xy"])
 
     def cells(size: float) -> np.ndarray:
+        """A number for each point's square, in a grid of squares this wide (km)."""
         index = (xy / size).astype(np.int64)
         return index[0] * (index[1].max() + 1) + index[1]
 

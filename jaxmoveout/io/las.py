@@ -115,7 +115,10 @@ def _curve_unit(written: str) -> str:
 
 
 def _thinned(table: Table, depth: str, is_in_km: bool) -> Table:
-    """Keep the last complete row in each `DEPTH_STEP`. Depths not in km count as metres."""
+    """Keep the last row that has a depth and its times in each `DEPTH_STEP`, and note that.
+
+    ``depth`` names the column of depths. Unless it ``is_in_km``, it is taken to be in metres.
+    """
     known = np.isfinite([table[name] for name in (depth, *set(_TIMES) & set(table))]).all(0)
     if not known.any():
         raise InputError(f"{table.source} has no row with both a depth and a time")

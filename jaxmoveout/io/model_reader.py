@@ -1,4 +1,8 @@
-"""Models from TOML."""
+"""Models from TOML.
+
+A model has a stack of layers, and may have blocks, which are media outside that stack. A path lists
+the media and interfaces that one event crosses. A `Section` is one table of the file.
+"""
 
 import dataclasses
 import re
@@ -252,7 +256,10 @@ def _read_gradient(section: Section) -> dict[str, float | None]:
 
 
 def _read_bottom(section: Section) -> Interface | SplineSpacing | None:
-    """Read a layer's bottom: an interface, the spacing of one to be built, or None for a name."""
+    """Read a layer's bottom: an interface, or only the node spacing of a spline to be built later.
+
+    It is None if the table gives nothing but a name.
+    """
     section.allow([*INTERFACE_KEYS, "spacing", "name"])
     if set(section.entries) == {"name"}:
         return None
@@ -262,7 +269,11 @@ def _read_bottom(section: Section) -> Interface | SplineSpacing | None:
 
 
 def _read_interface(section: Section, other_keys: tuple[str, ...] = ()) -> Interface:
-    """Build and check a plane, a polynomial or a spline, whichever the table's keys describe."""
+    """Build and check a plane, a polynomial or a spline, whichever the table's keys describe.
+
+    ``other_keys`` may also stand in the table, and are not read here. A depth that seems to be in
+    metres is refused for a level interface, and gives a warning for any other.
+    """
     section.allow([*INTERFACE_KEYS, *other_keys])
     keys = set(section.entries) - set(other_keys)
     interface: Interface

@@ -1,4 +1,8 @@
-"""Models to TOML."""
+"""Models to TOML.
+
+A part of a model is a layer, a block, an interface or the surface. A field is a spline in x, y and
+z that varies one rock parameter. A tie makes a parameter a function of others.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -126,7 +130,12 @@ def model_text(
 
 
 def _format_version(model: Model, resolved: ResolvedConstraints) -> int:
-    """The earliest format version that holds a model, so that older releases read what they can."""
+    """The earliest format version that holds a model, so that older releases read what they can.
+
+    Version 2 adds gradients, bottoms given by a node spacing, rotated splines and priors on
+    curvature. Version 3 adds fields, folded layers, fluids, named bottoms, a tolerance and priors
+    on relative slopes.
+    """
     bodies = named_bodies(resolved.model).values()
     graded = any(getattr(body, name) is not None for body in bodies for name in GRADIENT_FIELDS)
     spaced = spaced_bottoms(model)
@@ -185,7 +194,11 @@ def _toml_item(value: Any) -> tomlkit.items.Item:
 
 
 def _error_comment(name: str, std: dict[str, float]) -> str:
-    """The comment beside an entry: its standard deviation, or those of the parameters within it."""
+    """The comment beside an entry: its standard deviation, or those of the parameters within it.
+
+    ``name`` is the entry's full name, such as ``layer1.bottom``, and ``std`` holds a fit's standard
+    deviations by parameter. An infinite one reads "unresolved". An entry with none gets "".
+    """
 
     def text(value: float) -> str:
         return "unresolved" if np.isinf(value) else f"± {value:.3g}"
@@ -199,7 +212,9 @@ def _constraint_entries(
 ) -> dict[str, object]:
     """The ``free``, ``fixed``, ``prior``, ``bounds`` and ``tie`` entries of one part of a model.
 
-    Only the shorter of ``free`` and ``fixed`` is written; for the surface, always ``free``.
+    ``name`` is the part's, such as ``layer1``, and ``entries`` are its other entries in the file.
+    Only the shorter of ``free`` and ``fixed`` is written; for the surface, always ``free``. A tie
+    that is a Python function is written as fixed, with a warning.
     """
 
     def of_part(table: Mapping[str, T]) -> dict[str, T]:

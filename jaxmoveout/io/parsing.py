@@ -52,10 +52,12 @@ def parse_table(
 ) -> Parsed:
     """Read delimited text into a table with standard column names, converting stated units.
 
-    Columns that are unknown, or not ``wanted``, are skipped unread.
+    Units may stand in the headings, in a row under them or, for wells, in comments. Columns that
+    are unknown, or not ``wanted``, are skipped unread. ``source`` names the file in messages.
 
-    If a column that ``may_be_faulty`` cannot be read, its filled cells become infinite. That does
-    not hold for events, whose values also say where they lie.
+    A column that cannot be read is refused, unless ``may_be_faulty`` is true of its name: its
+    filled cells then become infinite. Events (moveout fits with no reflector) are always read
+    strictly, since their values also say where they lie.
     """
     lines = text.split("\n")
     if (header := table_header(lines)) is None:
@@ -88,6 +90,10 @@ def parse_table(
             _check_thousands(written, name, is_large, numbers, source)
 
     def read(name: str, column: Cells) -> np.ndarray:
+        """One column as text, or as numbers in km, s and degrees.
+
+        If it cannot be read and may be faulty, its filled cells become infinite.
+        """
         if name in TEXT_COLUMNS:
             # Labels repeat, so each distinct one is converted once.
             codes = {cell: code for code, cell in enumerate(set(column))}
@@ -122,7 +128,11 @@ def table_header(lines: list[str]) -> Header | None:
 
 
 def _check_headings(header: list[str], headings: Headings, place: str) -> None:
-    """Refuse two columns with one meaning, and warn of unread ones that look like a mistake."""
+    """Refuse two columns with one meaning, and warn of unread ones that look like a mistake.
+
+    ``header`` holds the headings as written, and ``headings`` the standard name (or None) and the
+    unit of each. ``place`` is their file and line, for messages.
+    """
     names = [name for name, _ in headings]
     standard = [
         *COMMON_COLUMNS,
@@ -161,9 +171,10 @@ def _units_row(cells: list[str], headings: Headings) -> Headings | None:
 
 
 def _column_factor(name: str, units: dict, place: str) -> float:
-    """The factor that turns a column into km, s and degrees.
+    """The factor that turns the column ``name`` into km, s and degrees.
 
-    A ``sigma_`` column that states no unit takes that of its value.
+    ``units`` holds each column's unit as written. A ``sigma_`` column that states none takes that
+    of its value, with a warning if that changes its numbers. ``place`` begins any message.
     """
     unit = units[name]
     try:
@@ -194,7 +205,11 @@ def _check_decimal_marks(cells: dict[str, list[str]], lines: np.ndarray, source:
 
 
 def _may_group_thousands(cells: Cells) -> bool:
-    """Whether a column needs `_check_thousands`: it is text, or has both 1–100 and 100–1000."""
+    """Whether a column may hold thousands separators, so that `_check_thousands` must look at it.
+
+    It may if it is still text, or if it has numbers both from 1 to 100 and from 100 to 1000. In the
+    second case, 1.250 beside 500 may mean 1250.
+    """
     if isinstance(cells, list):
         return True
     return bool(((cells >= 100) & (cells < 1000)).any() and ((cells >= 1) & (cells < 100)).any())
@@ -205,8 +220,10 @@ def _check_thousands(
 ) -> None:
     """Refuse a column in which every point or comma seems to separate thousands.
 
-    Beside a time of 500, one of 1.250 is a thousand times what it reads as. So is a depth of 1,250
-    ``in_m_or_ft``, whatever stands beside it.
+    That needs every cell with such a mark to look like 1.250 or 12,500. It also needs a whole
+    number of three digits in the column, such as 500, or else a comma in a column of depths
+    ``in_m_or_ft``. The column's ``name``, the rows' ``lines`` and the file ``source`` are for the
+    message.
     """
     has_commas = in_m_or_ft and any("," in cell for cell in cells)
     if not has_commas and not any(re.fullmatch(r"-?[1-9]\d\d", cell) for cell in cells):

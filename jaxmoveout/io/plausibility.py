@@ -24,7 +24,10 @@ def are_nulls(values: np.ndarray) -> np.ndarray:
 def refuse(
     table: Table, wrong: np.ndarray | np.bool_, cause: str, column: str | None = None
 ) -> None:
-    """Raise an `InputError` for the first ``wrong`` row, if any, with its line and its value."""
+    """Raise an `InputError` for the first row that the mask ``wrong`` marks, if there is one.
+
+    The message gives the row's line, its value in ``column`` if one is named, and the ``cause``.
+    """
     for row in np.flatnonzero(wrong)[:1]:
         value = f"{column} = {table[column][row]:g} " if column else ""
         raise InputError(f"{table.place(row)}: {value}{cause}")
@@ -33,7 +36,9 @@ def refuse(
 def check_sizes(table: Table, advice: str = "") -> None:
     """Refuse values outside the plausible range of their quantity, as from a wrong unit.
 
-    ``advice`` replaces the usual remedy in the message for a value that is too large.
+    It also refuses errors that are not positive, traveltimes of zero, and offsets that are too
+    long. Positions that span more than `WIDEST_SURVEY` give a warning. ``advice`` replaces the
+    usual remedy in the message for a value that is too large.
     """
     unit = time_unit(np.nanmax(table["t0"], initial=0)) if "t0" in table else 1.0
     for name, values in table.items():

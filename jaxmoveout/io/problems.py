@@ -1,4 +1,9 @@
-"""A problem straight from its files."""
+"""An inverse problem straight from its files.
+
+Events are moveout fits at CMPs, such as stacking-velocity functions, that name no reflector. Before
+a fit they are either linked to the model's reflectors, as picks or as traveltimes, or left
+unlinked, so that each is a small plane reflector of its own.
+"""
 
 import itertools
 import warnings
@@ -147,10 +152,11 @@ def read_tables(
     heads: Mapping[Path, Sequence[float]] | None = None,
     units: str | None = None,
 ) -> list[Table]:
-    """Read the tables of a fit.
+    """Read the tables of a fit, each by `read_table`. A file of gathers is refused.
 
-    ``heads`` gives the `well_head` of some of the files, by their resolved paths. The ``units`` are
-    those of any velocity functions.
+    With ``from_north``, their azimuths run clockwise from north. ``heads`` gives the x, y and any
+    rig-floor height (km) of some files' wells, by resolved path. The ``units``, such as "ms,ft/s",
+    are those of velocity functions, and are refused if there are none.
     """
 
     def read(path: PathLike) -> Table:
@@ -188,14 +194,21 @@ def _read_each(paths: Sequence[PathLike], read: Callable[[PathLike], Table]) -> 
 
 
 def are_unlinked(model: Model, tables: Sequence[Table], use: EventUse) -> bool:
-    """Whether the events among some tables are taken to belong to no reflector."""
+    """Whether the events among some tables are taken to belong to no reflector.
+
+    They are if the user says so, if the model's last layer has a field and no bottom, or if a
+    time-migrated horizon is among the tables.
+    """
     return use.unlinked or is_open(model) or any(MIGRATED in table for table in tables)
 
 
 def as_data(model: Model, tables: Sequence[Table], use: EventUse) -> list[Table]:
-    """The tables with their events turned into data that a model predicts.
+    """The tables with their events turned into data that a model predicts; others are unchanged.
 
-    Events become unlinked events, picks or times, as `read_problem` describes.
+    Events stay unlinked if `are_unlinked` says so. Otherwise they become traveltimes; or picks, if
+    ``use`` asks for that, if their spread is unknown, or if the model's moveout is exactly
+    hyperbolic. ``use`` may also give positions to their CDP numbers. Tables that lie too far apart
+    are refused.
     """
     coordinates = read_coordinates(use.coordinates) if use.coordinates else None
     unlinked = are_unlinked(model, tables, use)
@@ -252,9 +265,10 @@ def as_measurements(model: Model, tables: Sequence[Table], use: EventUse) -> lis
 
 
 def _picks_or_times(events: Table, as_picks: bool, layers: int) -> Table:
-    """Link events to reflectors, and turn them into the times that they stand for.
+    """Link events to reflectors, and turn them into traveltimes along their fitted moveout.
 
-    They become picks instead if that is asked for, or if the length of their spread is unknown.
+    They become picks instead with ``as_picks``, or if the length of their spread is unknown. For
+    traveltimes, events that form more horizons than the model has ``layers`` are refused.
     """
     has_spread = (events.get("max_offset", 0) > 0) | ~with_moveout(events)
     if as_picks or "max_offset" not in events or not has_spread.all():

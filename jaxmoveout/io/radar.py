@@ -16,9 +16,11 @@ _HEADER_BYTES = 128
 
 
 def read_dt1(path: Path, units: str | None, dt: float | None) -> Gather:
-    """Read a DT1 sounding as one gather.
+    """Read a DT1 sounding as one gather, in km and s.
 
-    The traces' positions are their offsets, of which the first is the `STARTING POSITION`.
+    The traces' positions are their offsets, of which the first is the `STARTING POSITION`. Time
+    zero is at the sample that the header names. ``units`` of length and the sample interval ``dt``
+    (s) replace the header's, if they are given.
     """
     header, names = _read_header(path)
     try:

@@ -1,4 +1,8 @@
-"""The pairs of RTM gathers, as a CSV stanza in SEG-Y's extended text headers."""
+"""The source-receiver pairs of RTM gathers, as a CSV stanza in SEG-Y's extended text headers.
+
+An RTM gather holds converted-wave traces resorted to a traveltime minimum. Its `RtmPair` is the
+source and receiver about which it was built, with the time and slopes that were measured there.
+"""
 
 from collections.abc import Mapping
 from urllib.parse import quote, unquote

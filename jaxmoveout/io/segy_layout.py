@@ -182,7 +182,7 @@ def _before_trailer(file: BinaryIO, layout: FileLayout) -> int:
 
 
 def _su_layouts(file: BinaryIO, order: str, size: int) -> list[FileLayout]:
-    """The layout of a file as SU in one byte order, as a list of one or none.
+    """The layout of a file of ``size`` bytes as SU in one byte order, as a list of one or none.
 
     The first trace must state its number of samples, and any second trace the same.
     """

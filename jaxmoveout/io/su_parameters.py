@@ -17,10 +17,12 @@ from jaxmoveout.io.text import write_text
 def write_su_parameters(
     path: PathLike, events: Table, gathers: Sequence[Gather], unit: str | None = None
 ) -> None:
-    """Write the events that have a reliable velocity as a parameter file for ``sunmo``.
+    """Write the primary events of a semblance scan as a parameter file for ``sunmo``.
 
-    ``sunmo`` converts no units, so velocities take that of the gathers' offsets. ``unit`` stands in
-    for gathers that have no trace headers.
+    ``sunmo`` converts no units, so velocities take the unit of length of the scanned ``gathers``.
+    For gathers that have no trace headers it is ``unit``, or metres. Warnings tell of CMPs with no
+    reliable velocity, and of CMP numbers or offsets that differ from the headers that ``sunmo``
+    reads.
     """
     events.require("cdp", "t0", "vnmo", "status")
     usable = events.select(

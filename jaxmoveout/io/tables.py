@@ -1,4 +1,11 @@
-"""Picks, times, events and borehole tables as CSV."""
+"""Picks, times, events and borehole tables as CSV.
+
+Events are moveout fits at CMPs, with a two-way ``t0`` and no reflector. Picks belong to a
+reflector, and hold the one-way time ``tau0``. An NMO ellipse is the symmetric matrix W (w11, w12,
+w22) in s²/km². A file may give its axes instead: ``vfast``, ``vslow`` and the ``azimuth`` of the
+fast one. Key columns say where and what is measured, and ``sigma_`` and ``corr_`` columns give the
+errors.
+"""
 
 import csv
 import io
@@ -97,10 +104,12 @@ def read_table(
 
 
 def read_planned(path: PathLike, from_north: bool, overridden: Collection[str]) -> Table:
-    """Read a table for `plan_of`, which needs only the keys, the errors and the filled cells.
+    """Read a table as the plan of a survey: only its keys, its errors and which cells are filled.
 
     Unlike `read_table`, this refuses nothing for its values, or for the errors of the
-    ``overridden`` columns, and those numbers may be anything but NaN. Events are read in full.
+    ``overridden`` columns, which the user's statement of noise replaces. Those numbers may come
+    back as anything but NaN. Events and LAS files are read in full. With ``from_north``, the file's
+    azimuths run clockwise from north.
     """
     text = read_text(path, most_lines=MAX_LINES)
     if is_velocity_functions(text) or is_las(text):
@@ -129,7 +138,15 @@ def read_planned(path: PathLike, from_north: bool, overridden: Collection[str]) 
 def _standardized(
     parsed: Parsed, from_north: bool, units: str | None, well_head: Sequence[float] | None = None
 ) -> Table:
-    """Bring a parsed table into the standard form that `read_table` returns, and check its rows."""
+    """Bring a parsed table into the standard form that `read_table` returns, and check its rows.
+
+    Units become km and s, well files get the standard columns, and an ellipse's axes become W.
+    Except in events, ``t0`` becomes ``tau0`` and missing modes become P. Implausible values, empty
+    keys and copied rows are refused.
+
+    With ``from_north`` the azimuths run clockwise from north. ``units`` are those of times and
+    velocities that state none, and ``well_head`` is a well's x, y and any rig-floor height, in km.
+    """
     table = _tidy_labels(_in_units(parsed, units))
     table = well_table(parsed._replace(table=table), well_head) if is_from_wells(table) else table
     check_sizes(table)
@@ -157,7 +174,10 @@ def _standardized(
 
 
 def read_points(path: PathLike) -> Table:
-    """Read x and y (km) and any ``reflector``. ``well_x`` and ``well_y`` count over x and y."""
+    """Read a table of ``x`` and ``y`` (km), with any ``reflector``.
+
+    If the file has ``well_x`` and ``well_y``, those are used as x and y.
+    """
     table = _tidy_labels(
         parse_table(read_text(path, most_lines=MAX_LINES), str(path), _ALL_KEYS).table
     )
@@ -207,7 +227,8 @@ def table_text(table: Columns) -> str:
 def _check_correlations(table: Table, header: str) -> None:
     """Refuse ``corr_`` columns that name no pair of values, or give no valid correlation matrix.
 
-    A table of keys and errors alone may correlate any values. `Problem` says which it plans.
+    A table with no value columns may name any known values, since `Problem` decides later which of
+    them it predicts. ``header`` is the file and line of the headings, for messages.
     """
     values = [name for name in VALUES if name in table]
     names = values or list(VALUES)
@@ -335,7 +356,8 @@ def _with_tau0(table: Table) -> Table:
 def _with_any_ellipse(table: Table) -> Table:
     """Convert an ellipse's axes to W as `_with_ellipse` does, but accept faulty axes.
 
-    Where they are faulty, W is infinite and has no errors.
+    This serves a planned survey, where it matters only that a cell is filled. So in a row whose
+    axes make no ellipse, W is set to infinity and has no errors.
     """
     stated = [name for name in table if name.removeprefix("sigma_") in _AXES[:2]]
     if not stated or not _lacks(table, ELLIPSE).any():
@@ -373,7 +395,12 @@ def _with_axes_in(table: Table, rows: np.ndarray) -> Table:
 
 
 def _with_ellipse(table: Table) -> Table:
-    """Fill in W from ``vfast``, ``vslow`` and the fast ``azimuth``, in each row that gives no W."""
+    """Fill in W from ``vfast``, ``vslow`` and the fast ``azimuth``, in each row that gives no W.
+
+    The axes' errors are converted too. In a table that also has columns of W, axes that make no
+    ellipse are passed over with a warning; in any other they are refused. In a table with no axes,
+    an ``azimuth`` beside ``vnmo`` is copied to ``line_azimuth``.
+    """
     if "vfast" not in table and "vslow" not in table:
         return with_line_azimuth(table)
     if not any(name in table for name in ELLIPSE):
@@ -404,7 +431,9 @@ def _ellipse_from_axes(table: Table) -> Table:
 
         (w11, w12, w22) = (cos²α, sin α·cos α, sin²α)/vfast² + (sin²α, −sin α·cos α, cos²α)/vslow²
 
-    The errors are propagated to first order.
+    The errors are propagated to first order, and give W's ``sigma_`` and ``corr_`` columns. The
+    part that turns the ellipse is raised to at least half the root sum of squares of the errors in
+    1/vfast² and 1/vslow². A row with an incomplete ellipse, or with vfast < vslow, is refused.
     """
     if not all(name in table for name in _AXES):
         raise InputError(f"{table.source}: an ellipse needs all of vfast, vslow and azimuth")
@@ -441,8 +470,9 @@ def _ellipse_errors(table: Table, changes: np.ndarray, added: np.ndarray) -> dic
 
         C = G·R·Gᵀ + a·aᵀ
 
-    R holds the stated correlations. G holds the ``changes`` (axes, W, rows) that one standard
-    deviation of each of `_AXES` makes in W, and a is an independent error ``added`` (W, rows).
+    C is the covariance of w11, w12 and w22, and R holds the stated correlations. G holds the
+    ``changes`` (3 axes, 3 elements, rows) that one standard deviation of vfast, vslow or azimuth
+    makes in W. The vector a is an independent error, ``added`` (3 elements, rows).
     """
     linked = {name for pair in stated_pairs(table, VALUES).values() for name in pair}
     others = [name for name in VALUES if name in linked and name not in _AXES]

@@ -26,8 +26,8 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | r
 def read_text(path: PathLike, limit: int = MAX_BYTES, most_lines: int | None = None) -> str:
     """Read a text file in any usual encoding, with plain newlines and no invisible characters.
 
-    A file over ``limit`` bytes or ``most_lines`` is refused. One that is marked as unfinished gives
-    a warning, whatever it holds.
+    A file of more than ``limit`` bytes or ``most_lines`` lines is refused, as is one that is empty
+    or is not text. One that an interrupted job marked as unfinished gives a warning.
     """
     try:
         with Path(path).open("rb") as file:
@@ -71,7 +71,10 @@ def _has_more_lines(file: BinaryIO, most: int) -> bool:
 
 
 def marked_unfinished(text: str, how_far: str) -> str:
-    """The text of a table or a model, under a comment that `read_text` warns of."""
+    """The text of a table or a model, under a comment that `read_text` warns of.
+
+    The comment marks the output of an interrupted job, and ``how_far`` says where it stopped.
+    """
     return f"{UNFINISHED}{how_far}\n{text}"
 
 

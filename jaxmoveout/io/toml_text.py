@@ -58,7 +58,11 @@ class Section:
 
     @contextmanager
     def blamed(self, key: str = "") -> Iterator[None]:
-        """Give an error that has no place the line of a key, or of the first key that it names."""
+        """Put the file and a line before the message of any `InputError` that is raised inside.
+
+        The line is that of ``key``. By default it is that of the first of this table's keys that
+        the message names, as in ``vp0 = 0``, or else the table's first line.
+        """
         try:
             yield
         except InputError as error:
@@ -76,7 +80,10 @@ class Section:
         return None if key not in self.entries else float(self.array(key, ()))
 
     def array(self, key: str, shape: tuple[int | None, ...], finite: bool = True) -> np.ndarray:
-        """A key's numbers, which must have this shape. None in it stands for any length."""
+        """A key's numbers, which must have this ``shape``. None in it stands for any length.
+
+        Infinite values are refused, unless ``finite`` is false.
+        """
 
         def convert(value: object) -> float | list:
             if isinstance(value, list):

@@ -20,7 +20,12 @@ _INTERPOLATED = 16_384  # is added to the code of such a trace
 
 
 def chosen_traces(codes: np.ndarray, component: str | None, source: str) -> np.ndarray:
-    """The indices of the live seismic traces of one component."""
+    """The indices of the live seismic traces of one component.
+
+    ``codes`` holds each trace's SEG-Y identification code (byte 29). With no ``component``, it is
+    the vertical, else pressure, else the unmarked traces, else the only one there is. Rotated
+    vertical traces are preferred to recorded ones. ``source`` names the file in messages.
+    """
     codes = np.where(codes >= _INTERPOLATED, codes - _INTERPOLATED, codes)
     other = np.isin(codes, _OTHER_DATA)
     live = ~np.isin(codes, _AUXILIARY) & ~other
@@ -65,7 +70,11 @@ def _choices(components: list[str]) -> str:
 
 
 def _default_component(held: list[str], source: str) -> str:
-    """The component to use if none is named: the one that records P waves, or else the only one."""
+    """The component to use if none is named, among those ``held`` in the file.
+
+    It is the vertical, else pressure, else the unmarked traces, else the only one. A file with
+    several horizontal components and no other is refused.
+    """
     for name in "vertical", "pressure", UNMARKED:
         if name in held:
             return name

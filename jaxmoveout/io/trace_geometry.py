@@ -31,10 +31,14 @@ def trace_geometry(
     """Work out each trace's offset and midpoint, from its coordinates and its offset header.
 
     ``points`` (3, traces, 2) are sources, receivers and CMPs as the file has them, and may be
-    scaled in place. ``unit`` is their SEG-Y code, and ``stated`` is the offset header in km. Where
-    the two disagree, the offset header counts. If the user gave the unit of length
-    (``unit_given``), coordinates that are wrongly marked as angles are read as lengths with no
-    warning.
+    scaled in place. ``unit`` is their SEG-Y code (byte 89): lengths are multiplied by
+    ``km_per_unit``, and longitudes and latitudes are projected. ``stated`` is the offset header in
+    km. If it contradicts the coordinates in more than a tenth of the traces, it gives the offsets'
+    lengths, with a warning.
+
+    Coordinates that are marked as angles but make sense only as lengths are read as lengths. That
+    gives a warning unless the user gave the unit (``unit_given``). If they fit the offsets neither
+    way, only the offset header is used.
     """
     if np.abs(stated).max() >= LONGEST_OFFSET:
         warn(f"{source}: the offset header exceeds {LONGEST_OFFSET:g} km, and is not used")
@@ -68,7 +72,12 @@ def trace_geometry(
 def _from_angles(
     points: np.ndarray, unit: int, step: float, stated: np.ndarray, source: str
 ) -> TraceGeometry | None:
-    """The geometry from longitudes and latitudes, projected to km east and north.
+    """The geometry from longitudes and latitudes, projected to km east and north, with a warning.
+
+    ``points`` (3, traces, 2) are sources, receivers and CMPs, in the angular unit whose SEG-Y code
+    is ``unit``, and rounded to ``step``. The origin is their median, to 0.1°. ``stated`` is the
+    offset header in km, which gives the offsets' lengths if the coordinates are coarser than a
+    metre.
 
     Returns None if they cannot be angles, or contradict the offset header. Files often carry the
     code for angles by mistake.
@@ -106,7 +115,10 @@ def _coordinate_step(points: np.ndarray) -> float:
 
 
 def _distance(points: np.ndarray) -> np.ndarray:
-    """The distance from each trace's source to its receiver."""
+    """The distance from each trace's source to its receiver.
+
+    ``points`` (3, traces, 2) holds the sources, the receivers and the CMPs.
+    """
     return np.hypot(*(points[1] - points[0]).T)
 
 
@@ -116,7 +128,12 @@ def _has_offsets(points: np.ndarray) -> bool:
 
 
 def _disagreement(points: np.ndarray, stated: np.ndarray, slack: float = 0.0) -> np.ndarray:
-    """For each trace, whether the coordinates and the offset header contradict each other."""
+    """For each trace, whether the coordinates and the offset header contradict each other.
+
+    ``points`` (3, traces, 2) are sources, receivers and CMPs, and ``stated`` is the offset header,
+    both in km. They may differ by 3 m, plus ``slack`` (km), plus 2 % of the distance. If either
+    gives zero offsets throughout, nothing is contradicted.
+    """
     distance = _distance(points)
     differs = np.abs(distance - np.abs(stated)) > 0.003 + slack + 0.02 * distance
     return differs & stated.any() & distance.any()
@@ -127,8 +144,13 @@ def _offsets_and_midpoints(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each trace's offset and midpoint, from coordinates and the ``stated`` offset header in km.
 
-    If the coordinates give no offsets, the header's are used, with no azimuths. If ``rescaled``,
-    the coordinates give only the offsets' directions, and the header their lengths.
+    ``points`` (3, traces, 2) are sources, receivers and CMPs, and the offsets are vectors (traces,
+    2) from source to receiver. If ``rescaled``, they keep their directions and take the header's
+    lengths.
+
+    If the coordinates give no offsets, the header's (traces,) are used, with no azimuths. The
+    midpoints are then the CMP coordinates, or else the position of coincident sources and
+    receivers, or else NaN.
     """
     vectors = points[1] - points[0]
     midpoint = points[:2].mean(0)

@@ -34,7 +34,7 @@ MAX_STATIC = 0.004  # s, or two samples if that is less: a larger one gives a wa
 class Headers(NamedTuple):
     """The geometry and timing of a file's live traces, in km and s, with an entry for each."""
 
-    trace: np.ndarray
+    trace: np.ndarray  # its index in the file
     cdp: np.ndarray
     offset: np.ndarray  # (traces, 2), or (traces,) without coordinates
     midpoint: np.ndarray  # (traces, 2), NaN if unknown
@@ -57,8 +57,12 @@ def read_headers(
 ) -> Headers:
     """Read and check the headers of the live traces of one component.
 
-    ``moved`` gives byte positions in place of the standard ones. The other arguments are those of
-    `read_gathers`.
+    ``moved`` gives byte positions in place of the standard ones. ``units`` of length and the sample
+    interval ``dt`` (s) replace the file's. ``component`` is a name such as "radial". ``statics`` is
+    "add" or "subtract", for the sign with which the headers' statics are to be applied, or None.
+
+    Coordinates and offsets are converted to km, and times to s. If statics are applied, the
+    elevations are those of the datum. Otherwise large relief or large statics give a warning.
     """
     source = file.source
     positions = _byte_positions(moved, file.layout.is_su)
@@ -68,9 +72,10 @@ def read_headers(
     live = chosen_traces(codes, component, source)
 
     def field(name: str, factor: np.ndarray | float = 1.0) -> np.ndarray:
-        """A field of the live traces, times a factor.
+        """A header field of the live traces, times a factor.
 
-        Its wider form of revision 2 takes no factor, and counts wherever it is not zero.
+        Where the field's wider form of SEG-Y revision 2 is not zero, that is used instead, with no
+        factor.
         """
         values, wide = standard[positions[name]][live] * factor, extended.get(positions[name])
         return values if wide is None else np.where(wide[live] != 0, wide[live], values)
@@ -171,9 +176,11 @@ def _check_dead(dead: np.ndarray, live: np.ndarray, source: str) -> None:
 
 
 def _sample_interval(in_traces: np.ndarray, layout: FileLayout, source: str) -> float:
-    """The sample interval in s, from the trace headers and the binary header, which must agree.
+    """The sample interval in s, from the trace headers and the binary header.
 
-    Both hold unsigned µs. Revision 2's exact interval counts over them.
+    ``in_traces`` holds each trace's interval, in µs and read as a signed number; zeros are ignored.
+    The two kinds of header must agree, unless the binary header has revision 2's extended interval.
+    That one is then used, with a warning.
     """
     intervals = np.unique(np.where(in_traces < 0, in_traces + 65536, in_traces)[in_traces != 0])
     in_file = layout.exact_interval or layout.interval
@@ -202,7 +209,8 @@ def _sample_interval(in_traces: np.ndarray, layout: FileLayout, source: str) -> 
 def stated_elevations(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray | None:
     """The elevations of sources and receivers (traces, 2): NaN where unset, or None if both are.
 
-    A header of zeros is unset, but for shots at sea level over deeper receivers.
+    A header that is zero in every trace is unset. The exception is sources at zero with all
+    receivers below zero, which are shots at sea level.
     """
     is_set = [heights.any() or receivers.max() < 0 for heights in (sources, receivers)]
     return np.where(is_set, np.c_[sources, receivers], np.nan) if any(is_set) else None
@@ -211,7 +219,8 @@ def stated_elevations(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray 
 def check_relief(elevations: np.ndarray, spread: float, name: str) -> None:
     """Warn if the stations' elevations vary enough to distort moveout.
 
-    The elevations and ``spread``, the longest offset, are in km.
+    The elevations and ``spread``, the longest offset, are in km. The limit on their range is 2 % of
+    the spread, kept between 0.5 m and 20 m. ``name`` is the file's, for the message.
     """
     relief = np.nanmax(elevations) - np.nanmin(elevations)
     if spread and relief > np.clip(RELIEF_OVER_SPREAD * spread, MIN_RELIEF, MAX_RELIEF):
@@ -224,9 +233,10 @@ def check_relief(elevations: np.ndarray, spread: float, name: str) -> None:
 
 
 def check_statics(statics: np.ndarray, dt: float, name: str) -> None:
-    """Warn of header statics that are large enough to matter, and that are not applied.
+    """Warn of header statics that are not applied, if any exceeds 4 ms or two samples.
 
-    ``statics`` are the sums of each trace's source and receiver statics, in s.
+    ``statics`` are the sums of each trace's source and receiver statics, and ``dt`` is the sample
+    interval, both in s. ``name`` is the file's, for the message.
     """
     if np.abs(statics).max() > min(MAX_STATIC, 2 * dt) + 1e-9:
         warn(

@@ -41,8 +41,10 @@ def is_velocity_functions(text: str) -> bool:
 def parse_velocity_functions(text: str, source: str, units: str | None) -> Table:
     """Read velocity functions as a table of ``cdp``, ``t0`` (s) and ``vnmo`` (km/s).
 
-    Rows are in the file's order. Functions with two keys or more also get the first two as
-    ``inline`` and ``crossline``.
+    Rows are in the file's order, and times must increase within a function. Functions that are
+    located by two numbers or more also get the first two as ``inline`` and ``crossline``. The
+    file's units are ``units``, such as "ms,ft/s", or else those of a ``# units=`` comment, or else
+    are guessed.
     """
     form = next(name for name, pattern in _FORMS.items() if re.search(pattern, text))
     lines = [(n, line.partition("#")[0]) for n, line in enumerate(text.split("\n"), 1)]
@@ -69,7 +71,9 @@ def parse_velocity_functions(text: str, source: str, units: str | None) -> Table
 def _key_columns(picks: list[VelocityPick], source: str) -> dict[str, np.ndarray]:
     """Each pick's ``cdp``, and its ``inline`` and ``crossline`` if the functions have two keys.
 
-    Where the first key does not tell the functions apart, ``cdp`` counts them.
+    Keys are the numbers that locate a function in the file. The ``cdp`` is the first key; if that
+    does not tell the functions apart, it counts them from 1. A second function at the same keys is
+    refused.
     """
     starts: dict[Keys, int] = {}
     for before, pick in zip([None, *picks], picks, strict=False):
@@ -163,7 +167,11 @@ def _card_keys(words: list[str], number: int, source: str) -> Keys:
 
 
 def _card_words(line: str, number: int, source: str) -> list[str]:
-    """Split a card's line of picks at spaces, or into fixed fields if its numbers touch."""
+    """Split a card's line of picks at spaces, or into fixed fields if its numbers touch.
+
+    A word such as 500,1800 could be one number or two, and is refused. ``number`` is the line's,
+    and ``source`` names the file, for that message.
+    """
     words = line.strip().lstrip("*").split()
     fields = [line[k : k + _CARD_FIELD].strip() for k in range(0, len(line.rstrip()), _CARD_FIELD)]
     # Numbers that fill their fields touch.
@@ -219,7 +227,11 @@ def parse_units(units: str | None, source: str) -> dict[str, str]:
 
 
 def guessed_units(table: Table, known: Mapping[str, str]) -> dict[str, str]:
-    """The units of ``t0`` and ``vnmo``. Any that is not ``known`` is guessed, with a warning."""
+    """The units of ``t0`` and ``vnmo``. Any that is not ``known`` is guessed, with a warning.
+
+    Times are taken as ms if any reaches 40, and otherwise as s. Velocities are taken as km/s, m/s
+    or ft/s by their size.
+    """
     if "t0" in known and "vnmo" in known:
         return dict(known)
     time = "ms" if (table["t0"] >= 40).any() else "s"
@@ -235,7 +247,9 @@ def guessed_units(table: Table, known: Mapping[str, str]) -> dict[str, str]:
 def convert_units(table: Table, units: Mapping[str, str], stated: Mapping[str, str]) -> Table:
     """Convert a table's times and velocities, and their errors, from ``units`` to s and km/s.
 
-    Columns whose headings ``stated`` a unit are converted already, and are left alone.
+    ``units`` gives the unit of ``t0`` and that of ``vnmo``, which also holds for ``vfast`` and
+    ``vslow``. Columns whose headings ``stated`` a unit are converted already. They are left alone,
+    with a warning if the two units differ.
     """
     columns = {}
     for name, values in table.items():
@@ -257,7 +271,12 @@ def convert_units(table: Table, units: Mapping[str, str], stated: Mapping[str, s
 
 
 def _velocity_unit(table: Table) -> str:
-    """Guess from their size whether stacking velocities are in km/s, m/s or ft/s."""
+    """Guess from their size whether stacking velocities are in km/s, m/s or ft/s.
+
+    They are in km/s if all are under 20. They are in ft/s if any exceeds 8000; or if their median
+    exceeds 4500 and at least half the functions have a Dix interval velocity above 7500. Otherwise
+    they are in m/s.
+    """
     table = table.select(np.isfinite(table["t0"] + table["vnmo"]))
     if not (table["vnmo"] >= 20).any():
         return "km/s"

@@ -1,6 +1,8 @@
-"""Tops, time-depth tables and VSPs as they are delivered.
+"""Well tops, time-depth tables and VSPs as they are delivered.
 
-What a file decides is decided here, and noted on the table. What is only likely gives a warning.
+A choice that follows from the file itself is recorded in the table's notes. One that is only likely
+gives a warning. A "foreign" column is one under another program's heading, such as TVDSS or
+Easting.
 """
 
 from collections.abc import Sequence
@@ -26,8 +28,9 @@ _TIMES = "time", "owt", "twt"
 def is_from_wells(table: Table) -> bool:
     """Whether a table holds well tops, a time-depth table or a VSP.
 
-    A `depth` counts only beside a reflector with no wave, since other tables may have the user's
-    own.
+    It does if it has a receiver's depth or a well's, such as TVDSS or MD. A plain ``depth`` or a
+    ``well_x`` counts only beside a reflector and with no ``x``, ``sx`` or ``mode``, since other
+    tables may have a depth column of the user's own.
     """
     are_tops = "reflector" in table and not any(name in table for name in ("x", "sx", "mode"))
     has_depth = any(name in table for name in ("rz", *WELL_DEPTHS, *["depth"] * are_tops))
@@ -37,7 +40,10 @@ def is_from_wells(table: Table) -> bool:
 def well_table(parsed: Parsed, head: Sequence[float] | None) -> Table:
     """Turn a file from wells into a wells table or a VSP table, under the standard headings.
 
-    ``head`` is the `well_head` of `read_table`.
+    A file that names reflectors holds tops, and gets ``well_x``, ``well_y`` and ``depth``. Any
+    other gets ``rx``, ``ry``, ``rz`` and a one-way ``time``. Units become km and s, depths count
+    down from the datum, and null values become NaN. ``head`` is the well's x and y, and perhaps the
+    rig floor's height above the datum, in km.
     """
     table = parsed.table
     is_tops = "reflector" in table
@@ -92,7 +98,8 @@ def _in_km_and_s(parsed: Parsed, position: tuple[str, str]) -> Table:
     """Convert the depths, times and positions that state no unit into km and s.
 
     Under the standard headings they are so already. Other programs write metres and ms, so under
-    their headings the units are guessed from the sizes, with a warning.
+    their headings the units are guessed from the sizes, with a warning. An error takes the unit of
+    its value. ``position`` names the columns of x and y.
     """
     table, stated = parsed.table, parsed.units
     if not parsed.foreign:
@@ -130,7 +137,9 @@ def _in_km_and_s(parsed: Parsed, position: tuple[str, str]) -> Table:
 def _with_position(table: Table, head: Sequence[float] | None, position: tuple[str, str]) -> Table:
     """The table with its well's position, and any rig floor, filled in from ``head`` as needed.
 
-    ``position`` names the columns of x and y. A time-depth table with none is put at x = y = 0.
+    ``head`` is x, y and perhaps the rig floor's height, in km. It does not replace a position that
+    the table has. ``position`` names the columns of x and y. With no position from either, a
+    time-depth table is put at x = y = 0, while tops, and a VSP that gives its sources, are refused.
     """
     has_position = any(name in table for name in position)
     if head is not None:
@@ -153,10 +162,11 @@ def _with_position(table: Table, head: Sequence[float] | None, position: tuple[s
 
 
 def _with_depth(table: Table, depth: str) -> Table:
-    """Fill the column ``depth`` with the depth below the datum, from the best column there is.
+    """Fill the column that ``depth`` names with the depth below the datum (km), and any error.
 
-    TVDSS comes first, then an elevation, the plain depth, TVD and MD. Elevations change their sign,
-    and the rig floor's height is taken off the last three.
+    The source is the best column there is: TVDSS, then an elevation, the plain depth, TVD and MD.
+    Elevations change their sign, and any rig-floor height ``kb`` is subtracted from the last three.
+    MD alone is refused without that height, and with it the well is taken to be vertical.
     """
     given = [
         name for name in (depth, *WELL_DEPTHS) if name in table and np.isfinite(table[name]).any()
@@ -205,7 +215,7 @@ def _is_a_depth(table: Table, name: str, other: str) -> bool:
     """Whether an elevation column is that of the points down the well, given another depth.
 
     It may as well be that of the ground or the rig floor. It counts if it is mostly negative, or if
-    it changes down the well by over a third as much as the ``other`` does.
+    it changes down the well by more than a third as much as the ``other`` does.
     """
     spread = [np.nanmax(table[n]) - np.nanmin(table[n]) for n in (name, other)]
     return bool(
@@ -217,7 +227,9 @@ def _is_a_depth(table: Table, name: str, other: str) -> bool:
 def _are_elevations(table: Table, name: str) -> bool:
     """Whether a column is positive upwards, so that its sign must change to give depths.
 
-    A `depth` may be negative on land, so there the order of the tops decides if it can.
+    It is if it falls down the well. If nothing shows the way down, it is if it is mostly negative,
+    or is headed ``elevation``. A plain ``depth`` or ``rz`` may truly be negative on land, so it
+    must be mostly negative and also fall; or, with no trend, belong to named tops of named wells.
     """
     negative = np.nanmedian(table[name]) < 0
     if name in ("depth", "rz"):
@@ -231,7 +243,12 @@ def _are_elevations(table: Table, name: str) -> bool:
 
 
 def _downhole_trend(table: Table, name: str) -> float:
-    """The sign of a column's change down each well, or zero if nothing shows the way down."""
+    """The sign of a column's change down each well, or zero if nothing shows the way down.
+
+    The way down is the growth in size of the first other numeric column among MD, TVD, the times,
+    the reflector's number and the depth. The result is the majority sign of the steps between
+    neighbouring rows of one well.
+    """
     guides = [
         n for n in ("md", "tvd", *_TIMES, "reflector", "depth", "rz") if n in table and n != name
     ]
@@ -300,7 +317,11 @@ def _repeats(codes: np.ndarray) -> np.ndarray:
 
 
 def _as_vsp(table: Table, is_foreign: bool) -> Table:
-    """Give a VSP table one-way times, and a source above each receiver if it names no sources."""
+    """Give a VSP table one-way times, and a source above each receiver if it names no sources.
+
+    Rows at time zero are dropped. So are rows with no depth, if the file ``is_foreign``. A source
+    that is not at the surface is refused.
+    """
     if "t0" in table:
         raise InputError(f"{table.source}: head a VSP's times OWT or TWT, not t0")
     table.require("rx", "ry")
@@ -321,7 +342,11 @@ def _as_vsp(table: Table, is_foreign: bool) -> Table:
 
 
 def _one_way(table: Table, name: str) -> Table:
-    """Fill ``time`` and its error with positive one-way times, from the column ``name``."""
+    """Fill ``time`` and its error with positive one-way times, from the column ``name``.
+
+    A ``twt`` is halved, and times that are all negative change their sign. A plain ``time`` that
+    gives a mean velocity under `MIN_MEAN_VELOCITY` may be two-way, and gives a warning.
+    """
     values = table[name]
     to_one_way = 0.5 if name == "twt" else 1.0
     if (values < 0).any() and not (values > 0).any():

@@ -1,4 +1,8 @@
-"""Models and rays in depth."""
+"""Models and rays in depth.
+
+A field is a spline in x, y and z that varies one rock parameter, with control values at its nodes.
+A block is a medium outside the stack of layers.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -203,8 +207,9 @@ def _draw_layers(
 ) -> float:
     """Draw the layers on a section, and return the greatest depth that they reach, in km.
 
-    The section's points lie at ``xy`` (2, n), at the distances ``along`` it. If ``filled``, each
-    layer gets a colour; or all are shaded by vp0, if any has a gradient or a field of it.
+    The section's points lie at ``xy`` (2, n), at the distances ``along`` it. ``depths`` holds each
+    interface's depth (n,) under them, by name. If ``filled``, each layer gets a colour; or all are
+    shaded by vp0, if any has a gradient or a field of it.
     """
     above = depths["surface"]
     bands = []
@@ -231,7 +236,12 @@ def _draw_layers(
 def _draw_blocks(
     ax: "Axes", model: Model, along: np.ndarray, depths: dict[str, np.ndarray]
 ) -> set[str]:
-    """Draw the blocks on a section in grey, and return the interfaces that bound them."""
+    """Draw the blocks on a section in grey, and return the interfaces that bound them.
+
+    ``depths`` holds each interface's depth (km) at the distances ``along`` the section, by name. A
+    block lies under every interface at which a ray path enters it, and above every one at which a
+    path leaves it or reflects.
+    """
     bounding = set[str]()
     for index, name in enumerate(model.blocks):
         roofs, floors = (sides & set(depths) for sides in block_bounds(model, name))
@@ -263,7 +273,11 @@ def _layer_vp0(layer: Layer, xy: np.ndarray, z: np.ndarray) -> np.ndarray:
 def _shade_by_vp0(
     ax: "Axes", along: np.ndarray, bands: list[tuple[np.ndarray, np.ndarray]]
 ) -> None:
-    """Colour each layer's band of (depths, vp0) on one scale, and add the colour bar."""
+    """Colour each layer's band of (depths, vp0) on one scale, and add the colour bar.
+
+    Both arrays of a band are (levels, points), in km and km/s, at the distances ``along`` the
+    section.
+    """
     speeds = np.array([vp0 for _, vp0 in bands])
     limits: dict = dict(vmin=np.nanmin(speeds), vmax=np.nanmax(speeds) * 1.001)
     for z, vp0 in bands:
@@ -326,7 +340,9 @@ def _beyond_nodes(
 ) -> np.ndarray:
     """How far each point of a map lies outside the nodes of its layer's field, in km.
 
-    It is negative inside them, and NaN where no field varies the parameter sideways.
+    The map has the axes ``x`` and ``y``, and ``layer`` (nx, ny) holds each point's layer number.
+    The field is that of the ``parameter``, or else that of vp0 if the parameter scales with vp0.
+    The distance is negative inside the nodes, and NaN where no field varies the parameter sideways.
     """
     beyond = np.full(layer.shape, np.nan)
     points = np.stack(np.meshgrid(x, y, indexing="ij"), -1) - _origin(model)

@@ -63,7 +63,7 @@ def maps(result: Result) -> "Figure":
 
 
 def residuals(result: Result, azimuth: float = 0.0) -> "Figure":
-    """Each reflector's time residuals, over the position of the midpoint and the offset.
+    """Each reflector's time residuals, against the position of the midpoint and the offset.
 
     A lens that the model lacks shows as a V that opens towards long offsets. Wrong anisotropy shows
     as level bands.
@@ -112,7 +112,11 @@ def residuals(result: Result, azimuth: float = 0.0) -> "Figure":
 def _draw_maps(
     axes: list["Axes"], area: Area, depth: np.ndarray, std: np.ndarray, misfit: _Residuals
 ) -> None:
-    """Draw one reflector's row of maps: depth (km), its error (m) and the residuals."""
+    """Draw one reflector's row of maps: depth (km), its error (m) and the residuals.
+
+    ``depth`` and ``std`` are given at the points of ``area``. The third of the ``axes`` shows the
+    time residuals and the rows with no ray, and any fourth the rms of the other residuals.
+    """
     known = np.isfinite(std)
     x, y = misfit.xy
     # The edges' errors would take up all the colours.
@@ -158,7 +162,12 @@ def _draw_profiles(
 
 
 def _reflector_residuals(result: Result, reflector: int) -> _Residuals:
-    """Collect a reflector's residuals from every table whose first value is a time."""
+    """Collect a reflector's residuals from every table whose first value is a time.
+
+    Those are picks, traveltimes and horizons. For each row whose reflector has this number, it
+    gives the midpoint, the time residual, the rms of the other residuals, and whether there is no
+    ray.
+    """
     found = [np.zeros((5, 0))]
     for table in [candidate for candidate in result.residuals if "reflector" in candidate]:
         kind = kind_of(table)

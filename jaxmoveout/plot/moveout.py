@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _AZIMUTHS = np.linspace(0, 2 * np.pi, 181)
 MOST_PANELS = 9
 MOST_MARKED = 2000  # distinct offsets; more are not marked with dots
-WIDEST_GAP = 2.5  # a triangle's circumradius over its neighbours', beyond which it is blank
+WIDEST_GAP = 2.5  # a triangle is blank if its circumradius is this many times its neighbours'
 
 
 def ellipses(picks: Columns, model: Model | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -105,9 +105,12 @@ def _contours(ax: "Axes", offset: np.ndarray, time: np.ndarray) -> "ScalarMappab
 
 
 def _spans_gap(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """Which triangles span a bay or a hole in the data.
+    """Which triangles of a Delaunay triangulation span a gap in the data, at its edge or inside.
 
-    Their circumcircle, which is empty, is far wider than the smaller ones at their corners.
+    ``triangles`` (n, 3) index the ``points`` (points, 2). Each corner has a local scale: the
+    smallest circumradius among the triangles that meet there. A triangle spans a gap if its own
+    circumradius is more than `WIDEST_GAP` times both the largest of its corners' scales and the
+    median circumradius.
     """
     a, b, c = points[triangles].transpose(1, 0, 2)
     (x1, y1), (x2, y2) = (b - a).T, (c - a).T
@@ -121,7 +124,12 @@ def _spans_gap(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
 def _ellipse_points(table: Table, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The x and y parts of each row's NMO velocity (km/s), each (azimuths, rows).
 
-    Azimuths are in radians. A velocity along a line gives the same point for every azimuth.
+    At an ``azimuth`` α in radians, the velocity V follows from the row's NMO ellipse:
+
+        1/V² = w11·cos²α + 2·w12·sin α·cos α + w22·sin²α
+
+    It is NaN where that is not positive. A row with only ``vnmo`` along its ``line_azimuth`` gives
+    the same point for every azimuth.
     """
     blank = np.full(table.rows, np.nan)
     w11, w12, w22 = (table.get(name, blank) for name in ("w11", "w12", "w22"))

@@ -76,7 +76,11 @@ def flattened(
 
 
 def _before_and_after(result: Result, gathers: Sequence[Gather], columns: int) -> "Figure":
-    """Draw a section of vp0, over gathers as the start flattens them and as the fit does."""
+    """Draw a section of the fitted vp0, with two rows of P-wave gathers under it.
+
+    The upper row has the starting model's moveout removed, and the lower row the fitted model's.
+    Each row has ``columns`` gathers from across the survey.
+    """
     figure, axes = panels(3, columns, (max(2.5 + 2.8 * columns, 8), 12), squeeze=False)
     for ax in axes[0]:
         ax.remove()
@@ -97,7 +101,8 @@ def _flattened(
 ) -> Iterator[Flattened]:
     """Yield up to ``count`` gathers from across a survey, balanced and flattened by the model.
 
-    ``up`` is the mode on the way up. With ``by_start``, the starting model's moveout is removed.
+    Balancing is a filter and an automatic gain. ``up`` is the mode on the way up. The moveout is
+    that of the fitted model, or with ``by_start`` that of the starting one.
     """
     survey = OnSurface(result.model, survey)
     shown = [thinned_gather(survey[int(k)], MOST_TRACES) for k in even_indices(len(survey), count)]

@@ -19,9 +19,12 @@ if TYPE_CHECKING:
 def rock_values(
     source: Model | Result, name: str, error: bool, x: np.ndarray, y: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A parameter or its standard deviation under columns of points, and each point's layer.
+    """The rock parameter ``name`` on a grid, and the number of each point's layer.
 
-    Values are NaN outside the layers, and where they are unresolved.
+    With ``error`` the values are its standard deviation, for which ``source`` must be a `Result`.
+    The grid has the depths ``z`` (nz,) under the points ``x`` and ``y``, which broadcast to two
+    axes, all in km. Both results have those two axes, then nz. Values are NaN outside the layers,
+    and where the data do not determine them.
     """
     if error and not isinstance(source, Result):
         raise InputError("a picture of errors needs the Result of a fit")
@@ -46,9 +49,12 @@ def shade(
     error: bool,
     opacity: np.ndarray | None = None,
 ) -> None:
-    """Draw a parameter or its error as colours, with a colour bar.
+    """Draw the rock parameter ``name``, or with ``error`` its standard deviation, with a colour
+    bar.
 
-    ``values`` and ``opacity`` are (across, down).
+    ``across`` and ``down`` are the coordinates along the plot's horizontal and vertical axes, and
+    ``values`` and ``opacity`` are (across, down). The colours of errors end at their 98th
+    percentile.
     """
     # The errors where no ray goes would take up all the colours.
     highest = np.nanquantile(values, 0.98) if error and np.isfinite(values).any() else None

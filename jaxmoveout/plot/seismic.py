@@ -1,4 +1,9 @@
-"""A CMP or RTM gather before and after its moveout is removed."""
+"""A CMP or RTM gather before and after its moveout is removed.
+
+An RTM gather holds converted-wave traces resorted to a traveltime minimum about one source-receiver
+pair, and ``vrtm`` is its NMO velocity. Balanced traces are filtered, and gained so that their noise
+has an rms of 1.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -28,8 +33,8 @@ def gather(traces: Gather, events: Columns, stretch: float = 2.2) -> "Figure":
 
     The panels are the traces with their events' curves, semblance, the NMO-corrected traces, and
     their stack. Traces are shown with automatic gain. Events that are no primaries are dashed, and
-    named. An RTM gather gets two panels: its traces with the hyperbola of `vrtm`, and the same
-    traces flattened along it.
+    named. A gather resorted to a traveltime minimum (RTM) gets two panels: its traces with the
+    hyperbola of `vrtm`, and the same traces flattened along it.
 
     Args:
         traces: One gather.
@@ -102,12 +107,13 @@ def _events_at(traces: Gather, events: Table) -> Table:
 
 
 def _excess_semblance(traces: Gather, velocities: np.ndarray, period: float) -> np.ndarray:
-    """The semblance above that of noise (velocities, times), in a window of one period.
+    """The semblance above that of noise (velocities, times), in a window of one ``period`` (s).
 
-        (N·S − 1)/(N − 1)
+        max(N·S − 1, 0)/(N − 1)
 
-    S is the semblance, and N the fold within the stretch mute t/t0 ≤ 1.5. Noise leaves this near
-    zero at any fold. It is faded where N is low.
+    S is the semblance along the hyperbolas of these NMO ``velocities`` (km/s), and N the fold
+    within the stretch mute t/t0 ≤ 1.5. Noise leaves this near zero at any fold. It is tapered to
+    zero where N is low.
     """
     found = np.asarray(semblance(traces, velocities, window=period))
     mute_offset = velocities[:, None] * np.sqrt(
@@ -121,7 +127,9 @@ def _excess_semblance(traces: Gather, velocities: np.ndarray, period: float) -> 
 def rtm_figure(traces: Gather, pair: RtmPair, times: Table) -> "Figure":
     """Draw an RTM gather with the hyperbola of its ``vrtm``, and again flattened along that.
 
-    ``times`` is the table that the scan gave.
+    The hyperbola is t² = time² + X²/vrtm², where X is a trace's offset less that of the ``pair``.
+    ``times`` is the table that the scan gave. If it has no ``vrtm`` for this gather, both panels
+    show the traces as they are.
     """
     times.require("cdp", "time", "vrtm")
     rows = np.flatnonzero(times["cdp"] == traces.cdp)

@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 def singular_values(found: Feasibility) -> "Figure":
     """Draw a study's singular values, beside the parts of each singular vector.
 
-    The left panel has the values over the largest, with those that are zero marked apart. In the
-    right one each column is a vector, so the last columns show which parameters trade off. A large
-    spline's nodes are added up in one row.
+    The left panel has the values divided by the largest, with those that are zero marked apart. In
+    the right one each column is a vector, so the last columns show which parameters trade off. A
+    large spline's nodes take one row, which shows the root sum of squares of their parts.
 
     Args:
         found: A single study, from `feasibility` or from a `Result`.
@@ -48,7 +48,7 @@ def singular_values(found: Feasibility) -> "Figure":
 
 
 def spectrum(found: Feasibility, ax: "Axes") -> None:
-    """Draw the singular values over the largest on a log scale, with the zeros marked apart."""
+    """Draw the singular values divided by the largest, on a log scale, with zeros marked apart."""
     values = np.asarray(found.singular_values)
     values = values / (values[0] or 1)
     number = np.arange(1, len(values) + 1)
@@ -93,7 +93,12 @@ def spreads(ensemble: "xarray.Dataset") -> "Figure":
 
 
 def spread_bars(ensemble: "xarray.Dataset", unit: str, ax: "Axes") -> None:
-    """Draw the bias, the spread and the linearized error of the parameters that have this unit."""
+    """Draw the bias, the spread and the linearized error of the parameters that have this unit.
+
+    A dot is the mean of the ensemble's fits less the true value, and its whiskers are their
+    standard deviation. The grey bar is ± the linearized standard deviation. Where that is infinite,
+    the row says "unresolved".
+    """
     names = [str(name) for name in ensemble["parameter"].values if unit_of(str(name)) == unit]
     chosen, rows = ensemble.sel(parameter=names), np.arange(len(names))
     known = np.isfinite(chosen["linear_std"].values)

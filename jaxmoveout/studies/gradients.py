@@ -107,7 +107,11 @@ def _text(estimate: Estimate) -> str:
 
 
 def _figure(neglected: list[list[Estimate]], fits: dict[str, jm.Result]) -> "Figure":
-    """Plot the false anisotropy against the true kz, and the fitted ε for each survey."""
+    """Plot the false anisotropy against the true kz, and the fitted ε for each survey.
+
+    ``neglected`` holds the estimates of ε, δ and η from a homogeneous fit at each of `GRADIENTS`.
+    ``fits`` holds the fit to each of `SURVEYS`.
+    """
     from matplotlib import pyplot
 
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")

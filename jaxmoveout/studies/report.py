@@ -36,7 +36,7 @@ def converged(ensemble: "xarray.Dataset") -> str:
 
 
 def share(realizations: int, fraction: float) -> int:
-    """A fraction of the realizations, and at least two, so that a costly study ends in a minute."""
+    """The number of realizations for a costly study: a ``fraction`` of them, and at least two."""
     return max(round(fraction * realizations), 2)
 
 

@@ -1,4 +1,8 @@
-"""One PS event on CMP, CCP and RTM gathers (Figure 3), and velocities measured on the last."""
+"""One PS event on CMP, CCP and RTM gathers (Figure 3), and velocities measured on the last.
+
+A CCP gather has a common conversion point. An RTM gather is resorted to a traveltime minimum about
+one source-receiver pair. The paper is Tsvankin and Grechka's.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -51,7 +55,7 @@ def resorted_gathers(realizations: int) -> Iterator[Report]:
 
 
 def _line(noise: float) -> list[jm.Gather]:
-    """Synthetic PS gathers at all midpoints of the line, with this much noise."""
+    """Synthetic PS gathers at all midpoints. ``noise`` is an rms, where the wavelet's peak is 1."""
     return [
         jm.synthetic_gather(MODEL, OFFSETS, x, up="SV", dt=0.004, noise=noise, cdp=cdp)
         for cdp, x in enumerate(MIDPOINTS.tolist(), 1)
@@ -76,8 +80,10 @@ def _rays(gather: jm.Gather) -> jm.Times:
 def _three_sortings(line: list[jm.Gather], rtm: jm.Gather) -> Report:
     """Report the moveout's asymmetry and the conversion points' dispersal on three gathers.
 
-    They are the central CMP gather, the CCP gather at its zero-offset conversion point, and
-    ``rtm``.
+    They are the central CMP gather of the ``line``, the CCP gather at its zero-offset conversion
+    point, and ``rtm``. Asymmetry (ms) is the time `HALF_SPREAD` beyond a gather's middle offset,
+    less the time as far before it. Dispersal (m) is the range in x of the conversion points between
+    the two.
     """
     cmp = line[len(line) // 2]
     normal_point = float(_rays(cmp).point[len(OFFSETS) // 2, 0])

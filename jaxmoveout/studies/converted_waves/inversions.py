@@ -1,4 +1,8 @@
-"""Fits to P picks and PS data: on CMP and CCP gathers, and on RTM gathers (Figures 2 and 4)."""
+"""Fits to P picks and PS data: on CMP and CCP gathers, and on RTM gathers (Figures 2 and 4).
+
+A CCP gather has a common conversion point, and an RTM gather is resorted to a traveltime minimum.
+An ensemble is a set of fits to many noisy copies of the data. The paper is Tsvankin and Grechka's.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal
@@ -111,6 +115,7 @@ def rtm(realizations: int) -> Iterator[Report]:
     paper |= {"bottom.depth": "2.1 %", "bottom.dip": "0.4"}
 
     def shown(name: str, value: float) -> str:
+        """A standard deviation as text: in percent of the true value, if the paper gives it so."""
         return (
             f"{100 * value / true[f'layer1.{name}']:.1f} %"
             if "%" in paper[name]

@@ -1,4 +1,8 @@
-"""The RTM velocity against azimuth: an oval, which in one case is an ellipse."""
+"""The RTM velocity against azimuth: an oval, which in one case is an ellipse.
+
+The RTM velocity is the NMO velocity of a converted wave on a gather resorted to a traveltime
+minimum.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -49,8 +53,10 @@ def oval(realizations: int) -> Iterator[Report]:
 
 
 def _oval(name: str, model: jm.Model, offset: float) -> Oval:
-    """Compute the last reflector's RTM velocity against azimuth at one offset (km), and fit an NMO
-    ellipse to it.
+    """Compute the last reflector's RTM velocity against azimuth, and fit an NMO ellipse to it.
+
+    At each azimuth, source and receiver lie ``offset`` km apart along it, about x = y = 0. The fit
+    is by least squares in the logarithm of the velocity. ``name`` labels the case.
     """
     cos, sin = np.cos(np.radians(AZIMUTHS)), np.sin(np.radians(AZIMUTHS))
     half = offset / 2 * np.c_[cos, sin]

@@ -1,4 +1,7 @@
-"""Wang and Tsvankin (2009): interval η by VILS and by Dix-type differentiation."""
+"""Wang and Tsvankin (2009): interval η by layer stripping.
+
+Velocity-independent layer stripping (VILS) is compared with Dix-type differentiation.
+"""
 
 from jaxmoveout.studies.layer_stripping.flat_layers import orthorhombic_layers, vti_layers
 from jaxmoveout.studies.layer_stripping.models import MODEL_1, MODEL_2, MODEL_3, build

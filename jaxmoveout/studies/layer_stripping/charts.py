@@ -1,4 +1,7 @@
-"""The figures of the layer-stripping studies."""
+"""The figures of the studies of velocity-independent layer stripping (VILS).
+
+The target is the last layer, and the paper is Wang and Tsvankin (2009).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
@@ -22,7 +25,10 @@ BAR_WIDTH = 0.26  # of the distance between two tests
 def error_bars(
     title: str, tests: Sequence[Experiment], misses: Sequence[Mapping[Method, TargetError]]
 ) -> "Figure":
-    """Plot our errors in η as bars, and the paper's as diamonds on the same lines."""
+    """Plot our errors in η as bars, and the paper's as diamonds on the same lines.
+
+    ``misses`` holds, for each of the ``tests``, each method's error in the target's parameters.
+    """
     figure, ax = axes()
     figure.set_size_inches(7.5, 1.8 + 0.6 * len(tests))
     printed = dict(vils=[test.vils.eta for test in tests], dix=[test.dix.eta for test in tests])
@@ -47,7 +53,11 @@ def error_bars(
 def shared_legs(
     model: jm.Model, target: jm.Times, partners: jm.Times, interval: jm.IntervalTimes
 ) -> "Figure":
-    """Draw a reflection from the target's bottom, and the two from its top that share its legs."""
+    """Draw a reflection from the target's bottom, and the two from its top that share its legs.
+
+    ``target`` is the first ray, and ``partners`` are the other two. ``interval`` gives the points T
+    and R on the target's top, between which VILS finds the time within the target.
+    """
     figure, ax = axes()
     figure.set_size_inches(8, 5)
     x = np.linspace(-1.8, 1.8, 100)
@@ -80,7 +90,10 @@ def shared_legs(
 
 
 def interval_times(by_vils: Mapping[str, jm.Table], by_rays: Mapping[str, np.ndarray]) -> "Figure":
-    """Plot each target's stripped times at one CMP, over those of rays in the target alone."""
+    """Plot each target's interval times at one CMP against offset, by the target's name.
+
+    Those ``by_vils`` are dots. Those ``by_rays``, traced in the target alone, are lines.
+    """
     figure, ax = axes()
     for index, (name, times) in enumerate(by_vils.items()):
         offset = times["rx"] - times["sx"]

@@ -1,4 +1,8 @@
-"""The paper's tests with flat targets: their time errors, and the results that it prints."""
+"""The tests of Wang and Tsvankin (2009) with flat targets: time errors, and the printed results.
+
+The target is the last layer. Its interval moveout is found by velocity-independent layer stripping
+(VILS), and by Dix-type differentiation.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -46,7 +50,11 @@ def no_error(offset: np.ndarray) -> np.ndarray:
 
 
 def _sine(milliseconds: float, n: int, m: int = 0) -> TimeError:
-    """The paper's sinusoidal time error, with its n for offset and m for azimuth."""
+    """The paper's time error A·sin(nπx/xmax)·sin(mα), as a function of the offset vectors.
+
+    A is in ``milliseconds``, x is the offset, xmax the longest, and α the azimuth. With m = 0 the
+    last factor is left out.
+    """
     return partial(jm.sine_error, amplitude=milliseconds / 1000, n=n, m=m)
 
 

@@ -1,4 +1,9 @@
-"""Models 1-3: all methods are given the same two events, and time errors go on the lower one."""
+"""Models 1-3 of Wang and Tsvankin (2009): the interval moveout of the last layer, the target.
+
+The methods are velocity-independent layer stripping (VILS), Dix-type differentiation, and a fit of
+exact traveltimes. All are given the same two events, from the target's top and bottom. Time errors
+are added to the lower one.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -98,7 +103,11 @@ def _median_errors(draws: Sequence[jm.Table]) -> dict[Method, TargetError]:
 
 
 def _model_1(count: int) -> Report:
-    """Report all tests on model 1, with ``count`` draws of the random error."""
+    """Report all tests on model 1, with ``count`` draws of the random error.
+
+    That test's errors are medians over the draws in which the scan finds both events. The report
+    also has a figure of the gather with no time error.
+    """
     errors = [partial(jm.random_error, amplitude=RANDOM_AMPLITUDE, seed=n) for n in range(count)]
     draws = [scanned(RANDOM._replace(error=error)) for error in errors]
     coherent = [events for events in draws if (events["status"] == "ok").all()]

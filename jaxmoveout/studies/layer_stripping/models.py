@@ -1,4 +1,4 @@
-"""The paper's three models. In each the target is the last layer."""
+"""The three models of Wang and Tsvankin (2009). In each the target is the last layer."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -20,6 +20,11 @@ class Interval(NamedTuple):
 
     def medium(self) -> jm.Orthorhombic:
         """The orthorhombic rock with this layer's vertical time, NMO velocities and η.
+
+        With vp0 = 2·thickness/t0, and i = 1 or 2, Tsvankin's parameters follow from
+
+            v_i = vp0·√(1 + 2δ_i),    η_i = (ε_i − δ_i)/(1 + 2δ_i)
+            1 + 2η3 = (1 + 2ε1)/((1 + 2ε2)·(1 + 2δ3))
 
         The paper gives no vs0, so it is vp0/2.
         """

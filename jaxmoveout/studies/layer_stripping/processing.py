@@ -1,4 +1,8 @@
-"""The paper's workflow: a gather of each event, semblance, and then layer stripping."""
+"""The workflow of Wang and Tsvankin (2009): gathers, semblance, and then layer stripping.
+
+The target is the last layer. Its interval moveout comes from the events at its top and bottom, by
+velocity-independent layer stripping ("vils"), Dix-type differentiation, or a fit of exact times.
+"""
 
 import warnings
 from functools import cache
@@ -54,7 +58,12 @@ def offsets(layers: Layers, spread: float) -> np.ndarray:
 
 
 def scanned(test: Experiment, top_spread: float | None = None, hold_t0: bool = False) -> jm.Table:
-    """The events at the target's top and bottom, each scanned over its own spread."""
+    """The events at the target's top and bottom, each scanned over its own spread.
+
+    The test's time error is added to the bottom event. Each spread is twice the reflector's depth,
+    unless ``top_spread`` (km) gives the top's. With ``hold_t0``, the scan keeps the true
+    zero-offset times. The table has a row of moveout parameters for each event.
+    """
     layers, dip = test.layers, test.first_dip
     top = _event(layers, dip, TOP, top_spread or spread_of(layers, TOP), no_error, hold_t0)
     bottom = _event(layers, dip, BOTTOM, spread_of(layers, BOTTOM), test.error, hold_t0)
@@ -65,7 +74,12 @@ def scanned(test: Experiment, top_spread: float | None = None, hold_t0: bool = F
 def _event(
     layers: Layers, dip: float, reflector: int, spread: float, error: TimeError, hold_t0: bool
 ) -> jm.Table:
-    """Make a synthetic gather of one reflection with a time error, and scan it for its moveout."""
+    """Make a synthetic gather of one reflection with a time error, and scan it for its moveout.
+
+    ``dip`` is that of the first layer's bottom, in degrees, and ``spread`` the longest offset in
+    km. ``error`` gives the time error (s) at each offset vector. The scan starts from the layers'
+    vertical time, and may move t0 by `MAX_T0_SHIFT` unless ``hold_t0``.
+    """
     offset = offsets(layers, spread)
     gather = jm.synthetic_gather(
         build(layers, dip),

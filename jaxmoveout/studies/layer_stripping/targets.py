@@ -1,4 +1,8 @@
-"""Model 1 with a dipping or a curved bottom. VILS needs only the overburden to be flat."""
+"""Model 1 of Wang and Tsvankin (2009), with a dipping or a curved bottom to its last layer.
+
+That layer is the target. Velocity-independent layer stripping (VILS) finds the traveltimes within
+it from the reflections off its top and bottom, and needs only the overburden to be flat.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -111,7 +115,12 @@ def _on_line(x: np.ndarray) -> np.ndarray:
 
 
 def _stripped(top: jm.Table, bottom: jm.Table) -> jm.Table:
-    """The times that a survey on the target's top would record, by VILS from the two events."""
+    """The times that a survey on the target's top would record, by VILS from the two events.
+
+    ``top`` and ``bottom`` are the times of the two reflections. The bottom's slopes come from
+    finite differences along midpoint m and offset h: ∂t/∂s = ½·∂t/∂m − ∂t/∂h and ∂t/∂r = ½·∂t/∂m +
+    ∂t/∂h.
+    """
     time = bottom["time"].reshape(len(MIDPOINTS), len(OFFSETS))
     by_midpoint, by_offset = np.gradient(time, STEP, edge_order=2)
     found = jm.vils_times(
@@ -138,7 +147,8 @@ def _as_flat(top: jm.Table, bottom: jm.Table, method: Method) -> str:
 def _fitted_alone(interval: jm.Table) -> str:
     """The target's NMO velocity and η as text, from fitting one VTI layer to the interval times.
 
-    P waves fix those two, and not the depth. With δ held at 0 they are vp0 and ε.
+    The layer's bottom is fitted too, as a parabola. P waves fix the NMO velocity and η, and not the
+    depth. So δ is held at 0, which makes those two equal to vp0 and ε. Each comes with its error.
     """
     flat = jm.Polynomial(np.array([[0.45], [0.0], [0.0]]))
     start = jm.Model([jm.Layer(jm.TI(vp0=2.4, vs0=1.2, epsilon=0.0), flat)])

@@ -1,8 +1,11 @@
 """The whole sheet, as four blocks of phenolic in plexiglass, and the rays that cross them.
 
-The rock is the paper's actual one, and the depths of the flat block are those that it measured. Its
-text gives only the dip of the ramp, so the two steep blocks are ours. They reach the surface under
-the CMP of event Ra, as the paper's do.
+This is the physical model of Grechka, Pech, Tsvankin and Han (2001): a TI thrust sheet over a level
+base. The rock is the paper's actual one, and the depths of the flat block are those that it
+measured. Its text gives only the dip of the ramp, so the two steep blocks are ours. They reach the
+surface under the CMP of event Ra, as the paper's do.
+
+A path lists the media that one event crosses, and the interface at which each leg ends.
 """
 
 import itertools

@@ -1,4 +1,10 @@
-"""Events Ra and Rb, which the paper could not pick, and the false anticline of its Figure 2."""
+"""Events Ra and Rb, which the paper could not pick, and the false anticline of its Figure 2.
+
+The paper is Grechka, Pech, Tsvankin and Han (2001). Its physical model is a bent TI sheet, here
+four blocks, in plexiglass over a level base. Ra reflects from the floor of the block that crops
+out. R4 and Rb reflect from the roof and the floor of the dipping ramp, and R5 from the base under
+it. A path lists the media and interfaces that one event crosses.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -35,13 +41,17 @@ class Branch(NamedTuple):
     """The part of the line over which one path has rays."""
 
     path: jm.Path
-    x: np.ndarray
-    tau0: np.ndarray
-    p: np.ndarray
+    x: np.ndarray  # of the CMPs, km
+    tau0: np.ndarray  # one-way zero-offset times, s
+    p: np.ndarray  # their slopes (CMPs, 2), s/km
 
 
 def unpicked_events() -> Report:
-    """Report the paper's equations 4, 7 and 8 beside rays traced through the blocks."""
+    """Report the paper's equations 4, 7 and 8 beside rays traced through the blocks.
+
+    They give the NMO velocity of Ra, the sheet's thickness from the times of Rb and R4, and the NMO
+    velocity of Rb. A note says how far lowering ε by 0.1 moves the NMO velocities of Ra, Rb and R5.
+    """
     model, weaker = whole_sheet(), whole_sheet(epsilon=EPSILON - 0.1)
     ra, rb, r4 = _event(model, "Ra"), _event(model, "Rb"), _event(model, "R4", CMPS["Rb"])
     vnmo = V0 * np.sqrt(1 + 2 * DELTA)
@@ -115,9 +125,10 @@ def _branches(model: jm.Model, paths: list[jm.Path]) -> Iterator[Branch]:
 
 
 def _migrated(model: jm.Model, branch: Branch) -> np.ndarray:
-    """The reflection points (rays, 3) that a branch's times and slopes have in this model.
+    """Map-migrate a branch's zero-offset times and slopes, to reflection points (rays, 3) in km.
 
-    Along one path the model is a stack of layers, whose last bottom can be rebuilt.
+    Along one path the ``model`` is a stack of layers, whose last bottom can be rebuilt from a time
+    and a slope. Picks whose rays leave the path's blocks in this model are dropped.
     """
     media = {name: block.medium for name, block in model.blocks.items()}
     media[blocks.PLEXIGLASS] = model.layers[0].medium

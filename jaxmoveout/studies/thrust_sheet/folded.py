@@ -1,4 +1,8 @@
-"""The sheet as it really is: one folded layer, whose symmetry axis turns smoothly."""
+"""The thrust sheet as it really is: one folded TI layer, whose symmetry axis turns smoothly.
+
+This is the physical model of Grechka, Pech, Tsvankin and Han (2001), which `blocks` approximates by
+four plane blocks. V0 is the P velocity along the axis, which is normal to the sheet's floor.
+"""
 
 import numpy as np
 
@@ -21,6 +25,9 @@ def folded_sheet() -> jm.Model:
     planes = blocks.whole_sheet().interfaces
 
     def surface(side: str, flat: float) -> jm.Spline:
+        """The spline of the sheet's "roof" or "floor", no deeper than ``flat``, its level part
+        (km).
+        """
         depths = [
             jm.interface_depth(planes[f"{name}_{side}"], NODES, 0.0) for name in blocks.BLOCKS[1:]
         ]

@@ -1,4 +1,9 @@
-"""Table 3: the rock of the sheet from the events that the paper measured.
+"""Table 3 of Grechka, Pech, Tsvankin and Han (2001): a TI sheet's rock from measured events.
+
+The sheet has a flat part and a dipping ramp, and lies in isotropic plexiglass over a level base. R1
+reflects from the base through plexiglass alone, R2 and R3 from the top and the bottom of the flat
+part, R4 from the top of the ramp, and R5 from the base through the ramp. Viso is the P velocity of
+plexiglass, and V0 that of the sheet along its symmetry axis.
 
 The paper states errors for R1 only, 4 ms and 30 m/s, so they are taken for every event.
 """
@@ -105,6 +110,12 @@ def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
     """
 
     def stepwise(picks: Array, unknown: Array) -> tuple[Array, Array]:
+        """The misfit in R5's time and NMO velocity, and the five parameters, for trial values.
+
+        ``picks`` holds the four two-way times, the five NMO velocities and R4's slope. ``unknown``
+        holds the trial ε and thickness. V0 is the flat part's thickness divided by its one-way
+        time, δ follows from its Dix interval velocity V0·√(1 + 2δ), and sin(dip) = slope·Viso.
+        """
         t1, t2, t3, t5, viso, v2, v3, _, v5, slope = picks
         base, flat_top = t1 * viso / 2, t2 * v2 / 2
         v0 = 2 * (base - flat_top) / (t3 - t2)
@@ -122,7 +133,7 @@ def _papers_steps() -> tuple[np.ndarray, np.ndarray]:
     for _ in range(12):
         (misfit, values), (misfit_by, values_by) = jax.device_get(linearized(picks, unknown))
         unknown = unknown - np.linalg.solve(misfit_by[1], misfit)
-    # The derivatives over the picks, with ε and the thickness moving so that R5 stays matched.
+    # Derivatives with respect to the picks, as ε and the thickness move to keep R5 matched.
     gain = values_by[0] - values_by[1] @ np.linalg.solve(misfit_by[1], misfit_by[0])
     return values, np.linalg.norm(
         gain * ([TIME_ERROR] * 4 + [VELOCITY_ERROR] * 5 + [SLOPE_ERROR]), axis=1

@@ -1,6 +1,7 @@
 """From PP and PS times, through PP + PS = SS, to the model.
 
-The paper proposes this way to its shear picks, and does not test it.
+Liu and Tsvankin (2019) propose this way to their shear picks, and do not test it. A pick is an
+event's zero-offset time, its slopes and its NMO ellipse. The model is a tilted orthorhombic layer.
 """
 
 from collections.abc import Iterator
@@ -65,7 +66,12 @@ def _true_values() -> dict[str, float]:
 
 
 def _shear_events(shear: jm.Table, picks: list[jm.Table]) -> Report:
-    """Report how far the SS times and NMO ellipses from PP + PS = SS are from traced ones."""
+    """Report how far the SS times and NMO ellipses from PP + PS = SS are from traced ones.
+
+    ``shear`` holds the constructed SS times, and ``picks`` the P picks and the shear picks, in that
+    order. For S1 and S2 it gives the worst error in time (ms), and the worst in an element of the
+    ellipse W, in percent of the mean of w11 and w22.
+    """
     misses = 1000 * (shear["time"] - jm.predict(SINGLE, shear)["time"])
     built, traced = picks[1], jm.predict(SINGLE, picks[1])
     rows = []

@@ -1,4 +1,4 @@
-"""Figures 7-10: three layers, fitted from isotropic starts.
+"""Figures 7-10 of Liu and Tsvankin (2019): three tilted orthorhombic layers, from isotropic starts.
 
 Picks do not say how S1 and S2 are polarized. The search of `invert` also finds the rock in which
 they are exchanged, and noise can make that the better fit. So spreads are given with and without
@@ -115,7 +115,9 @@ def _report(experiment: NoiseTest, realizations: int) -> Report:
 def _keeps_polarization(fits: "xarray.DataArray") -> np.ndarray:
     """Whether each fit has S1 and S2 polarized as they truly are, in every layer.
 
-    Every true layer has γ1 > γ2, and an ensemble labels each fit as the truth is labelled.
+    ``fits`` is (realizations, parameters). The test is γ1 > γ2, which holds in every true layer. It
+    is valid because an ensemble names each fit's symmetry planes as those of the true model are
+    named.
     """
     gamma1, gamma2 = (
         fits.sel(parameter=[f"layer{n}.gamma{k}" for n in LAYERS.flat]).values for k in (1, 2)

@@ -1,5 +1,6 @@
-"""The rock, the noise and the starts. The paper prints its three layers only in figures, so these
-are ours.
+"""The rock, the noise and the starting models for the tests of Liu and Tsvankin (2019).
+
+The paper prints its three layers only in figures, so these are ours.
 """
 
 import jaxmoveout as jm

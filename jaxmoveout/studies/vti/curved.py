@@ -1,4 +1,4 @@
-"""Tables 4 and 5: curved interfaces, from P waves alone.
+"""Tables 4 and 5 of Grechka, Pech and Tsvankin (2002): curved interfaces, from P waves alone.
 
 A stretch by a factor f multiplies every depth and vp0 by f, and divides every 1 + 2ε and 1 + 2δ by
 f². That keeps each layer's NMO velocity and η, and so nearly all that P waves measure.
@@ -61,8 +61,10 @@ def tables(realizations: int) -> Iterator[Report]:
 
 
 def _p_waves_alone(experiment: CurvedTest, picks: jm.Table) -> Report:
-    """Report the fit to one noisy set of P picks, as in the paper, and how χ² changes when vp0 of
-    layer 1 is held at each of `STRETCHES`.
+    """Report the fit to one noisy set of P picks, beside the paper's estimates and the truth.
+
+    The report also gives the stretch of the truth that is nearest to the paper's estimates. It
+    shows how χ² changes when vp0 of layer 1 is held at each of `STRETCHES` times its true value.
     """
     truth = _rock(experiment.model)
     free = _fit(_isotropic_start(experiment.model), picks, FIXED)
@@ -190,7 +192,11 @@ def _shown(value: float, std: float) -> str:
 def _stretch_figure(
     experiment: CurvedTest, fits: list[jm.Result], papers_factor: float
 ) -> "Figure":
-    """Plot χ² and the fitted ε and δ against the stretch, with the paper's estimates."""
+    """Plot χ² and the fitted ε and δ against the stretch, with the paper's estimates.
+
+    ``fits`` holds one fit for each of `STRETCHES`. The paper's estimates are drawn at
+    ``papers_factor``, the stretch that best explains them.
+    """
     figure, (left, right) = panels(2, (11, 4.3))
     chi2 = np.array([fit.chi2 for fit in fits])
     left.plot(STRETCHES, chi2 - chi2.min(), "o-", label="the best fit at each stretch")

@@ -1,6 +1,6 @@
-"""The paper's models and picks.
+"""The models and picks of Grechka, Pech and Tsvankin (2002).
 
-It gives no vs0, so that is held at vp0/2. The curved interfaces and the fault are ours.
+The paper gives no vs0, so that is held at vp0/2. The curved interfaces and the fault are ours.
 """
 
 from collections.abc import Sequence
@@ -59,10 +59,11 @@ CURVED_THREE = vti_layers(
 def picks_with_errors(
     model: jm.Model, x: npt.ArrayLike, y: npt.ArrayLike, time_error: float
 ) -> jm.Table:
-    """Exact P picks of every reflector at some CMPs (km), with standard deviations.
+    """Exact P picks of every reflector at the CMPs ``x`` and ``y`` (km), with standard deviations.
 
-    Times and slopes get the relative ``time_error``. The ellipses get 4 %, which is 2 % in
-    velocity.
+    The one-way time's is the fraction ``time_error`` of it. Each slope's is that fraction of the
+    slope vector's length, which counts as at least 0.05 s/km. Each element of the NMO ellipse W
+    gets 4 % of the mean of w11 and w22, which is 2 % in velocity.
     """
     reflectors = np.arange(1, len(model.layers) + 1)[:, None]
     picks = jm.predict(model, dict(x=np.ravel(x), y=np.ravel(y), reflector=reflectors, mode="P"))
@@ -73,13 +74,21 @@ def picks_with_errors(
 
 
 def two_lines(count: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """The x and y (km) of ``count`` CMPs, half on a line along x and half on one along y."""
+    """The x and y (km) of ``count`` CMPs, half on a line along x and half on one along y.
+
+    The CMPs are ``spacing`` km apart, and the lines cross near x = y = 0. The first lies at half a
+    spacing in y, so that no CMP is on both.
+    """
     along = spacing * (np.arange(count // 2) - count / 4)
     return np.r_[along, 0 * along], np.r_[0 * along + spacing / 2, along]
 
 
 def by_name(keys: str, *layers: Sequence[float | None]) -> dict[str, float]:
-    """A printed table's numbers under our names, from the values of ``keys`` in each layer."""
+    """A printed table's numbers by parameter name, such as ``layer1.vp0``.
+
+    ``keys`` lists the parameters, with spaces between. Each of ``layers`` holds their values in one
+    layer, from the top down, with None for any that is to be left out.
+    """
     return {
         f"layer{n}.{key}": value
         for n, values in enumerate(layers, 1)

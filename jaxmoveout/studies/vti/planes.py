@@ -1,4 +1,4 @@
-"""Tables 1-3: plane interfaces, with something known beforehand."""
+"""Tables 1-3 of Grechka, Pech and Tsvankin (2002): plane interfaces, with something known."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -38,9 +38,14 @@ FIGURE_6 = vti_layers(MEDIA, [jm.Plane(plane.depth, plane.dip, 0.0) for plane in
 
 
 def plane_problems() -> dict[int, jm.Problem]:
-    """The inverse problems of Tables 1-3, by table, each starting at its true model."""
+    """The inverse problems of Tables 1-3, by table, each starting at its true model.
+
+    Each fits P-wave picks in VTI layers, with vs0 fixed. Table 1 also fixes δ of layer 1, Table 2
+    fixes every vp0 of a 2-D model, and Table 3 ties δ = k·ε in both its layers.
+    """
 
     def problem(model: jm.Model, picks: jm.Table, *fixed: str, **ties: str) -> jm.Problem:
+        """The problem with each vs0 and the ``fixed`` parameters held, and these ``ties``."""
         constraints = jm.Constraints(fixed=["*.vs0", *fixed], ties=ties)
         return jm.Problem(model, picks, constraints=constraints)
 
