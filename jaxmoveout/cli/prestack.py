@@ -9,8 +9,8 @@ from typer import Context, Option
 import jaxmoveout as jm
 from jaxmoveout.base.errors import warn
 from jaxmoveout.cli.common import numbers
-from jaxmoveout.cli.gather_options import open_gathers
-from jaxmoveout.io.gather_reader import components_of
+from jaxmoveout.cli.gather_options import moved_headers, open_gathers
+from jaxmoveout.io.gather_reader import converted_wave_component
 from jaxmoveout.io.problems import EventUse, as_measurements, read_start, read_tables
 from jaxmoveout.media.medium import Symmetry
 from jaxmoveout.media.registry import kind_of
@@ -104,7 +104,7 @@ def open_traces(
     gathers = open_gathers(files[0], component=component, **reading)
     if ps is None:
         return SurveyGathers(gathers, None)
-    horizontal = next((name for name in ("radial", "inline") if name in components_of(ps)), None)
+    horizontal = converted_wave_component(ps, moved_headers(reading["header"]))
     if not horizontal and ps.samefile(files[0]):
         raise jm.InputError(f"{ps} holds the P waves, and marks no radial component for --ps")
     return SurveyGathers(gathers, open_gathers(ps, component=horizontal, **reading))

@@ -22,7 +22,7 @@ from jaxmoveout.cli.gather_options import (
 )
 from jaxmoveout.gathers.resorting.pairs import pairs_on_line
 from jaxmoveout.gathers.resorting.trace_index import index_of
-from jaxmoveout.io.gather_reader import components_of, read_unsorted
+from jaxmoveout.io.gather_reader import converted_wave_component, read_unsorted
 from jaxmoveout.io.parsing import parse_table
 from jaxmoveout.io.text import read_text
 
@@ -98,11 +98,7 @@ def resort(
         raise jm.InputError("--to ccp needs --model, --reflector and --bin")
     name = int(reflector) if reflector and reflector.isdecimal() else reflector
     event = _given(reflector=name, down=down and down.upper(), up=up and up.upper())
-    if component is None:
-        marked = components_of(file)
-        component = next(
-            (horizontal for horizontal in ("radial", "inline") if horizontal in marked), None
-        )
+    component = component or converted_wave_component(file, moved_headers(header))
     traces = read_unsorted(file, moved_headers(header), units, dt, component, statics, wavelet)
     gathers: Sequence[jm.Gather]
     if model and bin_size is not None:

@@ -27,7 +27,7 @@ Values = Mapping[str, np.ndarray]  # a table's measured columns
 # From the legs, the modes, the keys and the names that are wanted, to columns and a status.
 # Beside the columns, `CROSSINGS` says where each branch meets each interface: (branches, legs + 1,
 # 2, rays). Without it, every interface must be read at the first two keys. `RAYS` holds those
-# of `Found.packed`, from which a fit starts its next search.
+# of `TracedRays.packed`, from which a fit starts its next search.
 Prediction = Callable[[Legs, Array, Vector, tuple[str, ...]], tuple[Mapping[str, PyTree], Array]]
 CROSSINGS, RAYS = "crossings", "rays"
 # The places (blocks, size) of some data, and their correlation matrices (blocks, size, size).

@@ -23,7 +23,7 @@ from jaxmoveout.io.radar import read_dt1
 from jaxmoveout.io.rtm_header import read_rtm_pairs
 from jaxmoveout.io.trace_codes import COMPONENTS
 from jaxmoveout.io.trace_file import TraceFile
-from jaxmoveout.io.trace_headers import POSITIONS, STATICS, read_headers
+from jaxmoveout.io.trace_headers import STATICS, byte_positions, read_headers
 
 SUFFIXES = ".sgy", ".segy", ".su", ".npz", ".dt1"
 WAVELETS = "zero-phase", "minimum-phase"
@@ -124,7 +124,9 @@ def read_unsorted(
     interval (s), the component, the sign with which to apply statics, and the wavelet's phase.
     """
     if Path(path).suffix.lower() in _SINGLE_GATHER_READERS or not (dt is None or 0 < dt < 0.1):
-        return read_gathers(path, units=units, dt=dt, component=component)
+        return read_gathers(
+            path, units=units, dt=dt, component=component, statics=statics, wavelet=wavelet
+        )
     file = TraceFile(Path(path))
     trace_headers = read_headers(file, headers, units, dt, component, statics)
     return GatherFile(
@@ -143,16 +145,18 @@ def holds_gathers(path: PathLike) -> bool:
     return True
 
 
-def components_of(path: PathLike) -> list[str]:
-    """The names of the components that a file's trace identification codes mark."""
+def converted_wave_component(path: PathLike, headers: Mapping[str, int]) -> str | None:
+    """The component to read converted waves from: radial, or else inline, if the file marks one.
+
+    ``headers`` gives byte positions in place of the standard ones, as for `read_gathers`.
+    """
     if Path(path).suffix.lower() in _SINGLE_GATHER_READERS:
-        return []
-    codes = TraceFile(Path(path)).fields([POSITIONS["trid"]])[0][POSITIONS["trid"]]
-    return [
-        name
-        for name, component_codes in COMPONENTS.items()
-        if np.isin(codes, component_codes).any()
-    ]
+        return None
+    file = TraceFile(Path(path))
+    position = byte_positions(headers, file.layout.is_su)["trid"]
+    codes = file.fields([position])[0][position] if position else []
+    marked = (name for name in ("radial", "inline") if np.isin(codes, COMPONENTS[name]).any())
+    return next(marked, None)
 
 
 def _read_npz(path: Path, units: str | None, dt: float | None) -> Gather:

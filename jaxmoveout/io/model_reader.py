@@ -196,7 +196,8 @@ def _read_medium(section: Section) -> Medium:
         if key not in written:
             section.fail(
                 "",
-                f"{key} is missing" + "; P waves hardly feel it, so vp0/2 will do" * (key == "vs0"),
+                f"{key} is missing"
+                + "; P waves hardly depend on it, so vp0/2 will do" * (key == "vs0"),
             )
     numbers = {
         key: section.array(key, _SHAPES[key]) if key in _SHAPES else section.number(key)

@@ -65,7 +65,7 @@ def read_headers(
     elevations are those of the datum. Otherwise large relief or large statics give a warning.
     """
     source = file.source
-    positions = _byte_positions(moved, file.layout.is_su)
+    positions = byte_positions(moved, file.layout.is_su)
     standard, extended = file.fields(set(positions.values()) - {0})
     standard[0] = np.zeros(file.layout.traces, np.int16)  # what an ignored field reads as
     codes = standard[positions["trid"]]
@@ -141,7 +141,7 @@ def read_headers(
     )
 
 
-def _byte_positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
+def byte_positions(moved: Mapping[str, int], is_su: bool) -> dict[str, int]:
     """The first byte of each header field, after the user's changes. An ignored field gets 0."""
     for name, position in moved.items():
         if name not in POSITIONS:

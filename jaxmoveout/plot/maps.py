@@ -54,8 +54,9 @@ def maps(result: Result) -> "Figure":
         draw = _draw_profiles if area.line is not None else _draw_maps
         draw(row, area, depth, 1000 * std, misfit)
         titles = "depth (km)", "its std (m)", "time residual (σ)", "other residuals, rms (σ)"
+        name = literal(result.model.layers[n - 1].bottom_name or f"reflector {n}")
         for ax, title in zip(row, titles, strict=False):
-            ax.set_title(f"reflector {n}: {title}", fontsize="medium")
+            ax.set_title(f"{name}: {title}", fontsize="medium")
         if np.isinf(std).any():
             where = "" if np.isinf(std).all() else " where blank"
             row[1].text(0.5, 0.5, f"unresolved{where}", ha="center", transform=row[1].transAxes)

@@ -57,7 +57,7 @@ def spectrum(found: Feasibility, ax: "Axes") -> None:
         floor = values[~null].min(initial=1) / 30
         ax.semilogy(number[null], np.full(null.sum(), floor), "vC3", label="zero")
         ax.legend()
-    ax.set(xlabel="singular value (number)", ylabel="size over the largest (no unit)")
+    ax.set(xlabel="singular value (number)", ylabel="value divided by the largest")
     ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.3)
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from traces import AREA, TIMES, gather, hyperbola, scan
 
 import jaxmoveout as jm
+from jaxmoveout.io.gather_reader import converted_wave_component
 
 
 def with_headers(path, gathers, **fields):
@@ -38,6 +39,13 @@ def test_the_components_of_seismic_unix(tmp_path, first):
         assert_allclose(jm.read_gathers(path, component=name)[0].offset, AREA[index::5], atol=1e-5)
     with pytest.raises(jm.InputError, match="such as depths"):
         jm.read_gathers(with_headers(path, gather(hyperbola(1.0, 2.5)), b29=130))
+
+
+@pytest.mark.parametrize(("byte", "component"), [(29, "inline"), (35, "radial"), (0, None)])
+def test_converted_waves_take_their_component_from_a_moved_header(tmp_path, byte, component):
+    traces = gather(hyperbola(1.0, 2.5))
+    path = with_headers(tmp_path / "a.sgy", traces, b29=[12, 14], b35=[12, 14, 17])
+    assert converted_wave_component(path, {"trid": byte}) == component
 
 
 def test_the_survey_type_of_revision_2_1_counts_no_headers(tmp_path):

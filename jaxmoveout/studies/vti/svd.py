@@ -1,4 +1,10 @@
-"""Figures 3, 4, 7-9, 11 and 12: what P waves resolve."""
+"""Figures 3, 4, 7-9, 11 and 12 of Grechka, Pech and Tsvankin (2002): what P waves resolve.
+
+The models have two VTI layers. For each of a list of them, ``frechet`` gives the 6 × 6 matrix of
+derivatives of the two reflections' NMO ellipses with respect to vp0, ε and δ of both layers. The
+interfaces move so as to keep the zero-offset times and slopes. Singular values are reported divided
+by the largest.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, TypeAlias
@@ -25,6 +31,7 @@ def singular_values(realizations: int) -> Iterator[Report]:
     )
 
     def frechet(models: list[jm.Model]) -> np.ndarray:
+        """The Fréchet matrix (models, 6, 6) of each model; 1e-300 if one of its rays fails."""
         # Short lists are repeated, so that all share one compiled program.
         found = jm.sweep(problem, models * (32 // len(models) + 1), scaled=False)
         matrices = np.asarray(found.frechet) * (np.asarray(found.missing) == 0)[:, None, None]
@@ -45,7 +52,7 @@ def _two_planes(frechet: Frechet) -> Report:
     for azimuth, values, marker in zip(azimuths, spectra, "osD^", strict=True):
         ax.plot(range(1, 7), values, marker + "-", label=f"first azimuth {azimuth:g}°")
         rows.append((f"{azimuth:g}°", 4 + (azimuth > 0), (values > 1e-8).sum(), *values.round(4)))
-    ax.set(xlabel="singular value (number)", ylabel="size over the largest (no unit)")
+    ax.set(xlabel="singular value (number)", ylabel="value divided by the largest")
     ax.legend()
     header = ["azimuth", "paper's rank", "rank", *"123456"]
     return Report("Figure 3: singular values", header, rows, (), {"vti-figure-3": figure})
@@ -118,7 +125,7 @@ def _more_dips(frechet: Frechet) -> Report:
     for label, (_, values) in spectra.items():
         ax.semilogy(range(1, 7), values, "o-", label=label)
     ax.plot([6, 6], [0.02, 0.0014], "k*", ms=9, label="the paper's, for Figures 8 and 9")
-    ax.set(xlabel="singular value (number)", ylabel="size over the largest (no unit)")
+    ax.set(xlabel="singular value (number)", ylabel="value divided by the largest")
     ax.legend()
     notes = [
         "Not confirmed: these values are too small to fix the depth scale from P waves alone.",
@@ -134,7 +141,7 @@ def _more_dips(frechet: Frechet) -> Report:
 
 
 def _relative_singular_values(matrix: np.ndarray) -> np.ndarray:
-    """The singular values of matrices (..., rows, columns), each over its matrix's largest."""
+    """The singular values of matrices (..., rows, columns), divided by each matrix's largest."""
     values = np.linalg.svd(matrix, compute_uv=False)
     return values / values[..., :1]
 
@@ -142,8 +149,6 @@ def _relative_singular_values(matrix: np.ndarray) -> np.ndarray:
 def _contours(x: np.ndarray, y: np.ndarray, value: np.ndarray, across: str, up: str) -> "Figure":
     """Plot contours of a relative singular value. ``across`` and ``up`` label the axes."""
     figure, ax = axes()
-    figure.colorbar(
-        ax.contourf(x, y, 1000 * value, 14), label="1000 × singular value over the largest"
-    )
+    figure.colorbar(ax.contourf(x, y, 1000 * value, 14), label="1000 × singular value / largest")
     ax.set(xlabel=across, ylabel=up)
     return figure
