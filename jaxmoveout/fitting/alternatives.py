@@ -1,4 +1,8 @@
-"""Models that fit about as well as the best one, yet lie outside its linearized errors."""
+"""Models that fit about as well as the best one, yet lie outside its linearized errors.
+
+A fit moves the vector x of free parameters, each divided by its natural scale, such as 10 % of a
+velocity or 0.1 in ε. Its cost is χ², or the robust counterpart of χ².
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,13 +22,14 @@ from jaxmoveout.solver.stopping import Outcome
 class Alternatives(NamedTuple):
     """The thresholds by which other minima count as alternatives to the best fit.
 
-    Differences in χ² count after the errors have been scaled.
+    Differences in χ² count after division by the square of `Result.error_scale`.
 
     Attributes:
         distinct: A model differs if some parameter does by this many standard deviations.
         as_good: Another minimum counts if its χ² is less than this higher.
         most: At most so many alternatives are reported.
-        within_reach: The errors are widened to milder rock whose χ² is less than this higher.
+        within_reach: The errors are widened to cover a model with less extreme rock, if its χ² is
+            less than this higher.
     """
 
     distinct: float = 3.0
@@ -62,12 +67,16 @@ class Alternatives(NamedTuple):
     def widened(
         self, result: Result, least_cost: float, extreme: float
     ) -> tuple[Result, list[str]]:
-        """Widen the errors to reach milder rock that fits nearly as well, with a caution.
+        """The result with its errors widened to cover less extreme rock that fits nearly as well,
+        and a list of one caution. If there is no such rock, the result is unchanged and the list is
+        empty.
 
-        Noise can lead a fit ``extreme`` natural scales along a trade-off, to rock where linearized
-        errors mean nothing: at vp0 = 0.4 km/s and ε = 20, say, vp0 seems sure. A refit with a weak
-        prior finds milder rock. If the change d to it raises χ² by Δχ², the covariance gains
-        d·dᵀ/max(Δχ², 1).
+        Noise can lead a fit far along a trade-off, to rock where linearized errors mean nothing: at
+        vp0 = 0.4 km/s and ε = 20, say, vp0 seems sure. So if a converged fit has moved a velocity
+        or an anisotropy ``extreme`` natural scales from the start, it is repeated with a weak prior
+        about the start. Let that change the values by d, and raise χ² by Δχ² above the best fit's
+        ``least_cost``. If Δχ² is under ``within_reach``, and an entry of d exceeds ``distinct``
+        standard deviations, the covariance gains d·dᵀ/max(Δχ², 1).
         """
         setup, errors = setup_of(result.problem), result.feasibility
         parameters, observed = setup.parameters, setup.observed[None]
@@ -98,9 +107,12 @@ class Alternatives(NamedTuple):
 
 
 def _differences_in_sigma(best: Result, reference: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The absolute difference of two sets of values, in the best fit's standard deviations.
+    """The absolute difference (free,) of two sets of parameter values, given in their own units,
+    divided by the best fit's standard deviations.
 
-    The same rock under other labels does not differ, so each medium takes its nearer labelling.
+    An orthorhombic rock can also be described with its x1 and x2 axes exchanged. That is no real
+    difference, so each medium of ``other`` takes the description that is nearer ``reference``.
+    Azimuths are compared the shorter way round.
     """
     parameters = setup_of(best.problem).parameters
     numbers = np.array(values_of(best.model, parameters.layout))

@@ -39,7 +39,7 @@ def blind_wells(result: Result, progress: bool = True) -> Table:
 
     Returns:
         A row for each top, in km: its `well`, `well_x`, `well_y`, `reflector` and `depth`; the
-            `predicted` depth; the `mistie`, which is predicted less observed; and `sigma_mistie`,
+            `predicted` depth; the `mistie`, which is predicted minus observed; and `sigma_mistie`,
             from the errors of the prediction and of the top. Where the other data leave the depth
             unresolved, that is infinite and there is no prediction. The `notes` sum the misties up.
 
@@ -76,9 +76,12 @@ def blind_wells(result: Result, progress: bool = True) -> Table:
 
 
 def well_data_rows(problem: Problem) -> Table:
-    """A table of every well top and VSP time, with its well and its ``place`` among the data.
+    """A table of every measured well top and VSP time, with its well, its map position, and its
+    index ``place`` in the problem's vector of data.
 
-    Only tops have a ``depth``. Check shots that name no well of the tops are given the nearest one.
+    Only tops have a ``depth``. Sidetracks take their parent's name. Check shots that name no well
+    of the tops are given the nearest one within `LARGEST_DEVIATION`, or else none, and a note says
+    which.
     """
     setup = setup_of(problem)
     by_dataset = zip(
@@ -109,7 +112,12 @@ def well_data_rows(problem: Problem) -> Table:
 
 
 def _rows(data: Dataset, places: np.ndarray) -> Table:
-    """The rows of `well_data_rows` for one table of tops or VSP times, with its ``places``."""
+    """A table of the well, source file, map position (km), reflector, depth (km) and ``place`` of
+    each row of one dataset of tops or VSP times.
+
+    ``places`` holds the indices of the dataset's values in the problem's vector of data. A VSP row
+    has its receiver's position, and no reflector or depth.
+    """
     table, is_tops = data.table, data.kind is WELLS
     x, y = ("well_x", "well_y") if is_tops else ("rx", "ry")
     return Table(

@@ -38,7 +38,10 @@ WITHOUT_DIRECTION = (
 
 
 def convergence_cautions(result: Result, by_optimizer: bool) -> list[str]:
-    """Why a fit did not converge, and what to try; nothing if it did."""
+    """Sentences on why a fit did not converge, and what to try; none if it did.
+
+    ``by_optimizer`` says that an optax optimizer took the steps, in place of Levenberg-Marquardt.
+    """
     if result.converged:
         return []
     if by_optimizer and result.status in OPTIMIZER_ADVICE:
@@ -122,8 +125,13 @@ def _migration_caution(result: Result, data: Dataset) -> list[str]:
     """A caution on how wrong the depths would be, if picks of times alone were in fact migrated.
 
     Such picks look like a horizon, and most horizons come from migrated sections. In homogeneous
-    rock, a plane that unmigrated times put at the dip θ and the depth z has tan θ′ = sin θ and z′ =
-    z·cos θ if they are migrated.
+    rock, let a plane have the dip θ and the depth z if its times are taken as unmigrated. If they
+    are in fact migrated, its dip θ′ and depth z′ follow from
+
+        tan θ′ = sin θ,    z′ = z·cos θ
+
+    The largest z − z′ under the picks is reported, if it exceeds the fraction `NOTICEABLE_SHIFT` of
+    z.
     """
     if data.kind is not PICKS or data.columns != ("tau0",) or data.synthetic:
         return []
@@ -153,9 +161,11 @@ def _depends_on_azimuth(result: Result) -> bool:
 
 
 def _short_fields(result: Result) -> list[str]:
-    """A caution for each field whose fitted layer reaches above or below its nodes.
+    """A caution for each fitted field whose layer reaches more than a cell above or below its
+    nodes.
 
-    Nodes are placed once, from the start, and a fit may move a layer beyond them.
+    A field is a 3D spline that varies one rock parameter within a layer. Its nodes are placed once,
+    from the starting model, and a fit may move a layer beyond them.
     """
     setup, cautions = setup_of(result.problem), []
     points = [
@@ -186,7 +196,7 @@ def _short_fields(result: Result) -> list[str]:
 def _absent_layers(result: Result) -> list[str]:
     """A caution for each layer that is pinched out under all the data.
 
-    No ray feels such a layer or its bottom, so a fit cannot give it a thickness.
+    No datum depends on such a layer or its bottom, so a fit cannot give it a thickness.
     """
     model, setup = result.model, setup_of(result.problem)
     placed = [
@@ -216,7 +226,9 @@ def _absent_layers(result: Result) -> list[str]:
 
 
 def _limits_reached(result: Result) -> list[str]:
-    """A caution for each medium at the edge of physical rock, or where S1 and S2 nearly meet."""
+    """A caution for each fitted medium that lies at a limit of physical rock, such as that of
+    elastic stability, and for each whose S1 and S2 velocities nearly coincide along its x3 axis.
+    """
     heights = barrier_heights(setup_of(result.problem).system, result.x[None])[0]
     cautions = []
     for name, barriers in zip(
@@ -255,7 +267,9 @@ def _blocking_rows(result: Result) -> list[str]:
 def other_branches(setup: Setup, x: np.ndarray, fitted: Linear) -> list[str]:
     """A caution if tracing the fitted model anew gives other arrivals than the fit followed.
 
-    A fit keeps each ray on its branch, which a search from scratch may not find.
+    A fit keeps each ray on its branch, which a search from scratch may not find. ``fitted`` holds
+    the predictions and rays with which the fit ended, at the parameter vector x. An arrival differs
+    if the new ray fails, or changes a datum by 1 % of its standard deviation.
     """
     if all(rays is None for rays in fitted.rays):
         return []
@@ -276,11 +290,13 @@ def other_branches(setup: Setup, x: np.ndarray, fitted: Linear) -> list[str]:
 def judge_misfit(setup: Setup, misfit: Misfit, freedom: int) -> tuple[float, list[str], list[str]]:
     """Test a fit's χ², and return the factor on its errors with two lists of cautions.
 
-    The first list is on a poor fit, and the second on coherent residuals.
+    The first list is on a poor fit, and the second on residuals that are coherent: alike from one
+    position to the next along the survey.
 
-    The factor is √(χ²/freedom) where χ² is far above its expected range. Thousands of slack priors
-    would hide a misfit, so the measured data are judged alone too, and the larger factor counts.
-    A robust loss discounts outliers, so there χ² is taken from the median size of the residuals.
+    The factor is √(χ²/freedom) where χ² is far above its expected range for ``freedom`` degrees of
+    freedom, and otherwise 1. Thousands of loose priors would hide a misfit, so the measured data
+    are judged alone too, and the larger factor counts. A robust loss discounts outliers, so there
+    χ² is taken from the median size of the residuals.
     """
     measured = setup.objective.robust & np.ravel(misfit.noise.used)
     errors, count = np.where(measured, misfit.errors[0], np.nan), max(int(measured.sum()), 1)

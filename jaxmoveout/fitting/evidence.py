@@ -1,7 +1,8 @@
 """The sizes and correlation lengths of fields' priors that make the data most probable.
 
-With the problem linearized about a fit, the marginal likelihood Z of priors whose inverse
-covariance is Q is given by
+A field is a 3D spline that varies one rock parameter within a layer. With the problem linearized
+about a fit, and the whitened Jacobian J of its data, the marginal likelihood Z of priors whose
+inverse covariance is Q is given by
 
     −2·ln Z = χ²_min + ln det(JᵀJ + Q) − ln det Q + a constant
 
@@ -30,7 +31,9 @@ SHORTEST, LONGEST = 0.5, 2.0  # correlation lengths: in cells, and in the field'
 
 
 def estimable_fields(setup: Setup) -> dict[str, np.ndarray]:
-    """The indices in x of the controls of each wholly free field; `InputError` if none is."""
+    """For each field whose control values are all free, their indices in the vector x of free
+    parameters. It raises `InputError` if there is no such field.
+    """
     names, fields = setup.parameters.names, {}
     for name in setup.resolved.random_fields:
         places = [
@@ -44,7 +47,12 @@ def estimable_fields(setup: Setup) -> dict[str, np.ndarray]:
 
 
 def with_likelier_priors(result: Result, setup: Setup) -> Setup | None:
-    """The ``setup`` after one more round of MacKay's iteration; None if its priors have settled."""
+    """The ``setup`` with its fields' priors after one more round of MacKay's iteration, from the
+    fitted values and the covariance of ``result``.
+
+    It is None if the priors have settled: after the first round, if the estimate of −2·ln Z would
+    fall by no more than `LEAST_GAIN`.
+    """
     from scipy.fft import dctn
 
     parameters, priors, gain = setup.parameters, {}, 0.0
@@ -72,7 +80,9 @@ def _likeliest_prior(
 ) -> tuple[RandomField, float]:
     """The prior that minimizes Σ q·u² − γ·ln q, and how much lower than ``old`` it makes that.
 
-    ``squares`` holds u², and ``determined`` holds γ: how far the data determine each amplitude.
+    ``squares`` holds u², and ``determined`` holds γ: how far the data determine each amplitude,
+    from 0 to 1. The standard deviation stays within the factors `STD_RANGE` of the old one, and
+    each correlation length between half a cell and twice the field's extent.
     """
     from scipy.optimize import minimize
 

@@ -75,7 +75,8 @@ def invert(
     Args:
         problem: The starting model, the data and the constraints.
         max_steps: The most steps in one fit. The default is 200, or 20,000 with an optimizer.
-        progress: Whether a fit that takes over some seconds reports its steps on standard error.
+        progress: Whether a fit that takes more than a few seconds reports its steps on standard
+            error.
         optimizer: Any of optax's, such as `optax.lbfgs()`, in place of Levenberg-Marquardt. It
             moves the vector `Problem.start` within the bounds and the physical media, and seeks no
             other minima.
@@ -163,9 +164,12 @@ def invert(
 
 
 def _revised(result: Result, fit: Candidates, estimate_priors: bool) -> Setup | None:
-    """The setup with what is estimated from a fit brought up to date; None if nothing changes.
+    """The problem's `Setup`, updated with what is estimated from a fit; None if nothing changes, or
+    if the fit ran out of steps or lacks rays.
 
-    That is the default errors, the planes of unlinked events, and on request the fields' priors.
+    Three things are estimated: the errors that the user did not state; the dips and layers of
+    unlinked events, which are stacking velocities that belong to no interface; and with
+    ``estimate_priors`` the priors of fields. ``fit`` holds the rays of ``result``, as a warm start.
     """
     if result.status not in (Outcome.CONVERGED, Outcome.POOR_FIT, Outcome.STALLED):
         return None
@@ -186,7 +190,9 @@ def _finalists(best: Candidates, minima: Candidates, result: Result) -> Candidat
 def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[Result, list[str]]:
     """Build the `Result` of a single fit, with its errors, residuals and cautions.
 
-    The serious cautions, on convergence and on a poor fit, are returned apart, for `reported`.
+    The serious cautions, on convergence and on a poor fit, are returned apart, for `reported`. A χ²
+    that is far too large scales the errors up. ``optax`` says that an optax optimizer took the
+    steps, which changes only the advice.
     """
     setup, outcome = setup_of(problem), Outcome(fit.outcome[0])
     system, objective, observed = setup.system, setup.objective, setup.observed
@@ -226,7 +232,9 @@ def result_at(problem: Problem, fit: Candidates, optax: bool = False) -> tuple[R
 
 
 def reported(result: Result, serious: list[str], notes: list[str], history: list[float]) -> Result:
-    """The result with its history and all its cautions. The serious ones lead, and warn."""
+    """The result with the ``history`` of its cost and all its cautions: the ``serious`` ones, which
+    are also raised as a warning, then the ``notes``, then its own.
+    """
     if serious:
         warn(" ".join(serious))
     return replace(result, cautions=serious + notes + result.cautions, history=np.array(history))

@@ -35,7 +35,7 @@ class Result(Printable):
 
     Attributes:
         model: The fitted model, with any missing bottoms built.
-        x: The same as the problem's vector (free,).
+        x: The fitted model as a dimensionless vector (free,), like `Problem.start`.
         status: How the fit ended.
         chi2: The sum of the squares of `Problem.residuals`, priors included.
         freedom: The degrees of freedom: the number of data and priors, less the rank.
@@ -46,7 +46,7 @@ class Result(Printable):
         cautions: What to know before trusting the errors, in sentences.
         problem: The problem that was fitted.
         alternatives: Up to three other minima, the best first, whose χ² is less than 4 higher and
-            in which some parameter differs by over three standard deviations.
+            in which some parameter differs by more than three standard deviations.
         times: From `invert_gathers`, the times table that was measured on the traces.
         error_scale: What the standard deviations were multiplied by: √(χ²/freedom) if χ² is far
             above its expected range, and otherwise 1.
@@ -83,10 +83,11 @@ class Result(Printable):
 
     @property
     def covariance(self) -> np.ndarray:
-        """The covariance (free, free) over `problem.names`, in the parameters' own units.
+        """The covariance (free, free) of `problem.names`, in the parameters' own units.
 
         An unresolved parameter has an infinite variance, and NaN in the rest of its row and column.
-        Over 5,000 parameters it is worked out when it is first read, and over 15,000 it is refused.
+        With more than 5,000 parameters it is worked out when it is first read, and with more than
+        15,000 it is refused.
         """
         covariance = np.array(self.feasibility.covariance)
         unresolved = np.isinf(self.feasibility.std)
@@ -102,9 +103,9 @@ class Result(Printable):
     def depth(self, reflector: Events, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """An interface's fitted depth at any place, with its standard deviation.
 
-        The variance is j·C·j, with C the covariance and j the depth's gradient over the free
-        parameters. So it takes what was held as known. The three arguments broadcast.
-        Where a layer is pinched out, its bottom lies at the deepest of the bottoms down to it.
+        The variance is j·C·j, with C the covariance and j the depth's gradient with respect to the
+        free parameters. So it takes what was held as known. The three arguments broadcast. Where a
+        layer is pinched out, its bottom lies at the deepest of the bottoms down to it.
 
         Args:
             reflector: A layer's number, from 1, for its bottom; or an interface's name.
@@ -136,8 +137,8 @@ class Result(Printable):
 
         Returns:
             An array (nx, ny, nz) for vp0, and for each other parameter that is free in some layer.
-                It is zero where that is held, and infinite where it is unresolved, as it is over a
-                cell beyond a field's nodes or off its line.
+                It is zero where that is held, and infinite where it is unresolved, as it is more
+                than a cell beyond a field's nodes or off its line.
         """
         east, north, down = map(np.asarray, grid_axes(*map(np.asarray, (x, y, z))))
         setup, at = setup_of(self.problem), (east[:, None], north[None], down)
@@ -184,6 +185,9 @@ class Result(Printable):
         return float(value), float(propagated(parameters, self.x, self.feasibility, row)[0])
 
     def _sheet(self) -> TextTable:
+        """The printed form: each parameter's value, standard deviation and value in any alternative
+        models, under a title with the outcome and χ², and followed by the cautions.
+        """
         others = [other.feasibility.values for other in self.alternatives]
         errors = self.feasibility
         rows = summary_rows(self.problem.names, errors.values, errors.std, *others)

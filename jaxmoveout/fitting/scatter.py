@@ -5,7 +5,8 @@ data, whose whitened rows j of the Jacobian have the leverages j·C·j,
 
     σ_new² = σ²·Σ z²/(n − Σ j·C·j)
 
-That is the estimate of a variance component by restricted maximum likelihood.
+Here z is in units of the old error σ, and C is the covariance of the parameters. That is the
+estimate of a variance component by restricted maximum likelihood.
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,9 @@ MOST_ROWS = 2000  # whose leverages stand for those of a column
 def with_scatter(result: Result, rays: PyTree) -> Setup | None:
     """The result's setup with its default errors scaled to the residuals; None if they will do.
 
-    ``rays`` are those of the fit, as a warm start for the Jacobian.
+    Each column is scaled by the module's formula, to between 1 and `MOST_RAISED` times its default.
+    A default is kept if noise of that size could leave the residuals. With a robust loss, Σ z²
+    comes from the median of |z|. ``rays`` are those of the fit, as a warm start for the Jacobian.
     """
     setup, linear = setup_of(result.problem), None
     by_dataset = zip(result.residuals, setup.datasets, strict=True)
@@ -75,7 +78,10 @@ def raised_errors(setup: Setup) -> list[str]:
 
 
 def _default_columns(setup: Setup) -> Iterator[tuple[tuple[str, Column], np.ndarray]]:
-    """For each column of each kind of table, the places of its data that have default errors."""
+    """Yield ((kind of table, column), indices) for each column that has data with default errors.
+    The indices are those of such data in the problem's vector of data, over all tables of that
+    kind.
+    """
     by_column: dict[tuple[str, Column], list[np.ndarray]] = {}
     by_dataset = setup.system.split(np.arange(len(setup.observed)))
     for dataset, indices in zip(setup.datasets, by_dataset, strict=False):
@@ -91,7 +97,12 @@ def _default_columns(setup: Setup) -> Iterator[tuple[tuple[str, Column], np.ndar
 
 
 def _mean_leverage(result: Result, jacobian: AnyArray, places: np.ndarray) -> float:
-    """The mean leverage j·C·j of the data at ``places``: the share of each that the fit absorbs."""
+    """The mean leverage of the data with the indices ``places``: the fraction of each one's error
+    variance that the fit absorbs, from 0 to 1.
+
+    A leverage is j·C·j/σ², for the datum's row j of the unwhitened ``jacobian`` and the covariance
+    C before any scaling for a poor fit. At most `MOST_ROWS` evenly spaced data are used.
+    """
     setup, errors, free = setup_of(result.problem), result.feasibility, len(result.x)
     places = places[:: 1 + len(places) // MOST_ROWS]
     if isinstance(jacobian, AnyArray):

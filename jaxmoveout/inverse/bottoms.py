@@ -1,4 +1,9 @@
-"""First guesses at the bottoms that a start leaves out, from the data's times and slopes."""
+"""First guesses at the bottoms that a start leaves out, from the data's times and slopes.
+
+A bottom is the interface under a layer. The vector x holds a model's free parameters, each divided
+by its natural scale. Arrays have one row for each of several fits, and the data are (fits, data). A
+pick is a one-way zero-offset time τ0 (s) with its slopes p1 and p2 (s/km).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -102,15 +107,21 @@ class Bottoms(NamedTuple):
         return Bottoms(picks, unbuilt)
 
     def built(self, system: System, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """x (fits, free) with the missing bottoms guessed."""
+        """x (fits, free) with each missing bottom estimated by map migration of its picks in the
+        ``observed`` data, from the top down.
+        """
         for index in self.unbuilt:
             x = self.guessed(system, x, observed, index)
         return x
 
     def guessed(self, system: System, x: np.ndarray, data: np.ndarray, index: int) -> np.ndarray:
-        """x (fits, free) with the bottom of layer ``index`` guessed, if it is free and has picks.
+        """x (fits, free) with the bottom of layer ``index``, counted from 0, estimated by map
+        migration of its picks in the ``data``. A bottom that is held or has no picks stays as it
+        is.
 
-        In a fit whose picks have no rays, the layer is slowed until they have.
+        In a fit whose picks have no rays, the layer's velocities are multiplied by ``slowdown``
+        until they have, and the x that is returned keeps the lower velocities. If all ``tries``
+        fail, that fit's x is unchanged.
         """
         layer, names = f"layer{index + 1}", system.parameters.names
         bottom = np.array([name.startswith(f"{layer}.bottom.") for name in names])
@@ -152,7 +163,12 @@ def _find_picks(setup: Setup) -> BottomPicks | None:
 
 
 def _in_data(dataset: Dataset, terms: Sequence[Mapping]) -> tuple[np.ndarray, np.ndarray]:
-    """The place among a table's data, and the factor, of each row's τ0, p1 and p2 (3, rows)."""
+    """Where to read each row's τ0, p1 and p2: an index into the table's data, which run column by
+    column, and a factor on that datum. Both are (3, rows).
+
+    ``terms`` has a mapping for each of the three, from the columns that can give it to their
+    factors. The first column that is measured in a row counts. With none, the factor is zero.
+    """
     count, values = dataset.table.rows, dataset.values
     places, factor = np.zeros((3, count), int), np.zeros((3, count))
     for k, factors in enumerate(terms):
@@ -179,8 +195,11 @@ def _numbers(written: Interface, fitted: Interface) -> dict[str, float]:
 
 
 def _spline_of(spline: Spline, foot: RayEnd, has_slope: np.ndarray) -> Spline:
-    """The spline fitted to the reflection points of some rays, and normal to the rays whose picks
-    have a slope. It is NaN if no ray exists.
+    """The ``spline`` refitted to the reflection points of zero-offset rays. It is NaN if no ray
+    exists.
+
+    ``foot`` holds each ray's end point and its slowness p there. Where a pick ``has_slope``, the
+    spline is also fitted to the slopes −(p_x, p_y)/p_z of the plane normal to p.
     """
     if not (found := np.asarray(foot.status) == 0).any():
         return replace(spline, spline=np.nan * np.asarray(spline.spline))

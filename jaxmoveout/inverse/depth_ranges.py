@@ -1,4 +1,8 @@
-"""How deep each layer of a start lies, roughly, so that the nodes of its fields can cover it."""
+"""How deep each layer of a start lies, roughly, so that the nodes of its fields can cover it.
+
+A start is the model from which a fit sets out. A field is a 3D spline that varies one rock
+parameter within a layer. An unlinked event is a reflection that belongs to no interface.
+"""
 
 from collections.abc import Sequence
 
@@ -29,8 +33,10 @@ NEAR_OFFSETS = 0.25  # the part of an event's times that stands for zero offset
 
 
 def interface_ranges(depths: np.ndarray) -> np.ndarray:
-    """The least and the greatest depth (layers + 1, 2) in km of each interface, from its
-    `rough_depths`. The range of each bottom is widened by a margin.
+    """The least and the greatest depth (layers + 1, 2) in km of the surface and of each bottom.
+
+    ``depths`` (layers + 1, 3) holds their least, middling and greatest depths, from `rough_depths`.
+    Each end of a bottom's range is moved outwards by the fraction `MARGIN` of its depth.
     """
     ranges = depths[:, ::2].copy()
     ranges[1:] += MARGIN * np.abs(ranges[1:]) * [-1, 1]
@@ -40,8 +46,12 @@ def interface_ranges(depths: np.ndarray) -> np.ndarray:
 def with_mean_depths(
     resolved: ResolvedConstraints, tables: Sequence[Table], rough: np.ndarray
 ) -> ResolvedConstraints:
-    """The constraints with the depths that priors on shapes scale by: each smoothed spline's mean
-    depth, and each layer's middle. ``rough`` holds the start's `rough_depths`.
+    """The constraints with the starting depths (km) by which priors on the shapes of splines are
+    scaled. ``rough`` holds the start's `rough_depths`.
+
+    A spline with a prior on curvature gets ``mean_depths``: its nodes nearest the data, their mean
+    depth, and the depth of the surface. A layer whose bottom has data other than well tops gets
+    ``middle_depths``: the depth of its middle.
 
     A spline's mean is taken under the data. Elsewhere a fit could deepen it at no cost, only to
     loosen its prior.
@@ -70,7 +80,7 @@ def rough_depths(model: Model, tables: Sequence[Table], lit: np.ndarray) -> np.n
     bottom, under the map points ``lit`` (2, n).
 
     A bottom may end up where it is written, where wells meet it, or where its times put it down
-    vertical rays. An open last layer reaches the deepest receiver or unlinked event.
+    vertical rays. A last layer with no bottom reaches the deepest receiver or unlinked event.
     """
     surface, *bottoms = list(named_interfaces(model).values())[: len(model.layers) + 1]
     assert surface is not None
@@ -115,8 +125,8 @@ def _vertical_times(rows: Table, speed: float, vp_over_vs: float) -> np.ndarray:
     """Rough one-way vertical P times (s) from a table's reflections, whatever their kind.
 
     A shear leg takes ``vp_over_vs`` times as long. Traveltimes are corrected for hyperbolic moveout
-    at the P velocity ``speed``, and only their near offsets count. Unlinked events give their
-    latest time alone.
+    at the P velocity ``speed`` (km/s), and only their near offsets count. Unlinked events give
+    their latest time alone.
     """
 
     def slowness(mode: str) -> np.ndarray:

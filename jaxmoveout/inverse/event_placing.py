@@ -1,7 +1,9 @@
 """The dips and the layers of unlinked events, which velocity functions do not state.
 
-Dip raises a stacking velocity, by 15 % at 30°. So an event is taken to lie along the layering: its
-slope is between those of the top and the bottom of its layer, in proportion to its depth.
+An unlinked event is a stacking-velocity pick that belongs to no interface of the model. Its
+zero-offset ray is traced down until half of its t0 has passed. Dip raises a stacking velocity, by
+15 % at 30°. So an event is taken to lie along the layering: its slope is between those of the top
+and the bottom of its layer, in proportion to its depth.
 
 Many picks are reflections from the model's own interfaces. The NMO velocity has a kink there, as a
 function of time, at which a fit would stall. So after a first fit each event keeps to its layer,
@@ -31,7 +33,7 @@ INTERFACE_WINDOW = 0.02
 LEAST_MOVED_FRACTION = 0.02
 MOST_NEWTON_STEPS = 8
 SLOPE_STEP = 1e-4  # s/km: a change of slope, for finite differences
-LEAST_SPREADING = 0.1  # of that over flat layers: rays with less are focused
+LEAST_SPREADING = 0.1  # a fraction of the spreading in flat layers: rays with less are focused
 DIP_TOLERANCE = 2e-3  # in the sine of a dip, which changes a velocity by 0.1 % at 30°
 NOTE = "The events of {} state no dip, so they are taken to lie along the layering."
 
@@ -40,7 +42,8 @@ def with_placed_events(setup: Setup, x: np.ndarray, is_fitted: bool = True) -> S
     """The setup with the slopes and layers that the model at x gives its unlinked events, or None
     if they hardly change.
 
-    Layers are assigned only if x ``is_fitted``: a start is too rough to say where an event is.
+    x is the vector of free parameters. Slopes that a table states are kept. Layers are assigned
+    only if x ``is_fitted``: a start is too rough to say where an event is.
     """
     revised = None
     for index, dataset in enumerate(setup.datasets):
@@ -69,15 +72,18 @@ def with_placed_events(setup: Setup, x: np.ndarray, is_fitted: bool = True) -> S
 
 
 def _layers(model: Model, table: Table) -> np.ndarray:
-    """The number of the layer that each ray is in, a little before its event."""
+    """The number, from 1, of the layer that each event's ray is in at `INTERFACE_WINDOW` before the
+    event's t0, or at t0/2 if that is later. An event with no ray gets the last layer.
+    """
     before = np.maximum(table["t0"] - INTERFACE_WINDOW, table["t0"] / 2)
     layers = event_planes(model, Table(table, t0=before, **{LAST_LAYER: np.nan}))[2]
     return np.where(layers > 0, layers, len(model.layers))
 
 
 def event_planes(model: Model, events: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where the rays of unlinked events end: each one's point (3, rows), the slopes (2, rows) of
-    the plane that is normal to it there, and its layer, which is 0 if it has no ray.
+    """Where the rays of unlinked events end: each one's point (3, rows) in km and in survey
+    coordinates, the slopes ∂z/∂x and ∂z/∂y (2, rows) of the plane that is normal to its slowness
+    there, and the number of its layer, which is 0 if it has no ray.
     """
     rows = plan_rows(model, events)
     found = trace_rays(_end, pack_model(model), rows.route, rows.keys)
@@ -101,6 +107,7 @@ def _along_layering(model: Model, table: Table, assumed: np.ndarray) -> tuple[np
     the rms change in the sine of the dip that they bring.
 
     Newton's method turns each ray until its slowness at the event is normal to the layering there.
+    Events outside the mask ``assumed`` keep their slopes.
     """
     rows, packed = plan_rows(model, table), pack_model(model)
     keys, size = np.array(rows.keys), np.ones(table.rows)
@@ -108,7 +115,7 @@ def _along_layering(model: Model, table: Table, assumed: np.ndarray) -> tuple[np
 
     def shot(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Trace the rays with these slopes. It returns the horizontal slowness that the layering
-        asks for at each event less the ray's own, the slowness's size, and a status.
+        asks for at each event minus the ray's own, the slowness's size, and a status.
         """
         keys[3:5] = slopes
         point, slowness, _, status = map(np.asarray, trace_rays(_end, packed, rows.route, keys))
@@ -160,7 +167,13 @@ def _layering(model: Model, point: np.ndarray) -> np.ndarray:
 
 
 def _end(legs: Legs, modes: Array, keys: Vector) -> tuple[Array, Array, Array, Array]:
-    """The point, the slowness and the layer at which each ray ends, and its status."""
+    """Trace each event's zero-offset ray down until half of its t0 has passed. It returns the end
+    point (3, rays) in km, the slowness there in s/km, the number of its layer from 1, and the
+    status.
+
+    ``legs`` and ``modes`` hold the layers and the wave modes along each ray. The rows of ``keys``
+    are x, y, t0, p1, p2, the line's azimuth and the last layer that the ray may enter.
+    """
     found = descent_of(legs, modes, keys)
     layer = (found.present * (1 + jnp.arange(len(found.present)))[:, None]).max(0)
     return jnp.asarray(found.contacts.points[-1]), jnp.asarray(found.foot), layer, found.status

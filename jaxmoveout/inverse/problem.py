@@ -49,10 +49,10 @@ class Problem:
         χ² = rᵀ·C⁻¹·r,    r = predicted − observed
 
     A datum's standard deviation σ comes from its table's `sigma_<column>`, or else from `noise`.
-    Failing both, it is 2 ms for a traveltime or a horizon, 2 % for an ellipse or an RTM velocity,
-    and 1 % for the rest; `invert` raises those to the scatter that its fit leaves. Errors are
-    independent, so that χ² = Σ (r/σ)², unless a table has columns such as `corr_tau0_vnmo` or
-    `shared_error`, or `covariance` is given.
+    Failing both, it is 2 ms for a traveltime or a horizon, 2 % for an NMO ellipse or the velocity
+    of a gather resorted to a traveltime minimum (RTM), and 1 % for the rest; `invert` raises those
+    to the scatter that its fit leaves. Errors are independent, so that χ² = Σ (r/σ)², unless a
+    table has columns such as `corr_tau0_vnmo` or `shared_error`, or `covariance` is given.
 
     The methods are pure JAX functions of a dimensionless vector x like `start`, so you can bring an
     optimizer or a sampler of your own. Building a problem needs JAX's `jax_enable_x64`.
@@ -154,8 +154,8 @@ class Problem:
     def start(self) -> np.ndarray:
         """The model as a vector x (free,), in which 1 is a modest change.
 
-        Each entry is a free number over its natural scale, such as 10 % of a velocity or 0.1 in ε.
-        A dip and its azimuth that are both free are usually held as dip·cos(azimuth) and
+        Each entry is a free number divided by its natural scale, such as 10 % of a velocity or 0.1
+        in ε. A dip and its azimuth that are both free are usually held as dip·cos(azimuth) and
         dip·sin(azimuth), which are regular at zero dip. So read a vector through `model_at`. Any
         bottoms that the model leaves out are built from the data.
         """
@@ -191,7 +191,7 @@ class Problem:
         return as_jax(_misfit(*self._at(x), as_loss=False))
 
     def jacobian(self, x: ArrayLike) -> Array:
-        """The Jacobian of `residuals` over x.
+        """The Jacobian of `residuals` with respect to x.
 
         It is faster than `jax.jacfwd`, and can itself be differentiated.
 
@@ -221,8 +221,9 @@ class Problem:
         """One Levenberg-Marquardt fit from `start`, which works under `jit`, `vmap` and `grad`.
 
         Unlike `invert`, it neither searches for other minima nor relabels a medium's axes, and it
-        gives no errors. Its derivative over the data is that of the minimum itself, by the implicit
-        function theorem. It is zero for a parameter on a bound, and holds if the fit converged.
+        gives no errors. Its derivative with respect to the data is that of the minimum itself, by
+        the implicit function theorem. It is zero for a parameter on a bound, and holds if the fit
+        converged.
 
         Args:
             observed: Data (data,) in place of the problem's own, in the same order, with NaN for
@@ -273,7 +274,8 @@ def _model(fitter: Fitter, observed: AnyArray, x: AnyArray) -> PyTree:
 
 @host_or_traced("as_loss")
 def _misfit(fitter: Fitter, observed: AnyArray, x: AnyArray, as_loss: bool) -> AnyArray:
-    """The loss at x, or the whitened residuals. A datum with no ray gets a very large residual.
+    """The scalar loss at x if ``as_loss``, and otherwise the whitened residuals (data,). A datum
+    with no ray gets the residual `LOST_RAY_RESIDUAL`, as all do in an unphysical model.
 
     That penalty is added after whitening, which would spread it over the correlated data.
     """
@@ -298,7 +300,11 @@ def _jacobian(fitter: Fitter, observed: AnyArray, x: AnyArray) -> AnyArray:
 def _with_rays(
     objective: Objective, linear: Linear, observed: AnyArray
 ) -> tuple[AnyArray, NoiseModel]:
-    """The residuals (1, data) and the noise model of the data that have a ray."""
+    """The residuals (1, data), predicted minus observed, and the noise model of the data that have
+    a ray. ``linear`` holds one model's predictions.
+
+    The other data get zero residuals. If the model is unphysical, no datum counts as having a ray.
+    """
     residuals, present = objective.residuals(linear, observed)
     noise, present = objective.noise, present[0] & linear.admissible[0]
     if noise.blocks and is_traced(present):

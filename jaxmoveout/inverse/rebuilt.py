@@ -1,8 +1,14 @@
-"""The papers' objective: interfaces follow from τ0 and p, and only the media are fitted.
+"""The rebuilt objective: interfaces follow from the picks, and only the media are fitted.
 
-Liu and Tsvankin (2019), equation 7; Grechka, Pech and Tsvankin (2002), equation 19. The slopes fit
-by construction. The τ0 column carries the depth term: how far each mode puts the reflector under
-its CMP (z) from where all modes together do (z̄), as τ0 + gain·(1 − z/z̄).
+A pick holds a one-way zero-offset time τ0 (s), its slopes p1 and p2 (s/km), and an NMO ellipse. For
+each trial of the media, τ0 and p are map-migrated to rebuild the interfaces, and the ellipses are
+compared: Liu and Tsvankin (2019), equation 7; Grechka, Pech and Tsvankin (2002), equation 19.
+
+The slopes fit by construction. The τ0 column carries the depth term: how far each mode puts the
+reflector under its CMP (z) from where all modes together do (z̄), as τ0 + gain·(1 − z/z̄).
+
+A model's numbers are all its parameters as one vector. The vector x holds the free ones, each
+divided by its natural scale.
 """
 
 from dataclasses import KW_ONLY
@@ -130,9 +136,10 @@ class RebuiltSystem(System):
     ) -> AnyArray:
         """R (data, free), such that the data's errors give x the covariance Rᵀ·R.
 
-        For the whitened Jacobian F and G = (FᵀF)⁻¹·Fᵀ, most rows of R are those of Gᵀ. But errors
-        in τ0 and p reach the residuals r only through the interfaces, so their rows are
-        −σ·G·W·∂r/∂(τ0, p), by reverse mode.
+        ``frechet`` is the whitened Jacobian F, ``root``ᵀ·``root`` is (FᵀF)⁻¹, and ``whitening`` is
+        W. For G = (FᵀF)⁻¹·Fᵀ, most rows of R are those of Gᵀ. But errors in τ0 and p reach the
+        residuals r only through the interfaces, so their rows are −σ·G·W·∂r/∂(τ0, p), by reverse
+        mode.
         """
         xp, noise, rows = namespace(root), whitening.noise, len(self.depth_gain)
         gain = root.T @ root @ frechet.T
@@ -159,7 +166,9 @@ class RebuiltSystem(System):
         return observed[..., self.first + rows * np.arange(3)[:, None] + rays]
 
     def _rebuilt(self, x: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The rebuilt numbers, each ray's 1 − z/z̄, and its status."""
+        """All numbers of the model at x with its interfaces rebuilt from the ``observed`` picks,
+        each ray's depth mismatch 1 − z/z̄, and each ray's status.
+        """
         written = self.parameters.all_numbers(x)
         found, status = evaluate(self.rebuild, written, self._measured(observed), long_job=False)
         return found[: len(written)], found[len(written) :], status
@@ -186,7 +195,12 @@ class RebuiltSystem(System):
 
 
 def rebuilt_system(system: System, model: Model, datasets: list[Dataset], noise: Noise) -> System:
-    """The system with the rebuilt objective for its one table of picks, which is checked first."""
+    """The `RebuiltSystem` for a problem's one table of picks, which is checked first.
+
+    Every row needs τ0, p1 and p2, and must belong to a layer's bottom. The modes at one CMP and
+    reflector share a z̄. Each pick's gain is α·σ(τ0)/e, for α = `DEPTH_WEIGHT` and the median
+    relative error e of the first column of moveout.
+    """
     index = [dataset.kind for dataset in datasets].index(PICKS)
     layout = system.parameters.layout
     picks = datasets[index]
@@ -214,5 +228,9 @@ def rebuilt_system(system: System, model: Model, datasets: list[Dataset], noise:
 
 @compiled()
 def _pulled_back(rebuild: Rebuild, numbers: AnyArray, picks: AnyArray, rows: AnyArray) -> Array:
-    """``rows`` times the Jacobian of `Rebuild` over the picks' τ0, p1 and p2."""
+    """``rows`` (k, outputs) times the Jacobian of ``rebuild`` with respect to the ``picks``
+    (3, rays) of τ0, p1 and p2, as (k, 3, rays), by reverse mode.
+
+    The outputs are the rebuilt model's numbers followed by each ray's 1 − z/z̄.
+    """
     return jax.vmap(jax.vjp(lambda picks: rebuild(numbers, picks)[0], picks)[1])(rows)[0]

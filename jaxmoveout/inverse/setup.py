@@ -1,4 +1,9 @@
-"""From a user's model, data and constraints to the system and the objective that fits work on."""
+"""From a user's model, data and constraints to the system and the objective that fits work on.
+
+The system predicts all data from the vector x of free parameters, each divided by its natural
+scale. The objective turns the residuals into a cost. With the rebuilt objective, interfaces are
+map-migrated from the picks' times τ0 and slopes p, and only the media are fitted.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -110,7 +115,11 @@ class Setup(NamedTuple):
         return replace(self.system, terms=(term,), sizes=(other.observed.size,), sparse=True)
 
     def with_keys(self, index: int, table: Table) -> "Setup":
-        """The setup with other key columns for the same data of the table at ``index``."""
+        """The setup with ``table`` in place of the table at ``index``, and its rays planned anew.
+
+        Only the key columns may differ, which say where and what was measured. The data and their
+        errors stay.
+        """
         terms, datasets = list(self.system.terms), list(self.datasets)
         rows = plan_rows(self.resolved.model, table)
         datasets[index] = datasets[index]._replace(source=rows, table=table)
@@ -250,10 +259,13 @@ def _noise_model(
     covariance: ArrayLike | None = None,
     rebuilds: bool = False,
 ) -> NoiseModel:
-    """The `NoiseModel` of all datasets followed by the priors.
+    """The `NoiseModel` of all datasets followed by the priors, whose standard deviations are
+    ``prior_sigma``. ``noise`` gives the errors that a table does not state.
 
-    A full ``covariance`` takes the place of the data's σ and correlations. The rebuilt objective
-    does not fit τ0 and p as data, so it takes picks as uncorrelated.
+    It holds each datum's σ, the correlations, the errors that the data of an event share, and any
+    linear or sine patterns of error, which no fit weighs. A full ``covariance`` takes the place of
+    the data's σ and correlations. The rebuilt objective (``rebuilds``) does not fit τ0 and p as
+    data, so it takes picks as uncorrelated.
     """
     firsts = np.cumsum([0, *(data.observed.size for data in datasets)])
     used = np.isfinite(np.concatenate([*(data.observed.ravel() for data in datasets), prior_sigma]))
@@ -283,8 +295,10 @@ def _shared_errors(
 ) -> SharedErrors | None:
     """The errors that the data of each event share, over all datasets; or None if there are none.
 
-    ``firsts`` are the places at which the datasets start among the ``data``. Each event is a group.
-    A full covariance ties events together, so they are then ``merged`` into one.
+    Such an error is a fixed pattern across an event's data, times one random amplitude. ``data`` is
+    the length of the vector of all data, and ``firsts`` are the indices at which the datasets start
+    in it. Each event is a group. A full covariance ties events together, so they are then
+    ``merged`` into one.
     """
     patterns, group = np.zeros((data, 0)), np.full(data, -1)
     for member, first in zip(datasets, firsts, strict=False):
@@ -320,7 +334,12 @@ def require_bottoms(resolved: ResolvedConstraints) -> None:
 def _predicted(
     planned: Dataset, term: Term, resolved: ResolvedConstraints, parameters: Parameters
 ) -> Dataset:
-    """A synthetic dataset, filled with the predictions of the model as it is written."""
+    """A synthetic dataset, whose table has no measured values, filled with the predictions of the
+    model as it is written.
+
+    A table is predicted by ray tracing, with a warning for each doubt that its kind has about the
+    model. A user's `Measurements` are predicted by their ``term``.
+    """
     require_bottoms(resolved)
     if isinstance(planned.source, Rows):
         for doubt in planned.source.kind.doubts(resolved.model, planned.table):

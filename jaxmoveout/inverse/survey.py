@@ -104,6 +104,7 @@ def illuminated_points(model: Model, data: Sequence[Data]) -> np.ndarray | None:
 
 
 def tables_of(data: Sequence[Data]) -> list[Table]:
+    """The data as tables, without any `Measurements`."""
     return [Table(item) for item in data if not isinstance(item, Measurements)]
 
 
@@ -145,7 +146,9 @@ def with_reflector_numbers(model: Model, data: Data) -> Data:
 
 
 def _horizon(data: Sequence[Data], number: int) -> np.ndarray:
-    """The x, y and migrated time (3, points) of one reflector."""
+    """The x, y (km) and two-way migrated time (s), as (3, points), of the reflector with this
+    number, from all tables. Rows that lack any of them are left out.
+    """
     tables = [table for table in tables_of(data) if MIGRATED in table and "reflector" in table]
     selected = [table.select(as_text(table["reflector"]) == str(number)) for table in tables]
     columns = ([table[name] for name in ("x", "y", MIGRATED)] for table in selected)
@@ -154,9 +157,11 @@ def _horizon(data: Sequence[Data], number: int) -> np.ndarray:
 
 
 def _earliest_times(horizon: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The earliest two-way time (s) that a horizon may have at some places (2, n).
+    """The earliest two-way time (s) that a horizon may have at some map points ``places`` (2, n).
 
-    That is the time of its nearest pick. Beyond the picks it may rise at `STEEPEST_SLOPE`.
+    ``horizon`` (3, picks) holds x, y and time. The result is the time of the nearest pick, minus
+    `STEEPEST_SLOPE` times the distance by which that pick is farther than the picks' median
+    spacing.
     """
     from scipy.spatial import KDTree
 
@@ -181,6 +186,9 @@ def check_horizon_order(data: Sequence[Data], model: Model) -> None:
 def without_deeper_events(data: Sequence[Data], model: Model) -> list[Data]:
     """The data without the unlinked events that may come from under the last horizon, since those
     are of rock that the model does not hold.
+
+    An unlinked event is a stacking-velocity pick that belongs to no interface. Its row stays, with
+    NaN for its velocity and a note on the table. `InputError` is raised if none would be left.
     """
     last = _horizon(data, len(model.layers))
     remedy = "to use them, add a last layer with a field and no bottom"
@@ -217,8 +225,8 @@ def _positions(table: Table) -> np.ndarray:
 def _migrated(model: Model, picks: Table) -> np.ndarray:
     """The rough reflection points (2, n) of a table's P picks, on the map.
 
-    In flat isotropic layers they lie at CMP − p·Σ v²·Δτ, for the slope p and each layer's velocity
-    v and one-way time Δτ.
+    In flat isotropic layers they lie at CMP − p·Σ v²·Δτ, for the slope p of the one-way time and
+    each layer's velocity v and one-way time Δτ. All positions are in km.
     """
     feet, time_above, v2_tau = [np.zeros((2, 0))], 0.0, 0.0
     for n, layer in enumerate(model.layers if "tau0" in picks else (), 1):
@@ -267,10 +275,11 @@ class Line(NamedTuple):
 def without_cross_dip(
     resolved: ResolvedConstraints, left_out: list[str], azimuth: float
 ) -> tuple[ResolvedConstraints, Line, list[str]]:
-    """Hold the bottoms that the start has ``left_out`` to dip along a line of this azimuth, since
-    data on a line do not show the dip across it.
+    """Hold the azimuths of the bottoms named in ``left_out``, which the start did not write, at a
+    line's ``azimuth`` (degrees), since data on a line do not show the dip across it.
 
-    It returns the new constraints, the `Line`, and sentences on what was assumed.
+    Only a free azimuth with no prior or bound is held. Those that the user wrote stay free, and get
+    a note. It returns the new constraints, the `Line`, and sentences on what was assumed.
     """
     plain = set(resolved.free) - {*resolved.prior, *resolved.bounds}
     turning = [name for name in named_interfaces(resolved.model) if f"{name}.azimuth" in plain]
@@ -296,7 +305,7 @@ def assumed_level(azimuth: float, bottoms: list[str]) -> str:
 
 
 def _headings(table: Table) -> list[float]:
-    """The azimuths along which a table measures slopes, moveout or positions."""
+    """The azimuths, in degrees, along which a table measures slopes, moveout or positions."""
     headings: list[float] = []
     for column in kind_of(table).columns:
         measured = np.isfinite(np.asarray(table.get(column.name, np.nan), float))
@@ -311,10 +320,14 @@ def _headings(table: Table) -> list[float]:
 def with_smooth_splines(
     resolved: ResolvedConstraints, spaced: list[str], smooth: bool
 ) -> tuple[ResolvedConstraints, list[str]]:
-    """Give default priors on curvature and relative slope to the splines that were asked for by
-    their spacing, whose outer nodes have few rays. Without ``smooth`` none are added.
+    """Give default priors to the spline bottoms named in ``spaced``, which the user asked for by
+    their node spacing alone, and whose outer nodes have few rays. Without ``smooth`` none are
+    added.
 
-    It returns the new constraints, and sentences on what was assumed.
+    Each that has no prior on curvature and no tie gets `DEFAULT_CURVATURE`. If the bottom above it
+    gets that too, the slope of the thickness between them gets `DEFAULT_RELATIVE_SLOPE`, unless it
+    has a prior. It returns the new constraints, and sentences on what was assumed, which include
+    that a spline with one row of nodes is level across that row.
     """
     notes, tied = [], splines_of(resolved.ties)
     lines: dict[float, list[str]] = {}

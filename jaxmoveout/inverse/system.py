@@ -1,4 +1,9 @@
-"""A problem as arrays: from x to all predicted data, and their Jacobian."""
+"""A problem as arrays: from x to all predicted data, and their Jacobian.
+
+A model's numbers are all its parameters as one vector. The vector x holds the free ones, each
+divided by its natural scale. Several fits are linearized at once, along a first axis. A compiled
+program is either optimized, which pays in a long job, or quick to compile and slower to run.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -62,6 +67,12 @@ class System(ForwardModel):
 
     @property
     def subspaces(self) -> Subspaces | None:
+        """The subspaces of the preconditioner for conjugate gradients, from the grids of free
+        nodes.
+
+        It is None, so that the normal equations are formed, unless the Jacobian is sparse, more
+        than `MOST_FORMED` parameters are free, and some of those are nodes of splines or fields.
+        """
         if not self.sparse or len(self.parameters.free) <= MOST_FORMED:
             return None
         grids = [NodeGrid(*grid) for grid in node_grids(self.parameters).values()]
@@ -69,6 +80,9 @@ class System(ForwardModel):
 
     @property
     def fits_per_step(self) -> int:
+        """How many fits to linearize at once: as many as `rays_per_step` and the memory for their
+        matrices allow, and at least one. A sparse system takes one.
+        """
         free = len(self.parameters.free)
         most = MOST_BATCH_ENTRIES // (free * (sum(self.sizes) + len(self.limits) + free))
         return 1 if self.sparse else max(min(rays_per_step() // self.rays, most), 1)
@@ -148,14 +162,16 @@ class System(ForwardModel):
         return linear, linear.values
 
     def fitted_data(self) -> np.ndarray:
-        """Which data the free parameters are to explain."""
+        """A mask (data,) of the data that the free parameters are to explain, which here is all."""
         return np.ones(sum(self.sizes), bool)
 
     def error_root(
         self, root: AnyArray, frechet: AnyArray, whitening: Whitening, x: AnyArray, data: AnyArray
     ) -> AnyArray:
-        """R, such that the data's errors give x the covariance Rᵀ·R. ``root`` is that of least
-        squares, for the whitened Jacobian ``frechet``.
+        """R, such that the data's errors give x the covariance Rᵀ·R.
+
+        Here that is ``root`` unchanged, for which Rᵀ·R = (FᵀF)⁻¹ with the whitened Jacobian F,
+        ``frechet``. Only `RebuiltSystem` needs the other arguments.
         """
         return root
 
@@ -170,9 +186,13 @@ class System(ForwardModel):
         return xp.all(physical, 0) & (xp.abs(numbers) < self.limits[None]).all(1)
 
     def _prepared_terms(self, fits: int, rays: PyTree = None) -> Iterator[Term]:
-        """The terms, with each `RayTerm` given its earlier rays and its choice of program.
+        """Yield the terms, with each `RayTerm` given its ``rays`` of an earlier step as a warm
+        start, any cluster, and its choice of program.
 
-        With no ``rays`` they start from `no_rays`, so that one program serves both cases.
+        In a long job, a term takes an optimized program if it has more than the fraction
+        `SMALL_TERM` of all rays. In any job it does if its rays for all ``fits`` exceed
+        ``long_batch``. With no ``rays`` the terms start from `no_rays`, so that one program serves
+        both cases.
         """
         for term, earlier in zip(self.terms, rays or self.no_rays(fits), strict=False):
             if isinstance(term, RayTerm):
@@ -187,8 +207,11 @@ class System(ForwardModel):
         return Linear(values[None], status[None], np.zeros(0), self._admissible(numbers[None]))
 
     def _linearized(self, numbers: AnyArray, tangents: AnyArray, rays: PyTree = None) -> Linear:
-        """The predictions of all terms for numbers (fits, numbers), and their Jacobian over the
-        variables of ``tangents``, which is the numbers' own Jacobian.
+        """The predictions of all terms for the numbers (fits, numbers), and their dense Jacobian
+        (fits, data, k) with respect to k variables.
+
+        ``tangents`` (fits or 1, numbers, k) is the Jacobian of the numbers with respect to those
+        variables. Any earlier ``rays`` are a warm start.
         """
         parts = [
             term.linearize(numbers, tangents) for term in self._prepared_terms(len(numbers), rays)

@@ -1,7 +1,8 @@
 """Predictions for one table, one function or the priors, and their Jacobians.
 
-A term sees a model as its numbers, and the free parameters only through their tangents. So none
-of its compiled programs depends on what is free.
+A term sees a model as its numbers: all its parameters as one vector. It sees the free parameters x
+only through ``tangents``, the Jacobian of the numbers with respect to x. So none of its compiled
+programs depends on what is free. A status is zero where a value could be predicted.
 """
 
 from dataclasses import replace
@@ -109,8 +110,8 @@ class RayTerm(Term):
     def linearize(self, numbers: AnyArray, tangents: AnyArray) -> Linearized:
         """The values and statuses (fits, data), the dense Jacobian (fits, data, free) and the rays.
 
-        The kernel differentiates each ray over the numbers that it crosses. The chain rule with
-        ``tangents`` (fits or 1, numbers, free) leads from those to the free parameters.
+        The kernel differentiates each ray with respect to the numbers that it crosses. The chain
+        rule with ``tangents`` (fits or 1, numbers, free) leads from those to the free parameters.
         """
         xp, fits = namespace(self, numbers), len(numbers)
         route = padded_route(self.route, numbers)
@@ -207,15 +208,15 @@ class _SparseJob(NamedTuple):
     kernel: ColumnKernel
     slots: Slots
     model: PackedModel
-    tangents: Sparse  # of the numbers over x
+    tangents: Sparse  # the Jacobian of the numbers with respect to x
     long_job: bool
 
 
 def _sparse_rows(job: _SparseJob, rays: tuple[Route, AnyArray, PyTree]) -> tuple:
     """Trace and differentiate some rays, given as their route, keys and earlier rays.
 
-    It returns their values, their statuses, the new rays, and the sparse Jacobian over x with a row
-    for each column of each ray.
+    It returns their values, their statuses, the new rays, and the sparse Jacobian with respect to
+    x, which has a row for each predicted column of each ray. A ray that failed has zeros there.
     """
     route, keys, earlier = rays
     places = job.slots.places
@@ -230,8 +231,12 @@ def _sparse_rows(job: _SparseJob, rays: tuple[Route, AnyArray, PyTree]) -> tuple
 
 
 def _as_rows(pairs: Pairs, valid: AnyArray, numbers: int) -> Sparse:
-    """Derivatives as a sparse matrix (rays · columns, numbers), with a row for each column of each
-    ray. A ray that is not ``valid`` has zeros. Places count from 1, and 0 is no number.
+    """Derivatives as a sparse matrix (rays · columns, ``numbers``), with a row for each predicted
+    column of each ray. A ray that is not ``valid`` (rays,) has zeros.
+
+    ``pairs`` holds ray indices (n,), places (n, k) among the model's numbers, and the derivatives
+    (n, columns, k) with respect to those. Places count from 1, and 0 is no number. Repeated entries
+    add up.
     """
     ray, places, values = pairs
     values, columns = np.where((places > 0)[:, None], values, 0), values.shape[1]
@@ -258,7 +263,8 @@ class MeasuredTerm(Term):
 @pytree
 class PriorTerm(Term):
     """The term of the priors. They are data of the form L/s, where L = Σ factors·numbers[places]
-    and s is the prior's divisor from `Scales`, so that
+    and s is the prior's divisor from `Scales`, a depth or a velocity relative to its starting
+    value. So
 
         δ(L/s) = (δL − δs·L/s)/s
     """
@@ -298,7 +304,9 @@ class PriorTerm(Term):
         return values, np.zeros(values.shape, np.int32), rows @ tangents, None
 
     def _values(self, numbers: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """L/s (fits, priors), and its derivatives over L and over s."""
+        """L/s (fits, priors), and its derivatives with respect to L and to s. The divisor s is 1
+        with no ``scales``, and never less than `LEAST_SCALE`.
+        """
         xp = namespace(self, numbers)
         values = (xp.take(numbers, self.places, 1) * self.factors[None]).sum(2)
         if not self.scales:
@@ -312,6 +320,9 @@ class PriorTerm(Term):
 def term_of(dataset: Dataset, layout: VectorLayout, slots: Slots | None) -> Term:
     """The term that predicts a dataset: a `RayTerm` with its rays sorted by path for a table, or a
     `MeasuredTerm` for a user's function.
+
+    ``layout`` turns the numbers back into a model, and ``slots`` packs them for ray tracing. A
+    ray's path is the sequence of media and interfaces that it crosses.
     """
     rows = dataset.source
     if not isinstance(rows, Rows):

@@ -26,9 +26,12 @@ def cos_sin(degrees: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 @jax.custom_jvp
 def _rational_cos_sin(degrees: AnyArray) -> tuple[Array, Array]:
-    """The cosine and sine from Lambert's fraction tan(angle/2) = p/q of two polynomials.
+    """The cosine and sine of angles in degrees, from Lambert's continued fraction written as the
+    ratio of two polynomials, tan(angle/2) = p/q:
 
-    cos = (q² − p²)/(q² + p²), and sin = 2·p·q/(q² + p²).
+        cos = (q² − p²)/(q² + p²),    sin = 2·p·q/(q² + p²)
+
+    The angle is first reduced to within ±180°.
     """
     half = (degrees - 360 * jnp.round(degrees / 360)) * (np.pi / 360)
     q, p = (_polynomial(_TERMS[parity::2], half * half) for parity in (0, 1))

@@ -1,7 +1,8 @@
 """One code for two kinds of array: NumPy's on the host, and JAX's within a transformation.
 
-The small work around the ray kernels changes shape with every edit of a problem. NumPy runs it
-with no compiling, and the same lines trace under ``jit``.
+The small work around the ray kernels changes shape with every edit of a problem. NumPy runs it with
+no compiling, and the same lines trace under ``jit``. A traced value is JAX's stand-in for an array
+within ``jit``, ``grad`` or ``vmap``, and has nothing to do with ray tracing.
 """
 
 from collections.abc import Callable, Sequence

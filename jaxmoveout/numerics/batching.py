@@ -53,7 +53,8 @@ def in_batches(program: Callable[[PyTree], PyTree], items: PyTree, size: int) ->
 
 def on_each_shard(function: Callable[..., Y], shared: PyTree, keys: AnyArray, *rays: PyTree) -> Y:
     """Call ``function(shared, keys, *rays)``. If the ray axis of the keys is sharded over devices,
-    each device runs it on its own rays, under `shard_map`.
+    each device runs it on its own rays, under `shard_map`, with a whole copy of ``shared``. The
+    ``keys``, the ``rays`` and the results have the ray axis last.
     """
     if not (sharding := _sharding_of_rays(keys)):
         return function(shared, keys, *rays)
@@ -73,7 +74,9 @@ def on_each_shard(function: Callable[..., Y], shared: PyTree, keys: AnyArray, *r
 
 
 def _sharding_of_rays(array: AnyArray) -> NamedSharding | None:
-    """The sharding of a traced array's last (ray) axis, restated for a first axis; or else None."""
+    """How a traced array's last (ray) axis is split over devices, as the sharding of an array that
+    has its rays first. It is None if the array is not traced, or that axis is not split.
+    """
     if not is_traced(array) or not (sharding := jax.typeof(array).sharding).spec[-1]:
         return None
     return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[-1]))
@@ -109,8 +112,8 @@ def rays_last(
 ) -> tuple[AnyArray, tuple[int, ...]]:
     """Broadcast arguments together, and flatten them to one axis of rays.
 
-    Returns the ``numbers`` stacked as (count, rays), and the common shape. The ``labels`` take part
-    in that shape alone.
+    Returns the ``numbers`` stacked as (count, rays), and the common shape. The ``labels``, such as
+    the names of modes, take part in that shape alone.
     """
     xp = namespace(numbers)
     arrays = [xp.asarray(number, dtype=float) for number in numbers]

@@ -61,7 +61,8 @@ class Program(Generic[P, R]):
     def fixed(self, long: bool, *arguments: P.args, **keywords: P.kwargs) -> Callable[..., R]:
         """The program for arguments of these shapes, to be called many times with no look-up.
 
-        It takes all arguments but the static ones, by name.
+        It is optimized for a ``long`` job, as in `for_job`. It takes all arguments but the static
+        ones, by name.
         """
         program, _ = self._find(self._options if long else QUICK, arguments, keywords)
         return program
@@ -75,7 +76,9 @@ class Program(Generic[P, R]):
     ) -> tuple[Callable[..., R], dict[str, PyTree]]:
         """The program for these arguments, and the non-static arguments to call it with.
 
-        It comes from memory, from the store on disk, or from compiling, in that order.
+        It comes from memory, from the store on disk, or from compiling, in that order. The
+        compiler's ``options`` apply only on a CPU. Within a JAX transformation, while debugging, or
+        for arguments on another device, it is a plain ``jit``.
         """
         given = self._signature.bind(*arguments, **keywords).arguments
         static = {name: given.pop(name) for name in self._static if name in given}
@@ -157,7 +160,7 @@ def jit(function: Callable[P, R], static_argnames: str | Sequence[str] = ()) -> 
 
 def host_or_traced(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """A decorator for code that takes NumPy or JAX arrays: it runs as it is on concrete values, and
-    under ``jit`` on tracers.
+    under ``jit`` on tracers, with the arguments named in ``static`` compiled in.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:

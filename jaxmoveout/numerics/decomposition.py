@@ -40,7 +40,9 @@ def _traced_svd(matrix: Array) -> tuple[Array, Array]:
 
 @_traced_svd.defjvp
 def _traced_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    """First-order perturbation of the eigenvectors of AᵀA, with E = Vᵀ·d(AᵀA)·V:
+    """The singular values s and Vᵀ of a matrix A, and their changes for a change dA.
+
+    They follow from first-order perturbation of the eigenvectors of AᵀA, with E = Vᵀ·d(AᵀA)·V:
 
         ds_i = E_ii / 2s_i,    dv_i = Σ_j v_j·E_ij / (s_i² − s_j²)
 
@@ -116,7 +118,8 @@ def orthogonalized(
 ) -> tuple[list[int], np.ndarray]:
     """The indices of the first ``most`` independent columns, and their basis Qᵀ (kept, rows).
 
-    A column is independent if earlier ones leave a part of it that is longer than ``least``.
+    The basis is orthonormal, by Gram-Schmidt, and each column has ``rows`` entries. A column is
+    independent if its part orthogonal to the earlier ones is longer than ``least``.
     """
     kept = list[int]()
     q = np.empty((most, rows))
@@ -136,5 +139,5 @@ def orthogonalized(
 
 
 def _less_projection(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The vectors less their projections onto the orthonormal rows of ``basis``."""
+    """The vectors minus their projections onto the orthonormal rows of ``basis``."""
     return vectors - (vectors @ basis.T) @ basis

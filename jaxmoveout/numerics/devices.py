@@ -33,7 +33,8 @@ def usable_devices() -> list[jax.Device]:
 
 def rays_per_batch(long_job: bool = True) -> int:
     """How many rays a kernel takes in one batch: enough to fill an accelerator, or few enough to
-    stay in a CPU's cache.
+    stay in a CPU's cache. Unless it is a ``long_job``, batches are smaller, to suit few rays and an
+    unoptimized program.
     """
     if on_accelerator():
         return 32_768 if long_job else 1024
@@ -41,7 +42,7 @@ def rays_per_batch(long_job: bool = True) -> int:
 
 
 def rays_per_step() -> int:
-    """How many rays the fits that step side by side should have between them."""
+    """How many rays to trace in all, in one iteration of several fits that run as a batch."""
     return rays_per_batch() * (1 if on_accelerator() else 18)
 
 

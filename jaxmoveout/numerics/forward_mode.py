@@ -1,4 +1,9 @@
-"""Values and derivatives, along any number of directions, of functions that trace no rays."""
+"""Values and derivatives, along any number of directions, of functions that trace no rays.
+
+A fit is one of several inversions that run as a batch. Each has a vector of inputs, which a
+function is differentiated with respect to, and may have ``extra`` arguments, which it is not. A
+``long_job`` takes an optimized program, which is slower to compile and faster to run.
+"""
 
 import hashlib
 import re
@@ -84,7 +89,9 @@ def push_forward(
 
 
 def pull_back(function: Function, inputs: np.ndarray, values: int) -> Iterator[np.ndarray]:
-    """Yield the Jacobian (values, n) of one fit by reverse mode, a few rows at a time."""
+    """Yield the Jacobian (values, n) of a function at one fit's ``inputs`` (n,) by reverse mode, a
+    few rows at a time. ``values`` is the number of the function's values.
+    """
     for first in range(0, values, DIRECTIONS_PER_CALL):
         rows = 1.0 * (np.arange(first, first + DIRECTIONS_PER_CALL)[:, None] == np.arange(values))
         yield np.asarray(_vjp(function, inputs, rows))[: values - first]

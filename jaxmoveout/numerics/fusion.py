@@ -35,7 +35,12 @@ def add_barriers(module: ir.Module) -> None:
 
 
 def _visit(parent: ir.Operation) -> None:
-    """Add barriers to the code nested in an operation, wherever fusion would repeat much work."""
+    """Add barriers to the code nested in an operation, wherever fusion would repeat much work.
+
+    A value's work is the count of operations that would be fused into it. It gets a barrier if it
+    would be recomputed too often, if it joins or pads arrays, or if its work exceeds
+    `MAX_FUSED_WORK`. Arrays of fewer than `MIN_ENTRIES` entries get none.
+    """
     for region in parent.regions:
         for block in region.blocks:
             work: dict[ir.Value, int] = {}  # the operations that would be fused into each value
@@ -57,14 +62,20 @@ def _visit(parent: ir.Operation) -> None:
 
 
 def _is_repeated(value: ir.Value, work: int) -> bool:
-    """Whether fusion would recompute a value too often, given the ``work`` (operations) in it."""
+    """Whether fusion would recompute a value too often, given the ``work`` (operations) in it.
+
+    The limit is `MAX_BROADCAST_WORK` if the value is broadcast or joined into a larger array, and
+    otherwise `MAX_SHARED_WORK` if several operations read it.
+    """
     consumers = _consumers(value)
     broadcast = any(name in _JOINS or size > _size(value) for name, size in consumers)
     return work > MAX_BROADCAST_WORK if broadcast else work > MAX_SHARED_WORK and len(consumers) > 1
 
 
 def _consumers(value: ir.Value) -> list[tuple[str, int]]:
-    """Each operation that reads the value, through any views, with the size that it reads."""
+    """The name of each operation that reads the value, with the number of entries that it reads.
+    Reshapes, broadcasts, transposes and slices are followed through to their own readers.
+    """
     found = []
     for operation in {use.owner.operation for use in value.uses}:
         if _name(operation) in _VIEWS:

@@ -61,7 +61,7 @@ def invert_jacobian(m: Matrix) -> tuple[Matrix, Scalar]:
 
 
 def scalar_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
-    """Give a known ``root`` x of F(x, a) = 0 its derivatives over the ``arguments`` a.
+    """Give a known ``root`` x of F(x, a) = 0 its derivatives with respect to the ``arguments`` a.
 
     F is the ``equation``, with one unknown for each ray. Then dx = −(∂F/∂a·da)/(∂F/∂x).
     """
@@ -73,7 +73,7 @@ def scalar_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
 
 
 def vector_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
-    """Give a known ``root`` x (2 or 4, rays) of F(x, a) = 0 its derivatives over a.
+    """Give a known ``root`` x (2 or 4, rays) of F(x, a) = 0 its derivatives with respect to a.
 
     F is the ``equation`` and a its ``arguments``. Then dx = −(∂F/∂x)⁻¹·∂F/∂a·da.
     """
@@ -88,8 +88,8 @@ def vector_root(equation: Equation, root: AnyArray, arguments: PyTree) -> Array:
 def solved_root(equation: Equation, solve: Callable, root: AnyArray, arguments: PyTree) -> Array:
     """Give a known ``root`` of ``equation(root, arguments)`` = 0 its implicit derivatives.
 
-    ``solve(root, arguments, change)`` must apply the inverse of the equation's Jacobian over the
-    root to ``change``.
+    ``solve(root, arguments, change)`` must apply the inverse of the equation's Jacobian with
+    respect to the root to ``change``.
     """
 
     def tangent(root: AnyArray, arguments: PyTree, push: Push) -> AnyArray:
@@ -100,10 +100,11 @@ def solved_root(equation: Equation, solve: Callable, root: AnyArray, arguments: 
 
 
 def stationary(function: Callable[[T, PyTree], Scalar], place: T, arguments: PyTree) -> Scalar:
-    """Evaluate ``function(place, arguments)`` where it is stationary over ``place``.
+    """Evaluate ``function(place, arguments)`` at a ``place`` where it is already known to be
+    stationary with respect to ``place``.
 
-    A traveltime is so over its ray, by Fermat's principle. First derivatives are then taken with
-    the place held still, and only higher ones need the place's own.
+    A traveltime is stationary with respect to its ray path, by Fermat's principle. First
+    derivatives are then taken with the place held still, and only higher ones need the place's own.
     """
 
     def tangent(held: tuple[Array, T], arguments: PyTree, push: Push) -> Array:
@@ -114,10 +115,13 @@ def stationary(function: Callable[[T, PyTree], Scalar], place: T, arguments: PyT
 
 
 def with_tangent(tangent: Callable, value: T, arguments: PyTree, *held: PyTree) -> T:
-    """Return ``value``, with ``tangent(value, arguments, push)`` as the rule for its derivative.
+    """Return ``value`` unchanged, with ``tangent(value, arguments, push)`` as the rule that gives
+    its change for a change of the ``arguments``.
 
-    ``push(function)`` gives the change of a function of the arguments, and its second result as it
-    is. With ``held`` values, ``tangent`` gets those and the value as a tuple.
+    ``push(function)`` takes a function of the arguments that returns a pair. It gives the
+    directional derivative of the first result along that change, and the second result as it is.
+    With ``held`` values, whose own changes the rule ignores, ``tangent`` gets (value, *held) in
+    place of the value.
     """
     values, given = jax.tree.leaves(value), jax.tree.leaves(arguments)
     first = (value, *held) if held else value
@@ -140,8 +144,11 @@ def with_tangent(tangent: Callable, value: T, arguments: PyTree, *held: PyTree) 
 
 
 def _jvp(primals: tuple, tangents: tuple, **rule: PyTree) -> tuple[list[Array], list[PyTree]]:
-    """The primitive's derivative. Its first ``count`` operands are the values, and those from index
-    ``fixed`` on are the arguments, whose tangents go to the rule.
+    """The forward-mode rule of the primitive behind `with_tangent`: its values, and their changes.
+
+    The first ``count`` operands are the values, and those from index ``fixed`` on are the
+    arguments. Only the arguments' nonzero tangents go to the rule ``tangent``. With none, the
+    changes are zero.
     """
     values, count = _root.bind(*primals, **rule), rule["count"]
     moving = [k for k in range(rule["fixed"], len(primals)) if type(tangents[k]) is not ad.Zero]
@@ -151,7 +158,11 @@ def _jvp(primals: tuple, tangents: tuple, **rule: PyTree) -> tuple[list[Array], 
 
 
 def _batch(operands: tuple, axes: tuple, **rule: PyTree) -> tuple[list[Array], list[int]]:
-    """The primitive under ``vmap``: the values get the batch axis first, and the rule is mapped."""
+    """The ``vmap`` rule of the primitive behind `with_tangent`: its results, and their batch axes.
+
+    ``axes`` holds each operand's batch axis, or None. The first ``count`` operands are the values,
+    which get the batch axis first. The derivative rule ``tangent`` is mapped over the batch.
+    """
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     count = rule["count"]
     values = [

@@ -71,7 +71,13 @@ def scan_legs(
     used: Array | None,
     upwards: bool,
 ) -> tuple[C, Y]:
-    """`scan` over the first ``used`` legs. The rest leave the state alone, and give `idle`.
+    """`scan` over the first ``used`` legs of rays, or over all if that is None. It returns the last
+    state, and the stacked outputs of all legs.
+
+    A leg is the part of a ray between two interfaces, and lies along the first axis of ``legs``.
+    ``step(state, leg)`` gives the next state and an output, starting from the state ``first``. A
+    leg beyond the first ``used`` leaves the state alone, and gives ``idle(state, leg)``. With
+    ``upwards``, the scan runs from the last leg to the first.
 
     The count is an input of the program, so legs that only pad it cost next to nothing.
     """
@@ -96,7 +102,8 @@ def scan_legs(
 def map_legs(function: Callable[..., Y], idle: Y, used: Array | None, *legs: PyTree) -> Y:
     """Apply a function to each of the first ``used`` legs independently; the rest give ``idle``.
 
-    If ``used`` is None, it takes all legs.
+    The legs of the rays lie along the first axis of each of ``legs``, and of the result. If
+    ``used`` is None, it takes all legs.
     """
     if used is None:
         return jax.vmap(function)(*legs)
@@ -115,6 +122,7 @@ def largest(counts: Array) -> Array:
 
 @largest.def_vmap
 def _largest_of_batch(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    """The ``vmap`` rule of `largest`: one maximum for the whole batch, with no batch axis."""
     return largest(counts), False
 
 
@@ -126,4 +134,5 @@ def saved_for_reverse(found: Y) -> Y:
 
 
 def _varying_axes(leaf: AnyArray) -> frozenset:
+    """The mesh axes along which a value differs from device to device, under `shard_map`."""
     return jax.typeof(leaf).manual_axis_type.varying

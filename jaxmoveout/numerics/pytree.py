@@ -25,7 +25,9 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def take(tree: T, index: AnyArray) -> T:
-    """Index every leaf's last axis. An index (legs, rays) gives leaves (legs, ..., rays)."""
+    """Index every leaf's last axis, with indices out of range clipped to it. An index (legs, rays)
+    gives leaves (legs, ..., rays).
+    """
     xp = namespace(tree, index)
 
     def gather(leaf: AnyArray) -> AnyArray:

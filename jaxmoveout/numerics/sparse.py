@@ -86,8 +86,8 @@ def solve_cholesky(
 ) -> np.ndarray:
     """Solve (matrix + ridge·I)·x = right for the ``kept`` unknowns, by Cholesky's method.
 
-    The other unknowns are zero. If factoring fails, the ridge grows tenfold, up to three times.
-    After that, x is NaN.
+    ``kept`` is a mask, and the other unknowns are zero. If factoring fails, the ridge grows
+    tenfold, up to three times. After that, x is NaN.
     """
     from scipy.linalg import LinAlgError, cho_factor, cho_solve
 

@@ -97,6 +97,7 @@ def blank_failed(values: AnyArray, status: AnyArray) -> Array:
 def status_for_fits(status: AnyArray) -> AnyArray:
     """The status as a fit sees it, with `WEDGE_EDGE` and `PINCHED_OUT` counted as OK.
 
-    The edge of a wedge sweeps over data as a fit moves it, and the fit must not lose them.
+    Both mark data near or beyond a pinch-out. The edge of a wedge sweeps over data as a fit moves
+    it, and the fit must not lose them.
     """
     return status * ((status != Status.WEDGE_EDGE) & (status != Status.PINCHED_OUT))

@@ -47,7 +47,11 @@ def fetch(
     lower: Callable[[], Lowered],
     build: Callable[[Lowered], Compiled],
 ) -> Compiled:
-    """Load the program stored under ``key``; or else compile it, and store it if that can be."""
+    """Load the program stored under ``key``; or else compile it, and store it if that can be.
+
+    ``lower()`` traces the function to the compiler's input, and ``build`` compiles that. Neither is
+    called if the program is found.
+    """
     path = _path(key, device)
     if path:
         with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling mends it

@@ -93,7 +93,9 @@ def inverse2(m: Matrix) -> Matrix:
 
 
 def reciprocal(x: AnyArray) -> Array:
-    """1/x, but 1 at zero: a failed ray must stay finite, or its NaN reaches shared gradients."""
+    """1/x, but 1 where |x| ≤ 1e-30 or x is NaN: a failed ray must stay finite, or its NaN reaches
+    shared gradients.
+    """
     xp = namespace(x)
     return 1 / xp.where(xp.abs(x) > 1e-30, x, 1)
 

@@ -1,4 +1,9 @@
-"""What an inversion may change, and what else is known."""
+"""What an inversion may change, and what else is known.
+
+A model's numbers are its scalar parameters, with names such as ``layer1.vp0``. A number is written
+if the model gives it, and otherwise left out. A field is a 3D spline that varies one rock parameter
+within a layer.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -91,7 +96,7 @@ class ResolvedConstraints(NamedTuple):
     ties: dict[str, Rule]
     unbuilt: list[int]  # indices of the layers whose bottoms have to come from the data
     smoothing: dict[str, float]  # by spline, the standard deviation of its curvature
-    # by spline, the standard deviation of its slope less that of the bottom above
+    # by spline, the standard deviation of its slope minus that of the bottom above
     relative_slopes: dict[str, float]
     random_fields: dict[str, RandomField]  # the priors of fields
     # By spline: some nodes under the data, their mean depth at the start, and that of the surface.
@@ -178,7 +183,8 @@ def _by_number(
 ) -> dict:
     """Priors or bounds by the full name of each ``usable`` number that their patterns match.
 
-    A pattern that matches none gets a warning.
+    ``given`` maps patterns to values, and ``known`` holds the names of all numbers. A pattern that
+    matches no usable one gets a warning, in which ``what`` is "prior" or "bounds".
     """
     expanded: dict = {}
     for pattern, value in given.items():
@@ -191,13 +197,22 @@ def _by_number(
 
 
 def interface_above(model: Model, name: str) -> str | None:
-    """The name of the bottom above the bottom ``name``, or None if that is no lower layer's."""
+    """The name of the bottom above the bottom ``name``; None if ``name`` is the first layer's
+    bottom, or no layer's.
+    """
     bottoms = [f"layer{n}.bottom" for n in range(1, len(model.layers) + 1)]
     return dict(zip(bottoms[1:], bottoms, strict=False)).get(name)
 
 
 def _shape_priors(model: PyTree, given: Mapping, kind: str, needed: list[str]) -> dict[str, float]:
-    """By spline, the standard deviation of one ``kind`` of `SHAPE_PRIORS`."""
+    """For each spline interface, the checked standard deviation of one ``kind`` of prior on its
+    shape: "curvature" in 1/km, or "relative_slope", the slope of the thickness of the layer above
+    it.
+
+    ``given`` maps the user's patterns to standard deviations. ``needed`` names the free and the
+    tied numbers. A spline with none of those is skipped, with a warning if a pattern then has no
+    spline left.
+    """
     priors: dict[str, float] = {}
     for pattern, std in given.items():
         if key(pattern) != kind:
@@ -229,7 +244,11 @@ def _shape_priors(model: PyTree, given: Mapping, kind: str, needed: list[str]) -
 
 
 def _random_fields(model: PyTree, given: Mapping, needed: list[str]) -> dict[str, RandomField]:
-    """By name, the random-field prior of each free or tied field that a given pattern matches."""
+    """By name, the random-field prior of each free or tied field that a given pattern matches.
+
+    ``given`` maps the user's patterns to priors, and ``needed`` names the free and the tied
+    numbers. A pattern whose fields are all held gets a warning.
+    """
     priors: dict[str, RandomField] = {}
     for pattern, prior in given.items():
         if not (fields := list(named_fields_of(model)) if isinstance(model, Model) else []):

@@ -1,4 +1,9 @@
-"""A ray's derivatives over the control values of splines, as pairs of places and values."""
+"""A ray's derivatives with respect to the control values of splines, as indices and values.
+
+The splines are interfaces, and fields: 3D splines that vary a rock parameter within a layer. A ray
+through a field is integrated in steps, and a stage is a point at which a step evaluates the field.
+The columns are the quantities that are predicted for each ray, such as its time.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +22,8 @@ from jaxmoveout.rays.kernels import Derivatives
 
 
 class Pairs(NamedTuple):
-    """Sparse derivatives of rays' values over control values: which controls, and how much.
+    """Sparse derivatives of rays' values with respect to control values: which controls, and how
+    much.
 
     Each row belongs to one ray, which may have any number of rows. Repeated places add up.
     """
@@ -28,11 +34,14 @@ class Pairs(NamedTuple):
 
 
 def control_pairs(places: PackedModel, route: Route, found: Derivatives) -> Iterator[Pairs]:
-    """The derivatives of some rays' values over the controls of spline interfaces and of fields.
+    """Yield the derivatives of some rays' values with respect to the controls of spline interfaces
+    and of fields.
 
-    ``places`` is the model's `Slots.places`, and ``found`` holds the kernel's derivatives for the
-    rays of ``route``. The controls of a field get theirs by the chain rule, from the derivatives
-    over the field at each stage of a ray's integration.
+    ``places`` is the packed model with each number's index in place of its value (`Slots.places`),
+    and ``found`` holds the ray kernel's derivatives for the rays of ``route``. The controls of a
+    field get theirs by the chain rule, from the derivatives with respect to the field at each stage
+    of a ray's integration. In a folded layer, whose axis follows the normal of its bottom, each
+    stage also gives derivatives with respect to the controls of that bottom.
     """
     if found.by_control is not None and found.controls is not None and places.controls is not None:
         yield Pairs(
@@ -61,11 +70,14 @@ def control_pairs(places: PackedModel, route: Route, found: Derivatives) -> Iter
 
 
 def _through_field(nodes: FieldNodes, ray: np.ndarray, point: Vector, by_term: AnyArray) -> Pairs:
-    """The derivatives over a field's controls, from those (stages, columns, terms) over the field's
-    value and spatial derivatives, its `ORDERS`, at some points of the rays.
+    """The derivatives of rays' values with respect to a field's controls, by the chain rule.
 
-    A term is Σ a_i·b_j·c_k·control_ijk, for the weights along each axis or their derivatives. A ray
-    spends many stages in each cell, and on the host those are summed before they are placed.
+    Each stage has its ``ray`` index, its ``point`` (3, stages) in km, and the ``nodes`` of its
+    field. ``by_term`` (stages, columns, terms) holds the derivatives with respect to the field's
+    value and spatial derivatives there, which are the terms of `ORDERS`.
+
+    A term is Σ a_i·b_j·c_k·control_ijk, for the spline's weights along each axis or their
+    derivatives. A ray spends many stages in each cell, and on the host those are summed first.
     """
     xp = namespace(nodes, point, by_term)
     first, (a, b, c) = nodes.weights(point)
@@ -75,7 +87,9 @@ def _through_field(nodes: FieldNodes, ray: np.ndarray, point: Vector, by_term: A
         starts = np.flatnonzero(np.diff(np.vstack([ray, nodes.offset, first]), prepend=-9).any(0))
 
     def at_node(n: int) -> AnyArray:
-        """The derivatives (columns, j, k, starts) over the controls at the n-th node along x."""
+        """The derivatives (columns, j, k, starts) with respect to the controls at the n-th node
+        along x.
+        """
         terms = [
             ((by_term[:, t] * a[i][n][None])[:, None] * b[j][None])[:, :, None] * c[k][None, None]
             for t, (i, j, k) in enumerate(ORDERS[: by_term.shape[1]])

@@ -1,6 +1,8 @@
 """The two labellings of an orthorhombic medium, with x1 and x2 exchanged.
 
-Values are the free numbers of several fits, (fits, free).
+Either horizontal axis can be called x1, so one rock has two sets of Tsvankin's parameters. Values
+are the free numbers of several fits, (fits, free), in their own units. A ``medium`` is a name such
+as ``layer1``, and a ``reference`` holds the model to compare with as its starting values.
 """
 
 from collections import defaultdict
@@ -31,7 +33,9 @@ def exchangeable(parameters: Parameters) -> list[str]:
 
 
 def exchanged(parameters: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
-    """The values with one medium in its other labelling."""
+    """The values with one medium in its other labelling: ``x1_azimuth`` becomes the azimuth of the
+    old x2 axis, and Tsvankin's parameters are converted to match. Held numbers do not change.
+    """
     old, model = numbers_of(parameters, values, medium), _model(parameters)
     layers = {f"layer{n}": layer for n, layer in enumerate(model.layers if model else (), 1)}
     aligned = medium in layers and layers[medium].aligned
@@ -43,7 +47,9 @@ def exchanged(parameters: Parameters, values: np.ndarray, medium: str) -> np.nda
 
 
 def with_other_shear(parameters: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
-    """The values with the polarizations of S1 and S2 exchanged in one medium, as far as is free."""
+    """The values with one medium changed so that its fast and slow shear waves, S1 and S2, exchange
+    polarizations. Only free numbers change, and a kind of medium with no such variant stays.
+    """
     model = _model(parameters)
     other = model and kind_of(named_media(model)[medium]).other_shear
     with np.errstate(all="ignore"):
@@ -122,7 +128,9 @@ def is_isotropic(parameters: Parameters, medium: str) -> bool:
 
 
 def _distance(reference: Parameters, values: np.ndarray, medium: str) -> np.ndarray:
-    """For each fit, the squared distance of one medium from the reference, in natural scales."""
+    """For each fit, Σ ((value − reference)/scale)² over the free numbers of one medium's layer or
+    block. A number's natural scale is a modest change, such as 10 % of a velocity or 0.1 in ε.
+    """
     in_medium = np.array([owner(name) == medium for name in reference.names])
     change = (wrapped(reference, values) - reference.start_values) / reference.scale
     return np.asarray(change[:, in_medium] ** 2).sum(1)

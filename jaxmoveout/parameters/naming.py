@@ -57,7 +57,9 @@ class VectorLayout(NamedTuple):
         return self.treedef.unflatten([field and leaf(*field) for field in self.fields])
 
     def flatten(self, leaves: Sequence[PyTree]) -> AnyArray:
-        """The vector of numbers, from one leaf for each field. A leaf of None counts as zero."""
+        """The vector of numbers, from one leaf of the pytree for each entry of ``fields``. A leaf
+        of None counts as zero.
+        """
         xp, parts = namespace(leaves), []
         for leaf, field in zip(leaves, self.fields, strict=True):
             if field is not None:
@@ -95,7 +97,9 @@ def values_of(model: PyTree, layout: VectorLayout) -> AnyArray:
 
 
 def role_of(name: str) -> Role:
-    """The `Role` of a named number, which gives its unit and its natural scale."""
+    """The `Role` of a named number, which gives its unit and its natural scale: a modest change,
+    such as 10 % of a velocity. An unknown name has no unit, and a scale of 0.1.
+    """
     if ".field." in name:
         return _FIELD_ROLES.get(name.split(".")[2], _PLAIN)
     return _ROLES.get(key(name), _PLAIN)
@@ -150,7 +154,11 @@ def standard_name(model: PyTree, name: str) -> str:
 
 
 def matching(model: PyTree, pattern: str, names: Sequence[str]) -> list[str]:
-    """The names that equal a pattern or lie under it. ``*`` stands for any text."""
+    """The names that equal a pattern or lie under it, as ``layer1.vp0`` does under ``layer1``.
+
+    ``*`` stands for any text, ``stiffness`` also for its constants, and a layer may go by the name
+    that the user gave it. It raises `InputError` if nothing matches.
+    """
     text = re.escape(standard_name(model, pattern)).replace(r"\*", ".*")
     text = re.sub(r"stiffness$", r"(stiffness|c\\d\\d)", text)
     found = [name for name in names if re.match(text + r"($|\.|\[)", name)]
@@ -160,7 +168,9 @@ def matching(model: PyTree, pattern: str, names: Sequence[str]) -> list[str]:
 
 
 def sibling(name: str, field: str) -> str:
-    """The name of another field of the same medium or interface."""
+    """A number's name with ``field`` as its last part: ``layer1.bottom.azimuth`` from
+    ``layer1.bottom.dip`` and ``azimuth``.
+    """
     return f"{name.rpartition('.')[0]}.{field}"
 
 

@@ -10,8 +10,11 @@ from jaxmoveout.parameters.vector import Parameters
 
 
 def node_grids(parameters: Parameters) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each spline or field that has a free node: the places in x (nx, ny, nz), with −1 where a
-    node is held; the positions (2, nx, ny) in km; and the distances between nodes along x and y.
+    """By name, the grid of each spline interface or 3D field that has a free node.
+
+    A grid holds the nodes' indices (nx, ny, nz) in the vector x of free parameters, with −1 where a
+    node is held; their map positions (2, nx, ny) in km; and their spacing (2,) in km along the
+    grid's two horizontal axes. An interface has nz = 1.
     """
     layout, free = parameters.layout, np.array(parameters.free)
     model = layout.unflatten(np.asarray(parameters.numbers))

@@ -22,7 +22,8 @@ def near_survey(resolved: ResolvedConstraints, positions: np.ndarray) -> Resolve
     from x = y = 0 and the model has no origin.
 
     A depth given far from the data trades off against the dip, which hides both. If the move would
-    change the meaning of an interface or a constraint, it only warns.
+    change the meaning of an interface or a constraint, it only warns. A lateral velocity gradient,
+    which is measured from the origin, raises `InputError`.
     """
     model: Model = resolved.model
     centre = np.round((positions.min(1) + positions.max(1)) / 2, 3)
@@ -54,7 +55,11 @@ def near_survey(resolved: ResolvedConstraints, positions: np.ndarray) -> Resolve
 
 
 def moved_origin(model: Model, origin: np.ndarray) -> Model:
-    """The same planes, splines and fields, described from another origin than zero."""
+    """The same planes, splines and fields, described from another origin than zero.
+
+    ``origin`` is (x, y) in km. A plane's depth becomes that under the new origin, and the ranges of
+    grids are shifted. Polynomial interfaces and lateral velocity gradients are not converted.
+    """
     layout, values = flatten(model)
     numbers = by_name(layout.names, values)
     for name in named_interfaces(model):

@@ -1,4 +1,9 @@
-"""What is known of a model beforehand, as data that follow from its numbers with no rays."""
+"""What is known of a model beforehand, as data that follow from its numbers with no rays.
+
+A model's numbers are all its parameters as one vector, and a place is an index into it: ``place``
+maps names to those. A field is a 3D spline that varies one rock parameter within a layer. A `Scale`
+is a divisor of a prior, Σ factors·numbers[places] + offset, given as (places, factors, offset).
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -26,7 +31,9 @@ _UNSCALED: Scale = [0], [0.0], 1.0
 def with_field_priors(resolved: ResolvedConstraints) -> tuple[ResolvedConstraints, list[str]]:
     """Give a default prior to each free field that has none, since many nodes have few rays.
 
-    It also returns a sentence on the prior of each free field.
+    Its standard deviation is the fraction `USUAL_STD` of vp0 for a velocity, of vp0² for a
+    stiffness, of 180° for an angle, and of 1 otherwise. It also returns a sentence on the prior of
+    each free field.
     """
     priors, notes = dict(resolved.random_fields), []
     for name in fields_of(resolved.free):
@@ -54,7 +61,7 @@ class Scales(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """Priors as linear data: Σ factors·numbers[places], over its scale, is centre ± std.
+    """Priors as linear data: Σ factors·numbers[places], divided by its scale, is centre ± std.
 
     Those on single numbers come first, then splines' curvatures and relative slopes, then fields.
     """
@@ -67,7 +74,12 @@ class Priors(NamedTuple):
 
 
 def priors_of(resolved: ResolvedConstraints, layout: VectorLayout) -> Priors:
-    """All priors of some resolved constraints, as rows of linear data on the model's numbers."""
+    """All priors of some resolved constraints, as rows of linear data on the model's numbers.
+
+    A prior on one number is as the user gave it. The curvatures of a spline, and the slopes of a
+    layer's thickness, have the centre zero at each node. A field has one row of unit variance for
+    each node, centred on its written values. `Scales` says why the last three kinds have divisors.
+    """
     place = {name: index for index, name in enumerate(layout.names)}
     single = np.array([place[name] for name in resolved.prior], int)[:, None]
     groups, scales = [(single, np.ones(single.shape))], [_UNSCALED]
@@ -109,7 +121,7 @@ def priors_of(resolved: ResolvedConstraints, layout: VectorLayout) -> Priors:
 
 def _per_node(model: Model, name: str) -> float:
     """The ratio of white noise's standard deviation at a spline's nodes to that of its mean over
-    `MEAN_OVER` each way: √Π(`MEAN_OVER`/spacing), over the axes that have several nodes.
+    `MEAN_OVER` each way: √Π(`MEAN_OVER`/spacing), for the axes that have several nodes.
 
     With a prior multiplied by it, the errors of a depth hardly depend on the spacing.
     """
@@ -122,8 +134,9 @@ def _relative_slopes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The places and factors of the slopes of a layer's thickness, at the nodes of its bottom.
 
-    Where one of its two interfaces has no data, the thickness that makes these smallest levels
-    off. A prior on curvature alone would continue its trend, until the two cross.
+    Each row gives one slope as Σ factors·numbers[places]: that of the bottom ``name`` minus that of
+    the bottom above. Where one of the two interfaces has no data, the thickness that makes these
+    smallest levels off. A prior on curvature alone would continue its trend, until the two cross.
     """
     above = str(interface_above(model, name))
     bottom, top = (named_interfaces(model)[interface] for interface in (name, above))
@@ -145,8 +158,9 @@ def _stacked_rows(groups: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarr
 
 
 def _depth_scale(resolved: ResolvedConstraints, name: str, first: int) -> Scale:
-    """The `Scale` of a prior on curvature: the spline's mean depth under the surface, over that at
-    the start. ``first`` is the place of its first node among the numbers.
+    """The `Scale` of a prior on curvature: the spline's mean depth under the surface, divided by
+    that at the start, or 1 if it has no mean depth. ``first`` is the place of its first node among
+    the numbers.
     """
     if name not in resolved.mean_depths:
         return _UNSCALED
@@ -157,7 +171,7 @@ def _depth_scale(resolved: ResolvedConstraints, name: str, first: int) -> Scale:
 
 def velocity_scale(resolved: ResolvedConstraints, name: str, place: Mapping[str, int]) -> Scale:
     """The `Scale` of a field's prior. For the field of a velocity it is that velocity half way down
-    its nodes, over that at the start. For any other field it is 1.
+    its nodes, divided by that at the start. For any other field it is 1.
     """
     middle = float(np.mean(named_fields_of(resolved.model)[name].z_range))
     return _speed_scale(resolved, name.replace(".field.", "."), middle, place)
@@ -166,9 +180,10 @@ def velocity_scale(resolved: ResolvedConstraints, name: str, place: Mapping[str,
 def _speed_scale(
     resolved: ResolvedConstraints, name: str, depth: float, place: Mapping[str, int]
 ) -> Scale:
-    """The `Scale` that is a velocity at a depth (km), over its value at the start.
+    """The `Scale` that is a velocity at a depth (km), divided by its value at the start.
 
-    That velocity is vp0 + kz·(depth − datum), or vs0. For any other ``name`` the scale is 1.
+    That velocity is vp0 + kz·(depth − datum) for a ``name`` such as ``layer1.vp0``, or vs0 for one
+    such as ``layer1.vs0``. For any other ``name`` the scale is 1.
     """
     body, key = named_bodies(resolved.model)[owner(name)], name.rpartition(".")[2]
     if key not in ("vp0", "vs0") or name not in place:

@@ -1,6 +1,8 @@
 """The prior of a field: a Gaussian random field of Matérn type about its written values.
 
-On the nodes, its inverse covariance has a sparse root (Lindgren, Rue and Lindström, 2011):
+A field is a 3D spline that varies one rock parameter within a layer. For the change u of its
+control values at the nodes, the inverse covariance has a sparse square root (Lindgren, Rue and
+Lindström, 2011):
 
     (1 − Σ (ℓ_a²/2ν)·∂²/∂x_a²)·u = white noise,    ν = 2 − d/2
 
@@ -91,12 +93,20 @@ class RandomField(NamedTuple):
         return (np.array(self.length) / cells) ** 2 / (4 - several.sum())
 
     def _noise(self, field: Field) -> float:
-        """The standard deviation of the white noise that gives the field its stated ``std``."""
+        """The standard deviation of the white noise that gives the field its stated ``std``:
+
+            std/√(mean of (b/λ)² over all wavenumbers)
+
+        λ is the operator's eigenvalue, and b = Π (2 + cos(π·k/n))/3 over the three axes is the
+        factor by which the cubic B-spline smooths that wavenumber.
+        """
         smoothing = ((2 + _cosines(field)) / 3).prod(1)
         return self.std / np.sqrt(np.mean((smoothing / self._eigenvalues(field)) ** 2))
 
     def _eigenvalues(self, field: Field) -> np.ndarray:
-        """The eigenvalues of the operator 1 − Σ (ℓ²/2ν)·∂²/∂x² on the nodes, one for each node."""
+        """The eigenvalues of the operator 1 − Σ (ℓ²/2ν)·∂²/∂x² on the nodes, one for each
+        wavenumber: 1 + 2·Σ w·(1 − cos(π·k/n)), summed over the axes with their `_weights` w.
+        """
         return 1 + 2 * (1 - _cosines(field)) @ self._weights(field)
 
 

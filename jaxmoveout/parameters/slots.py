@@ -1,4 +1,8 @@
-"""Which of a model's numbers each slot of its packed form holds."""
+"""Which of a model's numbers each slot of its packed form holds.
+
+A model's numbers are all its parameters as one vector. Its packed form is the arrays of media,
+interfaces and spline control values that ray tracing reads, and a slot is one entry of those.
+"""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -73,7 +77,8 @@ class Slots:
 def slots_of(layout: VectorLayout, model: Model) -> Slots:
     """The `Slots` of a model with this layout.
 
-    Rays through fields keep the integration steps of this model, so that a cost changes smoothly.
+    They are found by packing a model whose numbers are their own places, 1, 2, 3 and so on. Rays
+    through fields keep the integration steps of this model, so that a cost changes smoothly.
     """
     places = 1.0 + np.arange(len(layout.names))
     media, interfaces, controls = pack_model(layout.unflatten(places))
@@ -89,7 +94,11 @@ def slots_of(layout: VectorLayout, model: Model) -> Slots:
 
 
 def for_each_fit(route: Route, fits: int) -> Route:
-    """The route with each ray repeated for each fit, through that fit's part of `Slots.filled`."""
+    """The route with each ray repeated for each fit, through that fit's part of `Slots.filled`.
+
+    A route holds the indices of the media and interfaces that each ray crosses. With ``fits``
+    models packed side by side, index i of fit k becomes i·fits + k.
+    """
     medium, interface, modes, legs, layered = (indices.repeat(fits, -1) for indices in route)
     fit = (np.arange(len(legs)) % fits)[None]
     return Route(medium * fits + fit, interface * fits + fit, modes, legs, layered)

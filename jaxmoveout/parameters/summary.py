@@ -11,7 +11,11 @@ MOST_LISTED = 16  # nodes: a spline with more takes one row
 
 
 def row_groups(names: Sequence[str]) -> dict[str, list[int]]:
-    """The rows of a table of parameters: each row's label, and the places of its parameters."""
+    """The rows of a table of parameters: each row's label, and the places of its parameters.
+
+    A place is an index into ``names``. Each parameter has its own row, except that a spline with
+    more than `MOST_LISTED` nodes has one for all.
+    """
     fields: dict[str, list[int]] = {}
     for place, name in enumerate(names):
         field = name.partition("[")[0] if key(name) == "spline" else name

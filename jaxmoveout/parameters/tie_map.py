@@ -1,4 +1,7 @@
-"""A model's ties as one function of its numbers, with its Jacobian."""
+"""A model's ties as one function of its numbers, with its Jacobian.
+
+A tie is a rule that gives one of a model's numbers from others, such as δ = 0.5·ε.
+"""
 
 from dataclasses import replace
 

@@ -86,7 +86,11 @@ class Tied(Mapping[str, Number]):
 
 
 def expand_ties(model: PyTree, ties: Mapping[str, Rule], names: Sequence[str]) -> dict[str, Rule]:
-    """One rule for each tied number, with the groups ``material`` and ``shape`` spelled out."""
+    """One rule for each tied number, from the user's ``ties``. ``names`` holds all numbers' names.
+
+    A tie of a whole ``material`` or interface ``shape`` becomes a rule for each of its numbers. An
+    unknown target raises `InputError`.
+    """
     rules: dict[str, Rule] = {}
     for target, rule in ties.items():
         target = standard_name(model, target)
@@ -102,7 +106,8 @@ def expand_ties(model: PyTree, ties: Mapping[str, Rule], names: Sequence[str]) -
 
 
 def without_idle_gradients(rules: dict[str, Rule], used: set[str]) -> dict[str, Rule]:
-    """The rules, less those that copy a gradient which is neither written, free nor tied.
+    """The rules, without those that copy a velocity gradient which is neither written, free nor
+    tied.
 
     A shared material shares its gradient, but homogeneous rock must not gain one of zero. ``used``
     holds the names that are written or free.
@@ -122,7 +127,8 @@ def _group(target: str, source: str, names: Sequence[str]) -> dict[str, Rule]:
     """The rules for each number that tie ``target`` to ``source`` as a whole.
 
     A ``material`` is all of a medium but its orientation. A ``shape`` is all of an interface but
-    its depth, so that the two stay parallel.
+    its depth, so that the two stay parallel. The two arguments are names such as
+    ``layer2.material``, and ``names`` holds those of all the model's numbers.
     """
     group = key(target)
     target, source = (name.removesuffix(f".{group}") for name in (target, source))

@@ -1,7 +1,8 @@
 """The map between a model and the vector x that solvers move, and the natural scales of x.
 
-x holds the free numbers, each over its natural scale. Where a dip and its azimuth are both free it
-holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero dip.
+A model's numbers are all its parameters as one vector. x holds the free ones, each divided by its
+natural scale: a modest change, such as 10 % of a velocity or 0.1 in ε. Where a dip and its azimuth
+are both free it holds dip·cos(azimuth) and dip·sin(azimuth) instead, which are regular at zero dip.
 """
 
 import numpy as np
@@ -67,7 +68,8 @@ class Parameters:
         return values / xp.broadcast_to(self.scale, values.shape)
 
     def along_axes(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
-        """A Jacobian (..., free) over x, rotated onto axes that each change one named number.
+        """A Jacobian (..., free) with respect to x, rotated onto axes that each change one named
+        number.
 
         The two columns of each dip and azimuth become those along and across the dip's direction.
 
@@ -85,7 +87,7 @@ class Parameters:
     def axis_scale(self, x: AnyArray) -> AnyArray:
         """How much each named number changes, in its own unit, for a unit step along its axis of
         `along_axes`. That is its natural scale, which for the azimuth of a dip is divided by the
-        dip.
+        dip in radians.
         """
         azimuths = self._pairs[1]
         return replaced(self.scale, (azimuths,), self._directions(x)[2] * self.scale[azimuths])
@@ -100,11 +102,11 @@ class Parameters:
         return self.layout.unflatten(self.all_numbers(x))
 
     def linearize(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """All numbers (fits, numbers) at x (fits, free), and their Jacobian over the free numbers
-        in their natural scales.
+        """All numbers (fits, numbers) at x (fits, free), and their Jacobian with respect to the
+        free numbers in their natural scales.
 
         The Jacobian is (fits, numbers, free), or without ties one for all fits. `over_x` turns a
-        Jacobian over those free numbers into one over x.
+        Jacobian with respect to those free numbers into one with respect to x.
         """
         numbers, free = self._untied(self.values(x)), np.array(self.free)
         zeros = np.zeros((1, numbers.shape[1], len(free)))
@@ -117,7 +119,9 @@ class Parameters:
         return numbers, tangents
 
     def linearize_sparsely(self, x: np.ndarray) -> tuple[np.ndarray, Sparse]:
-        """All numbers at a single x, and their Jacobian over x, on the host."""
+        """All numbers at a single x, and their sparse Jacobian (numbers, free) with respect to x,
+        on the host.
+        """
         numbers, free = self._untied(self.values(x)), np.array(self.free)
         count, scale = len(numbers), np.asarray(self.scale)
         tangents = sparse_matrix(scale, free, np.arange(len(free)), (count, len(free)))
@@ -131,12 +135,21 @@ class Parameters:
         return np.asarray(numbers), tangents @ turned
 
     def axes(self, x: np.ndarray) -> Sparse:
-        """The rotation of `along_axes`, as a matrix to multiply a sparse Jacobian on the right."""
+        """A sparse rotation (free, free) that multiplies a Jacobian with respect to x on the right.
+
+        As in `along_axes`, the two columns of each dip and azimuth become those along and across
+        the dip's direction at x. The other columns stay.
+        """
         cos, sin, _ = self._directions(x)
         return self._pair_matrix(cos, -sin, sin, cos)
 
     def over_x(self, jacobian: AnyArray, x: AnyArray) -> AnyArray:
-        """A Jacobian (fits, data, free) over the scaled free numbers, turned into one over x."""
+        """A Jacobian (fits, data, free) with respect to the scaled free numbers, turned into one
+        with respect to x (fits, free). It may change the array that it is given.
+
+        Only the columns of each dip and its azimuth change, by the chain rule from polar
+        coordinates to dip·cos(azimuth) and dip·sin(azimuth).
+        """
         if not self.polar:
             return jacobian
         i, j = self._pairs
@@ -180,7 +193,9 @@ class Parameters:
 def choose_parameters(resolved: ResolvedConstraints, reach: ModelExtent) -> Parameters:
     """The `Parameters` of some resolved constraints, with their natural scales and bounds.
 
-    ``reach`` is the depth and width that the data cover, which set the scales of interfaces.
+    ``reach`` is the depth and width that the data cover, in km, which set the scales of interfaces.
+    A dip and its azimuth stay as they are in x if either has a prior or a bound, or appears in the
+    formula of a tie.
     """
     model, free = resolved.model, resolved.free
     layout, numbers = flatten(model)
@@ -211,7 +226,9 @@ def choose_parameters(resolved: ResolvedConstraints, reach: ModelExtent) -> Para
 def natural_scales(model: PyTree, reach: ModelExtent) -> np.ndarray:
     """The natural scale of each of a model's numbers, in its own unit; NaN if it is never free.
 
-    In a pytree that is no `Model`, it is a tenth of each number's size, or 0.1 for a zero.
+    ``reach`` is the depth and width that the data cover, in km; the depth is raised to that of the
+    deepest interface. In a pytree that is no `Model`, it is a tenth of each number's size, or 0.1
+    for a zero.
     """
     layout, values = flatten(model)
     if not isinstance(model, Model):

@@ -1,10 +1,11 @@
-"""Linearized errors from the SVD of the Fréchet matrix F = U·S·Vᵀ: the whitened Jacobian, over
-parameters in their natural scales. The directions that the data constrain have the covariance
+"""Linearized errors from the SVD of the Fréchet matrix F = U·S·Vᵀ: the whitened Jacobian with
+respect to parameters in their natural scales, such as 10 % of a velocity or 0.1 in ε. The
+directions that the data constrain have the covariance
 
     V·S⁻²·Vᵀ
 
-Only physics stops a model along the null directions N. With D the diagonal of 1/span², for the
-span of each parameter's physical values, they add
+Along the null directions, the rows of N, only the limits of physical rock confine a model. With D
+the diagonal of 1/span², for the span of each parameter's physical values, they add
 
     Nᵀ·(N·D·Nᵀ)⁻¹·N
 """
@@ -49,7 +50,12 @@ class NullSpace(NamedTuple):
 
     @staticmethod
     def of(parameters: Parameters, singular: AnyArray, vectors: AnyArray) -> "NullSpace":
-        """The null space of a scaled Fréchet matrix, from S and Vᵀ of its SVD."""
+        """The null space of a scaled Fréchet matrix, from S and Vᵀ of its SVD.
+
+        A direction is null unless its singular value exceeds the fraction `RANK_TOLERANCE` of the
+        largest and, for a `Model`, 1/`UNCONSTRAINED_STD`. For a `Model`, ``moves`` is L⁻¹·N with
+        L·Lᵀ = N·D·Nᵀ.
+        """
         xp, limited = namespace(singular), parameters.layout.is_earth
         least = xp.maximum(RANK_TOLERANCE * singular.max(initial=0), limited / UNCONSTRAINED_STD)
         constrained = singular > least
@@ -61,11 +67,13 @@ class NullSpace(NamedTuple):
         return NullSpace(constrained, null, limited)
 
     def hides(self, move: Number, std: Number, size: Number) -> AnyArray | bool:
-        """Whether a quantity is unresolved, from the length ``size`` of its gradient g, its
-        ``move`` |R·g| and its whole standard deviation.
+        """Whether the null directions leave a quantity unresolved.
 
-        It is if these directions move it by much; or by more than a little, and more than the
-        data's errors do.
+        For its gradient g with respect to the scaled parameters, ``size`` is |g|, and ``move`` is
+        |R·g|: the standard deviation that the null directions give it. ``std`` is its whole
+        standard deviation. It is unresolved if move/size exceeds ``much``; or exceeds ``little``
+        while those directions give more than half its variance. With no physical limits, the test
+        is move/size > ``least_part``.
         """
         if not self.limited:
             return move > self.least_part * size
@@ -75,12 +83,15 @@ class NullSpace(NamedTuple):
 def posterior(
     system: System, objective: Objective, x: AnyArray, data: AnyArray, linear: Linear, scaled: bool
 ) -> tuple[Feasibility, Misfit]:
-    """The linearized errors at x, from the SVD of its linearization as a single fit; and the misfit
-    there. Unless ``scaled``, the Fréchet matrix and the SVD that are reported are in the data's and
-    the parameters' own units.
+    """The linearized errors at the parameter vector x, from the SVD; and the misfit to the
+    ``data``.
 
-    Errors that the fit does not weigh add the outer products of the shifts that they give the
-    parameters, (FᵀF)⁻¹·Fᵀ·W·pattern.
+    ``linear`` holds the predictions and their Jacobian at x, as a batch of one fit. A large sparse
+    system gets its SVD from FᵀF. Unless ``scaled``, the Fréchet matrix and the SVD that are
+    reported are in the data's and the parameters' own units. The errors are the same either way.
+
+    A pattern of error that the fit does not weigh shifts the parameters by (FᵀF)⁻¹·Fᵀ·W·pattern,
+    for the whitening W. The outer product of each such shift is added to the covariance.
     """
     xp, parameters, noise = namespace(linear, objective, x), system.parameters, objective.noise
     residuals, present = objective.residuals(linear, data)
@@ -132,7 +143,12 @@ def posterior(
 def stated_std(
     parameters: Parameters, variance: AnyArray, scale: AnyArray, null: NullSpace
 ) -> AnyArray:
-    """Each parameter's standard deviation in its own unit, or infinity if it is unresolved."""
+    """Each parameter's standard deviation in its own unit, or infinity if it is unresolved.
+
+    ``variance`` and the natural ``scale`` are (free,), in the parameters' own units. A parameter is
+    unresolved if the ``null`` directions move it too far, or if its standard deviation exceeds 180°
+    for an azimuth, or `UNCONSTRAINED_STD` natural scales for another number of a `Model`.
+    """
     xp = namespace(variance, scale)
     std = xp.where(variance == 0, 1, variance) ** 0.5  # only an unresolved one has no variance
     is_azimuth = np.array([role_of(name).is_azimuth for name in parameters.names])

@@ -1,4 +1,8 @@
-"""The result of a feasibility study, and its directions in words."""
+"""The result of a feasibility study, and its directions in words.
+
+A scaled parameter is divided by its natural scale, such as 10 % of a velocity or 0.1 in ε. C is the
+covariance of the parameters in their own units.
+"""
 
 from dataclasses import replace
 
@@ -32,8 +36,8 @@ class Feasibility(Printable):
     their own units. Those of a sweep have a leading axis of models as well; `unresolved`,
     `trade_offs` and `weakest` need a single study.
 
-    A fit of over 5,000 parameters takes the errors of its nodes from samples. Its matrices and its
-    singular values are then worked out when they are first read, for up to 15,000 parameters.
+    A fit of more than 5,000 parameters takes the errors of its nodes from samples. Its matrices and
+    its singular values are then worked out when they are first read, for up to 15,000 parameters.
 
     Attributes:
         values: The parameters (free,) at which the problem was linearized.
@@ -42,7 +46,7 @@ class Feasibility(Printable):
             unresolved parameters.
         resolution: The resolution matrix (free, free) of the scaled parameters. Its diagonal is 1
             for a parameter that has no part in a null direction.
-        frechet: The matrix (data, free) that was decomposed. With over 200 parameters and 25
+        frechet: The matrix (data, free) that was decomposed. With more than 200 parameters and 25
             million entries it is never formed, and this is S·Vᵀ, which has the same SVD.
         scale: What its columns were multiplied by (free,).
         singular_values: Its singular values (free,), the largest first. In a scaled study, 1/s is
@@ -106,7 +110,9 @@ class Feasibility(Printable):
         return described
 
     def _variances(self, gradients: Sparse) -> np.ndarray:
-        """The variance j·C·j for each row j of gradients over the parameters in their units."""
+        """The variance j·C·j for each row j of ``gradients`` (quantities, free), which are with
+        respect to the parameters in their own units.
+        """
         return gradients.multiply(gradients @ self.covariance).sum(1)
 
     def _widened(self, factor: float, added: np.ndarray) -> "Feasibility":
@@ -130,9 +136,10 @@ class Feasibility(Printable):
         """The trade-offs between a layer's kz and its η, which both bend the moveout at far
         offsets.
 
-        A kz counts if its standard deviation moves η by over ``change``, and the two have over this
-        ``correlation``. Each gives the index of the singular vector that carries most of the
-        trade-off, and a sentence. Here η is ε − δ, in the mean over symmetry planes.
+        A kz counts if its standard deviation moves η by more than ``change``, and the size of their
+        correlation exceeds ``correlation``. Each gives the index of the singular vector that
+        carries most of the trade-off, and a sentence. Here η is ε − δ, in the mean over symmetry
+        planes.
         """
         trade_offs, names = [], self.names
         for place in [k for k, name in enumerate(names) if role_of(name) is VERTICAL_GRADIENT]:
@@ -158,6 +165,9 @@ class Feasibility(Printable):
     def _stretch(self) -> np.ndarray:
         """The vertical stretch as a unit vector in scaled parameters: the direction that P waves
         from the surface all but miss in VTI media. It is zero unless a vp0 and a δ are free.
+
+        Along it, all depths and vertical velocities grow by one factor, while ε and δ change so
+        that each layer's NMO velocity and η stay.
         """
         rates = [role_of(name).stretch for name in self.names]
         pairs = zip(rates, np.asarray(self.values), strict=True)

@@ -1,4 +1,8 @@
-"""The errors of what follows from the parameters: depths, and the rock at any point."""
+"""The errors of what follows from the parameters: depths, and the rock at any point.
+
+The vector x holds the fitted parameters, each divided by its natural scale, and ``found`` holds
+their linearized errors. A field is a 3D spline that varies one rock parameter within a layer.
+"""
 
 from collections.abc import Iterator
 
@@ -42,8 +46,8 @@ def propagated(
 
         σ = √(j·C·j)
 
-    Each row j of ``gradients`` is one quantity's gradient over x, and C is the covariance of
-    ``found``.
+    Each row j of ``gradients`` is one quantity's gradient with respect to x, and C is the
+    covariance of ``found``.
     """
     if isinstance(found, SampledFeasibility):
         null = found._null
@@ -61,10 +65,11 @@ def propagated(
 def depths_with_errors(
     setup: Setup, x: np.ndarray, found: Feasibility, wells: Table
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The depths of the model at x and their standard deviations, both in km, at the keys of a
-    wells table.
+    """The depths of the model at x and their standard deviations, both in km, for each row of a
+    table of ``well_x``, ``well_y`` and ``reflector``.
 
-    Where a layer is pinched out, its bottom takes the depth of the one that hides it.
+    Where a layer is pinched out, its bottom takes the depth of the one that hides it. Its standard
+    deviation is then that bottom's, or its own minus the gap between the two if that is larger.
     """
     if not setup.parameters.layout.is_earth:
         raise InputError("only a Model has depths")
@@ -96,8 +101,8 @@ def _interface_depths(
 def _out_of_reach(setup: Setup, wells: Rows) -> np.ndarray:
     """Which rows ask for a depth where the data say nothing of their interface.
 
-    Over a cell beyond the data and its nodes, a free spline is merely extrapolated. Nor is a plane
-    known away from the line across which it was assumed level.
+    More than a cell beyond the data and its nodes, a free spline is merely extrapolated. Nor is a
+    plane known away from the line across which it was assumed level.
     """
     model, beyond = setup.resolved.model, np.zeros(wells.keys.shape[1], bool)
     survey = acquisition_positions(setup)
@@ -121,7 +126,12 @@ def acquisition_positions(setup: Setup) -> np.ndarray:
 
 
 def beyond_nodes(grid: Spline | Field, survey: np.ndarray, points: AnyArray) -> np.ndarray:
-    """Which points (2, n) lie over a cell beyond both a grid's nodes and the ``survey`` (2, m)."""
+    """Which map points (2, n) lie more than a cell outside the rectangle that holds both a grid's
+    nodes and the ``survey`` positions (2, m). All are in km from the model's origin.
+
+    The rectangle is along the grid's axes, and the cell is its widest node spacing. For a grid with
+    one row of nodes, the survey alone sets the rectangle.
+    """
     axes, counts = spline_axes(grid.x_azimuth), np.array(np.shape(np.asarray(grid.spline))[:2])
     ends = np.array([grid.x_range, grid.y_range])
     on_line = survey.size and counts.min() == 1  # then the nodes have no place across it
@@ -132,7 +142,9 @@ def beyond_nodes(grid: Spline | Field, survey: np.ndarray, points: AnyArray) -> 
 
 
 def rock_parameters(setup: Setup) -> list[str]:
-    """The names of the rock parameters that the fit can change in some layer, after vp0."""
+    """The names of the rock parameters that have errors on a grid: always vp0, and then each other
+    that is free or tied in some medium or field.
+    """
     if not setup.layers or setup.system.rebuilds:
         raise InputError("errors on a grid need a Model with layers, and the joint objective")
     words = {
@@ -157,7 +169,8 @@ def rock_errors(
     z: np.ndarray,
 ) -> np.ndarray:
     """The standard deviation (*columns, nz) of the rock parameter ``name`` of the model at x, at
-    the depths ``z`` under the map points ``east`` and ``north``.
+    the depths ``z`` under the map points ``east`` and ``north``. Those are x and y in km, and
+    broadcast to the shape ``columns``.
 
     The interfaces are held. It is infinite where unresolved, and beyond the nodes of a fitted
     field.
@@ -203,14 +216,17 @@ def rock_errors(
 
 
 def _gradient(layer: Layer, name: str, points: np.ndarray) -> Iterator[Part]:
-    """The gradient of the rock parameter ``name`` at points (3, n), over its layer's numbers.
+    """Yield the derivatives of the rock parameter ``name`` at points (3, n) in km, with respect to
+    its layer's numbers. Each part holds a number's name, indices counted from that number's, and
+    the derivatives (n, k) with respect to the numbers at those indices.
 
     The parameter is (b + G)·fˢ, for the written value b, its field G, and the factor on all
     velocities
 
         f = 1 + (kx·x + ky·y + kz·(z − datum) + F)/vp0
 
-    F is the field of vp0, which has no G. The power s is 1 for a velocity, and 0 for ε.
+    F is the field of vp0, which has no G. The power s is 1 for a velocity, 2 for a stiffness, and 0
+    for ε.
     """
     fields, vp0 = written_fields(layer), local_vp0(layer.medium)
     power = variable_parameters(layer.medium)[name].speed_power
@@ -242,8 +258,8 @@ def _gradient(layer: Layer, name: str, points: np.ndarray) -> Iterator[Part]:
 
 
 def _stencil(field: Field | None, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places and weights (points, k) of a field's controls at points (3, n), and its values
-    there. With no field the values are zero.
+    """The flat indices and the spline weights (n, k) of the control values on which a field depends
+    at points (3, n) in km, and its values (n,) there. With no field the values are zero.
     """
     field = field or Field([[[0.0]]])
     nodes = take(field_nodes([field], [0]), np.zeros(points.shape[1], int))

@@ -1,12 +1,13 @@
 """The linearized posterior of a problem that is too large for an SVD.
 
-With the whitened Jacobian J over parameters in their natural scales, the covariance is
+With the whitened Jacobian J with respect to x, the free parameters divided by their natural scales,
+the covariance is
 
     C = (JᵀJ + I/`UNCONSTRAINED_STD`²)⁻¹
 
 A solution of the normal equations for pure noise is a sample from it (Papandreou and Yuille, 2010).
-The columns G of C that belong to the few parameters that are no nodes are solved for too. With K
-samples s, and the subscript g for those parameters,
+The columns G of C that belong to the few parameters that are not nodes of splines are solved for
+too. With K samples s, and the subscript g for those parameters,
 
     C ≈ G·C_gg⁻¹·Gᵀ + Σ s′·s′ᵀ/K,    s′ = s − G·C_gg⁻¹·s_g
 
@@ -75,9 +76,9 @@ class Sampler(NamedTuple):
     def sampled(self, linear: Linear, count: int, seed: int) -> tuple[np.ndarray, ...]:
         """Solve the normal equations for random noise, and for the columns G of the covariance.
 
-        It returns three arrays of rows over x: ``count`` samples about zero, the shift that each
-        unmodelled error gives the fit, and Gᵀ. Last come the places in x of the parameters that are
-        no nodes, to which the rows of Gᵀ belong.
+        It returns three arrays whose rows are vectors like x: ``count`` samples about zero, the
+        shift that each unmodelled error gives the fit, and Gᵀ. Last come the places in x of the
+        parameters that are not nodes, to which the rows of Gᵀ belong.
         """
         misfit, subspaces, free = self.misfit(linear), self.system.subspaces, len(self.x)
         assert subspaces is not None
@@ -164,7 +165,9 @@ class SampledFeasibility(Feasibility):
         return found._widened(self._factor, self._added)
 
     def _variances(self, gradients: Sparse) -> np.ndarray:
-        """The variance |R·j|² for each row j of gradients over the parameters in their units."""
+        """The variance |R·j|² for each row j of ``gradients`` (quantities, free), which are with
+        respect to the parameters in their own units.
+        """
         return ((gradients @ self._root.T) ** 2).sum(1)
 
     def _widened(self, factor: float, added: np.ndarray) -> "SampledFeasibility":
@@ -187,6 +190,9 @@ class SampledFeasibility(Feasibility):
         return self._factor * samples * np.asarray(self.scale) + added
 
     def _sheet(self) -> TextTable:
+        """The printed form: a row for each parameter, and the weakest directions among those that
+        move parameters other than nodes.
+        """
         notes = ["Weakest directions that move more than nodes, in scaled parameters:"]
         notes += [f"  {text}" for text in self.weakest()] + self.trade_offs + [self._sampler.note]
         notes += [f"{self.missing} data have no ray, and were left out."] * bool(self.missing)
@@ -200,8 +206,9 @@ def errors_at(
 ) -> tuple[Feasibility, Misfit]:
     """The linearized errors at x and the misfit there, on the host.
 
-    They come from the SVD, as in `posterior`, or from samples if the normal equations are too large
-    to form.
+    ``linear`` holds the predictions of the ``data`` and their Jacobian at x. The errors come from
+    the SVD, as in `posterior`. If the normal equations are too large to form, they come from
+    samples by the module's formula for C, and the rank is an estimate.
     """
     if system.subspaces is None:
         return on_host(posterior(system, objective, x, data, linear, scaled=True))

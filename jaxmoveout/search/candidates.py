@@ -1,4 +1,9 @@
-"""The fits that a search has found, several to each set of data, and their ranking."""
+"""The fits that a search has found, several to each set of data, and their ranking.
+
+A search fits one or more sets of data, its rows, such as the noisy copies of an ensemble. The
+vector x holds the free parameters, each divided by its natural scale. A cost is χ², or its robust
+counterpart.
+"""
 
 from typing import NamedTuple
 
@@ -58,7 +63,8 @@ class Candidates(NamedTuple):
         """The fit to report for each row: of those that are as good as the best, the earliest that
         converged.
 
-        So what the data leave open stays where the start put it.
+        A fit is as good if it has as many rays and a cost at most `TIE`/3 higher, unless the best
+        is `decisive` against it. So what the data leave open stays where the start put it.
         """
         first = self.first()
         first = part(first, np.searchsorted(first.row, self.row))  # the best of each one's row
@@ -69,8 +75,12 @@ class Candidates(NamedTuple):
     def best(
         self, parameters: Parameters, count: int, window: float, by_rock: bool = False
     ) -> "Candidates":
-        """For each row, up to ``count`` distinct fits whose costs lie within ``window`` of its
-        least, or within twice that cost. With ``by_rock``, a medium's two labellings count as one.
+        """For each row, up to ``count`` distinct fits, the best first. They have as many rays as
+        the best, and costs within ``window`` of its cost, or under twice that cost.
+
+        Fits are distinct if some entry of x differs by `SAME_MINIMUM`. With ``by_rock`` it must
+        differ by twice that, and the two descriptions of an orthorhombic medium, with x1 and x2
+        exchanged, count as one.
         """
         values = np.asarray(parameters.values(self.x))
         values = wrapped(parameters, fast_shear_first(parameters, values) if by_rock else values)
@@ -90,5 +100,7 @@ class Candidates(NamedTuple):
 
 
 def decisive(lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
-    """Whether one χ² is better than another by more than noise would make it."""
+    """Whether the χ² ``lower`` is better than ``higher`` by more than noise would make it: by
+    `DECISIVE`, or by a factor of 100.
+    """
     return (lower < 0.01 * higher - 1e-12) | (lower < higher - DECISIVE)

@@ -1,4 +1,9 @@
-"""The whole way from a start to the best minimum that can be found, and to any others."""
+"""The whole way from a start to the best minimum that can be found, and to any others.
+
+A search fits one or more sets of data, its rows. A start is a vector x of the free parameters, each
+divided by its natural scale, such as 0.1 in ε. An orthorhombic medium has two labellings, since
+either horizontal axis can be called x1.
+"""
 
 from typing import NamedTuple
 
@@ -71,10 +76,12 @@ class SearchPlan(NamedTuple):
         return best
 
     def _all_minima(self, search: Multistart, known: Candidates, start: np.ndarray) -> Candidates:
-        """The ``known`` fits, with all further minima found from the top down and near the best
-        fits.
+        """The ``known`` fits, with all further minima that are found.
 
-        A fit that stays poor gets further attempts, until two in a row end alike.
+        A row whose best fit is poor or has not converged is fitted layer by layer from the top
+        down, from ``start``. If the data have S1 or S2, or few rays, minima are also sought near
+        the best fits, and a row that stays poor gets further attempts, until two in a row end
+        alike.
         """
         top_down, fitter, best = self.top_down, self.top_down.fitter, known.chosen()
         changed, freedom = np.ones(len(best.row), bool), fitter.objective.freedom
@@ -108,10 +115,14 @@ class SearchPlan(NamedTuple):
         return known
 
     def _minima_near(self, search: Multistart, seeds: Candidates, poor: np.ndarray) -> Candidates:
-        """The best few minima that the seeds lead to, directly or by way of the best one's
-        neighbours and probes. They are found with a weak prior, and then fitted in full without it.
+        """The best few minima that are reached from the starts ``seeds``, and from variants of the
+        best fits to them. They are found with a weak prior on the rock, and then fitted in full
+        without it.
 
-        The rows for which no start led straight to a good fit are ``poor``, and get random starts.
+        With S1 and S2 data, the variants relabel a medium, exchange its shear waves or turn its
+        axes. With few rays they also step along the least constrained directions, and add dips
+        across a 2D line. ``poor`` lists the rows for which no start led straight to a good fit.
+        With few rays, S1 and S2 data and several layers, those rows get random starts too.
         """
         top_down, fitter = self.top_down, self.top_down.fitter
         parameters = fitter.system.parameters
@@ -142,8 +153,8 @@ class SearchPlan(NamedTuple):
         return search.finished(Stage(fitter), finalists)
 
     def _without_extremes(self, search: Multistart, minima: Candidates) -> Candidates:
-        """The minima, less those with an extreme anisotropy, unless they beat all others
-        decisively.
+        """The minima, without those that converged to an extreme anisotropy, unless they fit
+        decisively better than all other converged minima of their row.
 
         Rock that nobody has seen can fit noisy picks as well as the true rock does.
         """

@@ -1,4 +1,9 @@
-"""Fitting many starts side by side, within a budget of steps, and keeping the best so far."""
+"""Fitting many starts side by side, within a budget of steps, and keeping the best so far.
+
+A search fits one or more sets of data, its rows. A start is a vector x of the scaled free
+parameters. A stage is the problem to fit, or an easier variant of it. A cost is χ², or its robust
+counterpart.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,7 +35,9 @@ class Progress:
         self.restart(setup)
 
     def restart(self, setup: Setup) -> None:
-        """Forget the rank of the best x, since earlier costs do not count against new data."""
+        """Take a revised ``setup``, and forget how good the best x was, since earlier costs do not
+        compare with those of new data or errors. The history stays.
+        """
         self._setup, self._rank = setup, (0.0, 0, -np.inf)
 
     def record(self, layer: float, points: Point, costs: AnyArray) -> None:
@@ -107,8 +114,11 @@ class Multistart(NamedTuple):
         return part(found, ~going).plus(self.fit(stage, part(found, going)))
 
     def explored(self, stage: Stage, known: Candidates, moves: Moves, rounds: int) -> Candidates:
-        """The ``known`` fits, with those from the neighbours of each row's best. That repeats from
-        any new best fit, for up to so many ``rounds``.
+        """The ``known`` fits, with those that start from the neighbours of each row's best. That
+        repeats from any new best fit, for up to so many ``rounds``.
+
+        ``moves`` gives the neighbours: the same model with one medium's axes relabelled or turned,
+        or with S1 and S2 exchanged.
         """
         best = known.first()
         for _ in range(rounds):
@@ -125,7 +135,12 @@ class Multistart(NamedTuple):
         return self.refitted_with_barrier(stage, self._fit(stage, starts))
 
     def refitted_with_barrier(self, stage: Stage, fits: Candidates) -> Candidates:
-        """The fits, with those that stopped at a limit of physical rock refitted with a barrier."""
+        """The fits, with those that stopped at a limit of physical rock refitted with a barrier.
+
+        The barrier is a logarithmic penalty near such limits as elastic stability, which lets a
+        stalled fit move along the limit. It is first wide and then narrow. A refit replaces its
+        fit, in place, if it converges or has a lower cost without the penalty.
+        """
         system = stage.fitter.system
         stopped = np.flatnonzero(np.isin(fits.outcome, (Outcome.STALLED, Outcome.STEP_LIMIT)))
         stopped = stopped[barrier_heights(system, fits.x[stopped]).any((1, 2))]

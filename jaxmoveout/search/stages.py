@@ -1,4 +1,9 @@
-"""Stages: variants of a problem that are easier to fit, or that keep a fit within physical rock."""
+"""Stages: variants of a problem that are easier to fit, or that keep a fit within physical rock.
+
+The vector x holds the free parameters, each divided by its natural scale. A margin is a ratio that
+says how far a medium is from a limit of valid rock, such as elastic stability, and is 0 at that
+limit. `margins_of` defines them.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -86,21 +91,29 @@ class Stage(NamedTuple):
 
 @pytree
 class Barrier(Term):
-    """A logarithmic barrier at the limits of physical rock. For each of `media.moduli`,
+    """A logarithmic barrier at the limits of physical rock. Each margin of each medium gives
 
-    residual = ln(width/margin)    where the margin is under the width
+        residual = ln(width/margin)
+
+    where the margin is under the width, and otherwise zero.
     """
 
     slots: Slots
     width: float
 
     def __call__(self, numbers: AnyArray, _: None = None) -> tuple[Array, Array]:
+        """The residuals (margins · media,) for all of one model's numbers, and statuses of zero."""
         margins = self.slots.filled(numbers[None]).media.margins().ravel()
         return jnp.asarray(_height(margins, self.width)), jnp.zeros(len(margins), jnp.int32)
 
 
 def barrier_heights(system: System, x: np.ndarray) -> np.ndarray:
-    """The narrow barrier's residuals (fits, margins, media) at x (fits, free)."""
+    """The residuals ln(width/margin) of the narrowest barrier at x (fits, free), as
+    (fits, margins, media).
+
+    They are zero where a margin exceeds the width, and where the barrier does not apply, as in a
+    medium that is held.
+    """
     if system.slots is None or not len(x):
         return np.zeros((len(x), MARGIN_COUNT, 0))
     numbers = np.array([system.parameters.all_numbers(one) for one in x])

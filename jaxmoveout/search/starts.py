@@ -1,4 +1,9 @@
-"""Starts for the search: variants of the user's, and moves from one minimum towards another."""
+"""Starts for the search: variants of the user's, and moves from one minimum towards another.
+
+A start is a vector x of the free parameters, each divided by its natural scale, such as 0.1 in ε.
+To relabel an orthorhombic medium is to describe it with x1 and x2 exchanged. S1 and S2 are the fast
+and the slow shear wave.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -30,8 +35,9 @@ def seeds_of(
 ) -> np.ndarray:
     """Starts (variants · fits, free): each x (fits, free) with the media of some layers perturbed.
 
-    All fits of the first variant come first. ``split_shear`` parts S1 from S2, and ``wide`` adds
-    variants with other ε.
+    ``layers`` holds their indices, from 0. All fits of the first variant come first. The variants
+    turn a free x1 axis, and give a free kz of zero a value. ``split_shear`` gives S1 and S2
+    different velocities, and ``wide`` adds variants with other ε.
     """
     options, seeds = [_perturbations(parameters, index, split_shear, wide) for index in layers], []
     for variant in range(max(map(len, options))):
@@ -46,8 +52,8 @@ def seeds_of(
 def _perturbations(parameters: Parameters, index: int, split_shear: bool, wide: bool) -> Changes:
     """The changes to try in the medium of layer ``index``, each as amounts to add by name.
 
-    They part the velocities of S1 and S2, turn a free x1 axis in steps of 45°, give a free kz of
-    zero a value, and if ``wide`` step through `EPSILON_STEPS`.
+    With ``split_shear`` they give S1 and S2 different velocities. They also turn a free x1 axis in
+    steps of 45°, give a free kz of zero a value, and if ``wide`` step through `EPSILON_STEPS`.
     """
     layer, named = f"layer{index + 1}", by_name(parameters.layout.names, parameters.numbers)
     numbers = {key(name): value for name, value in named.items() if owner(name) == layer}
@@ -123,10 +129,11 @@ class Moves(NamedTuple):
         return moves
 
     def with_cross_dips(self, fits: Candidates, line: float) -> list[Candidates]:
-        """For each free plane, the fits with a dip added across a line of this azimuth, either way.
+        """For each free pair of a dip and its azimuth, the fits with each of ``cross_dips`` added
+        at right angles to a survey line, whose azimuth in degrees is ``line``.
 
         Reflections along a line do not show the dip across it, and a well beside the line leaves
-        two.
+        two dips possible.
         """
         moves, scale = [], self.parameters.scale
         for pair in self.parameters.polar:
@@ -141,9 +148,12 @@ class Moves(NamedTuple):
 
 
 def probes(fits: Candidates, normal: np.ndarray, count: int = 3, sigmas: float = 3.0) -> Candidates:
-    """Starts ``sigmas`` to either side of each fit, along its ``count`` weakest directions.
+    """Starts ``sigmas`` standard deviations to either side of each fit, along up to ``count`` of
+    its least constrained directions.
 
-    Where the data hold a direction tightly, or not at all, no other minimum lies along it.
+    The directions are eigenvectors of ``normal`` (fits, free, free), the whitened JᵀJ, and an
+    eigenvalue is 1/σ². No step is longer than the longest of `PROBE_LENGTHS`. Directions that the
+    data hold tightly, or not at all, are skipped, since no other minimum lies along them.
     """
     squares, vectors = np.linalg.eigh(normal)
     sigma = 1 / np.sqrt(np.maximum(squares, 1e-300))
@@ -155,9 +165,11 @@ def probes(fits: Candidates, normal: np.ndarray, count: int = 3, sigmas: float =
 
 
 def draws(fits: Candidates, normal: np.ndarray, count: int = 10, sigmas: float = 2.0) -> Candidates:
-    """``count`` random starts about ``sigmas`` from each fit, the same ones for every row.
+    """``count`` random starts around each fit, in opposite pairs, with ``sigmas`` times its
+    linearized errors. Near a shear singularity, many minima lie close together.
 
-    Near a shear singularity, many minima lie close together.
+    The covariance is the inverse of ``normal`` (fits, free, free), the whitened JᵀJ, with no
+    standard deviation above one natural scale. Every fit takes the same random numbers.
     """
     squares, vectors = np.linalg.eigh(normal)
     root = (vectors / np.sqrt(np.maximum(squares, 1))[:, None]) @ vectors.swapaxes(1, 2)

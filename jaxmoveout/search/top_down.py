@@ -1,4 +1,8 @@
-"""Layers fitted one at a time from the top down (Liu and Tsvankin, 2019)."""
+"""Layers fitted one at a time from the top down (Liu and Tsvankin, 2019).
+
+The vector x holds the free parameters, each divided by its natural scale. A row is one of the sets
+of data that a search fits. S1 and S2 are the fast and the slow shear wave.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -81,10 +85,12 @@ class TopDown(NamedTuple):
         return [f"layer{n}" for n in range(1, self.layers + 1)]
 
     def for_one_search(self, steps_per_layer: int = 500, long_batch: int = 64) -> "TopDown":
-        """A copy that takes optimized programs for batches of over ``long_batch`` rays, if the
-        search will be long enough to repay them.
+        """A copy that takes optimized programs for batches of more than ``long_batch`` rays, if the
+        search will be long enough to repay their compilation. Otherwise nothing changes.
 
-        With S1 and S2 and no bottoms a search is long, but many of its steps trace few rays.
+        That needs S1 or S2 data, and more than `LONG_JOB` rays in all, at ``steps_per_layer`` steps
+        for each missing bottom. Many steps of such a search trace few rays, and those keep the
+        programs that compile quickly.
         """
         system, steps = self.fitter.system, steps_per_layer * len(self.bottoms.unbuilt)
         if self.split_shear and system.for_fits(1, steps).long_job:
@@ -92,7 +98,12 @@ class TopDown(NamedTuple):
         return self._replace(fitter=self.fitter._replace(system=system))
 
     def with_rays(self, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """x (fits, free) with its bottoms built, and S1 and S2 parted if they have no rays."""
+        """x (fits, free) with its missing bottoms built from the ``observed`` data (fits, data).
+
+        S1 and S2 have no rays where their velocities coincide, as in an isotropic start. So if the
+        data have those waves and some ray is missing, the media are perturbed to separate the two,
+        and the bottoms are built again.
+        """
         fitter, system = self.fitter, self.fitter.system
         x, measured = self.bottoms.built(system, x, observed), fitter.objective.noise.used
         if self.split_shear and (fitter.first_step(x, observed).best.present != measured).any():
@@ -107,8 +118,10 @@ class TopDown(NamedTuple):
         events, from several seeds, under the layers above.
 
         Deeper shear events often overturn what a layer's own had suggested. So with S1 and S2,
-        several fits are carried down, and each new layer is fitted again with all above it.
-        Later attempts carry more fits and discount large residuals, and the second has more seeds.
+        several fits are carried down, and each new layer is fitted again with all above it. The
+        fits set out from the vector ``start``, and a seed is a perturbed copy of one. ``attempt``
+        counts from 0. Later attempts carry more fits and discount large residuals, and the second
+        has more seeds.
         """
         system, deepest, loss = self.fitter.system, self.deepest, ATTEMPTS[attempt]
         parameters, numbers = system.parameters, {name: n for n, name in enumerate(self.media, 1)}
@@ -138,10 +151,11 @@ class TopDown(NamedTuple):
         return fits
 
     def _stage(self, layer: int, used: np.ndarray, free: np.ndarray, loss: str) -> Stage:
-        """The rough, regularized stage that fits the ``used`` data with the ``free`` parameters.
+        """An easier problem for the fit down to ``layer``: only the data in the mask ``used`` and
+        the parameters in the mask ``free``, with few steps and a weak prior on the rock.
 
         It only finds a start, so it takes the errors as independent, and no smaller than the
-        defaults.
+        defaults. ``loss`` applies unless the problem has a robust loss of its own.
         """
         objective = self.fitter.objective
         system, kept = self.fitter.system.restricted(used)

@@ -1,4 +1,9 @@
-"""The fit loop. Each step linearizes, whitens, and lets a method judge the trial and go on."""
+"""The fit loop. Each step linearizes, whitens, and lets a method judge the trial and go on.
+
+x is the vector of free parameters, and the cost is χ² or its robust counterpart. Arrays have a
+first axis of fits, which are independent and step together. A datum is present if it is measured
+and the model can predict it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -90,7 +95,7 @@ class Fitter(NamedTuple, Generic[S]):
 
             dx = −(∂g/∂x)⁻¹·(∂g/∂d)·dd
 
-        with the whole Hessian ∂g/∂x, over the entries of x that are not on a bound.
+        with the whole Hessian ∂g/∂x, restricted to the entries of x that are not on a bound.
         """
         state = self.traced_fit(*jax.lax.stop_gradient((start, observed)))
         x, objective = state.best.x, self.objective
@@ -120,6 +125,10 @@ class Fitter(NamedTuple, Generic[S]):
     def step(self, state: State, observed: AnyArray) -> State:
         """One iteration of a batch of fits: linearize at each trial x, form the whitened normal
         equations, and let the method accept or reject that trial and choose the next.
+
+        A datum that the best point predicts and the trial does not keeps its old residual. The
+        trial is unusable if it loses more than the fraction ``spare`` of the data, or is not
+        admissible.
         """
         objective, best = self.objective, state.best
         linear = self.system.linearize(state.trial, observed, best.rays)
@@ -187,15 +196,21 @@ class Fitter(NamedTuple, Generic[S]):
 
 
 def _gradient(x: AnyArray, given: tuple) -> AnyArray:
-    """The gradient of the cost over x, with zeros for the entries that are held or on a bound."""
+    """The gradient of the cost with respect to x, with zeros for the entries that are held or on a
+    bound.
+
+    ``given`` holds the fitter, the data, the mask of the data that count, and the mask of the
+    entries of x that move.
+    """
     fitter, observed, present, moves = given
     return jax.grad(fitter.cost, 1)(observed, x, present) * moves
 
 
 def _solve_hessian(x: AnyArray, given: tuple, change: AnyArray) -> AnyArray:
-    """H⁻¹·change, for the cost's whole Hessian H over the entries of x that move.
+    """H⁻¹·change, for the cost's whole Hessian H with respect to the entries of x that move.
 
-    As in the fit, a little damping keeps still the directions that the data do not see.
+    ``given`` is as for `_gradient`, and ends with the mask of those entries. As in the fit, a
+    little damping keeps still the directions that the data do not see.
     """
     moves = given[-1]
     hessian = jax.jacfwd(_gradient)(x, given) * moves[None]

@@ -8,9 +8,10 @@ solves the equations exactly within each of some subspaces Z:
 
     (JᵀJ + λ·I)⁻¹ ≈ G·Gᵀ,    G = [Z₁·L₁⁻ᵀ, Z₂·L₂⁻ᵀ, …],    L·Lᵀ = Zᵀ·(JᵀJ + λ·I)·Z
 
-One subspace holds coarser grids and all parameters that are no nodes. Each of the others is a tile
-of the map, with the nodes of all grids and depths under it. A sample of the rows of J is
-enough to set them up.
+One subspace holds coarser grids and all parameters that are not nodes. Each of the others is a tile
+of the map, with the nodes of all grids and depths under it. A sample of the rows of J is enough to
+set them up. J is the whitened Jacobian with respect to the vector x of free parameters, and a place
+is an index into x.
 """
 
 from collections.abc import Sequence
@@ -37,8 +38,8 @@ class Subspaces(NamedTuple):
     In its methods, ``moves`` (free,) marks the parameters that may change.
 
     Attributes:
-        most_coarse, coarse_part: The coarser grids have at most so many nodes, and this part of
-            all. More make fewer iterations, but take longer to set up.
+        most_coarse, coarse_part: The coarser grids have at most so many nodes, and this fraction of
+            the number of parameters. More make fewer iterations, but take longer to set up.
         most_in_tile: The most nodes in a tile, before it is widened by a cell on every side.
         rows_per_parameter: About so many rows of J stand for all within the subspaces.
         short_row: A row with no more entries is always among them, as those of priors are.
@@ -52,12 +53,12 @@ class Subspaces(NamedTuple):
     short_row: int = 64
 
     def others(self, free: int) -> np.ndarray:
-        """The places of the parameters that are no nodes."""
+        """The places of the parameters that are not nodes, among all ``free`` of them."""
         return np.setdiff1d(np.arange(free), np.concatenate([[-1], *self._each_node()[0]]))
 
     def coarse(self, moves: np.ndarray) -> Sparse:
         """The basis Z (free, unknowns) of the coarse subspace: coarser grids, and every parameter
-        that is no node. It interpolates linearly along x and y, and keeps every depth.
+        that is not a node. It interpolates linearly along x and y, and keeps every depth.
         """
         from scipy.sparse import eye_array, hstack, kron
 
@@ -109,8 +110,9 @@ class Subspaces(NamedTuple):
     def sample(self, jacobian: Sparse, diagonal: np.ndarray) -> Sparse:
         """A random sample S of the Jacobian's rows, weighted so that SᵀS is JᵀJ in the mean.
 
-        A row's chance follows its part in the ``diagonal`` of JᵀJ, so the few rays at the edge of a
-        survey are all kept.
+        Row i is kept with the chance p = ``rows_per_parameter``·Σ_j J_ij²/d_j, at most 1, for the
+        ``diagonal`` d of JᵀJ, and is then divided by √p. So the few rays at the edge of a survey
+        are all kept. So are rows with few entries.
         """
         per_unit = np.where(diagonal > 0, 1 / np.where(diagonal > 0, diagonal, 1), 0)
         parts = on_cores(lambda rows: rows.power(2) @ per_unit, row_pieces(jacobian))
@@ -124,7 +126,9 @@ class Subspaces(NamedTuple):
         )
 
     def _each_node(self) -> tuple[list[np.ndarray], ...]:
-        """For each grid, its nodes' places, positions (2, nodes) and widest cells."""
+        """Three lists with an array for each grid: its nodes' places in x (nodes,), their map
+        positions (2, nodes) in km, and for each node the grid's wider spacing in km.
+        """
         return (
             [grid.places.ravel() for grid in self.grids],
             [grid.positions.reshape(2, -1).repeat(grid.places.shape[2], 1) for grid in self.grids],
@@ -165,8 +169,8 @@ class NormalOperator(NamedTuple):
         return sum(parts, -self.shared.T @ (self.shared @ vectors))
 
     def inverse(self, ridge: float, moves: np.ndarray) -> "Inverse":
-        """A solver for N + ridge·I over the entries that ``moves`` marks, with its preconditioner
-        factorized from a sample of the rows of J.
+        """A solver for N + ridge·I, restricted to the entries that ``moves`` marks, with its
+        preconditioner factorized from a sample of the rows of J.
         """
         assert self.subspaces is not None
         coarse, tiles = self.subspaces.coarse(moves), self.subspaces.tiles(moves)
@@ -244,7 +248,9 @@ class Inverse(NamedTuple):
 
 
 def _inverse_root(normal: np.ndarray) -> np.ndarray:
-    """L⁻¹ for L·Lᵀ = normal. The diagonal grows a little, against rounding."""
+    """L⁻¹ for the Cholesky factor L·Lᵀ = normal, which is overwritten. Its diagonal first grows a
+    little, against rounding.
+    """
     from scipy.linalg import cholesky
     from scipy.linalg.lapack import dtrtri
 
@@ -254,7 +260,11 @@ def _inverse_root(normal: np.ndarray) -> np.ndarray:
 
 
 def _dense_gram(matrix: Sparse) -> np.ndarray:
-    """matrixᵀ·matrix. A ray that crosses a tile feels much of it, so dense products are faster."""
+    """matrixᵀ·matrix as a dense array, for the columns of the Jacobian that belong to one tile.
+
+    A ray that crosses a tile depends on many of its nodes, so dense products of the rows that are
+    not zero are faster than sparse ones.
+    """
     rows = matrix[np.flatnonzero(np.diff(matrix.indptr))]
     dense = (piece.toarray() for piece in row_pieces(rows, 2048))
     return sum((piece.T @ piece for piece in dense), np.zeros((matrix.shape[1],) * 2))
@@ -266,6 +276,8 @@ def _interpolation(nodes: int, coarse: int) -> np.ndarray:
 
 
 def _placed(places: np.ndarray, moves: np.ndarray) -> Sparse:
-    """The matrix (free, len(places)) that puts values at those of their places that move."""
+    """The matrix (free, len(places)) of zeros and ones that puts value k at the index ``places[k]``
+    of x. A value is dropped if its place is −1, or is not marked in ``moves`` (free,).
+    """
     kept = np.flatnonzero((places >= 0) & moves[places])
     return sparse_matrix(np.ones(len(kept)), places[kept], kept, (len(moves), len(places)))

@@ -12,7 +12,9 @@ from jaxmoveout.solver.normal import Normal, NormalMatrices, NormalProducts
 
 
 class Linear(NamedTuple):
-    """Predictions and their Jacobian J over x. Each array has a first axis of fits."""
+    """Predictions and their Jacobian J with respect to the vector x of free parameters. Each array
+    has a first axis of fits.
+    """
 
     values: AnyArray  # (fits, data)
     status: AnyArray  # zero where there is a value

@@ -4,7 +4,7 @@
 
 for the whitened residuals r and their Jacobian J (Marquardt, 1963). The damping λ is the same for
 every entry of x, so a direction that the data do not see does not move. A step's gain ratio is the
-fall of the cost, over the fall that the linearization predicted.
+fall of the cost, divided by the fall that the linearization predicted.
 """
 
 from typing import NamedTuple, TypeVar
@@ -31,7 +31,8 @@ class Memory(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """How λ changes. A rejected step is halved, and one with a poor ratio is cut by a fifth.
+    """How λ changes. A rejected step is halved, and one with a poor ratio is cut by a fifth. For
+    that, λ is raised by the curvature along the step, or by a quarter of it.
 
     Attributes:
         good_ratio, after_good: Above this gain ratio, λ is multiplied by this factor.
@@ -47,7 +48,9 @@ class Damping(NamedTuple):
     least: float = 1e-6
 
     def updated(self, state: State, best: Point, accepted: AnyArray, ratio: AnyArray) -> AnyArray:
-        """The next λ (fits,), given which trials were ``accepted`` and their gain ratios."""
+        """The next λ (fits,), given which trials were ``accepted`` and their gain ratios. The first
+        step keeps its λ. The cost and JᵀJ at the ``best`` point set a lower limit.
+        """
         xp, old = namespace(ratio), state.memory
         factor = xp.where(ratio > self.good_ratio, self.after_good, self.after_fair)
         raised = old.damping + old.curvature * xp.where(accepted, 1 / 4, 1)
@@ -65,7 +68,8 @@ class Acceptance(NamedTuple):
 
     Attributes:
         corrected_ratios: A step whose gain ratio lies between these is corrected.
-        correction_damping: In curvatures along the step, so that a correction moves across it.
+        correction_damping: A correction's λ is raised by this many times the curvature along the
+            step, so that it moves across the step.
     """
 
     corrected_ratios: tuple[float, float] = (-1e5, 0.5)
@@ -74,7 +78,12 @@ class Acceptance(NamedTuple):
     def judged(
         self, state: State, trial: Point, gain: AnyArray, max_steps: int
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Which trials are accepted, which are to be corrected first, and their gain ratios."""
+        """Which trials are accepted, which are to be corrected first, and their gain ratios.
+
+        ``gain`` (fits,) is the fall of the cost from the best point to the ``trial``. The start is
+        always accepted. A correction is not corrected again, nor is a trial once ``max_steps`` are
+        spent.
+        """
         xp, (lowest, highest) = namespace(gain), self.corrected_ratios
         usable = xp.isfinite(gain) & xp.isfinite(trial.gradient).all(1) & (state.steps > 0)
         ratio = gain / xp.maximum(state.memory.expected_gain, TINY)
@@ -159,8 +168,8 @@ class LevenbergMarquardt(NamedTuple):
 
 
 def _damped_step(objective: Objective, point: Point, damping: AnyArray) -> AnyArray:
-    """The step −(JᵀJ + λ·I)⁻¹·Jᵀr from a point, over the entries that are free and are not being
-    pushed against a bound.
+    """The step −(JᵀJ + λ·I)⁻¹·Jᵀr from a point, restricted to the entries that are free and are not
+    being pushed against a bound.
     """
     xp = namespace(point.gradient)
     on_lower, on_upper = point.x <= objective.lower[None], point.x >= objective.upper[None]

@@ -6,7 +6,8 @@ D holds the standard deviations σ. R holds correlations in blocks, such as the 
 a full covariance matrix is a single block. Each column of P is a pattern of error that many data
 share, with an unknown amplitude of 0 ± 1. Priors are data like any other.
 
-Arrays that are whitened have the shape (fits, data, columns).
+L is the Cholesky factor of R = L·Lᵀ. Arrays that are whitened have the shape (fits, data, columns),
+for several fits at once. A place is an index into the data.
 """
 
 from collections.abc import Callable
@@ -125,8 +126,8 @@ class NoiseModel(NamedTuple):
         return array
 
     def whitening(self, weights: AnyArray | None = None) -> "Whitening":
-        """The `Whitening` of these errors, with a robust loss's IRLS ``weights`` (fits, data) on
-        the decorrelated data, if any.
+        """The `Whitening` of these errors, with any ``weights`` (fits, data) that a robust loss
+        puts on the decorrelated data, in iteratively reweighted least squares.
         """
         plain = Whitening(self, None if weights is None else weights**0.5)
         if self.shared is None:

@@ -1,4 +1,7 @@
-"""JᵀJ of fits side by side, as matrices or as products. Every array has a first axis of fits."""
+"""JᵀJ of fits side by side, as matrices or as products. Every array has a first axis of fits.
+
+J is the whitened Jacobian of the data with respect to the free parameters.
+"""
 
 from typing import NamedTuple
 
@@ -28,8 +31,8 @@ class NormalMatrices(NamedTuple):
         return (self.matrices @ vectors[..., None])[..., 0]
 
     def solve(self, damping: AnyArray, right: AnyArray, moves: AnyArray) -> AnyArray:
-        """Solve (JᵀJ + damping·I)·x = right for each fit, over the entries that ``moves`` (fits,
-        free) marks. The other entries of x are zero.
+        """Solve (JᵀJ + damping·I)·x = right for each fit, restricted to the entries that ``moves``
+        (fits, free) marks. The other entries of x are zero.
         """
         xp, matrices = namespace(right), self.matrices
         if xp is np and moves.shape[1] > MANY_FREE:
@@ -54,8 +57,8 @@ class NormalProducts(NamedTuple):
         )
 
     def solve(self, damping: AnyArray, right: AnyArray, moves: AnyArray) -> AnyArray:
-        """Solve (JᵀJ + damping·I)·x = right for each fit by conjugate gradients, over the entries
-        that ``moves`` marks. A fit whose equations are not finite gets NaN.
+        """Solve (JᵀJ + damping·I)·x = right for each fit by conjugate gradients, restricted to the
+        entries that ``moves`` marks. A fit whose equations are not finite gets NaN.
         """
         steps = np.full(right.shape, np.nan)
         for k in np.flatnonzero(np.isfinite(right.sum(1) + damping)):

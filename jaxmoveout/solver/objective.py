@@ -31,14 +31,16 @@ class Objective:
 
         min over c of  Σ ρ(e) + |c|²,    e = L⁻¹·D⁻¹·(r − P·c)
 
-    With ρ(e) = e² that is rᵀ·C⁻¹·r, the χ² of generalized least squares.
+    D holds the standard deviations, and L·Lᵀ the correlations. The columns of P are patterns of
+    error that many data share, with the amplitudes c. With the loss ρ(e) = e² the cost is rᵀ·C⁻¹·r,
+    the χ² of generalized least squares.
 
     Attributes:
         robust: The data to which the loss applies. Priors stay Gaussian.
         free: The entries of x that may move, between ``lower`` and ``upper``.
         huber_corner, cauchy_width: Each keeps 95 % of the efficiency of least squares.
-        amplitude_tolerance, amplitude_steps: IRLS for the amplitudes c ends when they change by
-            less than this, or after so many steps.
+        amplitude_tolerance, amplitude_steps: The iteration for the amplitudes c ends when they
+            change by less than this, or after so many steps.
     """
 
     noise: NoiseModel
@@ -54,7 +56,7 @@ class Objective:
 
     @property
     def freedom(self) -> AnyArray:
-        """The degrees of freedom: the number of data less that of parameters, and at least 1."""
+        """The degrees of freedom: the number of data minus that of parameters, and at least 1."""
         return namespace(self.noise.used).maximum(self.noise.used.sum() - len(self.free), 1)
 
     def within(self, x: AnyArray) -> AnyArray:
@@ -62,7 +64,9 @@ class Objective:
         return namespace(x, self.lower).clip(x, self.lower[None], self.upper[None])
 
     def residuals(self, linear: Linear, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Predicted less observed (fits, data), or zero; and which data have such a residual."""
+        """The residuals (fits, data), predicted minus observed, and a mask of the data that have
+        one: those that are measured and could be predicted. The other residuals are zero.
+        """
         xp = namespace(linear.values, observed, self.noise.used)
         present = self.noise.used[None] & (linear.status == 0) & xp.isfinite(linear.values)
         return xp.where(present, linear.values - xp.atleast_2d(observed), 0), present
@@ -83,9 +87,12 @@ class Objective:
         return Misfit(cost, terms, errors, amplitudes, weights, noise)
 
     def _loss(self, errors: AnyArray) -> tuple:
-        """ρ(e), and the weight ρ′/2e of iteratively reweighted least squares (IRLS).
+        """The loss ρ(e) of decorrelated residuals e, and the weight ρ′/2e of iteratively reweighted
+        least squares, which is None for squares.
 
-        squares: e²;    huber: e² up to k, then k·(2|e| − k);    cauchy: k²·ln(1 + e²/k²)
+            squares: e²;    huber: e² up to k, then k·(2|e| − k);    cauchy: k²·ln(1 + e²/k²)
+
+        k is ``huber_corner`` or ``cauchy_width``. Data outside the mask ``robust`` keep e².
         """
         xp, square = namespace(errors), errors**2
         if self.loss == "squares":
@@ -100,9 +107,12 @@ class Objective:
         return choose(self.robust, robust, (square, xp.ones_like(square)))
 
     def _amplitudes(self, shared: SharedErrors, data: AnyArray) -> AnyArray:
-        """The c that minimizes Σ ρ(data − Q·c) + |c|², for decorrelated patterns Q, by IRLS:
+        """The amplitudes c (fits, groups, patterns, 1) of the shared errors that minimize Σ ρ(data
+        − Q·c) + |c|², for the decorrelated residuals ``data`` and patterns Q, ``shared``.
 
-        (I + Qᵀ·w·Q)·c = Qᵀ·w·data
+        Iteratively reweighted least squares solves, with the loss's weights w,
+
+            (I + Qᵀ·w·Q)·c = Qᵀ·w·data
         """
 
         def solved(weights: AnyArray, data: AnyArray) -> AnyArray:

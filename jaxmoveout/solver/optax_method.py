@@ -30,7 +30,7 @@ class BoundsTransform(NamedTuple):
     """Bounds for optimizers that know none: x as a smooth function of an unbounded z.
 
     x follows z between its bounds and turns back at each, on a parabola. So a minimum on a bound
-    is an ordinary smooth minimum over z, and no trial ever lies outside.
+    is an ordinary smooth minimum with respect to z, and no trial ever lies outside.
     """
 
     bounded: AnyArray
@@ -42,7 +42,9 @@ class BoundsTransform(NamedTuple):
     def of(
         objective: Objective, x: np.ndarray, turn: float = 0.1, far: float = 1e4
     ) -> "BoundsTransform":
-        """The transform for an objective's bounds. A missing bound is put ``far`` from x."""
+        """The transform for an objective's bounds. A missing bound is put ``far`` from the start x
+        (free,). ``turn`` is the length in z over which x slows to a stop at a bound.
+        """
         bounded = np.isfinite(objective.lower) | np.isfinite(objective.upper)
         lower, upper = np.maximum(objective.lower, x - far), np.minimum(objective.upper, x + far)
         return BoundsTransform(bounded, lower, upper, np.minimum(turn, (upper - lower) / 2))
@@ -58,8 +60,8 @@ class BoundsTransform(NamedTuple):
         return jnp.where(self.bounded, x, z)
 
     def z(self, x: np.ndarray) -> np.ndarray:
-        """The z of a starting x. A start on a bound is moved just off it, where the gradient over z
-        is not zero.
+        """The z of a starting x. A start on a bound is moved just off it, where the gradient with
+        respect to z is not zero.
         """
         lower, upper, turn = map(np.asarray, self[1:])
         above, below = (np.maximum(gap, turn / 200) for gap in (x - lower, upper - x))
@@ -80,7 +82,7 @@ class OptimizerState(NamedTuple):
     cost: AnyArray
     gradient: AnyArray
     memory: PyTree  # the optimizer's own state
-    share: AnyArray  # of each update that is taken; it halves when one leads to no cost
+    share: AnyArray  # the fraction of each update that is taken; halved if one has no finite cost
     best: AnyArray  # the x with the lowest cost so far
     least: AnyArray  # that lowest cost
 
@@ -178,7 +180,9 @@ def _descend(
 ) -> tuple[OptimizerState, Array]:
     """The state after ``count`` updates, and the cost after each.
 
-    An update that leads to no finite cost or gradient is taken back, and the next is halved.
+    ``cost(x, present)`` is the misfit of the data in the mask ``present``, and ``transform`` gives
+    the bounded x of the optimizer's z. An update that leads to no finite cost or gradient is taken
+    back, and the next is halved. The costs are padded with zeros to `UPDATES_PER_ROUND`.
     """
 
     def of_z(z: Array) -> Array:

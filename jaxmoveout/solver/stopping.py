@@ -85,7 +85,8 @@ class Stopping(NamedTuple):
         slow_steps: It grows over these steps.
         shortest_step: A fit whose step is shorter has stalled, unless it meets the last tolerance.
         flat_steps, flat_part: A fit whose cost is flat has stalled too: in so many steps, and in
-            the next, it gains under the last tolerance and under this part of its remaining gain.
+            the next, it gains under the last tolerance and under this fraction of its remaining
+            gain.
     """
 
     max_steps: int = 200
@@ -101,7 +102,10 @@ class Stopping(NamedTuple):
         """The state with each fit's outcome, which is `RUNNING` if it goes on.
 
         ``gain`` is what the cost could still fall by. ``step`` holds the next step's length and its
-        expected gain.
+        expected gain. A fit has converged if ``gain`` is under the tolerance plus ``slack`` times
+        the cost. The tolerance shrinks with a cost under 1, and grows with one that is too large
+        for noise. Otherwise the fit may have stalled, run out of steps, or ended with data that
+        have no ray.
         """
         xp, cost, steps = namespace(gain), state.best.cost, state.steps
         # Exact data are fitted more closely. A misfit widens the errors, and the tolerance too.

@@ -1,4 +1,7 @@
-"""Finished chunks of an ensemble on disk, named for the job that they belong to."""
+"""Finished chunks of an ensemble on disk, named for the job that they belong to.
+
+An ensemble inverts many noisy copies of the data, its realizations. A chunk is a range of them.
+"""
 
 import contextlib
 import hashlib

@@ -135,8 +135,10 @@ def _check_sizes(realizations: int, seed: int, chunk: int | None, free: int) -> 
 def _chunk_size(realizations: int, job: Job, client: Client | None) -> int:
     """How many realizations go into one chunk, such that all workers get equally many chunks.
 
-    A batch runs half empty as a chunk ends, so chunks are long. A cluster may grow, so its chunks
-    are cut for more workers than it has now.
+    A batch is the fits that step together. It runs half empty as a chunk ends, so fits that share a
+    first step from the true model get chunks of up to `BATCHES_PER_CHUNK` batches, and others of
+    one. No chunk is shorter than a batch or `SHORTEST_CHUNK`, whichever is less. A cluster may
+    grow, so its chunks are cut for more workers than it has now.
     """
     workers = count_workers(client) * (1 if client is None else CLUSTER_GROWTH)
     batch = job.top_down.fitter.system.fits_per_step

@@ -49,11 +49,12 @@ def feasibility(
 
         F_ij = (∂d_i/∂m_j)·s_j/σ_i,    F = U·S·Vᵀ
 
-    A small singular value marks a combination of parameters that the data hardly feel. At full rank
-    the covariance of the scaled parameters is V·S⁻²·Vᵀ. The function works under `jit`, `vmap`
-    and `grad`, over `model`, `positions` and `sigma`. So a survey can be designed by gradient.
+    A small singular value marks a combination of parameters to which the data are hardly sensitive.
+    At full rank the covariance of the scaled parameters is V·S⁻²·Vᵀ. The function works under
+    `jit`, `vmap` and `grad`, with respect to `model`, `positions` and `sigma`. So a survey can be
+    designed by gradient.
 
-    Over 15,000 parameters there is no SVD, and the errors of nodes come from samples.
+    With more than 15,000 parameters there is no SVD, and the errors of nodes come from samples.
 
     Args:
         problem: A model with all its bottoms, the data's keys and errors, and what is free.
@@ -143,7 +144,9 @@ def sweep(
 
 
 def _with_positions(setup: Setup, positions: Mapping[str, ArrayLike]) -> System:
-    """The problem's system with other ``positions``, in km, for the rows of its first table."""
+    """The problem's system with other ``positions``, in km, for the rows of its first table. They
+    are arrays (rows,) in survey coordinates, by the name of a column such as ``sx`` or ``rz``.
+    """
     rows = setup.datasets[0].source
     term, *others = setup.system.terms
     for name, values in positions.items():

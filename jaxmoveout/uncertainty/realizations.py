@@ -1,4 +1,8 @@
-"""An ensemble's job: what all realizations share, their noise, and their inversion."""
+"""An ensemble's job: what all realizations share, their noise, and their inversion.
+
+A realization is one noisy copy of the true model's data, and a chunk is a range of their numbers.
+The vector x holds the free parameters, each divided by its natural scale.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -79,8 +83,10 @@ def invert_chunk(job: Job, chunk: range) -> Fits:
 def _from_truth(job: Job, first_step: np.ndarray, search: Multistart) -> Candidates:
     """Fit each realization from the true model, after one linear step that all of them share.
 
-    A long first step may go astray. So those fits, and any that fail, start at the truth itself,
-    where the solver checks each step.
+    ``first_step`` (free, data) is (JᵀJ + λ·I)⁻¹·Jᵀ at the true model, which turns whitened noise
+    into a step. A long first step may go astray. So those fits, and any that fail, start at the
+    truth itself, where the solver checks each step. Fits that stop at a limit of physical rock are
+    repeated with a barrier, and orthorhombic media end with their axes labelled as in the truth.
     """
     stage, whitening = Stage(job.top_down.fitter), job.top_down.fitter.objective.noise.whitening()
     step = np.einsum("kdc,fd->kf", whitening((search.observed - job.clean)[..., None]), first_step)
@@ -95,7 +101,11 @@ def _from_truth(job: Job, first_step: np.ndarray, search: Multistart) -> Candida
 
 
 def _drawn_by_user(draw: Draw, seed: int, clean: np.ndarray, chunk: range) -> np.ndarray:
-    """The noisy data (realizations, data) from the user's function, checked for shape and NaN."""
+    """The noisy data (realizations, data) from the user's function, checked for shape and NaN.
+
+    Realization k is ``draw(key, clean)``, with a random key from the ``seed`` and k. Data that are
+    not measured are NaN in ``clean``, and zero in the result.
+    """
     key, data, measured = jax.random.key(seed), jax.device_put(clean), np.isfinite(clean)
     noisy = [np.asarray(draw(jax.random.fold_in(key, k), data), float) for k in chunk]
     for k, realization in zip(chunk, noisy, strict=True):
@@ -110,7 +120,12 @@ def _drawn_by_user(draw: Draw, seed: int, clean: np.ndarray, chunk: range) -> np
 def plan_job(
     setup: Setup, realizations: int, seed: int, start: PyTree, draw: Draw | None
 ) -> tuple[Job, np.ndarray]:
-    """Prepare an ensemble's `Job`, and return it with the linearized errors at the true model."""
+    """Prepare an ensemble's `Job`, and return it with the linearized errors at the true model.
+
+    The errors are standard deviations (free,) in the parameters' own units. ``start`` is the model
+    from which fits set out, or None for the true one, and ``draw`` is any noise function of the
+    user's. It raises `InputError` if the true model has no ray for some datum.
+    """
     steps = STEPS_FROM_TRUTH if start is None else STEPS_FROM_START
     system, noise = setup.system.for_fits(realizations, steps), setup.objective.noise
     truth, x = system.parameters, np.asarray(system.parameters.start)
@@ -162,7 +177,10 @@ def _started_from(setup: Setup, start: PyTree) -> tuple[Parameters, list[int]]:
 
 
 def _on_true_nodes(start: Model, truth: Model, unbuilt: list[int]) -> Model:
-    """The start with each bottom resampled at the true nodes, wherever the truth has a spline."""
+    """The start with each bottom resampled at the true nodes, wherever the truth has a spline.
+
+    The layers whose indices are in ``unbuilt`` are skipped, since their bottoms come from the data.
+    """
     shift = np.asarray(model_origin(truth) - model_origin(start))
     for index, (given, true) in enumerate(zip(start.layers, truth.layers, strict=True)):
         if isinstance(true.bottom, Spline) and index not in unbuilt:

@@ -95,7 +95,11 @@ def failures(dataset: "xarray.Dataset") -> dict[str, int]:
 
 
 def cautions(dataset: "xarray.Dataset") -> list[str]:
-    """Notes on the fits that failed, and on those that ended far from the truth."""
+    """Notes on the fits that failed, and on those that ended far from the truth.
+
+    A converged fit is far if a parameter lies more than `OUTLIER` linearized standard deviations
+    from its true value, and that parameter's scatter exceeds 1.3 times its linearized error.
+    """
     failed = failures(dataset)
     notes = [f"{n} failed ({why}), and are not in these figures." for why, n in failed.items()]
     notes += [BIASED] * bool(failed)
