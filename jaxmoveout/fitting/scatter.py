@@ -5,8 +5,8 @@ data, whose whitened rows j of the Jacobian have the leverages j·C·j,
 
     σ_new² = σ²·Σ z²/(n − Σ j·C·j)
 
-Here z is in units of the old error σ, and C is the covariance of the parameters. That is the
-estimate of a variance component by restricted maximum likelihood.
+Here z is in units of the old error σ, and C is the covariance of the parameters. The formula
+estimates a variance component by restricted maximum likelihood.
 """
 
 from collections.abc import Iterator

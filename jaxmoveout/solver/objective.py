@@ -107,10 +107,11 @@ class Objective:
         return choose(self.robust, robust, (square, xp.ones_like(square)))
 
     def _amplitudes(self, shared: SharedErrors, data: AnyArray) -> AnyArray:
-        """The amplitudes c (fits, groups, patterns, 1) of the shared errors that minimize Σ ρ(data
-        − Q·c) + |c|², for the decorrelated residuals ``data`` and patterns Q, ``shared``.
+        """The amplitudes c (fits, groups, patterns, 1) of the shared errors.
 
-        Iteratively reweighted least squares solves, with the loss's weights w,
+        They minimize Σ ρ(data − Q·c) + |c|², for the decorrelated residuals ``data`` and the
+        decorrelated patterns Q in ``shared``. Iteratively reweighted least squares finds them, with
+        the loss's weights w:
 
             (I + Qᵀ·w·Q)·c = Qᵀ·w·data
         """
