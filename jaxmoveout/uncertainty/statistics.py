@@ -110,8 +110,8 @@ def cautions(dataset: "xarray.Dataset") -> list[str]:
     if count := far.any(1).sum():
         name = dataset["parameter"].values[far.sum(0).argmax()]
         notes.append(
-            f"{count} fit(s) end over {OUTLIER:g} linearized sigma from the truth, most often in "
-            f"{name}. The data allow another minimum or a long tail, so see the values themselves."
+            f"{count} fit(s) end more than {OUTLIER:g} linearized sigma from the truth, most often "
+            f"in {name}. The data allow another minimum or a long tail, so look at the values."
         )
     return notes
 
