@@ -38,6 +38,7 @@ PARTS = {
     "marmousi": [("marmousi", [WAVES], 2)],
     "semblance": [("semblance", [], 1)],
     "traces": [("traces", [WAVES / f"{name}.sgy"], 2) for name in ("plain", "compacting")],
+    "limits": [("limits", [topic], 1) for topic in ("shear", "eta", "dome")],
     "realizations": [("growth", ["realizations", count], 2) for count in (10**4, 10**5, 10**6)],
     "cmps": [("growth", ["cmps", count], 2) for count in (600, 6000)],
     "layers": [("growth", ["layers", count], 2) for count in (3, 30)],

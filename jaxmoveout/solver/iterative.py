@@ -270,9 +270,12 @@ def _dense_gram(matrix: Sparse) -> np.ndarray:
     return sum((piece.T @ piece for piece in dense), np.zeros((matrix.shape[1],) * 2))
 
 
-def _interpolation(nodes: int, coarse: int) -> np.ndarray:
+def _interpolation(nodes: int, coarse: int) -> Sparse:
     """The matrix (nodes, coarse) of linear interpolation between evenly spaced points."""
-    return np.maximum(1 - abs(np.linspace(0, coarse - 1, nodes)[:, None] - np.arange(coarse)), 0)
+    from scipy.sparse import csr_array
+
+    distance = abs(np.linspace(0, coarse - 1, nodes)[:, None] - np.arange(coarse))
+    return csr_array(np.maximum(1 - distance, 0))
 
 
 def _placed(places: np.ndarray, moves: np.ndarray) -> Sparse:
