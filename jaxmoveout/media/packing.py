@@ -257,7 +257,11 @@ def prepare_media(media: Sequence[Medium], mode: AnyArray | None = None) -> Medi
 
 
 def elasticity(medium: Medium) -> Tsvankin | AnyArray:
-    """One medium's parameters, or its Voigt stiffness if it has no mirror planes."""
+    """A medium's elastic properties in its own axes, without its orientation.
+
+    Isotropic, TI and orthorhombic media all give Tsvankin's nine orthorhombic parameters. An
+    `Anisotropic` medium gives its Voigt stiffness (6, 6), whatever symmetry that has.
+    """
     kind = kind_of(medium)
     numbers = _rows([medium], _material(kind))
     fields, first = {}, 0

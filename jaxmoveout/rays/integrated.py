@@ -409,9 +409,12 @@ class Integrated(Crossing):
         method: RungeKutta = RK4,
         probes: Probes | None = None,
     ) -> tuple[_State, Array]:
-        """The state after one Runge-Kutta step of ``size`` (s), and y at its stages.
+        """The state after one Runge-Kutta step of ``size`` (s), and y at each of its stages.
 
-        Any propagator takes the same step.
+        y (6, rays) holds the position x and the slowness p. If the state has a propagator, the
+        derivative of y with respect to its value at the start of the leg, that is integrated too.
+        Each stage is reached with the rates of the stage before, and the first stage with the rates
+        that ``state`` holds.
         """
         now = state.y, state.propagator
 
