@@ -4,13 +4,14 @@ import ctypes
 import subprocess
 import tempfile
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from timing import BASELINE, race, report
 
 import jaxmoveout as jm
 
-CMPS, WINDOW = 64, 17
+CMPS, WINDOW, LANES = 64, 17, 16
 FLAGS = "-O3", "-march=native", "-fno-math-errno", "-fopenmp-simd", "-shared", "-fPIC"
 model = jm.Model(
     [jm.Layer(jm.Isotropic(v, v / 2), jm.Plane(z)) for v, z in ((2.0, 0.8), (2.6, 1.7), (3.2, 2.8))]
@@ -27,12 +28,15 @@ with tempfile.TemporaryDirectory() as folder:
     library = ctypes.CDLL(built)
 
 
-def in_c(gathers):
+def in_c(gathers, at_once):
+    """One gather at a time, or `LANES` gathers that share their offsets."""
+    function = library.semblance if at_once == 1 else library.shared_semblance
     panels = np.empty((len(gathers), len(velocities), 1500), np.float32)
-    for one, panel in zip(gathers, panels, strict=True):
-        arrays = one.data, one.distance.astype(np.float32), velocities, panel
+    for first in range(0, len(gathers), at_once):
+        one, data = gathers[first], [each.data for each in gathers[first : first + at_once]]
+        arrays = np.stack(data), one.distance.astype(np.float32), velocities, panels[first]
         pointers = [array.ctypes.data_as(ctypes.c_void_p) for array in arrays]
-        library.semblance(*one.data.shape, len(panel), WINDOW, ctypes.c_float(one.dt), *pointers)
+        function(*one.data.shape, len(velocities), WINDOW, ctypes.c_float(one.dt), *pointers)
     return panels
 
 
@@ -41,9 +45,11 @@ def in_jax(gathers):
 
 
 for job, gathers in ("a line", line), ("CMPs with offsets of their own", uneven):
-    results = race({"C": lambda g=gathers: in_c(g), "jaxmoveout": lambda g=gathers: in_jax(g)})
-    # The two treat the ends of the record differently.
-    theirs, ours = (found[..., 20:1050] for _, _, found in results.values())
-    np.testing.assert_allclose(ours, theirs, atol=2e-3)
-    for code, (seconds, compiling, _) in results.items():
+    sides = {"C": partial(in_c, gathers, 1), "jaxmoveout": partial(in_jax, gathers)}
+    if gathers is line:
+        sides["C, sharing the moveout"] = partial(in_c, gathers, LANES)
+    results = race(sides)
+    for code, (seconds, compiling, found) in results.items():
+        # The codes treat the ends of the record differently.
+        np.testing.assert_allclose(found[..., 20:1050], results["C"][2][..., 20:1050], atol=2e-3)
         report(f"semblance of {job}", code, len(gathers), "panels", seconds, compiling)

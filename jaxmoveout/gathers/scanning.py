@@ -29,8 +29,9 @@ SEISMIC_RANGE, RADAR_RANGE = (1.0, 7.0), (3e4, SPEED_OF_LIGHT)  # km/s: default 
 MOST_AT_ONCE = 64  # gathers in a batch
 MOST_SAMPLES = 6_000_000  # in all the gathers of a batch
 CAUSAL_WARNING = (
-    "the wavelets rise faster than they decay, as causal ones do, so all times are late and depths "
-    'too great; unless you have done so, read the gathers with `wavelet="minimum-phase"`'
+    "the wavelets rise faster than they decay, as causal ones do. Thin beds can cause that too, "
+    "but if the wavelet is causal, all times are late and depths too great; unless you have done "
+    'so, read the gathers with `wavelet="minimum-phase"`'
 )
 FOOT = 0.3048  # m
 
