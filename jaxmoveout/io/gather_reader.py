@@ -154,7 +154,7 @@ def converted_wave_component(path: PathLike, headers: Mapping[str, int]) -> str 
         return None
     file = TraceFile(Path(path))
     position = byte_positions(headers, file.layout.is_su)["trid"]
-    codes = file.fields([position])[0][position] if position else []
+    codes = file.fields([position])[0][position] if position else np.zeros(0)
     marked = (name for name in ("radial", "inline") if np.isin(codes, COMPONENTS[name]).any())
     return next(marked, None)
 
