@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from timing import report_value
+from timing import report_value, rms
 
 import jaxmoveout as jm
 from jaxmoveout.studies.layer_stripping import MODEL_1, MODEL_3, build
@@ -23,10 +23,6 @@ SHALE = jm.Model([jm.Layer(jm.TI(2.0, 1.0, 0.3, 0.1, 0.15), jm.Plane(1.0, 15.0))
 
 def report(job, value, unit):
     report_value(job, "jaxmoveout", value, unit)
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 def traced(model, *keys):

@@ -9,6 +9,7 @@ from scipy.ndimage import map_coordinates
 
 import jaxmoveout as jm
 
+# A batch's place in this list seeds its models. "splines" is not a part of run.py.
 BATCHES = ("curved", "splines", "gradients", "planes", "rough")
 RAYS = 8  # in each model
 SAMPLES = 801  # along each leg

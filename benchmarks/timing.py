@@ -56,6 +56,10 @@ def report_value(job, code, value, unit, seconds=None):
     )
 
 
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
 def released(folder):
     """The package as it was last released, unpacked in a folder; None without its git history."""
     folder.mkdir()

@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 import pandas
 from scipy.optimize import minimize
-from timing import report_value
+from timing import report_value, rms
 
 import jaxmoveout as jm
 from jaxmoveout.data.wells import parent_names
@@ -90,10 +90,6 @@ def _interpolated(distance, known, values):
     bounds = np.log([(1e-3, 1.0), (0.1, 50.0), (1e-3, 0.1)])
     across, matrix = covariances(minimize(cost, np.log([0.02, 2.0, 0.01]), bounds=bounds).x)
     return across @ np.linalg.solve(matrix, values)
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 if __name__ == "__main__":

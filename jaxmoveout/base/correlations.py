@@ -80,9 +80,8 @@ def correlation_of(covariance: np.ndarray) -> np.ndarray:
     known = np.isfinite(variance) & (variance > 0)
     both = known[..., :, None] & known[..., None, :]
     eigenvalues, vectors = np.linalg.eigh(_with_unit_diagonal(np.where(both, covariance, identity)))
-    raised = (vectors * np.maximum(eigenvalues, LEAST_EIGENVALUE)[..., None, :]) @ vectors.swapaxes(
-        -1, -2
-    )
+    eigenvalues = np.maximum(eigenvalues, LEAST_EIGENVALUE)
+    raised = (vectors * eigenvalues[..., None, :]) @ vectors.swapaxes(-1, -2)
     return np.where(both, _with_unit_diagonal(raised), np.nan)
 
 

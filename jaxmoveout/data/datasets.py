@@ -32,7 +32,8 @@ DESCRIPTIVE = (
     *("layer", "inline", "crossline", "semblance", "significance", "max_offset", "t0_bottom"),
     *("eta", "eta1", "eta2", "eta3", "eta_azimuth"),
 )
-# `read_table` turns each of these into others. It is no loss in a row that has one of those.
+# Columns that `read_table` converts, each with the columns that it becomes. A row that has one of
+# the converted values is not reported as holding unused data.
 CONVERTED = {
     "t0": ("tau0",),
     "sigma_t0": ("sigma_tau0",),

@@ -71,9 +71,8 @@ def other_cautions(result: Result) -> list[str]:
             cautions.append(f"{len(lost)} row(s) have no ray; the first is {cause}.")
         if dataset.kind:
             cautions += [*dataset.table.notes, *unused_columns(dataset.table)]
-            cautions += _migration_caution(result, dataset) + dataset.kind.doubts(
-                result.model, dataset.table
-            )
+            cautions += _migration_caution(result, dataset)
+            cautions += dataset.kind.doubts(result.model, dataset.table)
             cautions += _assumed_azimuth(result, dataset)
         sizes = np.nan_to_num(np.abs([table[column] for column in dataset.columns]))
         # The largest of n Gaussian residuals is about √(2·ln n), so the threshold grows with n.

@@ -82,7 +82,8 @@ def _likeliest_prior(
 
     ``squares`` holds u², and ``determined`` holds γ: how far the data determine each amplitude,
     from 0 to 1. The standard deviation stays within the factors `STD_RANGE` of the old one, and
-    each correlation length between half a cell and twice the field's extent.
+    each correlation length between half a cell and twice the field's extent, up to
+    `LONGEST_LENGTH`.
     """
     from scipy.optimize import minimize
 

@@ -82,7 +82,7 @@ def _unscannable_reason(form: Form, gather: Gather) -> str | None:
     offset = gather.vectors[gather.data.any(1)]
     if not len(offset):
         return "every trace is dead"
-    if fault := geometry_fault(offset, Form(azimuthal=False, quartic=False)):
+    if fault := geometry_fault(offset, FORMS["hyperbola"]):
         return f'{fault}; if the offsets stand elsewhere, say `headers={{"offset": BYTE}}`'
     if form.azimuthal and gather.offset.ndim == 1:
         return "without coordinates there is only one azimuth; use hyperbola or eta"

@@ -30,7 +30,7 @@ from jaxmoveout.gathers.statuses import MIN_SIGNIFICANCE
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.gathers.trend import Trend, neighbours_along, trend_of
 from jaxmoveout.media.roles import Number
-from jaxmoveout.moveout.nonhyperbolic import Form
+from jaxmoveout.moveout.nonhyperbolic import FORMS, Form
 from jaxmoveout.numerics.arrays import AnyArray, namespace
 from jaxmoveout.numerics.batching import padded_count
 from jaxmoveout.numerics.compiling import compiled
@@ -231,7 +231,7 @@ class EventFinder(NamedTuple):
         fairly significant as hyperbolas, or that the trend confirms. The others are dropped.
         """
         if any(self.settings.form):
-            hyperbolic = self.refiner._replace(form=Form(azimuthal=False, quartic=False))
+            hyperbolic = self.refiner._replace(form=FORMS["hyperbola"])
             rough = hyperbolic.polished(starts, hold_t0=True)
             starts = part(starts, (significance_of(rough) > 8) | self.are_confirmed(rough, trend))
         return self.refiner.refined(starts, hold_t0=False)

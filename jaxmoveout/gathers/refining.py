@@ -18,6 +18,7 @@ from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.coverage import SHORTEST_SPREAD, geometry_fault
 from jaxmoveout.moveout.nonhyperbolic import (
     ETA,
+    FORMS,
     PHI,
     T0,
     Coefficients,
@@ -296,7 +297,7 @@ class Refiner(NamedTuple):
         is_long = self.max_offset(events) >= SHORTEST_SPREAD * events.vnmo * events.t0 / 2
         free = np.zeros(events.free.shape, bool)
         # From the simplest form to the fullest, so that the fullest that can be measured stays.
-        forms = [Form(azimuthal=False, quartic=False), self.form._replace(quartic=False), self.form]
+        forms = [FORMS["hyperbola"], self.form._replace(quartic=False), self.form]
         for form in dict.fromkeys(forms):
             faults = self.for_each_spread(partial(geometry_fault, form=form), events)
             free[~np.array(faults, bool) & (is_long | (not form.quartic))] = form.free

@@ -23,7 +23,7 @@ from jaxmoveout.gathers.wavelets import look_causal
 from jaxmoveout.moveout.nonhyperbolic import form_named
 from jaxmoveout.numerics.parallel import Client, run_chunks
 
-DEFAULT_STRETCH = 1.5, 2.2  # the default mutes in t/t0: without η, and with it
+HYPERBOLIC_STRETCH, ETA_STRETCH = 1.5, 2.2  # the default mutes in t/t0: without η, and with it
 MOST_NAMED = 8  # CMPs in a warning
 SEISMIC_RANGE, RADAR_RANGE = (1.0, 7.0), (3e4, SPEED_OF_LIGHT)  # km/s: default velocities
 MOST_AT_ONCE = 64  # gathers in a batch
@@ -97,7 +97,8 @@ def scan(
     require_float64()
     gathers = [gathers] if isinstance(gathers, Gather) else gathers
     form = form_named(moveout)
-    stretch = DEFAULT_STRETCH[form.quartic] if stretch is None else stretch
+    if stretch is None:
+        stretch = ETA_STRETCH if form.quartic else HYPERBOLIC_STRETCH
     check_window(window, stretch)
     if not len(gathers) or not 0 <= follow < 10:
         raise InputError("a scan needs at least one gather, and `follow` in seconds")

@@ -301,8 +301,8 @@ def _shared_errors(
     ``merged`` into one.
     """
     patterns, group = np.zeros((data, 0)), np.full(data, -1)
-    for member, first in zip(datasets, firsts, strict=False):
-        if found := member.shared_errors():
+    for item, first in zip(datasets, firsts, strict=False):
+        if found := item.shared_errors():
             values, event = found
             size, count = values.shape
             patterns = np.pad(patterns, [(0, 0), (0, max(count - patterns.shape[1], 0))])

@@ -46,7 +46,7 @@ class Area(NamedTuple):
     def azimuth(self) -> float:
         """The azimuth of the line to a tenth of a degree, or 0 if there is no line."""
         x, y = (1, 0) if self.line is None else self.line
-        return round(float(np.degrees(np.arctan2(y, x))), 1) + 0
+        return round(float(np.degrees(np.arctan2(y, x))), 1) + 0  # adding 0 turns -0.0 into 0.0
 
 
 def survey_area(tables: Sequence[Table]) -> Area:

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from jaxmoveout.earth.fields import MAX_FIELD_NODES, Field, FieldSpacing
 from jaxmoveout.earth.model import Fields
-from jaxmoveout.io.plausibility import MAX_DEPTH
+from jaxmoveout.io.plausibility import MAX_DEPTH, MAX_VELOCITY
 from jaxmoveout.io.toml_text import Section
 
 WIDEST_SPACING = 20.0  # km
 RANGES = ("x_range", "y_range", "z_range")
 # Beyond these, control values are in m/s or percent, and ranges in metres.
-MAX_CONTROL_VALUES = {"vp0": 20.0, "vs0": 20.0, "epsilon": 5.0, "delta": 5.0, "gamma": 5.0}
+MAX_CONTROL_VALUES = dict(vp0=MAX_VELOCITY, vs0=MAX_VELOCITY, epsilon=5.0, delta=5.0, gamma=5.0)
 MAX_EXTENT = 500.0  # km
 
 

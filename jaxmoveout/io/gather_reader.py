@@ -191,7 +191,4 @@ def _read_npz(path: Path, units: str | None, dt: float | None) -> Gather:
         raise InputError(f"{path}: {error}") from None
 
 
-_SINGLE_GATHER_READERS = {
-    ".npz": _read_npz,
-    ".dt1": read_dt1,
-}  # the readers of files that hold one gather
+_SINGLE_GATHER_READERS = {".npz": _read_npz, ".dt1": read_dt1}

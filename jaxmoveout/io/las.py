@@ -13,9 +13,7 @@ from jaxmoveout.io.delimited import has_cells
 from jaxmoveout.io.parsing import Parsed
 from jaxmoveout.io.plausibility import are_nulls
 
-DEPTH_STEP = (
-    0.02  # km between the rows that are kept: the close samples of a log share their errors
-)
+DEPTH_STEP = 0.02  # km between the rows that are kept: a log's close samples share their errors
 _TIMES = "time", "owt", "twt"
 _RIG_FLOOR_MNEMONICS = "EKB", "EDF", "KB", "APD"  # the mnemonics of the rig floor's height
 _RIG_FLOOR_WORDS = re.compile(r"(?i)\b(r?kb|rt|df|kelly|rotary|floor)\b")

@@ -112,7 +112,7 @@ def read_planned(path: PathLike, from_north: bool, overridden: Collection[str]) 
     azimuths run clockwise from north.
     """
     text = read_text(path, most_lines=MAX_LINES)
-    if is_velocity_functions(text) or is_las(text):
+    if is_las(text):
         return read_table(path)
     unused = {f"sigma_{name}" for name in (*overridden, *["t0"] * ("tau0" in overridden))}
 
@@ -413,10 +413,10 @@ def _with_ellipse(table: Table) -> Table:
         return table
     pairs = {n: pair for n, pair in stated_pairs(table, VALUES).items() if set(pair) & set(ELLIPSE)}
     others = [n for n in table if n.removeprefix("sigma_") not in ELLIPSE and n not in pairs]
-    convert_units = _ellipse_from_axes(_with_axes_in(table.select(columns=others), rows))
+    converted = _ellipse_from_axes(_with_axes_in(table.select(columns=others), rows))
     # The table may name the two values of a correlation in the other order.
     stated_names = {correlation_name(*pair[::-1]): name for name, pair in pairs.items()}
-    new = {stated_names.get(n, n): column for n, column in convert_units.items() if n not in others}
+    new = {stated_names.get(n, n): column for n, column in converted.items() if n not in others}
     filled = {
         name: np.where(rows & ~np.isnan(column), column, table.get(name, np.nan))
         for name, column in new.items()

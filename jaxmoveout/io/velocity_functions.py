@@ -9,7 +9,7 @@ import numpy as np
 from jaxmoveout.base.errors import InputError, warn
 from jaxmoveout.base.table import Table
 from jaxmoveout.io.columns import FUNCTION_KEYS, unit_factor
-from jaxmoveout.io.plausibility import check_sizes, refuse
+from jaxmoveout.io.plausibility import MAX_VELOCITY, check_sizes, refuse
 from jaxmoveout.io.text import parse_number
 
 Lines = list[tuple[int, str]]
@@ -278,7 +278,7 @@ def _velocity_unit(table: Table) -> str:
     they are in m/s.
     """
     table = table.select(np.isfinite(table["t0"] + table["vnmo"]))
-    if not (table["vnmo"] >= 20).any():
+    if not (table["vnmo"] >= MAX_VELOCITY).any():
         return "km/s"
     # No stacking velocity reaches 8 km/s, and nearly every function in ft/s passes 8000.
     if table["vnmo"].max() > 8000:

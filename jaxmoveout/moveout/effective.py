@@ -20,7 +20,7 @@ from jaxmoveout.media.registry import kind_of
 from jaxmoveout.media.roles import Number, number
 from jaxmoveout.moveout.ellipses import effective_ellipses, entries, interval_ellipses
 from jaxmoveout.moveout.nonhyperbolic import T0, Coefficients, columns_of, ellipse_of, eta_along
-from jaxmoveout.numerics.arrays import AnyArray
+from jaxmoveout.numerics.arrays import AnyArray, is_traced
 from jaxmoveout.numerics.compiling import compiled
 from jaxmoveout.numerics.tensors import floats, reciprocal
 
@@ -165,7 +165,7 @@ def _require_flat(layer: Layer, name: str) -> None:
 
 def _is_nonzero(angle: Number) -> bool:
     """Whether an angle is known not to be zero. Under `jit` its value is not known."""
-    return not isinstance(angle, jax.core.Tracer) and bool(angle != 0)
+    return not is_traced(angle) and bool(angle != 0)
 
 
 def _elliptical(t0: Number, w: Array) -> Coefficients:

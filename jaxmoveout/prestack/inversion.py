@@ -24,7 +24,7 @@ from jaxmoveout.fitting.result import Result
 from jaxmoveout.gathers.event_times import times_of_events
 from jaxmoveout.gathers.gather import Gather
 from jaxmoveout.gathers.guide import guide_of
-from jaxmoveout.gathers.scanning import DEFAULT_STRETCH
+from jaxmoveout.gathers.scanning import HYPERBOLIC_STRETCH
 from jaxmoveout.inverse.problem import Problem, setup_of, with_setup
 from jaxmoveout.numerics.devices import MANY_SHORT_JOBS
 from jaxmoveout.parameters.constraints import Constraints, resolve_constraints
@@ -223,7 +223,7 @@ def _fit_without_horizons(
     are flat. ``t0`` may give the free bottoms' two-way times in s, and the ``notes`` join the
     result's cautions.
     """
-    settings = scan_settings(model, search, DEFAULT_STRETCH[0])
+    settings = scan_settings(model, search, HYPERBOLIC_STRETCH)
     unlinked, scan_notes = unlinked_of(gathers, recording, settings, search.progress)
     constraints, linked, depths = fit.constraints, list[Table](), list[HorizonDepths]()
     if any(".bottom" in name for name in resolve_constraints(model, constraints).free):

@@ -12,7 +12,7 @@ from jaxmoveout.gathers.conditioning import Band, band_of, filtered, mute_times
 from jaxmoveout.gathers.gather import Gather, LazyGathers, position_of
 from jaxmoveout.gathers.traces import Traces
 from jaxmoveout.moveout.coverage import geometry_fault, line_azimuth
-from jaxmoveout.moveout.nonhyperbolic import Form
+from jaxmoveout.moveout.nonhyperbolic import FORMS
 from jaxmoveout.numerics.batching import padded_count
 
 LAGS = np.linspace(-2, 2, 41)  # of a window, in periods
@@ -96,9 +96,7 @@ def recording_of(gathers: Sequence[Gather], up: str, most: int) -> Recording:
     and mute times.
     """
     band, sampled = band_of(gathers), GatherSubset(gathers, even_indices(len(gathers), 5))
-    wide_azimuth = any(
-        not geometry_fault(each.vectors, Form(azimuthal=True, quartic=False)) for each in sampled
-    )
+    wide_azimuth = any(not geometry_fault(each.vectors, FORMS["ellipse"]) for each in sampled)
     fold = min(sum(len(each.data) for each in sampled) / len(sampled), ENOUGH_FOLD[wide_azimuth])
     indices = even_indices(len(gathers), max(int(most / max(fold, 1)), 1))
     allowed = max(most // len(indices), ENOUGH_FOLD[wide_azimuth])

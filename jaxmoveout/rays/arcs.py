@@ -71,9 +71,8 @@ NODES = {
 MAX_STEPS = 30  # towards an interface
 MAX_MISSES = 3  # steps in a row that miss the interface, before a ray counts as turned
 ROUGH_STEP = 3e-3  # km: a shot takes so short a last step to a surface along a straight line
-LEAST_VELOCITY_FACTOR = (
-    1e-2  # of the velocity at the start: beyond this the ray is running into zero
-)
+# A ray whose velocity falls below this fraction of its starting value is heading for zero velocity.
+LEAST_VELOCITY_FACTOR = 1e-2
 MAX_DRIFT = 1e-5  # of f·g from 1, which is how far the quadrature is off
 
 

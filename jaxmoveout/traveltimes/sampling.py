@@ -22,7 +22,7 @@ FEW_COARSE = 0.01  # of an event's times; noise alone can lift so many just over
 HARMLESS_ERROR = 1e-3  # s: a smaller error of interpolation is never reported
 NOISE_MULTIPLE = 3.0  # a smaller error is lost among those that the noise causes
 # With few traces to spare, a misfit may be the surface's fault, so little of it passes for noise.
-FEW_DEGREES_OF_FREEDOM = 30  # degrees of freedom
+FEW_DEGREES_OF_FREEDOM = 30  # the number of equations less that of terms
 PRESUMED_NOISE = 1e-3  # s: the most that then counts as noise
 # The factor on an alternative surface's length. A shorter one mostly fits as well, a longer worse.
 ALTERNATIVE_STRETCH = 0.7
